@@ -1,0 +1,2 @@
+name: napari-polytomo
+display_name: Polytomo

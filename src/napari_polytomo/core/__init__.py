@@ -1,0 +1,1 @@
+"""The algorithms: arrays in, frozen dataclasses out. No napari, Qt or files."""

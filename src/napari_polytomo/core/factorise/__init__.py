@@ -1,0 +1,1 @@
+"""Stage 4: from paired 2D points to 3D points and views."""

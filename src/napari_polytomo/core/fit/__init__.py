@@ -1,0 +1,1 @@
+"""Stage 5: fit shape and views to the images."""

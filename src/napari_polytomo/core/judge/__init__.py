@@ -1,0 +1,1 @@
+"""Stage 6: decide whether an answer can be trusted."""

@@ -1,0 +1,130 @@
+"""Levenberg–Marquardt for problems with shared parameters and a few of each view's own.
+
+Eliminating the views' parameters by Schur complement makes time and memory linear in J.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from scipy.linalg import null_space
+
+from .arrays import Array
+
+State = TypeVar("State")
+
+MIN_DAMPING = 1e-9  # Keeps free overall motions from making a step singular.
+MAX_DAMPING = 1e6  # Steps this short that still fail mean a minimum.
+RIDGE = 1e-12  # Relative; an undetermined parameter gets a huge variance, not a crash.
+
+
+@dataclass(frozen=True, eq=False)
+class NormalEquations:
+    """AᵀA and Aᵀr in blocks, where r = data − model and A is the model's Jacobian, both weighted.
+
+    Attributes
+    ----------
+    costs : (J,) array
+        Each view's sum of squared residuals.
+    shared : (P, P) array
+    shared_gradient : (P,) array
+    own : (J, Q, Q) array
+    own_gradient : (J, Q) array
+    coupling : (J, Q, P) array
+    """
+
+    costs: Array
+    shared: Array
+    shared_gradient: Array
+    own: Array
+    own_gradient: Array
+    coupling: Array
+
+    @classmethod
+    def from_products(cls, products: Array, n_shared: int) -> "NormalEquations":
+        """From each view's MᵀM, where M has the columns (shared, own, residual)."""
+        shared, own = slice(n_shared), slice(n_shared, -1)
+        return cls(
+            products[:, -1, -1],
+            products[:, shared, shared].sum(axis=0),
+            products[:, shared, -1].sum(axis=0),
+            products[:, own, own],
+            products[:, own, -1],
+            products[:, own, shared],
+        )
+
+    @classmethod
+    def from_jacobians(cls, residuals: Array, shared: Array, own: Array) -> "NormalEquations":
+        """From (J, N) residuals and the model's (J, N, P) and (J, N, Q) derivatives."""
+        columns = np.concatenate([shared, own, residuals[..., None]], axis=-1)
+        return cls.from_products(columns.transpose(0, 2, 1) @ columns, shared.shape[-1])
+
+    @property
+    def cost(self) -> float:
+        """The sum of squared residuals."""
+        return float(self.costs.sum())
+
+    def step(self, damping: float) -> tuple[Array, Array]:
+        """The damped Gauss–Newton step: (P,) shared and (J, Q) own."""
+        inverse = np.linalg.inv(_damped(self.own, damping))
+        carried = inverse @ self.coupling
+        reduced = _damped(self.shared, damping) - _sum_over_views(self.coupling, carried)
+        gradient = self.own_gradient[..., None]
+        pull = self.shared_gradient - _sum_over_views(carried, gradient)[:, 0]
+        shared = np.linalg.solve(reduced, pull)
+        return shared, (inverse @ gradient)[..., 0] - carried @ shared
+
+    def covariance(self, gauge: Array | None = None) -> tuple[Array, Array]:
+        """(P, P) shared and (J, Q, Q) own covariance, for residuals of unit variance.
+
+        The (C, P) rows of `gauge` are combinations of shared parameters held at zero, to remove
+        motions that the data cannot see.
+        """
+        inverse = np.linalg.inv(_damped(self.own, RIDGE))
+        carried = inverse @ self.coupling
+        reduced = _damped(self.shared, RIDGE) - _sum_over_views(self.coupling, carried)
+        free = np.eye(len(reduced)) if gauge is None else null_space(gauge)
+        shared = free @ np.linalg.inv(free.T @ reduced @ free) @ free.T
+        return shared, inverse + carried @ shared @ carried.transpose(0, 2, 1)
+
+
+def minimise(
+    state: State,
+    linearise: Callable[[State], NormalEquations],
+    advance: Callable[[State, Array, Array], State],
+    *,
+    iterations: int = 50,
+    tolerance: float = 1e-8,
+    damping: float = 1e-3,
+) -> tuple[State, NormalEquations]:
+    """The nearest least-squares minimum, and the equations there.
+
+    ``advance(state, shared_step, own_steps)`` returns the moved state. The search ends when a
+    step changes the cost by less than `tolerance` of it. Report progress from `linearise`.
+    """
+    equations = linearise(state)
+    for _ in range(iterations):
+        moved = advance(state, *equations.step(damping))
+        trial = linearise(moved)
+        gain = equations.cost - trial.cost
+        if gain > 0:
+            state, equations, damping = moved, trial, max(damping / 5, MIN_DAMPING)
+        else:
+            damping = max(damping * 10, 1e-5)
+        if abs(gain) <= tolerance * equations.cost or damping > MAX_DAMPING:
+            break
+    return state, equations
+
+
+def _damped(matrices: Array, damping: float) -> Array:
+    damped = matrices.copy()
+    diagonal = np.einsum("...ii->...i", damped)
+    # A parameter that nothing depends on has an empty row: give it a pivot, so it stays put.
+    diagonal += damping * diagonal + (diagonal == 0)
+    return damped
+
+
+def _sum_over_views(left: Array, right: Array) -> Array:
+    rows = left.shape[0] * left.shape[1]
+    return left.reshape(rows, left.shape[2]).T @ right.reshape(rows, right.shape[2])

@@ -1,0 +1,110 @@
+"""A reconstructed polyhedron or set of point sources, with its views."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .arrays import Array, Frame
+from .geometry import Geometry
+from .polyhedron import Facet, hull_faces, merge_facets, surface_area, volume
+from .result import Result
+
+SHAPES = ("polyhedron", "points")
+MIRROR = np.array([1.0, 1.0, -1.0])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reconstruction(Result):
+    """K vertices or point sources and the J views of them. Lengths are in pixels.
+
+    Attributes
+    ----------
+    shape : "polyhedron" or "points"
+    method : "moments", "analytic", "factorisation" (from paired points) or "fit"
+    vertices : (K, 3) array
+        (x, y, z), with mean zero.
+    rotations : (J, 3, 3) array
+        Rows (u_x, u_y, d); vertex v lands at ``rotations[j, :2] @ v + shifts[j]``.
+    shifts : (J, 2) array
+    frame : (H, W) or None
+    kernel : str or None
+        As given or estimated.
+    amplitudes : (K,) array or None
+        Of point sources, in grey levels summed over pixels.
+    gains : (J,) array or None
+        Each view's grey levels per pixel of thickness, negative for a dark polyhedron; for point
+        sources, each view's factor on `amplitudes`.
+    background : (J, 3) array or None
+        Each view's grey level at the image centre and its slopes along x and y.
+    noise : (J,) array or None
+        Standard deviation of a pixel, in grey levels.
+    vertex_errors : (K, 3) array or None
+        Standard error of each coordinate, once the free overall rotation is removed.
+    direction_errors_deg : (J,) array or None
+        Root-mean-square error of each viewing direction.
+    excluded_views
+        Views that took no part in the answer. Their poses mean nothing.
+    handedness_known
+        Whether known views have ruled out the mirror image.
+    """
+
+    shape: str
+    method: str
+    vertices: Array
+    rotations: Array
+    shifts: Array
+    frame: Frame | None = None
+    kernel: str | None = None
+    amplitudes: Array | None = None
+    gains: Array | None = None
+    background: Array | None = None
+    noise: Array | None = None
+    vertex_errors: Array | None = None
+    direction_errors_deg: Array | None = None
+    excluded_views: tuple[int, ...] = ()
+    handedness_known: bool = False
+
+    @property
+    def geometry(self) -> Geometry:
+        """The views, able to project any point."""
+        return Geometry(self.rotations, self.shifts)
+
+    @property
+    def directions(self) -> Array:
+        """(J, 3) viewing directions."""
+        return self.rotations[:, 2]
+
+    @property
+    def faces(self) -> Array:
+        """(F, 3) vertex indices of triangles, anticlockwise from outside; none for points."""
+        return hull_faces(self.vertices) if self.shape == "polyhedron" else np.empty((0, 3), int)
+
+    @property
+    def facets(self) -> tuple[Facet, ...]:
+        """The flat faces: triangles merged where they are coplanar within the vertex errors."""
+        return merge_facets(self.vertices, self.faces, self.vertex_errors)
+
+    @property
+    def edges(self) -> Array:
+        """(E, 2) vertex indices of the edges between facets."""
+        pairs = {tuple(sorted(edge)) for facet in self.facets for edge in facet.edges}
+        return np.array(sorted(pairs), int).reshape(-1, 2)
+
+    @property
+    def volume(self) -> float:
+        """In px³; zero for points."""
+        return volume(self.vertices, self.faces)
+
+    @property
+    def surface_area(self) -> float:
+        """In px²; zero for points."""
+        return surface_area(self.vertices, self.faces)
+
+    def mirrored(self) -> "Reconstruction":
+        """The mirror image, with the views that give exactly the same projections."""
+        return replace(
+            self,
+            vertices=self.vertices * MIRROR,
+            rotations=MIRROR[:, None] * self.rotations * MIRROR,
+            handedness_known=False,
+        )

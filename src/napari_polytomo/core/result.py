@@ -1,0 +1,53 @@
+"""What every result has: a verdict, physical units and a way to be saved."""
+
+from dataclasses import dataclass
+from functools import singledispatch
+from os import PathLike
+
+MIRROR_NOTE = (
+    "Parallel projections cannot tell a shape from its mirror image: the true object is this "
+    "one or its reflection."
+)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """The part common to reconstructions and calibrations.
+
+    Attributes
+    ----------
+    doubts
+        Why the answer cannot be trusted, each with a remedy. Empty when it can.
+    notes
+        What a user should know although the answer stands, such as a view left out.
+    assumptions
+        What was estimated or assumed because it was not given, and what stays undetermined.
+    pixel_size, pixel_unit
+        For display and export; every length in a result is in pixels.
+    """
+
+    doubts: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    assumptions: tuple[str, ...] = ()
+    pixel_size: float | None = None
+    pixel_unit: str | None = None
+
+    @property
+    def reliable(self) -> bool:
+        """Whether the answer passed every check."""
+        return not self.doubts
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The doubts, then the notes."""
+        return self.doubts + self.notes
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the result in the format that the file's ending names; .json loads again."""
+        save_result(self, path)
+
+
+@singledispatch
+def save_result(result: object, path: str | PathLike[str]) -> None:
+    """The hook behind `Result.save`. The io package fills it, so that core knows no files."""
+    raise TypeError(f"No writer is registered for {type(result).__name__}.")

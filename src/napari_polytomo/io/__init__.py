@@ -1,0 +1,1 @@
+"""Files to and from core types, one module a format."""

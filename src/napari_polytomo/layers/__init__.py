@@ -1,0 +1,1 @@
+"""Core types to and from napari layers. napari's reversed axis order lives here only."""
