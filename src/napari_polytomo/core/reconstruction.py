@@ -20,7 +20,7 @@ class Reconstruction(Result):
     Attributes
     ----------
     shape : "polyhedron" or "points"
-    method : "moments", "analytic", "factorisation" (from paired points) or "fit"
+    method : "moments", "analytic", "factorisation" (from paired points), "fit" or "simulation"
     vertices : (K, 3) array
         (x, y, z), with mean zero.
     rotations : (J, 3, 3) array
@@ -38,8 +38,8 @@ class Reconstruction(Result):
         Each view's grey level at the image centre and its slopes along x and y.
     noise : (J,) array or None
         Standard deviation of a pixel, in grey levels.
-    vertex_errors : (K, 3) array or None
-        Standard error of each coordinate, once the free overall rotation is removed.
+    vertex_covariances : (K, 3, 3) array or None
+        Of each vertex, px², once the free overall rotation is removed.
     direction_errors_deg : (J,) array or None
         Root-mean-square error of each viewing direction.
     excluded_views
@@ -59,7 +59,7 @@ class Reconstruction(Result):
     gains: Array | None = None
     background: Array | None = None
     noise: Array | None = None
-    vertex_errors: Array | None = None
+    vertex_covariances: Array | None = None
     direction_errors_deg: Array | None = None
     excluded_views: tuple[int, ...] = ()
     handedness_known: bool = False
@@ -73,6 +73,12 @@ class Reconstruction(Result):
     def directions(self) -> Array:
         """(J, 3) viewing directions."""
         return self.rotations[:, 2]
+
+    @property
+    def vertex_errors(self) -> Array | None:
+        """(K, 3) standard errors of the coordinates, if the method gives any."""
+        covariances = self.vertex_covariances
+        return None if covariances is None else np.sqrt(np.einsum("kii->ki", covariances))
 
     @property
     def faces(self) -> Array:
@@ -102,9 +108,13 @@ class Reconstruction(Result):
 
     def mirrored(self) -> "Reconstruction":
         """The mirror image, with the views that give exactly the same projections."""
+        covariances = self.vertex_covariances
+        if covariances is not None:
+            covariances = MIRROR[:, None] * covariances * MIRROR
         return replace(
             self,
             vertices=self.vertices * MIRROR,
             rotations=MIRROR[:, None] * self.rotations * MIRROR,
+            vertex_covariances=covariances,
             handedness_known=False,
         )
