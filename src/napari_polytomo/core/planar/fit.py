@@ -1,0 +1,143 @@
+"""The nearest least-squares figure, and each view's best poses against a figure."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
+
+from ..arrays import Array
+from ..kernel import Kernel
+from ..least_squares import NormalEquations, minimise
+from ..progress import Progress
+from .model import Figure, differentiate, project, widened
+from .sinogram import MIN_VERTICES, Sinogram, convex_rim
+
+COARSE = 1 / 32  # Of the radius: the smoothing under which a scanned pose is close enough.
+SCAN_ANGLES = 240  # A step moves a vertex by less than that smoothing.
+POSES = 4  # The best local optima of the scan that are refined, for each view.
+VIEWS_AT_ONCE = 16
+
+
+def linearise(figure: Figure, sinogram: Sinogram, free_blur: bool = False) -> NormalEquations:
+    """The weighted normal equations, in the parameters of `differentiate`."""
+    model, shared, own = differentiate(_as_seen(figure, sinogram), sinogram.grid, free_blur)
+    weights = 1 / sinogram.noise[:, None, None]
+    residual = (sinogram.data - model) * weights[..., 0]
+    return NormalEquations.from_jacobians(residual, shared * weights, own * weights)
+
+
+def fit_figure(
+    figure: Figure,
+    sinogram: Sinogram,
+    tick: Progress,
+    *,
+    free_blur: bool = False,
+    iterations: int = 40,
+    tolerance: float = 1e-5,
+) -> tuple[Figure, float]:
+    """The nearest minimum and its cost. A vertex that stops being a corner or a source is lost."""
+
+    def equations(figure: Figure) -> NormalEquations:
+        tick(0, "Fitting to the samples")
+        return linearise(figure, sinogram, free_blur)
+
+    def advance(figure: Figure, shared: Array, own: Array) -> Figure:
+        count = len(figure.vertices)
+        vertices, amplitudes = figure.vertices + shared[: 2 * count].reshape(2, -1).T, None
+        if figure.amplitudes is None:
+            vertices = convex_rim(vertices)
+        else:
+            amplitudes = figure.amplitudes + shared[2 * count : 3 * count]
+            vertices, amplitudes = vertices[amplitudes > 0], amplitudes[amplitudes > 0]
+        if len(vertices) < MIN_VERTICES:
+            # Twice the gain is sure to be refused, and then a shorter step is tried.
+            return replace(figure, views=figure.views * [1, 1, 2, 1])
+        kernel = widened(figure.kernel, shared[-1]) if free_blur else figure.kernel
+        return Figure(vertices, amplitudes, figure.views + own, kernel)
+
+    figure, final = minimise(figure, equations, advance, iterations=iterations, tolerance=tolerance)
+    return figure.centred(), final.cost
+
+
+def with_levels(figure: Figure, sinogram: Sinogram) -> tuple[Figure, Array]:
+    """The figure with each view's best gain and background, and the (J,) costs."""
+    plain = replace(figure, views=figure.views * [1, 1, 0, 0] + [0, 0, 1, 0])
+    unit = project(_as_seen(plain, sinogram), sinogram.grid)
+    centred = unit - unit.mean(axis=1, keepdims=True)
+    gains = np.maximum((centred * sinogram.data).sum(axis=1), 0) / (
+        (centred**2).sum(axis=1) + 1e-30
+    )
+    residual = sinogram.data - gains[:, None] * unit
+    views = np.c_[figure.views[:, :2], gains, residual.mean(axis=1)]
+    return replace(figure, views=views), residual.var(axis=1) * unit.shape[1] / sinogram.noise**2
+
+
+def coarsened(sinogram: Sinogram, figure: Figure) -> Sinogram:
+    """The views smoothed so that a rough pose of `figure` overlaps the true one."""
+    return sinogram.smoothed(float(np.clip(COARSE * figure.radius, 1, len(sinogram.grid) / 32)))
+
+
+def candidate_poses(figure: Figure, sinogram: Sinogram, tick: Progress) -> tuple[Array, Array]:
+    """Each view's (J, POSES, 4) best local optima over all angles and shifts, and their costs."""
+    poses, costs = [], []
+    for start in range(0, len(sinogram.data), VIEWS_AT_ONCE):
+        tick(0, "Searching the angles")
+        some = sinogram.select(np.arange(start, min(start + VIEWS_AT_ONCE, len(sinogram.data))))
+        copies = some.select(np.repeat(np.arange(len(some.data)), POSES))
+        trials = replace(figure, views=_scan(figure, coarsened(some, figure)))
+        trials = _fit_poses(_fit_poses(trials, coarsened(copies, figure), 2), copies, 4)
+        trials, cost = with_levels(trials, copies)
+        poses.append(trials.views)
+        costs.append(cost)
+    return np.concatenate(poses).reshape(-1, POSES, 4), np.concatenate(costs).reshape(-1, POSES)
+
+
+def place_views(figure: Figure, sinogram: Sinogram, tick: Progress) -> Figure:
+    """The figure with the best pose for each view of `sinogram`, whatever its own were."""
+    poses, costs = candidate_poses(figure, sinogram, tick)
+    return replace(figure, views=poses[np.arange(len(poses)), costs.argmin(axis=1)])
+
+
+def _scan(figure: Figure, coarse: Sinogram) -> Array:
+    """(J × POSES, 4) peaks of the correlation with the figure, over angle and shift."""
+    views = np.zeros((SCAN_ANGLES, 4))
+    views[:, 0], views[:, 2] = np.linspace(0, 2 * np.pi, SCAN_ANGLES, endpoint=False), 1
+    templates = project(_as_seen(replace(figure, views=views), coarse), coarse.grid)
+    templates /= np.linalg.norm(templates, axis=1, keepdims=True) + 1e-30
+    length = next_fast_len(3 * len(coarse.grid) // 2, real=True)
+    products = irfft(rfft(coarse.data, length)[:, None] * rfft(templates, length).conj(), length)
+    lags = products.argmax(axis=-1)
+    left, peak, right = (
+        np.take_along_axis(products, (lags[..., None] + step) % length, -1)[..., 0]
+        for step in (-1, 0, 1)
+    )
+    between = (right - left) / (2 * (2 * peak - left - right) + 1e-30)
+    peak = peak + (right - left) * between / 4
+    local = (peak >= np.roll(peak, 1, axis=1)) & (peak >= np.roll(peak, -1, axis=1))
+    best = np.argsort(np.where(local, -peak, np.inf), axis=1)[:, :POSES]
+    lags = (lags + length // 2) % length - length // 2 + between
+    poses = views[best]
+    poses[..., 1] = np.take_along_axis(lags, best, 1) * (coarse.grid[1] - coarse.grid[0])
+    return poses.reshape(-1, 4)
+
+
+def _fit_poses(figure: Figure, sinogram: Sinogram, steps: int) -> Figure:
+    """Damped steps in the poses alone. The views are independent, so each keeps only its gains."""
+    figure, _ = with_levels(figure, sinogram)
+    equations = linearise(figure, sinogram)
+    length = np.ones((len(figure.views), 1))
+    for _ in range(steps):
+        alone = replace(equations, coupling=0 * equations.coupling)
+        trial = replace(figure, views=figure.views + length * alone.step(1e-6)[1])
+        better = (with_levels(trial, sinogram)[1] < equations.costs)[:, None]
+        figure = replace(figure, views=np.where(better, trial.views, figure.views))
+        length = np.where(better, 1, length / 4)
+        equations = linearise(figure, sinogram)
+    return figure
+
+
+def _as_seen(figure: Figure, sinogram: Sinogram) -> Figure:
+    if not sinogram.smoothing:
+        return figure
+    sigma = float(np.sqrt(figure.kernel.variance + sinogram.smoothing**2))
+    return replace(figure, kernel=Kernel("gaussian", sigma))

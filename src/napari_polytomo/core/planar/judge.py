@@ -1,0 +1,123 @@
+"""Standard errors and the verdict for the 2D case."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from ..arrays import Array
+from ..errors import name_views
+from ..progress import Progress
+from .fit import candidate_poses, linearise
+from .model import Figure, project
+from .sinogram import Sinogram, white_noise
+
+RIVAL_CHI_SQUARED = 12.0  # A solution this much worse is still the true one now and then.
+DIFFERENT_DEG = 3.0  # Angles closer than this, or than their errors, are the same answer.
+DIFFERENT_SIGMAS = 4.0
+# Past these the errors stop being Gaussian, and the answer stops being of use.
+MAX_VERTEX_ERROR = 0.03  # Of the radius.
+MAX_ANGLE_ERROR_DEG = 2.5
+STRUCTURE_SIGMAS = 6.0
+# Of the signal: misfit that a slightly wrong kernel leaves, and that moves no vertex much.
+HARMLESS_MISFIT = {"points": 0.05, "polygon": 0.002}
+
+
+def standard_errors(figure: Figure, sinogram: Sinogram, free_blur: bool) -> tuple[Array, Array]:
+    """(K, 2) errors of the vertices (px) and (J,) of the angles (degrees)."""
+    equations = linearise(figure, sinogram, free_blur)
+    count, (x, y) = len(figure.vertices), figure.vertices.T
+    gauge = np.zeros((4, len(equations.shared)))
+    gauge[0, :count] = gauge[1, count : 2 * count] = 1
+    gauge[2, : 2 * count] = np.r_[-y, x]
+    if figure.amplitudes is not None:
+        gauge[3, 2 * count : 3 * count] = 1
+    shared, own = equations.covariance(gauge)
+    freedom = max(sinogram.data.size - figure.views.size - len(shared), 1)
+    variance = equations.cost / freedom
+    vertices = np.sqrt(variance * abs(np.diag(shared)[: 2 * count])).reshape(2, -1).T
+    return vertices, np.degrees(np.sqrt(variance * abs(own[:, 0, 0])))
+
+
+def misfit_doubts(figure: Figure, sinogram: Sinogram, shape: str) -> list[str]:
+    """Whether what the figure leaves unexplained is more than noise."""
+    residual = sinogram.data - project(figure, sinogram.grid)
+    noise, width = white_noise(residual), len(sinogram.grid)
+    harmless = (HARMLESS_MISFIT[shape] * sinogram.data.std(axis=1)) ** 2
+    each, together = np.zeros(len(residual), bool), False
+    for window in (n for n in (2, 4, 16, 64) if n <= width / 8):
+        energy = (uniform_filter1d(residual, window, mode="constant") ** 2).mean(axis=1)
+        ratio = energy / (noise**2 / window + harmless)
+        # The spread of that ratio's logarithm for white noise, the noise estimate's included.
+        spread = np.sqrt((4 * window / 3 + 4) / width)
+        each |= ratio > np.exp(STRUCTURE_SIGMAS * spread)
+        together |= ratio.mean() > np.exp(STRUCTURE_SIGMAS * spread / np.sqrt(len(ratio)))
+    if not (together or each.any()):
+        return []
+    where = name_views(np.flatnonzero(each)) if 0 < each.sum() < len(each) else "the views"
+    what = "one uniform convex polygon" if shape == "polygon" else "these point sources"
+    return [
+        f"More than noise is left in {where} after fitting {what}. Check the shape, the number "
+        "of vertices and the kernel, and remove views of anything else."
+    ]
+
+
+def precision_doubts(figure: Figure, vertex_errors: Array, angle_errors: Array) -> list[str]:
+    """Whether the views pin down the vertices and the angles."""
+    doubts = []
+    if not (worst := vertex_errors.max() / figure.radius) <= MAX_VERTEX_ERROR:
+        size = f"{worst:.0%} of" if worst < 1 else "more than"
+        doubts.append(
+            f"A vertex is uncertain by {size} the object's radius. Add views from other "
+            "directions, reduce the noise, or ask for fewer vertices."
+        )
+    if (loose := np.flatnonzero(~(angle_errors <= MAX_ANGLE_ERROR_DEG))).size:
+        doubts.append(
+            f"The angle is uncertain by more than {MAX_ANGLE_ERROR_DEG}° in {name_views(loose)}. "
+            "Add views from other directions, or reduce the noise."
+        )
+    return doubts
+
+
+def rival_doubts(
+    figure: Figure,
+    rivals: Iterable[Figure],
+    sinogram: Sinogram,
+    angle_errors: Array,
+    tick: Progress,
+) -> list[str]:
+    """Whether other angles fit as well. `rivals` are other minima that are nearly as low."""
+    tolerance = np.maximum(DIFFERENT_DEG, DIFFERENT_SIGMAS * angle_errors)
+    poses, costs = candidate_poses(figure, sinogram, tick)
+    own = linearise(figure, sinogram).costs
+    variance = max(own.sum() / sinogram.data.size, 1e-6)
+    elsewhere = _gap_deg(poses[..., 0] - figure.views[:, :1]) > tolerance[:, None]
+    ambiguous = (elsewhere & (costs < own[:, None] + RIVAL_CHI_SQUARED * variance)).any(axis=1)
+    for rival in rivals:
+        moved = _moved_views(figure, rival, tolerance)
+        if 2 * moved.sum() >= len(moved) or (moved.any() and len(moved) == 3):
+            return [
+                "A different object at other angles fits the views as well, as with most "
+                "triangles seen three times or with a symmetric object. Add views from other "
+                "directions, or reduce the noise."
+            ]
+        ambiguous |= moved
+    if not ambiguous.any():
+        return []
+    return [
+        f"Another angle fits as well in {name_views(np.flatnonzero(ambiguous))}: the object looks "
+        "alike from both. Do not use those angles; less noise helps unless it is symmetric."
+    ]
+
+
+def _moved_views(figure: Figure, rival: Figure, tolerance: Array) -> Array:
+    """(J,) booleans: the fewest views whose angles differ, over all turns and mirrors."""
+    turns = figure.views[:, 0] - np.array([[1], [-1]]) * rival.views[:, 0]
+    anchors = np.argsort(tolerance)[:8]
+    gaps = _gap_deg(turns[:, None] - turns[:, anchors, None])
+    moved = (gaps > np.hypot(tolerance, tolerance[anchors, None])).reshape(-1, len(tolerance))
+    return moved[moved.sum(axis=1).argmin()]
+
+
+def _gap_deg(radians: Array) -> Array:
+    return abs((np.degrees(radians) + 180) % 360 - 180)

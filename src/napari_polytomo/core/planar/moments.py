@@ -1,0 +1,92 @@
+"""Remark 2 as the paper has it: knots from moments, paired and factorised, with no fit."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+
+from ..errors import PolytomoError
+from ..kernel import Kernel
+from ..progress import Progress
+from .fit import with_levels
+from .knots import INTEGRALS, Knots, degree_needed, knots_by_moments
+from .model import Figure, blurred
+from .pairing import factorise_knots, pair_triplet, pair_with_figure
+from .search import Solution
+from .sinogram import MAX_VERTICES, MIN_VERTICES, Sinogram
+
+PRECISION = 1e-4  # Of the signal (rms): the misfit that rounding in the moments may leave.
+TRIPLETS = 4
+CONTENDERS = 36  # Times the best cost: pairings that explain their three views this well go on.
+
+
+def solve_by_moments(
+    sinogram: Sinogram, shape: str, count: int | None, kernel: Kernel | None, progress: Progress
+) -> list[Solution]:
+    """Every figure that the knots allow, scored against the samples."""
+    if kernel is None:
+        raise PolytomoError(
+            "The method of moments needs the kernel, such as 'bspline:12'. Give it, or use "
+            "method='auto'."
+        )
+    knots = _find_knots(sinogram, shape, count, kernel, progress.part(0, 0.3))
+    floor = len(sinogram.grid) * ((PRECISION / sinogram.noise) ** 2).sum()
+    solutions = []
+    for figure in _figures(knots, sinogram, shape, progress.part(0.3, 1)):
+        figure, costs = with_levels(figure.centred(), sinogram)
+        solutions.append(Solution(sinogram.data.size * np.log(costs.sum() + floor), figure))
+    if not solutions:
+        raise PolytomoError(
+            "No angles explain the vertices that the moments gave. They need noiseless views "
+            "from three different directions, with no two vertices in line with the rays. "
+            "Use method='auto'."
+        )
+    return solutions
+
+
+def _find_knots(
+    sinogram: Sinogram, shape: str, count: int | None, kernel: Kernel, progress: Progress
+) -> list[Knots]:
+    """With `count` unknown, the fewest knots that give back every view."""
+    degree = kernel.parameter if kernel.family == "bspline" else np.inf
+    counts = [count] if count else range(MIN_VERTICES, MAX_VERTICES + 1)
+    for trial in counts:
+        if (needed := degree_needed(shape, trial)) > degree:
+            raise PolytomoError(
+                f"The moments of {trial} vertices need a B-spline kernel of degree {needed} or "
+                f"more, and this is {kernel}. Use method='auto', which takes any kernel."
+            )
+        knots, misfit = [], 0.0
+        for view, samples in enumerate(sinogram.data):
+            progress(view / len(sinogram.data) if count else 0, "Taking moments")
+            knots.append(knots_by_moments(samples, sinogram.grid, shape, trial, kernel))
+            offsets = sinogram.grid - knots[-1].positions[:, None]
+            model = knots[-1].weights @ blurred(kernel, offsets, INTEGRALS[shape])
+            misfit = max(misfit, (samples - model).std())
+        if count or misfit < PRECISION:
+            return knots
+    raise PolytomoError(
+        "No number of vertices explains the moments. They need noiseless views; use method='auto'."
+    )
+
+
+def _figures(
+    knots: list[Knots], sinogram: Sinogram, shape: str, progress: Progress
+) -> Iterator[Figure]:
+    # Moments place knots best when they are far apart.
+    clearest = np.argsort([-np.diff(view.positions).min() for view in knots])[:5]
+    for index, triplet in enumerate(list(combinations(clearest, 3))[:TRIPLETS]):
+        three = sinogram.select(np.array(triplet))
+        figures = pair_triplet([knots[view] for view in triplet], shape)
+        costs = np.array([with_levels(figure, three)[1].sum() for figure in figures])
+        for figure, cost in zip(figures, costs, strict=True):
+            if cost > CONTENDERS * max(costs.min(), 1) or len(figure.vertices) < len(
+                knots[0].weights
+            ):
+                continue
+            orders = []
+            for view, samples in zip(knots, sinogram.data, strict=True):
+                progress(index / TRIPLETS, "Pairing the vertices")
+                orders.append(pair_with_figure(figure, view, samples, sinogram.grid))
+            if (whole := factorise_knots(knots, np.array(orders), shape)) is not None:
+                yield whole

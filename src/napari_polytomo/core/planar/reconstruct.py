@@ -1,0 +1,183 @@
+"""The 2D case from end to end."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import require_choice
+from ..kernel import MAX_DEGREE, Kernel
+from ..progress import Progress, ProgressCallback
+from ..result import MIRROR_NOTE
+from .fit import fit_figure, place_views
+from .judge import (
+    RIVAL_CHI_SQUARED,
+    misfit_doubts,
+    precision_doubts,
+    rival_doubts,
+    standard_errors,
+)
+from .model import Figure, project
+from .moments import solve_by_moments
+from .reconstruction import PLANAR_SHAPES, PlanarReconstruction
+from .search import SAME_SCORE, Search, Solution
+from .sinogram import Sinogram, check_vertex_count, prepare_sinogram
+
+PLANAR_METHODS = ("auto", "moments")
+SEARCHED_VIEWS = 10  # Enough to fix the figure; the rest are then placed against it.
+
+
+def reconstruct_2d(
+    sinogram: Any,
+    *,
+    shape: str = "polygon",
+    n_vertices: int | None = None,
+    kernel: str | None = None,
+    method: str = "auto",
+    progress: ProgressCallback | None = None,
+) -> PlanarReconstruction:
+    """A convex polygon or point sources from 1D projections at unknown angles (Remark 2).
+
+    Parameters
+    ----------
+    sinogram : (J, N) array-like
+        One view a row, three or more, in any order. The object may be bright or dark.
+    shape : "polygon" or "points"
+    n_vertices
+        From 3 to 16; estimated if None.
+    kernel
+        ``"bspline:12"`` (a degree) or ``"gaussian:1.5"`` (sigma, px); estimated if None.
+    method : "auto" or "moments"
+        A fit to the samples, or the paper's method, which needs the kernel and no noise.
+    progress
+        Called with the fraction done and a message; raise `Cancelled` in it to stop.
+
+    Returns
+    -------
+    PlanarReconstruction
+        Turned so that the first view is at 0°, and mirrored so that the second is within 180°.
+
+    Examples
+    --------
+    >>> scene = simulate_2d("points", n_vertices=4, snr_db=20)
+    >>> reconstruct_2d(scene.sinogram, shape="points").vertices.shape
+    (4, 2)
+    """
+    require_choice("shape", shape, PLANAR_SHAPES)
+    require_choice("method", method, PLANAR_METHODS)
+    if n_vertices is not None:
+        check_vertex_count(n_vertices)
+    blur = None if kernel is None else Kernel.parse(kernel)
+    report = Progress(progress)
+    views = prepare_sinogram(sinogram, shape)
+    if method == "moments":
+        solutions = solve_by_moments(views, shape, n_vertices, blur, report.part(0, 0.9))
+    else:
+        views, solutions = _solve_by_fit(views, shape, n_vertices, blur, report.part(0, 0.9))
+
+    lowest = min(solution.score for solution in solutions)
+    rivals = [figure for score, figure in solutions if score < lowest + RIVAL_CHI_SQUARED]
+    tied = [figure for score, figure in solutions if score <= lowest + 1e-3]
+    if shape == "polygon":
+        # Triangles that fit equally differ in area, and the paper's are of unit density.
+        tied.sort(key=lambda figure: round(abs(abs(views.scale * figure.views[0, 2]) - 1), 4))
+    figure = tied[0]
+    if method == "auto":
+        tick = report.part(0.9, 1)
+        free = blur is None and figure.kernel.family == "gaussian"
+        figure, _ = fit_figure(figure, views, tick, free_blur=free, iterations=100, tolerance=1e-9)
+    figure = _upright(figure)
+
+    errors = standard_errors(figure, views, blur is None and figure.kernel.family == "gaussian")
+    doubts = misfit_doubts(figure, views, shape)
+    if not doubts:
+        doubts = precision_doubts(figure, *errors)
+        doubts += rival_doubts(figure, rivals, views, errors[1], report.part(0.95, 1))
+    count, assumptions = len(figure.vertices), [MIRROR_NOTE]
+    if n_vertices is None:
+        assumptions.append(f"The number of vertices was estimated as {count}.")
+    elif count < n_vertices:
+        doubts.append(
+            f"The views show only {count} of the {n_vertices} vertices asked for. Ask for fewer, "
+            "or reduce the noise."
+        )
+    if blur is None:
+        assumptions.append(f"The kernel was estimated as {figure.kernel}.")
+    result = replace(
+        _as_result(figure, views, shape, "fit" if method == "auto" else method),
+        vertex_errors=errors[0],
+        angle_errors_deg=errors[1],
+        doubts=tuple(doubts),
+        assumptions=tuple(assumptions),
+    )
+    report(1, "Done")
+    return result.mirrored() if result.angles_deg[1] > 180 else result
+
+
+def _solve_by_fit(
+    views: Sinogram, shape: str, count: int | None, kernel: Kernel | None, progress: Progress
+) -> tuple[Sinogram, list[Solution]]:
+    """The views weighted by their residual noise, and the minima found for them."""
+    total = len(views.data)
+    some = np.unique(np.linspace(0, total - 1, SEARCHED_VIEWS).round().astype(int))
+    search = Search(views.select(some), shape, count, kernel)
+    search.run(progress.part(0, 0.8))
+    tick = progress.part(0.8, 1)
+    best = search.best
+    near = sorted(search.found, key=lambda solution: solution.score)
+    scores = np.array([min(solution.score, best.score + 1e3) for solution in near])
+    # Exact solutions tie, so for three vertices a different score is not what tells them apart.
+    distinct = (np.diff(scores, prepend=-np.inf) > SAME_SCORE / 10) | search.is_exact(best)
+    close = scores < best.score + 3 * RIVAL_CHI_SQUARED
+    figures = [near[index].figure for index in np.flatnonzero(distinct & close)[:16]]
+    if len(some) < total:
+        figures = [place_views(figure, views, tick) for figure in figures[:2]]
+
+    figure, cost = fit_figure(figures[0], views, tick, free_blur=kernel is None)
+    if kernel is None and (spline := _better_spline(figure, cost, views, tick)) is not None:
+        figure, kernel = spline, spline.kernel
+        figures = [replace(other, kernel=kernel) for other in figures]
+    views = views.with_noise((views.data - project(figure, views.grid)).std(axis=1))
+    search = Search(views, shape, count, kernel, tick)
+    for other in figures:
+        search.fit(other)
+    search.improve(search.best)
+    return views, search.found
+
+
+def _better_spline(figure: Figure, cost: float, views: Sinogram, tick: Progress) -> Figure | None:
+    """The figure under a B-spline of about its Gaussian's width, if one is clearly better."""
+    nearest = round(12 * figure.kernel.variance - 1)
+    degrees = range(max(nearest - 3, 1), min(nearest + 1, MAX_DEGREE) + 1)
+    fits = [fit_figure(replace(figure, kernel=Kernel("bspline", n)), views, tick) for n in degrees]
+    spline, lowest = min(fits, key=lambda fit: fit[1], default=(None, np.inf))
+    return spline if lowest < cost * (1 - RIVAL_CHI_SQUARED / views.data.size) else None
+
+
+def _upright(figure: Figure) -> Figure:
+    """Turned so that the first view is at angle zero."""
+    across, along = figure.in_views()
+    views = figure.views - [figure.views[0, 0], 0, 0, 0]
+    return replace(figure, vertices=np.c_[across[0], along[0]], views=views)
+
+
+def _as_result(figure: Figure, views: Sinogram, shape: str, method: str) -> PlanarReconstruction:
+    """Back in the caller's grey levels."""
+    angles, shifts, gains, background = figure.views.T
+    gains, amplitudes = gains * views.scale, figure.amplitudes
+    if amplitudes is not None:
+        mean = gains.mean() or 1.0
+        gains, amplitudes = gains / mean, amplitudes * mean
+    return PlanarReconstruction(
+        shape=shape,
+        method=method,
+        vertices=figure.vertices,
+        amplitudes=amplitudes,
+        angles_deg=np.degrees(angles) % 360,
+        shifts=shifts,
+        width=len(views.grid),
+        kernel=str(figure.kernel),
+        gains=gains,
+        background=views.background + background * views.scale,
+        noise=abs(views.scale) * (views.data - project(figure, views.grid)).std(axis=1),
+    )

@@ -1,0 +1,238 @@
+"""The search for the best figure: many starts, then changes to the vertices and the angles."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from itertools import combinations, islice
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d, maximum_filter
+
+from ..arrays import Array
+from ..kernel import Kernel
+from ..progress import Progress
+from .fit import candidate_poses, coarsened, fit_figure, place_views, with_levels
+from .knots import knots_by_fit
+from .model import Figure, project
+from .pairing import pair_triplet, with_count
+from .sinogram import MAX_VERTICES, MIN_VERTICES, Sinogram, convex_rim
+
+EXACT = 1e-7  # Of the signal (rms): a smaller misfit is none.
+# What a Gaussian misses of another kernel, which more vertices must not be spent on.
+WRONG_KERNEL = {"points": 2e-2, "polygon": 1e-4}
+TRIPLETS = 8
+RANDOM_STARTS = 12
+IMPROVED = 3  # How many of the best distinct minima are worked on.
+ROUNDS = 2 * MAX_VERTICES
+TRIAL_ITERATIONS = 8
+SAME_SCORE = 0.5  # In units of χ²: a smaller gain ends the search.
+
+
+class Solution(NamedTuple):
+    """A local minimum and its penalised −2 log-likelihood."""
+
+    score: float
+    figure: Figure
+
+
+@dataclass(eq=False)
+class Search:
+    """One sinogram's search. `count` and `kernel` are None when they must be estimated.
+
+    Every minimum reached is kept in `found`, for the verdict to look for rivals.
+    """
+
+    sinogram: Sinogram
+    shape: str
+    count: int | None
+    kernel: Kernel | None
+    tick: Progress = field(default_factory=Progress)
+    found: list[Solution] = field(default_factory=list)
+
+    @property
+    def floor(self) -> float:
+        """The misfit that counts as none."""
+        return EXACT if self.kernel else WRONG_KERNEL[self.shape]
+
+    @property
+    def best(self) -> Solution:
+        """The lowest minimum so far."""
+        return min(self.found, key=_score)
+
+    def run(self, progress: Progress) -> None:
+        """Fit from every start, and improve the best few."""
+        self.tick = progress.part(0, 0)
+        for index, start in enumerate(self._starts()):
+            self.tick = progress.part(0.6 * index / (index + 10), 1)
+            solution = self.fit(self._fit_coarsely(start))
+            if len(self.sinogram.data) > 3 or self.shape == "polygon":
+                self.turn_views(solution.figure)
+            # Only three vertices can have several exact solutions.
+            if self.is_exact(self.best) and len(self.best.figure.vertices) > MIN_VERTICES:
+                break
+        ranked = sorted(self.found, key=_score)
+        scores = np.array([solution.score for solution in ranked])
+        distinct = np.flatnonzero(np.diff(scores, prepend=-np.inf) > SAME_SCORE)
+        for rank, index in enumerate(distinct[:IMPROVED]):
+            self.tick = progress.part(0.6 + 0.4 * rank / IMPROVED, 1)
+            if self.is_exact(self.improve(ranked[index])):
+                break
+
+    def fit(self, figure: Figure, *, iterations: int = 40, tolerance: float = 1e-5) -> Solution:
+        """The minimum nearest to `figure`."""
+        figure, cost = fit_figure(
+            figure,
+            self.sinogram,
+            self.tick,
+            free_blur=self.kernel is None,
+            iterations=iterations,
+            tolerance=tolerance,
+        )
+        size, count = self.sinogram.data.size, len(figure.vertices)
+        score = size * np.log(cost + self._floor_cost)
+        if self.count is None:
+            score += count * (3 if self.shape == "points" else 2) * np.log(size)
+        elif count != self.count:
+            score += np.inf if count > self.count else 2 * SAME_SCORE
+        self.found.append(Solution(float(score), figure))
+        return self.found[-1]
+
+    def is_exact(self, solution: Solution) -> bool:
+        """Whether nothing is left to explain."""
+        return with_levels(solution.figure, self.sinogram)[1].sum() < self._floor_cost
+
+    def turn_views(self, figure: Figure) -> Solution:
+        """Refit with each view at its best angle against the figure as it stands."""
+        return self.fit(place_views(figure, self.sinogram, self.tick))
+
+    def improve(self, solution: Solution) -> Solution:
+        """Add, drop and move vertices and turn views, for as long as that gains."""
+        for _ in range(ROUNDS):
+            figure = solution.figure
+            grown, shrunk = self._try(self._additions(figure)), self._try(self._removals(figure))
+            options = [*grown, *shrunk, self.turn_views(figure)]
+            if min(options, key=_score).score > solution.score - SAME_SCORE:
+                options += self._try(new for old in grown for new in self._removals(old.figure))
+                options += self._try(new for old in shrunk for new in self._additions(old.figure))
+                options += self._try(self._second_choices(figure))
+            if (best := min(options, key=_score)).score > solution.score - SAME_SCORE:
+                break
+            solution = best
+        return solution
+
+    @property
+    def _floor_cost(self) -> float:
+        return float(len(self.sinogram.grid) * ((self.floor / self.sinogram.noise) ** 2).sum())
+
+    def _fit_coarsely(self, figure: Figure) -> Figure:
+        coarse = coarsened(self.sinogram, figure)
+        return fit_figure(figure, coarse, self.tick, iterations=TRIAL_ITERATIONS)[0]
+
+    def _try(self, figures: Iterable[Figure]) -> list[Solution]:
+        """The most promising of `figures`, fitted; nothing if there are none."""
+        tried = [self.fit(figure, iterations=TRIAL_ITERATIONS).figure for figure in figures]
+        tried.sort(key=lambda figure: with_levels(figure, self.sinogram)[1].sum())
+        return [self.fit(figure) for figure in tried[:1]]
+
+    def _starts(self) -> Iterator[Figure]:
+        """The paper's route on fitted knots and then, for polygons, random shapes."""
+        sinogram, knots = self.sinogram, []
+        for samples in sinogram.data:
+            self.tick(0, "Finding the vertices in each view")
+            floor = max(self.floor, 1e-5)
+            knots.append(
+                knots_by_fit(samples, sinogram.grid, self.shape, self.count, self.kernel, floor)
+            )
+        blur = float(np.median([view.kernel.parameter for view in knots]))
+        kernel = self.kernel or Kernel("gaussian", blur)
+        seen = np.array([len(view.positions) for view in knots])
+        # Knots that are close or faint go unseen, and noise seldom adds one.
+        likely = np.r_[np.sort(seen)[-2:], seen.max() + 1].clip(MIN_VERTICES, MAX_VERTICES)
+        for count in [self.count] if self.count else np.unique(likely):
+            order = np.argsort(abs(seen - count), kind="stable")
+            triplets = sorted(combinations(range(len(order)), 3), key=sum)
+            triplets = triplets[: TRIPLETS if self.count else TRIPLETS // 2]
+            for triplet in triplets:
+                self.tick(0, "Pairing the vertices")
+                views = order[list(triplet)]
+                figures = pair_triplet([with_count(knots[j], count) for j in views], self.shape)
+                keep = max(2, RANDOM_STARTS // len(triplets))
+                yield from islice(self._completed(figures, views, kernel), keep)
+
+        generator = np.random.default_rng(0)
+        for _ in range(RANDOM_STARTS if self.shape == "polygon" or not self.found else 0):
+            yield place_views(self._random_figure(kernel, generator), sinogram, self.tick)
+
+    def _completed(self, figures: list[Figure], views: Array, kernel: Kernel) -> Iterator[Figure]:
+        """Figures for three `views`, the best first, with poses for all the views."""
+        three = self.sinogram.select(views)
+        coarse = coarsened(three, figures[0]) if figures else three
+        levelled = [with_levels(replace(figure, kernel=kernel), coarse) for figure in figures]
+        for figure, _ in sorted(levelled, key=lambda pair: pair[1].sum()):
+            figure = fit_figure(figure, coarse, self.tick, iterations=TRIAL_ITERATIONS)[0]
+            placed = place_views(figure, self.sinogram, self.tick)
+            placed.views[views] = figure.views
+            yield placed
+
+    def _random_figure(self, kernel: Kernel, generator: np.random.Generator) -> Figure:
+        """Inscribed in an ellipse as long and as wide as the widest and narrowest view."""
+        data = gaussian_filter1d(self.sinogram.data, len(self.sinogram.grid) / 64)
+        widths = (data > data.max(axis=1, keepdims=True) / 2).sum(axis=1) + 2
+        gaps = generator.uniform(1, 4, self.count or generator.integers(4, 8))
+        around = 2 * np.pi * (np.cumsum(gaps) / gaps.sum() + generator.uniform())
+        vertices = 0.75 * np.c_[widths.max() * np.cos(around), widths.min() * np.sin(around)]
+        amplitudes = np.ones(len(gaps)) if self.shape == "points" else None
+        return Figure(vertices - vertices.mean(axis=0), amplitudes, np.empty((0, 4)), kernel)
+
+    def _additions(self, figure: Figure) -> Iterator[Figure]:
+        vertices = figure.vertices
+        if len(vertices) >= MAX_VERTICES + (self.count == MAX_VERTICES):
+            return
+        if figure.amplitudes is None:
+            edges = np.roll(vertices, -1, axis=0) - vertices
+            bulges = vertices + edges / 2 + 0.02 * edges[:, ::-1] * [1, -1]
+            grown = [replace(figure, vertices=convex_rim(np.r_[vertices, [b]])) for b in bulges]
+            yield from grown
+        else:
+            amplitudes = np.append(figure.amplitudes, figure.amplitudes.min() / 2)
+            for place in self._unexplained(figure):
+                yield replace(figure, vertices=np.r_[vertices, [place]], amplitudes=amplitudes)
+
+    def _removals(self, figure: Figure) -> Iterator[Figure]:
+        count, fewer = len(figure.vertices), []
+        for k in range(count if count > MIN_VERTICES else 0):
+            keep = np.arange(count) != k
+            amplitudes = None if figure.amplitudes is None else figure.amplitudes[keep]
+            fewer.append(replace(figure, vertices=figure.vertices[keep], amplitudes=amplitudes))
+        yield from sorted(fewer, key=lambda f: with_levels(f, self.sinogram)[1].sum())[:3]
+
+    def _second_choices(self, figure: Figure) -> Iterator[Figure]:
+        """One view at another of its angles: the figure has bent towards the one it has."""
+        poses, costs = candidate_poses(figure, self.sinogram, self.tick)
+        costs -= costs.min(axis=1, keepdims=True)
+        costs[np.cos(poses[..., 0] - figure.views[:, :1]) > np.cos(np.radians(3))] = np.inf
+        for view, choice in zip(
+            *np.divmod(np.argsort(costs, None)[:8], costs.shape[1]), strict=True
+        ):
+            views = figure.views.copy()
+            views[view] = poses[view, choice]
+            yield replace(figure, views=views)
+
+    def _unexplained(self, figure: Figure) -> Array:
+        """(3, 2) highest peaks of the back-projected residual."""
+        grid, sigma = self.sinogram.grid, np.sqrt(figure.kernel.variance)
+        step = max(sigma, len(grid) / 256)
+        residual = gaussian_filter1d(self.sinogram.data - project(figure, grid), step)
+        axis = np.arange(grid[0], grid[-1], step)
+        total = np.zeros((len(axis), len(axis)))
+        for row, (angle, shift, _, _) in zip(residual, figure.views, strict=True):
+            self.tick(0, "Looking for more sources")
+            total += np.interp(
+                np.cos(angle) * axis[:, None] + np.sin(angle) * axis + shift, grid, row
+            )
+        peaks = np.argwhere(total == maximum_filter(total, 3))
+        return axis[peaks[np.argsort(-total[tuple(peaks.T)])[:3]]]
+
+
+def _score(solution: Solution) -> float:
+    return solution.score

@@ -1,0 +1,108 @@
+"""Simulated sinograms with a known answer, integrated exactly."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial.distance import pdist
+
+from ..arrays import Array
+from ..errors import PolytomoError, require_choice
+from ..kernel import Kernel
+from .model import render_2d
+from .reconstruction import PLANAR_SHAPES, PlanarReconstruction
+from .sinogram import check_size, check_vertex_count, convex_rim
+
+WINDOW = 2.5  # The detector's width in radii, as in the paper's 3D experiments.
+MAX_SHIFT = 0.1  # In radii, likewise.
+
+
+@dataclass(frozen=True, eq=False)
+class PlanarScene:
+    """A simulated (J, N) `sinogram` and the `truth` behind it."""
+
+    sinogram: Array
+    truth: PlanarReconstruction
+
+
+def simulate_2d(
+    shape: str = "polygon",
+    *,
+    n_vertices: int = 5,
+    n_views: int = 8,
+    size: int = 256,
+    snr_db: float | None = None,
+    kernel: str = "bspline:12",
+    vertices: ArrayLike | None = None,
+    angles_deg: ArrayLike | None = None,
+    rng: int | np.random.Generator = 0,
+) -> PlanarScene:
+    """Project a convex polygon of unit density, or point sources, onto lines.
+
+    Parameters
+    ----------
+    shape : "polygon" or "points"
+        Point sources get amplitudes from 1 to 2.
+    n_vertices, n_views, size
+        K, J and the number of samples in a view.
+    snr_db
+        A view's mean square over the variance of its white noise; None for no noise.
+    kernel
+        The default's degree lets ``method="moments"`` find up to six vertices.
+    vertices : (K, 2) array, optional
+        In px, in place of random ones. A polygon is their convex hull.
+    angles_deg : (J,) array, optional
+        In place of random ones.
+    rng
+        A seed or generator.
+    """
+    require_choice("shape", shape, PLANAR_SHAPES)
+    generator = np.random.default_rng(rng)
+    check_size(n_views if angles_deg is None else np.size(angles_deg), size)
+    radius = size / WINDOW
+    if vertices is None:
+        check_vertex_count(n_vertices)
+        points = radius * _random_vertices(shape, n_vertices, generator)
+    else:
+        points = np.asarray(vertices, float)
+        if points.ndim != 2 or points.shape[1] != 2 or not np.isfinite(points).all():
+            raise PolytomoError(f"Expected finite vertices of shape (K, 2), got {points.shape}.")
+        points = convex_rim(points) if shape == "polygon" else points
+        check_vertex_count(len(points))
+    if angles_deg is None:
+        angles_deg = generator.uniform(0, 360, n_views)
+    angles = np.asarray(angles_deg, float).ravel()
+    truth = PlanarReconstruction(
+        shape=shape,
+        method="simulation",
+        vertices=points - points.mean(axis=0),
+        amplitudes=generator.uniform(1, 2, len(points)) if shape == "points" else None,
+        angles_deg=angles,
+        shifts=MAX_SHIFT * radius * generator.uniform(-1, 1, len(angles)),
+        width=size,
+        kernel=str(Kernel.parse(kernel)),
+        gains=np.ones(len(angles)),
+        background=np.zeros(len(angles)),
+    )
+    clean = render_2d(truth)
+    if snr_db is None:
+        return PlanarScene(clean, truth)
+    noise = np.sqrt((clean**2).mean(axis=1) / 10 ** (snr_db / 10))
+    noisy = clean + noise[:, None] * generator.normal(size=clean.shape)
+    return PlanarScene(noisy, replace(truth, noise=noise))
+
+
+def _random_vertices(shape: str, count: int, generator: np.random.Generator) -> Array:
+    """Within the unit circle, of mean zero, with no near twins and not nearly in line."""
+    while True:
+        if shape == "polygon":
+            gaps = generator.uniform(1, 3, count)
+            around = 2 * np.pi * np.cumsum(gaps) / gaps.sum()
+            points = np.c_[np.cos(around), generator.uniform(0.6, 1) * np.sin(around)]
+        else:
+            points = generator.uniform(-1, 1, (count, 2))
+        points -= points.mean(axis=0)
+        points /= np.linalg.norm(points, axis=1).max()
+        spread = np.linalg.svd(points, compute_uv=False)
+        if pdist(points).min() > 1 / count and spread[1] > 0.3 * spread[0]:
+            return points

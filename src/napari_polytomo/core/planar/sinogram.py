@@ -1,0 +1,156 @@
+"""A checked sinogram in the units that the search works in."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d, uniform_filter1d
+from scipy.spatial import ConvexHull, QhullError
+
+from ..arrays import Array
+from ..errors import PolytomoError, name_views
+from ..limits import MAX_VIEWS
+from ..stack import MIN_VIEWS
+from .model import detector
+
+MIN_VERTICES = 3  # Remark 2.
+MAX_VERTICES = 16  # Pairing costs K⁶, and more corners than this cannot be told apart on a line.
+MIN_WIDTH, MAX_WIDTH = 16, 65_536
+RIM_FRACTION = 0.04  # Of the detector, at each end: where a polygon's background is read.
+MIN_SIGNIFICANCE = 4.5  # In sigmas; noise alone peaks near 3.3.
+QUIETEST = 1e-3  # Of the signal: views with less noise than this are weighted alike.
+MAD_TO_SIGMA = 1.4826
+
+
+@dataclass(frozen=True, eq=False)
+class Sinogram:
+    """Views with a bright object of unit mean square on a background near zero.
+
+    Attributes
+    ----------
+    data : (J, N) array
+        ``(grey levels − background) / scale``.
+    grid : (N,) array
+        Where the samples lie, px.
+    noise, background : (J,) arrays
+        In the units of `data`, and in grey levels.
+    scale
+        Negative for a dark object.
+    smoothing
+        The sigma (px) of a Gaussian that has been applied on top of the kernel.
+    """
+
+    data: Array
+    grid: Array
+    noise: Array
+    background: Array
+    scale: float
+    smoothing: float = 0.0
+
+    def select(self, views: Array) -> "Sinogram":
+        """Some views, which may repeat."""
+        data, noise, background = self.data[views], self.noise[views], self.background[views]
+        return replace(self, data=data, noise=noise, background=background)
+
+    def smoothed(self, sigma: float) -> "Sinogram":
+        """Blurred by `sigma` (px), with as few samples as that allows."""
+        step = max(int(sigma), 1)
+        data = gaussian_filter1d(self.data, sigma, mode="reflect")[:, ::step]
+        return replace(self, data=data, grid=self.grid[::step], smoothing=sigma)
+
+    def with_noise(self, noise: Array) -> "Sinogram":
+        """Weighted by a new estimate of the noise."""
+        return replace(self, noise=np.maximum(noise, QUIETEST))
+
+
+def prepare_sinogram(sinogram: Any, shape: str) -> Sinogram:
+    """Check a (J, N) array-like and estimate its background, contrast and noise."""
+    data = _as_samples(sinogram)
+    rim = max(round(RIM_FRACTION * data.shape[1]), 2)
+    empty = np.c_[data[:, :rim], data[:, -rim:]] if shape == "polygon" else data
+    background = np.median(empty, axis=1)
+    data = data - background[:, None]
+    peak = abs(data).max()
+    data /= peak
+    scale = np.sqrt((data**2).mean()) * (1 if (data**3).sum() > 0 else -1)
+    data /= scale
+    noise = np.maximum(white_noise(data), QUIETEST)
+    windows = 2 ** np.arange(int(np.log2(data.shape[1])))
+    centred = data - data.mean(axis=1, keepdims=True)
+    sums = [uniform_filter1d(centred, n, mode="constant").max(axis=1) * n**0.5 for n in windows]
+    if np.median(np.max(sums, axis=0) / noise) < MIN_SIGNIFICANCE:
+        raise PolytomoError(
+            "No object stands out from the noise. Check that each row is one view, or expose "
+            "for longer."
+        )
+    return Sinogram(data, detector(data.shape[1]), noise, background, float(scale * peak))
+
+
+def white_noise(rows: Array) -> Array:
+    """(J,) standard deviations from second differences, which ignore what is smooth or sparse."""
+    bends = np.diff(rows, 2) / np.sqrt(6)
+    robust = MAD_TO_SIGMA * np.median(abs(bends), axis=1, keepdims=True)
+    usual = abs(bends) <= 4 * robust
+    return np.sqrt((bends**2 * usual).sum(axis=1) / usual.sum(axis=1))
+
+
+def convex_rim(points: Array) -> Array:
+    """The corners of the hull of (K, 2) points, in order; none if they are in line."""
+    edges = np.diff(points, axis=0, append=points[:1])
+    turns = np.angle((edges @ [1, 1j]) * np.roll(edges @ [1, -1j], 1))
+    if (turns > 0).all() and turns.sum() < 3 * np.pi:
+        return points
+    try:
+        return points[ConvexHull(points).vertices]
+    except (QhullError, ValueError):
+        return points[:0]
+
+
+def check_vertex_count(count: object) -> None:
+    """Refuse a K that the 2D case cannot have."""
+    if not (isinstance(count, Integral) and MIN_VERTICES <= int(count) <= MAX_VERTICES):
+        raise PolytomoError(
+            f"The 2D case takes from {MIN_VERTICES} to {MAX_VERTICES} vertices that are not in "
+            f"line; got {count!r}."
+        )
+
+
+def check_size(n_views: int, width: int) -> None:
+    """Refuse a sinogram of too few or too many views or samples."""
+    if n_views < MIN_VIEWS:
+        raise PolytomoError(
+            f"The sinogram has {n_views} rows and {MIN_VIEWS} views are needed. "
+            "Add views from other directions."
+        )
+    if n_views > MAX_VIEWS or not MIN_WIDTH <= width <= MAX_WIDTH:
+        raise PolytomoError(
+            f"Expected up to {MAX_VIEWS:,} rows of {MIN_WIDTH} to {MAX_WIDTH:,} samples, got "
+            f"shape {(n_views, width)}. Transpose the sinogram if its columns are the views."
+        )
+
+
+def _as_samples(sinogram: Any) -> Array:
+    if not hasattr(sinogram, "shape"):
+        try:
+            sinogram = np.asarray(sinogram)
+        except ValueError as error:
+            raise PolytomoError("The views differ in length. Crop or pad them to one.") from error
+    if len(sinogram.shape) != 2:
+        raise PolytomoError(
+            f"Expected a sinogram of shape (views, samples), got {tuple(sinogram.shape)}. "
+            "Select one row of each image, or use the 3D reconstruction."
+        )
+    check_size(*sinogram.shape)
+    data = np.asarray(sinogram)
+    if data.dtype.kind not in "buif":
+        raise PolytomoError(f"Expected real samples, got {data.dtype}. Convert them first.")
+    data = data.astype(float)
+    if (broken := np.flatnonzero(~np.isfinite(data).all(axis=1))).size:
+        raise PolytomoError(
+            f"There are NaN or infinite samples in {name_views(broken)}. Fill them in or remove "
+            "those rows."
+        )
+    if (blank := np.flatnonzero(np.ptp(data, axis=1) == 0)).size:
+        raise PolytomoError(f"Nothing shows in {name_views(blank)}. Remove the blank rows.")
+    return data
