@@ -1,22 +1,155 @@
-"""Per-view work through dask, so that a `dask.distributed` cluster is used when there is one."""
+"""Independent pieces of work through dask: on threads, or on the user's cluster if there is one."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from .arrays import Array
+from .errors import Cancelled
 from .progress import Progress
 
 T = TypeVar("T")
 
+SMALL_STACK_PIXELS = 2**21  # Below this, starting dask takes longer than it saves.
+HEARTBEAT_SECONDS = 0.2  # How often progress is reported, and so how soon a cancel is heard.
+TASKS_PER_THREAD = 2  # Sent ahead to a cluster: enough to keep it busy, few enough to fit memory.
+
+_this_thread = threading.local()
+
 
 def map_views(
-    function: Callable[[Array], T], data: Any, progress: Progress, message: str
+    function: Callable[..., T], data: Any, progress: Progress, message: str, *, extras: Any = None
 ) -> list[T]:
-    """``function(image)`` for each view of (J, H, W) `data`, with only a few views in memory."""
-    results = []
-    for view in range(data.shape[0]):
-        progress(view / data.shape[0], message)
-        results.append(function(np.asarray(data[view])))
-    return results
+    """``function(image)`` for each view of (J, H, W) `data`, with only a few views in memory.
+
+    With J `extras` the call is ``function(image, extras[j])``. `function` may run on any thread
+    or machine, so it must not change shared state.
+    """
+    small = isinstance(data, np.ndarray) and data.size <= SMALL_STACK_PIXELS
+    serial = _inside_task() or (small and _client() is None)
+    is_dask = hasattr(data, "to_delayed") and not serial
+    images = data.rechunk((1, -1, -1)).to_delayed().ravel() if is_dask else data
+    on_image = partial(_on_image, function, data.shape[1:])
+    work = _Work(on_image, images, data.shape[0], progress, message, extras, is_dask)
+    return work.run(serial)
+
+
+def map_items(
+    function: Callable[[Any], T], items: Sequence[Any], progress: Progress, message: str
+) -> list[T]:
+    """``function(item)`` for each item, such as a file, in the same way as `map_views`."""
+    return _Work(function, items, len(items), progress, message).run(_inside_task())
+
+
+@dataclass(frozen=True)
+class _Work(Generic[T]):
+    function: Callable[..., T]
+    items: Any
+    count: int
+    progress: Progress
+    message: str
+    extras: Any = None
+    items_are_delayed: bool = False
+
+    def run(self, serial: bool) -> list[T]:
+        if serial:
+            results = []
+            for index in range(self.count):
+                self.report(index)
+                results.append(self.function(self.items[index], *self.extra(index)))
+            return results
+        self.report(0)
+        client = _client()
+        return self.on_threads() if client is None else self.on_cluster(client)
+
+    def report(self, done: int) -> None:
+        self.progress(done / max(self.count, 1), self.message)
+
+    def extra(self, index: int) -> tuple[Any, ...]:
+        return () if self.extras is None else (self.extras[index],)
+
+    def on_threads(self) -> list[T]:
+        import dask
+
+        stopped = threading.Event()
+        finished = []
+
+        def task(index: int, block: Any) -> T:
+            if stopped.is_set():
+                raise Cancelled
+            item = self.items[index] if block is None else block  # A lazy array is read here.
+            result = _as_task(self.function, item, *self.extra(index))
+            finished.append(index)
+            return result
+
+        blocks = self.items if self.items_are_delayed else [None] * self.count
+        delayed = dask.delayed(task, pure=False)
+        tasks = [delayed(index, block) for index, block in enumerate(blocks)]
+        # `task` shares this process's state, so of the local schedulers it can follow only these.
+        sync = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
+        runner = ThreadPoolExecutor(1)  # Leaves this thread free to report.
+        work = runner.submit(dask.compute, *tasks, scheduler="sync" if sync else "threads")
+        try:
+            while not wait([work], HEARTBEAT_SECONDS).done:
+                self.report(len(finished))
+        finally:
+            stopped.set()
+            runner.shutdown(wait=False)
+        return list(work.result())
+
+    def on_cluster(self, client: Any) -> list[T]:
+        import distributed
+
+        window = TASKS_PER_THREAD * max(1, sum(client.nthreads().values()))
+        function = self.function
+        shared = client.submit(lambda: function, pure=False)  # Sent once: it may hold a flat field.
+        running: dict[Any, int] = {}
+        results: dict[int, T] = {}
+        try:
+            while len(results) < self.count:
+                while len(running) < window and (i := len(results) + len(running)) < self.count:
+                    item = self.items[i]
+                    item = client.compute(item) if self.items_are_delayed else item
+                    running[client.submit(_as_task, shared, item, *self.extra(i), pure=False)] = i
+                try:
+                    done = distributed.wait(list(running), HEARTBEAT_SECONDS, "FIRST_COMPLETED")[0]
+                except TimeoutError:
+                    done = ()
+                for future in done:
+                    results[running.pop(future)] = future.result()
+                self.report(len(results))
+        finally:
+            client.cancel([*running, shared])
+        return [results[index] for index in range(self.count)]
+
+
+def _client() -> Any:
+    """The user's default `distributed.Client`, or None."""
+    default_client = getattr(sys.modules.get("distributed"), "default_client", None)
+    try:
+        return default_client and default_client()
+    except ValueError:
+        return None
+
+
+def _inside_task() -> bool:
+    """A task that waited for tasks of its own could take every thread and wait for ever."""
+    worker_state = getattr(sys.modules.get("distributed.worker"), "thread_state", None)
+    return hasattr(worker_state, "key") or getattr(_this_thread, "in_task", False)
+
+
+def _as_task(function: Callable[..., T], *arguments: Any) -> T:
+    _this_thread.in_task = True
+    try:
+        return function(*arguments)
+    finally:
+        _this_thread.in_task = False
+
+
+def _on_image(function: Callable[..., T], frame: tuple[int, ...], image: Any, *extra: Any) -> T:
+    return function(np.asarray(image).reshape(frame), *extra)

@@ -1,0 +1,1 @@
+"""One slice of the scanned object, to show what a calibration is worth."""

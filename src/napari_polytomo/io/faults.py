@@ -1,0 +1,64 @@
+"""Turning whatever goes wrong with a file into a sentence."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+
+from ..core.errors import PolytomoError
+from ..core.limits import MAX_PIXELS_PER_VIEW, MAX_TABLE_BYTES, MAX_VIEWS
+
+FilePath = str | PathLike[str]
+COPY_AGAIN = "Copy or export it again."
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Report any failure to read `path` as a `PolytomoError` that starts with the file's name."""
+    try:
+        if not path.is_file():
+            cause = "this is not a file" if path.exists() else f"no such file in {path.parent}"
+            raise PolytomoError(f"{cause}. Check the path.")
+        if path.stat().st_size == 0:
+            raise PolytomoError(f"the file is empty. {COPY_AGAIN}")
+        yield
+    except PolytomoError as error:
+        if str(error).startswith(f"{path.name}: "):
+            raise
+        raise PolytomoError(f"{path.name}: {error}") from error
+    except PermissionError as error:
+        raise PolytomoError(f"{path.name}: no permission to read it. Check its rights.") from error
+    except Exception as error:  # Format libraries raise every kind of exception on damaged files.
+        raise PolytomoError(
+            f"{path.name}: the file is damaged or is not {kind} ({error}). {COPY_AGAIN}"
+        ) from error
+
+
+def require_bytes(claimed: int, held: int) -> None:
+    """Refuse a file that is shorter than its header says."""
+    if claimed > held:
+        raise PolytomoError(
+            f"the file is truncated: its header describes {claimed:,} bytes and it holds "
+            f"{held:,}. {COPY_AGAIN}"
+        )
+
+
+def require_within_limits(shape: tuple[int, ...]) -> None:
+    """Refuse a (J, H, W) shape that is empty or past the limits."""
+    if min(shape) < 1:
+        raise PolytomoError(f"the images have shape {shape} and hold no pixels. {COPY_AGAIN}")
+    if shape[0] > MAX_VIEWS or shape[1] * shape[2] > MAX_PIXELS_PER_VIEW:
+        raise PolytomoError(
+            f"shape {shape} is past the limit of {MAX_VIEWS:,} views of "
+            f"{MAX_PIXELS_PER_VIEW:,} pixels. Bin, crop or split the stack."
+        )
+
+
+def read_small_file(path: Path) -> bytes:
+    """The whole of a table or result file."""
+    if (size := path.stat().st_size) > MAX_TABLE_BYTES:
+        raise PolytomoError(
+            f"at {size:,} bytes it is past the limit of {MAX_TABLE_BYTES:,} for a table or a "
+            "result. Check that it is the right file, or split it."
+        )
+    return path.read_bytes()

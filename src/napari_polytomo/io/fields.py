@@ -1,0 +1,184 @@
+"""Result dataclasses to and from plain lists and dictionaries, checked against their types."""
+
+import dataclasses
+import math
+from types import NoneType, UnionType
+from typing import Any, Union, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.calibration import BEAMS, POLARITIES, Calibration
+from ..core.errors import PolytomoError
+from ..core.geometry import Geometry
+from ..core.kernel import Kernel
+from ..core.limits import MAX_POINT_SOURCES, MAX_VIEWS
+from ..core.planar.reconstruction import PLANAR_SHAPES, PlanarReconstruction
+from ..core.points import Tracks
+from ..core.reconstruction import SHAPES, Reconstruction
+
+ROTATION_TOLERANCE = 1e-4  # Lets through a file whose numbers another program has rounded.
+
+# J counts views and K points. Each must have one value throughout a result.
+ARRAY_SHAPES: dict[type, dict[str, str]] = {
+    Reconstruction: {
+        "vertices": "K3",
+        "rotations": "J33",
+        "shifts": "J2",
+        "amplitudes": "K",
+        "gains": "J",
+        "background": "J3",
+        "noise": "J",
+        "vertex_covariances": "K33",
+        "direction_errors_deg": "J",
+    },
+    PlanarReconstruction: {
+        "vertices": "K2",
+        "angles_deg": "J",
+        "shifts": "J",
+        "gains": "J",
+        "background": "J",
+        "amplitudes": "K",
+        "noise": "J",
+        "vertex_errors": "K2",
+        "angle_errors_deg": "J",
+    },
+    Calibration: {
+        "angles_deg": "J",
+        "angle_errors_deg": "J",
+        "markers": "K3",
+        "marker_errors": "K3",
+        "used": "JK",
+        "nominal_angles_deg": "J",
+    },
+    Geometry: {"rotations": "J33", "shifts": "J2", "magnifications": "J", "sources": "J3"},
+    Tracks: {"positions": "JK2", "amplitudes": "JK"},
+}
+_FINITE = ("vertices", "markers", "rotations", "shifts", "angles_deg", "magnifications", "sources")
+_POSITIVE = ("pixel_size", "voxel_size", "diameter", "width", "frame", "magnifications")
+_CHOICES: dict[tuple[type, str], tuple[str, ...]] = {
+    (Reconstruction, "shape"): SHAPES,
+    (PlanarReconstruction, "shape"): PLANAR_SHAPES,
+    (Calibration, "beam"): BEAMS,
+    (Calibration, "polarity"): POLARITIES,
+}
+_INFINITIES = {"inf": math.inf, "-inf": -math.inf}
+
+
+def to_plain(value: Any) -> Any:
+    """Only what strict JSON has: NaN becomes None, and infinity "inf"."""
+    if dataclasses.is_dataclass(value):
+        return {f.name: to_plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [to_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def from_plain(kind: type, plain: Any) -> Any:
+    """The dataclass `kind`. Entries that it does not have are ignored."""
+    return _build(kind, plain, "result", {})
+
+
+def _wrong(name: str, expected: str) -> PolytomoError:
+    return PolytomoError(f"{name} must be {expected}. Correct it, or save the result again.")
+
+
+def _build(kind: type, plain: Any, name: str, sizes: dict[str, int]) -> Any:
+    if not isinstance(plain, dict):
+        raise _wrong(name, "a set of named entries")
+    hints, values = get_type_hints(kind), {}
+    for field in dataclasses.fields(kind):
+        where, hint = f"{name}.{field.name}", hints[field.name]
+        if field.name not in plain:
+            # Without its doubts, an unreliable result would load as a reliable one.
+            if field.default is dataclasses.MISSING or field.name == "doubts":
+                raise _wrong(where, "present")
+            continue
+        value = plain[field.name]
+        if get_origin(hint) in (Union, UnionType):
+            if value is None:
+                values[field.name] = None
+                continue
+            (hint,) = (option for option in get_args(hint) if option is not NoneType)
+        if hint == Array:
+            shape = ARRAY_SHAPES[kind][field.name]
+            value = _array(value, shape, field.name == "used", where, sizes)
+        elif dataclasses.is_dataclass(hint):
+            value = _build(hint, value, where, sizes)  # type: ignore[arg-type]
+        else:
+            value = _simple(value, hint, where)
+        _check_meaning(kind, field.name, value, where, sizes)
+        values[field.name] = value
+    return kind(**values)
+
+
+def _simple(value: Any, hint: Any, name: str) -> Any:
+    if get_origin(hint) is tuple:
+        item, second = get_args(hint)
+        if not isinstance(value, list) or (second is not Ellipsis and len(value) != 2):
+            raise _wrong(name, "a list" if second is Ellipsis else "a pair")
+        return tuple(_simple(each, item, f"each of {name}") for each in value)
+    if hint in (int, float):
+        is_number = type(value) in (int, float) and abs(value) < 1e300
+        if not is_number or (hint is int and value != int(value)):
+            raise _wrong(name, "a whole number" if hint is int else "a number")
+        return hint(value)
+    if type(value) is not hint:
+        raise _wrong(name, "text" if hint is str else "true or false")
+    return value
+
+
+def _array(value: Any, shape: str, boolean: bool, name: str, sizes: dict[str, int]) -> Array:
+    items, found = [value], []
+    for axis in shape:
+        length = len(items[0]) if isinstance(items[0], list) else 0
+        found.append(sizes.setdefault(axis, length) if axis.isalpha() else int(axis))
+        if not length or any(not isinstance(i, list) or len(i) != found[-1] for i in items):
+            known = ", ".join(str(sizes.get(each) or each) for each in shape)
+            raise _wrong(name, f"an array of shape ({known})")
+        items = [inner for item in items for inner in item]
+    if boolean:
+        return np.array([_simple(item, bool, f"each of {name}") for item in items]).reshape(found)
+    return np.array([_number(item, name) for item in items]).reshape(found)
+
+
+def _number(item: Any, name: str) -> float:
+    if type(item) is float:
+        return item
+    if item is None:
+        return math.nan
+    if isinstance(item, str) and item in _INFINITIES:
+        return _INFINITIES[item]
+    return _simple(item, float, f"each of {name}")
+
+
+def _check_meaning(kind: type, field: str, value: Any, name: str, sizes: dict[str, int]) -> None:
+    if field in _FINITE and not np.isfinite(value).all():
+        raise _wrong(name, "finite")
+    if field in _POSITIVE and not (np.array(value, float) > 0).all():
+        raise _wrong(name, "positive")
+    if (choices := _CHOICES.get((kind, field))) and value not in choices:
+        raise _wrong(name, f"one of {', '.join(choices)}")
+    if field == "kernel":
+        Kernel.parse(value)
+    if field == "rotations" and not _are_rotations(value):
+        raise _wrong(name, "proper rotations")
+    if field == "excluded_views" and not all(0 <= view < sizes["J"] for view in value):
+        raise _wrong(name, f"views from 0 to {sizes['J'] - 1}")
+    if field == "names" and len(value) != sizes["K"]:
+        raise _wrong(name, f"{sizes['K']} names")
+    if field == "vertices" and len(value) > MAX_POINT_SOURCES:
+        raise _wrong(name, f"at most {MAX_POINT_SOURCES:,} points, which is the limit")
+    if field == "shifts" and len(value) > MAX_VIEWS:
+        raise _wrong(name, f"at most {MAX_VIEWS:,} views, which is the limit")
+
+
+def _are_rotations(matrices: Array) -> bool:
+    if abs(matrices).max() > 2:  # The products below could overflow.
+        return False
+    error = abs(matrices @ matrices.transpose(0, 2, 1) - np.eye(3)).max()
+    return bool(error < ROTATION_TOLERANCE and (np.linalg.det(matrices) > 0).all())

@@ -1,0 +1,116 @@
+"""NumPy's NPY and NPZ. Only headers and plain numbers are read, so nothing is ever unpickled."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import IO, Any
+from zipfile import ZipFile
+
+import numpy as np
+
+from ...core.arrays import Array
+from ...core.errors import PolytomoError
+from ...core.stack import Stack
+from ..angles import to_degrees
+from ..faults import require_bytes
+from ..metadata import with_angles, with_warning
+from .packed import read_packed, require_unpackable
+from .pixels import load_raw, pixel_type, stack_shape
+
+KIND = "a NumPy file"
+STACK_NAMES = ("stack", "data", "projections", "images")
+ANGLE_UNITS = {"angles_deg": "deg", "angles_rad": "rad", "angles": None, "theta": None}
+FIELD_NAMES = {"flat": ("flat", "flats", "white"), "dark": ("dark", "darks")}
+
+
+def holds_views(path: Path) -> bool:
+    """Whether the file holds an array of three or more axes."""
+    if path.suffix.lower() == ".npz":
+        with ZipFile(path) as archive:
+            return any(len(shape) >= 3 for shape in _shapes(archive).values())
+    with path.open("rb") as file:
+        return len(_read_header(file)[0]) >= 3
+
+
+def read(path: Path) -> Stack:
+    """The array of an NPY, or the stack of an NPZ with any angles, flats and darks in it."""
+    if path.suffix.lower() == ".npz":
+        with ZipFile(path) as archive:
+            return _read_archive(archive, path)
+    with path.open("rb") as file:
+        stored, fortran, dtype = _read_header(file)
+        _require_numbers(dtype)
+        shape = stack_shape(stored)
+        if not fortran:
+            return Stack(load_raw(path, file.tell(), shape, dtype))
+        # In Fortran order every view is spread over the whole file.
+        require_bytes(file.tell() + math.prod(shape) * dtype.itemsize, path.stat().st_size)
+        file.seek(0)
+        return Stack(_read_array(file, path).reshape(shape))
+
+
+def _read_archive(archive: ZipFile, path: Path) -> Stack:
+    def array(name: str) -> Array:
+        with archive.open(f"{name}.npy") as file:
+            return _read_array(file, path)
+
+    shapes = _shapes(archive)
+    others = [name for name in shapes if not any(name in names for names in FIELD_NAMES.values())]
+    stacks = [name for name in others if len(shapes[name]) >= 3] or others
+    stacks = [name for name in STACK_NAMES if name in stacks][:1] or stacks
+    if len(stacks) != 1:
+        raise PolytomoError(
+            f"cannot tell which of its arrays ({', '.join(shapes) or 'none'}) is the stack. "
+            "Save it under the name 'stack'."
+        )
+    shape = stack_shape(shapes[stacks[0]])
+    stack = Stack(array(stacks[0]).reshape(shape))
+    if name := next((name for name in ANGLE_UNITS if name in shapes), None):
+        source = f"'{name}' in {path.name}"
+        try:
+            stack = with_angles(stack, to_degrees(array(name), ANGLE_UNITS[name]), source)
+        except PolytomoError as error:
+            stack = with_warning(stack, f"Ignored {source}: {error}")
+    for field, names in FIELD_NAMES.items():
+        if name := next((name for name in names if name in shapes), None):
+            source = f"'{name}' in {path.name}"
+            if shapes[name][-2:] != stack.frame:
+                stack = with_warning(stack, f"Ignored {source}: it is not the size of a view.")
+                continue
+            mean: Any = {field: array(name).reshape(-1, *stack.frame).mean(axis=0, dtype=float)}
+            stack = replace(stack, sources={**stack.sources, field: source}, **mean)
+    return stack
+
+
+def _shapes(archive: ZipFile) -> dict[str, tuple[int, ...]]:
+    shapes = {}
+    for name in archive.namelist():
+        if name.endswith(".npy"):
+            with archive.open(name) as file:
+                shapes[name.removesuffix(".npy")] = _read_header(file)[0]
+    return shapes
+
+
+def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    if np.lib.format.read_magic(file) == (1, 0):
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
+
+
+def _require_numbers(dtype: np.dtype) -> None:
+    if dtype.hasobject:
+        raise PolytomoError(
+            "it holds pickled Python objects, which are never loaded because they can run code. "
+            "Save a plain numeric array."
+        )
+    pixel_type(dtype)
+
+
+def _read_array(file: IO[bytes], path: Path) -> Array:
+    shape, fortran, dtype = _read_header(file)
+    _require_numbers(dtype)
+    n_bytes = math.prod(shape) * dtype.itemsize
+    require_unpackable(n_bytes, path.stat().st_size)
+    values = np.frombuffer(read_packed(file, n_bytes), dtype)
+    values = values.reshape(shape, order="F" if fortran else "C")
+    return values.astype(pixel_type(dtype), order="C", copy=False)

@@ -1,0 +1,108 @@
+"""The result file: versioned, strict JSON that loads again with every number unchanged."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from ..core.calibration import Calibration
+from ..core.errors import PolytomoError
+from ..core.planar.reconstruction import PlanarReconstruction
+from ..core.reconstruction import Reconstruction
+from ..core.result import Result
+from .faults import COPY_AGAIN, FilePath, read_small_file, reading
+from .fields import from_plain, to_plain
+from .report import mirror_note
+from .tables import decode
+
+FORMAT = "napari-polytomo result"
+VERSION = 1
+PEEK_BYTES = 2**12
+KINDS: dict[str, type[Result]] = {
+    "reconstruction": Reconstruction,
+    "planar reconstruction": PlanarReconstruction,
+    "calibration": Calibration,
+}
+_IMAGE = (
+    "Lengths are in pixels and angles in degrees. x is the column and y the row, from the image "
+    "centre (n - 1) / 2, or from pixel (0, 0) where frame is null. Views count from 0. "
+)
+CONVENTIONS = {
+    "reconstruction": _IMAGE + "rotations[j] has rows (u_x, u_y, u_x cross u_y), and vertex v "
+    "lands at rotations[j][:2] @ v + shifts[j].",
+    "planar reconstruction": "Lengths are in pixels and angles in degrees. Vertex (x, y) lands at "
+    "x cos(angle) + y sin(angle) + shift, from the detector's centre (n - 1) / 2.",
+    "calibration": _IMAGE + "The scan turns about y. With q = rotations[j] @ marker and s = "
+    "sources[j], a marker lands at shifts[j] + magnifications[j] * (q[:2] - s[:2] * t) / (1 - t), "
+    "where t = q[2] / s[2], or 0 for a parallel beam. null is a position that was not seen.",
+}
+
+
+def load_result(path: FilePath) -> Any:
+    """Load what `Result.save` wrote to a .json file.
+
+    Returns
+    -------
+    Reconstruction, PlanarReconstruction or Calibration
+
+    Raises
+    ------
+    PolytomoError
+        If the file is damaged, is not a result, or comes from a newer format version.
+    """
+    path = Path(path).expanduser()
+    with reading(path, "a saved result"):
+        return result_from_json(decode(read_small_file(path)))
+
+
+def is_result(path: FilePath) -> bool:
+    """Whether this is a result file, judged by its start."""
+    path = Path(path)
+    try:
+        if path.suffix.lower() != ".json":
+            return False
+        with path.open("rb") as file:
+            return f'"{FORMAT}"' in decode(file.read(PEEK_BYTES))
+    except (OSError, PolytomoError):
+        return False
+
+
+def result_to_json(result: Result) -> str:
+    """The text of a result file."""
+    kind = next(name for name, each in KINDS.items() if isinstance(result, each))
+    about = {
+        "format": FORMAT,
+        "version": VERSION,
+        "kind": kind,
+        "reliable": result.reliable,
+        "handedness": mirror_note(result),
+        "conventions": CONVENTIONS[kind],
+    }
+    fields = to_plain(result)
+    from_plain(KINDS[kind], fields)  # Never write what would not load.
+    # A line for each field keeps the file readable without a line for each number.
+    lines = [f"  {_dump(key)}: {_dump(value)}," for key, value in about.items()]
+    body = ",\n".join(f"    {_dump(key)}: {_dump(value)}" for key, value in fields.items())
+    return "\n".join(["{", *lines, '  "result": {', body, "  }", "}", ""])
+
+
+def result_from_json(text: str) -> Any:
+    """The result in `text`, with every shape and type checked."""
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise PolytomoError(f"this is not complete JSON ({error}). {COPY_AGAIN}") from error
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise PolytomoError(f"this is not a {FORMAT}. Give a .json saved by this package.")
+    version, kind = document.get("version"), document.get("kind")
+    if isinstance(version, int | float) and version > VERSION:
+        raise PolytomoError(
+            f"it has format version {version}, and this package reads up to {VERSION}. "
+            "Upgrade napari-polytomo."
+        )
+    if version != VERSION or not isinstance(kind, str) or kind not in KINDS:
+        raise PolytomoError(f"version {version!r} and kind {kind!r} are unknown. {COPY_AGAIN}")
+    return from_plain(KINDS[kind], document.get("result"))
+
+
+def _dump(value: Any) -> str:
+    return json.dumps(value, allow_nan=False)

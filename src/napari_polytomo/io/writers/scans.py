@@ -1,0 +1,79 @@
+"""A calibration for other reconstruction programs: IMOD and the ASTRA Toolbox."""
+
+import numpy as np
+
+from ...core.arrays import Frame
+from ...core.calibration import Calibration
+from ...core.errors import PolytomoError
+from ...core.geometry import tilt_rotations
+from ...core.slices.sinogram import steady_point
+from ..report import caveats
+
+MAX_XF_ERROR = 0.5  # px; about the residual of a good alignment.
+TO_ASTRA = np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]])  # A proper turn that makes z the axis.
+DETECTOR_SETBACK = 2.0  # Moves our detector, drawn through the axis, clear of the object.
+
+
+def tlt_text(result: Calibration) -> str:
+    """IMOD's tilt angles: degrees, one a line."""
+    return "".join(f"{angle:9.4f}\n" for angle in result.angles_deg)
+
+
+def xf_text(result: Calibration) -> str:
+    """IMOD's transforms from raw to aligned views: ``A11 A12 A21 A22 DX DY``.
+
+    In an aligned view a point lands at (x cos(angle) + z sin(angle), y). The origin is the point
+    that stays nearest the image centre, so that aligning crops as little as possible.
+    """
+    _require_frame(result)
+    if result.beam == "cone":
+        raise PolytomoError(
+            "An .xf file cannot describe a cone beam. Save the ASTRA geometry (.astra.txt), or "
+            "calibrate with a parallel beam."
+        )
+    geometry, turns = result.geometry, tilt_rotations(result.angles_deg)
+    attitudes = geometry.rotations @ turns.transpose(0, 2, 1)
+    origin = steady_point(geometry)
+    depths = turns[:, 2] @ (result.markers - origin).T
+    if (error := (np.hypot(*attitudes[:, :2, 2].T)[:, None] * abs(depths)).max()) > MAX_XF_ERROR:
+        raise PolytomoError(
+            f"The axis leans out of the image plane, which an .xf file cannot describe; markers "
+            f"would be off by {error:.1f} px. Save the ASTRA geometry (.astra.txt) instead."
+        )
+    scales = np.ones(len(turns)) if geometry.magnifications is None else geometry.magnifications
+    matrices = np.linalg.inv(attitudes[:, :2, :2] * scales[:, None, None])
+    moves = -(matrices @ geometry.project(origin[None]).transpose(0, 2, 1))[..., 0]
+    return "".join(
+        "".join(f"{a:12.7f}" for a in matrix.ravel()) + f" {dx:11.3f} {dy:11.3f}\n"
+        for matrix, (dx, dy) in zip(matrices, moves, strict=True)
+    )
+
+
+def astra_text(result: Calibration) -> str:
+    """Twelve numbers a view for ASTRA's ``parallel3d_vec`` or ``cone_vec``."""
+    height, width = _require_frame(result)
+    vectors = result.geometry.vectors() @ TO_ASTRA.T
+    kind, first = "parallel3d_vec", "ray direction"
+    if result.beam == "cone":
+        kind, first = "cone_vec", "source"
+        vectors[:, 1] = vectors[:, 0] + DETECTOR_SETBACK * (vectors[:, 1] - vectors[:, 0])
+        vectors[:, 2:] *= DETECTOR_SETBACK
+    comments = [
+        f"astra.create_proj_geom('{kind}', {height}, {width}, numpy.loadtxt(this_file))",
+        f"Each row: {first}, detector centre, column step, row step; each (X, Y, Z).",
+        "The unit is one pixel at the axis. The axis is Z; marker (x, y, z) is at (x, -z, y).",
+        "ASTRA takes the projections as stack.transpose(1, 0, 2).",
+        *caveats(result),
+    ]
+    rows = [" ".join(f"{number:.12g}" for number in row) for row in vectors.reshape(-1, 12)]
+    header = [f"# {comment}".encode("ascii", "replace").decode() for comment in comments]
+    return "\n".join([*header, *rows, ""])
+
+
+def _require_frame(result: Calibration) -> Frame:
+    if result.frame is None:
+        raise PolytomoError(
+            "This format measures from the image centre, and the tracks came without an image "
+            "size. Use result.in_frame((height, width)), or --frame on the command line."
+        )
+    return result.frame

@@ -1,0 +1,154 @@
+"""CSV tables.
+
+CSV has no comments, and a comment line trips most readers, so the verdict and the mirror note
+stand in the first row of a last column called ``note``.
+"""
+
+import csv
+import io
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...core.calibration import Calibration
+from ...core.errors import PolytomoError
+from ...core.geometry import frame_centre
+from ...core.planar.reconstruction import PlanarReconstruction
+from ...core.reconstruction import Reconstruction
+from ...core.result import Result
+from ..report import caveats, length_scale
+from ..tables import as_text_cell
+
+
+def vertices_text(result: Reconstruction | PlanarReconstruction) -> str:
+    """Each vertex or point source with its standard errors, in physical units."""
+    size, unit = length_scale(result)
+    count, errors = len(result.vertices), result.vertex_errors
+    return _table(
+        result,
+        {
+            "vertex": range(count),
+            **_by_axis("{}", result.vertices * size),
+            **_by_axis("{}_error", None if errors is None else errors * size),
+            "unit": [unit] * count,
+            "amplitude": result.amplitudes,
+        },
+    )
+
+
+def facets_text(result: Reconstruction) -> str:
+    """Each flat face with its normal, its area and its angle to each neighbour."""
+    if result.shape != "polyhedron":
+        raise PolytomoError("Point sources have no facets. Save their vertices instead.")
+    size, unit = length_scale(result)
+    facets = result.facets
+    angles = [facet.dihedral_angles_deg for facet in facets]
+    return _table(
+        result,
+        {
+            "facet": range(len(facets)),
+            "vertices": [" ".join(map(str, facet.vertices)) for facet in facets],
+            **_by_axis("normal_{}", np.array([facet.normal for facet in facets])),
+            "area": [facet.area * size**2 for facet in facets],
+            "unit": [f"{unit}^2"] * len(facets),
+            "neighbours": [" ".join(map(str, each)) for each in angles],
+            "dihedral_angles_deg": [" ".join(f"{a:.3f}" for a in e.values()) for e in angles],
+        },
+    )
+
+
+def views_text(result: Reconstruction | PlanarReconstruction) -> str:
+    """Each view's pose."""
+    views = range(len(result.shifts))
+    if isinstance(result, PlanarReconstruction):
+        pose = {
+            "angle_deg": result.angles_deg,
+            "angle_error_deg": result.angle_errors_deg,
+            "shift_px": result.shifts,
+        }
+    else:
+        pose = {
+            **_by_axis("direction_{}", result.directions),
+            "direction_error_deg": result.direction_errors_deg,
+            **_by_axis("column_axis_{}", result.rotations[:, 0]),
+            **_by_axis("row_axis_{}", result.rotations[:, 1]),
+            **_by_axis("shift_{}_px", result.shifts),
+            "excluded": np.isin(views, result.excluded_views).astype(int),
+        }
+    return _table(result, {"view": views, **pose})
+
+
+def angles_text(result: Calibration) -> str:
+    """Each view's angle beside the nominal one. `read_angles` reads it."""
+    views = range(len(result.angles_deg))
+    return _table(
+        result,
+        {
+            "view": views,
+            "angle_deg": result.angles_deg,
+            "angle_error_deg": result.angle_errors_deg,
+            "nominal_deg": result.nominal_angles_deg,
+            "residual_px": result.view_residuals,
+            "markers_used": result.used.sum(axis=1),
+            "excluded": np.isin(views, result.excluded_views).astype(int),
+        },
+    )
+
+
+def markers_text(result: Calibration) -> str:
+    """Each marker in 3D, in pixels at the axis."""
+    return _table(
+        result,
+        {
+            "marker": _marker_names(result),
+            **_by_axis("{}_px", result.markers),
+            **_by_axis("{}_error_px", result.marker_errors),
+            "residual_px": result.marker_residuals,
+            "views_used": result.used.sum(axis=0),
+        },
+    )
+
+
+def tracks_text(result: Calibration) -> str:
+    """The measured positions as pixel indices. `read_tracks` reads it."""
+    n_views, n_markers = result.used.shape
+    pixels = result.tracks.positions + frame_centre(result.frame)
+    return _table(
+        result,
+        {
+            "view": np.repeat(np.arange(n_views), n_markers),
+            "marker": _marker_names(result) * n_views,
+            **_by_axis("{}", pixels.reshape(-1, 2)),
+            **_by_axis("residual_{}", result.residuals.reshape(-1, 2)),
+            "used": result.used.ravel().astype(int),
+        },
+    )
+
+
+def _marker_names(result: Calibration) -> list[str]:
+    return list(result.tracks.names or map(str, range(len(result.markers))))
+
+
+def _by_axis(heading: str, values: Any) -> dict[str, Any]:
+    columns = () if values is None else values.T
+    return {heading.format(axis): column for axis, column in zip("xyz", columns, strict=False)}
+
+
+def _table(result: Result, columns: Mapping[str, Any]) -> str:
+    columns = {heading: column for heading, column in columns.items() if column is not None}
+    note = " ".join(caveats(result))
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow([*columns, "note"])
+    for index, row in enumerate(zip(*columns.values(), strict=True)):
+        writer.writerow([*map(_cell, row), "" if index else note])
+    # Excel takes a file for UTF-8 only if it has the mark; plain ASCII is safer without it.
+    return text.getvalue() if text.getvalue().isascii() else "\ufeff" + text.getvalue()
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return as_text_cell(value)
+    return "" if math.isnan(value) else f"{value:.12g}"
