@@ -1,6 +1,7 @@
 """Opening a projection stack, whatever its format."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
@@ -69,7 +70,7 @@ def read_sinogram(path: FilePath) -> Stack:
             f"of shape {stack.data.shape}. Use the 3D reconstruction."
         )
     data: Array = np.asarray(stack.data).reshape(-1, stack.frame[1])
-    return Stack(data, pixel_size=stack.pixel_size, pixel_unit=stack.pixel_unit)
+    return replace(stack, data=data, angles_deg=None, sources={})
 
 
 def is_stack(path: FilePath | Sequence[FilePath]) -> bool:
@@ -90,6 +91,14 @@ def is_stack(path: FilePath | Sequence[FilePath]) -> bool:
         return len(views) >= MIN_VIEWS
     except Exception:  # As in `reading`: a damaged file can raise anything.
         return False
+
+
+def stack_name(path: Path) -> str:
+    """The file's or folder's name without its ending."""
+    path = path.absolute()
+    if ending := _ending(path):
+        return path.name[: -len(ending)].removesuffix(".ome")
+    return path.resolve().name if path.is_dir() else path.stem
 
 
 def _as_paths(path: FilePath | Sequence[FilePath]) -> list[Path]:
@@ -156,8 +165,7 @@ def _read_series(paths: list[Path]) -> Stack:
 
 
 def _angle_files_beside(path: Path) -> list[Path]:
-    stem = path.name[: -len(_ending(path))].removesuffix(".ome")
-    stems = dict.fromkeys((stem, path.name.removesuffix(".gz")))
+    stems = dict.fromkeys((stack_name(path), path.name.removesuffix(".gz")))
     files = [path.with_name(name + ending) for ending in ANGLE_ENDINGS for name in stems]
     return [file for file in files if file.is_file()]
 

@@ -15,7 +15,8 @@ from .faults import COPY_AGAIN, FilePath, read_small_file, reading
 from .names import natural_key
 from .tables import Table, decode, find_table, from_text_cell
 
-TABLE_ENDINGS = (".csv", ".tsv", ".txt")
+MODEL_ENDINGS = (".fid", ".mod")
+TRACK_ENDINGS = (".csv", ".tsv", ".txt", *MODEL_ENDINGS)
 PEEK_BYTES = 2**14
 MAX_COORDINATE = 1e6  # px; far beyond any detector.
 VIEW_TOLERANCE = 0.01  # napari and IMOD keep the view as a float.
@@ -31,9 +32,15 @@ _ROLES = {
     "extra axis": ("axis3",),
 }
 _REQUIRED = ("view", "x", "y")
+ONE_BASED = (
+    "The table has no view 0, so its views were taken to count from 1. If they count from 0, add "
+    "a row for view 0 with x and y empty."
+)
 
 
-def read_tracks(path: FilePath, *, frame: Frame | None = None) -> Tracks:
+def read_tracks(
+    path: FilePath, *, frame: Frame | None = None, n_views: int | None = None
+) -> Tracks:
     """Read markers followed through the views.
 
     Parameters
@@ -43,6 +50,8 @@ def read_tracks(path: FilePath, *, frame: Frame | None = None) -> Tracks:
         from 0), a points CSV saved by napari, or an IMOD .fid model.
     frame : (H, W), optional
         The size of the images. It places the image centre, which exports and slices need.
+    n_views : int, optional
+        The number of views in the stack, if the last ones may have no markers.
 
     Returns
     -------
@@ -50,10 +59,12 @@ def read_tracks(path: FilePath, *, frame: Frame | None = None) -> Tracks:
         With the markers in the natural order of their names.
     """
     path = Path(path).expanduser()
-    is_model = path.suffix.lower() in (".fid", ".mod")
+    is_model = path.suffix.lower() in MODEL_ENDINGS
     with reading(path, "an IMOD model" if is_model else "a table"):
         content = read_small_file(path)
         tracks = _parse_model(content) if is_model else _parse_table(decode(content))
+        if n_views is not None:
+            tracks = _padded(tracks, n_views)
         if frame is None:
             return tracks
         if tracks.frame not in (None, tuple(frame)):
@@ -67,13 +78,13 @@ def read_tracks(path: FilePath, *, frame: Frame | None = None) -> Tracks:
 def is_tracks(path: FilePath) -> bool:
     """Whether the start of the file looks like tracks with named markers."""
     path = Path(path)
-    if path.suffix.lower() not in (*TABLE_ENDINGS, ".fid"):
+    if path.suffix.lower() not in TRACK_ENDINGS:
         return False
     try:
         with path.open("rb") as file:
             start = file.read(PEEK_BYTES)
-        if path.suffix.lower() == ".fid":
-            return start.startswith(b"IMOD")
+        if path.suffix.lower() in MODEL_ENDINGS:  # A .mod more often holds outlines.
+            return path.suffix.lower() == ".fid" and start.startswith(b"IMOD")
         return find_table(decode(start), _ROLES, (*_REQUIRED, "marker")) is not None
     except PolytomoError as error:
         return str(error).startswith("line ")  # A header was found; the peek cut a row short.
@@ -92,6 +103,21 @@ def view_numbers(table: Table) -> Array:
             f"with whole numbers from 0, up to the limit of {MAX_VIEWS:,}."
         )
     return views.round().astype(int)
+
+
+def _padded(tracks: Tracks, n_views: int) -> Tracks:
+    if (missing := n_views - len(tracks.positions)) < 0:
+        raise PolytomoError(
+            f"it has {len(tracks.positions)} views and the stack {n_views}. Use the stack that the "
+            "markers were picked on."
+        )
+    if missing and ONE_BASED in tracks.warnings:
+        raise PolytomoError(
+            f"its views run from 1 to {len(tracks.positions)} of {n_views}, so they could count "
+            "from 0 or from 1. Number them from 0, and add a row for view 0 with x and y empty."
+        )
+    padding = ((0, missing), (0, 0), (0, 0))
+    return replace(tracks, positions=np.pad(tracks.positions, padding, constant_values=np.nan))
 
 
 def _parse_table(text: str) -> Tracks:
@@ -114,10 +140,7 @@ def _parse_table(text: str) -> Tracks:
     warnings = []
     if views.min() == 1 and table.headings["view"] != "axis-0":
         views -= 1
-        warnings.append(
-            "The table has no view 0, so its views were taken to count from 1. If they count "
-            "from 0, add a row for view 0 with x and y empty."
-        )
+        warnings.append(ONE_BASED)
     if "marker" in table.columns:
         markers = _marker_names(table)
     else:

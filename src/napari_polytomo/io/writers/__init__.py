@@ -1,1 +1,1 @@
-"""The text of each export format. `io.export` chooses among them and writes the file."""
+"""One module for each family of saved formats. `io.export` chooses among those for results."""

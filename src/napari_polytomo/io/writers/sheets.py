@@ -7,7 +7,7 @@ stand in the first row of a last column called ``note``.
 import csv
 import io
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -139,11 +139,14 @@ def _by_axis(heading: str, values: Any) -> dict[str, Any]:
 def _table(result: Result, columns: Mapping[str, Any]) -> str:
     columns = {heading: column for heading, column in columns.items() if column is not None}
     note = " ".join(caveats(result))
+    rows = enumerate(zip(*columns.values(), strict=True))
+    return csv_text([[*columns, "note"], *([*row, "" if index else note] for index, row in rows)])
+
+
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    """Rows of numbers and text, in which the text stays text in a spreadsheet."""
     text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow([*columns, "note"])
-    for index, row in enumerate(zip(*columns.values(), strict=True)):
-        writer.writerow([*map(_cell, row), "" if index else note])
+    csv.writer(text).writerows(map(_cell, row) for row in rows)
     # Excel takes a file for UTF-8 only if it has the mark; plain ASCII is safer without it.
     return text.getvalue() if text.getvalue().isascii() else "\ufeff" + text.getvalue()
 

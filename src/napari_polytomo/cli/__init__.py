@@ -1,0 +1,33 @@
+"""The ``polytomo`` command."""
+
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from importlib import import_module
+
+from .arguments import make_parser
+from .terminal import FAILED, INTERRUPTED, complain, explain
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # Not every terminal has ° and ³.
+    options = make_parser().parse_args(arguments)
+    try:
+        status = import_module(f".{options.command}", __name__).run(options)
+        sys.stdout.flush()
+        return int(status)
+    except KeyboardInterrupt:
+        complain("interrupted.")
+        return INTERRUPTED
+    except BrokenPipeError:  # As in `polytomo ... | head`; Python would complain again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except Exception as error:
+        if options.debug:
+            traceback.print_exc()
+        complain(explain(error))
+        return FAILED

@@ -1,0 +1,114 @@
+"""The options. One that is left out is not passed on, so each default stays in the library."""
+
+import re
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from ..core.arrays import Frame
+from ..core.calibration import BEAMS, POLARITIES, Calibration
+from ..core.reconstruction import Reconstruction
+from ..core.slices.slice import SLICE_METHODS
+from ..io.angles import ANGLE_UNITS
+from ..io.export import formats_for
+from ..io.metadata import length_unit
+
+EXIT_STATUS = (
+    "Exit status: 0 for a reliable result, 3 for a result that cannot be trusted, 1 for a "
+    "failure, 2 for wrong usage."
+)
+
+
+def given(options: Namespace, *names: str) -> dict[str, Any]:
+    """Those of the named options that the user gave."""
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
+def make_parser() -> ArgumentParser:
+    """The parser of ``polytomo`` and its commands."""
+    parser = ArgumentParser(prog="polytomo", description="Tomography at unknown angles.")
+    parser.add_argument("--version", action="version", version=version("napari-polytomo"))
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str) -> ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, epilog=EXIT_STATUS)
+
+    demo = command("demo", "Reconstruct a simulated sample from its pixels and show it.")
+    demo.add_argument(
+        "--no-window", action="store_true", help="save the result and a picture; open no viewer"
+    )
+    demo.add_argument(
+        "-o", "--output", type=Path, default=Path(), metavar="FOLDER", help="where to save them"
+    )
+    _add_reconstruct(command("reconstruct", "Recover a shape and the view directions."))
+    _add_calibrate(command("calibrate", "Measure a scan's geometry from markers."))
+    for each in commands.choices.values():
+        each.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+        each.add_argument("--debug", action="store_true", help="show the traceback of an error")
+    return parser
+
+
+def _add_reconstruct(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", type=Path, metavar="STACK", help="a file or a folder of images")
+    add("--shape", choices=("polyhedron", "polygon", "points"), help="default: polyhedron")
+    add("--sinogram", action="store_true", help="2D: each row of one image is a view")
+    add("-k", "--vertices", dest="n_vertices", type=int, metavar="K", help="default: estimated")
+    add("--kernel", help="the blur, as bspline:8 or gaussian:1.5; default: estimated")
+    add("--method", choices=("auto", "moments", "analytic"), help="default: auto, the image fit")
+    _add_common(parser, Reconstruction)
+
+
+def _add_calibrate(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", type=Path, metavar="SCAN", help="a stack, its image files, or tracks")
+    add("--beam", choices=("auto", *BEAMS), help="default: auto")
+    add("--tracks", type=Path, metavar="FILE", help="use these tracks of the stack's markers")
+    add("--frame", type=_frame, metavar="ROWSxCOLUMNS", help="the image size, for tracks alone")
+    add("--diameter", type=float, metavar="PX", help="of the markers; default: estimated")
+    add("--polarity", choices=POLARITIES, help="of the markers; default: estimated")
+    add(
+        "--distance",
+        nargs=3,
+        action="append",
+        metavar=("MARKER", "MARKER", "LENGTH"),
+        help="a known distance, which fixes the scale; may be repeated",
+    )
+    add("--slice", type=Path, metavar="TIFF", help="reconstruct a slice with the measured angles")
+    add("--nominal-slice", type=Path, metavar="TIFF", help="the same with the nominal angles")
+    add("--slice-method", choices=SLICE_METHODS, help="default: fbp")
+    add("--slice-row", type=float, metavar="ROW", help="parallel beam only; default: the centre")
+    add("--slice-binning", type=int, metavar="N", help="make the slice N times coarser")
+    _add_common(parser, Calibration)
+
+
+def _add_common(parser: ArgumentParser, kind: type) -> None:
+    add = parser.add_argument
+    add("--angles", type=Path, metavar="FILE", help="nominal angles; default: the stack's own")
+    add("--angle-unit", choices=ANGLE_UNITS, help="where that file does not say")
+    add("--pixel-size", type=_length, metavar="LENGTH", help="such as 0.5nm; default: the stack's")
+    add("-o", "--output", metavar="OUT", help="a file, whose ending names the format, or a folder")
+    add(
+        "--export",
+        type=lambda text: text.lower().split(","),
+        action="extend",
+        default=[],
+        metavar="FORMAT,...",
+        help=f"also save these beside it: {', '.join(formats_for(kind))}",
+    )
+    add("--overwrite", action="store_true", help="replace files that exist")
+    add("--scheduler", metavar="ADDRESS", help="work on this dask.distributed cluster")
+
+
+def _frame(text: str) -> Frame:
+    if not (sides := re.fullmatch(r"([1-9][0-9]*)[x×,]([1-9][0-9]*)", text.lower())):
+        raise ArgumentTypeError(f"expected rows and columns such as 1024x1536, got {text!r}")
+    return int(sides[1]), int(sides[2])
+
+
+def _length(text: str) -> tuple[float, str]:
+    parts = re.fullmatch(r"([0-9]*\.?[0-9]+(?:e-?[0-9]{1,2})?)\s*(\D+)", text.strip())
+    if not parts or not (unit := length_unit(parts[2])) or not float(parts[1]):
+        raise ArgumentTypeError(f"expected a length such as 0.5nm, 2.1A or 50um, got {text!r}")
+    return float(parts[1]), unit

@@ -1,0 +1,70 @@
+"""``polytomo demo``: the bundled stack, reconstructed from its pixels alone."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from argparse import Namespace
+from importlib.resources import as_file, files
+from pathlib import Path
+
+from ..core.reconstruct import reconstruct
+from ..io.atomic import write_atomically
+from ..io.report import describe_stack, summarise
+from ..io.stacks import read_stack
+from .terminal import RELIABLE, UNRELIABLE, conclude, progress_bar
+
+NAME = "polytomo-demo"
+PROBE_SECONDS = 30
+# Qt aborts the whole process if it cannot reach the display, so another process tries first.
+PROBE = """
+from qtpy import QtGui
+app = QtGui.QGuiApplication([])
+usable = app.platformName() not in ("offscreen", "minimal") and QtGui.QOpenGLContext().create()
+raise SystemExit(not usable)
+"""
+
+
+def run(options: Namespace) -> int:
+    """Run the command and return its exit status."""
+    with as_file(files("napari_polytomo_assets") / "sample_data" / "polyhedron.tif") as path:
+        stack = read_stack(path)
+    print("A simulated polyhedron, with its shape, its blur and the views all unknown.")
+    print(describe_stack(stack), end="\n\n", flush=True)
+    with progress_bar(options.quiet) as progress:
+        result = reconstruct(stack, progress=progress)
+
+    if not options.no_window and can_open_window():
+        import napari
+
+        from ..widgets.launch import open_viewer
+
+        print(summarise(result), "\n\nOpening napari. Close its windows to finish.", flush=True)
+        open_viewer(stack, result, name="polyhedron")
+        napari.run()
+        return RELIABLE if result.reliable else UNRELIABLE
+
+    from ..io.writers.picture import picture_png
+
+    folder = options.output
+    folder.mkdir(parents=True, exist_ok=True)
+    if folder == Path() and not os.access(folder, os.W_OK):
+        folder = Path(tempfile.mkdtemp(prefix=NAME))
+    saved = [folder / f"{NAME}.json", folder / f"{NAME}.png"]
+    result.save(saved[0])
+    write_atomically(saved[1], picture_png(stack, result))
+    status = conclude(result, saved, [])
+    if not options.no_window:
+        print("napari needs a display with OpenGL and 'napari-polytomo[qt]', so it stayed closed.")
+    return status
+
+
+def can_open_window() -> bool:
+    """Whether Qt is installed and can show an OpenGL window."""
+    if sys.platform == "linux" and not (os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")):
+        return False
+    try:
+        command = [sys.executable, "-c", PROBE]
+        return subprocess.run(command, capture_output=True, timeout=PROBE_SECONDS).returncode == 0
+    except subprocess.TimeoutExpired:
+        return False

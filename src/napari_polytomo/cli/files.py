@@ -1,0 +1,109 @@
+"""What the commands read and write. Every output is checked before the work starts."""
+
+import os
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from ..core.arrays import Array
+from ..core.errors import PolytomoError, require_choice
+from ..core.result import Result
+from ..core.stack import Stack
+from ..io.angles import read_angles
+from ..io.atomic import require_writable
+from ..io.export import choose_format, formats_for, write_result
+from ..io.stacks import stack_name
+
+CONNECT_SECONDS = 10
+Outputs = dict[Path, str]
+"""The name of the format for each file to write."""
+
+
+def nominal_angles(options: Namespace, n_views: int) -> Array | None:
+    """The angles that ``--angles`` names, if it was given."""
+    return options.angles and read_angles(options.angles, unit=options.angle_unit, n_views=n_views)
+
+
+def with_options(stack: Stack, options: Namespace) -> Stack:
+    """The stack with the angles and pixel size from the command line in place of its own."""
+    if options.angles:
+        angles = nominal_angles(options, stack.data.shape[0])
+        sources = {**stack.sources, "angles_deg": options.angles.name}
+        stack = replace(stack, angles_deg=angles, sources=sources)
+    if options.pixel_size:
+        size, unit = options.pixel_size
+        sources = {**stack.sources, "pixel_size": "the command line"}
+        stack = replace(stack, pixel_size=size, pixel_unit=unit, sources=sources)
+    return stack
+
+
+def names_folder(output: str) -> bool:
+    """Whether ``-o`` names a folder: one that exists, or a name with no ending."""
+    return output.endswith(("/", os.sep)) or Path(output).is_dir() or not Path(output).suffix
+
+
+def plan_outputs(kind: type[Result], options: Namespace, source: Path, name: str = "") -> Outputs:
+    """The files that ``-o`` and ``--export`` ask for; in a folder they are called `name`."""
+    formats = formats_for(kind)
+    for export in options.export:
+        require_choice("--export", export, formats)
+    if options.output is None:
+        if options.export:
+            raise PolytomoError("--export saves beside the result. Say where with -o.")
+        return {}
+    main = Path(options.output)
+    if name or names_folder(options.output):
+        main /= f"{name or stack_name(source)}.json"
+    chosen = choose_format(kind, main)
+    ending = next((end for end in chosen.endings if main.name.lower().endswith(end)), main.suffix)
+    stem = main.name[: -len(ending)]
+    exports = {main.with_name(stem + formats[each].endings[0]): each for each in options.export}
+    return {main: chosen.name, **exports}
+
+
+def clear_the_way(paths: Sequence[Path], inputs: Sequence[Path | None], options: Namespace) -> None:
+    """Refuse outputs that would cost the user a file, then make the output folder."""
+    sources = {path.resolve() for path in inputs if path}
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise PolytomoError("Two outputs have the same name. Give each its own.")
+    for path in paths:
+        if path.resolve() in sources:
+            raise PolytomoError(f"{path} is an input. Choose another name for the output.")
+        if path.exists() and not options.overwrite:
+            raise PolytomoError(f"{path} exists. Add --overwrite, or choose another name.")
+    if options.output is not None and names_folder(options.output):
+        Path(options.output).mkdir(parents=True, exist_ok=True)
+    for path in paths:
+        require_writable(path)
+
+
+def save_all(result: Result, outputs: Outputs) -> tuple[list[Path], list[str]]:
+    """The files written, and why the others were not: one refusal does not stop the rest."""
+    saved, faults = [], []
+    for path, name in outputs.items():
+        try:
+            write_result(result, path, format=name)
+            saved.append(path)
+        except PolytomoError as error:
+            faults.append(f"{path.name} was not saved. {error}")
+    return saved, faults
+
+
+@contextmanager
+def cluster(address: str | None) -> Iterator[None]:
+    """Make the cluster at `address`, if any, the one that work goes to."""
+    if address is None:
+        yield
+        return
+    try:
+        from distributed import Client
+
+        client = Client(address, timeout=CONNECT_SECONDS)
+    except ImportError as error:
+        raise PolytomoError("--scheduler needs 'napari-polytomo[cluster]' installed.") from error
+    except (OSError, ValueError) as error:
+        raise PolytomoError(f"No dask scheduler answers at {address}. Check it.") from error
+    with client:
+        yield

@@ -1,0 +1,72 @@
+"""What the commands print, and their exit statuses."""
+
+import shutil
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..core.errors import PolytomoError
+from ..core.progress import Progress
+from ..core.result import Result
+from ..io.report import summarise
+
+RELIABLE, FAILED, UNRELIABLE, INTERRUPTED = 0, 1, 3, 130  # argparse exits with 2.
+BAR_WIDTH = 24
+LOG_SECONDS = 5.0  # Between lines of progress where they cannot overwrite each other.
+
+
+def complain(message: str) -> None:
+    """Print an error."""
+    print(f"polytomo: {message}", file=sys.stderr)
+
+
+def explain(error: Exception) -> str:
+    """A sentence in place of a traceback."""
+    if isinstance(error, PolytomoError | OSError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Bin or crop the stack."
+    return (
+        f"Unexpected {type(error).__name__}: {error}. Please report it, with the output of the "
+        "same command and --debug."
+    )
+
+
+@contextmanager
+def progress_bar(quiet: bool) -> Iterator[Progress]:
+    """Progress on standard error: a bar in a terminal, otherwise a line now and then."""
+    live, last = sys.stderr.isatty(), time.monotonic()
+
+    def overwrite(line: str) -> None:
+        width = shutil.get_terminal_size().columns - 1
+        print(f"{line[:width]:{width}}", end="\r", file=sys.stderr, flush=True)
+
+    def show(fraction: float, message: str) -> None:
+        nonlocal last
+        if live:
+            overwrite(
+                f"[{'#' * round(BAR_WIDTH * fraction):{BAR_WIDTH}}] {fraction:4.0%} {message}"
+            )
+        elif time.monotonic() - last > LOG_SECONDS:
+            last = time.monotonic()
+            print(f"{fraction:4.0%} {message}", file=sys.stderr, flush=True)
+
+    try:
+        yield Progress(None if quiet else show)
+    finally:
+        if live and not quiet:
+            overwrite("")
+
+
+def conclude(result: Result, saved: list[Path], faults: list[str]) -> int:
+    """Print a result and what became of its files, and return the exit status."""
+    print(summarise(result))
+    if saved:
+        print(f"\nSaved {', '.join(map(str, saved))}")
+    elif not faults:
+        print("\nNothing was saved; add -o result.json to keep it.")
+    for fault in faults:
+        complain(fault)
+    return FAILED if faults else RELIABLE if result.reliable else UNRELIABLE
