@@ -6,10 +6,11 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
 from ..arrays import Array
+from ..fit.blur import widened
 from ..kernel import Kernel
 from ..least_squares import NormalEquations, minimise
 from ..progress import Progress
-from .model import Figure, differentiate, project, widened
+from .model import Figure, differentiate, project
 from .sinogram import MIN_VERTICES, Sinogram, convex_rim
 
 COARSE = 1 / 32  # Of the radius: the smoothing under which a scanned pose is close enough.

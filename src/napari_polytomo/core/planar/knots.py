@@ -15,9 +15,10 @@ from scipy.signal import peak_widths
 from scipy.special import bernoulli
 
 from ..arrays import Array
+from ..fit.blur import widened
 from ..kernel import Kernel
 from ..least_squares import NormalEquations, minimise
-from .model import blurred, widened
+from .model import blurred
 from .sinogram import MAX_VERTICES
 
 INTEGRALS = {"points": 0, "polygon": 2}  # How often the spikes are integrated to give a view.

@@ -15,7 +15,6 @@ from .reconstruction import PlanarReconstruction
 # An edge that projects to less than this (px) is taken at its midpoint: the error of that
 # equals the rounding error of dividing by its length.
 END_ON = 1e-4
-SHARPEST = 0.25  # Sigma, px: a pixel's own width blurs more than this.
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +71,6 @@ def blurred(kernel: Kernel, offsets: Array, order: int) -> Array:
         step = ndtr(x / kernel.parameter)
         values[near] = step if order == 1 else x * step + kernel.variance * kernel.profile(x)
     return values
-
-
-def widened(kernel: Kernel, variance_step: float) -> Kernel:
-    """A Gaussian after a step in its variance, which may at most halve or double it."""
-    variance = np.clip(kernel.variance + variance_step, kernel.variance / 2, 2 * kernel.variance)
-    return Kernel("gaussian", max(float(np.sqrt(variance)), SHARPEST))
 
 
 def project(figure: Figure, grid: Array) -> Array:

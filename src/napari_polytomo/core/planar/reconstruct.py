@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import require_choice
-from ..kernel import MAX_DEGREE, Kernel
+from ..fit.blur import similar_splines
+from ..kernel import Kernel
 from ..progress import Progress, ProgressCallback
 from ..result import MIRROR_NOTE
 from .fit import fit_figure, place_views
@@ -147,9 +148,8 @@ def _solve_by_fit(
 
 def _better_spline(figure: Figure, cost: float, views: Sinogram, tick: Progress) -> Figure | None:
     """The figure under a B-spline of about its Gaussian's width, if one is clearly better."""
-    nearest = round(12 * figure.kernel.variance - 1)
-    degrees = range(max(nearest - 3, 1), min(nearest + 1, MAX_DEGREE) + 1)
-    fits = [fit_figure(replace(figure, kernel=Kernel("bspline", n)), views, tick) for n in degrees]
+    trials = [replace(figure, kernel=spline) for spline in similar_splines(figure.kernel)]
+    fits = [fit_figure(trial, views, tick) for trial in trials]
     spline, lowest = min(fits, key=lambda fit: fit[1], default=(None, np.inf))
     return spline if lowest < cost * (1 - RIVAL_CHI_SQUARED / views.data.size) else None
 

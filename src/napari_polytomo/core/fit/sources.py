@@ -1,0 +1,183 @@
+"""3D point sources at the noise limit (Remark 1): from spots to a fit to all pixels."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from ..arrays import Array
+from ..errors import PolytomoError, name_views
+from ..factorise.factorisation import factorise
+from ..factorise.metric import POINTS_PER_VIEW
+from ..find.spots import as_detections, choose_kernel, mended, spots_of_views
+from ..judge.sources import MIN_EXPLAINED, RIVAL_CHI_SQUARED, count_strays, judge_sources
+from ..kernel import Kernel
+from ..pair.pairing import pair_vertices
+from ..prepare.views import Views
+from ..progress import Progress
+from ..reconstruction import Reconstruction
+from ..stack import MIN_VIEWS
+from .blur import similar_splines
+from .sources_model import SourceImages, Sources
+from .sources_moves import Fit, other_poses, settle_count
+from .sources_view import Spots
+
+QUIETEST = 1e-4  # Of the brightest pixel: views with less noise than this are weighted alike.
+CAPTURE = 2.5  # Sigma, px, of the smoothing that lets points placed by hand find their spots.
+ROUNDS = 4
+
+
+def fit_sources(
+    views: Views,
+    *,
+    start: Reconstruction | None,
+    n_points: int | None,
+    kernel: Kernel | None,
+    progress: Progress,
+) -> Reconstruction:
+    """Fit positions, amplitudes, poses, gains, background and an unknown blur to the pixels.
+
+    `start`, if given, and the result have one pose for each view of the stack, usable or not.
+    """
+    chosen, kernel_notes = choose_kernel(views, kernel, progress.part(0, 0.1))
+    found = spots_of_views(views, chosen, progress.part(0.1, 0.3))
+    data = SourceImages(
+        [mended(*each, chosen) for each in zip(views.images, views.noise, strict=True)],
+        np.maximum(views.noise, QUIETEST * views.images.max()),
+        chosen is not kernel,
+        progress.part(0.5, 1),
+    )
+    if start is None:
+        tracks = pair_vertices(as_detections(found, views), progress=progress.part(0.3, 0.5))
+        paired = factorise(tracks, shape="points")
+        model = _first_model(paired, np.arange(len(found)), found)
+    else:
+        model = _captured(_first_model(start, views.indices, found), data)
+
+    everything, used = data, np.arange(len(found))
+    fit = data.refine(model)
+    for round_ in range(ROUNDS):
+        data = replace(data, tick=progress.part(0.6 + 0.3 * round_ / ROUNDS, 1))
+        fit = settle_count(data, fit, n_points)
+        others, excess = other_poses(data, fit, [found[view] for view in used])
+        turned = excess < -RIVAL_CHI_SQUARED * fit[1].cost / data.size
+        if round_ == ROUNDS - 1:
+            break
+        if turned.any():
+            fit = data.refine(_with_poses(fit[0], others, turned))
+            continue
+        belongs = count_strays(data, fit[0])[1] >= MIN_EXPLAINED
+        if belongs.all() or belongs.sum() < MIN_VIEWS:
+            break
+        used, data = used[belongs], data.of_views(np.flatnonzero(belongs))
+        fit = data.refine(fit[0].of_views(belongs))
+    if data.free_blur and (spline := _under_a_spline(data, fit)) is not None:
+        data = replace(data, free_blur=False)
+        fit = settle_count(data, spline, n_points)
+
+    model = fit[0].normalised()
+    data = replace(data, tick=progress.part(0.95, 1))
+    equations = data.linearise(model)
+    verdict = judge_sources(data, model, equations, excess, views.indices[used])
+    doubts, notes = verdict.doubts, [*views.problems, *views.notes, *kernel_notes, *verdict.notes]
+    if len(foreign := np.delete(views.indices, used)):
+        many = 3 * len(foreign) > len(everything.images)
+        (doubts if many else notes).append(
+            f"Left out {name_views(foreign)}: the spots there do not match the other views. Check "
+            "that all views show the same object."
+        )
+    count, assumptions = len(model.points), []
+    if n_points is None:
+        assumptions.append(f"The number of sources was estimated as {count}.")
+    elif count < n_points:
+        doubts.append(
+            f"The images show only {count} of the {n_points} sources asked for. Ask for fewer, or "
+            "leave the number out."
+        )
+    if chosen is not kernel:
+        assumptions.append(f"The kernel was estimated as {model.kernel}.")
+    if views.scale < 0:
+        assumptions.append("The sources were found to be darker than the background.")
+
+    total = len(views.indices) + sum(map(len, views.rejected.values()))
+    places = views.indices[used]
+
+    def spread(values: Array, rest: Array | float) -> Array:
+        whole = np.full((total, *values.shape[1:]), rest, float)
+        whole[places] = values
+        return whole
+
+    first = model.rotations[0]
+    noise = data.noise * np.sqrt(equations.costs / data.images[0].size)
+    return Reconstruction(
+        shape="points",
+        method="fit",
+        vertices=model.points @ first.T,
+        rotations=spread(model.rotations @ first.T, np.eye(3)),
+        shifts=spread(model.shifts, 0),
+        frame=views.frame,
+        kernel=str(model.kernel),
+        amplitudes=model.amplitudes * abs(views.scale),
+        gains=spread(model.gains * np.sign(views.scale), 0),
+        background=spread(views.background[used] + views.scale * model.background, 0),
+        noise=spread(noise * abs(views.scale), 0),
+        vertex_covariances=first @ verdict.covariances @ first.T,
+        direction_errors_deg=spread(verdict.direction_errors_deg, 180),
+        excluded_views=tuple(np.delete(np.arange(total), places).tolist()),
+        doubts=tuple(doubts),
+        notes=tuple(notes),
+        assumptions=tuple(assumptions),
+    )
+
+
+def _first_model(start: Reconstruction, rows: Array, found: list[Spots]) -> Sources:
+    """The points and the poses in `rows` of `start`, with amplitudes from the nearest spots."""
+    if len(start.vertices) < POINTS_PER_VIEW or len(start.rotations) <= rows.max():
+        raise PolytomoError(
+            f"The start has {len(start.vertices)} points and {len(start.rotations)} views. It "
+            f"needs {POINTS_PER_VIEW} or more points, and a pose for every view of the stack."
+        )
+    strengths = []
+    for spots, landed in zip(found, start.geometry.project(start.vertices)[rows], strict=True):
+        if len(spots.amplitudes):
+            gaps = np.linalg.norm(landed[:, None] - spots.positions, axis=-1)
+            strengths.append(spots.amplitudes[gaps.argmin(axis=1)] / np.median(spots.amplitudes))
+    levels = np.array(
+        [np.median(spots.amplitudes) if len(spots.amplitudes) else 0 for spots in found]
+    )
+    return Sources(
+        start.vertices,
+        np.median(strengths, axis=0) * levels.max(),
+        found[0].kernel,
+        start.rotations[rows],
+        start.shifts[rows],
+        np.maximum(levels / levels.max(), 1e-3),
+        np.array([spots.background for spots in found]),
+    )
+
+
+def _captured(model: Sources, data: SourceImages) -> Sources:
+    images = [ndimage.gaussian_filter(image, CAPTURE, mode="constant") for image in data.images]
+    wide = Kernel("gaussian", float(np.sqrt(model.kernel.variance + CAPTURE**2)))
+    smooth = replace(data, images=images, free_blur=False)
+    return replace(smooth.refine(replace(model, kernel=wide))[0], kernel=model.kernel)
+
+
+def _with_poses(model: Sources, others: Sources, turned: Array) -> Sources:
+    return replace(
+        model,
+        rotations=np.where(turned[:, None, None], others.rotations, model.rotations),
+        shifts=np.where(turned[:, None], others.shifts, model.shifts),
+        gains=np.where(turned, others.gains, model.gains),
+    )
+
+
+def _under_a_spline(data: SourceImages, fit: Fit) -> Fit | None:
+    """The fit with a B-spline of about its Gaussian's width, if one is clearly better."""
+    model, equations = fit
+    data = replace(data, free_blur=False)
+    trials = [replace(model, kernel=spline) for spline in similar_splines(model.kernel)]
+    fits = [data.refine(trial, iterations=1) for trial in trials]
+    best = min(fits, key=lambda each: each[1].cost, default=fit)
+    better = best[1].cost < equations.cost * (1 - RIVAL_CHI_SQUARED / data.size)
+    return data.refine(best[0]) if better else None
