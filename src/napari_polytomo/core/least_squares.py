@@ -32,6 +32,8 @@ class NormalEquations:
     own : (J, Q, Q) array
     own_gradient : (J, Q) array
     coupling : (J, Q, P) array
+    stiffness : (P,) array or None
+        What damping multiplies for the shared parameters, if not their own curvature.
     """
 
     costs: Array
@@ -40,6 +42,7 @@ class NormalEquations:
     own: Array
     own_gradient: Array
     coupling: Array
+    stiffness: Array | None = None
 
     @classmethod
     def from_products(cls, products: Array, n_shared: int) -> "NormalEquations":
@@ -67,9 +70,10 @@ class NormalEquations:
 
     def step(self, damping: float) -> tuple[Array, Array]:
         """The damped Gauss–Newton step: (P,) shared and (J, Q) own."""
-        inverse = np.linalg.inv(_damped(self.own, damping))
+        inverse = np.linalg.inv(damped(self.own, damping))
         carried = inverse @ self.coupling
-        reduced = _damped(self.shared, damping) - _sum_over_views(self.coupling, carried)
+        reduced = damped(self.shared, damping, self.stiffness)
+        reduced -= _sum_over_views(self.coupling, carried)
         gradient = self.own_gradient[..., None]
         pull = self.shared_gradient - _sum_over_views(carried, gradient)[:, 0]
         shared = np.linalg.solve(reduced, pull)
@@ -81,9 +85,9 @@ class NormalEquations:
         The (C, P) rows of `gauge` are combinations of shared parameters held at zero, to remove
         motions that the data cannot see.
         """
-        inverse = np.linalg.inv(_damped(self.own, RIDGE))
+        inverse = np.linalg.inv(damped(self.own, RIDGE))
         carried = inverse @ self.coupling
-        reduced = _damped(self.shared, RIDGE) - _sum_over_views(self.coupling, carried)
+        reduced = damped(self.shared, RIDGE) - _sum_over_views(self.coupling, carried)
         free = np.eye(len(reduced)) if gauge is None else null_space(gauge)
         shared = free @ np.linalg.inv(free.T @ reduced @ free) @ free.T
         return shared, inverse + carried @ shared @ carried.transpose(0, 2, 1)
@@ -101,28 +105,31 @@ def minimise(
     """The nearest least-squares minimum, and the equations there.
 
     ``advance(state, shared_step, own_steps)`` returns the moved state. The search ends when a
-    step changes the cost by less than `tolerance` of it. Report progress from `linearise`.
+    step promises and gains less than `tolerance` of the cost. Report progress from `linearise`.
     """
     equations = linearise(state)
     for _ in range(iterations):
-        moved = advance(state, *equations.step(damping))
+        shared, own = equations.step(damping)
+        promised = shared @ equations.shared_gradient + (own * equations.own_gradient).sum()
+        moved = advance(state, shared, own)
         trial = linearise(moved)
         gain = equations.cost - trial.cost
         if gain > 0:
             state, equations, damping = moved, trial, max(damping / 5, MIN_DAMPING)
         else:
             damping = max(damping * 10, 1e-5)
-        if abs(gain) <= tolerance * equations.cost or damping > MAX_DAMPING:
+        if max(gain, promised) <= tolerance * equations.cost or damping > MAX_DAMPING:
             break
     return state, equations
 
 
-def _damped(matrices: Array, damping: float) -> Array:
-    damped = matrices.copy()
-    diagonal = np.einsum("...ii->...i", damped)
+def damped(matrices: Array, damping: float, stiffness: Array | None = None) -> Array:
+    """Square matrices with diagonals raised by `damping` times `stiffness`, or times themselves."""
+    raised = matrices.copy()
+    diagonal = np.einsum("...ii->...i", raised)
     # A parameter that nothing depends on has an empty row: give it a pivot, so it stays put.
-    diagonal += damping * diagonal + (diagonal == 0)
-    return damped
+    diagonal += damping * (diagonal if stiffness is None else stiffness) + (diagonal == 0)
+    return raised
 
 
 def _sum_over_views(left: Array, right: Array) -> Array:

@@ -23,6 +23,8 @@ class Detections:
         Of the markers, px.
     warnings
         What was assumed or doubted while finding them.
+    polarity : "dark", "bright" or None
+        Of the markers.
     """
 
     positions: tuple[Array, ...]
@@ -30,6 +32,7 @@ class Detections:
     amplitudes: tuple[Array, ...] | None = None
     diameter: float | None = None
     warnings: tuple[str, ...] = ()
+    polarity: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +49,9 @@ class Tracks:
         The markers' names, if they have any.
     amplitudes : (J, K) array or None
     warnings
-        What was assumed or doubted while making them.
+        What was assumed or left out while making them.
+    doubts
+        Why the pairing may be wrong. A result built on it is unreliable for these reasons.
     """
 
     positions: Array
@@ -54,6 +59,7 @@ class Tracks:
     names: tuple[str, ...] | None = None
     amplitudes: Array | None = None
     warnings: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
 
     @property
     def seen(self) -> Array:

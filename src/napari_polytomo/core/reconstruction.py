@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .arrays import Array, Frame
+from .errors import PolytomoError
 from .geometry import Geometry
-from .polyhedron import Facet, hull_faces, merge_facets, surface_area, volume
+from .limits import MAX_POINT_SOURCES, MAX_VERTICES
+from .polyhedron import MIN_VERTICES, Facet, hull_faces, merge_facets, surface_area, volume
 from .result import Result
 
 SHAPES = ("polyhedron", "points")
-MIRROR = np.array([1.0, 1.0, -1.0])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -106,15 +107,30 @@ class Reconstruction(Result):
         """In px²; zero for points."""
         return surface_area(self.vertices, self.faces)
 
-    def mirrored(self) -> "Reconstruction":
-        """The mirror image, with the views that give exactly the same projections."""
+    def turned(self, matrix: Array) -> "Reconstruction":
+        """Moved by a (3, 3) rotation or reflection, with views that give the same projections."""
         covariances = self.vertex_covariances
-        if covariances is not None:
-            covariances = MIRROR[:, None] * covariances * MIRROR
+        rotations = self.rotations @ matrix.T
+        rotations[:, 2] *= np.sign(np.linalg.det(matrix))
         return replace(
             self,
-            vertices=self.vertices * MIRROR,
-            rotations=MIRROR[:, None] * self.rotations * MIRROR,
-            vertex_covariances=covariances,
-            handedness_known=False,
+            vertices=self.vertices @ matrix.T,
+            rotations=rotations,
+            vertex_covariances=None if covariances is None else matrix @ covariances @ matrix.T,
+        )
+
+    def mirrored(self) -> "Reconstruction":
+        """The mirror image, with the views that give exactly the same projections."""
+        return replace(self.turned(np.diag([1.0, 1.0, -1.0])), handedness_known=False)
+
+
+def require_vertex_count(n_vertices: object, shape: str) -> None:
+    """Refuse a K that is neither None nor possible."""
+    most = MAX_VERTICES if shape == "polyhedron" else MAX_POINT_SOURCES
+    if n_vertices is not None and not (
+        isinstance(n_vertices, int | np.integer) and MIN_VERTICES <= n_vertices <= most
+    ):
+        raise PolytomoError(
+            f"n_vertices must be a whole number from {MIN_VERTICES} to {most}; got {n_vertices!r}. "
+            "Leave it out to have it estimated."
         )

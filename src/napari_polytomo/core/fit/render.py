@@ -6,8 +6,8 @@ from scipy import fft
 from ..arrays import Array, Frame
 from ..errors import PolytomoError
 from ..geometry import frame_centre
-from ..pixels import pixel_coordinates, plane
 from ..kernel import Kernel
+from ..pixels import pixel_coordinates, plane
 from ..polyhedron import volume
 from ..reconstruction import Reconstruction
 from .transform import projection_spectra

@@ -17,8 +17,9 @@ from ..arrays import Array
 BLOCK = 64
 CLOSE = 1e-3  # Phase gap below which a series is more accurate than a difference quotient.
 COINCIDENT = 1e-12  # Sum of a triangle's squared phase gaps below which it is seen edge-on.
-COSINE = tuple((-1) ** n / math.factorial(2 * n) for n in range(8, -1, -1))
-SINE = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(8, -1, -1))
+TERMS = 9  # Of the series for sine and cosine: enough for rounding error up to π/4.
+COSINE = np.array([(-1) ** n / math.factorial(2 * n) for n in range(TERMS)[::-1]])
+SINE = np.array([(-1) ** n / math.factorial(2 * n + 1) for n in range(TERMS)[::-1]])
 
 compiled = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 inlined = numba.njit(forceinline=True, fastmath=True, error_model="numpy")
@@ -136,7 +137,7 @@ def _fill_waves(vertices: Array, k: Array, waves: Array) -> None:
             # The library's sine does not vectorise: sum the series for a quarter of the angle.
             quarter = (np.floor(turns + 0.5) - turns) * (np.pi / 2)
             cosine = sine = 0.0
-            for term in range(len(COSINE)):
+            for term in range(TERMS):
                 cosine = cosine * quarter**2 + COSINE[term]
                 sine = sine * quarter**2 + SINE[term]
             value = complex(cosine, sine * quarter)
