@@ -5,6 +5,8 @@ import numpy as np
 from ..arrays import Array
 
 MIN_TRANSMISSION = 1e-4  # Of the brightest pixel; keeps the logarithm of a dead pixel finite.
+MAX_NEGATIVE = 0.01  # Noise takes a few counts below zero; more, and they are not counts.
+SPIKE = 2.0  # A pixel this many of its neighbours' ranges beyond them is hot or dead.
 
 
 def line_integrals(
@@ -24,20 +26,58 @@ def line_integrals(
 
     Returns
     -------
-    float32 array of the image's shape
-        Pixels that are not finite, or that are dead in the flat field, hold the median.
+    float array of the image's shape
     """
-    values = np.array(image, np.float32)
+    values = flat_fielded(image, flat, dark)
+    if polarity == "bright":
+        return values
+    if holds_counts(values) or (flat is not None and values.max() > 0):
+        np.log(np.maximum(values, MIN_TRANSMISSION * values.max(), out=values), out=values)
+    return np.negative(values, out=values)
+
+
+def flat_fielded(image: Array, flat: Array | None = None, dark: Array | None = None) -> Array:
+    """(image − dark) / (flat − dark) as a new float array.
+
+    Pixels that are not finite, or that are dead in the flat field, hold the median.
+    """
+    values = np.array(image, np.result_type(image.dtype, np.float32))
     if dark is not None:
         values -= dark
     if flat is not None:
-        gain = np.asarray(flat, np.float32) - (0 if dark is None else dark)
+        gain = np.asarray(flat, values.dtype) - (0 if dark is None else dark)
         values /= np.where(gain > 0, gain, np.nan)
     finite = np.isfinite(values)
     if not finite.all():
         values[~finite] = np.median(values[finite]) if finite.any() else 0
-    if polarity == "bright":
-        return values
-    if values.max() > 0 and (flat is not None or np.mean(values < 0) < 0.01):
-        np.log(np.maximum(values, MIN_TRANSMISSION * values.max(), out=values), out=values)
-    return np.negative(values, out=values)
+    return values
+
+
+def holds_counts(values: Array) -> bool:
+    """Whether grey levels could be intensities, whose logarithm means something."""
+    return bool(values.max() > 0 and np.mean(values < 0) < MAX_NEGATIVE)
+
+
+def binned(image: Array, factor: int) -> Array:
+    """Means of `factor` × `factor` blocks from the first pixel on; a partial block is dropped."""
+    if factor == 1:
+        return image
+    height, width = (size // factor for size in image.shape)
+    blocks = image[: height * factor, : width * factor].reshape(height, factor, -1)
+    with np.errstate(invalid="ignore", over="ignore"):
+        rows = blocks.sum(axis=1, dtype=np.result_type(image.dtype, np.float32))
+        return sum(rows[:, start::factor] for start in range(factor)) / np.float32(factor**2)
+
+
+def remove_spikes(image: Array) -> Array:
+    """Replace, in place, each pixel that lies far outside the range of its eight neighbours."""
+    padded = np.pad(image, 1, mode="reflect")
+    bounds = []
+    for pick in (np.maximum, np.minimum):
+        sides = pick(padded[:, :-2], padded[:, 2:])
+        rows = pick(sides, padded[:, 1:-1])
+        bounds.append(pick(pick(rows[:-2], rows[2:]), sides[1:-1]))
+    high, low = bounds
+    middle = (high + low) / 2
+    np.copyto(image, middle, where=abs(image - middle) > (SPIKE + 0.5) * (high - low))
+    return image

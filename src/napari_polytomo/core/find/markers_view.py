@@ -1,0 +1,205 @@
+"""Finding and measuring the balls in one view, once their appearance is known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from ..arrays import Array
+from ..prepare.radiographs import binned, flat_fielded, remove_spikes
+from .markers_fit import CONTRAST, SIZE, BallFit, Patches, Shadow, fit_balls, with_neighbours
+
+MAX_MARKERS = 400  # In a view; the strongest are kept.
+SEARCH_RADIUS = 1.7  # px; the search runs on an image binned down to balls no smaller than this.
+PEAK_PER_CONTRAST = 0.2  # What `blob_peaks` gives for a ball of unit peak, about.
+MIN_SIGNIFICANCE = 4.0  # Of a candidate, in standard deviations of the background's curvature.
+MIN_CONTRAST = 0.35  # Of the typical marker's.
+MAX_SIZE_CHANGE = np.log(1.6)
+PLAIN_STRUCTURE = 0.025  # Of the peak: residuals below this need no edge or second ball.
+BETTER = 0.85  # A richer model must cut the rms residual to this fraction.
+MIN_SEPARATION = 0.7  # Radii; closer balls look like one.
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """From a raw view to a binned image in which markers are bright.
+
+    Attributes
+    ----------
+    polarity : "dark" or "bright"
+    binning
+    flat, dark : arrays or None
+        Already binned.
+    softening : float or None
+        Added to the intensities before −log, so that the few counts behind a dense ball do not
+        turn into huge noise; None for no logarithm.
+    level, unit
+        Subtracted and divided by at the end.
+    """
+
+    polarity: str
+    binning: int = 1
+    flat: Array | None = None
+    dark: Array | None = None
+    softening: float | None = None
+    level: float = 0.0
+    unit: float = 1.0
+
+    def __call__(self, image: Array) -> Array:
+        values = flat_fielded(binned(image, self.binning), self.flat, self.dark)
+        if self.softening is not None:
+            values = np.log(np.maximum(values, 0, out=values) + self.softening)
+        values -= self.level
+        values /= -self.unit if self.polarity == "dark" else self.unit
+        # The clip keeps the squares of absurd pixels within single precision.
+        return remove_spikes(np.clip(values, -1e6, 1e6, out=values).astype(np.float32, copy=False))
+
+
+@dataclass(frozen=True, eq=False)
+class Appearance:
+    """What the markers look like: after `correction`, like `shadow` with a peak of about 1."""
+
+    correction: Correction
+    shadow: Shadow
+    structure: float
+    """What a fit to a lone marker typically leaves, as `BallFit.structure`."""
+
+    @property
+    def diameter(self) -> float:
+        """In px of the raw views."""
+        return 2 * self.shadow.radius * self.correction.binning
+
+    def find(self, image: Array) -> Array:
+        """(n, 3) markers in a raw view: pixel x and y, and relative contrast."""
+        working = self.correction(image)
+        factor = max(int(self.shadow.radius / SEARCH_RADIUS), 1)
+        positions, peaks, _ = blob_peaks(
+            binned(working, factor),
+            self.shadow.radius / factor,
+            MIN_CONTRAST * PEAK_PER_CONTRAST * 0.8,
+            MAX_MARKERS,
+        )
+        if not len(peaks):
+            return np.empty((0, 3))
+        starts = np.c_[unbinned(positions, factor), peaks / PEAK_PER_CONTRAST, np.zeros(len(peaks))]
+        balls = self._measure(working, starts, may_split=True)
+        return self._in_raw_pixels(_distinct(balls[np.isfinite(balls[:, 0])], self.shadow))
+
+    def confirm(self, image: Array, expected: Array) -> Array:
+        """(n, 3) as `find`, for markers expected at (n, 2) pixel positions; NaN where absent."""
+        positions = (expected + 0.5) / self.correction.binning - 0.5
+        starts = np.c_[positions, np.ones(len(positions)), np.zeros(len(positions))]
+        return self._in_raw_pixels(self._measure(self.correction(image), starts, may_split=False))
+
+    def _measure(self, working: Array, starts: Array, may_split: bool) -> Array:
+        """The (N, 4) fitted balls, NaN if implausible, then any that were hiding beside them."""
+        shadow = self.shadow
+        patches = Patches.around(working, starts[:, :2], shadow.reach)
+        fit = fit_balls(patches, with_neighbours(starts, shadow), patches.plane(), shadow)
+        balls, misfit, structure = fit.balls[:, 0].copy(), fit.misfit, fit.structure
+        hidden = np.empty((0, 4))
+        plain = max(1.5 * self.structure, PLAIN_STRUCTURE)
+        odd = np.flatnonzero((structure > plain) & (balls[:, CONTRAST] > MIN_CONTRAST / 2))
+        if len(odd):
+            normals = _edge_normals(working, patches[odd], fit.balls[odd], shadow)
+            on_edge = fit_balls(patches[odd], fit.balls[odd], patches[odd].edge(normals), shadow, 3)
+            better = on_edge.misfit < BETTER * misfit[odd]
+            balls[odd[better]] = on_edge.balls[better, 0]
+            misfit[odd[better]] = on_edge.misfit[better]
+            structure[odd[better]] = on_edge.structure[better]
+        mass = fit.balls[:, 0, CONTRAST] * np.exp(2 * fit.balls[:, 0, SIZE])
+        heavy = np.flatnonzero((mass > 1.25) & (structure > plain / 2) & may_split)
+        if len(heavy):
+            pair = _fit_pair(
+                patches[heavy], BallFit(fit.balls[heavy], fit.residuals[heavy]), shadow
+            )
+            first, second = pair.balls[:, 0], pair.balls[:, 1]
+            better = (
+                (pair.misfit < BETTER * misfit[heavy])
+                & (np.minimum(first, second)[:, CONTRAST] > 1.5 * MIN_CONTRAST)
+                & (np.maximum(abs(first), abs(second))[:, SIZE] < MAX_SIZE_CHANGE)
+                & (np.hypot(*(first - second)[:, :2].T) > MIN_SEPARATION * shadow.radius)
+            )
+            balls[heavy[better]], hidden = first[better], second[better]
+            structure[heavy[better]] = pair.structure[better]
+        plausible = (
+            (balls[:, CONTRAST] > MIN_CONTRAST)
+            & (abs(balls[:, SIZE]) < MAX_SIZE_CHANGE)
+            & (structure < max(0.1, 3 * self.structure) * balls[:, CONTRAST])
+            & (np.hypot(*(balls - starts)[:, :2].T) < 1.2 * shadow.radius)
+        )
+        balls = np.r_[np.where(plausible[:, None], balls, np.nan), hidden]
+        # A ball cut by the frame is measured from one side only.
+        margins = np.minimum(balls[:, :2], np.array(working.shape[::-1]) - 1 - balls[:, :2])
+        return np.where(margins.min(axis=1, keepdims=True) > 0.7 * shadow.radius, balls, np.nan)
+
+    def _in_raw_pixels(self, balls: Array) -> Array:
+        return np.c_[unbinned(balls[:, :2], self.correction.binning), balls[:, CONTRAST]]
+
+
+def unbinned(positions: Array, factor: int) -> Array:
+    """Pixel positions in a binned image as positions in the original."""
+    return (positions + 0.5) * factor - 0.5
+
+
+def blob_peaks(image: Array, radius: float, floor: float, limit: int) -> tuple[Array, Array, Array]:
+    """The strongest round bright spots: (n, 2) pixel positions, (n,) peaks and significances.
+
+    A spot curves downwards in every direction, so its strength is the weaker of the two
+    principal curvatures, which is near zero on edges and ridges.
+    """
+    sigma = 0.6 * radius
+    smooth = gaussian_filter(image, sigma, mode="nearest", truncate=3) * np.float32(sigma**2)
+    twice = 2 * smooth[1:-1, 1:-1]
+    xx = twice - smooth[1:-1, :-2] - smooth[1:-1, 2:]
+    yy = twice - smooth[:-2, 1:-1] - smooth[2:, 1:-1]
+    sample = xx.ravel()[:: xx.size // 4000 * 2 + 1]
+    sample = abs(sample[sample != 0])  # Saturated or padded areas say nothing about the noise.
+    noise = 1.48 * float(np.median(sample)) if len(sample) else np.inf
+    threshold = max(floor, MIN_SIGNIFICANCE * noise * 0.7)
+    rows, columns = np.divmod(np.flatnonzero(np.minimum(xx, yy) > threshold), xx.shape[1])
+    xy = smooth[rows, columns] + smooth[rows + 2, columns + 2]
+    xy = (xy - smooth[rows, columns + 2] - smooth[rows + 2, columns]) / 4
+    xx, yy = xx[rows, columns], yy[rows, columns]
+    peaks = (xx + yy) / 2 - np.hypot((xx - yy) / 2, xy)
+
+    strength = np.zeros_like(smooth)
+    strength[rows + 1, columns + 1] = peaks
+    down, right = np.mgrid[:3, :3].reshape(2, 9, 1)
+    around = strength[rows + down, columns + right]
+    kept = np.flatnonzero((around.argmax(axis=0) == 4) & (peaks > threshold))
+    kept = kept[np.argsort(-peaks[kept], kind="stable")[:limit]]
+    weights = np.maximum(around[:, kept], 0)
+    within = np.c_[right[:, 0] @ weights, down[:, 0] @ weights] / weights.sum(axis=0)[:, None]
+    return np.c_[columns[kept], rows[kept]] + within, peaks[kept], peaks[kept] / (0.7 * noise)
+
+
+def _edge_normals(image: Array, patches: Patches, balls: Array, shadow: Shadow) -> Array:
+    """(N, 2) the direction in which the background around each patch's balls changes."""
+    pixels = patches.centres[:, :, None] + patches.offsets.astype(int)
+    x = np.clip(pixels[:, 0], 1, image.shape[1] - 2)
+    y = np.clip(pixels[:, 1], 1, image.shape[0] - 2)
+    gradients = (image[y, x + 1] - image[y, x - 1]) + 1j * (image[y + 1, x] - image[y - 1, x])
+    squared = ((pixels[:, None] - balls[:, :, :2, None]) ** 2).sum(axis=2)
+    outside = ~(squared < (shadow.radius + 1.5) ** 2).any(axis=1)
+    mean = (gradients * outside).sum(axis=1) / np.maximum(outside.sum(axis=1), 1)
+    angles = np.angle(((gradients - mean[:, None]) ** 2 * outside).sum(axis=1)) / 2
+    return np.c_[np.cos(angles), np.sin(angles)]
+
+
+def _fit_pair(patches: Patches, single: BallFit, shadow: Shadow) -> BallFit:
+    """Refit with each patch's own ball split in two, along the way that its residual stretches."""
+    own = single.balls[:, 0]
+    offsets = [1, 1j] @ patches.offsets - ((own[:, :2] - patches.centres) @ [1, 1j])[:, None]
+    window = np.exp(-((abs(offsets) / shadow.radius) ** 2) / 2)
+    angles = np.angle((single.residuals * window * offsets**2).sum(axis=1)) / 2
+    step = 0.55 * shadow.radius * np.c_[np.cos(angles), np.sin(angles)]
+    halves = [np.c_[own[:, :2] + side * step, np.tile([1, 0], (len(own), 1))] for side in (1, -1)]
+    starts = np.concatenate([np.stack(halves, axis=1), single.balls[:, 1:]], axis=1)
+    return fit_balls(patches, starts, patches.plane(), shadow, 5)
+
+
+def _distinct(balls: Array, shadow: Shadow) -> Array:
+    """Without the later of two fits that ended on the same ball."""
+    distances = np.linalg.norm(balls[:, None, :2] - balls[:, :2], axis=-1)
+    return balls[~np.tril(distances < MIN_SEPARATION * shadow.radius, -1).any(axis=1)]
