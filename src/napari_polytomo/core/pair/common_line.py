@@ -18,6 +18,7 @@ MAX_ENUMERATED = 6  # Up to 720 matchings, trying each is quicker than a scan an
 COARSE_ANGLES = 16  # To the half turn; near enough for Gauss–Newton.
 SCAN_ANGLES = (120, 360)  # Least and most to the half turn; three a point in between.
 SCAN_PEAKS = 48  # With few points, chance peaks outrank the true one until they are refined.
+TIES = 3  # The closest neighbours on a line, whose order the scan cannot tell.
 PRECISION = 1e-3  # Agreement closer than this earns a matching no more credit.
 
 
@@ -37,21 +38,38 @@ def likely_matchings(first: Array, second: Array, count: int) -> Array:
     width = max(0.5 / len(second), 2 / SCAN_ANGLES[1])  # A quarter of the spacing on a line.
     lines = _scan(first, second, width)
     scales = np.full((len(lines), 1), width / 2)
-    for _ in range(3):
+    for sweep in range(3):
         along_first = _units(lines[:, 0]) @ first.T - lines[:, 2:]
         gaps = along_first[:, :, None] - (_units(lines[:, 1]) @ second.T)[:, None]
         # A concave cost leaves one point far from its partner, not a whole chain of them near.
         costs = np.log1p((gaps / scales[..., None]) ** 2)
         matchings = np.array([linear_sum_assignment(cost)[1] for cost in costs])
         weights = np.exp(-np.take_along_axis(costs, matchings[..., None], 2)[..., 0])
+        if sweep == 0:
+            matchings = _with_ties_swapped(matchings, along_first)
+            lines, weights = (np.tile(each, (TIES + 1, 1)) for each in (lines, weights))
         lines, gaps = _fit_lines(_side_by_side(first, second, matchings), lines, weights)
+        ranks = np.argsort(np.log(gaps**2 + PRECISION**2).sum(axis=1), kind="stable")
+        ranks = ranks[np.sort(np.unique(matchings[ranks], axis=0, return_index=True)[1])]
+        matchings, lines, gaps = (each[ranks[:SCAN_PEAKS]] for each in (matchings, lines, gaps))
         scales = np.maximum(2 * np.median(abs(gaps), axis=1, keepdims=True), PRECISION)
-    ranked = matchings[np.argsort(np.log(gaps**2 + PRECISION**2).sum(axis=1), kind="stable")]
-    return ranked[np.sort(np.unique(ranked, axis=0, return_index=True)[1])[:count]]
+    return matchings[:count]
+
+
+def _with_ties_swapped(matchings: Array, along: Array) -> Array:
+    """The (H, n) matchings, then copies in which two neighbours on the line trade partners."""
+    order = along.argsort(axis=1)
+    ties = np.diff(np.sort(along, axis=1), axis=1).argsort(axis=1)[:, :TIES]
+    rows = np.arange(len(matchings))
+    copies = np.tile(matchings, (ties.shape[1] + 1, 1, 1))
+    for copy, tie in zip(copies[1:], ties.T, strict=True):
+        left, right = order[rows, tie], order[rows, tie + 1]
+        copy[rows, left], copy[rows, right] = matchings[rows, right], matchings[rows, left]
+    return np.concatenate(copies)
 
 
 def _side_by_side(first: Array, second: Array, matchings: Array) -> Array:
-    """(H, n, 4): the paper's matrix Υ for each matching."""
+    """(H, n, 4): the matrix of Lemma 2 for each matching."""
     return np.concatenate(np.broadcast_arrays(first, second[matchings]), axis=-1)
 
 
@@ -70,7 +88,7 @@ def _coarse_lines(pairs: Array) -> Array:
 def _fit_lines(pairs: Array, lines: Array, weights: Array) -> tuple[Array, Array]:
     """Refined (H, 3) lines, and the (H, n) gaps that remain along them."""
     points = pairs[..., ::2] + 1j * pairs[..., 1::2]
-    for remaining in (2, 1, 0):
+    for remaining in (3, 2, 1, 0):
         turned = points * np.exp(-1j * lines[:, None, :2]) * [1, -1]
         gaps = turned.real.sum(axis=-1) - lines[:, 2:]
         if remaining:

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import comb, perm
 
 from ..arrays import Array
 from ..factorise.metric import POINTS_PER_VIEW, leading_motion, triangulate, upgrade_metric
 from ..factorise.refine import Model, adjust, spare_equations
 from ..geometry import Geometry
+from ..stack import MIN_VIEWS
 from .common_line import likely_matchings
 from .poses import assign
 
@@ -19,6 +21,7 @@ MATCHINGS_PER_PAIR = 8
 TRUSTED_SHARE = 0.6  # Of a seed's tracks; near ties on a common line swap the others.
 GATE_SIGMAS = 6.0  # Wide, since errors of vertices differ much more than Gaussian ones.
 LOOSE_GATE = 0.3  # For a point that most views have left over: it is there, however noisy.
+MIN_SUPPORT = 0.4  # Of the views. False points line up in a few by chance.
 LEAST_NOISE = 1e-6  # Below it, two hypotheses are both exact.
 CHANCE_NOISE = 0.4  # Gaussian errors this large are as likely as points scattered at random.
 DISCOVERY_VIEWS = 4  # New points are sought in all pairs of the views with most left over.
@@ -57,6 +60,17 @@ class Hypothesis:
     def evidence(self) -> float:
         """The log-likelihood ratio against points scattered at random."""
         return self.spare * float(np.log(CHANCE_NOISE / self.noise))
+
+    @property
+    def view_evidence(self) -> Array:
+        """(J,) the same for each view's pose, less the log of the matchings it was chosen from."""
+        matched, n_points = (self.labels >= 0).sum(axis=1), self.labels.shape[1]
+        counts = np.isfinite(self.found[..., 0]).sum(axis=1)
+        choices = np.log(comb(counts, matched)) + np.log(perm(n_points, 3))
+        spare = 2 * matched - 5
+        costs = np.bincount(np.nonzero(self.labels >= 0)[0], self.misses**2)
+        noise = np.maximum(np.sqrt(costs / spare), self.noise)
+        return spare * np.log(CHANCE_NOISE / noise) - choices
 
     @property
     def gate(self) -> float:
@@ -109,20 +123,23 @@ def relink(found: Array, model: Model, gate: float) -> Hypothesis:
     points, geometry = model
     labels, distances = assign(geometry.project(points), found, gate)
     n_views = len(found)
-    passes = [(gate, max(3, n_views // 3)), (max(gate, LOOSE_GATE), max(3, 2 * n_views / 3))]
-    for reach, support in passes:
+    usual = max(MIN_VIEWS, MIN_SUPPORT * n_views)
+    passes = [(gate, usual), (max(gate, LOOSE_GATE), max(usual, 2 * n_views / 3))]
+    if n_views == MIN_VIEWS:  # A point missing from one view has only the common line to show.
+        passes.insert(1, (gate / 4, 2))
+    for number, (reach, support) in enumerate(passes):
         left = found.copy()
         views, tracks = np.nonzero(distances < gate)
         left[views, labels[views, tracks]] = np.nan
-        if reach > gate and len(points) >= np.median(np.isfinite(found[..., 0]).sum(axis=1)):
+        if number and len(points) >= np.median(np.isfinite(found[..., 0]).sum(axis=1)):
             break
         new = _discover(left, geometry, reach, support)
         if len(new):
-            points, gate = np.r_[points, new], reach
+            points, gate = np.r_[points, new], max(gate, reach)
             labels, distances = assign(geometry.project(points), found, gate)
 
     kept = distances < gate
-    supported = kept.sum(axis=0) >= min(3, n_views - 1)
+    supported = kept.sum(axis=0) >= min(usual, n_views - 1)
     if supported.sum() >= POINTS_PER_VIEW:
         points, labels = points[supported], labels[:, supported]
         distances, kept = distances[:, supported], kept[:, supported]

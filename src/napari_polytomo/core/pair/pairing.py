@@ -19,6 +19,8 @@ MAX_POINTS = 300  # In a view. Time grows with the cube, and neighbours crowd th
 SEARCH_VIEWS = 8  # Hypotheses compete on this many views; the winner then takes in the rest.
 TRIPLETS = 6
 SEEDS_PER_TRIPLET = 2
+TRIPLES_ALWAYS, TRIPLES_AT_NEED = 24, 64  # Points up to which all K³ triangles are affordable.
+MISPLACED, NEGLIGIBLE_COST = 3.0, 0.1  # Against the usual view; a wrong pose costs about 0.3.
 CONVINCING = 40.0  # Evidence that chance does not reach among the matchings that we try.
 RIVAL_EVIDENCE = 5.0  # A hypothesis less than e⁵ times less likely is still in the running.
 DISTINCT = 0.15  # Poses whose matrices differ by more, about 9°, are different answers.
@@ -85,13 +87,15 @@ def pair_vertices(detections: Detections, *, progress: ProgressCallback | None =
         )
     if left_over.any():
         # Vertices, unlike spots, are rarely false in most views: the object lacks one.
-        lacking = detections.amplitudes is None and (left_over > 0).mean() > 2 / 3
+        lacking = detections.amplitudes is None and 3 * (left_over > 0).sum() >= 2 * len(usable)
         many = left_over.sum() > MAX_LEFT_OVER * counts.sum() or foreign.mean() > 1 / 3
         (doubts if lacking or many else notes).append(
             f"Left out {left_over.sum()} of {counts.sum()} points, in "
             f"{name_views(usable[left_over > 0])}, that match nothing in the other views. "
             "Move or delete them."
         )
+    partial = matched < np.maximum(counts[usable], labels.shape[1])
+    ambiguous |= partial & (best.view_evidence < RIVAL_EVIDENCE)
     if rivalled or (ambiguous & ~foreign).any():
         where = "" if rivalled else f" in {name_views(usable[ambiguous & ~foreign])}"
         doubts.append(
@@ -150,7 +154,7 @@ def _search(found: Array, report: Progress) -> list[Hypothesis]:
     for number, triplet in enumerate(_triplets(len(found))):
         report(number / TRIPLETS, "Pairing the points")
         triplet = triplet[np.argsort(counts[triplet], kind="stable")]
-        for seed in seeds(found[triplet], SEEDS_PER_TRIPLET * (1 + 2 * (len(found) == MIN_VIEWS))):
+        for seed in seeds(found[triplet], SEEDS_PER_TRIPLET):
             if seed.labels.shape[1] < counts[triplet].max():
                 for _ in range(2):
                     seed = relink(seed.found, seed.model, seed.gate)
@@ -168,6 +172,8 @@ def _search(found: Array, report: Progress) -> list[Hypothesis]:
 def _triplets(n_views: int) -> Iterator[Array]:
     """Triplets of views that overlap little, so that no bad view spoils them all."""
     triplets = np.array(list(combinations(range(n_views), 3)))
+    if len(triplets) < TRIPLETS:  # The first view is matched to the others, so order matters.
+        triplets = np.concatenate([np.roll(triplets, turn, axis=1) for turn in range(3)])
     uses = np.zeros(n_views)
     for _ in range(min(TRIPLETS, len(triplets))):
         choice = uses[triplets].sum(axis=1).argmin()
@@ -183,16 +189,19 @@ def _grow(start: Hypothesis, found: Array, report: Progress) -> tuple[Hypothesis
     parts = []
     for first in range(0, len(found), batch):
         report(first / len(found), "Matching each view to the points")
-        geometry, costs = likely_poses(points, found[first : first + batch])
-        shape = (*costs.shape, -1)
-        parts.append((geometry.rotations.reshape(shape), geometry.shifts.reshape(shape), costs))
+        parts.append(likely_poses(points, found[first : first + batch], TRIPLES_ALWAYS))
     rotations, shifts, costs = (np.concatenate(part) for part in zip(*parts, strict=True))
+    if TRIPLES_ALWAYS < len(points) <= TRIPLES_AT_NEED:
+        least = costs.min(axis=1)
+        for view in np.flatnonzero(least > MISPLACED * np.median(least) + NEGLIGIBLE_COST):
+            report(1, "Matching each view to the points")
+            again = likely_poses(points, found[[view]], TRIPLES_AT_NEED)
+            if again[2].min() < least[view]:
+                rotations[view], shifts[view], costs[view] = (each[0] for each in again)
     best = np.arange(len(found)), costs.argmin(axis=1)
-    grown = relink(
-        found, (points, Geometry(rotations[best].reshape(-1, 3, 3), shifts[best])), 2 * start.gate
-    )
+    grown = relink(found, (points, Geometry(rotations[best], shifts[best])), 2 * start.gate)
     grown = relink(found, grown.model, grown.gate)
-    distinct = abs(rotations - rotations[best][:, None]).max(axis=2) > DISTINCT
+    distinct = abs(rotations - rotations[best][:, None]).max(axis=(2, 3)) > DISTINCT
     close = costs - costs[best][:, None] < 2 * RIVAL_EVIDENCE * grown.noise**2
     return grown, (distinct & close).any(axis=1)
 

@@ -14,25 +14,26 @@ from ..factorise.metric import solve_damped
 from ..factorise.refine import turn_derivatives
 from ..geometry import Geometry, complete_rotations, turn_views
 
-MAX_POINTS_FOR_TRIPLES = 14  # Past it the centroid is the third anchor: a stray barely moves it.
 ANCHOR_SETS = 3  # One false or noisy anchor spoils its set.
 KEPT_PER_SET = 2
 WITNESSES = 12  # Points that score a hypothesis; more add time but no discrimination.
 MAX_HYPOTHESES = 4000  # Per anchor set, chosen by how nearly they preserve lengths.
 
 
-def likely_poses(points: Array, found: Array) -> tuple[Geometry, Array]:
+def likely_poses(points: Array, found: Array, most_for_triples: int) -> tuple[Array, Array, Array]:
     """Each view's best few poses, for (K, 3) points and (J, n, 2) positions padded with NaN.
+
+    With more points than `most_for_triples` the centroid is the third anchor: that is K times
+    quicker, but points that are missing or false move it.
 
     Returns
     -------
-    geometry
-        Of J × C poses, view by view.
+    rotations, shifts : (J, C, 3, 3) and (J, C, 2) arrays
     costs : (J, C) array
         Sums of squared distances between matched points, each capped.
     """
     reach = 0.7 / np.sqrt(len(points))  # About half the distance between neighbours.
-    triangles = _Triangles(points)
+    triangles = _Triangles(points, from_centroid=len(points) > most_for_triples)
     guesses = [triangles.poses(view[np.isfinite(view[:, 0])], reach) for view in found]
     axes, shifts = (np.concatenate(part) for part in zip(*guesses, strict=True))
     geometry = Geometry(
@@ -47,7 +48,12 @@ def likely_poses(points: Array, found: Array) -> tuple[Geometry, Array]:
             weights = (labels >= 0) / (1 + (2 * np.minimum(distances, 10) / reach) ** 2) ** 2
             geometry = _step(points, np.nan_to_num(repeated[each, labels]), weights, geometry)
     costs = np.where(labels >= 0, np.minimum(distances, reach), 0) ** 2
-    return geometry, costs.sum(axis=1).reshape(len(found), -1)
+    shape = len(found), -1
+    return (
+        geometry.rotations.reshape(*shape, 3, 3),
+        geometry.shifts.reshape(*shape, 2),
+        costs.sum(axis=1).reshape(shape),
+    )
 
 
 def assign(expected: Array, found: Array, reach: float) -> tuple[Array, Array]:
@@ -70,9 +76,9 @@ def assign(expected: Array, found: Array, reach: float) -> tuple[Array, Array]:
 class _Triangles:
     """All ordered triangles of the 3D points, ready to be laid on three image points."""
 
-    def __init__(self, points: Array) -> None:
+    def __init__(self, points: Array, from_centroid: bool) -> None:
         self.points = points
-        self.from_centroid = len(points) > MAX_POINTS_FOR_TRIPLES
+        self.from_centroid = from_centroid
         corners = points[list(permutations(range(len(points)), 3 - self.from_centroid))]
         if self.from_centroid:
             corners = np.insert(corners, 0, points.mean(axis=0), axis=1)
