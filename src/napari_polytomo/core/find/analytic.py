@@ -19,9 +19,8 @@ from .prony import polynomial_roots
 
 N_POLES, POLE_RADIUS = 50, 1.2  # The paper's.
 MAX_ROOTS = (N_POLES - 1) // 2  # Appendix B needs more than 2K poles.
-LEAST_NOISE = 1e-5  # Of the peak. The coefficients are approximate, and so is any real kernel.
-WEAKEST_MODE = 1e-7  # Combinations of measurements fainter than this hold only their errors.
-COVARIANCE_PIXELS = 1500  # The weights are smooth, so a sample of pixels gives their covariance.
+LEAST_NOISE = 1e-4  # Of the peak. The coefficients are approximate, and so is any real kernel.
+WEAKEST_MODE = 1e-13  # Of the largest variance; fainter combinations are rounding error.
 CHUNK = 1024  # Pixels at a time, to stay in the cache.
 LINEAR_ITERATIONS = 6
 NEWTON_ITERATIONS = 25
@@ -55,22 +54,17 @@ def measure(patch: Patch, kernel: Kernel | None, derivative: int) -> Measurement
     """Weigh the pixels with the coefficients of each pole's function."""
     poles = POLE_RADIUS * np.exp(2j * np.pi * np.arange(N_POLES) / N_POLES)
     correction = complex_dual_moments(kernel, 4, patch.radius)[4]
-    values = np.zeros(N_POLES, complex)
+    values, covariance = np.zeros(N_POLES, complex), np.zeros((N_POLES, N_POLES), complex)
     for start in range(0, len(patch.values), CHUNK):
         part = slice(start, start + CHUNK)
-        values += patch.values[part] @ _coefficients(
-            patch.places[part], poles, correction, derivative
-        )
-    # Drawn at random, since every nth pixel can be a few columns.
-    count = min(COVARIANCE_PIXELS, len(patch.places))
-    sample = np.random.default_rng(0).choice(patch.places, count, replace=False)
-    triangle = np.linalg.qr(_coefficients(sample, poles, correction, derivative), mode="r")
-    modes, gains, _ = np.linalg.svd(triangle.T, full_matrices=False)
-    kept = gains > WEAKEST_MODE * gains[0]
-    noise = max(patch.noise, LEAST_NOISE * patch.values.max()) * np.sqrt(len(patch.places) / count)
-    return Measurements(
-        poles, values, (modes[:, kept] / (noise * gains[kept])).conj().T, derivative
-    )
+        weights = _coefficients(patch.places[part], poles, correction, derivative)
+        values += patch.values[part] @ weights
+        covariance += weights.T @ weights.conj()
+    variances, modes = np.linalg.eigh(covariance)
+    kept = variances > WEAKEST_MODE * variances[-1]
+    noise = max(patch.noise, LEAST_NOISE * patch.values.max())
+    whitening = (modes[:, kept] / (noise * np.sqrt(variances[kept]))).conj().T
+    return Measurements(poles, values, whitening, derivative)
 
 
 def _coefficients(places: Array, poles: Array, correction: float, derivative: int) -> Array:

@@ -83,7 +83,7 @@ def complex_moments(patch: Patch, kernel: Kernel | None, order: int) -> Array:
 
 
 def power_sums(patch: Patch, kernel: Kernel | None, count: int, derivative: int) -> Array:
-    """Σ ρ z**r over the vertices for r < `count`: Lemma 1 with h = z**r.
+    """The weighted sum of z**r over the vertices for r < `count`: Lemma 1 with h = z**r.
 
     `derivative` is 3 for a polyhedron and 0 for point sources (Remark 1).
     """

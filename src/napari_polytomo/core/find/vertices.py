@@ -11,7 +11,7 @@ from ..points import Detections
 from ..polyhedron import MIN_VERTICES
 from ..prepare.views import Views, prepare_views
 from ..progress import Progress, ProgressCallback
-from ..reconstruction import SHAPES
+from ..reconstruction import SHAPES, require_vertex_count
 from ..stack import as_stack
 from .analytic import MAX_ROOTS, fit_rational, measure
 from .moments import count_by_moments, locate_by_moments, require_degree
@@ -126,13 +126,9 @@ def _check(shape: str, n_vertices: int | None, kernel: Kernel | None, method: st
     require_choice("method", method, METHODS)
     if method == "spots" and shape != "points":
         raise PolytomoError("The spots method finds point sources. Use it with shape='points'.")
+    require_vertex_count(n_vertices, shape)
     if n_vertices is None:
         return
-    if not isinstance(n_vertices, int | np.integer) or n_vertices < MIN_VERTICES:
-        raise PolytomoError(
-            f"n_vertices must be a whole number, {MIN_VERTICES} or more; got {n_vertices!r}. "
-            "Leave it out to have it estimated."
-        )
     what = f"{n_vertices} {_name(shape)}"
     if method == "moments" and kernel is not None:
         require_degree(kernel, 2 * n_vertices - 1 - DERIVATIVES[shape], what)
