@@ -7,6 +7,7 @@ from scipy.special import chdtri
 
 from ..arrays import Array
 from ..errors import name_views
+from ..fit.rigid import standard_errors
 from .refine import Model, linearise, spare_equations
 
 # Lengths are fractions of the size, the points' root-mean-square distance from their mean.
@@ -43,13 +44,8 @@ def judge_factorisation(positions: Array, model: Model, view_numbers: Array) -> 
     noise = np.sqrt(cost / spare)
     worst_noise = max(np.sqrt(cost / chdtri(spare, 1 - NOISE_RISK)), LEAST_NOISE * size)
 
-    turns = np.cross(np.eye(3)[:, None], points).reshape(3, -1) / size
-    gauge = np.r_[np.tile(np.eye(3), len(points)), turns]
-    shared, own = linearise(positions, model).covariance(gauge)
-    each = np.arange(len(points))
-    covariances = shared.reshape(len(points), 3, -1, 3)[each, :, each]
-    vertex_spread = np.sqrt(abs(np.einsum("kii->k", covariances)))
-    direction_spread = np.degrees(np.sqrt(abs(own[:, 0, 0] + own[:, 1, 1])))
+    covariances, direction_spread = standard_errors(linearise(positions, model), points)
+    vertex_spread = np.sqrt(np.einsum("kii->k", covariances))
 
     doubts = []
     misfits = np.sqrt((misses**2).sum(axis=1) / (2 * seen.sum(axis=1)))
