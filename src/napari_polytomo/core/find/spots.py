@@ -14,7 +14,7 @@ from ..kernel import Kernel
 from ..least_squares import NormalEquations, minimise
 from ..pair.pairing import MAX_POINTS
 from ..points import Detections
-from ..prepare.noise import mend_hot_pixels, robust_sigma
+from ..prepare.noise import robust_sigma
 from ..prepare.views import Views
 from ..progress import Progress
 
@@ -22,7 +22,7 @@ ROUNDS = 4  # Each finds what the brighter spots hid.
 BLUR_VIEWS = 3
 WIDEST = 1 / 24  # Sigma over the frame's side: anything wider is an object, not a spot.
 SAME_BLUR = 0.2  # Relative; a given kernel that is further from the spots' width is set aside.
-MENDABLE_SIGMA = 0.8  # Px; a narrower spot looks like a hot pixel.
+MENDABLE_SIGMA = 0.52  # Px; a wider spot's four neighbours add up to over half of its peak.
 
 NO_SPOTS = (
     "No spots stand out from the noise. Check that the stack shows point sources, or use "
@@ -55,10 +55,14 @@ def choose_kernel(
     variances = []
     for view in np.unique(np.linspace(0, len(views.images) - 1, BLUR_VIEWS).astype(int)):
         tick = progress.part(view / len(views.images), 1)
-        image = views.images[view]
-        if (sigma := _typical_width(image, tick)) is not None:
-            spots = _search(image, Kernel("gaussian", sigma), True, tick)
-            variances += [spots.kernel.variance] * bool(len(spots.amplitudes))
+        raw = views.images[view]
+        for image in (_without_lone_pixels(raw, views.noise[view]), raw):
+            if (sigma := _typical_width(image, tick)) is not None:
+                spots = _search(image, Kernel("gaussian", sigma), True, tick)
+                mendable = spots.kernel.parameter >= MENDABLE_SIGMA
+                if len(spots.amplitudes) and (mendable or image is raw):
+                    variances.append(spots.kernel.variance)
+                    break
     if not variances:
         if given is None:
             raise PolytomoError(NO_SPOTS)
@@ -88,15 +92,21 @@ def spots_of_views(views: Views, kernel: Kernel, progress: Progress) -> list[Spo
 
 def mended(image: Array, noise: float, kernel: Kernel) -> Array:
     """The image without its hot pixels, if the spots are wide enough to be told from them."""
-    if kernel.variance < MENDABLE_SIGMA**2:
-        return image
-    copy = image.copy()
-    return copy if mend_hot_pixels(copy, noise) else image
+    return image if kernel.variance < MENDABLE_SIGMA**2 else _without_lone_pixels(image, noise)
 
 
 def detection_sigmas(size: int) -> float:
     """A level that the highest of `size` pixels of noise passes in about one image of 200."""
     return float(np.sqrt(2 * np.log(size)) + 0.5)
+
+
+def _without_lone_pixels(image: Array, noise: float) -> Array:
+    """Pixels far from zero whose neighbours are not, replaced by those neighbours' mean."""
+    padded = np.pad(image, 1, mode="reflect")
+    around = padded[:-2, 1:-1] + padded[2:, 1:-1] + padded[1:-1, :-2] + padded[1:-1, 2:]
+    # Four neighbours have twice a pixel's noise; allow three times that.
+    lone = abs(around) + 6 * noise + 1e-9 < abs(image) / 2
+    return np.where(lone, around / 4, image) if lone.any() else image
 
 
 def _search(image: Array, kernel: Kernel, free_blur: bool, tick: Progress) -> Spots:
@@ -165,13 +175,5 @@ def _typical_width(image: Array, tick: Progress) -> float | None:
     if not peaks.any():
         return None
     strong = best[peaks] >= np.sort(best[peaks])[-3:][0] / 2
-    # Weighted by flux, so that hot pixels count for little.
-    flux = (best * widths)[peaks][strong]
-    return float(
-        np.quantile(
-            widths[peaks][strong],
-            0.4,
-            weights=np.minimum(flux, np.quantile(flux, 0.75)),
-            method="inverted_cdf",
-        )
-    )
+    # Spots that overlap look wider, so lean towards the narrow ones.
+    return float(np.quantile(widths[peaks][strong], 0.4))

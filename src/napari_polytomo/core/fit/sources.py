@@ -24,7 +24,7 @@ from .sources_view import Spots
 
 QUIETEST = 1e-4  # Of the brightest pixel: views with less noise than this are weighted alike.
 CAPTURE = 2.5  # Sigma, px, of the smoothing that lets points placed by hand find their spots.
-ROUNDS = 4
+ROUNDS = 6
 
 
 def fit_sources(
@@ -48,6 +48,12 @@ def fit_sources(
         progress.part(0.5, 1),
     )
     if start is None:
+        if sum(len(spots.amplitudes) >= POINTS_PER_VIEW for spots in found) < MIN_VIEWS:
+            raise PolytomoError(
+                f"Fewer than {MIN_VIEWS} views show the {POINTS_PER_VIEW} or more spots that fix "
+                "their directions. Expose for longer, add sources, or use shape='polyhedron' for "
+                "a solid."
+            )
         tracks = pair_vertices(as_detections(found, views), progress=progress.part(0.3, 0.5))
         paired = factorise(tracks, shape="points")
         model = _first_model(paired, np.arange(len(found)), found)
@@ -61,13 +67,14 @@ def fit_sources(
         fit = settle_count(data, fit, n_points)
         others, excess = other_poses(data, fit, [found[view] for view in used])
         turned = excess < -RIVAL_CHI_SQUARED * fit[1].cost / data.size
-        if round_ == ROUNDS - 1:
+        belongs = count_strays(data, fit[0])[1] >= MIN_EXPLAINED
+        hopeless = belongs.sum() < MIN_VIEWS and (round_ > 0 or not turned.any())
+        if hopeless or round_ == ROUNDS - 1:
             break
         if turned.any():
             fit = data.refine(_with_poses(fit[0], others, turned))
             continue
-        belongs = count_strays(data, fit[0])[1] >= MIN_EXPLAINED
-        if belongs.all() or belongs.sum() < MIN_VIEWS:
+        if belongs.all():
             break
         used, data = used[belongs], data.of_views(np.flatnonzero(belongs))
         fit = data.refine(fit[0].of_views(belongs))

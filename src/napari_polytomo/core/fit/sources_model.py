@@ -118,7 +118,7 @@ class SourceImages:
         )
 
     def refine(
-        self, model: Sources, *, iterations: int = 30, poses_only: bool = False
+        self, model: Sources, *, iterations: int = 20, poses_only: bool = False
     ) -> tuple[Sources, NormalEquations]:
         """The nearest minimum, and the equations there."""
 

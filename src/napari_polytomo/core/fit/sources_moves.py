@@ -18,6 +18,8 @@ from .sources_view import Spots, sample
 SOURCE_PENALTY = 45.0
 LEAST_GAIN = 1e-12  # Of the images' energy: what rounding can gain on noiseless ones.
 ROUNDS = 8
+POSE_ATTEMPTS = 8
+LANDED_SIGMAS = 1.2  # Mean distance from a source to the nearest spot, under a right pose.
 VOTING_VIEWS = 12
 RAY_VIEWS, RAYS, RAY_SIGMAS = 3, 60, 2.5  # Rays start at the highest residual peaks of a few views.
 MIN_SUPPORT = 0.3  # Of a source's amplitude, in the median view; dirt shows in one view only.
@@ -59,7 +61,8 @@ def other_poses(data: SourceImages, fit: Fit, found: list[Spots]) -> tuple[Sourc
             trial = replace(now, rotations=rotation[None], shifts=shift[None], gains=gains)
             trial, tried = single.refine(trial, iterations=10, poses_only=True)
             worse = tried.cost - equations.costs[view]
-            if worse < excess[view] and abs(trial.rotations - now.rotations).max() > DISTINCT / 2:
+            moved = abs(trial.rotations - now.rotations).max() > DISTINCT / 2
+            if worse < excess[view] and (moved or worse < -SOURCE_PENALTY):
                 excess[view] = worse
                 others.rotations[view], others.shifts[view] = trial.rotations[0], trial.shifts[0]
                 others.gains[view] = trial.gains[0]
@@ -70,23 +73,31 @@ def _plausible_poses(now: Sources, spots: Spots) -> list[tuple[Array, Array]]:
     """Distinct poses that lay the points on the spots about as well as the present one."""
     if len(spots.positions) < POINTS_PER_VIEW:
         return []
-    centre, middle = now.points.mean(axis=0), spots.positions.mean(axis=0)
-    points = now.points - centre
-    size = np.sqrt(3 * (points**2).mean())
-    geometry, _ = likely_poses(points / size, (spots.positions - middle)[None] / size)
+    centre = now.points.mean(axis=0)
+    points, sigma = now.points - centre, np.sqrt(now.kernel.variance)
+    size, tree = np.sqrt(3 * (points**2).mean()), KDTree(spots.positions)
     # A flat object looks the same tilted the other way, which no search may miss.
     normal = np.linalg.svd(points, full_matrices=False)[2][2]
     flipped = np.diag([1, 1, -1]) @ now.rotations[0] @ (np.eye(3) - 2 * np.outer(normal, normal))
-    rotations = np.r_[now.rotations, [flipped], geometry.rotations]
-    here = now.geometry.project(centre[None])[:, 0]
-    centres = np.r_[here, here, size * geometry.shifts + middle]
-    landed = points @ rotations[:, :2].mT + centres[:, None]
-    sigma = np.sqrt(now.kernel.variance)
-    misses = np.minimum(KDTree(spots.positions).query(landed)[0] / sigma, 3).mean(axis=1)
+    rotations = np.r_[now.rotations, [flipped]]
+    centres = now.geometry.project(centre[None])[:, 0].repeat(2, axis=0)
+    rng, some = np.random.default_rng(0), spots.positions
+    for _ in range(POSE_ATTEMPTS):
+        middle = some.mean(axis=0)
+        geometry, _ = likely_poses(points / size, (some - middle)[None] / size)
+        rotations = np.r_[rotations, geometry.rotations]
+        centres = np.r_[centres, size * geometry.shifts + middle]
+        landed = points @ rotations[:, :2].mT + centres[:, None]
+        misses = np.minimum(tree.query(landed)[0] / sigma, 3).mean(axis=1)
+        if misses.min() < LANDED_SIGMAS:
+            break
+        # Merged and missing spots mislead the search; another choice of spots misleads it anew.
+        some = rng.permutation(spots.positions)[: max(len(tree.data) * 3 // 4, POINTS_PER_VIEW)]
     kept = [0]
     for index in np.argsort(misses, kind="stable"):
         fresh = (abs(rotations[kept] - rotations[index]).max(axis=(1, 2)) > DISTINCT).all()
-        if fresh and misses[index] < min(misses[0] + 1, 2):
+        better = misses[index] < misses[kept].min() - 0.5
+        if (fresh or better) and misses[index] < min(misses.min() + 1, 2 * LANDED_SIGMAS):
             kept.append(int(index))
     return [(rotations[i], centres[i] - rotations[i, :2] @ centre) for i in kept[1:]]
 

@@ -24,7 +24,7 @@ LEAST_MISFIT = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Spots:
-    """(n, 2) positions in px from the centre, (n,) amplitudes, a (3,) background plane, a kernel."""
+    """(n, 2) positions (px from the centre), (n,) amplitudes, a background plane, a kernel."""
 
     positions: Array
     amplitudes: Array

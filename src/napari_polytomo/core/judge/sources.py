@@ -1,6 +1,6 @@
 """Standard errors and the verdict for fitted point sources."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ MAX_STRAYS = 0.1  # Unexplained or missing spots, over all the spots.
 RIVAL_CHI_SQUARED = 16.0
 SCATTER_SIGMAS = 3.0  # Spots that scatter this much more than the noise explains widen the errors.
 MAX_SHIFT = 0.5  # In sigmas of the kernel: how far spots may lie from the model, beyond noise.
+PARALLAX_SIGMAS = 8.0  # Beyond what noise gives two views from one direction.
 MAX_BLUR = 0.2  # Sigma over the object's size; wider blobs can add up to any object.
 
 
@@ -38,9 +39,10 @@ def count_strays(data: SourceImages, model: Sources) -> tuple[Array, Array]:
     for view, image in enumerate(data.images):
         rest, amplitudes = data.leftover(model, view), model.gains[view] * model.amplitudes
         least = np.full(image.shape, STRAY_SHARE * np.median(amplitudes))
-        rest = type(rest)(rest.response, rest.noise, least)
+        rest = replace(rest, misfit=least)
         sigmas = detection_sigmas(data.size)
         strays = np.r_[rest.peaks(sigmas)[1], rest.peaks(sigmas, -1)[1]]
+        strays = np.minimum(strays, amplitudes.max())  # One speck of dirt spoils no view.
         energy = amplitudes @ amplitudes
         # A view in which the model is lost in the noise explains nothing.
         visible = energy > (sigmas + 2) ** 2 * rest.noise**2
@@ -74,7 +76,8 @@ def judge_sources(
     judged = max(variance, (LEAST_NOISE * size) ** 2 * information)
     spread = np.sqrt(judged * np.einsum("kaa->k", covariances).max())
     vague = not (
-        spread < MAX_VERTEX_ERROR * size
+        _parallax(model) > (PARALLAX_SIGMAS + np.sqrt(count)) * np.sqrt(judged / information)
+        and spread < MAX_VERTEX_ERROR * size
         and (np.sqrt(judged) * direction_errors < MAX_DIRECTION_ERROR_DEG).all()
     )
     strays, explained = count_strays(data, model)
@@ -93,7 +96,8 @@ def judge_sources(
         doubts.append(
             f"{strays.sum()} spots are unexplained or missing, in "
             f"{name_views(numbers[(strays > 0) | (explained < MIN_EXPLAINED)])}. Check the number "
-            "of sources, and that all views show one rigid set of steady points."
+            "of sources, and that all views show one rigid set of steady points that do not lie "
+            "in one plane."
         )
     elif unexplained > MAX_SHIFT * blur:
         doubts.append(
@@ -122,6 +126,21 @@ def judge_sources(
     return SourceVerdict(
         variance * covariances, np.sqrt(variance) * direction_errors, doubts, notes
     )
+
+
+def _parallax(model: Sources) -> float:
+    """How much depth (px) every two of the three most different views show between them.
+
+    Standard errors can miss its absence, since the fit turns noise into small tilts.
+    """
+    flat = (model.points - model.points.mean(axis=0)) @ model.rotations[:, :2].mT
+
+    def against(view: int | np.integer) -> Array:
+        pairs = np.concatenate(np.broadcast_arrays(flat[view], flat), axis=-1)
+        return np.linalg.svd(pairs, compute_uv=False)[:, 2]
+
+    first = against(against(0).argmax())
+    return float(np.minimum(first, against(first.argmax())).max())
 
 
 def _scatter(data: SourceImages, model: Sources) -> tuple[float, float]:
