@@ -25,6 +25,7 @@ from .sources_view import Spots
 QUIETEST = 1e-4  # Of the brightest pixel: views with less noise than this are weighted alike.
 CAPTURE = 2.5  # Sigma, px, of the smoothing that lets points placed by hand find their spots.
 ROUNDS = 6
+MAX_FOREIGN = 1 / 3  # Of the views. With more left out, who knows which object was meant?
 
 
 def fit_sources(
@@ -37,115 +38,116 @@ def fit_sources(
 ) -> Reconstruction:
     """Fit positions, amplitudes, poses, gains, background and an unknown blur to the pixels.
 
-    `start`, if given, and the result have one pose for each view of the stack, usable or not.
+    `start`, if given, and the result cover the usable views. A start that leads to a doubtful
+    answer gives way to the paired spots, if those do better.
     """
-    chosen, kernel_notes = choose_kernel(views, kernel, progress.part(0, 0.1))
+    chosen, notes = choose_kernel(views, kernel, progress.part(0, 0.1))
     found = spots_of_views(views, chosen, progress.part(0.1, 0.3))
     data = SourceImages(
         [mended(*each, chosen) for each in zip(views.images, views.noise, strict=True)],
         np.maximum(views.noise, QUIETEST * views.images.max()),
         chosen is not kernel,
-        progress.part(0.5, 1),
+        progress.part(0.3, 1),
     )
-    if start is None:
-        if sum(len(spots.amplitudes) >= POINTS_PER_VIEW for spots in found) < MIN_VIEWS:
-            raise PolytomoError(
-                f"Fewer than {MIN_VIEWS} views show the {POINTS_PER_VIEW} or more spots that fix "
-                "their directions. Expose for longer, add sources, or use shape='polyhedron' for "
-                "a solid."
-            )
-        tracks = pair_vertices(as_detections(found, views), progress=progress.part(0.3, 0.5))
-        paired = factorise(tracks, shape="points")
-        model = _first_model(paired, np.arange(len(found)), found)
-    else:
-        model = _captured(_first_model(start, views.indices, found), data)
+    pairable = sum(len(spots.amplitudes) >= POINTS_PER_VIEW for spots in found) >= MIN_VIEWS
+    results = []
+    if start is not None:
+        model = _captured(_first_model(start, found), data)
+        results.append(_fit_from(model, data, found, views, n_points, progress.part(0.3, 0.5)))
+    elif not pairable:
+        raise PolytomoError(
+            f"Fewer than {MIN_VIEWS} views show the {POINTS_PER_VIEW} or more spots that fix their "
+            "directions. Expose for longer, add sources, or use shape='polyhedron' for a solid."
+        )
+    if pairable and not (results and results[0].reliable):
+        tracks = pair_vertices(as_detections(found, views), progress=progress.part(0.5, 0.6))
+        model = _first_model(factorise(tracks, shape="points"), found)
+        results.append(_fit_from(model, data, found, views, n_points, progress.part(0.6, 1)))
+    best = max(results, key=lambda result: result.reliable)
+    if best is not results[0]:
+        notes += ("The start led to a poor fit, so the spots were paired afresh.",)
+    return replace(best, notes=notes + best.notes)
 
-    everything, used = data, np.arange(len(found))
-    fit = data.refine(model)
+
+def _fit_from(
+    model: Sources,
+    data: SourceImages,
+    found: list[Spots],
+    views: Views,
+    n_points: int | None,
+    progress: Progress,
+) -> Reconstruction:
+    """Settle the sources, the poses and which views belong, and judge the outcome."""
+    used = np.arange(len(found))
+    fit = replace(data, tick=progress).refine(model)
     for round_ in range(ROUNDS):
-        data = replace(data, tick=progress.part(0.6 + 0.3 * round_ / ROUNDS, 1))
+        data = replace(data, tick=progress.part(0.9 * (round_ + 1) / (round_ + 2), 1))
         fit = settle_count(data, fit, n_points)
         others, excess = other_poses(data, fit, [found[view] for view in used])
         turned = excess < -RIVAL_CHI_SQUARED * fit[1].cost / data.size
         belongs = count_strays(data, fit[0])[1] >= MIN_EXPLAINED
         hopeless = belongs.sum() < MIN_VIEWS and (round_ > 0 or not turned.any())
-        if hopeless or round_ == ROUNDS - 1:
+        if hopeless or round_ == ROUNDS - 1 or (belongs.all() and not turned.any()):
             break
         if turned.any():
             fit = data.refine(_with_poses(fit[0], others, turned))
-            continue
-        if belongs.all():
-            break
-        used, data = used[belongs], data.of_views(np.flatnonzero(belongs))
-        fit = data.refine(fit[0].of_views(belongs))
-    if data.free_blur and (spline := _under_a_spline(data, fit)) is not None:
+        else:
+            used, data = used[belongs], data.of_views(np.flatnonzero(belongs))
+            fit = data.refine(fit[0].of_views(belongs))
+    if data.free_blur and not hopeless and (spline := _under_a_spline(data, fit)) is not None:
         data = replace(data, free_blur=False)
         fit = settle_count(data, spline, n_points)
 
-    model = fit[0].normalised()
-    data = replace(data, tick=progress.part(0.95, 1))
+    model, data = fit[0].normalised(), replace(data, tick=progress.part(0.9, 1))
     equations = data.linearise(model)
     verdict = judge_sources(data, model, equations, excess, views.indices[used])
-    doubts, notes = verdict.doubts, [*views.problems, *views.notes, *kernel_notes, *verdict.notes]
-    if len(foreign := np.delete(views.indices, used)):
-        many = 3 * len(foreign) > len(everything.images)
-        (doubts if many else notes).append(
-            f"Left out {name_views(foreign)}: the spots there do not match the other views. Check "
-            "that all views show the same object."
+    doubts, notes = verdict.doubts, verdict.notes
+    if len(foreign := np.delete(np.arange(len(found)), used)):
+        (doubts if len(foreign) > MAX_FOREIGN * len(found) else notes).append(
+            f"Left out {name_views(views.indices[foreign])}: the spots there do not match the "
+            "other views. Check that all views show the same object."
         )
-    count, assumptions = len(model.points), []
-    if n_points is None:
-        assumptions.append(f"The number of sources was estimated as {count}.")
-    elif count < n_points:
+    if n_points is not None and len(model.points) < n_points:
         doubts.append(
-            f"The images show only {count} of the {n_points} sources asked for. Ask for fewer, or "
-            "leave the number out."
+            f"The images show only {len(model.points)} of the {n_points} sources asked for. Ask "
+            "for fewer, or leave the number out."
         )
-    if chosen is not kernel:
-        assumptions.append(f"The kernel was estimated as {model.kernel}.")
-    if views.scale < 0:
-        assumptions.append("The sources were found to be darker than the background.")
-
-    total = len(views.indices) + sum(map(len, views.rejected.values()))
-    places = views.indices[used]
 
     def spread(values: Array, rest: Array | float) -> Array:
-        whole = np.full((total, *values.shape[1:]), rest, float)
-        whole[places] = values
+        whole = np.full((len(found), *values.shape[1:]), rest, float)
+        whole[used] = values
         return whole
 
-    first = model.rotations[0]
     noise = data.noise * np.sqrt(equations.costs / data.images[0].size)
     return Reconstruction(
         shape="points",
         method="fit",
-        vertices=model.points @ first.T,
-        rotations=spread(model.rotations @ first.T, np.eye(3)),
+        vertices=model.points,
+        rotations=spread(model.rotations, np.eye(3)),
         shifts=spread(model.shifts, 0),
         frame=views.frame,
         kernel=str(model.kernel),
         amplitudes=model.amplitudes * abs(views.scale),
         gains=spread(model.gains * np.sign(views.scale), 0),
-        background=spread(views.background[used] + views.scale * model.background, 0),
+        background=views.background + views.scale * spread(model.background, 0),
         noise=spread(noise * abs(views.scale), 0),
-        vertex_covariances=first @ verdict.covariances @ first.T,
+        vertex_covariances=verdict.covariances,
         direction_errors_deg=spread(verdict.direction_errors_deg, 180),
-        excluded_views=tuple(np.delete(np.arange(total), places).tolist()),
+        excluded_views=tuple(foreign.tolist()),
         doubts=tuple(doubts),
         notes=tuple(notes),
-        assumptions=tuple(assumptions),
     )
 
 
-def _first_model(start: Reconstruction, rows: Array, found: list[Spots]) -> Sources:
-    """The points and the poses in `rows` of `start`, with amplitudes from the nearest spots."""
-    if len(start.vertices) < POINTS_PER_VIEW or len(start.rotations) <= rows.max():
+def _first_model(start: Reconstruction, found: list[Spots]) -> Sources:
+    """The points and poses of `start`, with amplitudes from the nearest spots."""
+    if len(start.vertices) < POINTS_PER_VIEW:
         raise PolytomoError(
-            f"The start has {len(start.vertices)} points and {len(start.rotations)} views. It "
-            f"needs {POINTS_PER_VIEW} or more points, and a pose for every view of the stack."
+            f"The start has {len(start.vertices)} points and needs {POINTS_PER_VIEW} or more. "
+            "Add points, or leave it out."
         )
     strengths = []
-    for spots, landed in zip(found, start.geometry.project(start.vertices)[rows], strict=True):
+    for spots, landed in zip(found, start.geometry.project(start.vertices), strict=True):
         if len(spots.amplitudes):
             gaps = np.linalg.norm(landed[:, None] - spots.positions, axis=-1)
             strengths.append(spots.amplitudes[gaps.argmin(axis=1)] / np.median(spots.amplitudes))
@@ -156,8 +158,8 @@ def _first_model(start: Reconstruction, rows: Array, found: list[Spots]) -> Sour
         start.vertices,
         np.median(strengths, axis=0) * levels.max(),
         found[0].kernel,
-        start.rotations[rows],
-        start.shifts[rows],
+        start.rotations,
+        start.shifts,
         np.maximum(levels / levels.max(), 1e-3),
         np.array([spots.background for spots in found]),
     )

@@ -6,11 +6,12 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import name_views
-from ..factorise.verdict import LEAST_NOISE, MAX_DIRECTION_ERROR_DEG, MAX_VERTEX_ERROR
+from ..factorise.verdict import LEAST_NOISE
 from ..find.spots import detection_sigmas
 from ..fit.rigid import POSE, standard_errors
 from ..fit.sources_model import SourceImages, Sources
 from ..least_squares import NormalEquations, damped
+from .geometry import judge_geometry
 from .residuals import excess_sigmas
 
 STRAY_SHARE = 0.25  # Of the median source: anything fainter left over is not worth a word.
@@ -74,15 +75,11 @@ def judge_sources(
     size = np.sqrt(3 * model.geometry.project(model.points).var(axis=1).mean())
     blur = np.sqrt(model.kernel.variance)
     judged = max(variance, (LEAST_NOISE * size) ** 2 * information)
-    spread = np.sqrt(judged * np.einsum("kaa->k", covariances).max())
-    vague = not (
-        _parallax(model) > (PARALLAX_SIGMAS + np.sqrt(count)) * np.sqrt(judged / information)
-        and spread < MAX_VERTEX_ERROR * size
-        and (np.sqrt(judged) * direction_errors < MAX_DIRECTION_ERROR_DEG).all()
-    )
+    flat = _parallax(model) < (PARALLAX_SIGMAS + np.sqrt(count)) * np.sqrt(judged / information)
     strays, explained = count_strays(data, model)
     rivalled = excess < RIVAL_CHI_SQUARED * judged
-    doubts, notes = [], []
+    doubts: list[str] = []
+    notes: list[str] = []
     if blur > MAX_BLUR * size:
         doubts.append(
             "The spots are nearly as wide as the object, so they are not point sources. Use "
@@ -104,7 +101,7 @@ def judge_sources(
             f"The spots lie {unexplained:.2g} px further from the model than noise explains. "
             "Check that the object is rigid and that the beam is parallel."
         )
-    elif vague:
+    elif flat:
         doubts.append(
             "The views do not fix the depth of the sources: the views are too few or too alike, or "
             "the sources lie in one plane. Add views from other directions."
@@ -114,6 +111,9 @@ def judge_sources(
             f"Another direction fits as well in {name_views(numbers[rivalled])}: the sources are "
             "symmetric, or lie nearly in one plane. Add a source that breaks the pattern."
         )
+    else:
+        errors = judged * covariances, np.sqrt(judged) * direction_errors
+        doubts, notes = judge_geometry(model.points, model.rotations, *errors, numbers)
     if strays.any() and not doubts:
         notes.append(
             f"Ignored {strays.sum()} stray or missing spots, in {name_views(numbers[strays > 0])}."

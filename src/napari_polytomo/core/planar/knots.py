@@ -12,9 +12,9 @@ from numpy.polynomial import chebyshev
 from scipy.linalg import eigvals
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import peak_widths
-from scipy.special import bernoulli
 
 from ..arrays import Array
+from ..find.moments import dual_moments
 from ..fit.blur import widened
 from ..kernel import Kernel
 from ..least_squares import NormalEquations, minimise
@@ -52,9 +52,9 @@ def knots_by_moments(samples: Array, grid: Array, shape: str, count: int, kernel
     polynomials = chebyshev.chebder(np.eye(2 * count), INTEGRALS[shape], 1 / half)
     # The kernel reproduces a polynomial from the samples of that polynomial deblurred.
     deblurred = np.zeros_like(polynomials)
-    for order, factor in enumerate(_inverse_series(kernel, len(polynomials))):
-        term = chebyshev.chebder(polynomials, order, 1 / half)
-        deblurred[: len(term)] += factor * term
+    for order, moment in enumerate(dual_moments(kernel, len(polynomials) - 1, half)):
+        term = chebyshev.chebder(polynomials, order)
+        deblurred[: len(term)] += moment / float(factorial(order)) * term
     moments = chebyshev.chebval((grid[window] - centre) / half, deblurred) @ samples[window]
 
     i, j = np.ogrid[: count + 1, :count]
@@ -150,17 +150,3 @@ def _guess_blur(samples: Array, shape: str) -> Kernel:
         return Kernel("gaussian", 1.0)
     padded = np.pad(np.maximum(samples, 0), 1)
     return Kernel("gaussian", max(peak_widths(padded, [padded.argmax()])[0][0] / 2.355, 0.5))
-
-
-def _inverse_series(kernel: Kernel, length: int) -> Array:
-    """Taylor coefficients of one over the kernel's moment-generating function."""
-    logarithm = np.zeros(length + 2)
-    if kernel.family == "gaussian":
-        logarithm[2] = -kernel.variance / 2
-    else:
-        for n, number in list(enumerate(bernoulli(length)))[2:]:
-            logarithm[n] = -(kernel.parameter + 1) * number / (n * factorial(n))
-    series = np.ones(length)
-    for n in range(1, length):
-        series[n] = (np.arange(1, n + 1) * logarithm[1 : n + 1]) @ series[n - 1 :: -1] / n
-    return series

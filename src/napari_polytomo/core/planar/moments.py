@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from ..errors import PolytomoError
+from ..find.moments import require_degree
 from ..kernel import Kernel
 from ..progress import Progress
 from .fit import with_levels
@@ -48,14 +49,9 @@ def _find_knots(
     sinogram: Sinogram, shape: str, count: int | None, kernel: Kernel, progress: Progress
 ) -> list[Knots]:
     """With `count` unknown, the fewest knots that give back every view."""
-    degree = kernel.parameter if kernel.family == "bspline" else np.inf
     counts = [count] if count else range(MIN_VERTICES, MAX_VERTICES + 1)
     for trial in counts:
-        if (needed := degree_needed(shape, trial)) > degree:
-            raise PolytomoError(
-                f"The moments of {trial} vertices need a B-spline kernel of degree {needed} or "
-                f"more, and this is {kernel}. Use method='auto', which takes any kernel."
-            )
+        require_degree(kernel, degree_needed(shape, trial), f"{trial} vertices")
         knots, misfit = [], 0.0
         for view, samples in enumerate(sinogram.data):
             progress(view / len(sinogram.data) if count else 0, "Taking moments")

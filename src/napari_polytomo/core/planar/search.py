@@ -12,6 +12,7 @@ from ..arrays import Array
 from ..kernel import Kernel
 from ..progress import Progress
 from .fit import candidate_poses, coarsened, fit_figure, place_views, with_levels
+from .judge import misfit_doubts
 from .knots import knots_by_fit
 from .model import Figure, project
 from .pairing import pair_triplet, with_count
@@ -20,9 +21,13 @@ from .sinogram import MAX_VERTICES, MIN_VERTICES, Sinogram, convex_rim
 EXACT = 1e-7  # Of the signal (rms): a smaller misfit is none.
 # What a Gaussian misses of another kernel, which more vertices must not be spent on.
 WRONG_KERNEL = {"points": 2e-2, "polygon": 1e-4}
+# The χ² that a vertex must explain. A source can go anywhere to suit the noise, a corner cannot.
+PENALTY = {"points": 36.0, "polygon": 20.0}
+# How many starts must agree on a clean fit. A polygon has far more false minima.
+AGREEING = {"points": 2, "polygon": 5}
 TRIPLETS = 8
 RANDOM_STARTS = 12
-IMPROVED = 3  # How many of the best distinct minima are worked on.
+IMPROVED = 4  # How many of the best distinct minima are worked on.
 ROUNDS = 2 * MAX_VERTICES
 TRIAL_ITERATIONS = 8
 SAME_SCORE = 0.5  # In units of χ²: a smaller gain ends the search.
@@ -61,21 +66,20 @@ class Search:
 
     def run(self, progress: Progress) -> None:
         """Fit from every start, and improve the best few."""
-        self.tick = progress.part(0, 0)
+        self.tick, ends = progress, []
         for index, start in enumerate(self._starts()):
             self.tick = progress.part(0.6 * index / (index + 10), 1)
             solution = self.fit(self._fit_coarsely(start))
-            if len(self.sinogram.data) > 3 or self.shape == "polygon":
-                self.turn_views(solution.figure)
-            # Only three vertices can have several exact solutions.
-            if self.is_exact(self.best) and len(self.best.figure.vertices) > MIN_VERTICES:
+            ends.append(min(solution, self.turn_views(solution.figure), key=_score))
+            if self._is_settled(ends):
                 break
-        ranked = sorted(self.found, key=_score)
-        scores = np.array([solution.score for solution in ranked])
-        distinct = np.flatnonzero(np.diff(scores, prepend=-np.inf) > SAME_SCORE)
-        for rank, index in enumerate(distinct[:IMPROVED]):
+        ends.sort(key=_score)
+        gaps = np.diff([min(end.score, 1e300) for end in ends], prepend=-np.inf)
+        improved = []
+        for rank, index in enumerate(np.flatnonzero(gaps > SAME_SCORE)[:IMPROVED]):
             self.tick = progress.part(0.6 + 0.4 * rank / IMPROVED, 1)
-            if self.is_exact(self.improve(ranked[index])):
+            improved.append(self.improve(ends[index]))
+            if self._is_settled(improved + ends[1:]):
                 break
 
     def fit(self, figure: Figure, *, iterations: int = 40, tolerance: float = 1e-5) -> Solution:
@@ -91,7 +95,7 @@ class Search:
         size, count = self.sinogram.data.size, len(figure.vertices)
         score = size * np.log(cost + self._floor_cost)
         if self.count is None:
-            score += count * (3 if self.shape == "points" else 2) * np.log(size)
+            score += count * PENALTY[self.shape]
         elif count != self.count:
             score += np.inf if count > self.count else 2 * SAME_SCORE
         self.found.append(Solution(float(score), figure))
@@ -119,6 +123,15 @@ class Search:
                 break
             solution = best
         return solution
+
+    def _is_settled(self, ends: list[Solution]) -> bool:
+        best = self.best
+        if len(best.figure.vertices) == MIN_VERTICES:  # Which may have several exact solutions.
+            return False
+        agreeing = sum(end.score < best.score + SAME_SCORE for end in ends)
+        if agreeing < AGREEING[self.shape]:
+            return self.is_exact(best)
+        return not misfit_doubts(best.figure, self.sinogram, self.shape)
 
     @property
     def _floor_cost(self) -> float:
