@@ -32,6 +32,8 @@ def run(options: Namespace) -> int:
     slices = given(options, "slice", "nominal_slice")
     stack, tracks = _read(options)
     _check_slices(slices, stack)
+    if tracks and tracks.frame is None and {"xf", "astra"} & set(outputs.values()):
+        raise PolytomoError("IMOD and ASTRA measure from the image centre. Add --frame.")
     distances = _distances(options.distance or [], tracks)
     clear_the_way([*outputs, *slices.values()], [*inputs, options.angles, options.tracks], options)
 

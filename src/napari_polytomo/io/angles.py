@@ -94,7 +94,7 @@ def to_degrees(angles: Array, unit: str | None) -> Array:
 
 def _parse(text: str, unit: str | None) -> Array:
     table = find_table(text, _ROLES, ["angle"]) or _bare_list(text)
-    angles = table.numbers("angle")[:, 0]
+    angles = table.numbers("angle", small=True)[:, 0]
     if np.isnan(angles).any():
         line = table.lines[np.isnan(angles).argmax()]
         raise PolytomoError(f"line {line} has no angle. Give one for each view.")

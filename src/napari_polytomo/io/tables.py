@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, zip_longest
 
 import numpy as np
 
@@ -19,6 +19,7 @@ HEADER_SEARCH_LINES = 100  # Titles and comments come before the header.
 MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-"})
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _MARKS = (
+    (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -27,7 +28,7 @@ _MARKS = (
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "°": None})
 _SPACED_THOUSANDS = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
-# Up to two digits before the mark: no coordinate or angle reaches 100,000.
+# Up to two digits before the mark: no coordinate reaches 100,000.
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d?[.,]\d{3}")
 
 
@@ -50,8 +51,11 @@ class Table:
     lines: list[int]
     delimiter: str
 
-    def numbers(self, *roles: str) -> Array:
-        """(rows, roles) floats, NaN where a cell is empty. The columns share a decimal mark."""
+    def numbers(self, *roles: str, small: bool = False) -> Array:
+        """(rows, roles) floats, NaN where a cell is empty. The columns share a decimal mark.
+
+        Among `small` numbers, such as angles, a lone mark is never a thousands separator.
+        """
         cells = [
             _SPACED_THOUSANDS.sub("", cell.translate(_TYPOGRAPHY)).removeprefix("'").strip()
             for row in zip(*(self.columns[role] for role in roles), strict=True)
@@ -63,7 +67,7 @@ class Table:
             cell = self.columns[roles[column]][row]
             return PolytomoError(f"line {self.lines[row]} has {roles[column]} {cell!r}, {why}")
 
-        decimal = _decimal_mark(cells, self.delimiter, refuse)
+        decimal = _decimal_mark(cells, self.delimiter, small, refuse)
         thousands = "," if decimal == "." else "."
         grouped = re.compile(rf"[+-]?[1-9]\d?([{thousands}]\d{{3}})+([{decimal}]\d*)?")
         values = np.full(len(cells), np.nan)
@@ -82,21 +86,19 @@ class Table:
 
 
 def decode(content: bytes) -> str:
-    """Text from UTF-8, UTF-16 or UTF-32; failing those, from the Windows code page."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    start = content[:200]
+    """Text from UTF-8, UTF-16 or UTF-32; failing those, from the Western Windows code page."""
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise PolytomoError("this is a spreadsheet workbook. Save the sheet as CSV.")
-    if encoding is None and start.count(0) > len(start) / 3:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        text = content.decode(encoding or "cp1252", errors="replace")
+    text = content.decode(_encoding(content), errors="replace")
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
-        raise PolytomoError("this is not a text file. Save the table as CSV.")
+        raise PolytomoError("this is not a text file: it holds NUL bytes. Export it again.")
     return unicodedata.normalize("NFC", text)
+
+
+def is_code_page(content: bytes) -> bool:
+    """Whether `decode` has to guess what the letters beyond ASCII are."""
+    return _encoding(content) == "cp1252"
 
 
 def split_lines(text: str) -> list[str]:
@@ -151,6 +153,19 @@ def from_text_cell(cell: str) -> str:
     return cell[1:] if cell[:1] == "'" and cell.lstrip("'").startswith(FORMULA_STARTS) else cell
 
 
+def _encoding(content: bytes) -> str:
+    start = content[:200]
+    if marked := [name for mark, name in _MARKS if start.startswith(mark)]:
+        return marked[0]
+    if start.count(0) > len(start) / 3:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        content.decode()
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
 def _rows(lines: Sequence[str], delimiter: str, first: int = 1) -> Iterator[tuple[int, list[str]]]:
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
@@ -173,7 +188,7 @@ def _rows_follow(lines: list[str], delimiter: str, width: int) -> bool:
 def _read_body(
     lines: list[str], start: int, delimiter: str, header: list[str], places: dict[str, int]
 ) -> Table:
-    body = ["\n" if line.startswith("# ") else line for line in lines[start + 1 :]]
+    body = ["\n" if line.startswith(("# ", "```")) else line for line in lines[start + 1 :]]
     width = max(index for index, cell in enumerate(header) if cell) + 1
     columns: dict[str, list[str]] = {role: [] for role in places}
     numbers = []
@@ -185,6 +200,9 @@ def _read_body(
                 f"line {number} has {len(row)} cells under {width} headings. Complete or remove "
                 "it; if the numbers have decimal commas, separate the cells with semicolons."
             )
+        if not numbers and not any(character.isdigit() for character in "".join(row)):
+            header = [f"{name} ({unit})" for name, unit in zip_longest(header, row, fillvalue="")]
+            continue  # A row of units.
         numbers.append(number)
         for role, place in places.items():
             columns[role].append(row[place])
@@ -195,11 +213,12 @@ def _read_body(
 
 
 def _decimal_mark(
-    cells: list[str], delimiter: str, refuse: Callable[[int, str], PolytomoError]
+    cells: list[str], delimiter: str, small: bool, refuse: Callable[[int, str], PolytomoError]
 ) -> str:
     marked = [index for index, cell in enumerate(cells) if "," in cell or "." in cell]
     for index in marked:
-        if not _MAYBE_THOUSANDS.fullmatch(cell := cells[index]):
+        cell = cells[index]
+        if small or not _MAYBE_THOUSANDS.fullmatch(cell):
             return "," if cell.rfind(",") > cell.rfind(".") else "."
     # Each mark could also group thousands. A semicolon goes with decimal commas.
     usual = "," if delimiter == ";" else "."

@@ -13,7 +13,7 @@ from ..core.limits import MAX_TRACK_CELLS, MAX_VIEWS
 from ..core.points import Tracks
 from .faults import COPY_AGAIN, FilePath, read_small_file, reading
 from .names import natural_key
-from .tables import Table, decode, find_table, from_text_cell
+from .tables import Table, decode, find_table, from_text_cell, is_code_page
 
 MODEL_ENDINGS = (".fid", ".mod")
 TRACK_ENDINGS = (".csv", ".tsv", ".txt", *MODEL_ENDINGS)
@@ -25,7 +25,7 @@ _ROLES = {
     "view": (*VIEW_HEADINGS, "axis0"),
     "marker": (
         *("marker", "markerid", "markername", "trackid", "track", "particle", "bead", "fiducial"),
-        *("vertex", "point", "id", "label", "name"),
+        *("ball", "vertex", "point", "id", "label", "name"),
     ),
     "x": ("x", "xpx", "column", "col", "axis2"),
     "y": ("y", "ypx", "row", "axis1"),
@@ -62,7 +62,7 @@ def read_tracks(
     is_model = path.suffix.lower() in MODEL_ENDINGS
     with reading(path, "an IMOD model" if is_model else "a table"):
         content = read_small_file(path)
-        tracks = _parse_model(content) if is_model else _parse_table(decode(content))
+        tracks = _parse_model(content) if is_model else _parse_table(content)
         if n_views is not None:
             tracks = _padded(tracks, n_views)
         if frame is None:
@@ -120,8 +120,8 @@ def _padded(tracks: Tracks, n_views: int) -> Tracks:
     return replace(tracks, positions=np.pad(tracks.positions, padding, constant_values=np.nan))
 
 
-def _parse_table(text: str) -> Tracks:
-    table = find_table(text, _ROLES, _REQUIRED)
+def _parse_table(content: bytes) -> Tracks:
+    table = find_table(decode(content), _ROLES, _REQUIRED)
     if table is None or "extra axis" in table.columns:
         raise PolytomoError(
             "no header with the columns view, marker, x and y was found. Add one, or save a "
@@ -143,6 +143,11 @@ def _parse_table(text: str) -> Tracks:
         warnings.append(ONE_BASED)
     if "marker" in table.columns:
         markers = _marker_names(table)
+        if is_code_page(content) and (odd := [name for name in markers if not name.isascii()]):
+            warnings.append(
+                f"The table is not in Unicode, so names such as {odd[0]!r} were read as Western "
+                "European. If they look wrong, save it as CSV UTF-8."
+            )
     else:
         markers = _markers_by_order(views)
         warnings.append(
@@ -159,7 +164,7 @@ def _marker_names(table: Table) -> list[str]:
         raise PolytomoError(f"line {table.lines[cells.index('')]} names no marker. Fill it in.")
     if all(re.fullmatch(r"[0-9]{1,15}([.,]0*)?", cell) for cell in cells):
         return [str(int(re.split("[.,]", cell)[0])) for cell in cells]
-    return [from_text_cell(cell) for cell in cells]
+    return [" ".join(from_text_cell(cell).split()) for cell in cells]
 
 
 def _markers_by_order(views: Array) -> list[str]:

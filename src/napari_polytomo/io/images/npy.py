@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
-from zipfile import ZipFile
+from zipfile import ZipFile, is_zipfile
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ...core.arrays import Array
 from ...core.errors import PolytomoError
 from ...core.stack import Stack
 from ..angles import to_degrees
-from ..faults import require_bytes
+from ..faults import COPY_AGAIN, require_bytes
 from ..metadata import with_angles, with_warning
 from .packed import read_packed, require_unpackable
 from .pixels import load_raw, pixel_type, stack_shape
@@ -24,17 +24,20 @@ FIELD_NAMES = {"flat": ("flat", "flats", "white"), "dark": ("dark", "darks")}
 
 
 def holds_views(path: Path) -> bool:
-    """Whether the file holds an array of three or more axes."""
+    """Whether the file holds a stack and not one image or a table."""
     if path.suffix.lower() == ".npz":
         with ZipFile(path) as archive:
-            return any(len(shape) >= 3 for shape in _shapes(archive).values())
+            return any(len(shape) == 3 for shape in _shapes(archive).values())
     with path.open("rb") as file:
-        return len(_read_header(file)[0]) >= 3
+        return stack_shape(_read_header(file)[0])[0] > 1
 
 
 def read(path: Path) -> Stack:
     """The array of an NPY, or the stack of an NPZ with any angles, flats and darks in it."""
     if path.suffix.lower() == ".npz":
+        with path.open("rb") as file:
+            if file.read(2) == b"PK" and not is_zipfile(path):
+                raise PolytomoError(f"the file is truncated: its index is missing. {COPY_AGAIN}")
         with ZipFile(path) as archive:
             return _read_archive(archive, path)
     with path.open("rb") as file:

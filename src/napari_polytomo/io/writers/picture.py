@@ -41,9 +41,18 @@ def picture_png(stack: Stack, result: Reconstruction) -> bytes:
 
 
 def _draw_solid(axes: Any, result: Reconstruction, views: Any) -> None:
-    facets = [result.vertices[list(facet.vertices)] for facet in result.facets]
-    shades = [0.75 + 0.25 * facet.normal @ [0.2, -0.6, 0.77] for facet in result.facets]
-    colours = np.outer(shades, to_rgb(FACE_COLOUR))
+    # Look from where no arrow is end on, and draw only the facets that face that way.
+    angles = np.radians(np.mgrid[-60:61:15, 0:360:15].reshape(2, -1))
+    cos, sin = np.cos(angles), np.sin(angles)
+    eyes = np.c_[cos[0] * cos[1], cos[0] * sin[1], sin[0]]
+    best = abs(eyes @ result.directions[views].T).max(axis=1).argmin()
+    axes.view_init(*np.degrees(angles[:, best]))
+    axes.set_proj_type("ortho")
+    front = [facet for facet in result.facets if facet.normal @ eyes[best] > 0]
+    facets = [result.vertices[list(facet.vertices)] for facet in front]
+    colours = np.outer(
+        [0.55 + 0.45 * facet.normal @ eyes[best] for facet in front], to_rgb(FACE_COLOUR)
+    )
     axes.add_collection3d(Poly3DCollection(facets, facecolors=colours, edgecolors="k", lw=0.8))
     radius = np.linalg.norm(result.vertices, axis=1).max()
     for view, direction in zip(views, result.directions[views], strict=True):

@@ -1,0 +1,112 @@
+"""Time to the first view, and memory to calibrate, for a scan far larger than it needs in memory.
+
+    python benchmarks/large_scan.py                  1,000 × 2048² uint16, 8 GB
+    python benchmarks/large_scan.py --views 60       a quick look
+
+The simulated scan is written to a temporary folder and deleted. Each measurement runs in a fresh
+process, with the file dropped from the page cache first where the system allows. Needs Linux or
+macOS.
+"""
+
+import argparse
+import multiprocessing
+import os
+import resource
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+BALL_RADIUS = 8.0  # px
+COUNTS = 20_000
+BACKGROUNDS = 7
+
+
+def write_scan(path, n_views, size):
+    """Dark balls over a round object, a view at a time. Returns the true angles."""
+    import tifffile
+
+    from napari_polytomo.core.simulate.markers import simulate_marker_tracks
+
+    truth = simulate_marker_tracks(n_views=n_views, n_markers=10, size=size, noise=0)
+    centres = truth.geometry.project(truth.markers) + (size - 1) / 2
+    across = np.linspace(-1, 1, size)
+    beam = COUNTS * np.exp(-np.sqrt(np.maximum(0.3 - across**2, 0)))
+    # Fresh photon noise for every view would take longer than the calibration.
+    backgrounds = np.random.default_rng(0).poisson(beam, (BACKGROUNDS, size, size)).astype("u2")
+    window = np.arange(-int(BALL_RADIUS) - 2, int(BALL_RADIUS) + 3)
+
+    def views():
+        for view in range(n_views):
+            image = np.roll(backgrounds[view % BACKGROUNDS], 37 * view, axis=0)
+            for x, y in centres[view]:
+                rows, columns = round(y) + window[:, None], round(x) + window
+                inside = np.maximum(1 - ((rows - y) ** 2 + (columns - x) ** 2) / BALL_RADIUS**2, 0)
+                image[rows, columns] = image[rows, columns] * np.exp(-np.sqrt(inside))
+            yield image
+
+    tifffile.imwrite(path, views(), shape=(n_views, size, size), dtype="u2", bigtiff=True)
+    return truth.angles_deg
+
+
+def first_view(path):
+    """Seconds, and CPU seconds, from dropping the file on napari to holding a view's pixels."""
+    import npe2
+    from napari.components import ViewerModel
+
+    npe2.PluginManager.instance().discover()
+    viewer = ViewerModel()
+    viewer.add_image(np.zeros((2, 8, 8)))  # As in a napari that is already running.
+    viewer.layers.clear()
+    start = time.perf_counter(), time.process_time()
+    layer = viewer.open(path, plugin="napari-polytomo")[0]
+    np.asarray(layer.data[0])
+    return time.perf_counter() - start[0], time.process_time() - start[1]
+
+
+def calibration(path):
+    """The result, seconds, CPU seconds and the process's peak memory in bytes."""
+    from napari_polytomo import calibrate, read_stack
+
+    start = time.perf_counter(), time.process_time()
+    result = calibrate(read_stack(path))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak *= 1 if sys.platform == "darwin" else 1024
+    return result, time.perf_counter() - start[0], time.process_time() - start[1], peak
+
+
+def in_fresh_process(function, path, *arguments):
+    if path.exists() and hasattr(os, "posix_fadvise"):
+        with path.open("rb") as file:
+            os.fsync(file.fileno())
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, (path, *arguments))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--views", type=int, default=1000)
+    parser.add_argument("--size", type=int, default=2048)
+    parser.add_argument("--folder", help="where to put the scan; default: the temporary folder")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory(dir=options.folder) as folder:
+        path = Path(folder, "scan.tif")
+        print(f"Writing {options.views} views of {options.size}² ...", flush=True)
+        truth = in_fresh_process(write_scan, path, options.views, options.size)
+        print(f"File: {path.stat().st_size / 1e9:.2f} GB", flush=True)
+        seconds, cpu = in_fresh_process(first_view, path)
+        print(f"First view: {seconds:.2f} s ({cpu:.2f} s of CPU)", flush=True)
+        result, seconds, cpu, peak = in_fresh_process(calibration, path)
+    gaps = min((truth - sense * result.angles_deg for sense in (1, -1)), key=np.std)
+    print(f"Calibration: {seconds:.0f} s ({cpu:.0f} s of CPU), peak memory {peak / 1e9:.2f} GB")
+    print(
+        f"Angles: {abs(gaps - gaps.mean()).mean():.4f}° mean error, {len(result.markers)} markers, "
+        f"reliable={result.reliable}"
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,80 @@
+"""A local cluster of two worker processes gives what one thread gives."""
+
+import os
+from pathlib import Path
+
+import dask
+import numpy as np
+import pytest
+
+from napari_polytomo import Cancelled
+from napari_polytomo.core.calibrate import calibrate
+from napari_polytomo.core.parallel import map_items, map_views
+from napari_polytomo.core.progress import Progress
+from napari_polytomo.io.images import pixels
+from napari_polytomo.io.results import load_result
+from napari_polytomo.io.stacks import read_stack
+
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    ) as local:
+        yield local
+
+
+@pytest.fixture
+def lazy_scan(scan, tmp_path, monkeypatch):
+    monkeypatch.setattr(pixels, "LAZY_BYTES", 0)
+    np.save(tmp_path / "scan.npy", scan.stack.data)
+    return read_stack(tmp_path / "scan.npy")
+
+
+def test_views_go_to_both_workers(cluster, lazy_scan, scan):
+    with distributed.Client(cluster):
+        for data in (lazy_scan.data, scan.stack.data):
+            found = map_views(lambda image: (image.sum(), os.getpid()), data, Progress(), "")
+            sums, workers = zip(*found, strict=True)
+            np.testing.assert_array_equal(sums, scan.stack.data.sum(axis=(1, 2)))
+            assert len(set(workers) - {os.getpid()}) == 2
+
+
+def test_nested_work_and_cancel(cluster, lazy_scan):
+    def cancel(fraction, message):
+        if fraction > 0:
+            raise Cancelled
+
+    def count(data):
+        return len(map_views(np.sum, data, Progress(), ""))
+
+    with distributed.Client(cluster):
+        with pytest.raises(Cancelled):
+            map_views(np.sum, lazy_scan.data, Progress(cancel), "")
+        assert map_items(count, [np.ones((3, 900, 900), "u1")] * 3, Progress(), "") == [3] * 3
+
+
+def test_calibration_equals_the_serial_one(cluster, lazy_scan):
+    angles = []
+    for where in (lambda: dask.config.set(scheduler="sync"), lambda: distributed.Client(cluster)):
+        with where():
+            angles.append(calibrate(lazy_scan).angles_deg)
+    np.testing.assert_allclose(*angles, rtol=0, atol=1e-9)
+
+
+def test_many_stacks_equal_the_serial_ones(cluster, polytomo, scene):
+    np.save("b.npy", scene.stack[::-1])
+    line = "reconstruct a.tif b.npy absent.tif -k 5 --kernel bspline:3"
+    with dask.config.set(scheduler="sync"):
+        assert polytomo(f"{line} -o here")[0] == 1
+    assert polytomo(f"{line} -o there --scheduler {cluster.scheduler_address}")[0] == 1
+    for name in ("a.json", "b.json"):
+        here, there = (load_result(Path(folder, name)) for folder in ("here", "there"))
+        np.testing.assert_allclose(there.vertices, here.vertices, rtol=0, atol=1e-6)
+        np.testing.assert_allclose(there.rotations, here.rotations, rtol=0, atol=1e-6)

@@ -1,0 +1,145 @@
+import dataclasses
+import json
+from pathlib import Path
+from typing import get_args, get_type_hints
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from napari_polytomo import PolytomoError
+from napari_polytomo.core.arrays import Array
+from napari_polytomo.io.fields import ARRAY_SHAPES
+from napari_polytomo.io.report import summarise
+from napari_polytomo.io.results import is_result, load_result, result_from_json, result_to_json
+
+# Files of format version 1. They must load in every later release, so never regenerate them.
+FIXTURES = Path(__file__).parent / "fixtures"
+KINDS = ("reconstruction", "planar", "calibration")
+
+
+def fixture_text(kind):
+    return (FIXTURES / f"{kind}-v1.json").read_text()
+
+
+def assert_same(one, other):
+    assert type(one) is type(other)
+    if dataclasses.is_dataclass(one):
+        for field in dataclasses.fields(one):
+            assert_same(getattr(one, field.name), getattr(other, field.name))
+    else:
+        np.testing.assert_array_equal(one, other, strict=True)
+
+
+def test_version_1_reconstruction():
+    result = load_result(FIXTURES / "reconstruction-v1.json")
+    assert result.volume == pytest.approx(2 * 3 * 5 * 4**3 / 6)
+    landed = result.geometry.project(result.vertices)[:, 1]
+    np.testing.assert_allclose(landed, [[6.5, -4], [-5, -3], [8, 6]], atol=1e-12)
+    assert (result.frame, result.pixel_size, result.pixel_unit) == ((48, 64), 0.5, "nanometer")
+    assert (result.reliable, result.excluded_views, result.kernel) == (False, (2,), "bspline:3")
+    np.testing.assert_allclose(result.vertex_errors, 0.5)
+
+
+def test_version_1_planar_reconstruction():
+    result = load_result(FIXTURES / "planar-v1.json")
+    np.testing.assert_allclose(result.project()[:2], [[5, 0, -2], [0, 3, -3]], atol=1e-12)
+    assert (result.shape, result.width, result.reliable) == ("points", 32, True)
+    assert result.amplitudes.tolist() == [1, 2, 3]
+
+
+def test_version_1_calibration():
+    result = load_result(FIXTURES / "calibration-v1.json")
+    assert result.angles_deg.tolist() == [0, 90, 180]
+    landed = result.geometry.project(result.markers)[:, 0]
+    np.testing.assert_allclose(
+        landed, [[9, 2], [1 + 25 / 0.9, 2.5 / 0.9], [1 - 10 / 0.75, 2.5 / 0.75]]
+    )
+    assert (result.beam, result.frame, result.tracks.names) == ("cone", (60, 80), ("a", "b"))
+    assert result.tracks.seen.tolist() == result.used.tolist() == [[1, 1], [1, 0], [1, 1]]
+    assert result.source_distance == pytest.approx(100)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_save_and_load(kind, tmp_path):
+    result = result_from_json(fixture_text(kind))
+    result.save(path := tmp_path / "a.json")
+    assert is_result(path)
+    assert_same(load_result(path), result)
+    assert "mirror image" in json.loads(path.read_text())["handedness"]
+    assert "mirror image" in summarise(result)
+    assert all(words in summarise(result) for words in (*result.warnings, *result.assumptions))
+
+
+def test_every_array_field_has_a_shape():
+    for kind, shapes in ARRAY_SHAPES.items():
+        hints = get_type_hints(kind).items()
+        assert {name for name, hint in hints if Array in (hint, *get_args(hint))} == set(shapes)
+
+
+@settings(max_examples=60)
+@given(
+    vertices=arrays(float, (4, 3), elements=st.floats(allow_nan=False, allow_infinity=False)),
+    noise=arrays(float, 3),
+    doubts=st.lists(st.text(), max_size=2),
+    pixel_size=st.none() | st.floats(1e-12, 1e6),
+)
+def test_any_values_come_back_exactly_through_strict_json(vertices, noise, doubts, pixel_size):
+    result = dataclasses.replace(
+        result_from_json(fixture_text("reconstruction")),
+        vertices=vertices,
+        noise=noise,
+        doubts=tuple(doubts),
+        pixel_size=pixel_size,
+    )
+    text = result_to_json(result)
+    json.loads(text, parse_constant=pytest.fail)
+    assert_same(result_from_json(text), result)
+
+
+@settings(max_examples=250)
+@given(
+    kind=st.sampled_from(KINDS),
+    route=st.lists(st.integers(0, 99), min_size=1, max_size=5),
+    value=st.sampled_from(
+        [None, True, -1, 0, 10**400, 0.5, "", "inf", [], [[]], [1, "a"], {}, ...]
+    ),
+)
+def test_a_damaged_entry_is_refused_or_harmless(kind, route, value):
+    document = json.loads(fixture_text(kind))
+    parent, key = document, "result"
+    for step in route:
+        if isinstance(child := parent[key], dict | list) and child:
+            parent, key = child, (list(child) if isinstance(child, dict) else range(len(child)))
+            key = key[step % len(key)]
+    if value is ...:
+        del parent[key]
+    else:
+        parent[key] = value
+    try:
+        result = result_from_json(json.dumps(document))
+    except PolytomoError:
+        return
+    assert_same(result_from_json(result_to_json(result)), result)
+    with np.errstate(all="ignore"):
+        assert "Verdict" in summarise(result)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ('"version": 1', '"version": 2', "version 2.*Upgrade"),
+        ("napari-polytomo result", "other", "not a napari-polytomo result"),
+        ('"doubts"', '"dubts"', r"result\.doubts must be present"),
+        ('"shifts": [', '"shifts": [[0, 0], ', r"shifts must be an array of shape \(3, 2\)"),
+        ('"rotations": [[[1.0', '"rotations": [[[-1.0', "proper rotations"),
+        ('"excluded_views": [2]', '"excluded_views": [3]', "views from 0 to 2"),
+        ("}\n}", "", "not complete JSON"),
+    ],
+)
+def test_faults_are_named(old, new, cause, tmp_path):
+    (path := tmp_path / "a.json").write_text(fixture_text("reconstruction").replace(old, new))
+    with pytest.raises(PolytomoError, match=f"a.json: .*{cause}"):
+        load_result(path)
