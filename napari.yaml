@@ -1,2 +1,130 @@
 name: napari-polytomo
 display_name: Polytomo
+categories: [Image Processing, IO, Measurement]
+contributions:
+  commands:
+    - id: napari-polytomo.read
+      title: Open projections, tracks or a result
+      python_name: napari_polytomo.layers.reader:get_reader
+    - id: napari-polytomo.write_result
+      title: Save a result
+      python_name: napari_polytomo.layers.writer:write_layers
+    - id: napari-polytomo.sample.polyhedron
+      title: Open the simulated noisy polyhedron
+      python_name: napari_polytomo.layers.samples:polyhedron
+    - id: napari-polytomo.sample.point_sources
+      title: Open the simulated point sources
+      python_name: napari_polytomo.layers.samples:point_sources
+    - id: napari-polytomo.sample.marker_scan
+      title: Open the simulated marker scan
+      python_name: napari_polytomo.layers.samples:marker_scan
+    - id: napari-polytomo.sample.sinogram
+      title: Open the simulated sinogram of a polygon
+      python_name: napari_polytomo.layers.samples:sinogram
+    - id: napari-polytomo.dock.workflow
+      title: Workflow
+      python_name: napari_polytomo.widgets.workflow:WorkflowDock
+    - id: napari-polytomo.dock.result
+      title: Result
+      python_name: napari_polytomo.widgets.result_dock:ResultDock
+    - id: napari-polytomo.dock.simulate
+      title: Simulate
+      python_name: napari_polytomo.widgets.docks:SimulateDock
+    - id: napari-polytomo.dock.find_vertices
+      title: Find vertices
+      python_name: napari_polytomo.widgets.docks:FindDock
+    - id: napari-polytomo.dock.pair_vertices
+      title: Pair
+      python_name: napari_polytomo.widgets.docks:PairDock
+    - id: napari-polytomo.dock.reconstruct
+      title: Reconstruct
+      python_name: napari_polytomo.widgets.docks:ReconstructDock
+    - id: napari-polytomo.dock.fit_images
+      title: Fit to images
+      python_name: napari_polytomo.widgets.docks:FitDock
+    - id: napari-polytomo.dock.orient
+      title: Orient
+      python_name: napari_polytomo.widgets.docks:OrientDock
+    - id: napari-polytomo.dock.detect_markers
+      title: Detect markers
+      python_name: napari_polytomo.widgets.docks:DetectDock
+    - id: napari-polytomo.dock.link_markers
+      title: Link
+      python_name: napari_polytomo.widgets.docks:LinkDock
+    - id: napari-polytomo.dock.calibrate
+      title: Calibrate
+      python_name: napari_polytomo.widgets.docks:CalibrateDock
+    - id: napari-polytomo.dock.reconstruct_slice
+      title: Slice
+      python_name: napari_polytomo.widgets.docks:SliceDock
+    - id: napari-polytomo.dock.reconstruct_2d
+      title: Reconstruct in 2D
+      python_name: napari_polytomo.widgets.docks:SinogramDock
+  readers:
+    - command: napari-polytomo.read
+      accepts_directories: true
+      filename_patterns: [
+        "*.tif", "*.tiff", "*.btf", "*.tf8", "*.png", "*.npy", "*.npz",
+        "*.mrc", "*.mrcs", "*.st", "*.ali", "*.preali", "*.map",
+        "*.mrc.gz", "*.mrcs.gz", "*.st.gz", "*.ali.gz", "*.map.gz",
+        "*.h5", "*.hdf5", "*.hdf", "*.nxs", "*.nx",
+        "*.csv", "*.tsv", "*.txt", "*.fid", "*.json",
+      ]
+  writers:
+    - command: napari-polytomo.write_result
+      display_name: result
+      layer_types: &result_layers ["surface*", "points*", "vectors*", "shapes*", "tracks*", "image*"]
+      filename_extensions: [.json]
+    - command: napari-polytomo.write_result
+      display_name: mesh
+      layer_types: *result_layers
+      filename_extensions: [.ply, .stl, .obj]
+    - command: napari-polytomo.write_result
+      display_name: table
+      layer_types: *result_layers
+      filename_extensions:
+        [.vertices.csv, .views.csv, .facets.csv, .angles.csv, .markers.csv, .tracks.csv]
+    - command: napari-polytomo.write_result
+      display_name: poses for RELION, IMOD or ASTRA
+      layer_types: *result_layers
+      filename_extensions: [.star, .tlt, .xf, .astra.txt]
+  sample_data:
+    - key: polyhedron
+      display_name: Noisy polyhedron (simulated)
+      command: napari-polytomo.sample.polyhedron
+    - key: point_sources
+      display_name: Point sources (simulated)
+      command: napari-polytomo.sample.point_sources
+    - key: marker_scan
+      display_name: Marker scan (simulated)
+      command: napari-polytomo.sample.marker_scan
+    - key: sinogram
+      display_name: Sinogram of a polygon (simulated)
+      command: napari-polytomo.sample.sinogram
+  widgets:
+    - command: napari-polytomo.dock.workflow
+      display_name: Workflow
+    - command: napari-polytomo.dock.result
+      display_name: Result
+    - command: napari-polytomo.dock.simulate
+      display_name: Simulate
+    - command: napari-polytomo.dock.find_vertices
+      display_name: Find vertices
+    - command: napari-polytomo.dock.pair_vertices
+      display_name: Pair
+    - command: napari-polytomo.dock.reconstruct
+      display_name: Reconstruct
+    - command: napari-polytomo.dock.fit_images
+      display_name: Fit to images
+    - command: napari-polytomo.dock.orient
+      display_name: Orient
+    - command: napari-polytomo.dock.detect_markers
+      display_name: Detect markers
+    - command: napari-polytomo.dock.link_markers
+      display_name: Link
+    - command: napari-polytomo.dock.calibrate
+      display_name: Calibrate
+    - command: napari-polytomo.dock.reconstruct_slice
+      display_name: Slice
+    - command: napari-polytomo.dock.reconstruct_2d
+      display_name: Reconstruct in 2D

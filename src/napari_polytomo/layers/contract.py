@@ -1,0 +1,87 @@
+"""What our layers carry besides their data. docs/layers.md states the contract in full."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from napari.layers import Layer
+
+from ..core.errors import PolytomoError
+from ..core.result import Result
+from .placement import Placement
+
+KEY = "polytomo"
+LayerData = tuple[Any, dict[str, Any], str]
+
+
+@dataclass(frozen=True)
+class Record:
+    """The entry ``layer.metadata["polytomo"]`` of a layer derived from a stack or a result.
+
+    Attributes
+    ----------
+    role
+        What the layer shows. A stack has at most one layer of each role in a viewer.
+    placement
+        The stack, and the part of it, that the layer belongs to.
+    result
+        The whole result, so that any one of its layers can be saved or read back.
+    title
+        The name that we gave the layer, to tell whether the user has changed it.
+    digest
+        Of a Points layer as we wrote it, to tell whether the user has edited it.
+    by_hand
+        Whether the points held the user's own work when we wrote them.
+    projected
+        Whether the points were projected from a fit, not measured in each view.
+    diameter, polarity, doubts, warnings
+        Those of the detections or tracks.
+    """
+
+    role: str
+    placement: Placement
+    result: Result | None = None
+    title: str = ""
+    digest: str = ""
+    by_hand: bool = False
+    projected: bool = False
+    diameter: float | None = None
+    polarity: str | None = None
+    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def tagged(kind: str, data: Any, record: Record, **options: Any) -> LayerData:
+    """napari's description of a layer of this `kind` that carries `record`."""
+    return data, {"name": record.title, "metadata": {KEY: record}, **options}, kind
+
+
+def record_of(layer: Layer | None) -> Record | None:
+    """The layer's record, if it is one of ours."""
+    record = None if layer is None else layer.metadata.get(KEY)
+    return record if isinstance(record, Record) else None
+
+
+def find_layer(viewer: Any, role: str, owner: str | None) -> Layer | None:
+    """The topmost layer of this role that belongs to the stack `owner`."""
+    for layer in reversed(viewer.layers):
+        record = record_of(layer)
+        if record and (record.role, record.placement.owner) == (role, owner):
+            return layer
+    return None
+
+
+def result_from_layer(layer: Layer) -> Any:
+    """The reconstruction or calibration that a layer shows.
+
+    Parameters
+    ----------
+    layer
+        Any layer made from a result: by a dock, by `add_result` or by opening a result file.
+    """
+    record = record_of(layer)
+    if record is None or record.result is None:
+        raise PolytomoError(
+            f"The layer {layer.name!r} holds no result. Choose one that a reconstruction or "
+            "a calibration made, such as its edges or its surface."
+        )
+    return record.result

@@ -1,0 +1,31 @@
+"""The names and colours by which a result's layers show its verdict."""
+
+import pint
+
+from ..core.result import Result
+
+RELIABLE_COLOUR = "#3fd0c9"
+UNRELIABLE_COLOUR = "#ff5a4f"
+CAUTION_COLOUR = "#f0a030"
+POINT_NAMES = {"polyhedron": "vertices", "points": "sources", "markers": "markers"}
+
+
+def verdict_colour(result: Result) -> str:
+    """Teal for a result that passed its checks, red for one that did not."""
+    return RELIABLE_COLOUR if result.reliable else UNRELIABLE_COLOUR
+
+
+def may_be_mirrored(result: Result) -> bool:
+    """Whether the mirror image would explain the views equally well."""
+    return not getattr(result, "handedness_known", False)
+
+
+def unit_symbol(unit: str | None) -> str:
+    """The short form of a unit, such as nm. A length whose unit is unknown is in "units"."""
+    return {None: "units", "pixel": "px"}.get(unit) or f"{pint.Unit(str(unit)):~}"
+
+
+def layer_name(result: Result, noun: str, *, shows_shape: bool = False) -> str:
+    """A name that keeps the caveats with the layer, even where no dock is open."""
+    mirror = " (or mirror image)" if shows_shape and may_be_mirrored(result) else ""
+    return f"{'' if result.reliable else 'UNRELIABLE '}{noun}{mirror}"

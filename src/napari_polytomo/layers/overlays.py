@@ -1,0 +1,135 @@
+"""A result drawn over its stack, in (view, row, column) layers."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+from uuid import uuid4
+
+import dask.array as da
+import numpy as np
+from napari.layers import Image
+from napari.utils.transforms import Affine
+
+from ..core.arrays import Array
+from ..core.calibration import Calibration
+from ..core.fit.render import render
+from ..core.points import Tracks
+from ..core.reconstruction import Reconstruction
+from .contract import LayerData, Record, tagged
+from .naming import layer_name, verdict_colour
+from .placement import Placement
+from .stacks import stack_from_layer
+
+OVERLAY_ROLE = "overlay"
+TRAILS_ROLE = "trails"
+MODEL_ROLES = ("model", "residual")
+LINE_FRACTION = 0.004  # Of the frame: about 1.5 px on screen when the view fills the canvas.
+CROSS_FRACTION = 0.012
+RESIDUAL_SIGMAS = 4.0  # Pure noise stays pale, so that structure stands out.
+NOISELESS_FRACTION = 0.01  # Of the stack's range: the least that the residual's colours span.
+TRAIL_VIEWS = 12
+_PER_VIEW = ("rotations", "shifts", "gains", "background", "noise", "direction_errors_deg")
+
+
+def points_of(result: Reconstruction | Calibration) -> Array:
+    """The (K, 3) vertices, point sources or markers."""
+    return result.markers if isinstance(result, Calibration) else result.vertices
+
+
+def used_views(result: Reconstruction | Calibration) -> Array:
+    """The indices of the views whose poses mean something."""
+    return np.setdiff1d(np.arange(len(result.geometry.shifts)), result.excluded_views)
+
+
+def projected_tracks(result: Reconstruction) -> Tracks:
+    """Where the result puts each vertex in each view that it used."""
+    positions = result.geometry.project(result.vertices)
+    positions[list(result.excluded_views)] = np.nan
+    amplitudes = result.amplitudes
+    if amplitudes is not None:
+        amplitudes = np.tile(amplitudes, (len(positions), 1))
+    return Tracks(positions, result.frame, amplitudes=amplitudes)
+
+
+def overlay_layer(result: Reconstruction | Calibration, placement: Placement) -> LayerData:
+    """A polyhedron's edges in each view, or a cross where each source or marker should be."""
+    views = used_views(result)
+    projected = result.geometry.project(points_of(result))[views]
+    extent = max(placement.frame or np.ptp(projected, axis=(0, 1)))
+    if isinstance(result, Reconstruction) and result.shape == "polyhedron":
+        noun, ends = "edges", projected[:, result.edges]
+    else:
+        arms = CROSS_FRACTION * extent * np.array([[[-1, 0], [1, 0]], [[0, -1], [0, 1]]])
+        noun, ends = "fitted positions", projected[:, :, None, None] + arms
+    ends = ends.reshape(len(views), -1, 2)
+    ends = placement.to_layer(np.repeat(views, ends.shape[1]), ends.reshape(-1, 2), result.frame)
+    return tagged(
+        "vectors",
+        segments(ends.reshape(-1, 2, 3)),
+        Record(OVERLAY_ROLE, placement, result, layer_name(result, noun)),
+        vector_style="line",
+        edge_color=verdict_colour(result),
+        edge_width=LINE_FRACTION * extent,
+        opacity=0.9,
+        **placement.transform,
+    )
+
+
+def segments(ends: Array) -> Array:
+    """(N, 2, D) pairs of end points as napari's (start, step) vectors."""
+    return np.stack([ends[:, 0], ends[:, 1] - ends[:, 0]], axis=1)
+
+
+def trails_layer(tracks: Tracks, placement: Placement) -> LayerData:
+    """The path of each marker through the last few views, as a Tracks layer."""
+    ids, views = np.nonzero(tracks.seen.T)
+    data = np.c_[ids, placement.to_layer(views, tracks.positions[views, ids], tracks.frame)]
+    record = Record(TRAILS_ROLE, placement, title="marker tracks")
+    options = {"tail_length": TRAIL_VIEWS, "blending": "translucent", "colormap": "hsv"}
+    return tagged("tracks", data, record, **options, **placement.transform)
+
+
+def model_layers(result: Reconstruction, image: Image, placement: Placement) -> list[LayerData]:
+    """The fitted images and the stack minus them, hidden at first and rendered a view at a time."""
+    if result.gains is None or result.frame is None:
+        return []
+    data = stack_from_layer(image, region=placement.bounds).data
+    low, high = image.contrast_limits
+    noise = 0.0 if result.noise is None else float(np.median(result.noise))
+    reach = max(RESIDUAL_SIGMAS * noise, NOISELESS_FRACTION * (high - low))
+    looks = {
+        "model": (None, {"contrast_limits": (low, high), "colormap": image.colormap}),
+        "residual": (data, {"contrast_limits": (-reach, reach), "colormap": "coolwarm"}),
+    }
+    return [
+        tagged(
+            "image",
+            da.map_blocks(
+                partial(_model_view, result, measured),
+                chunks=((1,) * placement.n_views, *((length,) for length in result.frame)),
+                meta=np.empty((0, 0, 0), np.float32),
+                name=f"polytomo-{role}-{uuid4().hex}",
+            ),
+            Record(role, placement, result, layer_name(result, role)),
+            rgb=False,
+            visible=False,
+            **look,
+            **_from_origin(placement),
+        )
+        for role, (measured, look) in looks.items()
+    ]
+
+
+def _model_view(result: Reconstruction, measured: Any, block_id: tuple[int, ...]) -> Array:
+    view = block_id[0]
+    fields = {name: getattr(result, name) for name in _PER_VIEW}
+    fields = {name: None if rows is None else rows[[view]] for name, rows in fields.items()}
+    model = render(replace(result, excluded_views=(), **fields))
+    return (model if measured is None else np.asarray(measured[view]) - model).astype(np.float32)
+
+
+def _from_origin(placement: Placement) -> dict[str, Any]:
+    """The stack's transform for an image whose first pixel is the region's."""
+    transform = placement.transform
+    linear = Affine(**{name: transform[name] for name in ("scale", "rotate", "shear")}, ndim=3)
+    return {**transform, "translate": transform["translate"] + linear((0, *placement.origin))}

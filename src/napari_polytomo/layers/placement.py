@@ -1,0 +1,122 @@
+"""Where a stack, or a rectangle of it, lies in the viewer; and the turn from (x, y) to (y, x)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from napari.layers import Image, Layer, Shapes
+
+from ..core.arrays import Array, Frame
+from ..core.errors import PolytomoError
+from ..core.geometry import frame_centre
+
+TRANSFORM = ("scale", "translate", "rotate", "shear", "affine", "units")
+MIN_REGION = 8  # Pixels a side; anything smaller is a slip of the mouse.
+Region = Shapes | Sequence[int] | None
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The pixels that a stage works on. Two are equal when they mean the same pixels.
+
+    Attributes
+    ----------
+    owner
+        The identity of the Image layer, which survives renaming; None without one.
+    n_views
+    frame : (H, W) or None
+        Of the region; None for tracks that came without images.
+    origin
+        The (row, column) of the region's first pixel in the whole image.
+    transform
+        The Image layer's scale, translation and units, which derived layers share.
+    """
+
+    owner: str | None
+    n_views: int
+    frame: Frame | None
+    origin: tuple[int, int] = (0, 0)
+    transform: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
+
+    @classmethod
+    def of(cls, image: Image, region: Region = None) -> "Placement":
+        """The placement of an Image layer, or of a region of it."""
+        shape = pixels_of(image).shape
+        top, left, bottom, right = region_bounds(image, region)
+        frame = (bottom - top, right - left)
+        return cls(owner_id(image), int(shape[0]), frame, (top, left), transform_of(image))
+
+    @property
+    def bounds(self) -> tuple[int, int, int, int]:
+        """(top, left, bottom, right), the last two exclusive."""
+        (top, left), (height, width) = self.origin, self.frame or (0, 0)
+        return top, left, top + height, left + width
+
+    def to_layer(self, views: Array, positions: Array, frame: Frame | None) -> Array:
+        """(N,) views and (N, 2) positions (x, y) in `frame` to (N, 3) (view, row, column)."""
+        return np.c_[views, (positions + frame_centre(frame))[:, ::-1] + self.origin]
+
+    def from_layer(self, coordinates: Array) -> Array:
+        """(N, 3) (view, row, column) to (N, 2) positions (x, y) from the region's centre."""
+        return (coordinates[:, 1:] - self.origin)[:, ::-1] - frame_centre(self.frame)
+
+
+def owner_id(image: Layer | None) -> str | None:
+    """The name by which derived layers know their stack."""
+    return None if image is None else str(image.unique_id)
+
+
+def pixels_of(image: Image) -> Any:
+    """The layer's array at full resolution, still lazy if it was."""
+    return image.data[0] if image.multiscale else image.data
+
+
+def transform_of(layer: Layer) -> dict[str, Any]:
+    """Keyword arguments that put a new layer where this one is."""
+    transform = {name: np.array(getattr(layer, name)) for name in TRANSFORM[:4]}
+    units = tuple(str(unit) for unit in layer.units)
+    return {**transform, "affine": layer.affine.affine_matrix.copy(), "units": units}
+
+
+def to_world(layer: Layer, coordinates: Array) -> Array:
+    """(N, ndim) data coordinates of a layer to world coordinates."""
+    return _apply(layer.data_to_world, coordinates)
+
+
+def to_pixels(image: Layer, world: Array) -> Array:
+    """(N, ndim) world coordinates to the image's pixel indices."""
+    return _apply(image.world_to_data, world)
+
+
+def region_bounds(image: Image, region: Region) -> tuple[int, int, int, int]:
+    """(top, left, bottom, right) of the last shape drawn, or of four numbers, inside the image."""
+    height, width = (int(size) for size in pixels_of(image).shape[-2:])
+    if region is None:
+        return 0, 0, height, width
+    if isinstance(region, Shapes):
+        if not len(region.data):
+            raise PolytomoError(
+                f"The layer {region.name!r} is empty. Draw a rectangle round the object in it, "
+                "or set the region to the whole image."
+            )
+        corners = to_world(region, region.data[-1])[:, -2:]
+        corners = to_pixels(image, np.c_[np.zeros((len(corners), image.ndim - 2)), corners])
+        low, high = np.ceil(corners.min(axis=0)), np.floor(corners.max(axis=0)) + 1
+        region = [*low[-2:], *high[-2:]]
+    if len(region) != 4:
+        raise PolytomoError(f"Give the region as (top, left, bottom, right); got {region!r}.")
+    top, left, bottom, right = np.clip(region, 0, [height, width] * 2).astype(int).tolist()
+    if min(bottom - top, right - left) < MIN_REGION:
+        raise PolytomoError(
+            f"The region covers less than {MIN_REGION} pixels of {image.name!r} a side. "
+            "Draw it round the whole object, with some background."
+        )
+    return top, left, bottom, right
+
+
+def _apply(affine_map: Any, coordinates: Array) -> Array:
+    # napari maps one point a call; the images of the origin and the unit steps serve for all.
+    ndim = coordinates.shape[1]
+    origin, *ends = (np.array(affine_map(point)) for point in np.eye(ndim + 1, ndim, -1))
+    return coordinates @ (np.array(ends) - origin) + origin

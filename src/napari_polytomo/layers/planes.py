@@ -1,0 +1,91 @@
+"""2D results, laid beside their input so that both can be seen: slices and planar shapes."""
+
+from typing import Any
+
+import numpy as np
+from napari.layers import Image
+
+from ..core.arrays import Array
+from ..core.calibration import Calibration
+from ..core.planar.reconstruction import PlanarReconstruction
+from .contract import LayerData, Record, tagged
+from .naming import layer_name, verdict_colour
+from .overlays import LINE_FRACTION, OVERLAY_ROLE
+from .placement import Placement, to_world
+from .points import identity_colours
+from .stacks import contrast_limits
+
+SLICE_ROLES = ("slice", "nominal slice", "captions")
+PLANAR_ROLES = (OVERLAY_ROLE, "planar shape")
+GAP = 0.06  # Between panels, as a fraction of the input's width.
+DOT_FRACTION = 0.018
+
+
+def slice_layers(
+    calibration: Calibration, image: Image, estimated: Array, nominal: Array | None, binning: int
+) -> list[LayerData]:
+    """The slice from measured angles, then the one from nominal angles, right of the stack."""
+    placement, (low, high) = Placement.of(image), image.extent.world[:, -2:]
+    step, gap = binning * abs(image.scale[-1]), GAP * (high - low)[1]
+    shared = {"units": placement.transform["units"][-2:]}
+    limits = contrast_limits(estimated)
+    panels = [("slice", "measured angles", estimated), ("nominal slice", "nominal angles", nominal)]
+    layers, anchors, captions, left = [], [], [], high[1] + gap
+    for role, caption, data in panels:
+        if data is None:
+            continue
+        record = Record(role, placement, calibration, layer_name(calibration, f"slice, {caption}"))
+        corner = np.array([(low[0] + high[0] - step * (len(data) - 1)) / 2, left])
+        place = {"scale": (step, step), "translate": corner, **shared}
+        layers.append(tagged("image", data, record, rgb=False, contrast_limits=limits, **place))
+        anchors.append(corner + np.array([-gap, step * data.shape[1] / 2]))
+        captions.append(layer_name(calibration, caption))
+        left += step * data.shape[1] + gap
+    text = {"string": "{caption}", "color": verdict_colour(calibration), "size": 10}
+    labels = tagged(
+        "points",
+        np.array(anchors),
+        Record("captions", placement, title="slice captions"),
+        features={"caption": captions},
+        text=text,
+        size=step,
+        face_color="transparent",
+        border_color="transparent",
+        **shared,
+    )
+    return [*layers, labels]
+
+
+def planar_layers(
+    result: PlanarReconstruction, placement: Placement, image: Image | None
+) -> list[LayerData]:
+    """The polygon or points right of the sinogram, and a dot where each lands in each row."""
+    points, ids = result.vertices[:, ::-1], np.arange(len(result.vertices))
+    dots: dict[str, Any] = {"size": DOT_FRACTION * result.width, "border_width": 0.0}
+    colours = identity_colours(ids) if result.reliable else [verdict_colour(result)] * len(ids)
+    step = result.pixel_size or 1.0
+    place: dict[str, Any] = {"scale": (step, step), "units": (result.pixel_unit or "pixel",) * 2}
+    layers = []
+    if image is not None:
+        (low, high), step = image.extent.world, abs(image.scale[-1])
+        left = high[1] + GAP * (high - low)[1] - step * points[:, 1].min()
+        place = {"scale": (step, step), "translate": ((low[0] + high[0]) / 2, left)}
+        place["units"] = placement.transform["units"]
+        columns = result.project() + (result.width - 1) / 2
+        rows = np.repeat(np.arange(len(columns)), len(ids))
+        # In the shape's square pixels, since napari would stretch the dots with tall rows.
+        landed = to_world(image, np.c_[rows, columns.ravel()]) - place["translate"]
+        record = Record(OVERLAY_ROLE, placement, result, layer_name(result, "fitted positions"))
+        tiled = [*colours] * len(columns)
+        layers.append(tagged("points", landed / step, record, face_color=tiled, **dots, **place))
+
+    noun = "polygon" if result.shape == "polygon" else "2D sources"
+    record = Record("planar shape", placement, result, layer_name(result, noun, shows_shape=True))
+    if result.shape == "polygon":
+        colour = verdict_colour(result)
+        look = {"face_color": colour + "60", "edge_color": colour, "opacity": 1.0}
+        look["edge_width"] = 2 * LINE_FRACTION * result.width
+        return [*layers, tagged("shapes", [points], record, shape_type="polygon", **look, **place)]
+    features = {"id": ids, "amplitude": result.amplitudes}
+    look = {"features": features, "face_color": colours, **dots}
+    return [*layers, tagged("points", points, record, **look, **place)]

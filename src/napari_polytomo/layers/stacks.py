@@ -1,0 +1,122 @@
+"""Stacks as Image layers, and any Image layer as a stack."""
+
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from napari.layers import Image
+
+from ..core.arrays import Array
+from ..core.errors import PolytomoError
+from ..core.stack import Stack, as_stack
+from .contract import LayerData
+from .naming import unit_symbol
+from .placement import Region, pixels_of, region_bounds
+
+STACK_KEY = "polytomo_stack"
+JOB_KEY = "polytomo_job"
+CONTRAST_VIEWS = 3
+CONTRAST_SAMPLES = 512  # A side; enough for percentiles, however large the view.
+CONTRAST_PERCENTILES = (0.02, 99.98)  # Ignores hot pixels and keeps small markers.
+SQUARE_TOLERANCE = 1e-3  # Headers round the two sides of a square pixel differently.
+
+
+def stack_layer(stack: Stack, name: str) -> LayerData:
+    """An Image layer that keeps the stack's angles, pixel size, flat, dark and their sources."""
+    options: dict[str, Any] = {
+        "name": name,
+        "rgb": False,
+        "multiscale": False,
+        "contrast_limits": contrast_limits(stack.data),
+        "axis_labels": ("view", "y", "x") if stack.data.ndim == 3 else ("view", "x"),
+        "metadata": {STACK_KEY: replace(stack, data=None)},
+    }
+    if stack.pixel_size:
+        options["scale"] = (1, stack.pixel_size, stack.pixel_size)
+        options["units"] = ("pixel", *[stack.pixel_unit or "pixel"] * 2)
+    return stack.data, options, "image"
+
+
+def contrast_limits(data: Any) -> tuple[float, float]:
+    """Display limits from a few views, so that a lazy stack is not read whole."""
+    data = data[None] if data.ndim == 2 else data
+    step = max(data.shape[1:]) // CONTRAST_SAMPLES + 1
+    views = np.unique(np.linspace(0, data.shape[0] - 1, CONTRAST_VIEWS).astype(int))
+    values = np.array([np.asarray(data[view])[::step, ::step] for view in views], float)
+    values = values[np.isfinite(values)]
+    if not values.size:
+        return 0.0, 1.0
+    for low, high in (np.percentile(values, CONTRAST_PERCENTILES), (values.min(), values.max())):
+        if low < high:
+            return float(low), float(high)
+    return float(low), float(low + max(1.0, abs(low)))
+
+
+def stack_from_layer(image: Image, *, region: Region = None) -> Stack:
+    """The stack that an Image layer shows, whoever opened it. No pixels are read.
+
+    Parameters
+    ----------
+    image
+        A (view, y, x) layer. Its scale and units give the pixel size.
+    region
+        A Shapes layer, whose last shape's bounding box is cut out of every view, or
+        (top, left, bottom, right) in pixels.
+    """
+    stack = as_stack(replace(stack_metadata(image), data=pixels_of(image)))
+    if not np.isclose(*np.abs(image.scale[-2:]), rtol=SQUARE_TOLERANCE, atol=0):
+        raise PolytomoError(
+            f"The pixels of {image.name!r} are not square: its scale is {image.scale[-2]:g} by "
+            f"{image.scale[-1]:g}. Resample the views, or correct the layer's scale."
+        )
+    if region is None:
+        return stack
+    top, left, bottom, right = region_bounds(image, region)
+    window = np.s_[..., top:bottom, left:right]
+    data = stack.data
+    if not isinstance(data, np.ndarray | da.Array):
+        data = da.from_array(data, chunks=(1, -1, -1), name=False)  # Slicing would read it now.
+    flat, dark = (None if field is None else field[window] for field in (stack.flat, stack.dark))
+    return replace(stack, data=data[window], flat=flat, dark=dark)
+
+
+def stack_metadata(image: Image) -> Stack:
+    """What is known about a layer besides its pixels. Its present scale outranks the file's."""
+    known = image.metadata.get(STACK_KEY)
+    known = known if isinstance(known, Stack) else Stack(None)
+    size, unit = abs(float(image.scale[-1])), image.units[-1]
+    if unit == unit.__class__(known.pixel_unit or "pixel") and size == (known.pixel_size or 1):
+        return known
+    name = None if str(unit) in ("pixel", "dimensionless") else str(unit)
+    sources = {**known.sources, "pixel_size": "the layer's scale"}
+    return replace(known, pixel_size=size, pixel_unit=name, sources=sources)
+
+
+def sinogram_from_layer(image: Image) -> Array:
+    """The (views, samples) array of a 2D Image layer."""
+    data = pixels_of(image)
+    if len(data.shape) != 2:
+        raise PolytomoError(
+            f"A sinogram is one grey image with a view in each row; {image.name!r} has shape "
+            f"{tuple(data.shape)}. Choose another layer, or another kind of object."
+        )
+    return np.asarray(data)
+
+
+def describe_stack(image: Image) -> list[str]:
+    """A layer's size, what is known about it and where each fact came from."""
+    shape, known = pixels_of(image).shape, stack_metadata(image)
+    size = " × ".join(str(length) for length in shape[1:])
+    facts = {"size": f"{shape[0]} views of {size} px"}
+    if known.pixel_size:
+        facts["pixel_size"] = f"{known.pixel_size:.4g} {unit_symbol(known.pixel_unit)} a pixel"
+    if known.angles_deg is not None:
+        facts["angles_deg"] = f"Angles {known.angles_deg[0]:.4g}° to {known.angles_deg[-1]:.4g}°"
+    for name in ("flat", "dark"):
+        if getattr(known, name) is not None:
+            facts[name] = f"{name.capitalize()} field"
+    return [
+        f"{fact}, from {known.sources[name]}" if name in known.sources else fact
+        for name, fact in facts.items()
+    ]

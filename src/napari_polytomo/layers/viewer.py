@@ -1,0 +1,143 @@
+"""Putting layers into a viewer, so that a rerun updates them and piles nothing up."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from napari.layers import Image, Layer
+
+from ..core.calibration import Calibration
+from ..core.errors import PolytomoError
+from ..core.planar.reconstruction import PlanarReconstruction
+from ..core.reconstruction import Reconstruction
+from .contract import KEY, LayerData, find_layer, record_of
+from .overlays import MODEL_ROLES, model_layers, overlay_layer
+from .placement import Placement, Region, owner_id, pixels_of
+from .planes import planar_layers
+from .scene import SCENE_ROLES, scene_layers
+
+_KEPT_AS_THE_USER_SET_THEM = ("visible", "opacity", "blending", "colormap", "tail_length")
+_ONLY_FOR_NEW_LAYERS = ("name", "ndim", "rgb", "shape_type", "text")
+
+
+def add_result(
+    viewer: Any, result: Any, *, image: Image | None = None, region: Region = None
+) -> list[Layer]:
+    """Show a result in a viewer, updating the layers of the one before it.
+
+    Parameters
+    ----------
+    viewer : napari.Viewer
+    result
+        A reconstruction, a 2D reconstruction or a calibration.
+    image
+        The Image layer that it came from. With it, the result is drawn over the views; without
+        it, the result is shown by itself, in 3D.
+    region
+        The part of `image` that was used, as given to `stack_from_layer`.
+
+    Returns
+    -------
+    The layers that show the result.
+    """
+    layers = result_layers(result, image, region)
+    shown = show_layers(viewer, layers, replacing=SCENE_ROLES if image is None else MODEL_ROLES)
+    if image is None and not isinstance(result, PlanarReconstruction):
+        viewer.dims.ndisplay = 3
+    return shown
+
+
+def result_layers(result: Any, image: Image | None, region: Region = None) -> list[LayerData]:
+    """The layers that `add_result` adds."""
+    if not isinstance(result, Reconstruction | Calibration | PlanarReconstruction):
+        raise PolytomoError(f"Expected a reconstruction or a calibration, got {type(result)}.")
+    alone = placement_alone(result)
+    placement = alone if image is None else Placement.of(image, region)
+    if image is not None and not lies_on(result, image, region):
+        raise PolytomoError(
+            f"The result is of {alone.n_views} views of {alone.frame} px and does not match "
+            f"{image.name!r}, of shape {pixels_of(image).shape}. Give the layer and the region "
+            "that it came from, or neither."
+        )
+    if isinstance(result, PlanarReconstruction):
+        return planar_layers(result, placement, image)
+    if image is None:
+        return scene_layers(result, placement)
+    fitted = model_layers(result, image, placement) if isinstance(result, Reconstruction) else []
+    return [*fitted, overlay_layer(result, placement)]
+
+
+def placement_alone(result: Any) -> Placement:
+    """The placement of a result that is shown without its images."""
+    if isinstance(result, PlanarReconstruction):
+        return Placement(None, len(result.shifts), (len(result.shifts), result.width))
+    return Placement(None, len(result.geometry.shifts), result.frame)
+
+
+def lies_on(result: Any, image: Image, region: Region = None) -> bool:
+    """Whether the result has the image's number of views and size."""
+    if len(pixels_of(image).shape) != (2 if isinstance(result, PlanarReconstruction) else 3):
+        return False
+    alone, placement = placement_alone(result), Placement.of(image, region)
+    return alone.n_views == placement.n_views and alone.frame in (None, placement.frame)
+
+
+def show_layers(
+    viewer: Any, layers: list[LayerData], *, replacing: Iterable[str] = ()
+) -> list[Layer]:
+    """Add or update `layers`, and remove their stack's others whose role is in `replacing`."""
+    records = [options["metadata"][KEY] for _, options, _ in layers]
+    stale = set(replacing) - {record.role for record in records}
+    remove_layers(viewer, stale, records[0].placement.owner)
+    shown = []
+    for (data, options, kind), record in zip(layers, records, strict=True):
+        layer = find_layer(viewer, record.role, record.placement.owner)
+        if layer is not None and type(layer).__name__.lower() == kind:
+            _update(layer, data, options)
+        else:
+            remove_layers(viewer, [record.role], record.placement.owner)
+            layer = getattr(viewer, f"add_{kind}")(data, **options)
+        # napari may have numbered the name to keep it unique.
+        if layer.name.startswith(record.title + " ["):
+            layer.metadata[KEY] = replace(record, title=layer.name)
+        shown.append(layer)
+    return shown
+
+
+def remove_layers(viewer: Any, roles: Iterable[str], owner: str | None) -> None:
+    """Remove the layers of these roles that belong to the stack `owner`."""
+    for role in roles:
+        if (layer := find_layer(viewer, role, owner)) is not None:
+            viewer.layers.remove(layer)
+
+
+def remove_stack(viewer: Any, image: Image) -> None:
+    """Remove a stack and everything derived from it."""
+    for layer in derived_layers(viewer, image):
+        viewer.layers.remove(layer)
+    viewer.layers.remove(image)
+
+
+def derived_layers(viewer: Any, image: Image) -> list[Layer]:
+    """Our layers that belong to this stack."""
+    records = [(layer, record_of(layer)) for layer in viewer.layers]
+    return [x for x, record in records if record and record.placement.owner == owner_id(image)]
+
+
+def _update(layer: Layer, data: Any, options: dict[str, Any]) -> None:
+    before = record_of(layer)
+    if before is not None and layer.name == before.title:
+        layer.name = options["name"]
+    if hasattr(layer, "selected_data"):
+        layer.selected_data = set()
+    # Hidden, so that napari does not draw new data with the old colours and sizes.
+    visible, layer.visible = layer.visible, False
+    if "vertex_colors" in options:
+        layer.vertex_colors = None
+    layer.data = data
+    for name, value in options.items():
+        if name == "metadata":
+            layer.metadata.update(value)
+        elif name not in _KEPT_AS_THE_USER_SET_THEM + _ONLY_FOR_NEW_LAYERS:
+            setattr(layer, name, value)
+    layer.visible = visible

@@ -1,0 +1,67 @@
+"""Long work off the GUI thread: the one helper behind every dock."""
+
+import threading
+from collections.abc import Callable
+from typing import ClassVar
+
+from qtpy.QtCore import QTimer
+
+from ..core.errors import Cancelled
+from ..core.progress import ProgressCallback
+
+POLL_MS = 50
+
+
+class Worker:
+    """Runs ``work(progress)`` in a thread, and calls back on the GUI thread.
+
+    The thread touches no Qt object: a timer looks at it. So any exception ends in `on_end`, and
+    a window may close at any moment. After `cancel` nothing more is called, and the thread ends
+    at its next progress report; the user need not wait for that.
+    """
+
+    _running: ClassVar[set["Worker"]] = set()  # Work outlives the dock that started it.
+
+    def __init__(
+        self,
+        work: Callable[[ProgressCallback], object],
+        on_progress: ProgressCallback,
+        on_end: Callable[[Exception | None], object],
+    ) -> None:
+        self._on_progress, self._on_end = on_progress, on_end
+        self._latest = (0.0, "Starting")
+        self._error: Exception | None = None
+        self._cancelled = False
+        self.thread = threading.Thread(target=self._run, args=(work,), name="polytomo", daemon=True)
+        self._timer = QTimer()
+        self._timer.timeout.connect(self._poll)
+        self._timer.start(POLL_MS)
+        self._running.add(self)
+        self.thread.start()
+
+    def cancel(self) -> None:
+        """Stop listening now, and stop the work as soon as it reports."""
+        self._cancelled = True
+        self._release()
+
+    def _release(self) -> None:
+        self._timer.stop()
+        self._running.discard(self)
+
+    def _run(self, work: Callable[[ProgressCallback], object]) -> None:
+        try:
+            work(self._report)
+        except Exception as error:
+            self._error = error
+
+    def _report(self, fraction: float, message: str) -> None:
+        if self._cancelled:
+            raise Cancelled
+        self._latest = (fraction, message)
+
+    def _poll(self) -> None:
+        if self.thread.is_alive():
+            self._on_progress(*self._latest)
+        else:
+            self._release()
+            self._on_end(self._error)
