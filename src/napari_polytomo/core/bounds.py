@@ -15,7 +15,7 @@ from scipy.special import elliprg
 from .arrays import Array
 from .errors import PolytomoError
 from .fit.rigid import camera_derivatives, standard_errors
-from .fit.transform import accumulate_products, in_blocks
+from .fit.transform import in_blocks, pose_products
 from .kernel import Kernel
 from .least_squares import NormalEquations
 from .polyhedron import area_vectors
@@ -91,10 +91,9 @@ def _camera_information(truth: Reconstruction) -> tuple[Array, Array]:
     transfer = in_blocks(Kernel.parse(kernel).transfer(k).prod(axis=0)[None])
     cameras, faces = truth.vertices @ truth.rotations.mT, truth.faces
     n_views, n = len(cameras), truth.vertices.size
-    products = np.zeros((n_views, n + 3, n + 3))
     no_data, views = np.zeros((1, *frequencies.shape)), np.zeros(n_views, np.int64)
-    accumulate_products(
-        cameras, faces, frequencies, transfer, np.ones(n_views), no_data, views, products
+    products = pose_products(
+        cameras, faces, frequencies, transfer, np.ones(n_views), no_data, views
     )
     # The constant term is the volume; every other coefficient stands for its conjugate too.
     growth = np.zeros_like(truth.vertices)

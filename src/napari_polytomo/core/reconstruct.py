@@ -3,15 +3,16 @@
 from dataclasses import replace
 from typing import Any
 
-from .errors import require_choice
+from .errors import PolytomoError, require_choice
 from .factorise.factorisation import factorise
+from .factorise.orient import orient
 from .find.vertices import find_vertices
 from .fit.images import fit_images
 from .kernel import Kernel
 from .pair.pairing import pair_vertices
 from .progress import Progress, ProgressCallback
 from .reconstruction import Reconstruction
-from .stack import as_stack
+from .stack import Stack, as_stack
 
 METHODS = ("auto", "analytic", "moments")
 
@@ -30,7 +31,8 @@ def reconstruct(
     Parameters
     ----------
     stack : (J, H, W) array-like or Stack
-        Three or more parallel projections, each showing the whole object.
+        Three or more parallel projections, each showing the whole object. A `Stack`'s nominal
+        angles orient the result, as `orient` does, when they agree with it.
     shape : "polyhedron" or "points"
     n_vertices
         K; estimated when None.
@@ -60,24 +62,33 @@ def reconstruct(
     (8, 6, True)
     """
     require_choice("method", method, METHODS)
+    stack = as_stack(stack)
+    options: dict[str, Any] = {"shape": shape, "n_vertices": n_vertices, "kernel": kernel}
     if method == "auto":
-        return fit_images(
-            stack, shape=shape, n_vertices=n_vertices, kernel=kernel, progress=progress
-        )
-    stack, report = as_stack(stack), Progress(progress)
-    detections = find_vertices(
-        stack,
-        shape=shape,
-        n_vertices=n_vertices,
-        kernel=kernel,
-        method=method,
-        progress=report.part(0, 0.6),
-    )
-    result = factorise(pair_vertices(detections, progress=report.part(0.6, 1)), shape=shape)
-    return replace(
-        result,
+        return _with_nominal_angles(fit_images(stack, **options, progress=progress), stack)
+    report = Progress(progress)
+    detections = find_vertices(stack, **options, method=method, progress=report.part(0, 0.6))
+    result = replace(
+        factorise(pair_vertices(detections, progress=report.part(0.6, 1)), shape=shape),
         method=method,
         kernel=None if kernel is None else str(Kernel.parse(kernel)),
         pixel_size=stack.pixel_size,
         pixel_unit=stack.pixel_unit,
+    )
+    return _with_nominal_angles(result, stack)
+
+
+def _with_nominal_angles(result: Reconstruction, stack: Stack) -> Reconstruction:
+    """Oriented by the file's angles if they agree. Being unchecked, they raise no doubt."""
+    if stack.angles_deg is None:
+        return result
+    try:
+        oriented = orient(result, tilts_deg=stack.angles_deg)
+        objections = oriented.doubts[len(result.doubts) :]
+    except PolytomoError as error:
+        objections = (str(error),)
+    if not objections:
+        return oriented
+    return replace(
+        result, notes=(*result.notes, f"The stack's nominal angles were not used. {objections[0]}")
     )

@@ -14,6 +14,7 @@ from ..progress import Progress, ProgressCallback
 from ..reconstruction import SHAPES, Reconstruction, require_vertex_count
 from ..stack import MIN_VIEWS, as_stack
 from .polyhedron import fit_polyhedron
+from .sources import fit_sources
 
 PER_VIEW = ("rotations", "shifts", "gains", "background", "noise", "direction_errors_deg")
 
@@ -53,10 +54,8 @@ def fit_images(
             f"start must be a Reconstruction of this stack's {count} views. Make one from the "
             "same stack, or leave it out."
         )
-    views = prepare_views(stack, report.part(0, 0.1), shape=shape)
+    views = prepare_views(stack, report.part(0, 0.1), shape=shape, keep_cut=shape == "points")
     if shape == "points":
-        from .sources import fit_sources
-
         fit = fit_sources(
             views,
             start=_on_usable_views(start, views),

@@ -12,7 +12,7 @@ from ..least_squares import NormalEquations, minimise
 from ..polyhedron import hull_faces
 from .rigid import POSE, camera_derivatives
 from .spectra import Spectra
-from .transform import BLOCK, accumulate_products
+from .transform import BLOCK, pose_products
 
 OWN = POSE + 1  # A view's pose, then the log of its gain.
 MAX_GAIN_STEP = 1.0
@@ -104,10 +104,9 @@ def view_products(
         transfer = transfer * np.exp(
             np.minimum(-model.blur / 2 * (squares[:, :BLOCK] + squares[:, BLOCK:]), 1)
         )
-    products = np.zeros((poses, n + 3, n + 3))
     views = np.arange(poses) if views is None else views
-    accumulate_products(
-        camera, faces, spectra.frequencies, transfer, model.densities, spectra.data, views, products
+    products = pose_products(
+        camera, faces, spectra.frequencies, transfer, model.densities, spectra.data, views
     )
 
     chain = np.zeros((poses, n + 3, n + OWN + 2))

@@ -17,7 +17,7 @@ from .lines import measure_lines
 from .model import Fit, Model
 from .search import finish
 from .spectra import measure_spectra
-from .transform import accumulate_products
+from .transform import is_compiled
 
 CONTENDER = 50.0  # A minimum within this χ² at the search's resolution may win at the full one.
 SHARPEST_BLUR = 1 / 12  # The variance of a plain square pixel.
@@ -136,5 +136,5 @@ class _Pace:
     def tick(self) -> None:
         self.steps += 1
         compiling = "Loading the fit, or compiling it on first use"
-        message = self.message if accumulate_products.signatures else compiling
+        message = self.message if is_compiled() else compiling
         self.progress(self.steps / (self.steps + TYPICAL_STEPS), message)

@@ -8,6 +8,7 @@ The loops run over fixed blocks of frequencies, without branches, so that they v
 """
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import numpy as np
@@ -15,12 +16,15 @@ import numpy as np
 from ..arrays import Array
 
 BLOCK = 64
+THREADS = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+WORK_PER_THREAD = 150_000  # Poses × frequencies × columns; less is not worth starting a thread.
 CLOSE = 1e-3  # Phase gap below which a series is more accurate than a difference quotient.
 COINCIDENT = 1e-12  # Sum of a triangle's squared phase gaps below which it is seen edge-on.
 TERMS = 9  # Of the series for sine and cosine: enough for rounding error up to π/4.
 COSINE = np.array([(-1) ** n / math.factorial(2 * n) for n in range(TERMS)[::-1]])
 SINE = np.array([(-1) ** n / math.factorial(2 * n + 1) for n in range(TERMS)[::-1]])
 
+Four = tuple[float, float, float, float]
 compiled = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 inlined = numba.njit(forceinline=True, fastmath=True, error_model="numpy")
 
@@ -63,8 +67,60 @@ def _spectra(camera_vertices: Array, faces: Array, frequencies: Array, parts: Ar
                 total[BLOCK + i] *= inverse
 
 
+def pose_products(
+    camera_vertices: Array,
+    faces: Array,
+    frequencies: Array,
+    transfer: Array,
+    gains: Array,
+    data: Array,
+    views: Array,
+) -> Array:
+    """MᵀM of each pose, (J, 3K + 3, 3K + 3).
+
+    The model of ``data[views[j]]`` is gain × transfer × spectrum. M's columns are its derivatives
+    by the camera vertices, the blur's variance and the log of the gain, and then the residual.
+    `frequencies`, `transfer` and `data` are laid out by `in_blocks`.
+    """
+    poses, width = len(views), camera_vertices[0].size + 3
+    products = np.empty((poses, width, width))
+
+    def fill(part: slice) -> None:
+        _products(
+            camera_vertices[part],
+            faces,
+            frequencies,
+            transfer,
+            gains[part],
+            data,
+            views[part],
+            products[part],
+        )
+
+    threads = min(THREADS, poses, poses * transfer.size * width // WORK_PER_THREAD)
+    if threads < 2:
+        fill(slice(None))
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            list(
+                pool.map(
+                    fill,
+                    [
+                        slice(i * poses // threads, (i + 1) * poses // threads)
+                        for i in range(threads)
+                    ],
+                )
+            )
+    return products
+
+
+def is_compiled() -> bool:
+    """Whether this process has compiled the kernels, or loaded them from numba's cache."""
+    return bool(_products.signatures)
+
+
 @compiled
-def accumulate_products(
+def _products(
     camera_vertices: Array,
     faces: Array,
     frequencies: Array,
@@ -74,20 +130,15 @@ def accumulate_products(
     views: Array,
     products: Array,
 ) -> None:
-    """Add MᵀM of each pose to `products` (J, 3K + 3, 3K + 3).
-
-    The model of ``data[views[j]]`` is gain × transfer × spectrum. M's columns are its derivatives
-    by the camera vertices, the blur's variance and the log of the gain, and then the residual.
-    `frequencies`, `transfer` and `data` are laid out by `in_blocks`.
-    """
     n = 3 * camera_vertices.shape[1]
     waves = np.empty((n // 3, 3 * BLOCK))
-    rows = np.empty((n + 3, 2 * BLOCK))
+    rows = np.empty(((n + 6) // 4 * 4, 2 * BLOCK))  # Whole tiles.
     sweeps = np.empty(6 * BLOCK)
     weight = np.empty(2 * BLOCK)
-    product = np.empty((n + 3, n + 3))
+    product = np.empty((len(rows), len(rows)))
     for pose in range(len(views)):
         vertices = camera_vertices[pose]
+        product.fill(0.0)
         for block in range(len(frequencies)):
             k, measured = frequencies[block], data[views[pose], block]
             _fill_waves(vertices, k, waves)
@@ -119,11 +170,42 @@ def accumulate_products(
                 by_blur[i] = -model[i] / 2
                 model[i] /= weight[i]
                 residual[i] = measured[i] - model[i]
-            np.dot(rows, rows.T, product)
-            for row_index in range(n + 3):
-                total, part = products[pose, row_index], product[row_index]
-                for i in range(n + 3):
-                    total[i] += part[i]
+            _add_products(rows, product)
+        for i in range(n + 3):
+            for j in range(i + 1):
+                products[pose, i, j] = products[pose, j, i] = product[i, j]
+
+
+@compiled
+def _add_products(rows: Array, product: Array) -> None:
+    """Add the lower triangle of rows @ rows.T, in 4 × 4 tiles that stay in registers.
+
+    At these sizes BLAS takes several times as long.
+    """
+    for top in range(0, len(rows), 4):
+        for left in range(0, top + 1, 4):
+            first = second = third = fourth = (0.0, 0.0, 0.0, 0.0)
+            for i in range(2 * BLOCK):
+                column = rows[left, i], rows[left + 1, i], rows[left + 2, i], rows[left + 3, i]
+                first = _add_multiple(first, rows[top, i], column)
+                second = _add_multiple(second, rows[top + 1, i], column)
+                third = _add_multiple(third, rows[top + 2, i], column)
+                fourth = _add_multiple(fourth, rows[top + 3, i], column)
+            for i in range(4):
+                product[top, left + i] += first[i]
+                product[top + 1, left + i] += second[i]
+                product[top + 2, left + i] += third[i]
+                product[top + 3, left + i] += fourth[i]
+
+
+@inlined
+def _add_multiple(total: Four, factor: float, values: Four) -> Four:
+    return (
+        total[0] + factor * values[0],
+        total[1] + factor * values[1],
+        total[2] + factor * values[2],
+        total[3] + factor * values[3],
+    )
 
 
 @compiled

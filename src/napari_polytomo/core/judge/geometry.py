@@ -22,8 +22,8 @@ def judge_geometry(
     """Doubts and notes on a fit's precision. `indices` are the views' places in the stack."""
     if _distinct_directions(rotations[:, 2]) < MIN_VIEWS:
         return [
-            f"The views look along fewer than {MIN_VIEWS} different directions, which leaves the "
-            "depth free. Add views from other directions."
+            f"The views show fewer than {MIN_VIEWS} different projections, which leaves the depth "
+            "free. Add views from other directions; a round object has none that differ."
         ], []
     doubts, notes = [], []
     radius = np.linalg.norm(vertices - vertices.mean(axis=0), axis=1).mean()

@@ -22,7 +22,7 @@ OVERALL_SIGMAS, VIEW_SIGMAS = 4.5, 5.5
 AS_GOOD = 10.0  # A rival within this χ² is at least a 1-in-150 chance.
 RIVAL_COEFFICIENTS = 256
 FEW_VIEWS = 0.05  # The share of views that may have two poses without the whole being in doubt.
-SAME_SHAPE_SIGMAS = 4.0
+SAME_SHAPE_SIGMAS = 5.0
 # Among random shapes a lone mirror or two-fold axis can be chance; more symmetry is a crystal's.
 CRYSTAL_ORDER = 3
 
@@ -80,7 +80,8 @@ def _judge_residual(descent: Descent, fit: Fit, indices: Array) -> list[str]:
             return [
                 f"The residual has structure in {where}, with up to {costs.max() / freedom:.1f} "
                 "times the power of the noise. Check that each view shows the same single, "
-                "convex, uniform object on a flat background"
+                "convex, uniform object on a flat background, with grey levels in proportion to "
+                "thickness (take −log of transmitted counts)"
                 + (f", or leave {' and '.join(given)} to be estimated." if given else ".")
             ]
     return []
@@ -89,8 +90,6 @@ def _judge_residual(descent: Descent, fit: Fit, indices: Array) -> list[str]:
 def _judge_rivals(
     verdict: Verdict, descent: Descent, fit: Fit, others: list[Fit], indices: Array
 ) -> None:
-    symmetries = same_shape(fit, fit)
-    crystal = symmetries >= CRYSTAL_ORDER
     for other in others:
         if (
             descent.advantage(fit, other) < AS_GOOD
@@ -102,9 +101,9 @@ def _judge_rivals(
                 "Add views, or expose longer."
             )
             return
-    if crystal:
+    if same_shape(fit, fit) >= CRYSTAL_ORDER:
         verdict.notes.append(
-            f"The shape has {symmetries} symmetries within its errors, so each view has equivalent "
+            "The shape is symmetric within its errors, so each view has equivalent "
             "poses that give the same image. The shape is determined; each direction is one of "
             "its equivalents."
         )

@@ -30,15 +30,14 @@ def mend_hot_pixels(image: Array, noise: float) -> int:
     """Replace lone pixels that stand far from all their neighbours, in place, and count them."""
     padded = np.pad(image, 1, mode="reflect")
     detail = abs(pixel_detail(padded))
-    rows, columns = np.nonzero(
-        detail > max(SPIKE_SIGMAS / 2 * noise, 0.01 * np.std(image[::3, ::3]))
-    )
+    # A smaller spike does no more harm than noise, and might be a count on the object.
+    least = SPIKE_SIGMAS * noise + np.ptp(np.quantile(image[::3, ::3], [0.005, 0.995]))
+    rows, columns = np.nonzero(detail > least / 2)
     around = np.sort(padded[rows[:, None] + NEIGHBOURS[:, 0], columns[:, None] + NEIGHBOURS[:, 1]])
     typical = around[:, 3:5].mean(axis=1)
     # The extremes are left out of the spread, since hot pixels also come in pairs.
-    allowed = SPIKE_SIGMAS * noise + SPIKE_CONTRAST * (around[:, -2] - around[:, 1])
+    allowed = least + SPIKE_CONTRAST * (around[:, -2] - around[:, 1])
     value = image[rows, columns]
     hot = (abs(value - typical) > allowed) & ((value >= around[:, -2]) | (value <= around[:, 1]))
-    hot &= abs(value - typical) > np.std(image[::3, ::3])
     image[rows[hot], columns[hot]] = typical[hot]
     return int(hot.sum())

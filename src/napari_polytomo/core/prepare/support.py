@@ -15,6 +15,7 @@ CORE_SIGMAS = 6.0  # A region is real if its peak is this far above the noise...
 RIM_SIGMAS = 2.0  # ...and it extends to where it sinks to this.
 FAINTEST = 1e-3  # Of the peak: where a noiseless object ends.
 MARGIN_BLOCKS = 2  # Thin tips fade into the noise before they end.
+MIN_CORRELATION = 0.05  # Between neighbouring blocks; less arises by chance.
 WITHIN_VIEW = np.pad(np.ones((1, 3, 3), bool), [(1, 1), (0, 0), (0, 0)])
 
 
@@ -28,7 +29,7 @@ class Support:
     background : (J, 3) array
         Level at the image centre and slopes along x and y.
     block_noise : (J,) array
-        Standard deviation of the blocks outside the mask.
+        That of white noise as strong as the background's over several blocks.
     polarity
         +1 for a bright object and −1 for a dark one.
     """
@@ -50,6 +51,7 @@ def find_support(blocks: Array, x: Array, y: Array) -> Support:
         )
         excess = blocks - plane(background, x, y)
         noise = np.array([robust_sigma(view[at]) for view, at in zip(excess, outside, strict=True)])
+        noise *= _correlation_gain(excess * outside, noise)
         smooth = ndimage.gaussian_filter(excess, SMOOTHING, mode="constant")
         highest, lowest = smooth.max(axis=(1, 2)), smooth.min(axis=(1, 2))
         polarity = 1 if np.median(highest + lowest) >= 0 else -1
@@ -66,6 +68,15 @@ def find_support(blocks: Array, x: Array, y: Array) -> Support:
         crowded = (~masks).sum(axis=(1, 2)) < rim[0].sum() / 2
         outside = np.where(crowded[:, None, None], rim, ~masks)
     return Support(masks, background, noise, polarity)
+
+
+def _correlation_gain(background: Array, noise: Array) -> float:
+    """How much more than independent blocks these add up to, when neighbours share noise."""
+    limit = 3 * noise[:, None, None]
+    blocks = np.where(abs(background) < limit, background, 0)
+    power = (blocks**2).sum()
+    shared = (blocks[:, 1:] * blocks[:, :-1]).sum() + (blocks[..., 1:] * blocks[..., :-1]).sum()
+    return 1 + shared / power if shared > 2 * MIN_CORRELATION * power else 1.0
 
 
 def _fit_plane(blocks: Array, where: Array, x: Array, y: Array) -> Array:

@@ -14,6 +14,7 @@ from ..pixels import block_means, pixel_coordinates, plane
 from ..progress import Progress
 from ..stack import MIN_VIEWS, Stack
 from .noise import mend_hot_pixels, pixel_detail, robust_sigma
+from .radiographs import line_integrals
 from .support import find_support
 
 BLOCKS_ACROSS = 64  # Binning to about this size lifts a −10 dB object clear of its noise.
@@ -93,11 +94,14 @@ class Views:
             raise PolytomoError(" ".join(self.problems))
 
 
-def prepare_views(stack: Stack, progress: Progress, *, shape: str = "polyhedron") -> Views:
+def prepare_views(
+    stack: Stack, progress: Progress, *, shape: str = "polyhedron", keep_cut: bool = False
+) -> Views:
     """Check every view, and measure background, contrast, noise and the object's extent.
 
     Blank, cut and repeated views are left out while three others remain. Hot pixels are mended
-    unless `shape` is "points", which can look like them.
+    unless `shape` is "points", which can look like them. `keep_cut` is for methods that model
+    what leaves the frame.
     """
     if min(stack.frame) < MIN_SIDE or stack.data.shape[0] * np.prod(stack.frame) > MAX_PIXELS:
         raise PolytomoError(
@@ -122,7 +126,12 @@ def prepare_views(stack: Stack, progress: Progress, *, shape: str = "polyhedron"
 
     mass = weights.sum(axis=(1, 2))
     blank = mass <= 1e-12 * weights[0].size  # A constant view leaves only rounding error.
-    cut = ~blank & np.array([_is_cut(*each) for each in zip(images, noise, strict=True)])
+    block_noise = support.block_noise * unit / abs(scale)
+    rim_noise = np.maximum(noise, block_noise * block)
+    cut = np.array(
+        [not keep_cut and _is_cut(*each) for each in zip(images, rim_noise, strict=True)]
+    )
+    cut &= ~blank
     digests = [hashlib.sha1(view.tobytes()).digest() for view in blocks]
     repeated = ~blank & ~cut
     repeated[np.unique(digests, return_index=True)[1]] = False
@@ -136,7 +145,7 @@ def prepare_views(stack: Stack, progress: Progress, *, shape: str = "polyhedron"
         noise=noise[kept],
         block=block,
         masks=support.masks[kept],
-        block_noise=support.block_noise[kept] * unit / abs(scale),
+        block_noise=block_noise[kept],
         centroids=moments[kept] / mass[kept, None],
         indices=np.flatnonzero(kept),
         rejected={
@@ -154,8 +163,20 @@ def prepare_views(stack: Stack, progress: Progress, *, shape: str = "polyhedron"
     return views
 
 
+def corrected(image: Array, flat: Array | None, dark: Array | None) -> Array:
+    """The grey levels that shapes are fitted to, as a new float array.
+
+    A flat field marks a view as transmitted light, which becomes thickness by Beer's law.
+    """
+    image = image.astype(float)
+    if flat is not None:
+        return line_integrals(image, "dark", flat, dark)
+    return image if dark is None else image - dark
+
+
 def _load(stack: Stack, progress: Progress, mend: bool) -> tuple[Array, Array, Array]:
-    measured = map_views(partial(_measure, mend=mend), stack.data, progress, "Reading the views")
+    measure = partial(_measure, flat=stack.flat, dark=stack.dark, mend=mend)
+    measured = map_views(measure, stack.data, progress, "Reading the views")
     broken = [view for view, (_, noise, _) in enumerate(measured) if np.isnan(noise)]
     if broken:
         raise PolytomoError(
@@ -166,9 +187,11 @@ def _load(stack: Stack, progress: Progress, mend: bool) -> tuple[Array, Array, A
     return np.array(images), np.array(noise), np.array(hot)
 
 
-def _measure(image: Array, mend: bool) -> tuple[Array, float, int]:
+def _measure(
+    image: Array, flat: Array | None, dark: Array | None, mend: bool
+) -> tuple[Array, float, int]:
     """A float copy, its noise (NaN if any pixel is not finite) and how many pixels were hot."""
-    image = image.astype(float)
+    image = corrected(image, flat, dark)
     peak = max(image.max(), -image.min())
     if not np.isfinite(peak):
         return image, np.nan, 0
