@@ -11,7 +11,6 @@ from napari_polytomo.cli import demo, reconstruct
 from napari_polytomo.core.metrics import compare
 from napari_polytomo.core.planar.simulate import simulate_2d
 from napari_polytomo.core.simulate.markers import simulate_marker_tracks
-from napari_polytomo.core.simulate.scenes import simulate
 from napari_polytomo.io.results import load_result
 
 KNOWN = "-k 5 --kernel bspline:3"
@@ -35,16 +34,11 @@ def test_a_list_of_images_is_one_stack(polytomo, scene, monkeypatch):
     monkeypatch.setattr(reconstruct, "reconstruct", lambda s, **_: seen.append(s) or scene.truth)
     for view, image in enumerate(scene.stack):
         tifffile.imwrite(f"v{view}.tif", image)
-    assert polytomo("reconstruct v4.tif v3.tif v2.tif v1.tif v0.tif -o r.json")[0] == 0
+    Path("stage.txt").write_text("-2\n-1\n0\n1\n2\n")
+    line = "reconstruct v4.tif v3.tif v2.tif v1.tif v0.tif --angles stage.txt --angle-unit deg"
+    assert polytomo(line)[0] == 0
+    assert seen[0].angles_deg.tolist() == [-2, -1, 0, 1, 2]
     np.testing.assert_array_equal(seen[0].data, scene.stack)
-
-
-def test_nominal_angles_fix_the_handedness(polytomo, monkeypatch):
-    tilted = simulate(size=48, tilts_deg=[-60, -30, 0, 25, 55]).truth
-    monkeypatch.setattr(reconstruct, "reconstruct", lambda *_, **__: tilted.mirrored())
-    Path("stage.txt").write_text("-60\n-30\n0\n25\n55\n")
-    assert "ruled out" in polytomo("reconstruct a.tif --angles stage.txt -o r.json")[1]
-    np.testing.assert_allclose(load_result("r.json").vertices, tilted.vertices, atol=1e-6)
 
 
 def test_sinogram(polytomo):

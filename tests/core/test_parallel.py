@@ -66,6 +66,26 @@ def test_cancel_is_heard_while_a_view_is_under_way():
     assert len(calls) <= 2
 
 
+def test_a_long_task_ends_when_its_caller_cancels():
+    started, ended = threading.Event(), threading.Event()
+
+    def long_task(_):
+        started.set()
+        with pytest.raises(Cancelled):  # noqa: PT012
+            for _ in range(3000):
+                parallel.stop_if_cancelled(0, "")
+                time.sleep(0.01)
+        ended.set()
+
+    def cancel(fraction, message):
+        if started.is_set():
+            raise Cancelled
+
+    with pytest.raises(Cancelled):
+        map_items(long_task, [0], Progress(cancel), "")
+    assert ended.wait(20)
+
+
 def test_an_error_arrives_unchanged():
     def refuse(image):
         raise PolytomoError("Blank view.")

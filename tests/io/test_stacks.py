@@ -243,6 +243,12 @@ def test_sloppy_mrc_header_and_oblong_pixels(views, tmp_path):
     assert "2.5 by 3" in stack.warnings[0]
 
 
+def test_mrc_with_more_views_than_its_header_counts(views, tmp_path):
+    write_mrc(path := tmp_path / "a.mrc", views)
+    patch(path, 8, struct.pack("<i", 3))
+    assert "room for 2 more views" in read_stack(path).warnings[0]
+
+
 def test_unsigned_bytes_from_imod(views, tmp_path):
     write_mrc(path := tmp_path / "a.mrc", (views + 150).astype(np.uint8).view(np.int8))
     patch(path, 152, struct.pack("<2i", 1146047817, 0))

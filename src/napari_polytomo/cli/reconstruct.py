@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import PolytomoError
-from ..core.factorise.orient import orient
 from ..core.kernel import Kernel
-from ..core.parallel import map_items
+from ..core.parallel import map_items, stop_if_cancelled
 from ..core.planar.reconstruct import reconstruct_2d
 from ..core.planar.reconstruction import PlanarReconstruction
 from ..core.progress import Progress
@@ -67,16 +66,9 @@ def _read(paths: list[Path], options: Namespace) -> Stack:
 def _solve(stack: Stack, options: Namespace, progress: Progress) -> Any:
     choices = given(options, "shape", "n_vertices", "kernel", "method")
     if not options.sinogram:
-        return _oriented(reconstruct(stack, progress=progress, **choices), stack)
+        return reconstruct(stack, progress=progress, **choices)
     result = reconstruct_2d(stack.data, progress=progress, **choices)
     return replace(result, pixel_size=stack.pixel_size, pixel_unit=stack.pixel_unit)
-
-
-def _oriented(result: Reconstruction, stack: Stack) -> Reconstruction:
-    try:
-        return result if stack.angles_deg is None else orient(result, tilts_deg=stack.angles_deg)
-    except PolytomoError as error:
-        return replace(result, notes=(*result.notes, f"The nominal angles went unused. {error}"))
 
 
 def _run_many(kind: type, options: Namespace) -> int:
@@ -120,7 +112,7 @@ def _run_one(options: Namespace, job: tuple[Path, Outputs]) -> dict[str, Any]:
     path, outputs = job
     try:
         stack = _read([path], options)
-        result = _solve(stack, options, Progress())
+        result = _solve(stack, options, Progress(stop_if_cancelled))
         faults = save_all(result, outputs)[1]
         row = {
             "verdict": "FAILED" if faults else verdict(result),

@@ -46,6 +46,12 @@ def map_items(
     return _Work(function, items, len(items), progress, message).run(_inside_task())
 
 
+def stop_if_cancelled(fraction: float, message: str) -> None:
+    """A progress callback for a long task, which ends it once its caller has given up."""
+    if (stopped := getattr(_this_thread, "stopped", None)) is not None and stopped.is_set():
+        raise Cancelled
+
+
 @dataclass(frozen=True)
 class _Work(Generic[T]):
     function: Callable[..., T]
@@ -83,7 +89,7 @@ class _Work(Generic[T]):
             if stopped.is_set():
                 raise Cancelled
             item = self.items[index] if block is None else block  # A lazy array is read here.
-            result = _as_task(self.function, item, *self.extra(index))
+            result = _as_task(self.function, item, *self.extra(index), stopped=stopped)
             finished.append(index)
             return result
 
@@ -143,12 +149,12 @@ def _inside_task() -> bool:
     return hasattr(worker_state, "key") or getattr(_this_thread, "in_task", False)
 
 
-def _as_task(function: Callable[..., T], *arguments: Any) -> T:
-    _this_thread.in_task = True
+def _as_task(function: Callable[..., T], *arguments: Any, stopped: Any = None) -> T:
+    _this_thread.in_task, _this_thread.stopped = True, stopped
     try:
         return function(*arguments)
     finally:
-        _this_thread.in_task = False
+        _this_thread.in_task, _this_thread.stopped = False, None
 
 
 def _on_image(function: Callable[..., T], frame: tuple[int, ...], image: Any, *extra: Any) -> T:

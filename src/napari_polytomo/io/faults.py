@@ -28,6 +28,8 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise PolytomoError(f"{path.name}: {error}") from error
     except PermissionError as error:
         raise PolytomoError(f"{path.name}: no permission to read it. Check its rights.") from error
+    except MemoryError as error:
+        raise PolytomoError(f"{path.name}: out of memory. Bin or crop the images.") from error
     except Exception as error:  # Format libraries raise every kind of exception on damaged files.
         raise PolytomoError(
             f"{path.name}: the file is damaged or is not {kind} ({error}). {COPY_AGAIN}"

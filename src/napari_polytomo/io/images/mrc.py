@@ -18,7 +18,7 @@ from ...core.arrays import Array
 from ...core.errors import PolytomoError
 from ...core.stack import Stack
 from ..faults import COPY_AGAIN, require_bytes
-from ..metadata import with_angles, with_pixel_size
+from ..metadata import with_angles, with_pixel_size, with_warning
 from .packed import read_packed, require_unpackable
 from .pixels import load_raw, pixel_type, stack_shape
 
@@ -62,6 +62,13 @@ def read(path: Path) -> Stack:
             extended = file.read(header["nsymbt"])
 
     stack = Stack(data)
+    spare_views = (path.stat().st_size - offset - n_bytes) * shape[0] // n_bytes
+    if spare_views > 0 and not isinstance(file, gzip.GzipFile):
+        stack = with_warning(
+            stack,
+            f"{path.name} has room for {spare_views} more views than the {shape[0]} in its header. "
+            "If the acquisition was interrupted, correct the header's count.",
+        )
     tilts, metres = _read_extended(header, extended)
     if tilts is not None and tilts.any():
         stack = with_angles(stack, tilts, f"the extended header of {path.name}")

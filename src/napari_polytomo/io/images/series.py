@@ -148,7 +148,8 @@ def _describe(path: Path) -> tuple[Frame, np.dtype, bool]:
             page = file.pages.first
             tiff.require_pixels(page)
             frame = stack_shape((page.imagelength, page.imagewidth))[1:]
-            return frame, page.dtype, file.pages.is_multipage
+            # A smaller second page is a thumbnail.
+            return frame, page.dtype, file.pages.is_multipage and file.pages[1].shape == page.shape
 
 
 def _mean_image(path: Path) -> Array:
