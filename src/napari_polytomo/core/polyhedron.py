@@ -9,7 +9,7 @@ from .arrays import Array
 from .errors import PolytomoError
 
 MIN_VERTICES = 4
-FLAT_SIGMAS = 5.0  # Covers a vertex's own error and that of the plane through its neighbours.
+FLAT_SIGMAS = 4.0  # How many standard errors a vertex may stand off its facet's plane.
 FLAT_FRACTION = 1e-4  # Of the size: the tolerance for vertices without errors.
 MAX_BEND_DEG = 15.0  # However noisy the vertices, a sharper fold than this is an edge.
 
@@ -90,7 +90,7 @@ def merge_facets(vertices: Array, faces: Array, errors: Array | None = None) -> 
         one, other = areas[first].sum(axis=0), areas[second].sum(axis=0)
         corners = np.unique(faces[first | second])
         heights = (vertices[corners] - vertices[corners].mean(axis=0)) @ _unit(one + other)
-        if _angle_deg(one, other) < MAX_BEND_DEG and (abs(heights) < tolerance[corners] / 2).all():
+        if _angle_deg(one, other) < MAX_BEND_DEG and (abs(heights) < tolerance[corners]).all():
             group[second] = group[f]
 
     totals = {label: areas[group == label].sum(axis=0) for label in np.unique(group)}

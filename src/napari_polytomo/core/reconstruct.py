@@ -56,7 +56,6 @@ def reconstruct(
 
     Examples
     --------
-    >>> from napari_polytomo import simulate
     >>> result = reconstruct(simulate("cube", size=96, snr_db=20).stack)
     >>> len(result.vertices), len(result.facets), result.reliable
     (8, 6, True)
