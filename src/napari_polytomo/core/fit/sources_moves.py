@@ -19,6 +19,7 @@ SOURCE_PENALTY = 45.0
 LEAST_GAIN = 1e-12  # Of the images' energy: what rounding can gain on noiseless ones.
 ROUNDS = 8
 POSE_ATTEMPTS = 8
+QUICK_TRIPLES = 14  # Pairing has searched thoroughly; this second look must be cheap.
 LANDED_SIGMAS = 1.2  # Mean distance from a source to the nearest spot, under a right pose.
 VOTING_VIEWS = 12
 RAY_VIEWS, RAYS, RAY_SIGMAS = 3, 60, 2.5  # Rays start at the highest residual peaks of a few views.
@@ -84,9 +85,9 @@ def _plausible_poses(now: Sources, spots: Spots) -> list[tuple[Array, Array]]:
     rng, some = np.random.default_rng(0), spots.positions
     for _ in range(POSE_ATTEMPTS):
         middle = some.mean(axis=0)
-        geometry, _ = likely_poses(points / size, (some - middle)[None] / size)
-        rotations = np.r_[rotations, geometry.rotations]
-        centres = np.r_[centres, size * geometry.shifts + middle]
+        turns, shifts, _ = likely_poses(points / size, (some - middle)[None] / size, QUICK_TRIPLES)
+        rotations = np.r_[rotations, turns[0]]
+        centres = np.r_[centres, size * shifts[0] + middle]
         landed = points @ rotations[:, :2].mT + centres[:, None]
         misses = np.minimum(tree.query(landed)[0] / sigma, 3).mean(axis=1)
         if misses.min() < LANDED_SIGMAS:

@@ -70,7 +70,7 @@ def reconstruct_2d(
         check_vertex_count(n_vertices)
     blur = None if kernel is None else Kernel.parse(kernel)
     report = Progress(progress)
-    views = prepare_sinogram(sinogram, shape)
+    views = prepare_sinogram(sinogram)
     if method == "moments":
         solutions = solve_by_moments(views, shape, n_vertices, blur, report.part(0, 0.9))
     else:

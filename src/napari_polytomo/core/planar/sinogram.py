@@ -17,7 +17,7 @@ from .model import detector
 MIN_VERTICES = 3  # Remark 2.
 MAX_VERTICES = 16  # Pairing costs K⁶, and more corners than this cannot be told apart on a line.
 MIN_WIDTH, MAX_WIDTH = 16, 65_536
-RIM_FRACTION = 0.04  # Of the detector, at each end: where a polygon's background is read.
+RIM_FRACTION = 0.04  # Of the detector, at each end: where the background is read.
 MIN_SIGNIFICANCE = 4.5  # In sigmas; noise alone peaks near 3.3.
 QUIETEST = 1e-3  # Of the signal: views with less noise than this are weighted alike.
 MAD_TO_SIGMA = 1.4826
@@ -64,12 +64,11 @@ class Sinogram:
         return replace(self, noise=np.maximum(noise, QUIETEST))
 
 
-def prepare_sinogram(sinogram: Any, shape: str) -> Sinogram:
+def prepare_sinogram(sinogram: Any) -> Sinogram:
     """Check a (J, N) array-like and estimate its background, contrast and noise."""
     data = _as_samples(sinogram)
     rim = max(round(RIM_FRACTION * data.shape[1]), 2)
-    empty = np.c_[data[:, :rim], data[:, -rim:]] if shape == "polygon" else data
-    background = np.median(empty, axis=1)
+    background = np.median(np.c_[data[:, :rim], data[:, -rim:]], axis=1)
     data = data - background[:, None]
     peak = abs(data).max()
     data /= peak
