@@ -221,3 +221,9 @@ def test_progress_rises_and_can_cancel():
 
     with pytest.raises(Cancelled):
         fit(stack, progress=cancel)
+
+
+def test_an_astigmatic_blur_splits_no_source():
+    made = scene(snr_db=30)
+    result = fit(ndimage.gaussian_filter(made.stack, (0, 0.9, 0)))
+    assert compare(result, made.truth).vertex < 0.005

@@ -10,7 +10,7 @@ from ..errors import PolytomoError, name_views
 from ..factorise.factorisation import factorise
 from ..factorise.metric import POINTS_PER_VIEW
 from ..find.spots import as_detections, choose_kernel, mended, spots_of_views
-from ..judge.sources import MIN_EXPLAINED, RIVAL_CHI_SQUARED, count_strays, judge_sources
+from ..judge.sources import MIN_EXPLAINED, count_strays, judge_sources
 from ..kernel import Kernel
 from ..pair.pairing import pair_vertices
 from ..prepare.views import Views
@@ -18,8 +18,9 @@ from ..progress import Progress
 from ..reconstruction import Reconstruction
 from ..stack import MIN_VIEWS
 from .blur import similar_splines
-from .sources_model import SourceImages, Sources
-from .sources_moves import Fit, other_poses, settle_count
+from .sources_model import Fit, SourceImages, Sources
+from .sources_moves import settle_count
+from .sources_poses import RIVAL_CHI_SQUARED, other_poses
 from .sources_view import Spots
 
 QUIETEST = 1e-4  # Of the brightest pixel: views with less noise than this are weighted alike.

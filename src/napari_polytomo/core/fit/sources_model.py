@@ -61,6 +61,10 @@ class Sources:
         )
 
 
+Fit = tuple[Sources, NormalEquations]
+"""A minimum and the equations there."""
+
+
 @dataclass(frozen=True, eq=False)
 class SourceImages:
     """J images, their (J,) noise, whether the kernel is being estimated, and where to report."""
@@ -117,9 +121,7 @@ class SourceImages:
             own[:, :-1, :shared],
         )
 
-    def refine(
-        self, model: Sources, *, iterations: int = 20, poses_only: bool = False
-    ) -> tuple[Sources, NormalEquations]:
+    def refine(self, model: Sources, *, iterations: int = 20, poses_only: bool = False) -> Fit:
         """The nearest minimum, and the equations there."""
 
         def linearise(model: Sources) -> NormalEquations:

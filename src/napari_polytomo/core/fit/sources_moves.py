@@ -1,106 +1,57 @@
-"""What least squares cannot do for point sources: change their number, and turn a view afresh."""
+"""The number of point sources: add, split, merge and drop them by penalised likelihood."""
 
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from ..arrays import Array
 from ..factorise.metric import POINTS_PER_VIEW
-from ..least_squares import NormalEquations, damped
-from ..pair.pairing import DISTINCT, MAX_POINTS
-from ..pair.poses import likely_poses
-from .sources_model import SourceImages, Sources
-from .sources_view import Spots, sample
+from ..least_squares import damped
+from ..pair.pairing import MAX_POINTS
+from ..prepare.noise import robust_sigma
+from .sources_model import Fit, SourceImages, Sources
+from .sources_view import Leftover, excess_near_spots, sample
 
 # The χ² that a source must explain. The best of 10⁸ places in noise alone gains about 35.
 SOURCE_PENALTY = 45.0
 LEAST_GAIN = 1e-12  # Of the images' energy: what rounding can gain on noiseless ones.
-ROUNDS = 8
-POSE_ATTEMPTS = 8
-QUICK_TRIPLES = 14  # Pairing has searched thoroughly; this second look must be cheap.
-LANDED_SIGMAS = 1.2  # Mean distance from a source to the nearest spot, under a right pose.
+ROUNDS = 16
 VOTING_VIEWS = 12
 RAY_VIEWS, RAYS, RAY_SIGMAS = 3, 60, 2.5  # Rays start at the highest residual peaks of a few views.
+SPLIT_CHI_SQUARED = 30.0  # Noise fits an elongation, five numbers, this well once in 10⁵ times.
 MIN_SUPPORT = 0.3  # Of a source's amplitude, in the median view; dirt shows in one view only.
-
-Fit = tuple[Sources, NormalEquations]
 
 
 def settle_count(data: SourceImages, fit: Fit, most: int | None) -> Fit:
     """Add, split, merge and drop sources by penalised likelihood, keeping at most `most`."""
+    fit = _thinned(data, fit, None)
     for _ in range(ROUNDS):
-        fit = _thinned(data, fit, None)
-        model, equations = fit
-        points, amplitudes = _candidates(data, model)
-        room = MAX_POINTS - len(model.points)
-        if not len(points[:room]):
-            break
-        more = replace(
-            model,
-            points=np.r_[model.points, points[:room]],
-            amplitudes=np.r_[model.amplitudes, amplitudes[:room]],
-        )
-        grown = _thinned(data, data.refine(more), None)
-        added = max(len(grown[0].points) - len(model.points), 1)
-        if grown[1].cost > equations.cost - added * _penalty(data, fit):
+        voters = _voters(data)
+        some, rests = fit[0].of_views(voters), [data.leftover(fit[0], view) for view in voters]
+        grown = _grown(data, fit, _with_additions(some, rests), 0)
+        if (grown := grown or _grown(data, fit, *_with_split(some, rests))) is None:
             break
         fit = grown
-    return _thinned(data, fit, most)
+    return fit if most is None else _thinned(data, fit, most)
 
 
-def other_poses(data: SourceImages, fit: Fit, found: list[Spots]) -> tuple[Sources, Array]:
-    """Each view's best pose other than the one it has, and the (J,) χ² by which that is worse."""
+def _grown(data: SourceImages, fit: Fit, more: Sources, parent: float) -> Fit | None:
+    """The fit with the sources of `more`, if they pay. `parent` is the amplitude of one split."""
     model, equations = fit
-    others, excess = model.of_views(np.arange(len(found))), np.full(len(found), np.inf)
-    for view, spots in enumerate(found):
-        data.tick(0, "Trying other directions")
-        single, now = data.of_views(np.array([view])), model.of_views(np.array([view]))
-        for rotation, shift in _plausible_poses(now, spots):
-            gains = np.array([spots.amplitudes.sum() / model.amplitudes.sum()])
-            trial = replace(now, rotations=rotation[None], shifts=shift[None], gains=gains)
-            trial, tried = single.refine(trial, iterations=10, poses_only=True)
-            worse = tried.cost - equations.costs[view]
-            moved = abs(trial.rotations - now.rotations).max() > DISTINCT / 2
-            if worse < excess[view] and (moved or worse < -SOURCE_PENALTY):
-                excess[view] = worse
-                others.rotations[view], others.shifts[view] = trial.rotations[0], trial.shifts[0]
-                others.gains[view] = trial.gains[0]
-    return others, excess
-
-
-def _plausible_poses(now: Sources, spots: Spots) -> list[tuple[Array, Array]]:
-    """Distinct poses that lay the points on the spots about as well as the present one."""
-    if len(spots.positions) < POINTS_PER_VIEW:
-        return []
-    centre = now.points.mean(axis=0)
-    points, sigma = now.points - centre, np.sqrt(now.kernel.variance)
-    size, tree = np.sqrt(3 * (points**2).mean()), KDTree(spots.positions)
-    # A flat object looks the same tilted the other way, which no search may miss.
-    normal = np.linalg.svd(points, full_matrices=False)[2][2]
-    flipped = np.diag([1, 1, -1]) @ now.rotations[0] @ (np.eye(3) - 2 * np.outer(normal, normal))
-    rotations = np.r_[now.rotations, [flipped]]
-    centres = now.geometry.project(centre[None])[:, 0].repeat(2, axis=0)
-    rng, some = np.random.default_rng(0), spots.positions
-    for _ in range(POSE_ATTEMPTS):
-        middle = some.mean(axis=0)
-        turns, shifts, _ = likely_poses(points / size, (some - middle)[None] / size, QUICK_TRIPLES)
-        rotations = np.r_[rotations, turns[0]]
-        centres = np.r_[centres, size * shifts[0] + middle]
-        landed = points @ rotations[:, :2].mT + centres[:, None]
-        misses = np.minimum(tree.query(landed)[0] / sigma, 3).mean(axis=1)
-        if misses.min() < LANDED_SIGMAS:
-            break
-        # Merged and missing spots mislead the search; another choice of spots misleads it anew.
-        some = rng.permutation(spots.positions)[: max(len(tree.data) * 3 // 4, POINTS_PER_VIEW)]
-    kept = [0]
-    for index in np.argsort(misses, kind="stable"):
-        fresh = (abs(rotations[kept] - rotations[index]).max(axis=(1, 2)) > DISTINCT).all()
-        better = misses[index] < misses[kept].min() - 0.5
-        if (fresh or better) and misses[index] < min(misses.min() + 1, 2 * LANDED_SIGMAS):
-            kept.append(int(index))
-    return [(rotations[i], centres[i] - rotations[i, :2] @ centre) for i in kept[1:]]
+    if not len(model.points) < len(more.points) <= MAX_POINTS:
+        return None
+    more = replace(model, points=more.points, amplitudes=more.amplitudes)
+    grown = _thinned(data, data.refine(more), None)
+    needed = max(len(grown[0].points) - len(model.points), 1) * _penalty(data, fit)
+    if parent:
+        # Two sources also mend a wrong kernel, by as much as it leaves at any other source.
+        left = [
+            excess_near_spots(image, grown[0].spots(view)) / data.noise[view] ** 2
+            for view, image in enumerate(data.images)
+        ]
+        needed += 2 * parent**2 * max(np.median(np.sum(left, axis=0) / grown[0].amplitudes ** 2), 0)
+    return grown if grown[1].cost < equations.cost - needed else None
 
 
 def _penalty(data: SourceImages, fit: Fit) -> float:
@@ -113,32 +64,26 @@ def _voters(data: SourceImages) -> Array:
     return np.unique(np.linspace(0, len(data.images) - 1, VOTING_VIEWS).round().astype(int))
 
 
-def _candidates(data: SourceImages, model: Sources) -> tuple[Array, Array]:
-    """Places where the residuals of most views agree on a further source, and its amplitudes.
-
-    Two sources fitted as one leave such a place on either side, so this splits them too.
-    """
-    views = _voters(data)
-    rests = [data.leftover(model, view) for view in views]
-    some = model.of_views(views)
-    sigma, reach = np.sqrt(model.kernel.variance), np.hypot(*data.images[0].shape) / 2
+def _with_additions(model: Sources, rests: list[Leftover]) -> Sources:
+    """With a further source wherever the residuals of most views agree on one."""
+    sigma, reach = np.sqrt(model.kernel.variance), np.hypot(*rests[0].response.shape) / 2
     depths = np.arange(-reach, reach, max(sigma, 0.7))
     rays = []
-    for slot in np.linspace(0, len(views), RAY_VIEWS, endpoint=False).astype(int):
-        rotation, places = some.rotations[slot], rests[slot].peaks(RAY_SIGMAS)[0][:RAYS]
-        feet = (places - some.shifts[slot]) @ rotation[:2]
+    for slot in np.linspace(0, len(rests), RAY_VIEWS, endpoint=False).astype(int):
+        rotation, places = model.rotations[slot], rests[slot].peaks(RAY_SIGMAS)[0][:RAYS]
+        feet = (places - model.shifts[slot]) @ rotation[:2]
         rays.append(feet[:, None] + depths[:, None] * rotation[2])
     places = np.concatenate(rays)
     if not len(places):
-        return np.empty((0, 3)), np.empty(0)
-    landed = some.geometry.project(places.reshape(-1, 3))
+        return model
+    landed = model.geometry.project(places.reshape(-1, 3))
     floor = LEAST_GAIN**0.5 * model.amplitudes.max()
     noise = np.array([max(rest.noise, floor) for rest in rests])[:, None]
     votes = np.array([sample(rest.response, at) for rest, at in zip(rests, landed, strict=True)])
-    weights = some.gains[:, None] / noise**2
-    information = (weights * some.gains[:, None]).sum()
+    weights = model.gains[:, None] / noise**2
+    information = (weights * model.gains[:, None]).sum()
     amplitudes = (weights * votes).sum(axis=0) / information
-    typical = np.quantile(votes / some.gains[:, None], 0.4, axis=0, method="lower")
+    typical = np.quantile(votes / model.gains[:, None], 0.4, axis=0, method="lower")
     scores = np.where(typical > MIN_SUPPORT * amplitudes, amplitudes, 0).reshape(places.shape[:2])
     best = np.arange(len(scores)) * len(depths) + scores.argmax(axis=1)
     # The fit gains more than this estimate, which is off the peak.
@@ -148,7 +93,44 @@ def _candidates(data: SourceImages, model: Sources) -> tuple[Array, Array]:
     best = best[(votes[:, best] > np.array(misfits)).mean(axis=0) > 1 / 3]
     points = places.reshape(-1, 3)[best]
     first = ~np.tril(cdist(points, points) < 5 * sigma, -1).any(axis=1)
-    return points[first], amplitudes[best][first]
+    return replace(
+        model,
+        points=np.r_[model.points, points[first]],
+        amplitudes=np.r_[model.amplitudes, amplitudes[best][first]],
+    )
+
+
+def _with_split(model: Sources, rests: list[Leftover]) -> tuple[Sources, float]:
+    """With two sources for the one most drawn out along a 3D direction, and that one's amplitude.
+
+    A wrong blur cannot feign that: it is round, or it draws out all the spots of a view alike.
+    """
+    width = np.sqrt(2 * model.kernel.variance)  # Of a spot under the matched filter.
+    ring = np.exp(2j * np.pi * np.arange(8) / 8)
+    offsets = np.sqrt(2) * width * np.c_[ring.real, ring.imag]
+    landed = model.geometry.project(model.points)[:, :, None] + offsets
+    strengths = np.outer(model.gains, model.amplitudes)
+    harmonics = np.array([sample(r.response, at) for r, at in zip(rests, landed, strict=True)])
+    harmonics = harmonics @ ring**2 / len(ring) / strengths
+    harmonics = np.r_[harmonics.real, harmonics.imag]
+    harmonics -= np.median(harmonics, axis=1, keepdims=True)
+    noise = robust_sigma(harmonics * model.amplitudes) / model.amplitudes + LEAST_GAIN**0.5
+    # Halves at ±δ give a second harmonic of (δ · (u_x + i u_y))² / (4 e width²) on that ring.
+    axes = model.rotations[:, 0] + 1j * model.rotations[:, 1]
+    design = (axes[:, :, None] * axes[:, None]).reshape(-1, 9) / (4 * np.e * width**2)
+    design = np.r_[design.real, design.imag]
+    tensors = np.linalg.lstsq(design, harmonics, rcond=1e-3)[0]
+    explained, total = (((each / noise) ** 2).sum(axis=0) for each in (design @ tensors, harmonics))
+    split = (explained > SPLIT_CHI_SQUARED) & (total - explained < explained / 2 + len(design))
+    if not split.any():
+        return model, 0.0
+    source = np.argmax(split * explained)
+    values, vectors = np.linalg.eigh(tensors[:, source].reshape(3, 3))
+    half = vectors[:, 2] * min(np.sqrt(1.5 * abs(values[2])), width)
+    twins = model.of_points(np.r_[: len(split), source])
+    twins.points[[source, -1]] += [half, -half]
+    twins.amplitudes[[source, -1]] /= 2
+    return twins, float(model.amplitudes[source])
 
 
 def _thinned(data: SourceImages, fit: Fit, most: int | None) -> Fit:

@@ -113,12 +113,7 @@ def leftover(image: Array, spots: Spots) -> Leftover:
     response = ndimage.gaussian_filter(spot_residual(image, spots), sigma, mode="constant")
     response *= 2 * np.pi * (sigma**2 + spots.kernel.variance)
     noise = robust_sigma(response[::2, ::2])
-    reach = np.ceil(SPOT_REACH * sigma)
-    corners = np.rint(spots.positions + frame_centre(_frame(image)))[:, ::-1, None] + [
-        -reach,
-        reach + 1,
-    ]
-    boxes = [tuple(slice(*ends) for ends in box) for box in corners.clip(0, 2**31).astype(int)]
+    boxes = _boxes(_frame(image), spots)
     if not boxes:
         return Leftover(response, noise, np.full(image.shape, 0.1 * response.max()))
     worst = np.array([abs(response[box]).max(initial=0) for box in boxes])
@@ -130,6 +125,13 @@ def leftover(image: Array, spots: Spots) -> Leftover:
     return Leftover(response, noise, misfit)
 
 
+def excess_near_spots(image: Array, spots: Spots) -> Array:
+    """(n,) sums of squared residuals around the spots, less what the view's noise explains."""
+    squares = spot_residual(image, spots) ** 2
+    squares -= robust_sigma(np.sqrt(squares)) ** 2
+    return np.array([squares[box].sum() for box in _boxes(_frame(image), spots)])
+
+
 def sample(image: Array, positions: Array) -> Array:
     """The image at (..., 2) positions, interpolated; zero outside."""
     pixels = np.moveaxis(positions + frame_centre(_frame(image)), -1, 0)[::-1]
@@ -138,6 +140,13 @@ def sample(image: Array, positions: Array) -> Array:
 
 def _frame(image: Array) -> Frame:
     return image.shape[0], image.shape[1]
+
+
+def _boxes(frame: Frame, spots: Spots) -> list[tuple[slice, ...]]:
+    reach = np.ceil(SPOT_REACH * max(np.sqrt(spots.kernel.variance), NARROWEST_FILTER))
+    centres = np.rint(spots.positions + frame_centre(frame))[:, ::-1, None]
+    ends = (centres + np.array([-reach, reach + 1])).clip(0, max(frame)).astype(int)
+    return [tuple(slice(*pair) for pair in box) for box in ends]
 
 
 def _weights(spots: Spots) -> Array:

@@ -10,6 +10,7 @@ from ..factorise.verdict import LEAST_NOISE
 from ..find.spots import detection_sigmas
 from ..fit.rigid import POSE, standard_errors
 from ..fit.sources_model import SourceImages, Sources
+from ..fit.sources_poses import RIVAL_CHI_SQUARED
 from ..least_squares import NormalEquations, damped
 from .geometry import judge_geometry
 from .residuals import excess_sigmas
@@ -17,7 +18,6 @@ from .residuals import excess_sigmas
 STRAY_SHARE = 0.25  # Of the median source: anything fainter left over is not worth a word.
 MIN_EXPLAINED = 0.7  # Of a view's spots, by energy. A view of another object reaches about 0.4.
 MAX_STRAYS = 0.1  # Unexplained or missing spots, over all the spots.
-RIVAL_CHI_SQUARED = 16.0
 SCATTER_SIGMAS = 3.0  # Spots that scatter this much more than the noise explains widen the errors.
 MAX_SHIFT = 0.5  # In sigmas of the kernel: how far spots may lie from the model, beyond noise.
 PARALLAX_SIGMAS = 8.0  # Beyond what noise gives two views from one direction.
