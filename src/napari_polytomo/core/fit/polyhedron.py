@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from ..errors import name_views
-from ..judge.polyhedron import judge_polyhedron, same_shape
+from ..judge.polyhedron import CRYSTAL_ORDER, judge_polyhedron, same_shape
 from ..kernel import Kernel
 from ..polyhedron import hull_faces, volume
 from ..prepare.views import Views
@@ -124,6 +124,9 @@ def _polish(descent: Descent, fit: Fit) -> Fit:
     if was_clean and descent.most_vertices is None and not descent.is_clean(fit):
         # A sliver of a facet may show only in the finest detail.
         fit = descent.refine(descent.grow(fit, patience=1).model, 15, tolerance)
+    if was_clean and same_shape(fit, fit) < CRYSTAL_ORDER:
+        turned = descent.reposition(fit)  # Close calls between poses are decided by all the detail.
+        fit = fit if turned is fit else descent.refine(turned.model, 15, tolerance)
     return fit
 
 

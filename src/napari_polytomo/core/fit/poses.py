@@ -23,6 +23,8 @@ SECTORS = 3  # Of the in-plane turn; each direction keeps its best turn in each.
 CANDIDATES = 5
 BATCH = 16  # Views at a time, which bounds memory.
 SAME_POSE_DEG = 7.0
+SCREEN_COEFFICIENTS = 256
+STILL_IN_THE_RUNNING = 30.0  # χ² behind on those; finer detail will not make up more.
 POLISH_STEPS = 5
 POLISH_COEFFICIENTS = 64
 SHAPE_DAMPING = 1e-4  # Keeps a predicted step within the reach of its linearisation.
@@ -43,8 +45,8 @@ class Templates:
         values = values.reshape(DIRECTIONS, -1, len(lines.radii)) * (lines.weights / self.volume)
         self.values = values.astype(np.complex64).view(np.float32).reshape(DIRECTIONS, -1)
 
-    def best_poses(self, spectra: Spectra, views: Array, count: int) -> Model:
-        """The shape in `count` locally best poses for each of `views`, by view."""
+    def best_poses(self, spectra: Spectra, views: Array) -> Model:
+        """The shape in a few locally best poses for each of `views`, by view."""
         steps = np.outer([1, -1], np.arange(0, ANGLES // 2, TEMPLATE_STEP))
         picks = (np.arange(ANGLES)[:, None] + steps[:, None]) % ANGLES
         turned = self.lines.values[views].astype(np.complex64)[:, picks]
@@ -58,9 +60,9 @@ class Templates:
         sector, direction = np.indices(costs[0, :, 0].shape)
         places = (sector * (ANGLES // SECTORS) + costs.argmin(axis=2)) * DIRECTIONS + direction
         trials = _pose_grid()[1][places.reshape(len(views), -1)]
-        best = distinct_best(costs.min(axis=2).reshape(len(views), -1), trials, count)
+        best = distinct_best(costs.min(axis=2).reshape(len(views), -1), trials, CANDIDATES)
         rotations = trials[np.arange(len(views))[:, None], best].reshape(-1, 3, 3)
-        views = np.repeat(views, count)
+        views = np.repeat(views, CANDIDATES)
         poses = replace(
             self.model,
             rotations=rotations,
@@ -78,7 +80,7 @@ def place_views(model: Model, lines: Lines, spectra: Spectra, tick: Callable[[],
     """The shape of `model` with the best pose for each view of `spectra`."""
     templates, placed = Templates(model, lines), []
     for views in _batches(len(spectra.data), tick):
-        poses = templates.best_poses(spectra, views, CANDIDATES)
+        poses = templates.best_poses(spectra, views)
         products = view_products(poses, spectra, templates.faces, np.repeat(views, CANDIDATES))
         best = products[:, -1, -1].reshape(-1, CANDIDATES).argmin(axis=1)
         placed.append(poses.select(np.arange(len(views)) * CANDIDATES + best))
@@ -115,28 +117,31 @@ def rival_poses(model: Model, lines: Lines, spectra: Spectra, tick: Callable[[],
     A shape fitted to a wrong pose has bent to suit it, and would outscore the right pose. So each
     pose is scored by the χ² that a joint step from it predicts.
     """
-    templates = Templates(model, lines)
-    present = _eliminate_pose(view_products(model, spectra, templates.faces))
-    total = present.sum(axis=0)
-    found, lowest = [], []
-    for views in _batches(len(present), tick):
-        found.append(templates.best_poses(spectra, views, CANDIDATES))
-        views = np.repeat(views, CANDIDATES)
-        swapped = _eliminate_pose(view_products(found[-1], spectra, templates.faces, views))
-        lowest.append(_lowest_cost(total - present[views] + swapped))
-    poses = _joined(found)
-    penalties = np.concatenate(lowest).reshape(-1, CANDIDATES) - _lowest_cost(total[None])
-    traces = (poses.rotations.reshape(-1, CANDIDATES, 9) @ model.rotations.reshape(-1, 9, 1))[
-        ..., 0
-    ]
+    templates, count = Templates(model, lines), len(model.rotations)
+    poses = _joined([templates.best_poses(spectra, views) for views in _batches(count, tick)])
+    owners = np.repeat(np.arange(count), CANDIDATES)
+    traces = (poses.rotations * model.rotations[owners]).sum(axis=(1, 2))
     turns = np.degrees(np.arccos(((traces - 1) / 2).clip(-1, 1)))
-    return Rivals(poses, np.where(turns > SAME_POSE_DEG, penalties, np.inf), turns)
+    penalties, running = np.full(len(owners), np.inf), np.flatnonzero(turns > SAME_POSE_DEG)
+    coarse = spectra.coarsest(SCREEN_COEFFICIENTS)
+    for level in [coarse] + [spectra] * (spectra.size > coarse.size):
+        if len(running) == 0:
+            break
+        present = _eliminate_pose(view_products(model, level, templates.faces))
+        total = present.sum(axis=0)
+        for batch in _batches(len(running), tick, BATCH * CANDIDATES):
+            chosen = running[batch]
+            products = view_products(poses.select(chosen), level, templates.faces, owners[chosen])
+            swapped = total - present[owners[chosen]] + _eliminate_pose(products)
+            penalties[chosen] = _lowest_cost(swapped) - _lowest_cost(total[None])
+        running = running[penalties[running] < STILL_IN_THE_RUNNING]
+    return Rivals(poses, penalties.reshape(count, -1), turns.reshape(count, -1))
 
 
-def _batches(count: int, tick: Callable[[], None]) -> Iterator[Array]:
-    for first in range(0, count, BATCH):
+def _batches(count: int, tick: Callable[[], None], size: int = BATCH) -> Iterator[Array]:
+    for first in range(0, count, size):
         tick()
-        yield np.arange(first, min(first + BATCH, count))
+        yield np.arange(first, min(first + size, count))
 
 
 def _joined(parts: list[Model]) -> Model:

@@ -19,8 +19,8 @@ from .symmetry import congruences
 # kernel or a missing sliver shows in the finest.
 SCALES = (64, 256, 1024)
 OVERALL_SIGMAS, VIEW_SIGMAS = 4.5, 5.5
-AS_GOOD = 10.0  # A rival within this χ² is at least a 1-in-150 chance.
-RIVAL_COEFFICIENTS = 256
+# In χ². Noise puts a wrong answer this far ahead in at most 2.3% and 0.1% of the closest calls.
+AS_GOOD, NEARLY_AS_GOOD = 4.0, 10.0
 FEW_VIEWS = 0.05  # The share of views that may have two poses without the whole being in doubt.
 SAME_SHAPE_SIGMAS = 5.0
 # Among random shapes a lone mirror or two-fold axis can be chance; more symmetry is a crystal's.
@@ -92,7 +92,7 @@ def _judge_rivals(
 ) -> None:
     for other in others:
         if (
-            descent.advantage(fit, other) < AS_GOOD
+            descent.advantage(fit, other) < NEARLY_AS_GOOD
             and pose_gap_deg(fit.model.rotations, other.model.rotations) > SAME_POSE_DEG
             and not same_shape(fit, other)
         ):
@@ -108,8 +108,7 @@ def _judge_rivals(
             "its equivalents."
         )
         return
-    coarse = descent.at(RIVAL_COEFFICIENTS)
-    rivals = rival_poses(fit.model, coarse.lines, coarse.spectra, coarse.tick)
+    rivals = rival_poses(fit.model, descent.lines, descent.spectra, descent.tick)
     close = rivals.penalties < AS_GOOD
     ambiguous = close.any(axis=1)
     if ambiguous.any():
@@ -119,4 +118,10 @@ def _judge_rivals(
             f"Another pose fits as well in {name_views(indices[ambiguous])}: the shape is too "
             "nearly symmetric for this noise. Do not rely on those directions; expose longer to "
             "tell them apart."
+        )
+    second_best = (rivals.penalties < NEARLY_AS_GOOD).any(axis=1) & ~ambiguous
+    if second_best.any():
+        verdict.notes.append(
+            f"Another pose fits nearly as well in {name_views(indices[second_best])}, at odds of "
+            "under 1 in 7. The shape hardly depends on the choice."
         )
