@@ -1,4 +1,4 @@
-"""Time to the first view, and memory to calibrate, for a scan far larger than it needs in memory.
+"""Time to the first view, and memory to calibrate, for a large scan.
 
     python benchmarks/large_scan.py                  1,000 × 2048² uint16, 8 GB
     python benchmarks/large_scan.py --views 60       a quick look
@@ -15,6 +15,7 @@ import resource
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -60,16 +61,21 @@ def first_view(path):
     viewer = ViewerModel()
     viewer.add_image(np.zeros((2, 8, 8)))  # As in a napari that is already running.
     viewer.layers.clear()
-    start = time.perf_counter(), time.process_time()
-    layer = viewer.open(path, plugin="napari-polytomo")[0]
-    np.asarray(layer.data[0])
-    return time.perf_counter() - start[0], time.process_time() - start[1]
+    times = {}
+    for when in ("with the plugin's import", "once it is imported"):
+        drop_from_cache(path)
+        start = time.perf_counter(), time.process_time()
+        layer = viewer.open(path, plugin="napari-polytomo")[0]
+        np.asarray(layer.data[0])
+        times[when] = time.perf_counter() - start[0], time.process_time() - start[1]
+    return times
 
 
 def calibration(path):
     """The result, seconds, CPU seconds and the process's peak memory in bytes."""
     from napari_polytomo import calibrate, read_stack
 
+    drop_from_cache(path)
     start = time.perf_counter(), time.process_time()
     result = calibrate(read_stack(path))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -77,13 +83,16 @@ def calibration(path):
     return result, time.perf_counter() - start[0], time.process_time() - start[1], peak
 
 
-def in_fresh_process(function, path, *arguments):
-    if path.exists() and hasattr(os, "posix_fadvise"):
+def drop_from_cache(path):
+    if hasattr(os, "posix_fadvise"):
         with path.open("rb") as file:
             os.fsync(file.fileno())
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, (path, *arguments))
+
+
+def in_fresh_process(function, path, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, path, *arguments).result()
 
 
 def main():
@@ -97,8 +106,8 @@ def main():
         print(f"Writing {options.views} views of {options.size}² ...", flush=True)
         truth = in_fresh_process(write_scan, path, options.views, options.size)
         print(f"File: {path.stat().st_size / 1e9:.2f} GB", flush=True)
-        seconds, cpu = in_fresh_process(first_view, path)
-        print(f"First view: {seconds:.2f} s ({cpu:.2f} s of CPU)", flush=True)
+        for when, (seconds, cpu) in in_fresh_process(first_view, path).items():
+            print(f"First view, {when}: {seconds:.2f} s ({cpu:.2f} s of CPU)", flush=True)
         result, seconds, cpu, peak = in_fresh_process(calibration, path)
     gaps = min((truth - sense * result.angles_deg for sense in (1, -1)), key=np.std)
     print(f"Calibration: {seconds:.0f} s ({cpu:.0f} s of CPU), peak memory {peak / 1e9:.2f} GB")

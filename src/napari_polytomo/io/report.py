@@ -70,7 +70,8 @@ def summarise(result: Result) -> str:
     if excluded := getattr(result, "excluded_views", ()):
         lines.append(f"  Left out: {name_views(excluded)}")
     lines += ["", f"Verdict: {verdict(result)}", *_bullets(result.doubts)]
-    for title, items in (("Notes", result.notes), ("Assumptions", result.assumptions)):
+    assumptions = tuple(text for text in result.assumptions if text != MIRROR_NOTE)
+    for title, items in (("Notes", result.notes), ("Assumptions", assumptions)):
         lines += [f"{title}:", *_bullets(items)] if items else []
     return "\n".join([*lines, textwrap.fill(mirror_note(result), LINE_WIDTH)])
 

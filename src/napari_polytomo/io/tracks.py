@@ -11,7 +11,7 @@ from ..core.arrays import Array, Frame
 from ..core.errors import PolytomoError
 from ..core.limits import MAX_TRACK_CELLS, MAX_VIEWS
 from ..core.points import Tracks
-from .faults import COPY_AGAIN, FilePath, read_small_file, reading
+from .faults import COPY_AGAIN, FilePath, read_small_file, reading, require_bytes
 from .names import natural_key
 from .tables import Table, decode, find_table, from_text_cell, is_code_page
 
@@ -206,10 +206,13 @@ def _gather(
 
 
 class _ExactReader(io.BytesIO):
-    """imodmodel would loop for ever at the end of a truncated model."""
+    """imodmodel loops for ever on a truncated model, and allocates by counts it has not checked."""
 
     def read(self, size: int | None = -1) -> bytes:
         content = super().read(size)
+        if content in (b"CONT", b"MESH"):  # Then a count of points follows, of 12 bytes each.
+            following = self.getbuffer()[self.tell() :]
+            require_bytes(12 * int.from_bytes(following[:4]), len(following))
         if len(content) < (size or 0):
             raise PolytomoError(f"the file is truncated: the model ends early. {COPY_AGAIN}")
         return content
@@ -220,10 +223,6 @@ def _parse_model(content: bytes) -> Tracks:
 
     if not content.startswith(b"IMOD"):
         raise PolytomoError("this is not a binary IMOD model. Save it again from 3dmod.")
-    for contour in re.finditer(rb"CONT(.{4})", content, re.DOTALL):
-        # imodmodel allocates by this count of 12-byte points before it reads them.
-        if 12 * int.from_bytes(contour[1]) > len(content) and contour.start() % 4 == 0:
-            raise PolytomoError(f"the file is truncated: a contour ends early. {COPY_AGAIN}")
     model = parse_model(_ExactReader(content))
     contours = [c.points for item in model.objects for c in item.contours if len(c.points)]
     if not contours:
