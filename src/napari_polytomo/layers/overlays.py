@@ -8,17 +8,21 @@ from uuid import uuid4
 import dask.array as da
 import numpy as np
 from napari.layers import Image
+from napari.utils import Colormap
 from napari.utils.transforms import Affine
 
 from ..core.arrays import Array
 from ..core.calibration import Calibration
 from ..core.fit.render import render
 from ..core.points import Tracks
+from ..core.prepare.views import corrected
 from ..core.reconstruction import Reconstruction
+from ..core.stack import Stack
 from .contract import LayerData, Record, tagged
 from .naming import layer_name, verdict_colour
 from .placement import Placement
-from .stacks import stack_from_layer
+from .points import PALETTE
+from .stacks import contrast_limits, stack_from_layer
 
 OVERLAY_ROLE = "overlay"
 TRAILS_ROLE = "trails"
@@ -85,7 +89,13 @@ def trails_layer(tracks: Tracks, placement: Placement) -> LayerData:
     ids, views = np.nonzero(tracks.seen.T)
     data = np.c_[ids, placement.to_layer(views, tracks.positions[views, ids], tracks.frame)]
     record = Record(TRAILS_ROLE, placement, title="marker tracks")
-    options = {"tail_length": TRAIL_VIEWS, "blending": "translucent", "colormap": "hsv"}
+    options = {
+        "features": {"colour": (ids % len(PALETTE) + 0.5) / len(PALETTE)},
+        "colormaps_dict": {"colour": Colormap(PALETTE, interpolation="zero")},
+        "color_by": "colour",
+        "tail_length": TRAIL_VIEWS,
+        "blending": "translucent",
+    }
     return tagged("tracks", data, record, **options, **placement.transform)
 
 
@@ -93,13 +103,15 @@ def model_layers(result: Reconstruction, image: Image, placement: Placement) -> 
     """The fitted images and the stack minus them, hidden at first and rendered a view at a time."""
     if result.gains is None or result.frame is None:
         return []
-    data = stack_from_layer(image, region=placement.bounds).data
+    stack = stack_from_layer(image, region=placement.bounds)
     low, high = image.contrast_limits
+    if stack.flat is not None or stack.dark is not None:
+        low, high = contrast_limits(_fitted_to(stack, int(used_views(result)[0])))
     noise = 0.0 if result.noise is None else float(np.median(result.noise))
     reach = max(RESIDUAL_SIGMAS * noise, NOISELESS_FRACTION * (high - low))
     looks = {
         "model": (None, {"contrast_limits": (low, high), "colormap": image.colormap}),
-        "residual": (data, {"contrast_limits": (-reach, reach), "colormap": "coolwarm"}),
+        "residual": (stack, {"contrast_limits": (-reach, reach), "colormap": "coolwarm"}),
     }
     return [
         tagged(
@@ -120,12 +132,16 @@ def model_layers(result: Reconstruction, image: Image, placement: Placement) -> 
     ]
 
 
-def _model_view(result: Reconstruction, measured: Any, block_id: tuple[int, ...]) -> Array:
+def _model_view(result: Reconstruction, measured: Stack | None, block_id: tuple[int, ...]) -> Array:
     view = block_id[0]
     fields = {name: getattr(result, name) for name in _PER_VIEW}
     fields = {name: None if rows is None else rows[[view]] for name, rows in fields.items()}
     model = render(replace(result, excluded_views=(), **fields))
-    return (model if measured is None else np.asarray(measured[view]) - model).astype(np.float32)
+    return (model if measured is None else _fitted_to(measured, view) - model).astype(np.float32)
+
+
+def _fitted_to(stack: Stack, view: int) -> Array:
+    return corrected(np.asarray(stack.data[view]), stack.flat, stack.dark)
 
 
 def _from_origin(placement: Placement) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from .stacks import contrast_limits
 SLICE_ROLES = ("slice", "nominal slice", "captions")
 PLANAR_ROLES = (OVERLAY_ROLE, "planar shape")
 GAP = 0.06  # Between panels, as a fraction of the input's width.
+SLICE_PERCENTILES = (1.0, 99.5)  # A marker may saturate, or the object would be black.
 DOT_FRACTION = 0.018
 
 
@@ -28,7 +29,7 @@ def slice_layers(
     placement, (low, high) = Placement.of(image), image.extent.world[:, -2:]
     step, gap = binning * abs(image.scale[-1]), GAP * (high - low)[1]
     shared = {"units": placement.transform["units"][-2:]}
-    limits = contrast_limits(estimated)
+    limits = contrast_limits(estimated, SLICE_PERCENTILES)
     panels = [("slice", "measured angles", estimated), ("nominal slice", "nominal angles", nominal)]
     layers, anchors, captions, left = [], [], [], high[1] + gap
     for role, caption, data in panels:

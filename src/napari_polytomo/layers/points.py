@@ -25,7 +25,9 @@ PROJECTED_DOUBT = (
     "The points were projected from an earlier fit, so their agreement proves nothing. "
     "Fit to the images, or find the points afresh."
 )
-_PALETTE = np.delete(np.array(colormaps["tab10"].colors), 7, axis=0) ** 0.7  # Lighter; no grey.
+# These two must show on dark micrographs and on bright radiographs alike.
+UNPAIRED_COLOUR, LABEL_COLOUR = (1.0, 0.2, 1.0, 1.0), "#ff8c1a"
+PALETTE = np.delete(np.array(colormaps["tab10"].colors), 7, axis=0) ** 0.7  # Lighter; no grey.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +42,9 @@ class _Table:
 
 
 def identity_colours(ids: Array) -> Array:
-    """(N, 4) RGBA, the same in 2D and 3D: white while unpaired, grey when left out."""
-    colours = np.c_[_PALETTE[ids % len(_PALETTE)], np.ones(len(ids))]
-    colours[ids == UNPAIRED, :3] = 1.0
+    """(N, 4) RGBA, the same in 2D and 3D: magenta while unpaired, grey when left out."""
+    colours = np.c_[PALETTE[ids % len(PALETTE)], np.ones(len(ids))]
+    colours[ids == UNPAIRED] = UNPAIRED_COLOUR
     colours[ids == LEFT_OUT, :3] = 0.5
     return colours
 
@@ -94,7 +96,12 @@ def points_layer(
         face_color="transparent",
         border_color=identity_colours(ids) if len(ids) else "white",
         border_width=0.15,
-        text={"string": "{label}", "color": "white", "size": 8, "translation": (0, -size, size)},
+        text={
+            "string": "{label}",
+            "color": LABEL_COLOUR,
+            "size": 8,
+            "translation": (0, -size, size),
+        },
         **placement.transform,
     )
 
@@ -187,7 +194,7 @@ def forget_identities(points: Points, rows: list[int]) -> None:
         if column in features:
             features.iloc[rows, features.columns.get_loc(column)] = value
     colours = points.border_color.copy()
-    colours[rows] = 1.0
+    colours[rows] = UNPAIRED_COLOUR
     points.features, points.border_color = features, colours
 
 

@@ -9,10 +9,10 @@ from .stacks import JOB_KEY, stack_layer
 
 TRUTH_KEY = "truth"
 SIMULATED_NAMES = {
-    "polyhedron": "simulated polyhedron",
-    "points": "simulated point sources",
-    "markers": "simulated marker scan",
-    "sinogram": "simulated sinogram",
+    "polyhedron": "polyhedron (simulated)",
+    "points": "point sources (simulated)",
+    "markers": "marker scan (simulated)",
+    "sinogram": "sinogram (simulated)",
 }
 SINOGRAM_ASPECT = 0.6  # Height over width on screen; a few rows of square pixels would be a line.
 

@@ -58,16 +58,6 @@ def scene_layers(result: Reconstruction | Calibration, placement: Placement) -> 
     return [
         *layers,
         layer(
-            "vectors",
-            arrows,
-            "views",
-            "view directions",
-            features={"view": views},
-            vector_style="arrow",
-            edge_color=ARROW_COLOUR,
-            edge_width=ARROW_WIDTH * radius * min(1.0, 20 / len(views)) ** 0.5,
-        ),
-        layer(
             "points",
             points,
             "points 3D",
@@ -77,6 +67,16 @@ def scene_layers(result: Reconstruction | Calibration, placement: Placement) -> 
             face_color=identity_colours(ids) if result.reliable else verdict_colour(result),
             border_width=0.0,
             shading="spherical",
+        ),
+        layer(
+            "vectors",
+            arrows,
+            "views",
+            "view directions",
+            features={"view": views},
+            vector_style="arrow",
+            edge_color=ARROW_COLOUR,
+            edge_width=ARROW_WIDTH * radius * min(1.0, 20 / len(views)) ** 0.5,
         ),
     ]
 

@@ -38,7 +38,9 @@ def stack_layer(stack: Stack, name: str) -> LayerData:
     return stack.data, options, "image"
 
 
-def contrast_limits(data: Any) -> tuple[float, float]:
+def contrast_limits(
+    data: Any, percentiles: tuple[float, float] = CONTRAST_PERCENTILES
+) -> tuple[float, float]:
     """Display limits from a few views, so that a lazy stack is not read whole."""
     data = data[None] if data.ndim == 2 else data
     step = max(data.shape[1:]) // CONTRAST_SAMPLES + 1
@@ -47,7 +49,7 @@ def contrast_limits(data: Any) -> tuple[float, float]:
     values = values[np.isfinite(values)]
     if not values.size:
         return 0.0, 1.0
-    for low, high in (np.percentile(values, CONTRAST_PERCENTILES), (values.min(), values.max())):
+    for low, high in (np.percentile(values, percentiles), (values.min(), values.max())):
         if low < high:
             return float(low), float(high)
     return float(low), float(low + max(1.0, abs(low)))

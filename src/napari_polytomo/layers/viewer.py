@@ -17,7 +17,7 @@ from .planes import planar_layers
 from .scene import SCENE_ROLES, scene_layers
 
 _KEPT_AS_THE_USER_SET_THEM = ("visible", "opacity", "blending", "colormap", "tail_length")
-_ONLY_FOR_NEW_LAYERS = ("name", "ndim", "rgb", "shape_type", "text")
+_ONLY_FOR_NEW_LAYERS = ("name", "ndim", "rgb", "shape_type")
 
 
 def add_result(
@@ -130,14 +130,16 @@ def _update(layer: Layer, data: Any, options: dict[str, Any]) -> None:
         layer.name = options["name"]
     if hasattr(layer, "selected_data"):
         layer.selected_data = set()
-    # Hidden, so that napari does not draw new data with the old colours and sizes.
-    visible, layer.visible = layer.visible, False
+    # napari does not slice a hidden layer again, and would index the new colours by the old rows.
+    visible = layer.visible
+    layer.visible = visible or not isinstance(layer, Image)
     if "vertex_colors" in options:
         layer.vertex_colors = None
+    if "color_by" in options:
+        layer.color_by = "track_id"
     layer.data = data
     for name, value in options.items():
-        if name == "metadata":
-            layer.metadata.update(value)
-        elif name not in _KEPT_AS_THE_USER_SET_THEM + _ONLY_FOR_NEW_LAYERS:
+        if name not in (*_KEPT_AS_THE_USER_SET_THEM, *_ONLY_FOR_NEW_LAYERS, "metadata"):
             setattr(layer, name, value)
     layer.visible = visible
+    layer.metadata = {**layer.metadata, **options["metadata"]}

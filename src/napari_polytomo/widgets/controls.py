@@ -24,7 +24,8 @@ from .inputs import LAYER_SETTINGS
 from .session import Session
 from .settings import SETTINGS
 
-LABEL_WIDTH = 78
+LABEL_WIDTH = 48
+FILE_BUTTON_WIDTH = 26
 PROGRESS_STEPS = 1000
 
 
@@ -138,6 +139,7 @@ class Form(QWidget):
         native = control.line_edit.native if setting.widget == "FileEdit" else control.native
         if setting.widget == "FileEdit":
             control.choose_btn.text, control.choose_btn.tooltip = "…", "Choose the file."
+            control.choose_btn.min_width = control.choose_btn.max_width = FILE_BUTTON_WIDTH
             native.setToolTip(setting.tooltip)
         if "min" in setting.options:
             native.setSpecialValueText(setting.blank)
@@ -161,6 +163,7 @@ class Form(QWidget):
 
     def _draw(self) -> None:
         inputs, viewer = self._session.inputs, self._session.viewer
+        inputs.set("job", inputs["shape"])
         if inputs["region"] is None:
             # Two-dimensional, so that the rectangle shows in every view.
             place = transform_of(inputs["image"]) if inputs["image"] else {}

@@ -9,14 +9,14 @@ from ..core.errors import PolytomoError
 from ..core.reconstruction import SHAPES
 from ..layers import points as points_module
 from ..layers.contract import find_layer, record_of
-from ..layers.overlays import OVERLAY_ROLE
+from ..layers.overlays import OVERLAY_ROLE, TRAILS_ROLE
 from ..layers.placement import TRANSFORM, Placement, owner_id, region_bounds, transform_of
 from ..layers.stacks import JOB_KEY
 from .gl_context import make_canvas_current
 from .settings import SETTINGS
 
 LAYER_SETTINGS = {"image": "none open", "region": "whole image", "points": "found here"}
-_ON_THE_STACK = (points_module.ROLE, OVERLAY_ROLE, "trails")
+_ON_THE_STACK = (points_module.ROLE, OVERLAY_ROLE, TRAILS_ROLE)
 
 
 class Inputs(QObject):
@@ -39,6 +39,8 @@ class Inputs(QObject):
         viewer.dims.events.point.connect(self._on_step)
 
     def __getitem__(self, name: str) -> Any:
+        if name == "region" and self.values["job"] not in SHAPES:
+            return None  # A scan's geometry is stated for whole images.
         return SETTINGS[name].meaning(self.values[name])
 
     def set(self, name: str, value: Any) -> None:
@@ -87,7 +89,7 @@ class Inputs(QObject):
         if self["points"] is not None:
             return self["points"]
         own = find_layer(self.viewer, points_module.ROLE, self.owner)
-        return own if own is not None else find_layer(self.viewer, points_module.ROLE, None)
+        return own if own is not None else self._loose(points_module.ROLE, self["image"])
 
     def result_layer(self) -> Layer | None:
         """A layer that holds the chosen stack's result, or else a result opened by itself."""
@@ -130,6 +132,7 @@ class Inputs(QObject):
         return self.result() if name == "result" else self[name]
 
     def _watch(self, layer: Layer) -> None:
+        layer.events.metadata.connect(self._on_change)
         if isinstance(layer, Points):
             layer.events.data.connect(self._on_points)
             layer.events.features.connect(self._on_change)
@@ -140,6 +143,7 @@ class Inputs(QObject):
             layer.events.data.connect(self._on_change)
             for name in TRANSFORM:
                 getattr(layer.events, name).connect(self._on_moved)
+            self._align(layer)
             self.set("image", layer)
 
     def _on_inserted(self, event: Any) -> None:
@@ -164,13 +168,23 @@ class Inputs(QObject):
             self.changed.emit()
 
     def _on_moved(self, event: Any) -> None:
-        """Keep what is drawn over a stack on it when the user scales or moves the stack."""
-        image = event.source
+        self._align(event.source)
+        self.changed.emit()
+
+    def _align(self, image: Image) -> None:
+        """Keep what is drawn over a stack on it, however the stack is scaled or moved."""
         for role in _ON_THE_STACK if image.ndim == 3 else ():
-            if (layer := find_layer(self.viewer, role, owner_id(image))) is not None:
+            layers = find_layer(self.viewer, role, owner_id(image)), self._loose(role, image)
+            for layer in filter(None, layers):
                 for name, value in transform_of(image).items():
                     setattr(layer, name, value)
-        self.changed.emit()
+
+    def _loose(self, role: str, image: Image | None) -> Layer | None:
+        """A layer of tracks that were opened without a stack, if they can be this one's."""
+        layer = find_layer(self.viewer, role, None)
+        record = record_of(layer)
+        fits = record and (image is None or record.placement.n_views == image.data.shape[0])
+        return layer if fits else None
 
     def _on_step(self, _event: Any) -> None:
         self.stepped.emit()

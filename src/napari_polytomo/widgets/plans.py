@@ -117,7 +117,9 @@ class Plan:
     def fit(self) -> None:
         stack, options = self._stack(), self._options("shape", "n_vertices", "kernel")
         if self._inputs.edited() or self._has_tracks:
-            options.update(start=self._factorise("start"), n_vertices=None)
+            start = options["start"] = self._factorise("start")
+            if self._inputs.edited():
+                options["n_vertices"] = self.script.call("count", len, start.dot("vertices"))
             self.script.call("result", fit_images, stack, **options)
         else:
             self.stages += ["find", "pair", "reconstruct"]

@@ -5,15 +5,21 @@ from typing import Any
 from ..core.calibration import Calibration
 from ..core.planar.reconstruction import PlanarReconstruction
 from ..core.stack import Stack
-from ..layers.contract import record_of
+from ..layers.contract import find_layer, record_of
 from ..layers.naming import POINT_NAMES
-from ..layers.overlays import TRAILS_ROLE, projected_tracks, trails_layer
+from ..layers.overlays import (
+    OVERLAY_ROLE,
+    TRAILS_ROLE,
+    overlay_layer,
+    projected_tracks,
+    trails_layer,
+)
 from ..layers.placement import Placement
 from ..layers.planes import SLICE_ROLES, slice_layers
 from ..layers.points import holds_hand_edits, is_projected, points_layer
 from ..layers.samples import SIMULATED_NAMES, TRUTH_KEY, simulated_layer
 from ..layers.scene import SCENE_ROLES, scene_layers
-from ..layers.viewer import add_result, remove_layers, remove_stack, show_layers
+from ..layers.viewer import add_result, placement_alone, remove_layers, remove_stack, show_layers
 from .plans import Plan
 
 
@@ -27,8 +33,6 @@ def publish(viewer: Any, plan: Plan, *, same_viewer: bool) -> str:
     result = made.get("result")
     if result is not None:
         _show_result(viewer, plan, result, same_viewer)
-    if plan.writes_points and made.keys() & {"detections", "tracks", "result"}:
-        said.append(_show_points(viewer, plan, made))
     if "measured" in made:
         slices = slice_layers(
             script.values["result"], plan.image, made["measured"], made.get("nominal"), plan.binning
@@ -36,6 +40,8 @@ def publish(viewer: Any, plan: Plan, *, same_viewer: bool) -> str:
         show_layers(viewer, slices, replacing=SLICE_ROLES)
         viewer.reset_view()
         said.append("The slice lies right of the stack.")
+    if plan.writes_points and made.keys() & {"detections", "tracks", "result"}:
+        said.append(_show_points(viewer, plan, made))
     if result is not None:
         return "Done." if result.reliable else "Done, but UNRELIABLE: the Result dock says why."
     return " ".join(said)
@@ -59,17 +65,25 @@ def _show_scene(viewer: Any, job: str, scene: Any, angles: Any) -> None:
 
 
 def _show_result(viewer: Any, plan: Plan, result: Any, same_viewer: bool) -> None:
-    add_result(viewer, result, image=plan.image, region=plan.bounds)
-    if plan.image is None:
-        return
-    placement = Placement.of(plan.image, plan.bounds)
     if isinstance(result, PlanarReconstruction):
+        add_result(viewer, result, image=plan.image)
         viewer.reset_view()
-    elif same_viewer:
+        return
+    if plan.image is not None:
+        placement = Placement.of(plan.image, plan.bounds)
+        add_result(viewer, result, image=plan.image, region=plan.bounds)
+    else:
+        placement = placement_alone(result)
+        if plan.points is None and find_layer(viewer, OVERLAY_ROLE, None) is None:
+            same_viewer = True  # A result opened by itself is in 3D here already.
+        else:
+            show_layers(viewer, [overlay_layer(result, placement)])
+    if same_viewer:
         show_layers(viewer, scene_layers(result, placement), replacing=SCENE_ROLES)
         viewer.dims.ndisplay = 3
-    else:
+    elif find_layer(viewer, "views", placement.owner) is not None:
         remove_layers(viewer, SCENE_ROLES, placement.owner)
+        viewer.dims.ndisplay = 2
 
 
 def _show_points(viewer: Any, plan: Plan, made: dict[str, Any]) -> str:

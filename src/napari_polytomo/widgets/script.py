@@ -95,6 +95,7 @@ class Script:
             words = [_literal(argument) for argument in call.arguments]
             words += [f"{key}={_literal(value)}" for key, value in call.options.items()]
             lines.append(f"{call.target} = {name}({', '.join(words)})")
+        imports.pop("builtins", None)
         header = [
             f"from {home} import {', '.join(sorted(imports[home]))}" for home in sorted(imports)
         ]

@@ -17,6 +17,7 @@ from .inputs import Inputs
 from .ledger import Ledger
 from .plans import Plan
 from .publish import last_simulation, publish
+from .stages import JOB_STAGES
 from .worker import Worker
 
 _sessions: WeakValueDictionary[int, "Session"] = WeakValueDictionary()
@@ -65,6 +66,9 @@ class Session(QObject):
         """Start the `Plan` method of this name."""
         if self.busy:
             return
+        jobs = [job for job, stages in JOB_STAGES.items() if name in stages]
+        if jobs:
+            self.inputs.set("job", self.inputs["shape"] if len(jobs) > 1 else jobs[0])
         try:
             plan = Plan(self.inputs, points_are_current=self.ledger.points_are_current())
             getattr(plan, name)()

@@ -122,7 +122,7 @@ SETTINGS = {
         blank="from the stack",
     ),
     "diameter": _number(
-        "Diameter", "The markers' diameter in pixels.", 0.0, 0.0, 500.0, blank="estimate"
+        "Diameter (px)", "The markers' diameter in pixels.", 0.0, 0.0, 500.0, blank="estimate"
     ),
     "polarity": _choice(
         "Contrast",
@@ -150,7 +150,7 @@ SETTINGS = {
         {"back-projection": "fbp", "total variation": "tv"},
     ),
     "row": _number(
-        "Row",
+        "Row (px)",
         "The image row, in pixels, at which the slice cuts the rotation axis.",
         *(-1, -1, 99_999),
         blank="central",

@@ -6,6 +6,7 @@ from typing import Any
 from qtpy.QtCore import QSize, Qt
 from qtpy.QtWidgets import QFrame, QLabel, QScrollArea, QWidget
 
+from ..core.reconstruction import SHAPES
 from ..layers.naming import CAUTION_COLOUR, RELIABLE_COLOUR
 from ..layers.stacks import describe_stack, stack_metadata
 from .controls import Fold, Form, button, coloured, column, paragraph, row
@@ -108,7 +109,7 @@ class WorkflowDock(Dock):
     def _refresh(self) -> None:
         inputs = self.session.inputs
         job, image = inputs["job"], inputs["image"]
-        self.form.show_only(["image", "job", *["region"] * (job != "sinogram")])
+        self.form.show_only(["image", "job", *["region"] * (job in SHAPES)])
         lines = ["Drop a stack on the viewer, or try File > Open Sample > Polytomo."]
         lines = [escape(line) for line in (lines if image is None else describe_stack(image))]
         if image is not None:

@@ -1,0 +1,106 @@
+"""The manifest, and the reader, writer and samples as napari reaches them."""
+
+import gzip
+from importlib.resources import files
+from pathlib import Path
+
+import imageio.v3 as iio
+import numpy as np
+import pytest
+import tifffile
+import trimesh
+from npe2 import PluginManifest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from napari_polytomo import PolytomoError, load_result
+from napari_polytomo.io.export import FORMATS
+from napari_polytomo.io.stacks import STACK_ENDINGS
+from napari_polytomo.layers import (
+    add_result,
+    result_from_layer,
+    stack_from_layer,
+    tracks_from_layer,
+)
+from napari_polytomo.layers.reader import get_reader
+
+PLUGIN = "napari-polytomo"
+ROOT = Path(__file__).resolve().parents[2]
+MANIFEST = PluginManifest.from_file(ROOT / "napari.yaml").contributions
+
+
+def test_the_installed_assets_are_the_checkouts():
+    for path in [ROOT / "napari.yaml", *(ROOT / "sample_data").iterdir()]:
+        installed = files("napari_polytomo_assets") / path.relative_to(ROOT).as_posix()
+        assert installed.read_bytes() == path.read_bytes(), f"Reinstall: {path.name} has changed."
+
+
+def test_the_manifest_offers_every_format():
+    assert {f"*{end}" for end in STACK_ENDINGS} <= set(MANIFEST.readers[0].filename_patterns)
+    offered = {end for writer in MANIFEST.writers for end in writer.filename_extensions}
+    assert offered == {each.endings[0] for each in FORMATS}
+
+
+@pytest.mark.parametrize("sample", MANIFEST.sample_data, ids=lambda sample: sample.key)
+def test_each_sample_opens_and_says_that_it_is_simulated(viewer, sample):
+    (layer,) = viewer.open_sample(PLUGIN, sample.key)
+    assert "simulated" in layer.name
+    assert "simulated" in sample.display_name
+    assert layer.ndim == (2 if sample.key == "sinogram" else 3)
+    assert np.ptp(layer.data) > 0
+
+
+def test_a_folder_and_an_unsorted_list_open_in_natural_order(viewer, tmp_path):
+    paths = [tmp_path / f"view{number}.tif" for number in (10, 2, 1)]
+    for path, value in zip(paths, (10, 2, 1), strict=True):
+        tifffile.imwrite(path, np.full((8, 9), value, np.uint8))
+    (tmp_path / "scan.rawtlt").write_text("-30\n0\n30\n")
+    (folder,) = viewer.open(tmp_path, plugin=PLUGIN)
+    (listed,) = viewer.open(paths, stack=True, plugin=PLUGIN)
+    for layer in (folder, listed):
+        assert_array_equal(layer.data[:, 0, 0], [1, 2, 10])
+        assert_array_equal(stack_from_layer(layer).angles_deg, [-30, 0, 30])
+
+
+def test_other_files_are_left_to_other_readers(tmp_path):
+    tifffile.imwrite(tmp_path / "single.tif", np.zeros((8, 9), np.uint8))
+    iio.imwrite(tmp_path / "photo.png", np.zeros((8, 9, 3), np.uint8))
+    (tmp_path / "settings.json").write_text('{"a": 1}')
+    (tmp_path / "table.csv").write_text("a,b\n1,2\n")
+    (tmp_path / "notes.txt.gz").write_bytes(gzip.compress(b"text"))
+    assert [get_reader(str(path)) for path in tmp_path.iterdir()] == [None] * 5
+
+
+def test_a_damaged_tilt_series_is_refused_with_its_cause(tmp_path):
+    (path := tmp_path / "series.st").write_bytes(bytes(100))
+    with pytest.raises(PolytomoError, match=r"series\.st"):
+        get_reader(str(path))(str(path))
+
+
+def test_tracks_open_as_points_and_tracks(viewer, tmp_path):
+    rows = [f"{view},{name},{x + view},5" for view in range(3) for name, x in (("a", 1), ("b", 7))]
+    (path := tmp_path / "beads.csv").write_text("\n".join(["view,marker,x,y", *rows]))
+    trails, points = viewer.open(path, plugin=PLUGIN)
+    assert_array_equal(points.data[-1], [2, 5, 9])
+    assert_array_equal(trails.data[-1], [1, 2, 5, 9])
+    assert tracks_from_layer(points).names == ("a", "b")
+
+
+def test_a_saved_result_reopens_as_layers(viewer, scene, tmp_path):
+    add_result(viewer, scene.truth)
+    viewer.layers.save(str(path := tmp_path / "result.json"), plugin=PLUGIN)
+    assert_array_equal(load_result(path).rotations, scene.truth.rotations)
+    viewer.layers.clear()
+    surface, *_ = viewer.open(path, plugin=PLUGIN)
+    assert_allclose(surface.data[0], scene.truth.vertices[:, ::-1])
+    assert_array_equal(result_from_layer(surface).shifts, scene.truth.shifts)
+
+
+def test_any_layer_of_a_result_saves_its_mesh(viewer, scene, tmp_path):
+    edges = add_result(viewer, scene.truth, image=viewer.add_image(scene.stack))[-1]
+    edges.save(str(tmp_path / "solid.ply"), plugin=PLUGIN)
+    assert trimesh.load(tmp_path / "solid.ply").volume == pytest.approx(scene.truth.volume, 1e-4)
+
+
+def test_ordinary_points_are_still_saved_by_napari(viewer, tmp_path):
+    viewer.add_points([[1, 2]]).save(str(tmp_path / "points.csv"))
+    assert (tmp_path / "points.csv").read_text().startswith("index,axis-0")

@@ -1,0 +1,94 @@
+import threading
+from types import SimpleNamespace
+
+import pytest
+from qtpy.QtWidgets import QMessageBox
+
+from napari_polytomo import simulate
+from napari_polytomo.widgets import plans
+from napari_polytomo.widgets.result_dock import ResultDock
+
+PATIENCE_MS = 180_000  # The first fit compiles its kernels.
+
+
+class User:
+    """Works a real viewer as a person would: through the Plugins menu and the buttons."""
+
+    def __init__(self, viewer, qtbot):
+        self.viewer, self.qtbot = viewer, qtbot
+
+    def dock(self, name):
+        return self.viewer.window.add_plugin_dock_widget("napari-polytomo", name)[1]
+
+    @property
+    def workflow(self):
+        return self.dock("Workflow")
+
+    @property
+    def report(self):
+        docks = self.viewer.window.dock_widgets.values()
+        (report,) = (dock for dock in docks if isinstance(dock, ResultDock))
+        return report
+
+    @property
+    def states(self):
+        """The workflow's stages as it shows them."""
+        rows = self.workflow.rows
+        return [
+            row.state.text().split(">")[1].split("<")[0].lstrip("✓✎! ")
+            for row in rows.values()
+            if not row.isHidden()
+        ]
+
+    def press(self, owner, *, fails=False):
+        """Press the button of a dock or of a workflow row, and wait for the outcome."""
+        owner.run.native.click()
+        return self.wait(fails=fails)
+
+    def wait(self, *, fails=False):
+        session = self.workflow.session
+        self.qtbot.waitUntil(lambda: not session.busy, timeout=PATIENCE_MS)
+        assert session.failed == fails, session.message
+        return session.message
+
+
+@pytest.fixture
+def user(make_napari_viewer, qtbot):
+    return User(make_napari_viewer(), qtbot)
+
+
+@pytest.fixture(scope="session")
+def scene():
+    return simulate(n_vertices=5, n_views=5, size=96, snr_db=40, kernel="gaussian:1.2", rng=2)
+
+
+@pytest.fixture
+def question(monkeypatch):
+    """Answers the docks' question with `question.answer`, and keeps what was asked."""
+    state = SimpleNamespace(answer="No", asked=[])
+
+    def ask(_parent, _title, text, *_):
+        state.asked.append(text)
+        return QMessageBox.StandardButton[state.answer]
+
+    monkeypatch.setattr(QMessageBox, "question", ask)
+    return state
+
+
+@pytest.fixture
+def slow_fit(monkeypatch, scene):
+    """Makes the one-click run report half way, and then wait until `release` is set."""
+    gate = SimpleNamespace(release=threading.Event(), finished=False, error=None)
+
+    def reconstruct(stack, *, progress, **_):
+        progress(0.5, "Half way")
+        while not gate.release.wait(0.01):
+            progress(0.5, "Half way")
+        if gate.error:
+            raise gate.error
+        gate.finished = True
+        return scene.truth
+
+    monkeypatch.setattr(plans, "reconstruct", reconstruct)
+    yield gate
+    gate.release.set()

@@ -1,0 +1,155 @@
+"""What the docks show, and the console's way to the same things."""
+
+from dataclasses import replace
+
+import numpy as np
+from napari.layers import Surface
+from npe2 import PluginManifest
+from numpy.testing import assert_allclose, assert_array_equal
+from qtpy.QtWidgets import (
+    QAbstractButton,
+    QAbstractSpinBox,
+    QApplication,
+    QComboBox,
+    QFileDialog,
+    QLineEdit,
+    QWidget,
+)
+
+from napari_polytomo import load_result, simulate, simulate_2d
+from napari_polytomo.layers import add_result, result_from_layer
+from napari_polytomo.widgets import last_call
+from napari_polytomo.widgets.controls import Fold
+from napari_polytomo.widgets.result_dock import ResultDock
+
+PLUGIN = "napari-polytomo"
+
+
+def cells(table):
+    columns = range(table.columnCount())
+    return [[table.item(row, each).text() for each in columns] for row in range(table.rowCount())]
+
+
+def test_the_result_reads_at_a_glance(user, scene, tmp_path):
+    covariances = np.tile(0.04 * np.eye(3), (5, 1, 1))
+    result = replace(scene.truth, vertex_covariances=covariances, handedness_known=False)
+    result = replace(result, pixel_size=0.5, pixel_unit="nanometer")
+    viewer, report = user.viewer, user.dock("Result")
+    image = viewer.add_image(scene.stack, scale=(1, 0.5, 0.5))
+    result.save(tmp_path / "result.json")
+    (edges,) = viewer.open(tmp_path / "result.json", plugin=PLUGIN)
+    assert_array_equal(edges.scale, image.scale)
+    assert viewer.dims.nsteps[0] == 5
+    assert "✓ Reliable" in report.verdict.text()
+    assert cells(report.tables["Vertices"])[0][1] == f"{result.vertices[0, 0] / 2:.2f} ± 0.10"
+    assert len(cells(report.tables["Facets"])) == 6
+    scene_viewer = report.companion.viewer
+    assert scene_viewer.layers[0].shading == "flat"
+    assert "mirror image" in scene_viewer.canvas.overlays.text.text
+
+    for view, choose in (
+        (4, lambda: report.tables["Views"].cellClicked.emit(4, 0)),
+        (1, lambda: viewer.dims.set_current_step(0, 1)),
+    ):
+        choose()
+        assert viewer.dims.current_step[0] == report.tables["Views"].currentRow() == view
+        direction = result.directions[view, ::-1] * [-1, 1, 1]
+        assert_allclose(scene_viewer.scene.camera.view_direction, direction, atol=1e-6)
+
+    colour = edges.edge_color[0].copy()
+    report.tabs.setCurrentIndex(2)
+    add_result(viewer, replace(result, doubts=("Add views.",), excluded_views=(2,)), image=image)
+    assert "UNRELIABLE" in report.verdict.text()
+    assert report.tabs.currentWidget().toPlainText().startswith("Add views.")
+    assert "UNRELIABLE" in scene_viewer.canvas.overlays.text.text
+    assert edges.name == "UNRELIABLE edges"
+    assert not np.allclose(edges.edge_color[0], colour)
+    assert cells(report.tables["Views"])[2][1] == "left out"
+    assert 2 not in edges.data[:, 0, 0]
+
+
+def test_layers_shrink_and_grow_in_place_even_while_hidden(user):
+    viewer, report = user.viewer, user.dock("Result")
+    image, sinogram = viewer.add_image(np.zeros((3, 32, 32))), viewer.add_image(np.zeros((3, 32)))
+    user.workflow.controls["image"].value = image
+    for count, visible in ((7, False), (4, True), (9, True)):
+        solid = simulate(n_vertices=count, n_views=3, size=32).truth
+        (edges,) = add_result(viewer, solid, image=image)
+        flat = simulate_2d(n_vertices=count, n_views=3, size=32).truth
+        _, polygon = add_result(viewer, flat, image=sinogram)
+        assert len(edges.data) == 3 * len(solid.edges)
+        assert len(polygon.data[0]) == len(report.companion.viewer.layers[0].data[0]) == count
+        assert (len(viewer.layers), edges.visible) == (5, count != 4)
+        for layer in viewer.layers:
+            layer.visible = visible
+
+
+def test_the_3d_layers_can_go_in_the_same_viewer_and_leave_again(user, scene, slow_fit):
+    user.viewer.add_image(scene.stack)
+    slow_fit.release.set()
+    choice = user.workflow.rows["fit"].form.controls["same_viewer"]
+    choice.value = True
+    user.press(user.workflow)
+    assert any(isinstance(layer, Surface) for layer in user.viewer.layers)
+    assert user.viewer.dims.ndisplay == 3
+    choice.value = False
+    user.press(user.workflow)
+    assert (user.viewer.dims.nsteps[0], user.viewer.dims.ndisplay) == (5, 2)
+
+
+def test_the_console_repeats_the_last_run_and_the_dock_saves_it(user, scene, tmp_path, monkeypatch):
+    user.viewer.add_image(scene.stack, name="it's mine")
+    user.workflow.rows["find"].form.controls["n_vertices"].value = 5
+    user.press(user.workflow.rows["reconstruct"])
+    shown = result_from_layer(user.viewer.layers["edges"])
+    console = {"viewer": user.viewer}
+    exec(last_call(user.viewer), console)
+    assert_array_equal(console["result"].vertices, shown.vertices)
+    assert ".core" not in last_call(user.viewer)
+    user.report.copy.native.click()
+    assert QApplication.clipboard().text() == last_call(user.viewer)
+
+    monkeypatch.setattr(
+        QFileDialog, "exec", lambda self: self.selectFile(str(tmp_path / "out")) or 1
+    )
+    user.report.save.native.click()
+    assert_array_equal(load_result(tmp_path / "out.json").vertices, shown.vertices)
+
+
+def test_every_dock_fits_a_small_screen_and_explains_its_controls(user, scene):
+    user.viewer.add_image(scene.stack, name="a very long name " * 10)
+    for widget in PluginManifest.from_distribution(PLUGIN).contributions.widgets:
+        dock = user.dock(widget.display_name)
+        naparis_own = dock.companion.findChildren(QWidget) if isinstance(dock, ResultDock) else []
+        for fold in dock.findChildren(Fold):
+            assert fold.body.isHidden()
+            fold.click()
+        for control in dock.findChildren((QAbstractButton, QAbstractSpinBox, QComboBox, QLineEdit)):
+            is_part = (
+                isinstance(control.parent(), QAbstractSpinBox)
+                or "TabBar" in type(control.parent()).__name__
+            )
+            assert control.toolTip() or is_part or control in naparis_own, (
+                widget.display_name,
+                control,
+            )
+        size = dock.minimumSizeHint()
+        assert size.width() <= (600 if widget.display_name == "Result" else 340)
+        assert size.height() <= 500
+        user.viewer.window.remove_dock_widget(dock)
+
+
+def test_the_whole_window_fits_a_small_screen(user, scene, slow_fit):
+    user.viewer.add_image(scene.stack)
+    user.viewer.show()
+    user.viewer.window.resize(1366, 740)
+    slow_fit.release.set()
+    user.press(user.workflow)
+    user.qtbot.wait(50)
+    assert user.viewer.window.geometry()[2:] == (1366, 740)
+    assert min(user.viewer.canvas.size) > 300
+    assert min(user.report.companion.width(), user.report.companion.height()) > 200
+    # With a dock painted last, napari alone crashes on the next draw after a removal.
+    user.viewer.layers.clear()
+    user.viewer.add_image(np.ones((3, 9, 9)), contrast_limits=(0, 1))
+    assert user.viewer.screenshot(flash=False)[..., :3].max() == 255

@@ -1,0 +1,187 @@
+"""Each job from its pixels to its result, in a real viewer."""
+
+import dask.array as da
+import numpy as np
+import pytest
+import tifffile
+from napari.layers import Points, Shapes, Surface, Tracks, Vectors
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import pdist
+
+from napari_polytomo import Stack, compare, simulate, simulate_marker_scan
+from napari_polytomo.core.planar.metrics import compare_2d
+from napari_polytomo.core.simulate.markers import simulate_marker_tracks
+from napari_polytomo.layers import result_from_layer
+from napari_polytomo.layers.stacks import stack_layer
+from napari_polytomo.widgets.launch import open_viewer
+
+PLUGIN = "napari-polytomo"
+
+
+def only(layers, kind):
+    (layer,) = (layer for layer in layers if isinstance(layer, kind))
+    return layer
+
+
+def assert_same_shape(points, truth, tolerance):
+    assert_allclose(np.sort(pdist(points)), np.sort(pdist(truth)), atol=tolerance)
+
+
+def test_each_stages_button_in_turn_gives_the_true_surface(user, scene, tmp_path):
+    tifffile.imwrite(tmp_path / "views.tif", scene.stack, photometric="minisblack")
+    user.viewer.open(tmp_path / "views.tif", plugin=PLUGIN)
+    find = user.dock("Find vertices")
+    find.controls["n_vertices"].value = 5
+    user.press(find)
+    points = only(user.viewer.layers, Points)
+    assert len(points.data) == 25
+    assert len(np.unique(points.border_color, axis=0)) == 1
+    assert user.states == ["done", "not run", "not run", "not run", "optional"]
+
+    user.press(user.dock("Pair"))
+    assert len(np.unique(np.c_[points.features["id"], points.border_color], axis=0)) == 5
+    assert len(np.unique(points.border_color, axis=0)) == 5
+
+    user.press(user.dock("Reconstruct"))
+    surface = only(user.report.companion.viewer.layers, Surface)
+    assert_same_shape(surface.data[0], scene.truth.vertices, 2.0)
+
+    user.press(user.dock("Fit to images"))
+    assert_same_shape(surface.data[0], scene.truth.vertices, 0.2)
+    assert compare(result_from_layer(surface), scene.truth).direction_deg < 0.3
+    noise = np.asarray(user.viewer.layers["residual"].data).std(axis=(1, 2))
+    assert_allclose(noise, scene.truth.noise, rtol=0.15)
+    assert user.states == ["done"] * 4 + ["optional"]
+
+    find.controls["n_vertices"].value = 6
+    assert user.states == ["out of date"] * 4 + ["optional"]
+    assert "Out of date" in user.report.verdict.text()
+
+
+def test_one_click_takes_the_noisy_sample_to_3d(user):
+    workflow = user.workflow
+    user.viewer.open_sample(PLUGIN, "polyhedron")
+    assert "0.25 nm a pixel, from the ImageJ metadata" in workflow.facts.text()
+    user.press(workflow)
+    result, layers = user.report.result, user.report.companion.viewer.layers
+    assert result.reliable
+    assert len(only(layers, Surface).data[0]) == 6
+    assert len(layers["view directions"].data) == 8
+    assert (
+        f"{float(f'{result.volume * 0.25**3:.4g}'):,.0f} nm³" in user.report.summary.toPlainText()
+    )
+    assert user.viewer.dims.nsteps[0] == 8
+
+
+def test_a_rectangle_picks_one_particle_of_a_lazy_scaled_layer(user, scene):
+    other = simulate("cube", n_views=5, size=96, snr_db=40).stack
+    field = da.from_array(np.concatenate([other, scene.stack], axis=2), chunks=(1, -1, -1))
+    place = {"scale": (1, 2, 2), "translate": (0, 50, 10), "units": ("pixel", "nm", "nm")}
+    image = user.viewer.add_image(field, **place)
+    user.workflow.rows["fit"].form.controls["n_vertices"].value = 5
+    user.workflow.form.draw.native.click()
+    assert "Draw a rectangle" in user.press(user.workflow, fails=True)
+    corners = [image.data_to_world((0, *corner))[1:] for corner in ((-4, 95.5), (99, 200))]
+    only(user.viewer.layers, Shapes).add_rectangles([np.array(corners) / 2])
+    user.press(user.workflow)
+
+    result = user.report.result
+    assert compare(result, scene.truth).vertex < 0.005
+    assert (result.pixel_size, result.pixel_unit) == (2, "nanometer")
+    x, y = scene.truth.geometry.project(scene.truth.vertices)[0].mean(axis=0)
+    points = user.viewer.layers["vertices"]
+    image.scale = (1, 3, 3)
+    drawn = points.data_to_world(points.data[:5].mean(axis=0))
+    assert_allclose(drawn, image.data_to_world((0, y + 47.5, x + 47.5 + 96)), atol=0.5)
+
+
+def test_simulated_point_sources_come_out_as_3d_points(user):
+    dock = user.dock("Simulate")
+    for name, value in {"scene": "points", "size": 64, "snr_db": 15, "n_views": 4}.items():
+        dock.controls[name].value = value
+    user.press(dock)
+    user.press(dock)
+    (image,) = user.viewer.layers
+    user.press(user.workflow)
+    sources = only(user.report.companion.viewer.layers, Points)
+    assert_same_shape(sources.data, image.metadata["truth"].vertices, 0.3)
+
+
+def test_a_tilt_series_is_mirrored_and_then_oriented(user):
+    tilts = np.linspace(-60, 60, 5)
+    scene = simulate(n_vertices=4, tilts_deg=tilts, size=96, kernel="gaussian:1.2", rng=1)
+    data, options, _ = stack_layer(Stack(scene.stack, tilts), "series")
+    user.viewer.add_image(data, **options)
+    user.press(user.workflow.rows["reconstruct"])
+    before = user.report.result
+    user.report.mirror.native.click()
+    user.wait()
+    assert_allclose(user.report.result.vertices, before.vertices * [1, 1, -1])
+    assert "cannot tell a shape from its mirror image" in user.report.summary.toPlainText()
+
+    user.press(user.dock("Orient"))
+    result = user.report.result
+    assert_allclose(np.sort(result.vertices, axis=0), np.sort(scene.truth.vertices, axis=0), atol=1)
+    assert "mirror image is ruled out" in user.report.summary.toPlainText()
+    assert user.states[-1] == "done"
+
+
+def test_a_marker_scan_stage_by_stage_and_in_one_click(user):
+    scan = simulate_marker_scan(beam="parallel", n_views=24, n_markers=5, size=96, diameter=5)
+    data, options, _ = stack_layer(scan.stack, "scan")
+    image, layers = user.viewer.add_image(data, **options), user.viewer.layers
+    for name in ("Detect markers", "Link", "Calibrate", "Slice"):
+        user.press(user.dock(name))
+    assert user.states == ["done"] * 4
+    assert len(np.unique(only(layers, Tracks).data[:, 0])) == 5
+    assert isinstance(layers["fitted positions"], Vectors)
+    measured, nominal = layers["slice, measured angles"], layers["slice, nominal angles"]
+    lefts, rights = np.array([x.extent.world[:, -1] for x in (image, measured, nominal)]).T
+    assert (lefts[1:] > rights[:-1]).all()
+    assert not np.allclose(measured.data, nominal.data)
+
+    names = [layer.name for layer in layers]
+    user.press(user.workflow)
+    assert [layer.name for layer in layers] == names
+    assert user.viewer.dims.nsteps[0] == 24
+    result = user.report.result
+    assert np.std(result.angles_deg - scan.truth.angles_deg) < 0.15
+    dots, _, (bars,) = user.report.tabs.widget(3).axes.containers[0]
+    assert_allclose(dots.get_xydata().sum(axis=1), result.angles_deg)
+    assert_allclose(np.ptp(bars.get_segments(), axis=1)[:, 1], 2 * result.angle_errors_deg)
+
+
+def test_tracks_from_a_file_calibrate_without_images(user, tmp_path):
+    truth = simulate_marker_tracks(beam="parallel", n_views=20, noise=0.01)
+    truth.save(path := tmp_path / "beads.tracks.csv")
+    np.savetxt(tmp_path / "stage.tlt", truth.nominal_angles_deg)
+    dock = user.dock("Calibrate")
+    user.viewer.open(path, plugin=PLUGIN)
+    dock.controls["angles"].value = tmp_path / "stage.tlt"
+    dock.controls["distances"].value = "0 to 1"
+    assert "Cannot read the distance" in user.press(dock, fails=True)
+    dock.controls["distances"].value = f"0 1 {3 * pdist(truth.markers)[0]}"
+    user.press(dock)
+    assert np.std(user.report.result.angles_deg - truth.angles_deg) < 0.05
+    assert user.report.result.voxel_size == pytest.approx(3, 0.01)
+    assert user.viewer.dims.nsteps[0] == 20
+
+
+def test_a_sinogram_gives_a_polygon(user):
+    simulator, dock = user.dock("Simulate"), user.dock("Reconstruct in 2D")
+    settings = {"scene": "sinogram", "scene_vertices": 3, "n_views": 5, "size": 96, "snr_db": 50}
+    for name, value in settings.items():
+        simulator.controls[name].value = value
+    user.press(simulator)
+    dock.controls["n_vertices"].value = 3
+    user.press(dock)
+    polygon, truth = only(user.viewer.layers, Shapes), user.viewer.layers[0].metadata["truth"]
+    assert_same_shape(polygon.data[0], truth.vertices, 0.5)
+    assert compare_2d(result_from_layer(polygon), truth)[1] < 0.5
+
+
+def test_the_demos_window_opens_on_the_result(user, scene, monkeypatch):
+    monkeypatch.setattr("napari.Viewer", lambda **_: user.viewer)
+    open_viewer(Stack(scene.stack), scene.truth)
+    assert user.report.result is scene.truth
+    assert user.states == ["done"] * 4 + ["optional"]

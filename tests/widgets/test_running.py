@@ -1,0 +1,82 @@
+"""Progress, cancelling, errors, and what may happen to the viewer in mid-run."""
+
+import numpy as np
+import pytest
+from scipy.spatial import QhullError
+
+from napari_polytomo import PolytomoError
+from napari_polytomo.widgets import last_call
+
+
+@pytest.fixture
+def running(user, scene, slow_fit):
+    """The workflow dock, half way through a run."""
+    user.viewer.add_image(scene.stack, name="views")
+    workflow = user.workflow
+    workflow.run.native.click()
+    user.qtbot.waitUntil(lambda: workflow.status.message.text() == "Half way")
+    return workflow
+
+
+def assert_stops(user, thread, slow_fit):
+    user.qtbot.waitUntil(lambda: not thread.is_alive())
+    assert not slow_fit.finished
+
+
+def test_progress_shows_and_cancel_frees_the_docks_at_once(user, running, slow_fit):
+    assert running.status.bar.value() == running.status.bar.maximum() / 2
+    other = user.dock("Pair")
+    assert not running.run.enabled
+    assert not other.run.enabled
+    thread = running.session.worker.thread
+    running.status.cancel.native.click()
+    assert running.run.enabled
+    assert other.run.enabled
+    assert_stops(user, thread, slow_fit)
+    assert len(user.viewer.layers) == 1
+
+
+def test_any_failure_is_a_sentence_and_the_button_recovers(user, running, slow_fit):
+    slow_fit.error = QhullError("flat")  # A RuntimeError, which napari's workers swallow.
+    slow_fit.release.set()
+    assert "QhullError: flat" in user.wait(fails=True)
+    slow_fit.error = None
+    assert user.press(running) == "Done."
+
+
+def test_bad_input_is_a_sentence(user, scene):
+    workflow = user.workflow
+    assert "There is no stack" in user.press(workflow, fails=True)
+    with pytest.raises(PolytomoError, match="Nothing has been run"):
+        last_call(user.viewer)
+    image = user.viewer.add_image(scene.stack[:2])
+    assert "2 views" in user.press(workflow, fails=True)
+    image.data = np.where(np.arange(5)[:, None, None] == 3, np.nan, scene.stack)
+    assert "view 3" in user.press(workflow.rows["find"], fails=True).lower()
+    assert "view 3" in workflow.status.message.text().lower()
+    assert "needs a calibration" in user.press(workflow.rows["slice"], fails=True)
+
+
+def test_renaming_the_stack_and_closing_the_dock_lose_no_result(user, running, slow_fit):
+    user.viewer.layers["views"].name = "renamed"
+    user.viewer.window.remove_dock_widget(running)
+    running.deleteLater()
+    user.qtbot.wait(60)
+    slow_fit.release.set()
+    user.qtbot.waitUntil(lambda: "edges" in user.viewer.layers)
+    assert user.workflow.controls["image"].current_choice == "renamed"
+    assert user.states[3] == "done"
+
+
+def test_deleting_the_stack_stops_the_run(user, running, slow_fit):
+    thread = running.session.worker.thread
+    user.viewer.layers.remove("views")
+    assert "'views' was deleted" in user.wait()
+    assert_stops(user, thread, slow_fit)
+    assert not user.viewer.layers
+
+
+def test_closing_the_window_stops_the_run(user, running, slow_fit):
+    thread = running.session.worker.thread
+    user.viewer.close()
+    assert_stops(user, thread, slow_fit)
