@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
+from scipy.special import comb
 
 from napari_polytomo.core.errors import PolytomoError
 from napari_polytomo.core.find import analytic
-from napari_polytomo.core.find.moments import reproduction_coefficients
+from napari_polytomo.core.find.moments import dual_moments
 from napari_polytomo.core.find.prony import count_roots, prony
 from napari_polytomo.core.find.vertices import find_vertices
 from napari_polytomo.core.kernel import Kernel
@@ -45,8 +46,10 @@ def test_prony_recovers_roots_and_weights():
 @pytest.mark.parametrize("text", ["bspline:6", "gaussian:1.5"])
 def test_kernels_reproduce_polynomials(text):
     kernel, samples, t = Kernel.parse(text), np.arange(-30.0, 31), np.linspace(-9, 9, 40)
-    sums = reproduction_coefficients(samples, kernel, 6, 10) @ kernel.profile(t - samples[:, None])
-    np.testing.assert_allclose(sums, (t / 10) ** np.arange(7)[:, None], atol=1e-11)
+    r = np.arange(7)
+    mixing = comb(r[:, None], r) * dual_moments(kernel, 6, 10)[abs(r[:, None] - r)]
+    sums = mixing @ (samples / 10) ** r[:, None] @ kernel.profile(t - samples[:, None])
+    np.testing.assert_allclose(sums, (t / 10) ** r[:, None], atol=1e-11)
 
 
 def test_the_annihilating_filter_of_appendix_b_is_exact():
@@ -75,11 +78,13 @@ def test_point_sources_come_with_amplitudes(method, tolerance):
         np.testing.assert_allclose(amplitudes[order], 40 * scene.truth.amplitudes, rtol=tolerance)
 
 
-def test_moments_count_the_vertices_and_need_no_round_kernel():
-    scene = exact_scene(7, "gaussian:1.3")
+@pytest.mark.parametrize(("kernel", "name"), [("gaussian:1.3", "round"), ("bspline:14",) * 2])
+def test_moments_need_neither_the_count_nor_the_kernel(kernel, name):
+    scene = exact_scene(7, kernel)
     found = find_vertices(scene.stack, method="moments")
     assert misses(found, scene.truth)[0].max() < 1e-5
-    assert "Counted 7" in found.warnings[0]
+    assert name in found.warnings[0]
+    assert "Counted 7" in found.warnings[1]
 
 
 @pytest.mark.parametrize(("snr_db", "limit"), [(30, 0.005), (5, 0.076)])

@@ -40,14 +40,14 @@ def factorise_positions(positions: Array, *, refine: bool = True) -> Structure:
     if positions.ndim != 3 or positions.shape[2] != 2:
         raise PolytomoError(f"Expected positions of shape (J, K, 2), got {positions.shape}.")
     n_views, n_points, _ = positions.shape
-    seen = np.isfinite(positions).all(axis=-1)
+    seen: Array = np.isfinite(positions).all(axis=-1)
     positions = np.where(seen[..., None], positions, np.nan)
-    placed = np.zeros(n_views, bool)
+    placed: Array = np.zeros(n_views, bool)
     if seen.any():
         if not np.nanmax(abs(positions - positions[:, :1]), initial=0) and seen[:, 0].all():
             raise PolytomoError("All points coincide in every view. Check their coordinates.")
         motion = affine_motion(positions)
-        placed = np.isfinite(motion).all(axis=(1, 2))
+        placed = np.isfinite(motion[:, 0, 0])
     if placed.sum() < MIN_VIEWS:
         raise PolytomoError(
             f"Need {MIN_VIEWS} views that share {POINTS_PER_VIEW} or more points; there are "

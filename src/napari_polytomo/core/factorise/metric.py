@@ -20,7 +20,7 @@ def affine_motion(positions: Array) -> Array:
 
     Views that share too few points with the others come back as NaN.
     """
-    seen = np.isfinite(positions).all(axis=-1)
+    seen: Array = np.isfinite(positions).all(axis=-1)
     motion = np.full((len(positions), 2, 3), np.nan)
     views, tracks = _largest_complete_block(seen)
     if views.sum() < VIEWS_PER_POINT or tracks.sum() < POINTS_PER_VIEW:

@@ -14,7 +14,7 @@ Model = tuple[Array, Geometry]
 
 def place_points(positions: Array, rotations: Array) -> Model:
     """The least-squares points, with mean zero, and shifts for the given rotations."""
-    seen = np.isfinite(positions).all(axis=-1)
+    seen: Array = np.isfinite(positions).all(axis=-1)
     axes = rotations[:, :2]
     shifts = np.nanmean(positions, axis=1)
     points = triangulate(axes, positions - shifts[:, None], seen)
@@ -32,7 +32,7 @@ def alternate(positions: Array, model: Model) -> Model:
     The axes keep unit length, where the paper relaxes that. Its two steps cannot turn a view in
     its own plane, so a third does.
     """
-    seen = np.isfinite(positions).all(axis=-1)[..., None]
+    seen: Array = np.isfinite(positions).all(axis=-1)[..., None]
     for _ in range(SWEEPS):
         points, geometry = model
         rotations = geometry.rotations
@@ -69,7 +69,7 @@ def linearise(positions: Array, model: Model, turning: bool = True) -> NormalEqu
     """Normal equations in the points, and in each view's rotation vector and shift."""
     points, geometry = model
     n_views, n_points, _ = positions.shape
-    seen = np.isfinite(positions).all(axis=-1)
+    seen: Array = np.isfinite(positions).all(axis=-1)
     residuals = np.where(seen[..., None], positions - geometry.project(points), 0)
     axes = geometry.rotations[:, :2]
     own = np.zeros((n_views, n_points, 2, 5))

@@ -35,7 +35,7 @@ def judge_factorisation(positions: Array, model: Model, view_numbers: Array) -> 
     The noise is estimated from the residuals and taken to be the same for all positions.
     """
     points, geometry = model
-    seen = np.isfinite(positions).all(axis=-1)
+    seen: Array = np.isfinite(positions).all(axis=-1)
     misses = np.nan_to_num(np.linalg.norm(positions - geometry.project(points), axis=-1))
     # By the images, since a wrong model can be far deeper than the object.
     offsets = positions - np.nanmean(positions, axis=1, keepdims=True)

@@ -7,12 +7,13 @@ from scipy.special import bernoulli, comb, factorial
 
 from ..arrays import Array
 from ..errors import PolytomoError
-from ..kernel import Kernel
+from ..kernel import MAX_DEGREE, Kernel
 from .patch import Patch
-from .prony import count_roots, prony
+from .prony import count_roots, hankel_spectrum, prony
 
 MIN_GAUSSIAN_SIGMA = 1.0  # It reproduces polynomials to exp(−2π²σ²), which is 3e-9 here.
 SPARE_ORDERS = 16  # Moments past the least number pin the outer roots and so free the inner.
+CLEARLY_LOWER = np.log(100)  # Of a determinant: noise leaves it alike for all kernels.
 MAX_COUNTED = 14  # In double precision, the rank of a larger Hankel matrix cannot be read.
 
 
@@ -33,7 +34,8 @@ def require_degree(kernel: Kernel, order: int, what: str) -> None:
 def dual_moments(kernel: Kernel | None, order: int, scale: float) -> Array:
     """Moments 0 to `order` of the filter that undoes the kernel, for lengths in units of `scale`.
 
-    Its cumulants are the kernel's, negated. None stands for no blur.
+    The kernel's shifts reproduce t**r with the coefficients Σₖ C(r, k) moments[k] n**(r − k).
+    The filter's cumulants are the kernel's, negated. None stands for no blur.
     """
     cumulants = np.zeros(order + 3)
     if kernel is not None and kernel.family == "bspline":
@@ -56,15 +58,6 @@ def complex_dual_moments(kernel: Kernel | None, order: int, scale: float) -> Arr
     orders = np.arange(order + 1)
     series = dual_moments(kernel, order, scale) / factorial(orders)
     return np.convolve(series, series * 1j**orders)[: order + 1].real
-
-
-def reproduction_coefficients(
-    positions: Array, kernel: Kernel | None, order: int, scale: float
-) -> Array:
-    """(order + 1, n) coefficients with Σₙ c[r, n] φ(t − positions[n]) = (t / scale)**r."""
-    r = np.arange(order + 1)
-    mixing = comb(r[:, None], r) * dual_moments(kernel, order, scale)[abs(r[:, None] - r)]
-    return mixing @ (positions / scale) ** r[:, None]
 
 
 def complex_moments(patch: Patch, kernel: Kernel | None, order: int) -> Array:
@@ -97,6 +90,15 @@ def locate_by_moments(
 ) -> tuple[Array, Array]:
     """The (K,) complex places, in the patch's units, and their weights."""
     return prony(power_sums(patch, kernel, 2 * n_roots + SPARE_ORDERS, derivative), n_roots)
+
+
+def identify_kernel(patch: Patch, derivative: int) -> Kernel | None:
+    """The B-spline under which the moments lose rank; None for a round blur, or in noise."""
+    kernels = [None, *(Kernel("bspline", float(degree)) for degree in range(MAX_DEGREE + 1))]
+    sums = (power_sums(patch, kernel, 2 * MAX_COUNTED + 1, derivative) for kernel in kernels)
+    determinants = np.array([np.log(hankel_spectrum(each)).sum() for each in sums])
+    best, second = np.argsort(determinants)[:2]
+    return kernels[best] if determinants[best] < determinants[second] - CLEARLY_LOWER else None
 
 
 def count_by_moments(patch: Patch, kernel: Kernel | None, derivative: int) -> int | None:

@@ -32,12 +32,15 @@ def polynomial_roots(coefficients: Array) -> Array:
     return np.roots(np.r_[leading, coefficients[-2::-1]]).astype(complex)
 
 
-def count_roots(power_sums: Array) -> int | None:
-    """The rank of the sums' Hankel matrix, or None if it is full or noise blurs it."""
+def hankel_spectrum(power_sums: Array) -> Array:
+    """The singular values of the sums' Hankel matrix, relative to the largest."""
     half = len(power_sums) // 2
     values = np.linalg.svd(hankel(power_sums[: half + 1], power_sums[half:]), compute_uv=False)
-    if len(values) < 2 or not values[0]:
-        return None
-    values = np.maximum(values / values[0], np.finfo(float).eps)
+    return np.maximum(values / (values[0] or 1), np.finfo(float).eps)
+
+
+def count_roots(power_sums: Array) -> int | None:
+    """The rank of the sums' Hankel matrix, or None if it is full or noise blurs it."""
+    values = hankel_spectrum(power_sums)
     drops = np.where(values[1:] < ROUNDING, values[:-1] / values[1:], 0)
-    return int(drops.argmax()) + 1 if drops.max() > RANK_GAP else None
+    return int(drops.argmax()) + 1 if drops.max(initial=0) > RANK_GAP else None

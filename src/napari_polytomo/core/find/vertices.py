@@ -14,7 +14,7 @@ from ..progress import Progress, ProgressCallback
 from ..reconstruction import SHAPES, require_vertex_count
 from ..stack import as_stack
 from .analytic import MAX_ROOTS, fit_rational, measure
-from .moments import count_by_moments, locate_by_moments, require_degree
+from .moments import count_by_moments, identify_kernel, locate_by_moments, require_degree
 from .patch import cut_patch
 from .spots import find_spots
 
@@ -43,8 +43,8 @@ def find_vertices(
     n_vertices
         K. If None it is estimated, and the warnings say so.
     kernel
-        "bspline:8" or "gaussian:1.5". If None the blur is taken to be round, and a round blur of
-        any width leaves the answer unchanged.
+        "bspline:8" or "gaussian:1.5". If None, "moments" identifies a B-spline from the data.
+        Otherwise the blur is taken to be round, which at any width leaves the answer unchanged.
     method : "analytic", "moments" or "spots"
         Section IV for noisy data; section III, exact but for noiseless data only; or, for point
         sources, a fit of each spot.
@@ -59,7 +59,10 @@ def find_vertices(
     parsed = None if kernel is None else Kernel.parse(kernel)
     _check(shape, n_vertices, parsed, method)
     report = Progress(progress)
-    views = prepare_views(as_stack(stack), report.part(0, 0.3), shape=shape)
+    # Each spot is fitted alone, so one on the frame's edge spoils no other.
+    views = prepare_views(
+        as_stack(stack), report.part(0, 0.3), shape=shape, keep_cut=method == "spots"
+    )
     views.require_all()
     return locate_vertices(
         views,
@@ -85,17 +88,18 @@ def locate_vertices(
     if method == "spots":
         return find_spots(views, n_vertices, kernel, progress)
     derivative, warnings = DERIVATIVES[shape], list(views.notes)
+    if kernel is None and method == "moments":
+        kernel = identify_kernel(cut_patch(views, 0), derivative)
+        warnings.append(f"No kernel was given. It was taken to be {kernel or 'round'}.")
     if n_vertices is None:
         count = _count_by_rank if method == "moments" else _count_by_fit
         n_vertices = count(views, kernel, derivative, progress.part(0, 0.5))
-        _check(shape, n_vertices, kernel, method)
         warnings.append(
             f"Counted {n_vertices} {_name(shape)}. Faint ones can be missed: give the number if "
             "you know it."
         )
         progress = progress.part(0.5, 1)
-    if kernel is None and method == "moments":
-        warnings.append("No kernel was given, so the blur was taken to be round.")
+    _check(shape, n_vertices, kernel, method)  # Again, with what was estimated.
 
     positions, amplitudes = [], []
     for view in range(len(views.images)):
@@ -152,7 +156,7 @@ def _count_by_rank(views: Views, kernel: Kernel | None, derivative: int, report:
     if max(ranks) < MIN_VERTICES:
         raise PolytomoError(
             f"The moments show no rank of {MIN_VERTICES} or more to count by: that takes exact, "
-            "noiseless samples and their kernel. Give n_vertices, or use another method."
+            "noiseless samples. Give n_vertices, or use another method."
         )
     return max(ranks)
 
@@ -163,7 +167,7 @@ def _count_by_fit(views: Views, kernel: Kernel | None, derivative: int, report: 
     for view in _counting_views(views):
         report(0, "Counting")
         measured.append(measure(cut_patch(views, view), kernel, derivative))
-    previous = np.inf
+    previous = np.full(len(measured), np.inf)
     for count in range(MIN_VERTICES, MAX_COUNTED + 2):
         report((count - MIN_VERTICES) / MAX_COUNTED, "Counting")
         fits = [fit_rational(each, count) for each in measured]

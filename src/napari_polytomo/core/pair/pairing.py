@@ -78,7 +78,8 @@ def pair_vertices(detections: Detections, *, progress: ProgressCallback | None =
     labels[usable[~foreign]] = best.labels[~foreign]
     labels = labels[:, np.argsort(np.where(labels < 0, counts.max(), labels)[0], kind="stable")]
 
-    notes, doubts = list(detections.warnings), []
+    notes = list(detections.warnings)
+    doubts: list[str] = []
     left_over = np.where(foreign, 0, counts[usable] - matched)
     if foreign.any():
         notes.append(
