@@ -41,7 +41,7 @@ class Mode:
 
 
 QUICK = Mode((5, 15, 30), (20,), trials=2, view_trials=1, largest_trials=0, draws=15)
-FULL = Mode(SNRS_DB, (10, 20, 50, 100), trials=12, view_trials=5, largest_trials=3, draws=120)
+FULL = Mode(SNRS_DB, (10, 20, 50, 100), trials=10, view_trials=5, largest_trials=3, draws=120)
 
 
 def plan(mode):
@@ -82,10 +82,12 @@ def run_trial(case, number, peer):
             bound,
         )
     if peer is not None and case.n_views <= PEER_MAX_VIEWS:
+        rotations = peer.estimate(scene.stack)
+        if not np.isfinite(rotations).all():
+            yield Trial(case, "peer", np.nan, np.inf, np.inf, False, bound)
+            return
         # With no vertices to compare, the views alone fix the overall rotation.
-        views = replace(
-            scene.truth, vertices=np.empty((0, 3)), rotations=peer.estimate(scene.stack)
-        )
+        views = replace(scene.truth, vertices=np.empty((0, 3)), rotations=rotations)
         errors = compare(views, scene.truth)
         yield Trial(case, "peer", np.nan, errors.direction, errors.direction_deg, False, bound)
 

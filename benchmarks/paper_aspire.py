@@ -1,7 +1,7 @@
 """ASPIRE's common-lines estimate as a peer for paper.py. Run it where ASPIRE is installed.
 
 For each path of a .npy file on standard input, it replaces the file's centred square images
-with their (J, 3, 3) rotations, rows (u_x, u_y, d), and prints "done".
+with their (J, 3, 3) rotations, rows (u_x, u_y, d) or NaN on failure, and prints "done".
 """
 
 import logging
@@ -27,8 +27,12 @@ def serve():
         source = ArrayImageSource(Image(np.load(path)), pixel_size=1.0)
         # The images come masked and centred, so ASPIRE need do neither.
         solver = CommonlineIRLS(source, n_theta=RAYS, max_shift=0, mask=False, disable_gpu=True)
-        solver.estimate_rotations()
-        np.save(path, np.swapaxes(solver.rotations, 1, 2))
+        try:
+            solver.estimate_rotations()
+            rotations = np.swapaxes(solver.rotations, 1, 2)
+        except np.linalg.LinAlgError:  # Inconsistent common lines can defeat its rounding step.
+            rotations = np.full((source.n, 3, 3), np.nan)
+        np.save(path, rotations)
         print("done", flush=True)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_polytomo.core.geometry import frame_centre
+from napari_polytomo.core.prepare.support import MARGIN_BLOCKS
 from napari_polytomo.core.prepare.views import prepare_views
 from napari_polytomo.core.progress import Progress
 from napari_polytomo.core.stack import as_stack
@@ -48,8 +48,10 @@ def centred_views(stack):
     padded = 2 * round(PADDING * max(views.frame) / 2)
     low = np.r_[: size // 2, -size // 2 : 0]
     images = []
-    for view, centroid in enumerate(views.centroids + frame_centre(views.frame)):
-        spectrum = fft.fft2(views.images[view] * views.mask(view), (padded, padded))
-        spectrum = ndimage.fourier_shift(spectrum, padded // 2 - centroid[::-1])
+    for view, image in enumerate(views.images):
+        # Without the mask's margin, whose noise costs common lines more than its faint tips give.
+        inside = ndimage.distance_transform_edt(views.mask(view)) > MARGIN_BLOCKS * views.block
+        shift = padded // 2 - np.array(ndimage.center_of_mass(image * inside))
+        spectrum = ndimage.fourier_shift(fft.fft2(image * inside, (padded, padded)), shift)
         images.append(fft.ifft2(spectrum[np.ix_(low, low)]).real)
     return np.array(images)
