@@ -381,6 +381,7 @@ def test_faults_in_a_folder(views, tmp_path):
         read_stack(tmp_path)
     for number in (0, 1, 2, 4):
         tifffile.imwrite(tmp_path / f"darkfield{number}.tif", views[number])
+    tifffile.imwrite(tmp_path / "overview.tif", views[0])
     assert "jumps after darkfield2.tif" in read_stack(tmp_path).warnings[0]
     tifffile.imwrite(tmp_path / "darkfield3.tif", views[3, :8])
     with pytest.raises(PolytomoError, match=r"darkfield3\.tif has shape \(8, 16\)"):

@@ -90,7 +90,8 @@ def _wrong(name: str, expected: str) -> PolytomoError:
 def _build(kind: type, plain: Any, name: str, sizes: dict[str, int]) -> Any:
     if not isinstance(plain, dict):
         raise _wrong(name, "a set of named entries")
-    hints, values = get_type_hints(kind), {}
+    hints = get_type_hints(kind)
+    values: dict[str, Any] = {}
     for field in dataclasses.fields(kind):
         where, hint = f"{name}.{field.name}", hints[field.name]
         if field.name not in plain:

@@ -191,7 +191,7 @@ def _read_body(
     body = ["\n" if line.startswith(("# ", "```")) else line for line in lines[start + 1 :]]
     width = max(index for index, cell in enumerate(header) if cell) + 1
     columns: dict[str, list[str]] = {role: [] for role in places}
-    numbers = []
+    numbers: list[int] = []
     for number, row in _rows(body, delimiter, start + 2):
         if not any(row) or row == header:
             continue

@@ -29,9 +29,12 @@ ANGLE_NAMES = ("rotation_angle", "theta", "angle")
 
 
 def holds_views(path: Path) -> bool:
-    """Whether the file follows a layout for tomography."""
-    with h5py.File(path) as file:
-        names = _link_names(file)
+    """Whether the file follows a layout for tomography, or has a fault worth reporting."""
+    try:
+        with _open(path) as file:
+            names = _link_names(file)
+    except PolytomoError:
+        return True
     return "exchange/data" in names or any(name.endswith("/image_key") for name in names)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...core.arrays import Array, Frame
 from ...core.errors import PolytomoError
-from ...core.stack import Stack
+from ...core.stack import MIN_VIEWS, Stack
 from ..faults import reading
 from ..metadata import with_warning
 from ..names import NUMBER, natural_key, some_of
@@ -39,7 +39,7 @@ def list_folder(folder: Path) -> list[Path]:
 
 
 def sort_files(paths: Sequence[Path]) -> tuple[list[Path], dict[str, list[Path]], list[Path]]:
-    """By name alone: the views in natural order, the flats and darks, and the stray files."""
+    """The views in natural order, the flats and darks, and the stray files."""
     paths = sorted(set(paths), key=lambda path: (natural_key(path.stem), path))
     images = [path for path in paths if path.suffix.lower() in ENDINGS]
     homes = {path.parent for path in images}
@@ -47,8 +47,9 @@ def sort_files(paths: Sequence[Path]) -> tuple[list[Path], dict[str, list[Path]]
         path: _field_of(path.stem) or (_field_of(path.parent.name) if len(homes) > 1 else None)
         for path in images
     }
-    if all(roles.values()):  # Then the word means something else, as in dark-field microscopy.
-        roles = dict.fromkeys(images)
+    plain = [path for path in images if not roles[path]]
+    if len(plain) < MIN_VIEWS and not any(_describe(path)[2] for path in plain):
+        roles = dict.fromkeys(images)  # The word names the views, as in dark-field microscopy.
     views = [path for path in images if not roles[path]]
     if views:
         patterns = {path: NUMBER.sub("#", path.stem) + path.suffix.lower() for path in views}
