@@ -48,10 +48,11 @@ def test_derivatives_match_finite_differences(amplitudes):
 
     model, shared, own = differentiate(figure, grid, free_blur=True)
     np.testing.assert_allclose(model, project(figure, grid), atol=1e-12)
-    count, h = shared.shape[-1], 5e-4
-    for column, step in zip(np.c_[shared, own].T, h * np.eye(count + 4), strict=True):
+    count, h = shared.shape[1], 5e-4
+    columns = np.concatenate([shared, own], axis=1).swapaxes(0, 1)
+    for column, step in zip(columns, h * np.eye(count + 4), strict=True):
         slope = (moved(step[:count], step[count:]) - moved(-step[:count], -step[count:])) / (2 * h)
-        np.testing.assert_allclose(column.T, slope, atol=2e-3 * abs(slope).max() + 1e-9)
+        np.testing.assert_allclose(column, slope, atol=2e-3 * abs(slope).max() + 1e-9)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -1,4 +1,4 @@
-"""Other poses for each view of point sources: a way out of a wrong one, and a test of a right one."""
+"""Other poses for each view of point sources: to mend a wrong one, or to test a right one."""
 
 from dataclasses import replace
 

@@ -8,7 +8,7 @@ from scipy.fft import irfft, next_fast_len, rfft
 from ..arrays import Array
 from ..fit.blur import widened
 from ..kernel import Kernel
-from ..least_squares import NormalEquations, minimise
+from ..least_squares import NormalEquations, damped, minimise
 from ..progress import Progress
 from .model import Figure, differentiate, project
 from .sinogram import MIN_VERTICES, Sinogram, convex_rim
@@ -22,9 +22,9 @@ VIEWS_AT_ONCE = 16
 def linearise(figure: Figure, sinogram: Sinogram, free_blur: bool = False) -> NormalEquations:
     """The weighted normal equations, in the parameters of `differentiate`."""
     model, shared, own = differentiate(_as_seen(figure, sinogram), sinogram.grid, free_blur)
-    weights = 1 / sinogram.noise[:, None, None]
-    residual = (sinogram.data - model) * weights[..., 0]
-    return NormalEquations.from_jacobians(residual, shared * weights, own * weights)
+    columns = np.concatenate([shared, own, (sinogram.data - model)[:, None]], axis=1)
+    products = columns @ columns.mT / sinogram.noise[:, None, None] ** 2
+    return NormalEquations.from_products(products, shared.shape[1])
 
 
 def fit_figure(
@@ -124,17 +124,17 @@ def _scan(figure: Figure, coarse: Sinogram) -> Array:
 
 def _fit_poses(figure: Figure, sinogram: Sinogram, steps: int) -> Figure:
     """Damped steps in the poses alone. The views are independent, so each keeps only its gains."""
-    figure, _ = with_levels(figure, sinogram)
-    equations = linearise(figure, sinogram)
-    length = np.ones((len(figure.views), 1))
-    for _ in range(steps):
-        alone = replace(equations, coupling=0 * equations.coupling)
-        trial = replace(figure, views=figure.views + length * alone.step(1e-6)[1])
-        better = (with_levels(trial, sinogram)[1] < equations.costs)[:, None]
-        figure = replace(figure, views=np.where(better, trial.views, figure.views))
-        length = np.where(better, 1, length / 4)
-        equations = linearise(figure, sinogram)
-    return figure
+    trial, _ = with_levels(figure, sinogram)
+    best, moves = trial.views.copy(), np.zeros_like(trial.views)
+    costs = np.full(len(best), np.inf)
+    for _ in range(steps + 1):
+        equations = linearise(trial, sinogram)
+        better = equations.costs < costs
+        best[better], costs[better] = trial.views[better], equations.costs[better]
+        fresh = np.linalg.solve(damped(equations.own, 1e-6), equations.own_gradient[..., None])
+        moves = np.where(better[:, None], fresh[..., 0], moves / 4)
+        trial = replace(figure, views=best + moves)
+    return replace(figure, views=best)
 
 
 def _as_seen(figure: Figure, sinogram: Sinogram) -> Figure:

@@ -60,7 +60,10 @@ def detector(width: int) -> Array:
 
 def blurred(kernel: Kernel, offsets: Array, order: int) -> Array:
     """The kernel's slope (`order` −1), itself (0), or its integral (1, a step; 2, a ramp)."""
-    values = np.zeros_like(offsets) if order < 1 else (offsets > 0) * offsets ** (order - 1)
+    if order == 2:
+        values = np.maximum(offsets, 0)
+    else:
+        values = (offsets > 0).astype(float) if order == 1 else np.zeros_like(offsets)
     near = abs(offsets) < kernel.reach
     x = offsets[near]
     if kernel.family == "bspline":
@@ -84,7 +87,7 @@ def project(figure: Figure, grid: Array) -> Array:
 
 
 def differentiate(figure: Figure, grid: Array, free_blur: bool) -> tuple[Array, Array, Array]:
-    """The (J, N) model and its (J, N, P) shared and (J, N, 4) own derivatives.
+    """The (J, N) model and its (J, P, N) shared and (J, 4, N) own derivatives.
 
     The shared parameters are all x, all y, any amplitudes and, with `free_blur`, the Gaussian
     kernel's variance. The own ones are the columns of ``figure.views``.
@@ -118,9 +121,9 @@ def differentiate(figure: Figure, grid: Array, free_blur: bool) -> tuple[Array, 
     angles, _, gains, background = figure.views.T[..., None]
     cos, sin = np.cos(angles)[..., None], np.sin(angles)[..., None]
     shared = np.concatenate([across * cos - along * sin, across * sin + along * cos, *extra], 1)
-    turning = across * depths[..., None] - along * figure.in_views()[0][..., None]
-    own = [gains * turning.sum(axis=1), gains * across.sum(axis=1), unit, np.ones_like(unit)]
-    return gains * unit + background, gains[..., None] * shared.mT, np.stack(own, axis=-1)
+    turning = (depths[:, None] @ across - figure.in_views()[0][:, None] @ along)[:, 0]
+    own = [gains * turning, gains * across.sum(axis=1), unit, np.ones_like(unit)]
+    return gains * unit + background, gains[..., None] * shared, np.stack(own, axis=1)
 
 
 def render_2d(result: PlanarReconstruction) -> Array:
