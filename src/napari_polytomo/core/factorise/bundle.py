@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..least_squares import NormalEquations, minimise
-from .bundle_model import ANGLE, N_OWN, N_RIG, PERSPECTIVE, TILT, Bundle
+from .bundle_model import ACROSS, ANGLE, N_OWN, N_RIG, PERSPECTIVE, TILT, WOBBLE, Bundle
 
 Tick = Callable[[], object]
 """Called often, to report progress."""
@@ -56,6 +56,8 @@ class Adjustment:
         Likewise for each view's own parameters.
     expected_angles : (J,) array or 0
         The centre of the angles' prior, if its width is finite.
+    jolted : (J,) booleans or False
+        Views whose shift is free although the stage is otherwise steady.
     """
 
     bundle: Bundle
@@ -67,6 +69,7 @@ class Adjustment:
     rig_widths: Array
     view_widths: Array
     expected_angles: Array | float = 0.0
+    jolted: Array | bool = False
 
     @classmethod
     def begin(cls, bundle: Bundle, positions: Array, model: str) -> "Adjustment":
@@ -112,6 +115,13 @@ class Adjustment:
         return departures
 
     @property
+    def widths(self) -> Array:
+        """(J, 5) `view_widths` for each view."""
+        widths = np.tile(self.view_widths, (len(self.seen), 1))
+        widths[self.jolted, ACROSS:WOBBLE] = self.view_widths[ACROSS:WOBBLE].max() + self.extent
+        return widths
+
+    @property
     def levers(self) -> Array:
         """(5,) about how many px a unit of each view parameter moves a marker."""
         return np.array([self.extent, 1, 1, self.extent, self.extent])
@@ -141,13 +151,13 @@ class Adjustment:
         gradient = np.r_[summed[..., -1].ravel(), products[:, rig, -1].sum(axis=0)]
 
         values, precision = np.r_[self.bundle.markers.ravel(), self.bundle.rig], self._precision()
-        departures, own_precision = self.departures, self.view_widths**-2.0
+        departures, own_precision = self.departures, self.widths**-2.0
         pull = precision @ values
         return NormalEquations(
-            products[:, -1, -1] + departures**2 @ own_precision + values @ pull / n_views,
+            products[:, -1, -1] + (departures**2 * own_precision).sum(1) + values @ pull / n_views,
             shared + precision,
             gradient - pull,
-            products[:, own, own] + np.diag(own_precision),
+            products[:, own, own] + own_precision[..., None] * np.eye(N_OWN),
             products[:, own, -1] - own_precision * departures,
             np.concatenate([coupling.reshape(n_views, N_OWN, size), products[:, own, rig]], axis=2),
         )
@@ -162,9 +172,9 @@ class Adjustment:
 
     @property
     def freedoms(self) -> Array:
-        """(5,) how many of the J values of each view parameter the data, not the prior, decide."""
+        """(J, 5) how far the data, and not the prior, decide each view parameter; 0 to 1."""
         variances = np.einsum("jqq->jq", self.covariance[1])
-        return np.clip(1 - variances / self.view_widths**2, 0, 1)[self.placed].sum(axis=0)
+        return np.clip(1 - variances / self.widths**2, 0, 1) * self.placed[:, None]
 
     @property
     def redundancy(self) -> float:
@@ -179,8 +189,10 @@ class Adjustment:
             self.noise
         )
         loose = np.isfinite(self.view_widths)
-        widths = self.view_widths[loose]
-        information = self.equations.own[:, loose][:, :, loose] * np.outer(widths, widths)
+        widths = self.widths[:, loose]
+        information = (
+            self.equations.own[:, loose][:, :, loose] * widths[:, None] * widths[..., None]
+        )
         prior = ((self.departures[:, loose] / widths) ** 2).sum()
         return float(data + prior + np.linalg.slogdet(information)[1].sum())
 
@@ -201,7 +213,9 @@ class Adjustment:
         noise = spread * np.sqrt(2 * len(misses) / max(self.redundancy, 1))
         noise = max(float(noise), MIN_NOISE * self.extent)
         # MacKay's update: the spread of the departures, over how many of them are really free.
-        widths = np.sqrt((self.departures**2).sum(axis=0) / np.maximum(self.freedoms, 1e-3))
+        usual = self.widths == self.view_widths
+        freedoms = np.maximum(self.freedoms.sum(axis=0, where=usual), 1e-3)
+        widths = np.sqrt((self.departures**2).sum(axis=0, where=usual) / freedoms)
         widths = np.maximum(widths, MIN_WIDTH * noise / self.levers)
         widths[ANGLE] = self.view_widths[ANGLE]
         weights = self.seen * robust_weights(self.misses / noise) if robust else self.weights

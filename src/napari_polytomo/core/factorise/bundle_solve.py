@@ -9,7 +9,7 @@ from ..progress import Progress
 from .bundle import Adjustment, Tick
 from .bundle_model import ANGLE
 from .bundle_start import starts
-from .bundle_views import mend_views
+from .bundle_views import find_jolts, mend_views
 
 MIN_MARKERS_PER_VIEW = 2
 MIN_VIEWS_PER_MARKER = 2
@@ -17,6 +17,8 @@ OUTLIER = 5.0  # Times the noise; Gaussian errors pass it four times in a millio
 NEGLIGIBLE = 1e-3  # Of the extent: so small a residual is never an outlier.
 # Most reconstruction programs cannot use a leaning axis, so it must cut the noise by this factor.
 LEAN = 1.2
+PLENTY, CLOSE_FIT, AGREEMENT_DEG = 500, 0.01, 0.05  # Sightings; of the extent; rms.
+DECISIVE = 1.5  # A factor on the noise that no model gains by mimicking deformation.
 EVIDENCE = 25.0  # In −2 log likelihood; chance gives four more parameters about 4.
 
 
@@ -55,20 +57,41 @@ def solve_bundle(
     for start in starts(positions, nominal, lambda: ticker(0.14 * len(fits))()):
         tick = ticker(0.14 * len(fits))
         fits.append(mend_views(start.settled(tick, rounds=3), tick).settled(tick, rounds=4))
+        if len(fits) > 1 and _is_confirmed(*sorted(fits, key=lambda fit: fit.score)[:2]):
+            break
     tick = ticker(0.8)
     cone = min(fits, key=lambda fit: fit.score)
-    cone = mend_views(cone, tick).settled(tick, rounds=12)
+    cone = find_jolts(mend_views(cone, tick).settled(tick, rounds=8), tick).settled(tick, rounds=8)
     leaning = cone.with_model("leaning").settled(tick, rounds=12)
     parallel = leaning.with_model("parallel").settled(tick, rounds=12)
 
-    evidence = EVIDENCE * correlation_factor(cone) ** 2
-    leans = parallel.score - leaning.score > evidence and parallel.noise > LEAN * leaning.noise
+    leans = _is_needed(leaning, parallel) and parallel.noise > LEAN * leaning.noise
     flat = "leaning" if leans else "parallel"
-    supported = "cone" if min(leaning.score, parallel.score) - cone.score > evidence else flat
+    supported = "cone" if _is_needed(cone, leaning) and _is_needed(cone, parallel) else flat
     model = {"auto": supported, "parallel": flat, "cone": "cone"}[beam]
     fit = {"cone": cone, "leaning": leaning, "parallel": parallel}[model]
     rivals = tuple(rival.bundle.angles for rival in fits if rival.score < cone.score + EVIDENCE)
     return Solution(finish(fit, ticker(0.9)), model, supported, fit.noise / cone.noise, rivals)
+
+
+def _is_needed(richer: Adjustment, simpler: Adjustment) -> bool:
+    """Whether a richer model gains more than chance, or than a specimen's deformation, gives."""
+    gain = simpler.score - richer.score
+    beyond_doubt = simpler.noise > DECISIVE * richer.noise
+    return gain > EVIDENCE * (1 if beyond_doubt else correlation_factor(richer) ** 2)
+
+
+def _is_confirmed(best: Adjustment, second: Adjustment) -> bool:
+    """Whether two starts agree on so much well-fitted data that no more need be tried."""
+    plenty = best.seen.sum() >= PLENTY and best.noise < CLOSE_FIT * best.extent
+    return bool(plenty and angle_gap_deg(best.bundle.angles, second.bundle.angles) < AGREEMENT_DEG)
+
+
+def angle_gap_deg(angles: Array, others: Array) -> float:
+    """The rms difference of two sets of radians, whatever their zero and sense."""
+    turns = (np.exp(1j * (sense * angles - others)) for sense in (1, -1))
+    best = max(turns, key=lambda turn: abs(turn.sum()))
+    return float(np.degrees(np.sqrt(np.mean(np.angle(best * np.conj(best.sum())) ** 2))))
 
 
 def finish(fit: Adjustment, tick: Tick) -> Adjustment:

@@ -10,10 +10,12 @@ from .bundle import Adjustment, Tick, robust_loss, robust_weights
 from .bundle_model import ACROSS, N_OWN, WOBBLE, Bundle
 
 SEARCH_ANGLES = np.radians(np.arange(0, 360, 4.0))
+JOLT = 20.0  # In −2 log likelihood: what it takes to believe that a steady stage jumped.
+MIN_JOLT_MARKERS = 4  # With fewer, an outlier would pass for a jump.
 SEARCH_CHUNK = 500_000  # Residuals held at once.
 
 
-def search_views(bundle: Bundle, positions: Array, seen: Array, pull: float = 0.0) -> Array:
+def search_views(bundle: Bundle, positions: Array, seen: Array, pull: Array | float = 0.0) -> Array:
     """(2, J, 5) the best and the second-best pose of each view, from all round the circle.
 
     Medians and absolute values make this proof against outliers. `pull`, from 0 to about 1, is
@@ -30,7 +32,7 @@ def search_views(bundle: Bundle, positions: Array, seen: Array, pull: float = 0.
         rows = np.arange(len(offsets))
         shifts = np.nan_to_num(offsets[rows, ..., seen[chunk].sum(axis=1) // 2])
         costs = np.nansum(abs(offsets - shifts[..., None]), axis=(2, 3))
-        costs += pull * abs(shifts).sum(axis=-1)
+        costs += np.broadcast_to(pull, len(seen))[chunk, None] * abs(shifts).sum(axis=-1)
         is_minimum = (costs <= np.roll(costs, 1, axis=1)) & (costs <= np.roll(costs, -1, axis=1))
         ranked = np.lexsort((costs, ~is_minimum), axis=1)[:, :2].T
         poses[:, chunk, 0] = SEARCH_ANGLES[ranked]
@@ -41,15 +43,15 @@ def search_views(bundle: Bundle, positions: Array, seen: Array, pull: float = 0.
 def polish_views(
     bundle: Bundle, positions: Array, weights: Array, widths: Array, iterations: int = 4
 ) -> Bundle:
-    """Fit the views alone. `weights` (J, K) are inverse variances, and `widths` (5,) the prior."""
+    """Fit the views alone. `weights` (J, K) are inverse variances, and `widths` the prior's."""
     roots, precision = np.sqrt(weights)[:, None, None], widths**-2.0
 
     def linearise(state: Bundle) -> NormalEquations:
         own = (state.linearised(positions)[:, -N_OWN - 1 :] * roots).reshape(len(roots), 6, -1)
         products = own @ own.transpose(0, 2, 1)
-        products[:, :-1, :-1] += np.diag(precision)
+        products[:, :-1, :-1] += precision[..., None] * np.eye(N_OWN)
         products[:, :-1, -1] -= precision * state.views
-        products[:, -1, -1] += state.views**2 @ precision
+        products[:, -1, -1] += (state.views**2 * precision).sum(axis=1)
         return NormalEquations.from_products(products, 0)
 
     def advance(state: Bundle, _: Array, own: Array) -> Bundle:
@@ -63,22 +65,17 @@ def polish_views(
 
 def rival_poses(fit: Adjustment, tick: Tick) -> tuple[Array, Array]:
     """(3, J, 5) poses and their (3, J) costs: each view's present one, then two from a search."""
-    steady = min(fit.noise / fit.view_widths[ACROSS], 1)
+    steady = np.minimum(fit.noise / fit.widths[:, ACROSS], 1)
     poses = [fit.bundle.views]
     for views in search_views(fit.bundle, fit.positions, fit.seen, steady):
         trial = replace(fit, bundle=replace(fit.bundle, views=views))
         for scale in (max(fit.noise, fit.extent / 50), fit.noise):
             tick()
             weights = fit.seen * robust_weights(trial.misses / scale) / fit.noise**2
-            bundle = polish_views(trial.bundle, fit.positions, weights, fit.view_widths, 2)
+            bundle = polish_views(trial.bundle, fit.positions, weights, fit.widths, 2)
             trial = replace(fit, bundle=bundle)
         poses.append(trial.bundle.views)
-    costs = [
-        robust_loss(replace(fit, bundle=replace(fit.bundle, views=views)).misses / fit.noise).sum(1)
-        + views**2 @ fit.view_widths**-2.0
-        for views in poses
-    ]
-    return np.array(poses), np.array(costs)
+    return np.array(poses), np.array([_view_costs(fit, views) for views in poses])
 
 
 def mend_views(fit: Adjustment, tick: Tick) -> Adjustment:
@@ -88,6 +85,22 @@ def mend_views(fit: Adjustment, tick: Tick) -> Adjustment:
     views = poses[costs.argmin(axis=0), np.arange(costs.shape[1])]
     fit = replace(fit, bundle=replace(fit.bundle, views=views))
     return replace(fit, weights=fit.seen * robust_weights(fit.misses / fit.noise))
+
+
+def find_jolts(fit: Adjustment, tick: Tick) -> Adjustment:
+    """Free the shift of each view that fits far better so, lest a jump be taken for a turn."""
+    loose = replace(fit, jolted=fit.seen.sum(axis=1) >= MIN_JOLT_MARKERS)
+    poses, costs = rival_poses(loose, tick)
+    jolted = costs.min(axis=0) + JOLT < _view_costs(fit, fit.bundle.views)
+    best = poses[costs.argmin(axis=0), np.arange(len(jolted))]
+    views = np.where(jolted[:, None], best, fit.bundle.views)
+    fit = replace(fit, bundle=replace(fit.bundle, views=views), jolted=jolted & loose.jolted)
+    return replace(fit, weights=fit.seen * robust_weights(fit.misses / fit.noise))
+
+
+def _view_costs(fit: Adjustment, views: Array) -> Array:
+    misses = replace(fit, bundle=replace(fit.bundle, views=views)).misses
+    return robust_loss(misses / fit.noise).sum(axis=1) + ((views / fit.widths) ** 2).sum(axis=1)
 
 
 def triangulate(bundle: Bundle, positions: Array, weights: Array, rounds: int = 3) -> Bundle:

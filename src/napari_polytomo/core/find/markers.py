@@ -81,7 +81,6 @@ def recover_markers(
     centre, diameter = frame_centre(stack.frame), appearance.diameter
     expected = calibration.geometry.project(calibration.markers)
     inside = (abs(expected) < centre).all(axis=-1) & calibration.used.any(axis=0)
-    inside[list(calibration.excluded_views)] = False
     positions = calibration.tracks.positions.copy()
     for view in np.flatnonzero((inside & ~calibration.used).any(axis=1)):
         progress(view / len(positions), "Recovering missed markers")

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..calibration import POLARITIES
 from ..errors import PolytomoError, require_choice
-from ..prepare.radiographs import binned, flat_fielded, holds_counts, remove_spikes
+from ..prepare.radiographs import binned, flat_fielded, holds_counts
 from ..progress import Progress
 from ..stack import Stack
 from .markers_fit import CONTRAST, SIZE, Patches, Shadow, fit_balls, with_neighbours
@@ -51,7 +51,7 @@ def estimate_appearance(
     polarities = POLARITIES if polarity is None else (polarity,)
     diameters = _trial_diameters(min(stack.frame)) if diameter is None else [diameter]
     corrections: dict[str, Correction] = {}
-    trials: dict[tuple[str, float], list[_Spots]] = {}
+    trials: dict[tuple[str, float], list[tuple[int, _Spots]]] = {}
     for count, view in enumerate(views):
         image = np.asarray(stack.data[view])
         corrections = corrections or _corrections(stack, image, polarities, logarithm)
@@ -60,7 +60,7 @@ def estimate_appearance(
             for size in diameters:
                 progress(0.9 * count / len(views), "Estimating the markers' size and polarity")
                 while size / factor >= 8:
-                    level, factor = remove_spikes(binned(level, 2)), factor * 2
+                    level, factor = binned(level, 2), factor * 2
                 spots = _spots(level, size / factor / 2, factor)
                 trials.setdefault((name, size), []).append((view, spots))
     scores = {key: sum(spots.merits.sum() for _, spots in found) for key, found in trials.items()}
@@ -108,18 +108,17 @@ def _corrections(
     for polarity in polarities:
         correction = Correction(polarity, flat=stack.flat, dark=stack.dark)
         wanted = polarity == "dark" and holds_counts(values) if logarithm is None else logarithm
+        level, unit = middle, spread
         if wanted and high > 0:
-            level = float(np.log(high))
-            corrections[polarity] = replace(
-                correction, softening=SOFTENING * float(high), level=level
-            )
-        else:
-            corrections[polarity] = replace(correction, level=float(middle), unit=spread)
+            softening = SOFTENING * float(high)
+            level, unit = np.log(max(middle, 0) + softening), np.log1p(spread / high)
+            correction = replace(correction, softening=softening)
+        corrections[polarity] = replace(correction, level=float(level), unit=float(unit))
     return corrections
 
 
 def _spots(image: Array, radius: float, factor: int) -> _Spots:
-    positions, peaks, significance = blob_peaks(image, radius, 0, N_CANDIDATES)
+    positions, peaks, significance = blob_peaks(image, radius, N_CANDIDATES, CHANCE)
     if not len(peaks):
         return _Spots(np.empty((0, 4)), np.empty(0))
     shadow, units = Shadow(radius, softness=0.3, misfit=0.03), peaks / PEAK_PER_CONTRAST

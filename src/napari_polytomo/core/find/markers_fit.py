@@ -14,16 +14,19 @@ X, Y, CONTRAST, SIZE = range(4)
 SIZE_WIDTH = 0.2  # Prior on SIZE; a cone beam magnifies near markers by about this much.
 EDGE_SPACING = 1.25  # px between the knots of an edge's profile.
 MAX_NEIGHBOURS = 3
+SETTLED = 0.05  # Convergence is quadratic, so a step that gains less than this share is the last.
 
 
 @dataclass(frozen=True)
 class Shadow:
     """A ball's image: the chord through a sphere, with its rim softened.
 
+    At r times `scale` from the centre it is proportional to √log(1 + exp((1 − r²) / softness)).
+
     Attributes
     ----------
     radius
-        px
+        Of the sharp sphere that is as wide at half height, px.
     softness
         From near 0, a sharp sphere, to about 1, nearly a Gaussian.
     misfit
@@ -35,16 +38,15 @@ class Shadow:
     misfit: float = 0.05
 
     @property
+    def scale(self) -> float:
+        """The profile's unit of length, px."""
+        quarter = np.logaddexp(0, 1 / self.softness) / 4
+        return float(self.radius * np.sqrt(0.75 / (1 - self.softness * np.log(np.expm1(quarter)))))
+
+    @property
     def reach(self) -> float:
         """The radius of a patch, which leaves a ring of background around the ball."""
         return 1.4 * self.radius + 2.2
-
-    def profile(self, squared: Array) -> tuple[Array, Array]:
-        """The shadow, and its derivative, at these squared distances in radii."""
-        inside = np.exp(np.maximum((1 - squared) / self.softness, -30))
-        peak = float(np.logaddexp(0, 1 / self.softness))
-        height = np.sqrt(np.log1p(inside) / peak)
-        return height, inside / ((1 + inside) * height) * (-0.5 / (self.softness * peak))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +64,9 @@ class Patches:
         centres, offsets = np.rint(positions).astype(int), _disc(round(reach, 1))
         x, y = centres[:, :1] + offsets[0], centres[:, 1:] + offsets[1]
         columns, rows = np.clip(x, 0, image.shape[1] - 1), np.clip(y, 0, image.shape[0] - 1)
-        values = image[rows, columns]
+        values = image[rows, columns].astype(float)
         values = values - values.mean(axis=1, keepdims=True)
-        return cls(centres, offsets.astype(np.float32), values, (x == columns) & (y == rows))
+        return cls(centres, offsets.astype(float), values, (x == columns) & (y == rows))
 
     def __getitem__(self, index: Array) -> "Patches":
         return Patches(self.centres[index], self.offsets, self.values[index], self.valid[index])
@@ -76,11 +78,10 @@ class Patches:
     def edge(self, normals: Array) -> Array:
         """(N, B, P) basis of a background with any profile along (N, 2) unit normals."""
         count = int(np.ceil(self.offsets.max() / EDGE_SPACING))
-        knots = np.arange(-count, count + 1, dtype=np.float32)[:, None]
-        normals = normals.astype(np.float32)
+        knots = np.arange(-count, count + 1)[:, None]
         across, along = normals @ self.offsets, normals[:, ::-1] @ (self.offsets * [[1], [-1]])
         hats = np.maximum(1 - abs(across[:, None] / EDGE_SPACING - knots), 0)
-        return np.concatenate([hats, along[:, None]], axis=1, dtype=np.float32)
+        return np.concatenate([hats, along[:, None]], axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,58 +106,45 @@ class BallFit:
 def fit_balls(
     patches: Patches, starts: Array, background: Array, shadow: Shadow, iterations: int = 4
 ) -> BallFit:
-    """Fit (N, M, 4) balls, NaN where absent, over a background with this (N, B, P) basis.
+    """Fit (N, M, 4) balls, the absent ones last and NaN, over this (N, B, P) background basis.
 
     The image is in units of a typical ball's peak.
     """
+    from .markers_kernels import shadow_products
+
     n_patches, n_balls = starts.shape[:2]
     size, present = 4 * n_balls, np.isfinite(starts[..., :1])
-    origins = np.c_[patches.centres, np.zeros((n_patches, 2))][:, None]
+    origins = np.zeros((n_patches, 1, 4))
+    origins[:, 0, :2] = patches.centres
     first = np.where(present, starts - origins, 0)
-    expected = np.where([True, True, False, False], first, [0, 0, 1, 0]).reshape(n_patches, size)
+    expected = (first * [1, 1, 0, 0] + [0, 0, 1, 0] * present).reshape(n_patches, size)
     # Misfit is correlated between pixels, so the priors count for more than white noise implies.
-    widths = np.tile([shadow.radius, shadow.radius, 1, SIZE_WIDTH], n_balls)
+    widths = np.array([shadow.radius, shadow.radius, 1, SIZE_WIDTH] * n_balls)
     precision = (2 * shadow.misfit / widths) ** 2
-    limits = np.tile([shadow.radius / 2, shadow.radius / 2, np.inf, 0.2], n_balls)
+    limits = np.array([shadow.radius / 2, shadow.radius / 2, np.inf, 0.2] * n_balls)
 
-    mask = (present & patches.valid[:, None]).astype(np.float32)
-    basis = background * patches.valid[:, None]
-    values = patches.values * patches.valid
     # The background is linear, so it is projected out and never stepped.
-    gram = (basis @ basis.transpose(0, 2, 1)).astype(float) + 1e-4 * np.eye(basis.shape[1])
-    dual = np.linalg.inv(gram).astype(np.float32) @ basis
+    basis = np.ascontiguousarray(background * patches.valid[:, None], float)
+    gram = basis @ basis.transpose(0, 2, 1) + 1e-6 * np.eye(basis.shape[1])
+    data = (present.sum(axis=(1, 2)), patches.offsets, patches.values, patches.valid, basis)
+    model = (np.linalg.inv(gram) @ basis, shadow.scale, shadow.softness)
+    prior = np.diag(np.r_[precision, 0])
 
-    def columns_at(state: Array) -> Array:
-        x, y, contrast, log_size = (
-            state.reshape(n_patches, n_balls, 4, 1).astype("f4").swapaxes(0, 2).swapaxes(1, 2)
-        )
-        scale = np.exp(-2 * log_size) / np.float32(shadow.radius**2)
-        dx, dy = patches.offsets[0] - x, patches.offsets[1] - y
-        squared = (dx * dx + dy * dy) * scale
-        height, slope = shadow.profile(squared)
-        slope *= -2 * contrast * mask
-        columns = np.empty((n_patches, size + 1, values.shape[1]), np.float32)
-        columns[:, X:size:4], columns[:, Y:size:4] = slope * scale * dx, slope * scale * dy
-        columns[:, CONTRAST:size:4], columns[:, SIZE:size:4] = height * mask, slope * squared
-        columns[:, -1] = values - (contrast * columns[:, CONTRAST:size:4]).sum(axis=1)
-        return columns - (columns @ dual.transpose(0, 2, 1)) @ basis
-
-    def linearise(state: Array) -> NormalEquations:
-        columns = columns_at(state)
-        products = (columns @ columns.transpose(0, 2, 1)).astype(float)
-        products[:, :-1, :-1] += np.diag(precision)
-        products[:, :-1, -1] -= precision * (state - expected)
-        products[:, -1, -1] += (state - expected) ** 2 @ precision
+    def linearise(state: BallFit) -> NormalEquations:
+        products = shadow_products(state.balls, *data, *model, state.residuals) + prior
+        departures = state.balls.reshape(n_patches, size) - expected
+        products[:, :-1, -1] -= precision * departures
+        products[:, -1, -1] += departures**2 @ precision
         return NormalEquations.from_products(products, 0)
 
-    def advance(state: Array, _: Array, steps: Array) -> Array:
+    def advance(state: BallFit, _: Array, steps: Array) -> BallFit:
         # Shortening each patch's step on its own keeps one false candidate from stalling all.
-        return state + steps / np.maximum(abs(steps / limits).max(axis=1, keepdims=True), 1)
+        steps = steps / np.maximum(abs(steps / limits).max(axis=1, keepdims=True), 1)
+        return BallFit(state.balls + steps.reshape(first.shape), np.empty(patches.values.shape))
 
-    options = {"iterations": iterations, "tolerance": 2e-3}
-    state, _ = minimise(first.reshape(n_patches, size), linearise, advance, **options)
-    balls = np.where(present, state.reshape(starts.shape) + origins, np.nan)
-    return BallFit(balls, columns_at(state)[:, -1])
+    start = BallFit(np.ascontiguousarray(first), np.empty(patches.values.shape))
+    fit, _ = minimise(start, linearise, advance, iterations=iterations, tolerance=SETTLED)
+    return BallFit(np.where(present, fit.balls + origins, np.nan), fit.residuals)
 
 
 def with_neighbours(balls: Array, shadow: Shadow) -> Array:

@@ -3,16 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from ..arrays import Array
-from ..prepare.radiographs import binned, flat_fielded, remove_spikes
+from ..prepare.radiographs import binned, flat_fielded
 from .markers_fit import CONTRAST, SIZE, BallFit, Patches, Shadow, fit_balls, with_neighbours
 
 MAX_MARKERS = 400  # In a view; the strongest are kept.
 SEARCH_RADIUS = 1.7  # px; the search runs on an image binned down to balls no smaller than this.
 PEAK_PER_CONTRAST = 0.2  # What `blob_peaks` gives for a ball of unit peak, about.
-MIN_SIGNIFICANCE = 4.0  # Of a candidate, in standard deviations of the background's curvature.
+MIN_SIGNIFICANCE = 4.0  # Of a candidate, in medians of the background's curvature.
 MIN_CONTRAST = 0.35  # Of the typical marker's.
 MAX_SIZE_CHANGE = np.log(1.6)
 PLAIN_STRUCTURE = 0.025  # Of the peak: residuals below this need no edge or second ball.
@@ -46,13 +45,17 @@ class Correction:
     unit: float = 1.0
 
     def __call__(self, image: Array) -> Array:
+        from .markers_kernels import without_spikes
+
         values = flat_fielded(binned(image, self.binning), self.flat, self.dark)
         if self.softening is not None:
-            values = np.log(np.maximum(values, 0, out=values) + self.softening)
+            np.maximum(values, 0, out=values)
+            np.log(np.add(values, self.softening, out=values), out=values)
         values -= self.level
         values /= -self.unit if self.polarity == "dark" else self.unit
         # The clip keeps the squares of absurd pixels within single precision.
-        return remove_spikes(np.clip(values, -1e6, 1e6, out=values).astype(np.float32, copy=False))
+        np.clip(values, -1e6, 1e6, out=values)
+        return without_spikes(np.ascontiguousarray(values, np.float32))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,22 +79,23 @@ class Appearance:
         positions, peaks, _ = blob_peaks(
             binned(working, factor),
             self.shadow.radius / factor,
-            MIN_CONTRAST * PEAK_PER_CONTRAST * 0.8,
             MAX_MARKERS,
+            MIN_SIGNIFICANCE,
+            floor=0.8 * MIN_CONTRAST * PEAK_PER_CONTRAST,
         )
         if not len(peaks):
             return np.empty((0, 3))
         starts = np.c_[unbinned(positions, factor), peaks / PEAK_PER_CONTRAST, np.zeros(len(peaks))]
-        balls = self._measure(working, starts, may_split=True)
+        balls = self._measure(working, starts, blind=True)
         return self._in_raw_pixels(_distinct(balls[np.isfinite(balls[:, 0])], self.shadow))
 
     def confirm(self, image: Array, expected: Array) -> Array:
         """(n, 3) as `find`, for markers expected at (n, 2) pixel positions; NaN where absent."""
         positions = (expected + 0.5) / self.correction.binning - 0.5
         starts = np.c_[positions, np.ones(len(positions)), np.zeros(len(positions))]
-        return self._in_raw_pixels(self._measure(self.correction(image), starts, may_split=False))
+        return self._in_raw_pixels(self._measure(self.correction(image), starts, blind=False))
 
-    def _measure(self, working: Array, starts: Array, may_split: bool) -> Array:
+    def _measure(self, working: Array, starts: Array, blind: bool) -> Array:
         """The (N, 4) fitted balls, NaN if implausible, then any that were hiding beside them."""
         shadow = self.shadow
         patches = Patches.around(working, starts[:, :2], shadow.reach)
@@ -108,7 +112,7 @@ class Appearance:
             misfit[odd[better]] = on_edge.misfit[better]
             structure[odd[better]] = on_edge.structure[better]
         mass = fit.balls[:, 0, CONTRAST] * np.exp(2 * fit.balls[:, 0, SIZE])
-        heavy = np.flatnonzero((mass > 1.25) & (structure > plain / 2) & may_split)
+        heavy = np.flatnonzero((mass > 1.25) & (structure > plain / 2) & blind)
         if len(heavy):
             pair = _fit_pair(
                 patches[heavy], BallFit(fit.balls[heavy], fit.residuals[heavy]), shadow
@@ -122,8 +126,12 @@ class Appearance:
             )
             balls[heavy[better]], hidden = first[better], second[better]
             structure[heavy[better]] = pair.structure[better]
+        # Where a marker is expected, half the contrast will do if it stands clear of the noise.
+        faintest = np.clip(
+            MIN_SIGNIFICANCE * misfit / shadow.radius, MIN_CONTRAST / 2, MIN_CONTRAST
+        )
         plausible = (
-            (balls[:, CONTRAST] > MIN_CONTRAST)
+            (balls[:, CONTRAST] > (MIN_CONTRAST if blind else faintest))
             & (abs(balls[:, SIZE]) < MAX_SIZE_CHANGE)
             & (structure < max(0.1, 3 * self.structure) * balls[:, CONTRAST])
             & (np.hypot(*(balls - starts)[:, :2].T) < 1.2 * shadow.radius)
@@ -142,36 +150,36 @@ def unbinned(positions: Array, factor: int) -> Array:
     return (positions + 0.5) * factor - 0.5
 
 
-def blob_peaks(image: Array, radius: float, floor: float, limit: int) -> tuple[Array, Array, Array]:
+def blob_peaks(
+    image: Array, radius: float, limit: int, significance: float, floor: float = 0.0
+) -> tuple[Array, Array, Array]:
     """The strongest round bright spots: (n, 2) pixel positions, (n,) peaks and significances.
 
     A spot curves downwards in every direction, so its strength is the weaker of the two
     principal curvatures, which is near zero on edges and ridges.
     """
-    sigma = 0.6 * radius
-    smooth = gaussian_filter(image, sigma, mode="nearest", truncate=3) * np.float32(sigma**2)
-    twice = 2 * smooth[1:-1, 1:-1]
-    xx = twice - smooth[1:-1, :-2] - smooth[1:-1, 2:]
-    yy = twice - smooth[:-2, 1:-1] - smooth[2:, 1:-1]
-    sample = xx.ravel()[:: xx.size // 4000 * 2 + 1]
-    sample = abs(sample[sample != 0])  # Saturated or padded areas say nothing about the noise.
-    noise = 1.48 * float(np.median(sample)) if len(sample) else np.inf
-    threshold = max(floor, MIN_SIGNIFICANCE * noise * 0.7)
-    rows, columns = np.divmod(np.flatnonzero(np.minimum(xx, yy) > threshold), xx.shape[1])
-    xy = smooth[rows, columns] + smooth[rows + 2, columns + 2]
-    xy = (xy - smooth[rows, columns + 2] - smooth[rows + 2, columns]) / 4
-    xx, yy = xx[rows, columns], yy[rows, columns]
-    peaks = (xx + yy) / 2 - np.hypot((xx - yy) / 2, xy)
+    from .markers_kernels import smoothed, weaker_curvature
 
+    sigma = 0.6 * radius
+    taps = np.exp(-0.5 * (np.arange(-int(3 * sigma + 0.5), int(3 * sigma + 0.5) + 1) / sigma) ** 2)
+    smooth = smoothed(image, (sigma * taps / taps.sum()).astype(np.float32))
     strength = np.zeros_like(smooth)
-    strength[rows + 1, columns + 1] = peaks
-    down, right = np.mgrid[:3, :3].reshape(2, 9, 1)
-    around = strength[rows + down, columns + right]
-    kept = np.flatnonzero((around.argmax(axis=0) == 4) & (peaks > threshold))
-    kept = kept[np.argsort(-peaks[kept], kind="stable")[:limit]]
-    weights = np.maximum(around[:, kept], 0)
-    within = np.c_[right[:, 0] @ weights, down[:, 0] @ weights] / weights.sum(axis=0)[:, None]
-    return np.c_[columns[kept], rows[kept]] + within, peaks[kept], peaks[kept] / (0.7 * noise)
+    weaker_curvature(smooth, strength)
+    flat, stride = smooth.ravel(), smooth.size // 4000 * 2 + 1
+    sample = abs(2 * flat[1:-1:stride] - flat[:-2:stride] - flat[2::stride])
+    sample = sample[sample != 0]  # Saturated or padded areas say nothing about the noise.
+    noise = float(np.median(sample)) if len(sample) else np.inf
+
+    above = np.flatnonzero(strength > max(floor, significance * noise))
+    down, right = np.divmod(np.arange(9), 3)
+    around = strength.ravel()[above[:, None] + (down - 1) * strength.shape[1] + right - 1]
+    kept = np.flatnonzero(around.argmax(axis=1) == 4)
+    kept = kept[np.argsort(-around[kept, 4], kind="stable")[:limit]]
+    weights = np.maximum(around[kept], 0)
+    rows, columns = np.divmod(above[kept], strength.shape[1])
+    within = weights @ np.array([right - 1, down - 1]).T / weights.sum(axis=1, keepdims=True)
+    peaks = around[kept, 4].astype(float)
+    return np.stack([columns, rows], axis=1) + within, peaks, peaks / noise
 
 
 def _edge_normals(image: Array, patches: Patches, balls: Array, shadow: Shadow) -> Array:

@@ -9,7 +9,7 @@ from ..calibration import UNKNOWN_ANGLE_ERROR_DEG
 from ..errors import name_views
 from ..factorise.bundle import Adjustment, Tick
 from ..factorise.bundle_model import ACROSS, ANGLE, N_RIG, ZOOM
-from ..factorise.bundle_solve import Solution, correlation_factor
+from ..factorise.bundle_solve import Solution, angle_gap_deg, correlation_factor
 from ..factorise.bundle_views import rival_poses
 
 MIN_MARKERS = 4  # Three always lie in a plane, and a wrong one among them cannot be noticed.
@@ -25,6 +25,7 @@ MAX_NOISE = 0.05  # Of the markers' extent.
 MAX_ZOOM = 0.1  # Spread of the views' magnifications; more is hiding a misfit.
 WRONG_BEAM = 1.2  # Factor on the noise.
 AMBIGUITY = 9.0  # In −2 log likelihood: a second pose within three standard deviations.
+POOLING = 8.0  # How many of a view's own residuals weigh as much as the whole scan's level.
 NOMINAL_NOTE_DEG, NOMINAL_DOUBT_DEG = 2.0, 10.0  # Stages err by less; root mean square.
 
 
@@ -64,7 +65,7 @@ def judge_calibration(solution: Solution, nominal: Array | None, tick: Tick) -> 
     if solution.model == "leaning":
         notes.append("The axis is not perpendicular to the beam; see detector_angles_deg.")
     if nominal is not None:
-        gap = _gap_deg(fit.bundle.angles[fit.placed], nominal[fit.placed])
+        gap = angle_gap_deg(fit.bundle.angles[fit.placed], nominal[fit.placed])
         if gap > NOMINAL_NOTE_DEG:
             (doubts if gap > NOMINAL_DOUBT_DEG else notes).append(
                 f"The angles differ from the nominal ones by {gap:.1f}° rms. Check that those "
@@ -82,7 +83,7 @@ def _standard_errors(fit: Adjustment, tick: Tick) -> tuple[Array, Array]:
     variances = abs(own[:, ANGLE, ANGLE])
     alone = np.linalg.pinv(fit.equations.own, hermitian=True)[:, ANGLE, ANGLE]
     variances = variances + (correlation - 1) * np.maximum(variances - alone, 0)
-    errors = np.sqrt(small_sample * variances)
+    errors = np.sqrt(small_sample * variances * _excess_across(fit))
 
     poses, costs = rival_poses(fit, tick)
     jumps = abs(np.angle(np.exp(1j * (poses[..., ANGLE] - fit.bundle.angles))))
@@ -94,6 +95,18 @@ def _standard_errors(fit: Adjustment, tick: Tick) -> tuple[Array, Array]:
     centred = ((centring @ shared[:-N_RIG, :-N_RIG]) * centring).sum(axis=1)
     marker_errors = np.sqrt(small_sample * correlation * abs(centred)).reshape(-1, 3)
     return np.minimum(errors, UNKNOWN_ANGLE_ERROR_DEG), marker_errors
+
+
+def _excess_across(fit: Adjustment) -> Array:
+    """(J,) each view's variance across the axis over the overall one; 1 or more.
+
+    Angles rest on that coordinate, which the specimen's edges disturb more than the other.
+    """
+    squares = (fit.weights * fit.residuals[:, 0] ** 2).sum(axis=1) / fit.noise**2
+    spare = fit.weights.sum(axis=1) - fit.freedoms @ [1, 1, 0, 0.5, 0.5]
+    spare = np.maximum(spare, 0) * max(1 - 2 * fit.seen.shape[1] / max(spare.sum(), 1), 0)
+    overall = (POOLING + squares.sum()) / (POOLING + spare.sum())
+    return np.maximum((POOLING * overall + squares) / (POOLING + spare), 1)
 
 
 def _misfit(solution: Solution) -> list[str]:
@@ -160,7 +173,7 @@ def _degeneracy(solution: Solution, errors_deg: Array) -> list[str]:
         )
     sound = errors_deg <= WEAK_VIEW_DEG
     if not doubts:
-        gaps = [_gap_deg(rival[fit.placed][sound], angles[sound]) for rival in solution.rivals]
+        gaps = [angle_gap_deg(rival[fit.placed][sound], angles[sound]) for rival in solution.rivals]
         if solution.model == solution.supported and max(gaps, default=0) > max(5 * error, 1):
             doubts.append(
                 f"Angles that differ by {max(gaps):.1f}° rms fit the tracks as well. Add markers "
@@ -173,10 +186,3 @@ def _sound_views(errors_deg: Array) -> int:
     """How many views count towards the overall error: all but a few weak ones, which are named."""
     weak = np.count_nonzero(errors_deg > WEAK_VIEW_DEG)
     return len(errors_deg) - int(min(weak, MAX_LOST_VIEWS * len(errors_deg)))
-
-
-def _gap_deg(angles: Array, others: Array) -> float:
-    """The rms difference of two sets of radians, whatever their zero and sense."""
-    turns = (np.exp(1j * (sense * angles - others)) for sense in (1, -1))
-    best = max(turns, key=lambda turn: abs(turn.sum()))
-    return float(np.degrees(np.sqrt(np.mean(np.angle(best * np.conj(best.sum())) ** 2))))

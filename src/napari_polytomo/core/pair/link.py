@@ -6,13 +6,12 @@ a jumping stage do not break or swap the tracks.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from ..arrays import Array
-from ..errors import PolytomoError
+from ..errors import PolytomoError, name_views
 from ..factorise.bundle import FIRST_WIDTHS
 from ..factorise.bundle_tracks import check_nominal_angles
 from ..limits import MAX_POINT_SOURCES
@@ -22,14 +21,16 @@ from ..stack import MIN_VIEWS
 from .link_growth import Growth
 from .link_place import MIN_MATCHES, Placer
 from .link_seed import seeds
+from .link_symmetry import SYMMETRY_DOUBT, SYMMETRY_NOTE, is_symmetric, straighten
 
 TOLERANCE = 0.4  # Diameters by which a detection may miss its prediction,
 TOLERANCE_WITHOUT_DIAMETER = 0.02  # or this share of the markers' extent,
+CROWDED = 0.15  # but at most this share of it,
 MIN_TOLERANCE = 2.0  # and at least this many px.
 BLEND = 0.8  # Diameters within which an unfound marker pulls its neighbour's detection aside.
 STILL = 0.12  # Tolerances; a spot that stays this close in most views is on the detector.
 COMPLETE = 0.9  # Share of the views; an attempt that places them and
-CONVINCING = 0.7  # explains this share of the detections is not worth repeating.
+CONVINCING = 0.7  # cleanly explains this share of the detections is not worth repeating.
 MIN_PLACED = 0.3  # Share of the views.
 FEW_VIEWS = 8  # In fewer, scattered points can be linked by chance; most must then be explained.
 
@@ -72,7 +73,8 @@ def link_markers(
         for view in order
     ]
     ordered = [points[view][rank] for view, rank in zip(order, ranks, strict=True)]
-    growth = _best_growth(ordered, placer, None if nominal is None else nominal[order], report)
+    nominal = None if nominal is None else nominal[order]
+    growth = _best_growth(ordered, placer, nominal, report)
     if growth is None:
         cause = "the spots found do not move together as one rigid object turning about an axis"
         if n_still and np.median([len(view) for view in ordered]) < MIN_MATCHES:
@@ -83,6 +85,17 @@ def link_markers(
             "angles if the views are out of order."
         )
 
+    notes, doubts = list(detections.warnings), []
+    if n_still:
+        notes.append(f"Ignored {n_still} spot(s) that stay still, as dirt on the detector does.")
+    if is_symmetric(growth):
+        steady, undecided = straighten(growth, nominal)
+        (notes if steady else doubts).append(SYMMETRY_NOTE if steady else SYMMETRY_DOUBT)
+        if steady and len(undecided):
+            notes.append(
+                f"In {name_views(np.sort(order[undecided]))} a mirrored pose close by fits as "
+                "well, so the angle may be off by the stage's jitter, beyond its standard error."
+            )
     matches = _unblended(growth, BLEND * (detections.diameter or placer.tolerance))
     positions, strengths = np.full((*matches.shape, 2), np.nan), np.full(matches.shape, np.nan)
     for view, rank, row in zip(order, ranks, matches, strict=True):
@@ -90,13 +103,13 @@ def link_markers(
         strengths[view, row >= 0] = amplitudes[view][rank[row[row >= 0]]]
     found = np.flatnonzero((matches >= 0).any(axis=0))
     found = found[np.argsort(np.nanmean(positions[:, found, 1], axis=0))]
-    tracks = Tracks(positions[:, found], detections.frame, warnings=detections.warnings)
-    if n_still:
-        note = f"Ignored {n_still} spot(s) that stay still, as dirt on the detector does."
-        tracks = replace(tracks, warnings=(*tracks.warnings, note))
     report(1, "Linked the markers")
-    return (
-        tracks if detections.amplitudes is None else replace(tracks, amplitudes=strengths[:, found])
+    return Tracks(
+        positions[:, found],
+        detections.frame,
+        amplitudes=None if detections.amplitudes is None else strengths[:, found],
+        warnings=tuple(notes),
+        doubts=tuple(doubts),
     )
 
 
@@ -124,9 +137,10 @@ def _best_growth(
         if n_placed < MIN_PLACED * n_usable or (n_placed < FEW_VIEWS and explained < CONVINCING):
             continue
         repeated = abs(score - best_score) < 0.02 * best_score
+        is_convincing = explained >= CONVINCING and growth.is_clean()
         if score > best_score:
             best, best_score = growth, score
-        if n_placed >= COMPLETE * n_usable and (explained >= CONVINCING or repeated):
+        if n_placed >= COMPLETE * n_usable and (is_convincing or repeated):
             break
     return best
 
@@ -164,7 +178,7 @@ def _checked(detections: Detections) -> tuple[list[Array], list[Array]]:
 def _placer(points: Sequence[Array], diameter: float | None) -> Placer:
     extent = np.sqrt(np.median([view.var(axis=0).sum() for view in points if len(view) > 1]))
     tolerance = TOLERANCE * diameter if diameter else TOLERANCE_WITHOUT_DIAMETER * extent
-    tolerance = max(float(tolerance), MIN_TOLERANCE)
+    tolerance = max(float(min(tolerance, CROWDED * extent)), MIN_TOLERANCE)
     extent = max(float(extent), tolerance)
     area = np.prod(np.ptp(np.concatenate(points), axis=0) + 4 * tolerance)
     widths = FIRST_WIDTHS * np.array([1, 10 * extent, 10 * extent, 1, 1])

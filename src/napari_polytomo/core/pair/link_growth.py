@@ -8,17 +8,23 @@ from scipy.spatial.distance import pdist, squareform
 
 from ..arrays import Array
 from ..factorise.bundle import Adjustment, Tick, robust_weights
+from ..factorise.bundle_frame import ONE_WAY
 from ..factorise.bundle_model import ANGLE, N_OWN, N_RIG, PERSPECTIVE, ROLL, Bundle
+from ..factorise.bundle_solve import solve_bundle
 from ..factorise.bundle_views import triangulate
+from ..progress import Progress
 from .link_births import new_markers
-from .link_place import MIN_MATCHES, NOISE_SHARE, Placer, match
+from .link_place import CLEAR_MATCH, MIN_MATCHES, NOISE_SHARE, Placer, match
 from .link_seed import Seed
 
 NEAR = np.radians(35)  # How far from its guess a view is first looked for.
 REFIT_GROWTH = 1.3  # The geometry is refitted whenever the placed views have grown by this.
+EARLY_GROWTH = 1.08  # Or by this, if a view shows that it no longer predicts well.
 ANGLE_HOLD = 0.05  # Radians. A short arc cannot tell depth from angle; this keeps it in bounds.
 MIN_SUPPORT = 0.25  # Share of the views that have a marker in frame in which it must be found.
 STRAY = 4.0  # A track whose median miss is this many times the usual is not a fixed marker.
+GAP_COST = 0.25  # Of a perfect match; keeps one marker from being counted as two.
+CLEAN = 0.8  # Share of the expected sightings.
 PATIENCE = 15  # Failures allowed to a seed, besides two for each view placed.
 
 
@@ -73,13 +79,18 @@ class Growth:
                     continue
                 if failures > PATIENCE + 2 * self.placed.sum():
                     break
-                failures += not self._place(view, reach)
-                if self.placed.sum() >= REFIT_GROWTH * refitted:
+                share = self._place(view, reach)
+                growth = EARLY_GROWTH if share < CLEAR_MATCH else REFIT_GROWTH
+                if self.placed.sum() >= growth * refitted:
                     self._update()
                     refitted = self.placed.sum()
+                    share = share or self._place(view, reach)
+                failures += not share
             if self.placed.sum() == before and reach > NEAR:
                 break
             self._update()
+            if reach == NEAR and self._is_folded():
+                self._restart()
             failures = min(failures, 2 * int(self.placed.sum()))
         self._update()
         self._drop_strays()
@@ -95,11 +106,24 @@ class Growth:
         return np.linalg.norm(self.positions() - self.bundle.project(), axis=-1)
 
     def score(self) -> float:
-        """The matches, counted by their closeness, less those that any fit gets for free."""
+        """The matches, counted by their closeness, less the gaps and what any fit gets for free."""
         closeness = np.nansum(1 - np.minimum(self.misses() / self.placer.tolerance, 1))
-        return float(closeness - 1.5 * (self.placed.sum() + self.matches.shape[1]))
+        gaps = np.count_nonzero(self._expected() & (self.matches < 0))
+        return float(closeness - GAP_COST * gaps - 1.5 * (self.placed.sum() + len(self.matches.T)))
 
-    def _place(self, view: int, reach: float) -> bool:
+    def is_clean(self) -> bool:
+        """Whether the tracks are so full and so close that no other linking could rival them."""
+        misses = np.nan_to_num(self.misses()[self._expected()], nan=np.inf)
+        return bool(np.mean(misses < NOISE_SHARE * self.placer.tolerance) > CLEAN)
+
+    def _expected(self) -> Array:
+        """(J, K) whether a marker falls among the detections of a placed view."""
+        predicted = self.bundle.project()
+        inside = ((predicted >= self.bounds[0]) & (predicted <= self.bounds[1])).all(axis=-1)
+        return inside & self.placed[:, None]
+
+    def _place(self, view: int, reach: float) -> float:
+        """Place a view if possible; its matches as a share of those of the nearest placed one."""
         self.tick()
         placed = np.flatnonzero(self.placed)
         nearest = placed[np.argsort(abs(placed - view), kind="stable")[:5]]
@@ -115,7 +139,8 @@ class Growth:
         if placement is not None:
             self.bundle.views[view], self.matches[view, order] = placement.pose, placement.matches
             self.placed[view] = True
-        return placement is not None
+        found = np.count_nonzero(self.matches[[view, nearest[0]]] >= 0, axis=1)
+        return float(found[0] / max(found[1], 1))
 
     def _update(self) -> None:
         self._adjust()
@@ -131,6 +156,27 @@ class Growth:
                 self._adjust()
             self._rematch()
         self._prune()
+
+    def _is_folded(self) -> bool:
+        """Whether a scan that is mostly placed seems to turn back on itself."""
+        steps = np.diff(np.unwrap(self.bundle.angles[self.placed][:: self.placed.sum() // 20 + 1]))
+        return bool(self.placed.mean() > 0.5 and abs(steps.sum()) < ONE_WAY * abs(steps).sum())
+
+    def _restart(self) -> None:
+        """Solve afresh. Growing through the face-on view of a flat layer can fold the angles."""
+        positions = self.positions()[self.placed]
+        if not (np.isfinite(positions[..., 0]).sum(axis=1) >= MIN_MATCHES).any():
+            return
+        before = self.bundle, self.matches, self.score()
+        ticking = Progress(lambda *_: self.tick())
+        solved = solve_bundle(positions, "cone", None, ticking).fit.bundle
+        views = self.bundle.views.copy()
+        views[self.placed] = solved.views
+        self.bundle = replace(solved, views=views)
+        self._update()
+        self._update()
+        if self.score() < before[2]:
+            self.bundle, self.matches = before[:2]
 
     def _adjust(self) -> None:
         positions, known = self.positions()[self.placed], self.bundle.select(self.placed)
@@ -161,9 +207,8 @@ class Growth:
     def _prune(self) -> None:
         """Drop markers that are seldom found, and the weaker of two that are one."""
         predicted = self.bundle.select(self.placed).project()
-        inside = ((predicted >= self.bounds[0]) & (predicted <= self.bounds[1])).all(axis=-1)
         support = (self.matches >= 0).sum(axis=0)
-        kept = support >= np.maximum(MIN_SUPPORT * inside.sum(axis=0), 3)
+        kept = support >= np.maximum(MIN_SUPPORT * self._expected().sum(axis=0), 3)
         order = np.argsort(-support * kept, kind="stable")
         sample = predicted[:: len(predicted) // 12 + 1, order]
         gaps = np.max([pdist(view) for view in sample], axis=0)

@@ -46,7 +46,7 @@ class Placer:
         options = [self._settle(guess, points)]
         found = np.count_nonzero(options[0].matches >= 0)
         if found < max(CLEAR_MATCH * min(len(guess.markers), len(points)), 4):
-            options += [self._settle(trial, points) for trial in self._search(guess, points, reach)]
+            options = self.options(guess, points, reach)
 
         def merit(option: Placement) -> float:
             turn, *shift = (option.pose - guess.views[0])[:WOBBLE] / self.tolerance
@@ -56,6 +56,11 @@ class Placer:
 
         best = max(options, key=merit)
         return best if best.evidence > MIN_EVIDENCE else None
+
+    def options(self, guess: Bundle, points: Array, reach: float) -> list[Placement]:
+        """The placement nearest to `guess`, then the likeliest within `reach` of it."""
+        trials = [guess, *self._search(guess, points, reach)]
+        return [self._settle(trial, points) for trial in trials]
 
     def _search(self, guess: Bundle, points: Array, reach: float) -> list[Bundle]:
         """The poses at which most markers agree on a shift."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..factorise.bundle import Tick
+from .link_chain import follow
 from .link_votes import differences, vote
 
 MIN_SEED_MARKERS = 3
@@ -19,6 +20,7 @@ SEED_MARKERS = 30  # The strongest of the middle view's.
 PLACES = (0.5, 0.3, 0.7, 0.12, 0.88)  # Where along the scan the seeds are taken.
 REACHES = (6, 16, 40)  # In tolerances: how widely the moves across the axis may differ.
 PERSPECTIVE_SLOPE = 0.08  # A cone beam also moves a marker along the axis, by this share.
+MIN_CHAIN = 5  # Steps to a seed's end view; so many are short enough to follow by nearness.
 N_ROLLS = 3
 MAX_RATIO = 3.0  # Of the second step to the first.
 MAX_BEND = 0.35  # About one minus the cosine of the two steps, which reach 35° each.
@@ -44,17 +46,56 @@ def seeds(points: Sequence[Array], tolerance: float, tick: Tick) -> Iterator[See
         return
     tried = set()
     for count, place in enumerate(PLACES + PLACES[:3]):
-        middle = int(np.clip(place * len(usable), 1, len(usable) - 2))
+        tick()
+        middle = _fullest_near(points, usable, place)
+        before, after = usable[usable < middle][::-1], usable[usable > middle]
+        seed = None
         if count < len(PLACES):
-            sides = (usable[:middle][::-1], usable[middle + 1 :])
-            first, last = (_far_enough(points, usable[middle], side, tolerance) for side in sides)
+            paths = [_far_enough(points, middle, side, tolerance) for side in (before, after)]
+            seed = _chain_three(points, middle, paths, tolerance, tick)
+            views = (paths[0][-1], middle, paths[1][-1])
         else:
-            first, last = _most_alike(points, usable[middle], usable, tolerance)
-        views = (first, usable[middle], last)
+            first, last = _most_alike(points, middle, usable, tolerance)
+            views = (first, middle, last)
         if views not in tried:
             tried.add(views)
-            if seed := _match_three(points, np.array(views), tolerance, tick):
+            if seed := seed or _match_three(points, np.array(views), tolerance, tick):
                 yield seed
+
+
+def _fullest_near(points: Sequence[Array], usable: Array, place: float) -> int:
+    """The view with the most detections near this fraction of the scan, never an end view."""
+    gaps = abs(np.arange(1, len(usable) - 1) - place * len(usable))
+    near = usable[1:-1][np.argsort(gaps, kind="stable")[: len(usable) // 12 + 1]]
+    usual = np.quantile([len(points[view]) for view in usable], 0.75)
+    return int(max(near, key=lambda view: min(len(points[view]), usual)))
+
+
+def _chain_three(
+    points: Sequence[Array], middle: int, paths: list[Array], tolerance: float, tick: Tick
+) -> Seed | None:
+    """A seed from the short steps that lead out to its end views, if there are such steps."""
+    if min(len(path) for path in paths) < MIN_CHAIN:
+        return None
+    start = points[middle][:SEED_MARKERS]
+    (first, before), (last, after) = (
+        follow(start, points, path, tolerance, tick) for path in paths
+    )
+    kept = np.flatnonzero((before >= 0) & (after >= 0))
+    if len(kept) < max(MIN_SEED_MARKERS, len(start) / 2):
+        return None
+    moves = np.array(
+        [start[kept] - points[first][before[kept]], points[last][after[kept]] - start[kept]]
+    )
+    moves = (moves - np.median(moves, axis=1, keepdims=True)) @ [1, 1j]
+    lengths = np.maximum(abs(moves).mean(axis=1), 1e-9)
+    return Seed(
+        np.array([first, middle, last]),
+        np.array([before[kept], kept, after[kept]]),
+        roll=float(np.angle((moves**2).sum()) / 2),
+        ratio=float(np.clip(lengths[1] / lengths[0], 1 / MAX_RATIO, MAX_RATIO)),
+        score=len(kept),
+    )
 
 
 def _agreement(points: Array, others: Array, tolerance: float) -> float:
@@ -64,14 +105,14 @@ def _agreement(points: Array, others: Array, tolerance: float) -> float:
     return float(count / min(len(points), len(others)))
 
 
-def _far_enough(points: Sequence[Array], middle: int, side: Array, tolerance: float) -> int:
-    """The nearest view of `side` that has turned enough to show depth."""
+def _far_enough(points: Sequence[Array], middle: int, side: Array, tolerance: float) -> Array:
+    """The views of `side` up to the first that has turned enough to show depth."""
     agreements = []
     for step in np.unique(np.geomspace(1, max(0.6 * len(side), 1), 16).astype(int)):
         agreements.append(_agreement(points[middle], points[side[step - 1]], tolerance))
         if agreements[-1] <= 0.5 * max(*agreements, 0.9):
             break
-    return int(side[step - 1])
+    return side[:step]
 
 
 def _most_alike(

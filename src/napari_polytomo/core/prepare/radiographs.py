@@ -6,7 +6,6 @@ from ..arrays import Array
 
 MIN_TRANSMISSION = 1e-4  # Of the brightest pixel; keeps the logarithm of a dead pixel finite.
 MAX_NEGATIVE = 0.01  # Noise takes a few counts below zero; more, and they are not counts.
-SPIKE = 2.0  # A pixel this many of its neighbours' ranges beyond them is hot or dead.
 
 
 def line_integrals(
@@ -63,21 +62,12 @@ def binned(image: Array, factor: int) -> Array:
     if factor == 1:
         return image
     height, width = (size // factor for size in image.shape)
-    blocks = image[: height * factor, : width * factor].reshape(height, factor, -1)
+    means = np.zeros((height, width), np.result_type(image.dtype, np.float32))
+    rows = np.zeros((height, image.shape[1]), means.dtype)
     with np.errstate(invalid="ignore", over="ignore"):
-        rows = blocks.sum(axis=1, dtype=np.result_type(image.dtype, np.float32))
-        return sum(rows[:, start::factor] for start in range(factor)) / np.float32(factor**2)
-
-
-def remove_spikes(image: Array) -> Array:
-    """Replace, in place, each pixel that lies far outside the range of its eight neighbours."""
-    padded = np.pad(image, 1, mode="reflect")
-    bounds = []
-    for pick in (np.maximum, np.minimum):
-        sides = pick(padded[:, :-2], padded[:, 2:])
-        rows = pick(sides, padded[:, 1:-1])
-        bounds.append(pick(pick(rows[:-2], rows[2:]), sides[1:-1]))
-    high, low = bounds
-    middle = (high + low) / 2
-    np.copyto(image, middle, where=abs(image - middle) > (SPIKE + 0.5) * (high - low))
-    return image
+        for start in range(factor):
+            rows += image[start : height * factor : factor]
+        for start in range(factor):
+            means += rows[:, start : width * factor : factor]
+    means /= factor**2
+    return means
