@@ -10,8 +10,7 @@ from math import factorial
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.linalg import eigvals
-from scipy.ndimage import gaussian_filter1d
-from scipy.signal import peak_widths
+from scipy.ndimage import gaussian_filter1d, label
 
 from ..arrays import Array
 from ..find.moments import dual_moments
@@ -148,5 +147,6 @@ def _misfit(samples: Array, grid: Array, positions: Array, knots: Knots, order: 
 def _guess_blur(samples: Array, shape: str) -> Kernel:
     if shape == "polygon":
         return Kernel("gaussian", 1.0)
-    padded = np.pad(np.maximum(samples, 0), 1)
-    return Kernel("gaussian", max(peak_widths(padded, [padded.argmax()])[0][0] / 2.355, 0.5))
+    runs = label(samples >= samples.max() / 2)[0]
+    half_width = (runs == runs[samples.argmax()]).sum() / 2
+    return Kernel("gaussian", max(half_width / np.sqrt(2 * np.log(2)), 0.5))

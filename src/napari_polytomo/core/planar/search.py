@@ -6,17 +6,18 @@ from itertools import combinations, islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, maximum_filter
+from scipy.ndimage import gaussian_filter1d
 
 from ..arrays import Array
 from ..kernel import Kernel
 from ..progress import Progress
-from .fit import candidate_poses, coarsened, fit_figure, place_views, with_levels
+from .fit import coarsened, fit_figure, place_views, with_levels
 from .judge import misfit_doubts
 from .knots import knots_by_fit
-from .model import Figure, project
+from .model import Figure
+from .moves import additions, from_best_views, removals, second_choices
 from .pairing import pair_triplet, with_count
-from .sinogram import MAX_VERTICES, MIN_VERTICES, Sinogram, convex_rim
+from .sinogram import MAX_VERTICES, MIN_VERTICES, Sinogram
 
 EXACT = 1e-7  # Of the signal (rms): a smaller misfit is none.
 # What a Gaussian misses of another kernel, which more vertices must not be spent on.
@@ -66,21 +67,11 @@ class Search:
 
     def run(self, progress: Progress) -> None:
         """Fit from every start, and improve the best few."""
-        self.tick, ends = progress, []
-        for index, start in enumerate(self._starts()):
-            self.tick = progress.part(0.6 * index / (index + 10), 1)
-            solution = self.fit(self._fit_coarsely(start))
-            ends.append(min(solution, self.turn_views(solution.figure), key=_score))
-            if self._is_settled(ends):
-                break
-        ends.sort(key=_score)
-        gaps = np.diff([min(end.score, 1e300) for end in ends], prepend=-np.inf)
-        improved = []
-        for rank, index in enumerate(np.flatnonzero(gaps > SAME_SCORE)[:IMPROVED]):
-            self.tick = progress.part(0.6 + 0.4 * rank / IMPROVED, 1)
-            improved.append(self.improve(ends[index]))
-            if self._is_settled(improved + ends[1:]):
-                break
+        self.tick = progress
+        self._search(self._starts(), progress.part(0, 0.6))
+        if self.shape == "polygon" and not self._is_clean():
+            starts = self._random_starts(self.best.figure.kernel, 2 * RANDOM_STARTS, seed=1)
+            self._search(starts, progress.part(0.6, 1))
 
     def fit(self, figure: Figure, *, iterations: int = 40, tolerance: float = 1e-5) -> Solution:
         """The minimum nearest to `figure`."""
@@ -111,27 +102,53 @@ class Search:
 
     def improve(self, solution: Solution) -> Solution:
         """Add, drop and move vertices and turn views, for as long as that gains."""
+        sinogram = self.sinogram
         for _ in range(ROUNDS):
             figure = solution.figure
-            grown, shrunk = self._try(self._additions(figure)), self._try(self._removals(figure))
+            grown, shrunk = (
+                self._try(additions(figure, sinogram, self.tick)),
+                self._try(removals(figure, sinogram, self.tick)),
+            )
             options = [*grown, *shrunk, self.turn_views(figure)]
             if min(options, key=_score).score > solution.score - SAME_SCORE:
-                options += self._try(new for old in grown for new in self._removals(old.figure))
-                options += self._try(new for old in shrunk for new in self._additions(old.figure))
-                options += self._try(self._second_choices(figure))
+                options += self._try(
+                    new for old in grown for new in removals(old.figure, sinogram, self.tick)
+                )
+                options += self._try(
+                    new for old in shrunk for new in additions(old.figure, sinogram, self.tick)
+                )
+                options += self._try(second_choices(figure, sinogram, self.tick))
+                options += self._try(from_best_views(figure, sinogram, self.tick))
             if (best := min(options, key=_score)).score > solution.score - SAME_SCORE:
                 break
             solution = best
         return solution
 
-    def _is_settled(self, ends: list[Solution]) -> bool:
+    def _search(self, starts: Iterator[Figure], progress: Progress) -> None:
+        ends, improved = [], []
+        for index, start in enumerate(starts):
+            self.tick = progress.part(0.6 * index / (index + 10), 1)
+            solution = self.fit(self._fit_coarsely(start))
+            ends.append(min(solution, self.turn_views(solution.figure), key=_score))
+            if self._is_settled(ends, AGREEING[self.shape]):
+                break
+        ends.sort(key=_score)
+        gaps = np.diff([min(end.score, 1e300) for end in ends], prepend=-np.inf)
+        for rank, index in enumerate(np.flatnonzero(gaps > SAME_SCORE)[:IMPROVED]):
+            self.tick = progress.part(0.6 + 0.4 * rank / IMPROVED, 1)
+            improved.append(self.improve(ends[index]))
+            if self._is_settled(improved + ends[1:], 2):
+                break
+
+    def _is_settled(self, ends: list[Solution], needed: int) -> bool:
         best = self.best
         if len(best.figure.vertices) == MIN_VERTICES:  # Which may have several exact solutions.
             return False
         agreeing = sum(end.score < best.score + SAME_SCORE for end in ends)
-        if agreeing < AGREEING[self.shape]:
-            return self.is_exact(best)
-        return not misfit_doubts(best.figure, self.sinogram, self.shape)
+        return self._is_clean() if agreeing >= needed else self.is_exact(best)
+
+    def _is_clean(self) -> bool:
+        return not misfit_doubts(self.best.figure, self.sinogram, self.shape)
 
     @property
     def _floor_cost(self) -> float:
@@ -172,9 +189,8 @@ class Search:
                 keep = max(2, RANDOM_STARTS // len(triplets))
                 yield from islice(self._completed(figures, views, kernel), keep)
 
-        generator = np.random.default_rng(0)
-        for _ in range(RANDOM_STARTS if self.shape == "polygon" or not self.found else 0):
-            yield place_views(self._random_figure(kernel, generator), sinogram, self.tick)
+        if self.shape == "polygon" or not self.found:
+            yield from self._random_starts(kernel, RANDOM_STARTS, seed=0)
 
     def _completed(self, figures: list[Figure], views: Array, kernel: Kernel) -> Iterator[Figure]:
         """Figures for three `views`, the best first, with poses for all the views."""
@@ -187,64 +203,18 @@ class Search:
             placed.views[views] = figure.views
             yield placed
 
-    def _random_figure(self, kernel: Kernel, generator: np.random.Generator) -> Figure:
+    def _random_starts(self, kernel: Kernel, number: int, seed: int) -> Iterator[Figure]:
         """Inscribed in an ellipse as long and as wide as the widest and narrowest view."""
+        generator = np.random.default_rng(seed)
         data = gaussian_filter1d(self.sinogram.data, len(self.sinogram.grid) / 64)
         widths = (data > data.max(axis=1, keepdims=True) / 2).sum(axis=1) + 2
-        gaps = generator.uniform(1, 4, self.count or generator.integers(4, 8))
-        around = 2 * np.pi * (np.cumsum(gaps) / gaps.sum() + generator.uniform())
-        vertices = 0.75 * np.c_[widths.max() * np.cos(around), widths.min() * np.sin(around)]
-        amplitudes = np.ones(len(gaps)) if self.shape == "points" else None
-        return Figure(vertices - vertices.mean(axis=0), amplitudes, np.empty((0, 4)), kernel)
-
-    def _additions(self, figure: Figure) -> Iterator[Figure]:
-        vertices = figure.vertices
-        if len(vertices) >= MAX_VERTICES + (self.count == MAX_VERTICES):
-            return
-        if figure.amplitudes is None:
-            edges = np.roll(vertices, -1, axis=0) - vertices
-            bulges = vertices + edges / 2 + 0.02 * edges[:, ::-1] * [1, -1]
-            grown = [replace(figure, vertices=convex_rim(np.r_[vertices, [b]])) for b in bulges]
-            yield from grown
-        else:
-            amplitudes = np.append(figure.amplitudes, figure.amplitudes.min() / 2)
-            for place in self._unexplained(figure):
-                yield replace(figure, vertices=np.r_[vertices, [place]], amplitudes=amplitudes)
-
-    def _removals(self, figure: Figure) -> Iterator[Figure]:
-        count, fewer = len(figure.vertices), []
-        for k in range(count if count > MIN_VERTICES else 0):
-            keep = np.arange(count) != k
-            amplitudes = None if figure.amplitudes is None else figure.amplitudes[keep]
-            fewer.append(replace(figure, vertices=figure.vertices[keep], amplitudes=amplitudes))
-        yield from sorted(fewer, key=lambda f: with_levels(f, self.sinogram)[1].sum())[:3]
-
-    def _second_choices(self, figure: Figure) -> Iterator[Figure]:
-        """One view at another of its angles: the figure has bent towards the one it has."""
-        poses, costs = candidate_poses(figure, self.sinogram, self.tick)
-        costs -= costs.min(axis=1, keepdims=True)
-        costs[np.cos(poses[..., 0] - figure.views[:, :1]) > np.cos(np.radians(3))] = np.inf
-        for view, choice in zip(
-            *np.divmod(np.argsort(costs, None)[:8], costs.shape[1]), strict=True
-        ):
-            views = figure.views.copy()
-            views[view] = poses[view, choice]
-            yield replace(figure, views=views)
-
-    def _unexplained(self, figure: Figure) -> Array:
-        """(3, 2) highest peaks of the back-projected residual."""
-        grid, sigma = self.sinogram.grid, np.sqrt(figure.kernel.variance)
-        step = max(sigma, len(grid) / 256)
-        residual = gaussian_filter1d(self.sinogram.data - project(figure, grid), step)
-        axis = np.arange(grid[0], grid[-1], step)
-        total = np.zeros((len(axis), len(axis)))
-        for row, (angle, shift, _, _) in zip(residual, figure.views, strict=True):
-            self.tick(0, "Looking for more sources")
-            total += np.interp(
-                np.cos(angle) * axis[:, None] + np.sin(angle) * axis + shift, grid, row
-            )
-        peaks = np.argwhere(total == maximum_filter(total, 3))
-        return axis[peaks[np.argsort(-total[tuple(peaks.T)])[:3]]]
+        for _ in range(number):
+            gaps = generator.uniform(1, 4, self.count or generator.integers(4, 8))
+            around = 2 * np.pi * (np.cumsum(gaps) / gaps.sum() + generator.uniform())
+            vertices = 0.75 * np.c_[widths.max() * np.cos(around), widths.min() * np.sin(around)]
+            amplitudes = np.ones(len(gaps)) if self.shape == "points" else None
+            figure = Figure(vertices - vertices.mean(axis=0), amplitudes, np.empty((0, 4)), kernel)
+            yield place_views(figure, self.sinogram, self.tick)
 
 
 def _score(solution: Solution) -> float:
