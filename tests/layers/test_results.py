@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from napari.layers import Points, Shapes, Surface
+from napari.layers._layer_actions import _duplicate_layer
 from numpy.testing import assert_allclose
 
 from napari_polytomo import PolytomoError, simulate, simulate_2d
@@ -39,6 +40,7 @@ def test_overlays_lie_on_a_region_of_a_scaled_stack(viewer, scene):
     image = viewer.add_image(field, scale=(1, 2, 2), translate=(0, 30, -7))
     model, residual, edges = add_result(viewer, scene.truth, image=image, region=(10, 20, 74, 100))
     assert viewer.dims.nsteps[0] == 4
+    assert viewer.layers[-1] is edges
     assert_allclose(model.data_to_world((0, 0, 0)), image.data_to_world((0, 10, 20)))
     assert_allclose(np.asarray(model.data) + np.asarray(residual.data), scene.stack, atol=1e-4)
     assert np.asarray(residual.data[2, :, 8:-8]).std() == pytest.approx(scene.truth.noise[2], 0.1)
@@ -77,6 +79,21 @@ def test_a_planar_result_lies_beside_its_sinogram(viewer, shape, kind):
     assert_allclose(np.squeeze(layer.data), scene.truth.vertices[:, ::-1], atol=1e-4)
     assert layer.extent.world[0, 1] > image.extent.world[1, 1]
     assert_allclose(to_world(dots, dots.data)[4], [6, scene.truth.project()[1, 0] + 31.5])
+
+
+def duplicate(viewer, layer):
+    """The Duplicate Layer menu item, which napari offers only as a private function."""
+    viewer.layers.selection.active = layer
+    _duplicate_layer(viewer.layers)
+    return viewer.layers[f"{layer.name} copy"]
+
+
+def test_a_users_copy_of_a_layer_is_left_alone(viewer, scene):
+    surface = add_result(viewer, scene.truth)[0]
+    copy = duplicate(viewer, surface)
+    add_result(viewer, simulate("cube", size=32).truth)
+    assert (len(surface.data[0]), len(copy.data[0])) == (8, 5)
+    assert len(result_from_layer(copy).vertices) == 5
 
 
 def test_what_is_not_a_result_of_this_stack_is_refused(viewer, scene):

@@ -1,3 +1,4 @@
+import gc
 import threading
 from types import SimpleNamespace
 
@@ -55,6 +56,15 @@ class User:
 @pytest.fixture
 def user(make_napari_viewer, qtbot):
     return User(make_napari_viewer(), qtbot)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _quick_collections():
+    """napari collects garbage whenever a layer goes; spare it the walk through all modules."""
+    gc.collect()
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 @pytest.fixture(scope="session")

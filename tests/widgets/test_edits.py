@@ -21,9 +21,10 @@ def test_moved_deleted_and_added_vertices_are_used(user, scene, paired, question
     rows, names = user.workflow.rows, [layer.name for layer in user.viewer.layers]
     before = user.report.result
     paired.data = paired.data * [1, 0.5, 0.5]
-    assert user.states[:3] == ["edited", "out of date", "out of date"]
+    assert user.states[:3] == ["edited", "done", "out of date"]
     user.press(rows["reconstruct"])
     assert user.report.result.volume == pytest.approx(before.volume / 8, 1e-3)
+    assert user.states[:3] == ["edited", "done", "done"]
 
     paired.data = paired.data * [1, 2, 2]
     removed, identity = paired.data[7].copy(), paired.features["id"][7]
@@ -32,6 +33,7 @@ def test_moved_deleted_and_added_vertices_are_used(user, scene, paired, question
     paired.selected_data = {0}
     paired.add(removed)
     assert paired.features["id"].iloc[-1] == -1
+    assert user.states[:3] == ["edited", "out of date", "out of date"]
     assert user.workflow.run.text == "Reconstruct from my points"
     user.press(user.workflow)
     assert "start=start" in user.workflow.session.source
@@ -39,6 +41,7 @@ def test_moved_deleted_and_added_vertices_are_used(user, scene, paired, question
     row = np.linalg.norm(paired.data - removed, axis=1).argmin()
     assert_allclose(paired.data[row], removed)
     assert paired.features["id"][row] == identity
+    assert user.states[:4] == ["edited", "done", "done", "done"]
     assert not question.asked
     assert sorted(layer.name for layer in user.viewer.layers) == sorted(
         [*names, "model", "residual"]

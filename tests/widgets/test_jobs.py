@@ -31,7 +31,9 @@ def test_each_stages_button_in_turn_gives_the_true_surface(user, scene, tmp_path
     tifffile.imwrite(tmp_path / "views.tif", scene.stack, photometric="minisblack")
     user.viewer.open(tmp_path / "views.tif", plugin=PLUGIN)
     find = user.dock("Find vertices")
+    assert find.controls["n_vertices"].native.text() == "estimate"
     find.controls["n_vertices"].value = 5
+    assert "How many: 5" in user.workflow.facts.text()
     user.press(find)
     points = only(user.viewer.layers, Points)
     assert len(points.data) == 25

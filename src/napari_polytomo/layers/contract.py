@@ -62,10 +62,11 @@ def record_of(layer: Layer | None) -> Record | None:
 
 
 def find_layer(viewer: Any, role: str, owner: str | None) -> Layer | None:
-    """The topmost layer of this role that belongs to the stack `owner`."""
+    """The topmost layer of this role that belongs to the stack `owner`; never a user's copy."""
     for layer in reversed(viewer.layers):
         record = record_of(layer)
-        if record and (record.role, record.placement.owner) == (role, owner):
+        is_copy = layer.source.parent is not None
+        if record and (record.role, record.placement.owner) == (role, owner) and not is_copy:
             return layer
     return None
 

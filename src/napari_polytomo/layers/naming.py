@@ -4,9 +4,9 @@ import pint
 
 from ..core.result import Result
 
-RELIABLE_COLOUR = "#3fd0c9"
-UNRELIABLE_COLOUR = "#ff5a4f"
-CAUTION_COLOUR = "#f0a030"
+RELIABLE_COLOUR = "#22bdb5"
+UNRELIABLE_COLOUR = "#f5493d"
+CAUTION_COLOUR = "#e08a00"
 POINT_NAMES = {"polyhedron": "vertices", "points": "sources", "markers": "markers"}
 
 

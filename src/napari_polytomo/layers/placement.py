@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from napari.layers import Image, Layer, Shapes
@@ -13,7 +13,7 @@ from ..core.geometry import frame_centre
 
 TRANSFORM = ("scale", "translate", "rotate", "shear", "affine", "units")
 MIN_REGION = 8  # Pixels a side; anything smaller is a slip of the mouse.
-Region = Shapes | Sequence[int] | None
+Region: TypeAlias = Shapes | Sequence[int] | None
 
 
 @dataclass(frozen=True)

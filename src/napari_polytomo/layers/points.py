@@ -18,7 +18,6 @@ ROLE = "points"
 UNPAIRED = -1
 LEFT_OUT = -2  # Pairing saw the point and found it no partner.
 ID_FEATURES = ("id", "marker", "track_id")
-RING_FRACTION = 0.035  # Of the frame: a ring that is easy to grab and hides little.
 RING_OVER_MARKER = 1.8
 SAME_POINT = 0.5  # px; pairing may polish a position, never move it further.
 PROJECTED_DOUBT = (
@@ -27,7 +26,7 @@ PROJECTED_DOUBT = (
 )
 # These two must show on dark micrographs and on bright radiographs alike.
 UNPAIRED_COLOUR, LABEL_COLOUR = (1.0, 0.2, 1.0, 1.0), "#ff8c1a"
-PALETTE = np.delete(np.array(colormaps["tab10"].colors), 7, axis=0) ** 0.7  # Lighter; no grey.
+PALETTE = np.delete(colormaps["tab10"](np.arange(10))[:, :3], 7, axis=0) ** 0.7  # Lighter; no grey.
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +71,8 @@ def points_layer(
         for column in ("ids", "labels", "amplitudes")
     )
     extent = max(placement.frame or np.ptp(data[:, 1:], axis=0))
-    size = RING_OVER_MARKER * diameter if diameter else max(RING_FRACTION * extent, 4.0)
+    # Without a diameter: clear of a spot in a small frame, and easy to grab in a large one.
+    size = RING_OVER_MARKER * diameter if diameter else 2 * np.sqrt(extent) / 3
     doubts = () if tracks is None else tracks.doubts
     record = Record(
         ROLE,
@@ -84,7 +84,7 @@ def points_layer(
         diameter=diameter,
         polarity=polarity,
         doubts=tuple(dict.fromkeys(doubts + (PROJECTED_DOUBT,) * projected)),
-        warnings=(tracks or detections).warnings,  # type: ignore[union-attr]
+        warnings=getattr(tracks or detections, "warnings", ()),
     )
     return tagged(
         "points",
@@ -95,12 +95,12 @@ def points_layer(
         size=size,
         face_color="transparent",
         border_color=identity_colours(ids) if len(ids) else "white",
-        border_width=0.15,
+        border_width=0.12,
         text={
             "string": "{label}",
             "color": LABEL_COLOUR,
             "size": 8,
-            "translation": (0, -size, size),
+            "translation": (0, -0.8 * size, 0.8 * size),
         },
         **placement.transform,
     )

@@ -6,9 +6,10 @@ from typing import Any
 
 import napari
 from napari.layers import Image
-from napari.utils.notifications import show_warning
+from napari.utils.notifications import show_info, show_warning
 
 from ..core.planar.reconstruction import PlanarReconstruction
+from ..io.report import mirror_note
 from ..io.results import is_result, load_result
 from ..io.stacks import is_stack, read_stack
 from ..io.tracks import is_tracks, read_tracks
@@ -72,6 +73,7 @@ def _open_result(path: Paths) -> list[LayerData]:
     result = load_result(_as_list(path)[0])
     for doubt in result.doubts:
         show_warning(f"This result is unreliable. {doubt}")
+    show_info(f"{mirror_note(result)} Plugins > Polytomo > Result shows the whole result.")
     image, viewer = _open_image(lambda image: lies_on(result, image)), napari.current_viewer()
     if image is None and viewer is not None and not isinstance(result, PlanarReconstruction):
         viewer.dims.ndisplay = 3

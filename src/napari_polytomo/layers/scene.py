@@ -14,18 +14,19 @@ from .overlays import points_of, segments, used_views
 from .placement import Placement
 from .points import identity_colours
 
-SCENE_ROLES = ("surface", "edges 3D", "points 3D", "views")
+SCENE_ROLES = ("surface", "edges 3D", "points 3D", "views", "axis")
 # Listing the axes backwards is a reflection: napari would show (z, y, x) as the mirror image.
 # A negative scale along z undoes it. Flipping the camera would too, but spoils napari's lighting.
 UNMIRROR = np.array([-1.0, 1.0, 1.0])
 # In units of the object's radius.
 ARROW_START, ARROW_LENGTH, ARROW_WIDTH, EDGE_WIDTH = 1.6, 0.45, 0.05, 0.02
 VERTEX_SIZE, SOURCE_SIZE = 0.09, 0.16
+FULL_WIDTH_ARROWS = 20  # More are drawn thinner, to keep the object in sight.
 ARROW_COLOUR = "#f2c14e"
 
 
 def scene_layers(result: Reconstruction | Calibration, placement: Placement) -> list[LayerData]:
-    """The surface with its edges, or the 3D points, and an arrow along each view's direction."""
+    """The surface with its edges, the 3D points, and the view directions or a scan's axis."""
     points = points_of(result)[:, ::-1]
     centre, radius = bounding_sphere(result)
     size, unit = voxel_size(result)
@@ -51,34 +52,34 @@ def scene_layers(result: Reconstruction | Calibration, placement: Placement) -> 
     elif isinstance(result, Reconstruction) and result.amplitudes is not None:
         sizes *= np.cbrt(np.abs(result.amplitudes) / np.abs(result.amplitudes).max())
 
+    dots = {
+        "features": {"id": ids},
+        "size": sizes,
+        "face_color": identity_colours(ids) if result.reliable else verdict_colour(result),
+        "border_width": 0.0,
+        "shading": "spherical",
+    }
+    layers.append(layer("points", points, "points 3D", f"3D {POINT_NAMES[shape]}", **dots))
+    if isinstance(result, Calibration):
+        axis = np.array(
+            [[[0, centre[1] - ARROW_START * radius, 0], [0, 2 * ARROW_START * radius, 0]]]
+        )
+        look = {
+            "vector_style": "line",
+            "edge_color": ARROW_COLOUR,
+            "edge_width": EDGE_WIDTH * radius,
+        }
+        return [*layers, layer("vectors", axis, "axis", "rotation axis", **look)]
     views = used_views(result)
-    directions = result.geometry.rotations[views, 2, ::-1]
+    directions = result.directions[views, ::-1]
     arrows = np.stack([-ARROW_START * directions, ARROW_LENGTH * directions], axis=1) * radius
-    arrows[:, 0] += centre
-    return [
-        *layers,
-        layer(
-            "points",
-            points,
-            "points 3D",
-            f"3D {POINT_NAMES[shape]}",
-            features={"id": ids},
-            size=sizes,
-            face_color=identity_colours(ids) if result.reliable else verdict_colour(result),
-            border_width=0.0,
-            shading="spherical",
-        ),
-        layer(
-            "vectors",
-            arrows,
-            "views",
-            "view directions",
-            features={"view": views},
-            vector_style="arrow",
-            edge_color=ARROW_COLOUR,
-            edge_width=ARROW_WIDTH * radius * min(1.0, 20 / len(views)) ** 0.5,
-        ),
-    ]
+    look = {
+        "features": {"view": views},
+        "vector_style": "arrow",
+        "edge_color": ARROW_COLOUR,
+        "edge_width": ARROW_WIDTH * radius * min(1.0, FULL_WIDTH_ARROWS / len(views)) ** 0.5,
+    }
+    return [*layers, layer("vectors", arrows, "views", "view directions", **look)]
 
 
 def bounding_sphere(result: Reconstruction | Calibration) -> tuple[Array, float]:

@@ -1,5 +1,6 @@
 """Stacks as Image layers, and any Image layer as a stack."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -67,7 +68,7 @@ def stack_from_layer(image: Image, *, region: Region = None) -> Stack:
         (top, left, bottom, right) in pixels.
     """
     stack = as_stack(replace(stack_metadata(image), data=pixels_of(image)))
-    if not np.isclose(*np.abs(image.scale[-2:]), rtol=SQUARE_TOLERANCE, atol=0):
+    if not math.isclose(abs(image.scale[-2]), abs(image.scale[-1]), rel_tol=SQUARE_TOLERANCE):
         raise PolytomoError(
             f"The pixels of {image.name!r} are not square: its scale is {image.scale[-2]:g} by "
             f"{image.scale[-1]:g}. Resample the views, or correct the layer's scale."

@@ -40,10 +40,13 @@ def add_result(
     -------
     The layers that show the result.
     """
-    layers = result_layers(result, image, region)
+    layers, before = result_layers(result, image, region), list(viewer.layers)
     shown = show_layers(viewer, layers, replacing=SCENE_ROLES if image is None else MODEL_ROLES)
     if image is None and not isinstance(result, PlanarReconstruction):
         viewer.dims.ndisplay = 3
+    for layer in shown:
+        if isinstance(layer, Image) and layer not in before:  # Under the points, not over them.
+            viewer.layers.move(viewer.layers.index(layer), viewer.layers.index(image) + 1)
     return shown
 
 

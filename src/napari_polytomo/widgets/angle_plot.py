@@ -29,8 +29,8 @@ class AnglePlot(FigureCanvasQTAgg):
             x, y, labels = nominal, y - nominal, ("nominal angle (°)", "measured − nominal (°)")
             axes.axhline(0, color=ink, linewidth=0.5)
         errors = calibration.angle_errors_deg[views]
-        look = {"fmt": "o", "markersize": 2, "linewidth": 0.8, "capsize": 2}
-        axes.errorbar(x[views], y[views], errors, color=verdict_colour(calibration), **look)
+        colour = verdict_colour(calibration)
+        axes.errorbar(x[views], y[views], errors, fmt="o", color=colour, ms=2, lw=0.8, capsize=2)
         axes.set_xlabel(labels[0], color=ink, fontsize=8)
         axes.set_ylabel(labels[1], color=ink, fontsize=8)
         axes.tick_params(colors=ink, labelsize=8)

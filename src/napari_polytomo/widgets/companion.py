@@ -24,6 +24,7 @@ class Companion(QtViewer):
     def __init__(self) -> None:
         super().__init__(ViewerModel(ndisplay=3))
         self._field = 0.0
+        self._unit: str | None = None
         self.setAcceptDrops(False)
         self.setMinimumSize(MIN_SIDE, MIN_SIDE)
         self.setToolTip("Drag to turn, scroll to zoom. The camera follows the view slider.")
@@ -31,8 +32,11 @@ class Companion(QtViewer):
     def show_result(self, result: Any) -> None:
         """Replace what is on show."""
         make_canvas_current(self.viewer)
+        (centre, radius), (size, unit) = bounding_sphere(result), voxel_size(result)
+        if unit != self._unit:
+            self.viewer.layers.clear()  # Updated one by one, they would disagree for a moment.
+        self._unit = unit
         add_result(self.viewer, result)
-        (centre, radius), size = bounding_sphere(result), voxel_size(result)[0]
         self.viewer.scene.camera.center = tuple(centre * size * UNMIRROR)
         self._field = FIELD_RADII * radius * size
         self._fit()

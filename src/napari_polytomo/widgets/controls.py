@@ -21,6 +21,7 @@ from qtpy.QtWidgets import (
 from ..layers.naming import UNRELIABLE_COLOUR
 from ..layers.placement import transform_of
 from .inputs import LAYER_SETTINGS
+from .publish import UNRELIABLE_MESSAGE
 from .session import Session
 from .settings import SETTINGS
 
@@ -39,14 +40,14 @@ def column(parent: QWidget, *children: QWidget, margin: int = 0) -> QVBoxLayout:
     return layout
 
 
-def row(*children: QWidget) -> QWidget:
-    """`children` from left to right, with the first taking the spare width."""
+def row(*children: QWidget, stretch: int = 0) -> QWidget:
+    """`children` from left to right, with the one at `stretch` taking the spare width."""
     widget = QWidget()
     layout = QHBoxLayout(widget)
     layout.setContentsMargins(0, 0, 0, 0)
     layout.setSpacing(4)
     for index, child in enumerate(children):
-        layout.addWidget(child, stretch=int(index == 0))
+        layout.addWidget(child, stretch=int(index == stretch))
     return widget
 
 
@@ -98,13 +99,13 @@ class Form(QWidget):
         By the name of their setting.
     """
 
-    def __init__(self, session: Session, names: Iterable[str]) -> None:
+    def __init__(self, session: Session, names: Iterable[str], *, indent: int = 0) -> None:
         super().__init__()
         self._session = session
         self.controls: dict[str, Any] = {}
         self._rows: dict[str, tuple[QWidget, QWidget]] = {}
         layout = QFormLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setContentsMargins(indent, 0, 0, 0)
         layout.setVerticalSpacing(3)
         layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
         for name in names:
@@ -135,7 +136,9 @@ class Form(QWidget):
             options["choices"] = lambda _widget: inputs.choices(name)
         if setting.widget == "CheckBox":
             options["text"] = setting.label
-        control = create_widget(inputs.values[name], widget_type=setting.widget, options=options)
+        control: Any = create_widget(
+            inputs.values[name], widget_type=setting.widget, options=options
+        )
         native = control.line_edit.native if setting.widget == "FileEdit" else control.native
         if setting.widget == "FileEdit":
             control.choose_btn.text, control.choose_btn.tooltip = "…", "Choose the file."
@@ -143,6 +146,7 @@ class Form(QWidget):
             native.setToolTip(setting.tooltip)
         if "min" in setting.options:
             native.setSpecialValueText(setting.blank)
+            native.setDecimals(int(isinstance(setting.value, float)))
         elif setting.blank:
             native.setPlaceholderText(setting.blank)
         # Long layer names must not widen the dock.
@@ -156,9 +160,8 @@ class Form(QWidget):
             with control.changed.blocked():
                 if name in LAYER_SETTINGS:
                     control.reset_choices()
-                if control.value != inputs.values[name] and (
-                    SETTINGS[name].meaning(control.value) != inputs[name]
-                ):
+                meaning = SETTINGS[name].meaning
+                if meaning(control.value) != meaning(inputs.values[name]):
                     control.value = inputs.values[name]
 
     def _draw(self) -> None:
@@ -199,5 +202,6 @@ class StatusLine(QWidget):
         self._progress.setVisible(session.busy)
         self.bar.setValue(round(session.fraction * PROGRESS_STEPS))
         text = session.message
-        self.message.setText(coloured(text, UNRELIABLE_COLOUR) if session.failed else escape(text))
+        alarming = session.failed or text == UNRELIABLE_MESSAGE
+        self.message.setText(coloured(text, UNRELIABLE_COLOUR) if alarming else escape(text))
         self.message.setVisible(bool(text))

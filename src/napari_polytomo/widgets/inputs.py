@@ -24,6 +24,7 @@ class Inputs(QObject):
 
     changed = Signal()
     stepped = Signal()
+    result_opened = Signal()
 
     def __init__(self, viewer: Any) -> None:
         super().__init__()
@@ -147,8 +148,11 @@ class Inputs(QObject):
             self.set("image", layer)
 
     def _on_inserted(self, event: Any) -> None:
-        self._watch(event.value)
+        layer, record = event.value, record_of(event.value)
+        self._watch(layer)
         self.changed.emit()
+        if record and record.result is not None and layer.source.path:
+            self.result_opened.emit()
 
     def _on_removing(self, _event: Any) -> None:
         make_canvas_current(self.viewer)

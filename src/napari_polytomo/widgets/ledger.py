@@ -4,6 +4,7 @@ from enum import Enum
 from typing import Any
 
 from ..layers.contract import find_layer
+from ..layers.points import is_paired
 from .inputs import Inputs
 from .stages import JOB_STAGES, STAGES
 
@@ -40,8 +41,11 @@ class Ledger:
         inputs = self._inputs
         order = next((order for order in JOB_STAGES.values() if stage in order), ())
         earlier = order[: order.index(stage)] if order else ()
-        if not earlier and STAGES[stage].makes == "points" and inputs.edited():
-            return State.EDITED
+        if STAGES[stage].makes == "points" and inputs.edited():
+            if not earlier:
+                return State.EDITED
+            if is_paired(inputs.points()):  # A point that was moved keeps its identity.
+                return State.DONE
         stamp = self._stamps.get((inputs.owner, stage))
         if stamp is None or self._output(stage) is None:
             return State.NOT_RUN

@@ -22,6 +22,8 @@ from ..layers.scene import SCENE_ROLES, scene_layers
 from ..layers.viewer import add_result, placement_alone, remove_layers, remove_stack, show_layers
 from .plans import Plan
 
+UNRELIABLE_MESSAGE = "Done, but UNRELIABLE: the Result dock says why."
+
 
 def publish(viewer: Any, plan: Plan, *, same_viewer: bool) -> str:
     """Show whatever the plan has made, even if a later call failed; and say what that is."""
@@ -43,7 +45,7 @@ def publish(viewer: Any, plan: Plan, *, same_viewer: bool) -> str:
     if plan.writes_points and made.keys() & {"detections", "tracks", "result"}:
         said.append(_show_points(viewer, plan, made))
     if result is not None:
-        return "Done." if result.reliable else "Done, but UNRELIABLE: the Result dock says why."
+        return "Done." if result.reliable else UNRELIABLE_MESSAGE
     return " ".join(said)
 
 
@@ -81,14 +83,15 @@ def _show_result(viewer: Any, plan: Plan, result: Any, same_viewer: bool) -> Non
     if same_viewer:
         show_layers(viewer, scene_layers(result, placement), replacing=SCENE_ROLES)
         viewer.dims.ndisplay = 3
-    elif find_layer(viewer, "views", placement.owner) is not None:
+    elif find_layer(viewer, "points 3D", placement.owner) is not None:
         remove_layers(viewer, SCENE_ROLES, placement.owner)
         viewer.dims.ndisplay = 2
 
 
 def _show_points(viewer: Any, plan: Plan, made: dict[str, Any]) -> str:
-    detections, tracks = plan.script.values.get("detections"), made.get("tracks")
-    result = made.get("result")
+    detections: Any = plan.script.values.get("detections")
+    result: Any = made.get("result")
+    tracks = made.get("tracks")
     if detections is None:
         tracks = result.tracks if isinstance(result, Calibration) else projected_tracks(result)
     record = record_of(plan.points)

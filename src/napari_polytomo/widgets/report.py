@@ -36,7 +36,7 @@ def figures(result: Any) -> dict[str, str]:
         roll, tilt = np.median(result.detector_angles_deg, axis=0)
         found = {
             "Angle error": f"± {np.median(result.angle_errors_deg):.2g}° (median)",
-            "Axis": f"{roll:.2f}° from vertical, leaning {tilt:.2f}°",
+            "Axis": f"{(roll + 90) % 180 - 90:z.2f}° from vertical, leaning {tilt:z.2f}°",
         }
         if result.source_distance is not None:
             found["Source to axis"] = f"{result.source_distance * size:.4g} {unit}"
@@ -48,7 +48,7 @@ def figures(result: Any) -> dict[str, str]:
         found["Surface area"] = f"{_figure(result.surface_area * size**2)} {unit}²"
     if result.vertex_errors is not None:
         error = np.median(np.linalg.norm(result.vertex_errors, axis=1)) * size
-        found["Position error"] = f"± {error:.2g} {unit} (median)"
+        found["Position error"] = f"± {_figure(error, 2)} {unit} (median)"
     found["Method"] = _METHODS.get(result.method, result.method)
     return found
 
@@ -86,7 +86,7 @@ def _facets(result: Reconstruction) -> Table:
             "": _text(range(len(facets)), "d"),
             "vertices": [" ".join(map(str, facet.vertices)) for facet in facets],
             f"area ({unit}²)": [_figure(facet.area * size**2) for facet in facets],
-            "normal (x y z)": [" ".join(_text(facet.normal, "+.2f")) for facet in facets],
+            "normal (x y z)": [" ".join(_text(facet.normal, "+z.2f")) for facet in facets],
             "angle to facet": [", ".join(f"{i}: {a:.1f}°" for i, a in pairs) for pairs in angles],
         },
     )
@@ -96,7 +96,7 @@ def _views(result: Any) -> Table:
     shifts = _shifts(result)
     columns = {"view": _text(range(len(shifts)), "d")}
     if isinstance(result, Reconstruction):
-        columns["direction (x y z)"] = [" ".join(_text(d, "+.3f")) for d in result.directions]
+        columns["direction (x y z)"] = [" ".join(_text(d, "+z.3f")) for d in result.directions]
         if result.direction_errors_deg is not None:
             columns["± (°)"] = _text(result.direction_errors_deg, ".2g")
     else:
@@ -105,7 +105,7 @@ def _views(result: Any) -> Table:
         if result.nominal_angles_deg is not None:
             columns["nominal (°)"] = _text(result.nominal_angles_deg, ".2f")
         columns["residual (px)"] = _text(result.view_residuals, ".2f")
-    columns["shift (px)"] = [" ".join(_text(np.ravel(shift), "+.1f")) for shift in shifts]
+    columns["shift (px)"] = [" ".join(_text(np.ravel(shift), "+z.1f")) for shift in shifts]
     for view in getattr(result, "excluded_views", ()):
         for index, cells in enumerate(list(columns.values())[1:]):
             cells[view] = "" if index else "left out"
@@ -125,9 +125,9 @@ def _text(values: Any, spec: str) -> list[str]:
     return [format(value, spec) for value in values]
 
 
-def _figure(value: float) -> str:
-    """Four significant digits, without an exponent for everyday sizes."""
-    return f"{float(f'{value:.4g}'):,.10g}"
+def _figure(value: float, digits: int = 4) -> str:
+    """Rounded to significant digits, without an exponent for everyday sizes."""
+    return f"{float(f'{value:.{digits}g}'):,.10g}"
 
 
 def _with_errors(values: Array, errors: Array | None) -> list[str]:
@@ -136,7 +136,7 @@ def _with_errors(values: Array, errors: Array | None) -> list[str]:
     step = 100 * finest
     if errors is not None and np.isfinite(errors).any():
         step = max(np.median(errors[np.isfinite(errors)]) / 3, finest)
-    spec = f".{max(0, -int(np.floor(np.log10(step))))}f"
+    spec = f"z.{max(0, -int(np.floor(np.log10(step))))}f"
     if errors is None:
         return _text(values, spec)
     return [f"{value:{spec}} ± {error:{spec}}" for value, error in zip(values, errors, strict=True)]

@@ -24,6 +24,7 @@ from ..io.export import formats_for, write_result
 from ..io.report import headline, mirror_note
 from ..layers.contract import record_of
 from ..layers.naming import CAUTION_COLOUR, UNRELIABLE_COLOUR, verdict_colour
+from ..layers.overlays import OVERLAY_ROLE
 from ..layers.scene import look_along
 from .companion import Companion
 from .controls import button, coloured, column, paragraph, row
@@ -122,9 +123,9 @@ class ResultDock(QSplitter):
 
     def _fill(self) -> None:
         result, chosen = self.result, self.tabs.tabText(self.tabs.currentIndex())
-        while self.tabs.count() > 1:
-            self.tabs.widget(1).deleteLater()
+        while (old := self.tabs.widget(1)) is not None:
             self.tabs.removeTab(1)
+            old.deleteLater()
         self.summary.setHtml("" if result is None else _summary(result))
         self.tables = {} if result is None else {k: _table(t) for k, t in tables(result).items()}
         pages: dict[str, QWidget] = dict(self.tables)
@@ -141,22 +142,22 @@ class ResultDock(QSplitter):
             # The reasons for a doubt must not hide behind another tab.
             self.tabs.setCurrentWidget(pages.get(chosen if result.reliable else "", self.summary))
 
-    def _stack(self) -> Any:
-        """The Image layer that the result lies on, if its views are on the slider."""
-        record = record_of(self.session.inputs.result_layer())
-        image = self.session.inputs["image"] if record and record.placement.owner else None
-        return image if image is not None and image.ndim == 3 else None
+    def _overlay(self) -> Any:
+        """The layer that draws the result in each view, if its views are on the slider."""
+        layer: Any = self.session.inputs.result_layer()
+        record = record_of(layer)
+        return layer if record and record.role == OVERLAY_ROLE and layer.ndim == 3 else None
 
     def _go_to_view(self, view: int, *_: int) -> None:
-        image, dims = self._stack(), self.session.viewer.dims
-        if view >= 0 and image is not None:
-            dims.set_point(dims.ndim - 3, image.data_to_world((view, 0, 0))[0])
+        overlay, dims = self._overlay(), self.session.viewer.dims
+        if view >= 0 and overlay is not None:
+            dims.set_point(dims.ndim - 3, overlay.data_to_world((view, 0, 0))[0])
         self._look_along(view)
 
     def _follow_slider(self) -> None:
-        image = self._stack()
-        if image is not None and self.result is not None:
-            view = round(image.world_to_data(self.session.viewer.dims.point)[0])
+        overlay = self._overlay()
+        if overlay is not None and self.result is not None:
+            view = round(overlay.world_to_data(self.session.viewer.dims.point)[0])
             table = self.tables[VIEWS]
             table.blockSignals(True)
             table.selectRow(view)
@@ -195,8 +196,9 @@ class ResultDock(QSplitter):
                 self.session.fail(error)
 
     def _copy(self) -> None:
-        QApplication.clipboard().setText(self.session.source)
-        self.session.say("Copied. Paste it into napari's console.")
+        if clipboard := QApplication.clipboard():
+            clipboard.setText(self.session.source)
+            self.session.say("Copied. Paste it into napari's console.")
 
 
 def _summary(result: Any) -> str:
@@ -214,7 +216,7 @@ def _summary(result: Any) -> str:
 
 def _table(table: Table) -> QTableWidget:
     columns = list(table.columns.values())
-    widget = QTableWidget(len(columns[0]), len(columns))
+    widget: Any = QTableWidget(len(columns[0]), len(columns))
     widget.setToolTip(table.tooltip)
     widget.setHorizontalHeaderLabels(list(table.columns))
     widget.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)

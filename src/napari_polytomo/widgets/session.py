@@ -6,7 +6,7 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 import napari
-from qtpy.QtCore import QObject, Signal
+from qtpy.QtCore import QObject, Qt, Signal
 from qtpy.QtWidgets import QApplication, QMessageBox
 
 from ..core.errors import PolytomoError
@@ -47,6 +47,8 @@ class Session(QObject):
         self.worker: Worker | None = None
         self.message, self.failed, self.fraction, self.source = "", False, 0.0, ""
         self.inputs.changed.connect(self.changed)
+        # Queued, so that napari has finished opening the file.
+        self.inputs.result_opened.connect(self.result_made, Qt.ConnectionType.QueuedConnection)
 
     @classmethod
     def of(cls, viewer: Any) -> "Session":

@@ -3,6 +3,7 @@
 import inspect
 import re
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from ..core.calibration import BEAMS, POLARITIES
@@ -38,8 +39,11 @@ class Setting:
 
     def meaning(self, value: Any) -> Any:
         """The control's value as the core functions take it."""
-        unset = value == self.options["min"] if self.blank and "min" in self.options else False
-        return None if unset or str(value).strip() in ("", ".") else value
+        if "min" in self.options:
+            return None if self.blank and value == self.options["min"] else type(self.value)(value)
+        if isinstance(value, str | Path) and str(value).strip() in ("", "."):
+            return None
+        return value
 
 
 def _choice(label: str, tooltip: str, choices: Any, **rest: Any) -> Setting:
@@ -50,8 +54,9 @@ def _choice(label: str, tooltip: str, choices: Any, **rest: Any) -> Setting:
 def _number(
     label: str, tooltip: str, value: float, low: float, high: float, **rest: Any
 ) -> Setting:
-    widget = "FloatSpinBox" if isinstance(value, float) else "SpinBox"
-    return Setting(label, tooltip, widget, value, {"min": low, "max": high}, **rest)
+    # Whole numbers too, since magicgui's integer box cannot show a word at its minimum.
+    options = {"min": low, "max": high, "step": 1}
+    return Setting(label, tooltip, "FloatSpinBox", value, options, **rest)
 
 
 SETTINGS = {

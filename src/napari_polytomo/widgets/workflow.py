@@ -11,8 +11,10 @@ from ..layers.naming import CAUTION_COLOUR, RELIABLE_COLOUR
 from ..layers.stacks import describe_stack, stack_metadata
 from .controls import Fold, Form, button, coloured, column, paragraph, row
 from .docks import DOCK_WIDTH, Dock
+from .inputs import Inputs
 from .ledger import State
 from .session import Session
+from .settings import SETTINGS
 from .stages import JOB_STAGES, STAGES
 
 STATE_LOOKS = {
@@ -32,17 +34,14 @@ class StageRow(QWidget):
         super().__init__()
         self._session, self._name = session, name
         stage = STAGES[name]
-        self.form = Form(session, [s for s in stage.settings if s not in _AT_THE_TOP])
-        self.form.layout().setContentsMargins(14, 0, 0, 6)
+        self.form = Form(session, [s for s in stage.settings if s not in _AT_THE_TOP], indent=14)
         self.fold = Fold(
             f"{number}  {stage.title}", f"{stage.tooltip} Click for settings.", self.form
         )
         self.state = QLabel()
         self.state.setAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
         self.run = button("Run", stage.tooltip, self._run)
-        heading = row(self.fold, self.state, self.run.native)
-        heading.layout().setStretch(0, 0)
-        heading.layout().setStretch(1, 1)
+        heading = row(self.fold, self.state, self.run.native, stretch=1)
         column(self, heading, self.form)
 
     def refresh(self) -> None:
@@ -114,6 +113,10 @@ class WorkflowDock(Dock):
         lines = [escape(line) for line in (lines if image is None else describe_stack(image))]
         if image is not None:
             lines += [coloured(text, CAUTION_COLOUR) for text in stack_metadata(image).warnings]
+        # Folded away, a setting from an earlier stack would be applied unseen.
+        names = (name for stage in JOB_STAGES[job] for name in STAGES[stage].settings)
+        given = [_as_set(inputs, name) for name in dict.fromkeys(names) if name not in _AT_THE_TOP]
+        lines += [f"<i>{escape(text)}</i>" for text in given if text]
         self.facts.setText("<br>".join(lines))
         self.run.text = ACTIONS.get(job, "Reconstruct") + " from my points" * inputs.edited()
         self.run.enabled = not self.session.busy
@@ -121,3 +124,11 @@ class WorkflowDock(Dock):
             stage_row.setVisible(name in JOB_STAGES[job])
             if name in JOB_STAGES[job]:
                 stage_row.refresh()
+
+
+def _as_set(inputs: Inputs, name: str) -> str:
+    """A setting in words, if the user has changed it."""
+    setting, value = SETTINGS[name], inputs[name]
+    if value == setting.meaning(setting.value):
+        return ""
+    return setting.label + ("" if value is True else f": {getattr(value, 'name', value)}")
