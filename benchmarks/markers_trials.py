@@ -21,6 +21,8 @@ from napari_polytomo.core.simulate.markers import simulate_marker_scan, simulate
 WRONG_DEG = 1.0
 SIZE = 512
 TILTS = {"beam": "parallel", "angles_deg": np.arange(-60, 61, 3.0), "shift_jitter": 15}
+AROUND = np.arange(16) * np.pi / 4
+RINGS = np.c_[120 * np.cos(AROUND), np.repeat([-100, 100], 8), 120 * np.sin(AROUND)]
 
 
 def slab(rng, count=20, thickness=0.1, width=0.7):
@@ -128,6 +130,7 @@ CASES = {
             "false": 10,
         },
         "shuffled views": lambda rng: {"angles_deg": rng.uniform(0, 360, 50)},
+        "two rings of eight": lambda rng: {"markers": RINGS, "n_views": 30},
         "only false": lambda rng: {"missing": 1, "false": 10, "n_views": 20},
     },
     images: {

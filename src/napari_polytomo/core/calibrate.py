@@ -8,7 +8,13 @@ import numpy as np
 from .arrays import Array
 from .calibration import BEAMS, Calibration
 from .errors import require_choice
-from .factorise.bundle_tracks import Distances, calibrate_tracks, check_nominal_angles, scaled
+from .factorise.bundle_tracks import (
+    Distances,
+    calibrate_tracks,
+    check_distances,
+    check_nominal_angles,
+    scaled,
+)
 from .find.markers import find_markers, recover_markers
 from .find.markers_appearance import estimate_appearance
 from .pair.link import link_markers
@@ -56,6 +62,7 @@ def calibrate(
         If there are no markers, or none that can be followed through the views.
     """
     require_choice("beam", beam, ("auto", *BEAMS))
+    check_distances(distances)
     report, source = Progress(progress), stack_or_tracks
     if isinstance(source, Tracks):
         nominal = check_nominal_angles(nominal_angles_deg, len(source.positions))

@@ -178,6 +178,8 @@ def test_the_units_and_origin_of_the_tracks_do_not_matter(scale, offset):
         (np.ones((2, 5, 2)), {}, "Too few"),
         (np.ones((9, 5, 2)), {}, "coincide"),
         (np.ones((9, 5)), {}, "shape"),
+        (np.ones((9, 5, 2)), {"distances": [3.0]}, "Give distances"),
+        (np.ones((9, 5, 2)), {"distances": {(0, 1): -3}}, "positive"),
         (np.ones((9, 5, 2)), {"beam": "fan"}, "beam must be"),
         (np.ones((9, 5, 2)), {"nominal_angles_deg": [1, 2]}, "Expected 9"),
     ],

@@ -71,7 +71,19 @@ def test_overlapping_balls_are_separated(separation):
         lambda data: np.where(np.random.default_rng(0).random((128, 128)) < 0.003, np.nan, data),
         lambda data: np.pad(data, ((0, 0), (9, 9), (20, 20))),
     ],
-    ids=["uint8", "negative", "offset", "half", "tiny", "huge", "attenuation", "saturated", "hot", "nan", "padded"],
+    ids=[
+        "uint8",
+        "negative",
+        "offset",
+        "half",
+        "tiny",
+        "huge",
+        "attenuation",
+        "saturated",
+        "hot",
+        "nan",
+        "padded",
+    ],
 )
 def test_any_grey_scale_gives_the_same_markers(scan, convert):
     found = detect_markers(convert(scan.stack.data[:4]))

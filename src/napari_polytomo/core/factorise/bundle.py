@@ -13,6 +13,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..least_squares import NormalEquations, minimise
+from ..points import Tracks
 from .bundle_model import ACROSS, ANGLE, N_OWN, N_RIG, PERSPECTIVE, TILT, WOBBLE, Bundle
 
 Tick = Callable[[], object]
@@ -25,11 +26,13 @@ HEIGHT_WIDTH = 1e-3  # Of the extent. Not weak: it puts the origin at the marker
 DETECTOR_WIDTH = 0.1  # Radians.
 LEAN_WIDTH = 0.5  # Radians, for a parallel beam whose axis may lean, as in laminography.
 PERSPECTIVE_WIDTH = 0.3  # Extent over source distance.
-FIRST_WIDTHS = (np.inf, 0.3, 0.3, 0.01, 0.01)  # Radians, of the extent twice, radians, relative.
+# A view's parameters before anything is learnt: radians, extents twice, radians, relative.
+FIRST_WIDTHS = np.array([np.inf, 0.3, 0.3, 0.01, 0.01])
 
 MIN_WIDTH = 0.1  # Of the noise: no stage is taken to be steadier than this.
 MIN_NOISE = 1e-6  # Of the extent; keeps exact tracks from dividing by zero.
 NEGLIGIBLE_INFORMATION = 1e-12  # Of one sighting's; gives an empty view a finite variance.
+MANY_MARKERS = 50  # Their uncertainty then hardly reaches a view, and is slow to compute.
 TAIL = 4.0  # Degrees of freedom of the Student distribution behind the robust weights.
 RAYLEIGH_MEDIAN = np.sqrt(2 * np.log(2))
 
@@ -74,7 +77,7 @@ class Adjustment:
     @classmethod
     def begin(cls, bundle: Bundle, positions: Array, model: str) -> "Adjustment":
         """Set out from `bundle` to fit (J, K, 2) positions, NaN where unseen."""
-        seen, extent = np.isfinite(positions).all(axis=-1), measure_extent(positions)
+        seen, extent = Tracks(positions).seen, measure_extent(positions)
         view_widths = FIRST_WIDTHS * np.array([1, extent, extent, 1, 1])
         positions = np.where(seen[..., None], positions, 0)
         start = cls(
@@ -105,7 +108,12 @@ class Adjustment:
     @property
     def placed(self) -> Array:
         """(J,) whether any of a view's markers takes part."""
-        return (self.weights > 0).any(axis=1)
+        return self.weights.sum(axis=1) > 0
+
+    @property
+    def fitted(self) -> Array:
+        """(K,) whether a marker takes part in any view."""
+        return self.weights.sum(axis=0) > 0
 
     @property
     def departures(self) -> Array:
@@ -166,14 +174,19 @@ class Adjustment:
     def covariance(self) -> tuple[Array, Array]:
         """Shared and own, with the mean angle held fixed."""
         equations = self.equations
-        own = equations.own + np.diag(self.levers**2) * (NEGLIGIBLE_INFORMATION / self.noise**2)
-        gauge = (np.linalg.inv(own)[:, ANGLE, None] @ equations.coupling).sum(axis=0)
-        return replace(equations, own=own).covariance(gauge)
+        gauge = (self.own_covariance[:, ANGLE, None] @ equations.coupling).sum(axis=0)
+        return replace(equations, own=self._own_information()).covariance(gauge)
+
+    @cached_property
+    def own_covariance(self) -> Array:
+        """(J, 5, 5) of each view's parameters, were the markers and the rig known exactly."""
+        return np.linalg.inv(self._own_information())
 
     @property
     def freedoms(self) -> Array:
         """(J, 5) how far the data, and not the prior, decide each view parameter; 0 to 1."""
-        variances = np.einsum("jqq->jq", self.covariance[1])
+        is_large = len(self.bundle.markers) > MANY_MARKERS
+        variances = np.einsum("jqq->jq", self.own_covariance if is_large else self.covariance[1])
         return np.clip(1 - variances / self.widths**2, 0, 1) * self.placed[:, None]
 
     @property
@@ -203,8 +216,9 @@ class Adjustment:
             tick()
             return state.equations
 
-        options = {"iterations": iterations, "tolerance": tolerance, "damping": 1e-5}
-        return minimise(self, linearise, _advance, **options)[0]
+        return minimise(
+            self, linearise, _advance, iterations=iterations, tolerance=tolerance, damping=1e-5
+        )[0]
 
     def reweighted(self, robust: bool = True) -> "Adjustment":
         """With the noise, the stage's steadiness and, if `robust`, the weights measured afresh."""
@@ -232,6 +246,9 @@ class Adjustment:
             if abs(changes[0] - 1) < 0.01 and abs(changes - 1).max() < 0.1:
                 break
         return state.solved(tick, iterations=4)
+
+    def _own_information(self) -> Array:
+        return self.equations.own + NEGLIGIBLE_INFORMATION * np.diag(self.levers / self.noise) ** 2
 
     def _precision(self) -> Array:
         markers = np.full(self.bundle.markers.size, MARKER_WIDTH * self.extent)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from .bundle import Adjustment
-from .bundle_model import ANGLE, PERSPECTIVE, ROLL, Bundle
+from .bundle_model import ANGLE, PERSPECTIVE, ROLL
 from .bundle_views import triangulate
 
 ONE_WAY = 0.8  # Net over total rotation, above which the views are in the order of a sweep.
@@ -37,10 +37,10 @@ def conventional(fit: Adjustment, nominal: Array | None) -> Adjustment:
     views[:, ANGLE] += trend
     bundle = replace(bundle, views=views).rezeroed(offset)
 
-    unused = ~(fit.weights > 0).any(axis=0)
+    unused = ~fit.fitted
     if unused.any():
         markers, seen = bundle.markers.copy(), (fit.seen & placed[:, None])[:, unused]
-        strays: Bundle = bundle.select(slice(None), unused)
+        strays = bundle.select(slice(None), unused)
         markers[unused] = triangulate(strays, fit.positions[:, unused], seen * 1.0).markers
         bundle = replace(bundle, markers=markers)
     return replace(fit, bundle=bundle)

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import PolytomoError
+from ..points import Tracks
 from .bundle import Adjustment, Tick, robust_weights
 from .bundle_model import N_RIG, ROLL, Bundle
 from .bundle_views import search_views, triangulate
@@ -59,7 +60,7 @@ def _roll(positions: Array) -> float:
 
 def _from_block(positions: Array, rng: np.random.Generator, tick: Tick) -> Adjustment | None:
     tick()
-    seen = np.isfinite(positions).all(axis=-1)
+    seen = Tracks(positions).seen
     views, markers = _choose_block(seen, rng)
     try:
         structure = factorise_positions(positions[views][:, markers], refine=False)
@@ -103,7 +104,7 @@ def _grow(fit: Adjustment, known: Array, tick: Tick) -> Adjustment:
         views[ready] = search_views(bundle, fit.positions[ready], (fit.seen & known)[ready])[0]
         waiting &= ~ready
         bundle, usable = replace(bundle, views=views), fit.seen & ~waiting[:, None]
-        weights = usable * 1.0
+        weights: Array = usable.astype(float)
         for _ in range(3):
             bundle = triangulate(bundle, fit.positions, weights, rounds=1)
             weights = usable * robust_weights(replace(fit, bundle=bundle).misses / fit.noise)

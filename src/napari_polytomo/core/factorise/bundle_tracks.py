@@ -100,6 +100,17 @@ def check_nominal_angles(angles_deg: Array | None, n_views: int) -> Array | None
     return angles
 
 
+def check_distances(distances: Distances | None) -> None:
+    """Refuse malformed distances before any long work."""
+    try:
+        items = [] if distances is None else distances.items()
+        lengths = [float(length) for (_, _), length in items]
+    except (AttributeError, TypeError, ValueError) as error:
+        raise PolytomoError("Give distances as {(marker, other marker): length}.") from error
+    if not all(0 < length < np.inf for length in lengths):
+        raise PolytomoError(f"Known distances must be positive and finite; got {lengths}.")
+
+
 def scaled(calibration: Calibration, distances: Distances | None) -> Calibration:
     """With `voxel_size` set from known distances between markers, if there are any."""
     if not distances:
@@ -107,14 +118,10 @@ def scaled(calibration: Calibration, distances: Distances | None) -> Calibration
         if calibration.beam == "parallel" and calibration.pixel_size is not None:
             return calibration
         return replace(calibration, assumptions=(*calibration.assumptions, unscaled))
-    try:
-        pairs = [(first, second) for first, second in distances]
-        known = np.array(list(distances.values()), float)
-    except (AttributeError, TypeError, ValueError) as error:
-        raise PolytomoError("Give distances as {(marker, other marker): length}.") from error
-    ends = np.array([[_marker_index(calibration, end) for end in pair] for pair in pairs])
-    if not (np.isfinite(known) & (known > 0)).all() or (ends[:, 0] == ends[:, 1]).any():
-        raise PolytomoError("A known distance must be positive and join two different markers.")
+    known = np.array(list(distances.values()), float)
+    ends = np.array([[_marker_index(calibration, end) for end in pair] for pair in distances])
+    if (ends[:, 0] == ends[:, 1]).any():
+        raise PolytomoError("A known distance joins a marker to itself. Name two different ones.")
     measured = np.linalg.norm(np.subtract(*calibration.markers[ends.T]), axis=1)
     voxel_size = float(known @ measured / (measured @ measured))
     spread = np.linalg.norm(calibration.marker_errors[ends], axis=(1, 2))
@@ -129,7 +136,7 @@ def scaled(calibration: Calibration, distances: Distances | None) -> Calibration
 
 
 def _marker_index(calibration: Calibration, marker: int | str) -> int:
-    names, used = calibration.tracks.names or (), calibration.used.any(axis=0)
+    names, used = calibration.tracks.names or (), calibration.used.sum(axis=0) > 0
     index = names.index(marker) if marker in names else marker
     if not isinstance(index, int | np.integer) or not 0 <= index < len(used) or not used[index]:
         raise PolytomoError(

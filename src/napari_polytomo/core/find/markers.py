@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..calibration import Calibration
 from ..errors import PolytomoError
 from ..geometry import frame_centre
@@ -80,7 +81,7 @@ def recover_markers(
     """
     centre, diameter = frame_centre(stack.frame), appearance.diameter
     expected = calibration.geometry.project(calibration.markers)
-    inside = (abs(expected) < centre).all(axis=-1) & calibration.used.any(axis=0)
+    inside: Array = ((abs(expected) - centre).max(axis=-1) < 0) & calibration.used.any(axis=0)
     positions = calibration.tracks.positions.copy()
     for view in np.flatnonzero((inside & ~calibration.used).any(axis=1)):
         progress(view / len(positions), "Recovering missed markers")

@@ -14,7 +14,7 @@ from .markers_fit import CONTRAST, SIZE, Patches, Shadow, fit_balls, with_neighb
 from .markers_view import PEAK_PER_CONTRAST, Appearance, Correction, blob_peaks
 
 N_SAMPLES = 5
-N_CANDIDATES = 16  # For each view, polarity and size.
+N_CANDIDATES = 24  # For each view, polarity and size.
 MIN_DIAMETER = 2.8  # px; anything smaller cannot be told from a hot pixel.
 DIAMETERS = (1 / 600, 1 / 8)  # The range searched, as fractions of the frame's shorter side.
 WORKING_DIAMETER = 6.0  # px; larger markers are binned to between this and twice this.
@@ -22,6 +22,7 @@ SOFTENING = 0.01  # Of the bright level.
 SOFTNESSES = (0.05, 0.1, 0.2, 0.4, 0.8)
 CHANCE = 5.0  # The significance that noise reaches somewhere in a view.
 MAX_STRUCTURE = 0.09  # Of the peak; corners and ends of ridges leave more.
+LENIENCE = 1.7  # On that, when the caller vouches for markers by giving their size.
 MIN_BALLS = 1.0  # In a view, on average.
 
 NO_MARKERS = (
@@ -50,6 +51,7 @@ def estimate_appearance(
     views = np.unique(((np.arange(N_SAMPLES) + 0.3) / N_SAMPLES * stack.data.shape[0]).astype(int))
     polarities = POLARITIES if polarity is None else (polarity,)
     diameters = _trial_diameters(min(stack.frame)) if diameter is None else [diameter]
+    max_structure = MAX_STRUCTURE * (1 if diameter is None else LENIENCE)
     corrections: dict[str, Correction] = {}
     trials: dict[tuple[str, float], list[tuple[int, _Spots]]] = {}
     for count, view in enumerate(views):
@@ -61,7 +63,7 @@ def estimate_appearance(
                 progress(0.9 * count / len(views), "Estimating the markers' size and polarity")
                 while size / factor >= 8:
                     level, factor = binned(level, 2), factor * 2
-                spots = _spots(level, size / factor / 2, factor)
+                spots = _spots(level, size / factor / 2, factor, max_structure)
                 trials.setdefault((name, size), []).append((view, spots))
     scores = {key: sum(spots.merits.sum() for _, spots in found) for key, found in trials.items()}
     best = max(scores, key=lambda key: scores[key], default=None)
@@ -117,7 +119,7 @@ def _corrections(
     return corrections
 
 
-def _spots(image: Array, radius: float, factor: int) -> _Spots:
+def _spots(image: Array, radius: float, factor: int, max_structure: float) -> _Spots:
     positions, peaks, significance = blob_peaks(image, radius, N_CANDIDATES, CHANCE)
     if not len(peaks):
         return _Spots(np.empty((0, 4)), np.empty(0))
@@ -127,7 +129,7 @@ def _spots(image: Array, radius: float, factor: int) -> _Spots:
     starts = np.c_[positions, np.tile([1, 0], (len(peaks), 1))][:, None]
     fit = fit_balls(patches, starts, patches.plane(), shadow, 6)
     balls = fit.balls[:, 0]
-    roundness = 1 - fit.structure / np.maximum(MAX_STRUCTURE * balls[:, CONTRAST], 1e-9)
+    roundness = 1 - fit.structure / np.maximum(max_structure * balls[:, CONTRAST], 1e-9)
     merits = np.maximum(roundness, 0) * np.log(np.minimum(significance / CHANCE, 10))
     kept = (merits > 0) & (abs(balls[:, SIZE]) < 0.3) & (balls[:, CONTRAST] > 0.5)
     kept &= patches.valid.all(axis=1)

@@ -45,7 +45,7 @@ def judge_calibration(solution: Solution, nominal: Array | None, tick: Tick) -> 
     angle_errors, marker_errors = _standard_errors(fit, tick)
     weak = fit.placed & (angle_errors > WEAK_VIEW_DEG)
     doubts = _misfit(solution) or _degeneracy(solution, angle_errors)
-    notes = []
+    notes: list[str] = []
     lost = []
     if not fit.placed.all():
         lost.append(
@@ -81,7 +81,7 @@ def _standard_errors(fit: Adjustment, tick: Tick) -> tuple[Array, Array]:
     small_sample = max(fit.redundancy, 3) / (max(fit.redundancy, 3) - 2)
     correlation = correlation_factor(fit)
     variances = abs(own[:, ANGLE, ANGLE])
-    alone = np.linalg.pinv(fit.equations.own, hermitian=True)[:, ANGLE, ANGLE]
+    alone = fit.own_covariance[:, ANGLE, ANGLE]
     variances = variances + (correlation - 1) * np.maximum(variances - alone, 0)
     errors = np.sqrt(small_sample * variances * _excess_across(fit))
 
@@ -90,10 +90,11 @@ def _standard_errors(fit: Adjustment, tick: Tick) -> tuple[Array, Array]:
     errors = np.maximum(errors, (jumps * (costs < costs[0] + AMBIGUITY)).max(axis=0) / 2)
     errors = np.where(fit.placed, np.degrees(errors), np.inf)
 
-    used = (fit.weights > 0).any(axis=0)
-    centring = np.kron(np.eye(len(used)) - used / used.sum(), np.eye(3))
-    centred = ((centring @ shared[:-N_RIG, :-N_RIG]) * centring).sum(axis=1)
-    marker_errors = np.sqrt(small_sample * correlation * abs(centred)).reshape(-1, 3)
+    shares = fit.fitted / fit.fitted.sum()  # Errors are about the markers' centroid.
+    by_axis = np.einsum("kala->akl", shared[:-N_RIG, :-N_RIG].reshape(len(shares), 3, -1, 3))
+    with_centroid = by_axis @ shares
+    centred = np.einsum("akk->ka", by_axis) - 2 * with_centroid.T + with_centroid @ shares
+    marker_errors = np.sqrt(small_sample * correlation * abs(centred))
     return np.minimum(errors, UNKNOWN_ANGLE_ERROR_DEG), marker_errors
 
 
@@ -135,7 +136,7 @@ def _misfit(solution: Solution) -> list[str]:
 def _degeneracy(solution: Solution, errors_deg: Array) -> list[str]:
     """Whether tracks that the model explains also determine it."""
     fit = solution.fit
-    markers = fit.bundle.markers[(fit.weights > 0).any(axis=0)]
+    markers = fit.bundle.markers[fit.fitted]
     if len(markers) < MIN_MARKERS or fit.redundancy < MIN_REDUNDANCY:
         return [
             f"Too few markers: {len(markers)} in {fit.placed.sum()} views leave too little to "
@@ -185,4 +186,4 @@ def _degeneracy(solution: Solution, errors_deg: Array) -> list[str]:
 def _sound_views(errors_deg: Array) -> int:
     """How many views count towards the overall error: all but a few weak ones, which are named."""
     weak = np.count_nonzero(errors_deg > WEAK_VIEW_DEG)
-    return len(errors_deg) - int(min(weak, MAX_LOST_VIEWS * len(errors_deg)))
+    return len(errors_deg) - min(int(weak), int(MAX_LOST_VIEWS * len(errors_deg)))

@@ -47,7 +47,7 @@ class Growth:
         self.progression = np.arange(len(points), dtype=float) if nominal is None else nominal
         self.rng = np.random.default_rng(0)
         self.bounds = np.quantile(np.concatenate(points), [0, 1], axis=0)
-        self.matches = np.full((len(points), seed.matches.shape[1]), -1)
+        self.matches: Array = np.full((len(points), seed.matches.shape[1]), -1)
         self.matches[seed.views] = seed.matches
         self.placed = np.isin(np.arange(len(points)), seed.views)
 
@@ -145,9 +145,9 @@ class Growth:
     def _update(self) -> None:
         self._adjust()
         self._rematch()
-        views = np.flatnonzero(self.placed)
+        views = np.flatnonzero(self.placed).tolist()
         spare = [np.delete(self.points[v], self.matches[v][self.matches[v] >= 0], 0) for v in views]
-        known, tolerance = self.bundle.select(views), self.placer.tolerance
+        known, tolerance = self.bundle.select(self.placed), self.placer.tolerance
         born = new_markers(known.geometry(), known.angles, spare, tolerance, self.rng, self.tick)
         if len(born):
             self.bundle = replace(self.bundle, markers=np.r_[self.bundle.markers, born])
@@ -200,7 +200,7 @@ class Growth:
     def _rematch(self) -> None:
         predicted = self.bundle.project()
         self.matches = np.full(predicted.shape[:2], -1)
-        for view in np.flatnonzero(self.placed):
+        for view in np.flatnonzero(self.placed).tolist():
             self.tick()
             self.matches[view] = match(predicted[view], self.points[view], self.placer.tolerance)[0]
 
@@ -217,7 +217,7 @@ class Growth:
 
     def _drop_strays(self) -> None:
         found = self.matches >= 0
-        self._keep(found.any(axis=0))
+        self._keep(found.sum(axis=0) > 0)
         if found.any():
             misses = np.ma.median(np.ma.masked_invalid(self.misses()), axis=0).filled(np.inf)
             self._keep(misses < max(STRAY * np.median(misses), 0.15 * self.placer.tolerance))

@@ -84,7 +84,7 @@ class Placer:
 
     def _settle(self, view: Bundle, points: Array) -> Placement:
         """Match and fit in turn."""
-        noise, fitted = NOISE_SHARE * self.tolerance, None
+        noise, fitted = NOISE_SHARE * self.tolerance, np.empty(0)
         matches, misses = match(view.project()[0], points, 2 * self.tolerance)
         for scale in (self.tolerance, noise):
             if (matches >= 0).sum() < MIN_MATCHES or np.array_equal(matches, fitted):

@@ -3,6 +3,8 @@
 No view can tell those angles apart, so the scan's steady progress has to.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from ..arrays import Array
@@ -50,7 +52,7 @@ def straighten(growth: Growth, nominal_deg: Array | None) -> tuple[bool, Array]:
     due = np.diff(views if nominal_deg is None else np.radians(nominal_deg[views]))
     steps: list[float] = []
     margins = np.full(len(due), np.inf)
-    for count, (previous, view) in enumerate(zip(views[:-1], views[1:], strict=True)):
+    for count, (previous, view) in enumerate(pairwise(views.tolist())):
         pose = growth.bundle.views[previous].copy()
         moved = due[:count][-MEMORY:].sum()
         pace = np.sum(steps[-MEMORY:]) / moved if moved else 0.0
