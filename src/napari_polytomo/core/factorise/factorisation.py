@@ -11,7 +11,7 @@ from ..points import Tracks
 from ..polyhedron import hull_faces
 from ..reconstruction import SHAPES, Reconstruction
 from ..stack import MIN_VIEWS
-from .metric import POINTS_PER_VIEW, VIEWS_PER_POINT, affine_motion, upgrade_metric
+from .metric import POINTS_PER_VIEW, VIEWS_PER_POINT, affine_motion, is_seen, upgrade_metric
 from .refine import adjust, alternate, place_points
 from .verdict import judge_factorisation
 
@@ -40,7 +40,7 @@ def factorise_positions(positions: Array, *, refine: bool = True) -> Structure:
     if positions.ndim != 3 or positions.shape[2] != 2:
         raise PolytomoError(f"Expected positions of shape (J, K, 2), got {positions.shape}.")
     n_views, n_points, _ = positions.shape
-    seen: Array = np.isfinite(positions).all(axis=-1)
+    seen = is_seen(positions)
     positions = np.where(seen[..., None], positions, np.nan)
     placed: Array = np.zeros(n_views, bool)
     if seen.any():

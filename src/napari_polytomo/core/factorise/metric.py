@@ -15,12 +15,17 @@ GUESSED_SPREAD = 0.05  # sin² of 13°: how far apart views are put when noise h
 GAP_SWEEPS = 20  # Enough to hand a fair start to the refinement, which does the rest.
 
 
+def is_seen(positions: Array) -> Array:
+    """(J, K) booleans for (J, K, 2) positions with NaN gaps."""
+    return np.isfinite(positions[..., 0]) & np.isfinite(positions[..., 1])
+
+
 def affine_motion(positions: Array) -> Array:
     """(J, 2, 3) image axes, up to one linear map, from (J, K, 2) positions with NaN gaps.
 
     Views that share too few points with the others come back as NaN.
     """
-    seen: Array = np.isfinite(positions).all(axis=-1)
+    seen = is_seen(positions)
     motion = np.full((len(positions), 2, 3), np.nan)
     views, tracks = _largest_complete_block(seen)
     if views.sum() < VIEWS_PER_POINT or tracks.sum() < POINTS_PER_VIEW:

@@ -52,7 +52,7 @@ def orient(
         raise PolytomoError("Give exactly one of directions, tilts_deg and rotations.")
     name, known = _known_vectors(len(result.rotations), directions, tilts_deg, rotations)
     known[list(result.excluded_views)] = np.nan
-    given: Array = np.isfinite(known).all(axis=-1)
+    given = np.isfinite(known.sum(axis=-1))
     if given.sum() < 2 or np.linalg.svd(known[given], compute_uv=False)[1] < LEAST_SPREAD:
         raise PolytomoError(
             f"The given {name} leave the object free to turn about one line. Give them for two or "

@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import Array
 from ..geometry import Geometry, turn_views
 from ..least_squares import NormalEquations, minimise
-from .metric import triangulate
+from .metric import is_seen, triangulate
 
 SWEEPS = 5  # Alternation gains fast at first and then crawls; the joint adjustment finishes.
 Model = tuple[Array, Geometry]
@@ -14,7 +14,7 @@ Model = tuple[Array, Geometry]
 
 def place_points(positions: Array, rotations: Array) -> Model:
     """The least-squares points, with mean zero, and shifts for the given rotations."""
-    seen: Array = np.isfinite(positions).all(axis=-1)
+    seen = is_seen(positions)
     axes = rotations[:, :2]
     shifts = np.nanmean(positions, axis=1)
     points = triangulate(axes, positions - shifts[:, None], seen)
@@ -32,7 +32,7 @@ def alternate(positions: Array, model: Model) -> Model:
     The axes keep unit length, where the paper relaxes that. Its two steps cannot turn a view in
     its own plane, so a third does.
     """
-    seen: Array = np.isfinite(positions).all(axis=-1)[..., None]
+    seen = is_seen(positions)[..., None]
     for _ in range(SWEEPS):
         points, geometry = model
         rotations = geometry.rotations
@@ -69,7 +69,7 @@ def linearise(positions: Array, model: Model, turning: bool = True) -> NormalEqu
     """Normal equations in the points, and in each view's rotation vector and shift."""
     points, geometry = model
     n_views, n_points, _ = positions.shape
-    seen: Array = np.isfinite(positions).all(axis=-1)
+    seen = is_seen(positions)
     residuals = np.where(seen[..., None], positions - geometry.project(points), 0)
     axes = geometry.rotations[:, :2]
     own = np.zeros((n_views, n_points, 2, 5))

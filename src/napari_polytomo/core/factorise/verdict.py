@@ -8,6 +8,7 @@ from scipy.special import chdtri
 from ..arrays import Array
 from ..errors import name_views
 from ..fit.rigid import standard_errors
+from .metric import is_seen
 from .refine import Model, linearise, spare_equations
 
 # Lengths are fractions of the size, the points' root-mean-square distance from their mean.
@@ -35,7 +36,7 @@ def judge_factorisation(positions: Array, model: Model, view_numbers: Array) -> 
     The noise is estimated from the residuals and taken to be the same for all positions.
     """
     points, geometry = model
-    seen: Array = np.isfinite(positions).all(axis=-1)
+    seen = is_seen(positions)
     misses = np.nan_to_num(np.linalg.norm(positions - geometry.project(points), axis=-1))
     # By the images, since a wrong model can be far deeper than the object.
     offsets = positions - np.nanmean(positions, axis=1, keepdims=True)
