@@ -43,7 +43,7 @@ CASES_2D = [
     ("polygon", 3, 3, None, "moments", True),
     ("points", 6, 3, 20, "auto", False),
     ("points", 6, 8, 10, "auto", False),
-    ("points", 6, 8, 3, "auto", False),
+    ("polygon", 3, 4, 40, "auto", True),
     ("polygon", 4, 3, 30, "auto", True),
     ("polygon", 6, 8, 40, "auto", False),
     ("polygon", 5, 8, 30, "auto", False),
@@ -117,7 +117,7 @@ def print_row(name, trial, trials):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["3d", "2d"], metavar="3d|2d")
-    parser.add_argument("--trials", type=int, default=20)
+    parser.add_argument("--trials", type=int, default=10)
     arguments = parser.parse_args()
     header = f"\n| Scene | {COLUMNS} |\n{'|---' * 8}|"
     if "3d" in arguments.parts:

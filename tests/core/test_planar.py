@@ -171,3 +171,11 @@ def test_progress_rises_and_can_cancel():
 
     with pytest.raises(Cancelled):
         reconstruct_2d(sinogram, progress=cancel)
+
+
+def test_a_fourth_view_picks_the_one_true_triangle():
+    for seed in range(3):
+        made = simulate_2d("polygon", n_vertices=3, n_views=4, rng=seed)
+        result = reconstruct_2d(made.sinogram, n_vertices=3, kernel=KERNEL)
+        assert result.reliable
+        assert compare_2d(result, made.truth)[0] < 1e-6

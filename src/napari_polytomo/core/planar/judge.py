@@ -20,7 +20,7 @@ MAX_VERTEX_ERROR = 0.03  # Of the radius.
 MAX_ANGLE_ERROR_DEG = 2.5
 STRUCTURE_SIGMAS = 6.0
 # Of the signal: misfit that a slightly wrong kernel leaves, and that moves no vertex much.
-HARMLESS_MISFIT = {"points": 0.05, "polygon": 0.002}
+HARMLESS_MISFIT = {"points": 0.05, "polygon": 2e-4}
 
 
 def standard_errors(figure: Figure, sinogram: Sinogram, free_blur: bool) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 from ..arrays import Array
 from ..kernel import Kernel
 from ..progress import Progress
+from ..stack import MIN_VIEWS
 from .fit import coarsened, fit_figure, place_views, with_levels
 from .judge import misfit_doubts
 from .knots import knots_by_fit
@@ -142,8 +143,9 @@ class Search:
 
     def _is_settled(self, ends: list[Solution], needed: int) -> bool:
         best = self.best
-        if len(best.figure.vertices) == MIN_VERTICES:  # Which may have several exact solutions.
-            return False
+        if len(best.figure.vertices) == MIN_VERTICES:
+            # Many fit nearly as well, and for three views several fit exactly.
+            return len(self.sinogram.data) > MIN_VIEWS and self.is_exact(best)
         agreeing = sum(end.score < best.score + SAME_SCORE for end in ends)
         return self._is_clean() if agreeing >= needed else self.is_exact(best)
 
@@ -186,7 +188,9 @@ class Search:
                 self.tick(0, "Pairing the vertices")
                 views = order[list(triplet)]
                 figures = pair_triplet([with_count(knots[j], count) for j in views], self.shape)
-                keep = max(2, RANDOM_STARTS // len(triplets))
+                # Any pairing of three knots fits three views, so all must meet the other views.
+                every = count == MIN_VERTICES and triplet == triplets[0]
+                keep = None if every else max(2, RANDOM_STARTS // len(triplets))
                 yield from islice(self._completed(figures, views, kernel), keep)
 
         if self.shape == "polygon" or not self.found:
