@@ -92,8 +92,11 @@ def test_the_3d_layers_can_go_in_the_same_viewer_and_leave_again(user, scene, sl
     user.press(user.workflow)
     assert any(isinstance(layer, Surface) for layer in user.viewer.layers)
     assert user.viewer.dims.ndisplay == 3
+    assert not user.viewer.layers[0].visible
+    assert user.report.companion.isHidden()
     choice.value = False
-    user.press(user.workflow)
+    assert user.viewer.layers[0].visible
+    assert not user.report.companion.isHidden()
     assert (user.viewer.dims.nsteps[0], user.viewer.dims.ndisplay) == (5, 2)
 
 

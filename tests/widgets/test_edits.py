@@ -48,6 +48,16 @@ def test_moved_deleted_and_added_vertices_are_used(user, scene, paired, question
     )
 
 
+def test_rings_keep_the_results_numbers_when_a_vertex_is_deleted_everywhere(user, paired):
+    paired.remove(list(np.flatnonzero(paired.features["id"] == 1)))
+    user.press(user.workflow.rows["reconstruct"])
+    result = user.report.result
+    assert sorted(set(paired.features["label"])) == ["0", "1", "2", "3"]
+    assert_allclose(
+        tracks_from_layer(paired).positions, result.geometry.project(result.vertices), atol=2
+    )
+
+
 def test_finding_again_asks_before_it_replaces_edits(user, paired, question):
     find, found = user.workflow.rows["find"], len(paired.data)
     user.press(find)

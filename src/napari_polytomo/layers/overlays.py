@@ -21,11 +21,12 @@ from ..core.stack import Stack
 from .contract import LayerData, Record, tagged
 from .naming import layer_name, verdict_colour
 from .placement import Placement
-from .points import PALETTE
+from .points import PALETTE, POINTS_ROLE
 from .stacks import contrast_limits, stack_from_layer
 
 OVERLAY_ROLE = "overlay"
 TRAILS_ROLE = "trails"
+ON_THE_STACK = (POINTS_ROLE, OVERLAY_ROLE, TRAILS_ROLE)
 MODEL_ROLES = ("model", "residual")
 LINE_FRACTION = 0.004  # Of the frame: about 1.5 px on screen when the view fills the canvas.
 CROSS_FRACTION = 0.012

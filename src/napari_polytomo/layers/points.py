@@ -14,7 +14,7 @@ from ..core.points import Detections, Tracks
 from .contract import LayerData, Record, record_of, tagged
 from .placement import Placement, Region, to_pixels, to_world
 
-ROLE = "points"
+POINTS_ROLE = "points"
 UNPAIRED = -1
 LEFT_OUT = -2  # Pairing saw the point and found it no partner.
 ID_FEATURES = ("id", "marker", "track_id")
@@ -75,7 +75,7 @@ def points_layer(
     size = RING_OVER_MARKER * diameter if diameter else 2 * np.sqrt(extent) / 3
     doubts = () if tracks is None else tracks.doubts
     record = Record(
-        ROLE,
+        POINTS_ROLE,
         placement,
         title=name,
         digest=_digest(data, ids),
@@ -168,6 +168,12 @@ def is_paired(points: Points) -> bool:
     """Whether pairing has seen every point."""
     ids = _identities(points)[0]
     return bool((ids >= 0).any() and (ids != UNPAIRED).all())
+
+
+def has_gap_in_numbers(points: Points) -> bool:
+    """Whether one of the identities that we wrote has been deleted from every view."""
+    ids = np.unique(_identities(points)[0])
+    return record_of(points) is not None and ids.max() >= (ids >= 0).sum()
 
 
 def is_projected(points: Points | None) -> bool:

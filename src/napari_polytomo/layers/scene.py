@@ -14,7 +14,8 @@ from .overlays import points_of, segments, used_views
 from .placement import Placement
 from .points import identity_colours
 
-SCENE_ROLES = ("surface", "edges 3D", "points 3D", "views", "axis")
+POINTS_3D_ROLE = "points 3D"  # Every 3D result has this layer.
+SCENE_ROLES = ("surface", "edges 3D", POINTS_3D_ROLE, "views", "axis")
 # Listing the axes backwards is a reflection: napari would show (z, y, x) as the mirror image.
 # A negative scale along z undoes it. Flipping the camera would too, but spoils napari's lighting.
 UNMIRROR = np.array([-1.0, 1.0, 1.0])
@@ -34,7 +35,7 @@ def scene_layers(result: Reconstruction | Calibration, placement: Placement) -> 
     shape = "markers" if isinstance(result, Calibration) else result.shape
 
     def layer(kind: str, data: Any, role: str, noun: str, **options: Any) -> LayerData:
-        is_body = role == ("surface" if shape == "polyhedron" else "points 3D")
+        is_body = role == ("surface" if shape == "polyhedron" else POINTS_3D_ROLE)
         record = Record(role, placement, result, layer_name(result, noun, shows_shape=is_body))
         return tagged(kind, data, record, scale=size * UNMIRROR, units=units, **options)
 
@@ -59,7 +60,7 @@ def scene_layers(result: Reconstruction | Calibration, placement: Placement) -> 
         "border_width": 0.0,
         "shading": "spherical",
     }
-    layers.append(layer("points", points, "points 3D", f"3D {POINT_NAMES[shape]}", **dots))
+    layers.append(layer("points", points, POINTS_3D_ROLE, f"3D {POINT_NAMES[shape]}", **dots))
     if isinstance(result, Calibration):
         axis = np.array(
             [[[0, centre[1] - ARROW_START * radius, 0], [0, 2 * ARROW_START * radius, 0]]]

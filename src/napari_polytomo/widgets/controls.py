@@ -172,6 +172,7 @@ class Form(QWidget):
             place = transform_of(inputs["image"]) if inputs["image"] else {}
             place = {name: place[name][-2:] for name in ("scale", "units") if name in place}
             look = {"face_color": "transparent", "edge_color": "yellow"}
+            look["blending"] = "translucent_no_depth"  # Or its clear face would hide 3D layers.
             inputs.set("region", viewer.add_shapes(name="region", ndim=2, **look, **place))
         viewer.layers.selection.active = inputs["region"]
         inputs["region"].mode = "add_rectangle"

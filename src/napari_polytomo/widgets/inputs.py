@@ -7,16 +7,15 @@ from qtpy.QtCore import QObject, Signal
 
 from ..core.errors import PolytomoError
 from ..core.reconstruction import SHAPES
-from ..layers import points as points_module
 from ..layers.contract import find_layer, record_of
-from ..layers.overlays import OVERLAY_ROLE, TRAILS_ROLE
+from ..layers.overlays import ON_THE_STACK, OVERLAY_ROLE
 from ..layers.placement import TRANSFORM, Placement, owner_id, region_bounds, transform_of
+from ..layers.points import POINTS_ROLE, forget_identities, holds_hand_edits, points_digest
 from ..layers.stacks import JOB_KEY
 from .gl_context import make_canvas_current
 from .settings import SETTINGS
 
 LAYER_SETTINGS = {"image": "none open", "region": "whole image", "points": "found here"}
-_ON_THE_STACK = (points_module.ROLE, OVERLAY_ROLE, TRAILS_ROLE)
 
 
 class Inputs(QObject):
@@ -25,6 +24,7 @@ class Inputs(QObject):
     changed = Signal()
     stepped = Signal()
     result_opened = Signal()
+    moved_3d = Signal()
 
     def __init__(self, viewer: Any) -> None:
         super().__init__()
@@ -49,6 +49,8 @@ class Inputs(QObject):
         self.values[name] = value
         if name in ("job", "shape") and value in SHAPES:
             self.values.update(job=value, shape=value)
+        if name == "same_viewer":
+            self.moved_3d.emit()
         if name == "image":
             self.values.update(region=None, points=None)
             if value is not None and JOB_KEY in value.metadata:
@@ -89,8 +91,8 @@ class Inputs(QObject):
         """The Points layer that the next stage would read."""
         if self["points"] is not None:
             return self["points"]
-        own = find_layer(self.viewer, points_module.ROLE, self.owner)
-        return own if own is not None else self._loose(points_module.ROLE, self["image"])
+        own = find_layer(self.viewer, POINTS_ROLE, self.owner)
+        return own if own is not None else self._loose(POINTS_ROLE, self["image"])
 
     def result_layer(self) -> Layer | None:
         """A layer that holds the chosen stack's result, or else a result opened by itself."""
@@ -110,7 +112,7 @@ class Inputs(QObject):
     def edited(self) -> bool:
         """Whether the points hold the user's own work, on the region now chosen."""
         points = self.points()
-        if points is None or not len(points.data) or not points_module.holds_hand_edits(points):
+        if points is None or not len(points.data) or not holds_hand_edits(points):
             return False
         record = record_of(points)
         return not record or not record.placement.owner or record.placement == self.placement()
@@ -129,7 +131,7 @@ class Inputs(QObject):
             return image and (self.placement(), id(image.data), tuple(image.scale))
         if name == "points":
             points = self.points()
-            return points and points_module.points_digest(points)
+            return points and points_digest(points)
         return self.result() if name == "result" else self[name]
 
     def _watch(self, layer: Layer) -> None:
@@ -167,7 +169,7 @@ class Inputs(QObject):
         # A whole new array also arrives as "added", but with indices that count from 0.
         rows = list(event.data_indices) if event.action == "added" else []
         if rows and max(rows) < 0 and record_of(event.source):
-            points_module.forget_identities(event.source, rows)
+            forget_identities(event.source, rows)
         if event.action in ("added", "changed", "removed"):
             self.changed.emit()
 
@@ -177,7 +179,7 @@ class Inputs(QObject):
 
     def _align(self, image: Image) -> None:
         """Keep what is drawn over a stack on it, however the stack is scaled or moved."""
-        for role in _ON_THE_STACK if image.ndim == 3 else ():
+        for role in ON_THE_STACK if image.ndim == 3 else ():
             layers = find_layer(self.viewer, role, owner_id(image)), self._loose(role, image)
             for layer in filter(None, layers):
                 for name, value in transform_of(image).items():

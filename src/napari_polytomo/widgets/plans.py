@@ -27,6 +27,7 @@ from ..layers.contract import record_of, result_from_layer
 from ..layers.points import (
     PROJECTED_DOUBT,
     detections_from_layer,
+    has_gap_in_numbers,
     is_paired,
     is_projected,
     tracks_from_layer,
@@ -228,7 +229,9 @@ class Plan:
         return self.script.read(target, function, self.points, image=self.image, region=self.bounds)
 
     def _factorise(self, target: str) -> Name:
-        tracks = self._from_points(tracks_from_layer) if self._has_tracks else self.pair()
+        # Once a vertex is gone from every view, pairing again keeps rings and tables in step.
+        as_they_are = self._has_tracks and not has_gap_in_numbers(self._inputs.points())
+        tracks = self._from_points(tracks_from_layer) if as_they_are else self.pair()
         self.stages.append("reconstruct")
         return self.script.call(target, factorise, tracks, shape=self._inputs["shape"])
 

@@ -1,6 +1,6 @@
 """What a finished run puts into the viewer."""
 
-from typing import Any
+from typing import Any, cast
 
 from ..core.calibration import Calibration
 from ..core.planar.reconstruction import PlanarReconstruction
@@ -8,17 +8,18 @@ from ..core.stack import Stack
 from ..layers.contract import find_layer, record_of
 from ..layers.naming import POINT_NAMES
 from ..layers.overlays import (
+    ON_THE_STACK,
     OVERLAY_ROLE,
     TRAILS_ROLE,
     overlay_layer,
     projected_tracks,
     trails_layer,
 )
-from ..layers.placement import Placement
+from ..layers.placement import Placement, owner_id
 from ..layers.planes import SLICE_ROLES, slice_layers
 from ..layers.points import holds_hand_edits, is_projected, points_layer
 from ..layers.samples import SIMULATED_NAMES, TRUTH_KEY, simulated_layer
-from ..layers.scene import SCENE_ROLES, scene_layers
+from ..layers.scene import POINTS_3D_ROLE, SCENE_ROLES, scene_layers
 from ..layers.viewer import add_result, placement_alone, remove_layers, remove_stack, show_layers
 from .plans import Plan
 
@@ -34,7 +35,7 @@ def publish(viewer: Any, plan: Plan, *, same_viewer: bool) -> str:
         return "Simulated. Reconstruct it in the Workflow dock."
     result = made.get("result")
     if result is not None:
-        _show_result(viewer, plan, result, same_viewer)
+        _show_result(viewer, plan, result)
     if "measured" in made:
         slices = slice_layers(
             script.values["result"], plan.image, made["measured"], made.get("nominal"), plan.binning
@@ -45,6 +46,7 @@ def publish(viewer: Any, plan: Plan, *, same_viewer: bool) -> str:
     if plan.writes_points and made.keys() & {"detections", "tracks", "result"}:
         said.append(_show_points(viewer, plan, made))
     if result is not None:
+        place_3d(viewer, find_layer(viewer, OVERLAY_ROLE, owner_id(plan.image)), here=same_viewer)
         return "Done." if result.reliable else UNRELIABLE_MESSAGE
     return " ".join(said)
 
@@ -66,26 +68,38 @@ def _show_scene(viewer: Any, job: str, scene: Any, angles: Any) -> None:
     viewer.reset_view()
 
 
-def _show_result(viewer: Any, plan: Plan, result: Any, same_viewer: bool) -> None:
-    if isinstance(result, PlanarReconstruction):
-        add_result(viewer, result, image=plan.image)
-        viewer.reset_view()
+def place_3d(viewer: Any, layer: Any, *, here: bool) -> None:
+    """Put the 3D layers of the result that `layer` draws into this viewer, or take them out.
+
+    In 3D all views would show at once, so the stack and what is drawn on it are hidden meanwhile.
+    """
+    record = record_of(layer)
+    if record is None or record.role != OVERLAY_ROLE or layer.ndim != 3:
         return
-    if plan.image is not None:
-        placement = Placement.of(plan.image, plan.bounds)
-        add_result(viewer, result, image=plan.image, region=plan.bounds)
-    else:
-        placement = placement_alone(result)
-        if plan.points is None and find_layer(viewer, OVERLAY_ROLE, None) is None:
-            same_viewer = True  # A result opened by itself is in 3D here already.
-        else:
-            show_layers(viewer, [overlay_layer(result, placement)])
-    if same_viewer:
-        show_layers(viewer, scene_layers(result, placement), replacing=SCENE_ROLES)
+    owner, result = record.placement.owner, cast(Any, record.result)
+    if not here and find_layer(viewer, POINTS_3D_ROLE, owner) is None:
+        return
+    flat = [find_layer(viewer, role, owner) for role in (*ON_THE_STACK, *SLICE_ROLES)]
+    for each in filter(None, flat + [x for x in viewer.layers if owner_id(x) == owner]):
+        each.visible = not here
+    if here:
+        shown = show_layers(viewer, scene_layers(result, record.placement), replacing=SCENE_ROLES)
         viewer.dims.ndisplay = 3
-    elif find_layer(viewer, "points 3D", placement.owner) is not None:
-        remove_layers(viewer, SCENE_ROLES, placement.owner)
+        viewer.fit_to_view(layers=shown)
+    else:
+        remove_layers(viewer, SCENE_ROLES, owner)
         viewer.dims.ndisplay = 2
+        viewer.reset_view()
+
+
+def _show_result(viewer: Any, plan: Plan, result: Any) -> None:
+    on_tracks = plan.points is not None or find_layer(viewer, OVERLAY_ROLE, None) is not None
+    if plan.image is None and on_tracks:
+        show_layers(viewer, [overlay_layer(result, placement_alone(result))])
+    else:
+        add_result(viewer, result, image=plan.image, region=plan.bounds)
+    if isinstance(result, PlanarReconstruction):
+        viewer.reset_view()
 
 
 def _show_points(viewer: Any, plan: Plan, made: dict[str, Any]) -> str:

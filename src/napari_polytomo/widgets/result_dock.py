@@ -22,10 +22,10 @@ from ..core.calibration import Calibration
 from ..core.planar.reconstruction import PlanarReconstruction
 from ..io.export import formats_for, write_result
 from ..io.report import headline, mirror_note
-from ..layers.contract import record_of
+from ..layers.contract import find_layer, record_of
 from ..layers.naming import CAUTION_COLOUR, UNRELIABLE_COLOUR, verdict_colour
 from ..layers.overlays import OVERLAY_ROLE
-from ..layers.scene import look_along
+from ..layers.scene import POINTS_3D_ROLE, look_along
 from .companion import Companion
 from .controls import button, coloured, column, paragraph, row
 from .report import VIEWS, Table, figures, tables
@@ -106,7 +106,9 @@ class ResultDock(QSplitter):
             if solid:
                 self.companion.show_result(result)
                 self._follow_slider()
-        self.companion.setVisible(solid and not session.inputs["same_viewer"])
+        record = record_of(session.inputs.result_layer())
+        in_viewer = record and find_layer(session.viewer, POINTS_3D_ROLE, record.placement.owner)
+        self.companion.setVisible(solid and not in_viewer)
         self.verdict.setText(self._verdict())
         self.mirror.visible = hasattr(result, "mirrored")
         self.mirror.enabled = not session.busy

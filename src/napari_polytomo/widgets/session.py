@@ -10,13 +10,13 @@ from qtpy.QtCore import QObject, Qt, Signal
 from qtpy.QtWidgets import QApplication, QMessageBox
 
 from ..core.errors import PolytomoError
-from ..layers import points as points_module
 from ..layers.contract import find_layer
 from ..layers.placement import owner_id
+from ..layers.points import POINTS_ROLE, holds_hand_edits, points_digest
 from .inputs import Inputs
 from .ledger import Ledger
 from .plans import Plan
-from .publish import last_simulation, publish
+from .publish import last_simulation, place_3d, publish
 from .stages import JOB_STAGES
 from .worker import Worker
 
@@ -47,6 +47,7 @@ class Session(QObject):
         self.worker: Worker | None = None
         self.message, self.failed, self.fraction, self.source = "", False, 0.0, ""
         self.inputs.changed.connect(self.changed)
+        self.inputs.moved_3d.connect(self._move_3d)
         # Queued, so that napari has finished opening the file.
         self.inputs.result_opened.connect(self.result_made, Qt.ConnectionType.QueuedConnection)
 
@@ -111,6 +112,9 @@ class Session(QObject):
             )
         self.say(message, failed=True)
 
+    def _move_3d(self) -> None:
+        place_3d(self.viewer, self.inputs.result_layer(), here=self.inputs["same_viewer"])
+
     def _show_progress(self, plan: Plan, fraction: float, message: str) -> None:
         if reason := self._reason_to_stop(plan):
             return self.cancel(reason)
@@ -164,19 +168,19 @@ class Session(QObject):
         return ""
 
     def _own_points(self, plan: Plan) -> Any:
-        return find_layer(self.viewer, points_module.ROLE, owner_id(plan.image))
+        return find_layer(self.viewer, POINTS_ROLE, owner_id(plan.image))
 
     def _digest(self, plan: Plan) -> str | None:
         points = self._own_points(plan)
-        return None if points is None else points_module.points_digest(points)
+        return None if points is None else points_digest(points)
 
     def _edits_at_stake(self, plan: Plan) -> Any:
         """The layer whose hand edits the plan would overwrite without using them."""
         points = self._own_points(plan) if plan.writes_points else None
         if "scene" in plan.script and (image := last_simulation(self.viewer)) is not None:
-            points = find_layer(self.viewer, points_module.ROLE, owner_id(image))
+            points = find_layer(self.viewer, POINTS_ROLE, owner_id(image))
         overwrites = points is not None and points is not plan.points
-        return points if overwrites and points_module.holds_hand_edits(points) else None
+        return points if overwrites and holds_hand_edits(points) else None
 
     def _may_replace(self, points: Any) -> bool:
         if points is None:

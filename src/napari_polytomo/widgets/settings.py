@@ -112,8 +112,8 @@ SETTINGS = {
     ),
     "same_viewer": Setting(
         "3D in this viewer",
-        "Add the 3D layers here, not to the Result dock's own viewer. They share their first "
-        "axis with the views, so the view slider then gains steps.",
+        "Show the 3D layers here, in place of the stack, and not in the Result dock. They "
+        "share their first axis with the views, so the view slider gains steps meanwhile.",
         "CheckBox",
         False,
         advanced=True,
