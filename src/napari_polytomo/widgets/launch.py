@@ -3,6 +3,8 @@
 from typing import Any
 
 import napari
+from qtpy.QtCore import QSize
+from qtpy.QtWidgets import QApplication
 
 from ..core.reconstruction import Reconstruction
 from ..core.stack import Stack
@@ -14,10 +16,16 @@ from ..layers.stacks import stack_layer
 from ..layers.viewer import add_result, show_layers
 from .result_dock import open_result_dock
 
+ROOMY = QSize(1366, 740)  # napari's first window is too narrow for three columns of docks.
+
 
 def open_viewer(stack: Stack, result: Reconstruction, *, name: str = "stack") -> Any:
     """Open a window on a stack and its result. Call ``napari.run()`` to keep it open."""
     viewer = napari.Viewer(title="Polytomo")
+    if screen := QApplication.primaryScreen():
+        size = QSize(*viewer.window.geometry()[2:]).expandedTo(ROOMY)
+        size = size.boundedTo(screen.availableSize())
+        viewer.window.resize(size.width(), size.height())
     data, options, _ = stack_layer(stack, name)
     image = viewer.add_image(data, **options)
     _, workflow = viewer.window.add_plugin_dock_widget("napari-polytomo", "Workflow")
