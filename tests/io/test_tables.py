@@ -150,6 +150,23 @@ def test_napari_points(features, tmp_path):
     assert bool(tracks.warnings) == (features is None)
 
 
+def test_points_with_negative_ids_are_skipped_aloud(tmp_path):
+    rows = [
+        "index,axis-0,axis-1,axis-2,id",
+        "0,0,5,6,0",
+        "1,0,7,8,-2.0",
+        "2,0,9,9,-2",
+        "3,1,1,2,-1",
+    ]
+    (path := tmp_path / "p.csv").write_text("\n".join(rows))
+    tracks = read_tracks(path)
+    np.testing.assert_array_equal(tracks.positions, [[[6, 5]], [[np.nan] * 2]])
+    assert "Skipped 3 points" in tracks.warnings[0]
+    path.write_text("\n".join([rows[0], *rows[2:]]))
+    with pytest.raises(PolytomoError, match="none is linked"):
+        read_tracks(path)
+
+
 def test_imod_fiducials(tmp_path):
     # In a model, (xmax / 2, ymax / 2) is the centre of the image.
     contours = [Contour(points=np.array(p)) for p in ([[50.0, 40, 0], [53, 38, 2]], [[1.0, 2, 1]])]

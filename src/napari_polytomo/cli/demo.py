@@ -40,7 +40,7 @@ def run(options: Namespace) -> int:
         from ..widgets.launch import open_viewer
 
         print(summarise(result), "\n\nOpening napari. Close its windows to finish.", flush=True)
-        open_viewer(stack, result, name="polyhedron")
+        open_viewer(stack, result, name="polyhedron (simulated)")
         napari.run()
         return RELIABLE if result.reliable else UNRELIABLE
 

@@ -3,6 +3,7 @@
 import io
 import re
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -154,15 +155,25 @@ def _parse_table(content: bytes) -> Tracks:
             "The table has no marker column, so the points were taken to be in the same order in "
             "every view."
         )
-    places = [f"line {line}" for line in table.lines]
-    return replace(_gather(views, markers, points, places), warnings=tuple(warnings))
+    # Our own Points layer, like most trackers, gives a point without a track a negative id.
+    linked = np.array([not re.fullmatch(r"-[0-9]+([.,]0*)?", name) for name in markers])
+    if not linked.any():
+        raise PolytomoError(
+            "every point has a negative id, so none is linked. Open them in napari and link them."
+        )
+    if not linked.all():
+        warnings.append(f"Skipped {(~linked).sum()} points whose negative id marks them unlinked.")
+    places = [f"line {line}" for line in compress(table.lines, linked)]
+    markers = list(compress(markers, linked))
+    tracks = _gather(views[linked], markers, points[linked], places, int(views.max()) + 1)
+    return replace(tracks, warnings=tuple(warnings))
 
 
 def _marker_names(table: Table) -> list[str]:
     cells = table.columns["marker"]
     if "" in cells:
         raise PolytomoError(f"line {table.lines[cells.index('')]} names no marker. Fill it in.")
-    if all(re.fullmatch(r"[0-9]{1,15}([.,]0*)?", cell) for cell in cells):
+    if all(re.fullmatch(r"-?[0-9]{1,15}([.,]0*)?", cell) for cell in cells):
         return [str(int(re.split("[.,]", cell)[0])) for cell in cells]
     return [" ".join(from_text_cell(cell).split()) for cell in cells]
 
