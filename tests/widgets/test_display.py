@@ -156,3 +156,14 @@ def test_the_whole_window_fits_a_small_screen(user, scene, slow_fit):
     user.viewer.layers.clear()
     user.viewer.add_image(np.ones((3, 9, 9)), contrast_limits=(0, 1))
     assert user.viewer.screenshot(flash=False)[..., :3].max() == 255
+
+
+def test_a_dock_that_is_already_open_faces_the_present_view(user, scene, slow_fit):
+    report = user.dock("Result")
+    user.viewer.add_image(scene.stack)
+    user.viewer.dims.set_current_step(0, 3)
+    slow_fit.release.set()
+    user.press(user.workflow)
+    assert report.tables["Views"].currentRow() == 3
+    direction = scene.truth.directions[3, ::-1] * [-1, 1, 1]
+    assert_allclose(report.companion.viewer.scene.camera.view_direction, direction, atol=1e-6)

@@ -14,7 +14,7 @@ from ..layers.scene import voxel_size
 
 VIEWS = "Views"
 _METHODS = {
-    "fit": "fitted to all pixels",
+    "fit": "fitted to the images",
     "factorisation": "from the paired points alone",
     "moments": "by moments",
     "analytic": "by analytic functions",

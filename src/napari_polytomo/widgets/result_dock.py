@@ -68,6 +68,7 @@ class ResultDock(QSplitter):
         super().__init__()
         self.session = session = Session.of(napari_viewer)
         self.result: Any = None
+        self._following = False
         self.tables: dict[str, QTableWidget] = {}
         self.companion, self.verdict = Companion(), paragraph()
         self.summary, self.tabs = QTextBrowser(), QTabWidget()
@@ -101,11 +102,12 @@ class ResultDock(QSplitter):
         session, result = self.session, self.session.inputs.result()
         solid = result is not None and not isinstance(result, PlanarReconstruction)
         if result is not self.result:
-            self.result = result
+            self.result, self._following = result, False
             self._fill()
             if solid:
                 self.companion.show_result(result)
-                self._follow_slider()
+        if solid and not self._following:  # A result's layers arrive one by one.
+            self._follow_slider()
         record = record_of(session.inputs.result_layer())
         in_viewer = record and find_layer(session.viewer, POINTS_3D_ROLE, record.placement.owner)
         self.companion.setVisible(solid and not in_viewer)
@@ -159,6 +161,7 @@ class ResultDock(QSplitter):
     def _follow_slider(self) -> None:
         overlay = self._overlay()
         if overlay is not None and self.result is not None:
+            self._following = True
             view = round(overlay.world_to_data(self.session.viewer.dims.point)[0])
             table = self.tables[VIEWS]
             table.blockSignals(True)
