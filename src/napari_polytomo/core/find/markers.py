@@ -94,5 +94,7 @@ def recover_markers(
                 appearance.confirm(np.asarray(stack.data[view]), starts + centre)[:, :2] - centre
             )
             wanted &= np.linalg.norm(found - starts, axis=1) < RECOVERY_REACH * diameter
-            positions[view, markers[wanted]] = found[wanted]
+            # An excluded view's geometry is a guess, which most of its markers must bear out.
+            if view not in calibration.excluded_views or wanted.mean() > 0.5:
+                positions[view, markers[wanted]] = found[wanted]
     return replace(calibration.tracks, positions=positions, amplitudes=None)

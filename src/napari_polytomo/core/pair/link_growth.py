@@ -13,8 +13,9 @@ from ..factorise.bundle_model import ANGLE, N_OWN, N_RIG, PERSPECTIVE, ROLL, Bun
 from ..factorise.bundle_solve import solve_bundle
 from ..factorise.bundle_views import triangulate
 from ..progress import Progress
+from ..stack import MIN_VIEWS
 from .link_births import new_markers
-from .link_place import CLEAR_MATCH, MIN_MATCHES, NOISE_SHARE, Placer, match
+from .link_place import CLEAR_MATCH, MIN_EVIDENCE, MIN_MATCHES, NOISE_SHARE, Placer, match
 from .link_seed import Seed
 
 NEAR = np.radians(35)  # How far from its guess a view is first looked for.
@@ -25,6 +26,7 @@ MIN_SUPPORT = 0.25  # Share of the views that have a marker in frame in which it
 STRAY = 4.0  # A track whose median miss is this many times the usual is not a fixed marker.
 GAP_COST = 0.25  # Of a perfect match; keeps one marker from being counted as two.
 CLEAN = 0.8  # Share of the expected sightings.
+POOR = 0.4  # Share of a good view's evidence.
 PATIENCE = 15  # Failures allowed to a seed, besides two for each view placed.
 
 
@@ -94,6 +96,7 @@ class Growth:
             failures = min(failures, 2 * int(self.placed.sum()))
         self._update()
         self._drop_strays()
+        self._drop_chance_views()
 
     def positions(self) -> Array:
         """(J, K, 2) matched points, NaN where there is none."""
@@ -221,6 +224,22 @@ class Growth:
         if found.any():
             misses = np.ma.median(np.ma.masked_invalid(self.misses()), axis=0).filled(np.inf)
             self._keep(misses < max(STRAY * np.median(misses), 0.15 * self.placer.tolerance))
+
+    def _drop_chance_views(self) -> None:
+        """Among many views and tries, a few poor matches pass for real ones; take them back."""
+        views, misses, expected = np.flatnonzero(self.placed), self.misses(), self._expected()
+        found = self.matches >= 0
+        expected |= found
+        evidence = np.array(
+            [
+                self.placer.evidence(misses[v, found[v]], expected[v].sum(), len(self.points[v]))
+                for v in views.tolist()
+            ]
+        )
+        usual = np.quantile(evidence, 0.75, method="lower")
+        chance = views[evidence < min(MIN_EVIDENCE + np.log(10 * len(views)), POOR * usual)]
+        if len(views) - len(chance) >= MIN_VIEWS:
+            self.placed[chance], self.matches[chance] = False, -1
 
     def _keep(self, markers: Array) -> None:
         if markers.sum() >= MIN_MATCHES:

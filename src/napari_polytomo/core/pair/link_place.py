@@ -93,10 +93,10 @@ class Placer:
             view = polish_views(view, points[matches][None], weights[None], self.widths, 2)
             fitted = matches
             matches, misses = match(view.project()[0], points, self.tolerance)
-        evidence = self._evidence(misses[matches >= 0], len(matches), len(points))
+        evidence = self.evidence(misses[matches >= 0], len(matches), len(points))
         return Placement(view.views[0], matches, evidence)
 
-    def _evidence(self, misses: Array, n_markers: int, n_points: int) -> float:
+    def evidence(self, misses: Array, n_markers: int, n_points: int) -> float:
         """−log of how many such close matches scattered points would give (a contrario)."""
         if len(misses) < MIN_MATCHES:
             return -np.inf

@@ -1,0 +1,47 @@
+"""Calibration of public scans, against their published or stage angles.
+
+python benchmarks/markers_real.py FOLDER
+
+The scans cannot be redistributed; docs/calibration.md says where each comes from.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from napari_polytomo import PolytomoError, calibrate, read_stack, read_tracks
+
+SCANS = (
+    "imod-beads/tracks.csv",
+    "flexray-needles/tracks.csv",
+    "coplanar-beads/one/tracks.csv",
+    "coplanar-beads/two/tracks.csv",
+    "cone-beam-balls/stack.tif",
+    "gold-cluster/stack.tif",
+    "needle-no-markers/HAADF.mrc",
+)
+
+
+def describe(path):
+    # Only the pixels are passed on, so that no nominal angles help.
+    source = read_tracks(path) if path.suffix == ".csv" else read_stack(path).data
+    try:
+        result = calibrate(source)
+    except PolytomoError as error:
+        return str(error)
+    steps = np.diff(result.angles_deg)
+    angles = f"steps of {steps.mean():.2f}° ± {steps.std():.2f}°"
+    if (table := path.with_name("angles.csv")).exists():
+        reference = np.genfromtxt(table, delimiter=",", names=True)["angle_deg"]
+        errors = min((sense * result.angles_deg - reference for sense in (1, -1)), key=np.std)
+        angles = f"{errors.std():.3f}° rms, {abs(errors - errors.mean()).mean():.3f}° mean"
+    return (
+        f"{result.beam}, {len(result.markers)} markers, {angles}, residual "
+        f"{result.mean_residual:.3f} px. {' '.join(result.doubts) or 'Reliable.'}"
+    )
+
+
+if __name__ == "__main__":
+    for name in SCANS:
+        print(f"{name}: {describe(Path(sys.argv[1]) / name)}", flush=True)
