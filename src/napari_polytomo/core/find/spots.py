@@ -56,7 +56,7 @@ def choose_kernel(
     for view in np.unique(np.linspace(0, len(views.images) - 1, BLUR_VIEWS).astype(int)):
         tick = progress.part(view / len(views.images), 1)
         raw = views.images[view]
-        for image in (_without_lone_pixels(raw, views.noise[view]), raw):
+        for image in (_without_lone_pixels(raw, float(views.noise[view])), raw):
             if (sigma := _typical_width(image, tick)) is not None:
                 spots = _search(image, Kernel("gaussian", sigma), True, tick)
                 mendable = spots.kernel.parameter >= MENDABLE_SIGMA

@@ -124,7 +124,7 @@ def _with_split(model: Sources, rests: list[Leftover]) -> tuple[Sources, float]:
     split = (explained > SPLIT_CHI_SQUARED) & (total - explained < explained / 2 + len(design))
     if not split.any():
         return model, 0.0
-    source = np.argmax(split * explained)
+    source = int(np.argmax(split * explained))
     values, vectors = np.linalg.eigh(tensors[:, source].reshape(3, 3))
     half = vectors[:, 2] * min(np.sqrt(1.5 * abs(values[2])), width)
     twins = model.of_points(np.r_[: len(split), source])

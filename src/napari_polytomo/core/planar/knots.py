@@ -120,7 +120,8 @@ def knots_by_fit(
         return np.append(knots.positions, places[np.argmax(abs(gains) if order else gains)])
 
     most = min(count or MAX_VERTICES, len(grid) // 4)
-    knots, trail = Knots(np.empty(0), np.empty(0), kernel), []
+    knots = Knots(np.empty(0), np.empty(0), kernel)
+    trail: list[tuple[float, Knots]] = []
     # Two knots may gain little until both are there, so look two past the best.
     while len(trail) < most + 2 and (not trail or np.argmin([s for s, _ in trail[::-1]]) < 2):
         trail.append(settle(knots, best_addition(knots)))
