@@ -23,6 +23,7 @@ TRIPLES_ALWAYS, TRIPLES_AT_NEED = 24, 64  # Points up to which all K³ triangles
 MISPLACED, NEGLIGIBLE_COST = 3.0, 0.1  # Against the usual view; a wrong pose costs about 0.3.
 CONVINCING = 40.0  # Evidence that chance does not reach among the matchings that we try.
 RIVAL_EVIDENCE = 5.0  # A hypothesis less than e⁵ times less likely is still in the running.
+STRAY_NOISE = 3.0  # Where one vertex was lost, the others are this much less precise too.
 DISTINCT = 0.15  # Poses whose matrices differ by more, about 9°, are different answers.
 MIN_MATCHED = 0.6  # Of a view's points. A view of another object matches a few by chance.
 MAX_LEFT_OVER = 0.25  # Of all points.
@@ -203,7 +204,9 @@ def _grow(start: Hypothesis, found: Array, report: Progress) -> tuple[Hypothesis
     grown = relink(found, (points, Geometry(rotations[best], shifts[best])), 2 * start.gate)
     grown = relink(found, grown.model, grown.gate)
     distinct = abs(rotations - rotations[best][:, None]).max(axis=(2, 3)) > DISTINCT
-    close = costs - costs[best][:, None] < 2 * RIVAL_EVIDENCE * grown.noise**2
+    strays = (grown.labels >= 0).sum(axis=1) < np.isfinite(found[..., 0]).sum(axis=1)
+    noise = grown.noise * np.where(strays, STRAY_NOISE, 1)[:, None]
+    close = costs - costs[best][:, None] < 2 * RIVAL_EVIDENCE * noise**2
     return grown, (distinct & close).any(axis=1)
 
 
