@@ -1,7 +1,6 @@
 """Filtered back-projection for any spacing of the views."""
 
 import numpy as np
-from scipy.signal import fftconvolve
 
 from ..arrays import Array
 from ..progress import Progress
@@ -14,6 +13,8 @@ SHORT_SCAN_FADE = np.radians(20)  # Over this, a ray hands its weight to the opp
 
 def filtered_back_projection(sinogram: Sinogram, progress: Progress) -> Array:
     """The slice by the ramp filter, in the form for a straight fan-beam detector."""
+    from scipy.signal import fftconvolve  # Slow to import, and needed only here.
+
     lines = sinogram.values * np.cos(sinogram.fan_angles) * _ray_weights(sinogram)
     offsets = np.arange(1 - lines.shape[1], lines.shape[1])
     # Built in space: sampling |frequency| instead would lose the slice's mean.

@@ -3,10 +3,10 @@
 from itertools import pairwise
 
 import numpy as np
-from scipy.stats import median_abs_deviation
 from skimage.restoration import denoise_tv_chambolle
 
 from ..arrays import Array
+from ..prepare.noise import MAD_TO_SIGMA
 from ..progress import Progress
 from .fbp import filtered_back_projection
 from .projector import back_project, project
@@ -36,7 +36,7 @@ def total_variation(sinogram: Sinogram, progress: Progress) -> Array:
     row_sums = gradient(np.ones_like(image), 0, steps[1])
     lipschitz, seen = row_sums.max(), row_sums > 0
     bends = np.diff(data, 2)[sinogram.measured[:, 1:-1]]
-    noise = np.hypot(median_abs_deviation(bends, scale="normal") / np.sqrt(6), MODEL_ERROR)
+    noise = np.hypot(MAD_TO_SIGMA * np.median(abs(bends)) / np.sqrt(6), MODEL_ERROR)
     weight = PENALTY * noise * np.sqrt(len(data)) / lipschitz
 
     ahead, momentum = image, 1.0
