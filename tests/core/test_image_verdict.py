@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_polytomo import PolytomoError, Stack, compare, reconstruct, render, simulate
+from napari_polytomo import Detections, PolytomoError, Stack, compare, reconstruct, render, simulate
 
 
 @pytest.fixture(scope="module")
@@ -139,3 +139,10 @@ def test_a_lone_mirror_plane_leaves_the_poses_in_doubt():
     solid = np.r_[half, half * [1, 1, -1], [[-5, -30, 0]]]
     result = reconstruct(simulate(solid, size=96, snr_db=20).stack, n_vertices=5)
     assert "Another pose fits as well" in result.doubts[0]
+
+
+def test_the_papers_route_says_when_it_loses_a_vertex(scene, monkeypatch):
+    five = Detections(tuple(scene.truth.geometry.project(scene.truth.vertices[:5])), (96, 96))
+    monkeypatch.setattr("napari_polytomo.core.reconstruct.find_vertices", lambda *_, **__: five)
+    assert reconstruct(scene.stack, n_vertices=5, method="analytic").reliable
+    assert "Only 5 of the 6" in reconstruct(scene.stack, n_vertices=6, method="analytic").doubts[0]

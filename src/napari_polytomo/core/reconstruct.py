@@ -67,8 +67,16 @@ def reconstruct(
         return _with_nominal_angles(fit_images(stack, **options, progress=progress), stack)
     report = Progress(progress)
     detections = find_vertices(stack, **options, method=method, progress=report.part(0, 0.6))
+    result = factorise(pair_vertices(detections, progress=report.part(0.6, 1)), shape=shape)
+    doubts = result.doubts
+    if n_vertices is not None and len(result.vertices) < n_vertices:
+        doubts += (
+            f"Only {len(result.vertices)} of the {n_vertices} points asked for could be followed "
+            "through the views. Ask for fewer, or fit the images with method='auto'.",
+        )
     result = replace(
-        factorise(pair_vertices(detections, progress=report.part(0.6, 1)), shape=shape),
+        result,
+        doubts=doubts,
         method=method,
         kernel=None if kernel is None else str(Kernel.parse(kernel)),
         pixel_size=stack.pixel_size,
