@@ -64,7 +64,7 @@ class Tracks:
     @property
     def seen(self) -> Array:
         """(J, K) booleans."""
-        return np.isfinite(self.positions).all(axis=-1)
+        return np.asarray(np.isfinite(self.positions).all(axis=-1))
 
     def in_frame(self, frame: Frame) -> "Tracks":
         """The same pixels, measured from the centre of an image of shape (H, W)."""

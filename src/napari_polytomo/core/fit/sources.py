@@ -132,7 +132,7 @@ def _fit_from(
         gains=spread(model.gains * np.sign(views.scale), 0),
         background=views.background + views.scale * spread(model.background, 0),
         noise=spread(noise * abs(views.scale), 0),
-        vertex_covariances=verdict.covariances,
+        vertex_covariances=verdict.vertex_covariances,
         direction_errors_deg=spread(verdict.direction_errors_deg, 180),
         excluded_views=tuple(foreign.tolist()),
         doubts=tuple(doubts),

@@ -117,7 +117,7 @@ def _with_split(model: Sources, rests: list[Leftover]) -> tuple[Sources, float]:
     noise = robust_sigma(harmonics * model.amplitudes) / model.amplitudes + LEAST_GAIN**0.5
     # Halves at ±δ give a second harmonic of (δ · (u_x + i u_y))² / (4 e width²) on that ring.
     axes = model.rotations[:, 0] + 1j * model.rotations[:, 1]
-    design = (axes[:, :, None] * axes[:, None]).reshape(-1, 9) / (4 * np.e * width**2)
+    design = (axes[:, :, None] * axes[:, None]).reshape(-1, 9) / (4 * np.exp(1) * width**2)
     design = np.r_[design.real, design.imag]
     tensors = np.linalg.lstsq(design, harmonics, rcond=1e-3)[0]
     explained, total = (((each / noise) ** 2).sum(axis=0) for each in (design @ tensors, harmonics))

@@ -134,7 +134,7 @@ def _hidden_noise(views: Views, white: Array) -> float:
 
 def object_boxes(views: Views) -> tuple[Array, tuple[int, int]]:
     """Each view's (top, left) for one (height, width) that holds the object in all of them."""
-    filled = views.masks.any(axis=2), views.masks.any(axis=1)
+    filled = views.masks.max(axis=2), views.masks.max(axis=1)
     first = np.array([axis.argmax(axis=1) for axis in filled]).T * views.block
     last = (
         np.array([axis.shape[1] - axis[:, ::-1].argmax(axis=1) for axis in filled]).T * views.block

@@ -24,7 +24,8 @@ def pose_guesses(lines: Lines, places: Array, rng: np.random.Generator) -> Itera
     if mismatch < ONE_AXIS:
         yield from about_axis[:2]
         about_axis = about_axis[2:]
-    common, given = CommonLines(lines), []
+    common = CommonLines(lines)
+    given: list[Array] = []
     waiting: list[tuple[float, Array]] = []
     while True:
         for costs, poses in common.starts(rng, TRIPLETS):

@@ -1,7 +1,5 @@
 """The verdict on a polyhedron fitted to its images."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
 
 from ..arrays import Array
@@ -14,6 +12,7 @@ from ..fit.starts import pose_gap_deg
 from .geometry import judge_geometry
 from .residuals import excess_sigmas
 from .symmetry import congruences
+from .verdict import Verdict
 
 # A false minimum shows in the coarsest coefficients, where χ² over all would drown it; a wrong
 # kernel or a missing sliver shows in the finest.
@@ -25,16 +24,6 @@ FEW_VIEWS = 0.05  # The share of views that may have two poses without the whole
 SAME_SHAPE_SIGMAS = 5.0
 # Among random shapes a lone mirror or two-fold axis can be chance; more symmetry is a crystal's.
 CRYSTAL_ORDER = 3
-
-
-@dataclass
-class Verdict:
-    """Standard errors, and the reasons that go into a `Result`."""
-
-    vertex_covariances: Array
-    direction_errors_deg: Array
-    doubts: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
 
 
 def judge_polyhedron(descent: Descent, fit: Fit, others: list[Fit], indices: Array) -> Verdict:

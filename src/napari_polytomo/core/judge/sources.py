@@ -1,19 +1,20 @@
 """Standard errors and the verdict for fitted point sources."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import name_views
-from ..factorise.verdict import LEAST_NOISE
 from ..find.spots import detection_sigmas
 from ..fit.rigid import POSE, standard_errors
 from ..fit.sources_model import SourceImages, Sources
 from ..fit.sources_poses import RIVAL_CHI_SQUARED
 from ..least_squares import NormalEquations, damped
+from .factorisation import LEAST_NOISE
 from .geometry import judge_geometry
 from .residuals import excess_sigmas
+from .verdict import Verdict
 
 STRAY_SHARE = 0.25  # Of the median source: anything fainter left over is not worth a word.
 MIN_EXPLAINED = 0.7  # Of a view's spots, by energy. A view of another object reaches about 0.4.
@@ -22,16 +23,6 @@ SCATTER_SIGMAS = 3.0  # Spots that scatter this much more than the noise explain
 MAX_SHIFT = 0.5  # In sigmas of the kernel: how far spots may lie from the model, beyond noise.
 PARALLAX_SIGMAS = 8.0  # Beyond what noise gives two views from one direction.
 MAX_BLUR = 0.2  # Sigma over the object's size; wider blobs can add up to any object.
-
-
-@dataclass(frozen=True, eq=False)
-class SourceVerdict:
-    """(K, 3, 3) covariances in px², (J,) direction errors in degrees, the doubts and the notes."""
-
-    covariances: Array
-    direction_errors_deg: Array
-    doubts: list[str]
-    notes: list[str]
 
 
 def count_strays(data: SourceImages, model: Sources) -> tuple[Array, Array]:
@@ -54,7 +45,7 @@ def count_strays(data: SourceImages, model: Sources) -> tuple[Array, Array]:
 
 def judge_sources(
     data: SourceImages, model: Sources, equations: NormalEquations, excess: Array, numbers: Array
-) -> SourceVerdict:
+) -> Verdict:
     """Judge a fit to the views that the user knows as `numbers`.
 
     `excess` is the χ² by which each view's second-best pose is worse.
@@ -123,9 +114,7 @@ def judge_sources(
             f"The spots scatter by {unexplained:.2g} px more than even noise explains, as with "
             "photon noise or a wrong kernel. The standard errors allow for it."
         )
-    return SourceVerdict(
-        variance * covariances, np.sqrt(variance) * direction_errors, doubts, notes
-    )
+    return Verdict(variance * covariances, np.sqrt(variance) * direction_errors, doubts, notes)
 
 
 def _parallax(model: Sources) -> float:

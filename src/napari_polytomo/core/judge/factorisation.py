@@ -1,33 +1,22 @@
 """Standard errors of a factorisation, and the reasons not to trust it."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.special import chdtri
 
 from ..arrays import Array
 from ..errors import name_views
+from ..factorise.metric import is_seen
+from ..factorise.refine import Model, linearise, spare_equations
 from ..fit.rigid import standard_errors
-from .metric import is_seen
-from .refine import Model, linearise, spare_equations
+from .geometry import LOOSE_DIRECTIONS_DEG, LOOSE_VERTICES
+from .verdict import Verdict
 
 # Lengths are fractions of the size, the points' root-mean-square distance from their mean.
 MAX_MISFIT = 0.02  # Beyond it, wrong pairings begin to fit as well as right ones.
 MAX_MISS = 0.06  # Of one position: three times MAX_MISFIT, so not chance.
-MAX_VERTEX_ERROR = 0.025  # Half of the 5% that we call grossly wrong.
-MAX_DIRECTION_ERROR_DEG = 2.5  # Likewise half of 5°.
 LEAST_NOISE = 1e-4  # Exact data must not hide a direction that nothing determines.
 NOISE_RISK = 0.05  # The chance that the true noise exceeds the figure used for judging.
 MIN_THICKNESS_SIGMAS = 10.0  # Thinner, and a view tilted the other way fits within the noise.
-
-
-@dataclass(frozen=True, eq=False)
-class Verdict:
-    """(K, 3, 3) vertex covariances in px², (J,) direction errors in degrees, and the doubts."""
-
-    vertex_covariances: Array
-    direction_errors_deg: Array
-    doubts: tuple[str, ...]
 
 
 def judge_factorisation(positions: Array, model: Model, view_numbers: Array) -> Verdict:
@@ -52,7 +41,7 @@ def judge_factorisation(positions: Array, model: Model, view_numbers: Array) -> 
     misfits = np.sqrt((misses**2).sum(axis=1) / (2 * seen.sum(axis=1)))
     bad = (misses.max(axis=1) > MAX_MISS * size) | (misfits > MAX_MISFIT * size)
     thin = _thickness(points, seen) < MIN_THICKNESS_SIGMAS * worst_noise
-    vague = worst_noise * direction_spread > MAX_DIRECTION_ERROR_DEG
+    vague = worst_noise * direction_spread > LOOSE_DIRECTIONS_DEG
     if noise > MAX_MISFIT * size or bad.any():
         doubts.append(
             f"The 2D points are not views of one rigid object: they miss it by {noise:.2g} px "
@@ -66,12 +55,12 @@ def judge_factorisation(positions: Array, model: Model, view_numbers: Array) -> 
             "their noise, so a tilt cannot be told from its opposite. Add points off that plane, "
             "or locate them more precisely."
         )
-    elif vague.any() or worst_noise * vertex_spread.max() > MAX_VERTEX_ERROR * size:
+    elif vague.any() or worst_noise * vertex_spread.max() > LOOSE_VERTICES * size:
         doubts.append(
             "The views do not fix the depth of the points: they are too few, too alike or too "
             "noisy. Add views from other directions."
         )
-    return Verdict(noise**2 * covariances, noise * direction_spread, tuple(doubts))
+    return Verdict(noise**2 * covariances, noise * direction_spread, doubts)
 
 
 def _thickness(points: Array, seen: Array) -> Array:
