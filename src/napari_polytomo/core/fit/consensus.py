@@ -15,10 +15,12 @@ from .starts import pose_guesses
 SEARCH_VIEWS = 10  # Enough to find any shape; the cost of common lines grows as its square.
 STARTS, STARTS_WITHOUT_A_VIEW = 24, 4
 SUBSETS = 3
+FEW_VERTICES = 6
 MOST_FOREIGN = 0.25  # With a larger share of views against it, the shape itself is in doubt.
 FOREIGN_MISFIT = 2.0  # Times the typical view's χ². A smaller misfit may be the shape's fault.
 # Coefficients over all views for choosing vertices: finer ones cost time and decide nothing.
 CHOOSING_COEFFICIENTS = 16_384
+COARSEST_FOR_CHOOSING, FINEST_FOR_CHOOSING = 128, 512  # In each view.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +33,8 @@ class Consensus:
 
 def search_resolution(descent: Descent) -> Descent:
     """Coarse enough to be quick, and fine enough to show every vertex."""
-    return descent.at(128 if (descent.most_vertices or 99) <= 6 else 256)
+    few = descent.most_vertices is not None and descent.most_vertices <= FEW_VERTICES
+    return descent.at(COARSEST_FOR_CHOOSING * (1 if few else 2))
 
 
 def find_shapes(descent: Descent) -> list[Consensus]:
@@ -84,7 +87,8 @@ def extend(descent: Descent, found: Consensus) -> tuple[Consensus, Model]:
             kept = np.arange(count)
         agreeing = coarse.select(kept)
         model = agreeing.reposition(agreeing.refine(everything.select(kept))).model
-    fine = descent.select(kept).at(int(np.clip(CHOOSING_COEFFICIENTS // len(kept), 128, 512)))
+    share = np.clip(CHOOSING_COEFFICIENTS // len(kept), COARSEST_FOR_CHOOSING, FINEST_FOR_CHOOSING)
+    fine = descent.select(kept).at(int(share))
     fit = fine.refine(model)
     if coarse.is_clean(found.fit) and (fine.most_vertices is None or not fine.is_complete(fit)):
         fit = finish(fine, fit)

@@ -11,17 +11,18 @@ from ..polyhedron import hull_faces, volume
 from ..prepare.views import Views
 from ..progress import Progress
 from ..reconstruction import Reconstruction
-from .consensus import Consensus, extend, find_shapes, search_resolution
+from .consensus import FINEST_FOR_CHOOSING, Consensus, extend, find_shapes, search_resolution
 from .descent import Descent
 from .lines import measure_lines
 from .model import Fit, Model
-from .search import finish
+from .search import ROUGH_COEFFICIENTS, finish
 from .spectra import measure_spectra
 from .transform import is_compiled
 
 CONTENDER = 50.0  # A minimum within this χ² at the search's resolution may win at the full one.
+CLEARLY_BETTER = 0.95  # In χ²: otherwise the search has only found the start's minimum again.
 SHARPEST_BLUR = 1 / 12  # The variance of a plain square pixel.
-TYPICAL_STEPS = 400
+TYPICAL_STEPS = 400  # The progress bar is half full after this many.
 
 
 def fit_polyhedron(
@@ -38,35 +39,19 @@ def fit_polyhedron(
     descent = Descent(
         measure_lines(views), spectra, n_vertices, np.random.default_rng(0), pace.tick
     )
-    notes = []
-
-    found = [] if start is None else [_follow_start(descent, start, views)]
-    coarse = search_resolution(descent)
-    if not found or not coarse.is_clean(found[0].fit):
-        searched = find_shapes(descent)
-        if found and coarse.misfit(searched[0].fit) >= coarse.misfit(found[0].fit):
-            searched = []
-        elif found:
-            notes.append("The given start led to a poor fit, so a fresh search replaced it.")
-        found = searched or found
+    found, notes = _minima(descent, start, views)
 
     pace.message = "Fitting all views in full detail"
     best, everything = extend(descent, found[0])
     agreeing = descent.select(best.kept)
-    fits = [_polish(agreeing, best.fit)]
-    for other in found[1:]:
-        if (
-            coarse.advantage(found[0].fit, other.fit) < CONTENDER
-            and coarse.is_clean(other.fit)
-            and not same_shape(found[0].fit, other.fit)
-        ):
-            rival = extend(descent, other)[0]
-            if np.array_equal(rival.kept, best.kept):
-                fits.append(_polish(agreeing, rival.fit))
+    extended = [best, *(extend(descent, other)[0] for other in _contenders(descent, found))]
+    fits = [
+        _polish(agreeing, each.fit) for each in extended if np.array_equal(each.kept, best.kept)
+    ]
     fits.sort(key=partial(agreeing.advantage, fits[0]))
     fit, supported = fits[0], len(fits[0].model.vertices)
     if n_vertices is not None and supported < n_vertices:
-        fit = agreeing.refine(agreeing.at(256).fill(fit, n_vertices).model)
+        fit = agreeing.refine(search_resolution(agreeing).fill(fit, n_vertices).model)
 
     pace.message = "Judging the result"
     verdict = judge_polyhedron(agreeing, fit, fits[1:], views.indices[best.kept])
@@ -107,18 +92,45 @@ def fit_polyhedron(
     )
 
 
+def _minima(
+    descent: Descent, start: Reconstruction | None, views: Views
+) -> tuple[list[Consensus], list[str]]:
+    """Coarse fits, best first, and a note if a search had to replace `start`."""
+    if start is None:
+        return find_shapes(descent), []
+    followed, coarse = _follow_start(descent, start, views), search_resolution(descent)
+    if not coarse.is_clean(followed.fit):
+        searched = find_shapes(descent)
+        if coarse.misfit(searched[0].fit) < CLEARLY_BETTER * coarse.misfit(followed.fit):
+            return searched, ["The given start led to a poor fit, so a fresh search replaced it."]
+    return [followed], []
+
+
+def _contenders(descent: Descent, found: list[Consensus]) -> list[Consensus]:
+    """The runners-up that have another shape and might win in full detail."""
+    coarse, leader = search_resolution(descent), found[0].fit
+    return [
+        other
+        for other in found[1:]
+        if coarse.is_clean(other.fit)
+        and coarse.advantage(leader, other.fit) < CONTENDER
+        and not same_shape(leader, other.fit)
+    ]
+
+
 def _follow_start(descent: Descent, start: Reconstruction, views: Views) -> Consensus:
     kept = np.setdiff1d(np.arange(len(views.images)), start.excluded_views)
     densities = descent.spectra.masses / volume(start.vertices, hull_faces(start.vertices))
     model = Model(start.vertices, start.rotations, start.shifts - views.centroids, densities)
     coarse = search_resolution(descent).select(kept)
-    rough = coarse.at(64).refine(model.select(kept), 20)
+    rough = coarse.at(ROUGH_COEFFICIENTS).refine(model.select(kept), 20)
     return Consensus(finish(coarse, coarse.refine(rough.model)), kept)
 
 
 def _polish(descent: Descent, fit: Fit) -> Fit:
     """On every coefficient, to a small share of the standard errors."""
-    was_clean = descent.at(512).is_clean(descent.at(512).refine(fit.model, 0))
+    choosing = descent.at(FINEST_FOR_CHOOSING)
+    was_clean = choosing.is_clean(choosing.refine(fit.model, 0))
     tolerance = 0.1 / (descent.spectra.size * len(fit.model.rotations))
     fit = descent.refine(fit.model, 15 if was_clean else 4, tolerance)
     if was_clean and descent.most_vertices is None and not descent.is_clean(fit):
