@@ -64,7 +64,7 @@ def detecting(size, n_views, diameter):
 
     widths = [diameter // 2 * 2 + extra for extra in (1, 3, 5)]
     best = min(((w, w**2 * mass) for w in widths for mass in (0.01, 0.02, 0.04, 0.08)), key=loss)
-    detect_markers(scan.stack.data[:3])  # Both methods are timed once compiled.
+    detect_markers(scan.stack.data[:20])  # Both are timed once imported and compiled.
     ours, our_seconds = timed(detect_markers, scan.stack)
     theirs, their_seconds = timed(locate, images, *best)
     rows = {"polytomo": (ours.positions, our_seconds), "trackpy": (theirs, their_seconds)}

@@ -1,6 +1,7 @@
 """Detecting small balls in radiographs or micrographs."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,10 @@ from ..points import Detections, Tracks
 from ..progress import Progress, ProgressCallback
 from ..stack import Stack, as_stack
 from .markers_appearance import NO_MARKERS, estimate_appearance
-from .markers_view import MIN_SEPARATION, Appearance
+from .markers_view import MIN_SEPARATION, Appearance, Candidates
 
+VIEWS_PER_FIT = 25
+MAX_PIXELS_KEPT = 5000  # Of a view: about 100 kB.
 RECOVERY_REACH = 0.25  # Diameters from where the geometry expects a marker.
 
 
@@ -58,7 +61,14 @@ def detect_markers(
 
 def find_markers(stack: Stack, appearance: Appearance, progress: Progress) -> Detections:
     """The markers of this appearance in every view."""
-    found = map_views(appearance.find, stack.data, progress, "Detecting markers")
+    message = "Detecting markers"
+    found = map_views(partial(_search, appearance), stack.data, progress.part(0, 0.9), message)
+    waiting = [view for view, outcome in enumerate(found) if isinstance(outcome, Candidates)]
+    for start in range(0, len(waiting), VIEWS_PER_FIT):
+        progress(0.9 + 0.1 * start / len(waiting), message)
+        views = waiting[start : start + VIEWS_PER_FIT]
+        for view, markers in zip(views, appearance.measure([found[v] for v in views]), strict=True):
+            found[view] = markers
     if not any(len(markers) for markers in found):
         raise PolytomoError(NO_MARKERS.format(given=""))
     return Detections(
@@ -69,6 +79,13 @@ def find_markers(stack: Stack, appearance: Appearance, progress: Progress) -> De
         polarity=appearance.correction.polarity,
         warnings=stack.warnings,
     )
+
+
+def _search(appearance: Appearance, image: Array) -> Any:
+    """A view's candidates, or at once its markers if their patches are too many to keep."""
+    candidates = appearance.search(image)
+    is_large = candidates.patches.values.size > MAX_PIXELS_KEPT
+    return appearance.measure([candidates])[0] if is_large else candidates
 
 
 def recover_markers(

@@ -1,5 +1,6 @@
 """Sub-pixel fits of a ball's shadow, with its neighbours and the background, to small patches."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -14,7 +15,7 @@ X, Y, CONTRAST, SIZE = range(4)
 SIZE_WIDTH = 0.2  # Prior on SIZE; a cone beam magnifies near markers by about this much.
 EDGE_SPACING = 1.25  # px between the knots of an edge's profile.
 MAX_NEIGHBOURS = 3
-SETTLED = 0.05  # Convergence is quadratic, so a step that gains less than this share is the last.
+SETTLED = 0.01  # Convergence is quadratic, so a step that gains less than this share is the last.
 
 
 @dataclass(frozen=True)
@@ -51,12 +52,16 @@ class Shadow:
 
 @dataclass(frozen=True, eq=False)
 class Patches:
-    """N discs of P pixels: (N, 2) centres, (2, P) offsets, (N, P) values and validity."""
+    """N discs of P pixels: (N, 2) centres, (2, P) offsets, (N, P) values, validity and slopes.
+
+    A slope is the gradient, as x + iy.
+    """
 
     centres: Array
     offsets: Array
     values: Array
     valid: Array
+    slopes: Array
 
     @classmethod
     def around(cls, image: Array, positions: Array, reach: float) -> "Patches":
@@ -66,10 +71,26 @@ class Patches:
         columns, rows = np.clip(x, 0, image.shape[1] - 1), np.clip(y, 0, image.shape[0] - 1)
         values = image[rows, columns].astype(float)
         values = values - values.mean(axis=1, keepdims=True)
-        return cls(centres, offsets.astype(float), values, (x == columns) & (y == rows))
+        valid = (x == columns) & (y == rows)
+        x, y = np.clip(x, 1, image.shape[1] - 2), np.clip(y, 1, image.shape[0] - 2)
+        slopes = (image[y, x + 1] - image[y, x - 1]) + 1j * (image[y + 1, x] - image[y - 1, x])
+        return cls(centres, offsets.astype(float), values, valid, slopes)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Patches"]) -> "Patches":
+        """Patches of one size from several images."""
+        columns = zip(*((p.centres, p.values, p.valid, p.slopes) for p in parts), strict=True)
+        centres, values, valid, slopes = (np.concatenate(column) for column in columns)
+        return cls(centres, parts[0].offsets, values, valid, slopes)
 
     def __getitem__(self, index: Array) -> "Patches":
-        return Patches(self.centres[index], self.offsets, self.values[index], self.valid[index])
+        return Patches(
+            self.centres[index],
+            self.offsets,
+            self.values[index],
+            self.valid[index],
+            self.slopes[index],
+        )
 
     def plane(self) -> Array:
         """(1, 3, P) basis of a sloping background."""
@@ -152,7 +173,9 @@ def with_neighbours(balls: Array, shadow: Shadow) -> Array:
     distances = np.linalg.norm(balls[:, None, :2] - balls[:, :2], axis=-1)
     np.fill_diagonal(distances, -1)
     near = distances < shadow.reach + shadow.radius
-    order = np.argsort(distances, axis=1)[:, : min(near.sum(axis=1).max(), MAX_NEIGHBOURS + 1)]
+    order = np.argsort(distances, axis=1)[
+        :, : min(near.sum(axis=1).max(initial=1), MAX_NEIGHBOURS + 1)
+    ]
     return np.where(np.take_along_axis(near, order, axis=1)[..., None], balls[order], np.nan)
 
 

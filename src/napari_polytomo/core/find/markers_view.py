@@ -1,12 +1,22 @@
 """Finding and measuring the balls in one view, once their appearance is known."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Frame
 from ..prepare.radiographs import binned, flat_fielded
-from .markers_fit import CONTRAST, SIZE, BallFit, Patches, Shadow, fit_balls, with_neighbours
+from .markers_fit import (
+    CONTRAST,
+    MAX_NEIGHBOURS,
+    SIZE,
+    BallFit,
+    Patches,
+    Shadow,
+    fit_balls,
+    with_neighbours,
+)
 
 MAX_MARKERS = 400  # In a view; the strongest are kept.
 SEARCH_RADIUS = 1.7  # px; the search runs on an image binned down to balls no smaller than this.
@@ -59,6 +69,15 @@ class Correction:
 
 
 @dataclass(frozen=True, eq=False)
+class Candidates:
+    """One view's patches, the (N, M, 4) balls guessed in them, and the binned view's shape."""
+
+    patches: Patches
+    starts: Array
+    frame: Frame
+
+
+@dataclass(frozen=True, eq=False)
 class Appearance:
     """What the markers look like: after `correction`, like `shadow` with a peak of about 1."""
 
@@ -72,8 +91,8 @@ class Appearance:
         """In px of the raw views."""
         return 2 * self.shadow.radius * self.correction.binning
 
-    def find(self, image: Array) -> Array:
-        """(n, 3) markers in a raw view: pixel x and y, and relative contrast."""
+    def search(self, image: Array) -> Candidates:
+        """The spots in a raw view that may be markers."""
         working = self.correction(image)
         factor = max(int(self.shadow.radius / SEARCH_RADIUS), 1)
         positions, peaks, _ = blob_peaks(
@@ -83,29 +102,58 @@ class Appearance:
             MIN_SIGNIFICANCE,
             floor=0.8 * MIN_CONTRAST * PEAK_PER_CONTRAST,
         )
-        if not len(peaks):
-            return np.empty((0, 3))
-        starts = np.c_[unbinned(positions, factor), peaks / PEAK_PER_CONTRAST, np.zeros(len(peaks))]
-        balls = self._measure(working, starts, blind=True)
-        return self._in_raw_pixels(_distinct(balls[np.isfinite(balls[:, 0])], self.shadow))
+        return self._candidates(working, unbinned(positions, factor), peaks / PEAK_PER_CONTRAST)
+
+    def measure(self, views: Sequence[Candidates]) -> list[Array]:
+        """For each view, (n, 3) markers: raw pixel x and y, and relative contrast.
+
+        Views are fitted together because a few patches are too little work for one call.
+        """
+        patches = Patches.joined([view.patches for view in views])
+        owners = np.repeat(np.arange(len(views)), [len(view.starts) for view in views])
+        starts = np.full((len(owners), MAX_NEIGHBOURS + 1, 4), np.nan)
+        for index, view in enumerate(views):
+            starts[owners == index, : view.starts.shape[1]] = view.starts
+        balls = np.full((len(owners), 2, 4), np.nan)
+        counts = np.isfinite(starts[..., 0]).sum(axis=1)
+        for count in np.unique(counts):
+            alike = np.flatnonzero(counts == count)
+            balls[alike] = self._fit(patches[alike], starts[alike, :count], blind=True)
+        found = []
+        for index, view in enumerate(views):
+            own = np.concatenate(balls[owners == index].swapaxes(0, 1))
+            own = own[self._is_whole(own, view.frame)]
+            found.append(self._in_raw_pixels(_distinct(own, self.shadow)))
+        return found
 
     def confirm(self, image: Array, expected: Array) -> Array:
-        """(n, 3) as `find`, for markers expected at (n, 2) pixel positions; NaN where absent."""
+        """(n, 3) as `measure`, for markers expected at (n, 2) pixel positions; NaN where absent."""
         positions = (expected + 0.5) / self.correction.binning - 0.5
-        starts = np.c_[positions, np.ones(len(positions)), np.zeros(len(positions))]
-        return self._in_raw_pixels(self._measure(self.correction(image), starts, blind=False))
+        view = self._candidates(self.correction(image), positions, np.ones(len(positions)))
+        balls = self._fit(view.patches, view.starts, blind=False)[:, 0]
+        balls[~self._is_whole(balls, view.frame)] = np.nan
+        return self._in_raw_pixels(balls)
 
-    def _measure(self, working: Array, starts: Array, blind: bool) -> Array:
-        """The (N, 4) fitted balls, NaN if implausible, then any that were hiding beside them."""
+    def _candidates(self, working: Array, positions: Array, contrasts: Array) -> Candidates:
+        starts = with_neighbours(np.c_[positions, contrasts, 0 * contrasts], self.shadow)
+        patches = Patches.around(working, positions, self.shadow.reach)
+        return Candidates(patches, starts, working.shape)
+
+    def _is_whole(self, balls: Array, frame: Frame) -> Array:
+        """A ball cut by the frame would be measured from one side only."""
+        margins = np.minimum(balls[:, :2], np.array(frame[::-1]) - 1 - balls[:, :2])
+        return margins.min(axis=1) > 0.7 * self.shadow.radius
+
+    def _fit(self, patches: Patches, starts: Array, blind: bool) -> Array:
+        """(N, 2, 4) each patch's own ball and one that was hiding beside it; NaN if there is none."""
         shadow = self.shadow
-        patches = Patches.around(working, starts[:, :2], shadow.reach)
-        fit = fit_balls(patches, with_neighbours(starts, shadow), patches.plane(), shadow)
+        fit = fit_balls(patches, starts, patches.plane(), shadow, 5)
         balls, misfit, structure = fit.balls[:, 0].copy(), fit.misfit, fit.structure
-        hidden = np.empty((0, 4))
+        hidden = np.full_like(balls, np.nan)
         plain = max(1.5 * self.structure, PLAIN_STRUCTURE)
         odd = np.flatnonzero((structure > plain) & (balls[:, CONTRAST] > MIN_CONTRAST / 2))
         if len(odd):
-            normals = _edge_normals(working, patches[odd], fit.balls[odd], shadow)
+            normals = _edge_normals(patches[odd], fit.balls[odd], shadow)
             on_edge = fit_balls(patches[odd], fit.balls[odd], patches[odd].edge(normals), shadow, 3)
             better = on_edge.misfit < BETTER * misfit[odd]
             balls[odd[better]] = on_edge.balls[better, 0]
@@ -124,7 +172,7 @@ class Appearance:
                 & (np.maximum(abs(first), abs(second))[:, SIZE] < MAX_SIZE_CHANGE)
                 & (np.hypot(*(first - second)[:, :2].T) > MIN_SEPARATION * shadow.radius)
             )
-            balls[heavy[better]], hidden = first[better], second[better]
+            balls[heavy[better]], hidden[heavy[better]] = first[better], second[better]
             structure[heavy[better]] = pair.structure[better]
         # Where a marker is expected, half the contrast will do if it stands clear of the noise.
         faintest = np.clip(
@@ -134,12 +182,9 @@ class Appearance:
             (balls[:, CONTRAST] > (MIN_CONTRAST if blind else faintest))
             & (abs(balls[:, SIZE]) < MAX_SIZE_CHANGE)
             & (structure < max(0.1, 3 * self.structure) * balls[:, CONTRAST])
-            & (np.hypot(*(balls - starts)[:, :2].T) < 1.2 * shadow.radius)
+            & (np.hypot(*(balls - starts[:, 0])[:, :2].T) < 1.2 * shadow.radius)
         )
-        balls = np.r_[np.where(plausible[:, None], balls, np.nan), hidden]
-        # A ball cut by the frame is measured from one side only.
-        margins = np.minimum(balls[:, :2], np.array(working.shape[::-1]) - 1 - balls[:, :2])
-        return np.where(margins.min(axis=1, keepdims=True) > 0.7 * shadow.radius, balls, np.nan)
+        return np.stack([np.where(plausible[:, None], balls, np.nan), hidden], axis=1)
 
     def _in_raw_pixels(self, balls: Array) -> Array:
         return np.c_[unbinned(balls[:, :2], self.correction.binning), balls[:, CONTRAST]]
@@ -182,16 +227,13 @@ def blob_peaks(
     return np.stack([columns, rows], axis=1) + within, peaks, peaks / noise
 
 
-def _edge_normals(image: Array, patches: Patches, balls: Array, shadow: Shadow) -> Array:
+def _edge_normals(patches: Patches, balls: Array, shadow: Shadow) -> Array:
     """(N, 2) the direction in which the background around each patch's balls changes."""
     pixels = patches.centres[:, :, None] + patches.offsets.astype(int)
-    x = np.clip(pixels[:, 0], 1, image.shape[1] - 2)
-    y = np.clip(pixels[:, 1], 1, image.shape[0] - 2)
-    gradients = (image[y, x + 1] - image[y, x - 1]) + 1j * (image[y + 1, x] - image[y - 1, x])
     squared = ((pixels[:, None] - balls[:, :, :2, None]) ** 2).sum(axis=2)
     outside = ~(squared < (shadow.radius + 1.5) ** 2).any(axis=1)
-    mean = (gradients * outside).sum(axis=1) / np.maximum(outside.sum(axis=1), 1)
-    angles = np.angle(((gradients - mean[:, None]) ** 2 * outside).sum(axis=1)) / 2
+    mean = (patches.slopes * outside).sum(axis=1) / np.maximum(outside.sum(axis=1), 1)
+    angles = np.angle(((patches.slopes - mean[:, None]) ** 2 * outside).sum(axis=1)) / 2
     return np.c_[np.cos(angles), np.sin(angles)]
 
 
@@ -204,7 +246,7 @@ def _fit_pair(patches: Patches, single: BallFit, shadow: Shadow) -> BallFit:
     step = 0.55 * shadow.radius * np.c_[np.cos(angles), np.sin(angles)]
     halves = [np.c_[own[:, :2] + side * step, np.tile([1, 0], (len(own), 1))] for side in (1, -1)]
     starts = np.concatenate([np.stack(halves, axis=1), single.balls[:, 1:]], axis=1)
-    return fit_balls(patches, starts, patches.plane(), shadow, 5)
+    return fit_balls(patches, starts, patches.plane(), shadow, 7)
 
 
 def _distinct(balls: Array, shadow: Shadow) -> Array:
