@@ -145,7 +145,7 @@ class Appearance:
         return margins.min(axis=1) > 0.7 * self.shadow.radius
 
     def _fit(self, patches: Patches, starts: Array, blind: bool) -> Array:
-        """(N, 2, 4) each patch's own ball and one that was hiding beside it; NaN if there is none."""
+        """(N, 2, 4) each patch's own ball and one hiding beside it; NaN where there is none."""
         shadow = self.shadow
         fit = fit_balls(patches, starts, patches.plane(), shadow, 5)
         balls, misfit, structure = fit.balls[:, 0].copy(), fit.misfit, fit.structure
