@@ -24,6 +24,10 @@ CHANCE = 5.0  # The significance that noise reaches somewhere in a view.
 MAX_STRUCTURE = 0.09  # Of the peak; corners and ends of ridges leave more.
 LENIENCE = 1.7  # On that, when the caller vouches for markers by giving their size.
 MIN_BALLS = 1.0  # In a view, on average.
+ZERO_DEPTHS = (0.05, 0.2, 0.6, 2.0)  # Trial zeros of the counts, in ranges below the darkest level.
+# Another zero must cut the spread of the balls' contrasts to this share, and show nearly as many.
+EVENER, AS_MANY = 0.7, 0.9
+EVEN_ENOUGH = 0.03
 
 NO_MARKERS = (
     "There are no markers: no small round spots stand out in the views{given}. Calibration needs "
@@ -65,12 +69,17 @@ def estimate_appearance(
                     level, factor = binned(level, 2), factor * 2
                 spots = _spots(level, size / factor / 2, factor, max_structure)
                 trials.setdefault((name, size), []).append((view, spots))
-    scores = {key: sum(spots.merits.sum() for _, spots in found) for key, found in trials.items()}
+    scores = {key: _score(found) for key, found in trials.items()}
     best = max(scores, key=lambda key: scores[key], default=None)
     if best is None or sum(len(s.merits) for _, s in trials[best]) < MIN_BALLS * len(views):
         given = "" if diameter is None and polarity is None else " with the size or polarity given"
         raise PolytomoError(NO_MARKERS.format(given=given))
-    return _refined(stack, corrections[best[0]], best[1], trials[best], progress)
+    correction, found = corrections[best[0]], trials[best]
+    if best[0] == "dark" and logarithm is None and stack.flat is None:
+        correction, found = _with_best_zero(
+            stack, correction, best[1], found, max_structure, progress
+        )
+    return _refined(stack, correction, best[1], found, progress)
 
 
 def _check(stack: Stack, diameter: float | None, polarity: str | None) -> None:
@@ -100,23 +109,79 @@ def _corrections(
 ) -> dict[str, Correction]:
     """For each polarity, one that brings grey levels to about unit range; none if it is blank."""
     values = flat_fielded(image, stack.flat, stack.dark).astype(float)
-    low, middle, high = np.quantile(
-        values.ravel()[:: values.size // 10**5 + 1], [0.001, 0.5, 0.999]
-    )
+    low, middle, high = levels = _levels(values)
     spread = float(high - low or np.ptp(values))
     if not spread:
         return {}
     corrections = {}
     for polarity in polarities:
-        correction = Correction(polarity, flat=stack.flat, dark=stack.dark)
+        linear = Correction(polarity, flat=stack.flat, dark=stack.dark, level=middle, unit=spread)
         wanted = polarity == "dark" and holds_counts(values) if logarithm is None else logarithm
-        level, unit = middle, spread
-        if wanted and high > 0:
-            softening = SOFTENING * float(high)
-            level, unit = np.log(max(middle, 0) + softening), np.log1p(spread / high)
-            correction = replace(correction, softening=softening)
-        corrections[polarity] = replace(correction, level=float(level), unit=float(unit))
+        corrections[polarity] = (
+            _logarithmic(linear, levels, spread, 0.0) if wanted and high > 0 else linear
+        )
     return corrections
+
+
+def _levels(values: Array) -> list[float]:
+    """The darkest, typical and brightest grey level, but for stray pixels."""
+    return np.quantile(values.ravel()[:: values.size // 10**5 + 1], [0.001, 0.5, 0.999]).tolist()
+
+
+def _logarithmic(
+    correction: Correction, levels: list[float], spread: float, zero: float
+) -> Correction:
+    middle, high = levels[1] - zero, levels[2] - zero
+    softening = SOFTENING * high
+    level, unit = np.log(max(middle, 0) + softening), np.log1p(spread / high)
+    return replace(correction, softening=softening, zero=zero, level=float(level), unit=float(unit))
+
+
+def _with_best_zero(
+    stack: Stack,
+    correction: Correction,
+    diameter: float,
+    found: list[tuple[int, _Spots]],
+    max_structure: float,
+    progress: Progress,
+) -> tuple[Correction, list[tuple[int, _Spots]]]:
+    """Allow for counts stored with an offset, as in signed 16-bit files.
+
+    Only under the logarithm about the true zero is a ball as dark behind the object as beside it.
+    """
+    bar = EVENER * _unevenness(found)
+    if bar < EVEN_ENOUGH:
+        return correction, found
+    images = {view: np.asarray(stack.data[view]) for view, _ in found}
+    sampled = np.array([_levels(flat_fielded(image, dark=stack.dark)) for image in images.values()])
+    low, _, high = levels = [sampled[:, 0].min(), np.median(sampled[:, 1]), sampled[:, 2].max()]
+    factor, enough = 2 ** max(int(np.log2(diameter / 4)), 0), AS_MANY * _score(found)
+    for depth in ZERO_DEPTHS:
+        progress(0.9, "Estimating the markers' size and polarity")
+        trial = _logarithmic(correction, levels, high - low, float(low - depth * (high - low)))
+        spots = [
+            (
+                view,
+                _spots(binned(trial(image), factor), diameter / factor / 2, factor, max_structure),
+            )
+            for view, image in images.items()
+        ]
+        if _score(spots) >= enough and _unevenness(spots) < bar:
+            correction, found, bar = trial, spots, _unevenness(spots)
+    return correction, found
+
+
+def _score(found: list[tuple[int, _Spots]]) -> float:
+    return float(sum(spots.merits.sum() for _, spots in found))
+
+
+def _unevenness(found: list[tuple[int, _Spots]]) -> float:
+    """The relative spread of the balls' contrasts."""
+    logs = np.log(np.concatenate([spots.balls[:, CONTRAST] for _, spots in found]))
+    weights = np.concatenate([spots.merits for _, spots in found]) ** 2
+    return float(
+        np.sqrt(np.average((logs - np.average(logs, weights=weights)) ** 2, weights=weights))
+    )
 
 
 def _spots(image: Array, radius: float, factor: int, max_structure: float) -> _Spots:

@@ -42,6 +42,8 @@ class Correction:
     softening : float or None
         Added to the intensities before −log, so that the few counts behind a dense ball do not
         turn into huge noise; None for no logarithm.
+    zero
+        The grey level of no intensity, for the logarithm.
     level, unit
         Subtracted and divided by at the end.
     """
@@ -51,6 +53,7 @@ class Correction:
     flat: Array | None = None
     dark: Array | None = None
     softening: float | None = None
+    zero: float = 0.0
     level: float = 0.0
     unit: float = 1.0
 
@@ -59,7 +62,7 @@ class Correction:
 
         values = flat_fielded(binned(image, self.binning), self.flat, self.dark)
         if self.softening is not None:
-            np.maximum(values, 0, out=values)
+            np.maximum(np.subtract(values, self.zero, out=values), 0, out=values)
             np.log(np.add(values, self.softening, out=values), out=values)
         values -= self.level
         values /= -self.unit if self.polarity == "dark" else self.unit
