@@ -173,8 +173,8 @@ def test_cancelling_stops_the_work(scan, stage):
 
 
 @pytest.mark.parametrize("offset", [-32768, 200_000])
-def test_an_offset_on_the_counts_costs_no_markers(offset):
+def test_an_offset_on_the_counts_costs_no_accuracy(offset):
     scan = simulate_marker_scan(n_views=24, n_markers=6, size=96, diameter=5)
-    counts = scan.stack.data * (60_000 / scan.stack.data.max())
-    plain, shifted = (sum(map(len, detect_markers(counts + o).positions)) for o in (0, offset))
-    assert shifted >= plain - 2
+    result = calibrate(scan.stack.data * (60_000 / scan.stack.data.max()) + offset)
+    assert not result.excluded_views
+    assert np.std(result.angles_deg - scan.truth.angles_deg) < 0.2
