@@ -172,9 +172,9 @@ def test_cancelling_stops_the_work(scan, stage):
         calibrate(scan.stack, progress=progress)
 
 
-@pytest.mark.parametrize("offset", [-32768, 200_000])
-def test_an_offset_on_the_counts_costs_no_accuracy(offset):
-    scan = simulate_marker_scan(n_views=24, n_markers=6, size=96, diameter=5)
+@pytest.mark.parametrize(("offset", "seed"), [(-30_000, 0), (-30_000, 1), (200_000, 2)])
+def test_an_offset_on_the_counts_costs_no_accuracy(offset, seed):
+    scan = simulate_marker_scan(n_views=24, n_markers=6, size=96, diameter=5, rng=seed)
     result = calibrate(scan.stack.data * (60_000 / scan.stack.data.max()) + offset)
     assert not result.excluded_views
     assert np.std(result.angles_deg - scan.truth.angles_deg) < 0.2

@@ -149,12 +149,13 @@ def _with_best_zero(
 
     Only under the logarithm about the true zero is a ball as dark behind the object as beside it.
     """
-    bar = EVENER * _unevenness(found)
-    if bar < EVEN_ENOUGH:
-        return correction, found
     images = {view: np.asarray(stack.data[view]) for view, _ in found}
     sampled = np.array([_levels(flat_fielded(image, dark=stack.dark)) for image in images.values()])
     low, _, high = levels = [sampled[:, 0].min(), np.median(sampled[:, 1]), sampled[:, 2].max()]
+    clipped = correction.softening is not None and low < -ZERO_DEPTHS[0] * (high - low)
+    bar = np.inf if clipped else EVENER * _unevenness(found)
+    if bar < EVEN_ENOUGH:
+        return correction, found
     factor, enough = 2 ** max(int(np.log2(diameter / 4)), 0), AS_MANY * _score(found)
     for depth in ZERO_DEPTHS:
         progress(0.9, "Estimating the markers' size and polarity")
