@@ -1,5 +1,6 @@
 name: napari-polytomo
 display_name: Polytomo
+visibility: public
 categories: [Image Processing, IO, Measurement]
 contributions:
   commands:

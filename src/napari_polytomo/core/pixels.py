@@ -6,18 +6,25 @@ from .arrays import Array, Frame
 
 
 def pixel_coordinates(frame: Frame, block: int = 1) -> tuple[Array, Array]:
-    """x of each column and y of each row, px from the image centre, after `block_means`."""
+    """x of each column and y of each row, px from the image centre, after `binned`."""
     y, x = (np.arange(n // block) * block + (block - n) / 2 for n in frame)
     return x, y
 
 
-def block_means(images: Array, block: int) -> Array:
-    """Bin the last two axes, dropping the rows and columns left over."""
-    height, width = (n // block * block for n in images.shape[-2:])
-    rows = sum(images[..., offset:height:block, :width] for offset in range(block))
-    return (
-        np.asarray(sum(np.asarray(rows)[..., offset::block] for offset in range(block))) / block**2
-    )
+def binned(images: Array, factor: int) -> Array:
+    """Means of `factor` × `factor` blocks of the last two axes; a partial block is dropped."""
+    if factor == 1:
+        return images
+    height, width = (size // factor for size in images.shape[-2:])
+    means = np.zeros((*images.shape[:-2], height, width), np.result_type(images.dtype, np.float32))
+    rows = np.zeros((*means.shape[:-1], images.shape[-1]), means.dtype)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for start in range(factor):
+            rows += images[..., start : height * factor : factor, :]
+        for start in range(factor):
+            means += rows[..., start : width * factor : factor]
+    means /= factor**2
+    return means
 
 
 def plane(coefficients: Array, x: Array, y: Array) -> Array:

@@ -16,7 +16,6 @@ from .points import identity_colours
 from .stacks import contrast_limits
 
 SLICE_ROLES = ("slice", "nominal slice", "captions")
-PLANAR_ROLES = (OVERLAY_ROLE, "planar shape")
 GAP = 0.06  # Between panels, as a fraction of the input's width.
 SLICE_PERCENTILES = (1.0, 99.5)  # A marker may saturate, or the object would be black.
 DOT_FRACTION = 0.018

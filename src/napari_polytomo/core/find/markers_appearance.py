@@ -7,7 +7,8 @@ import numpy as np
 from ..arrays import Array
 from ..calibration import POLARITIES
 from ..errors import PolytomoError, require_choice
-from ..prepare.radiographs import binned, flat_fielded, holds_counts
+from ..pixels import binned
+from ..prepare.radiographs import flat_fielded, holds_counts
 from ..progress import Progress
 from ..stack import Stack
 from .markers_fit import CONTRAST, SIZE, Patches, Shadow, fit_balls, with_neighbours

@@ -1,11 +1,9 @@
 """The per-pixel loops of marker detection, compiled. Import this only when it is needed."""
 
-import numba
 import numpy as np
 
 from ..arrays import Array
-
-compiled = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+from ..compiled import compiled
 
 SPIKE = 2.0  # A pixel this many of its neighbours' ranges beyond them is hot or dead.
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, Frame
-from ..prepare.radiographs import binned, flat_fielded
+from ..pixels import binned
+from ..prepare.radiographs import flat_fielded
 from .markers_fit import (
     CONTRAST,
     MAX_NEIGHBOURS,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
-from ..pixels import block_means, pixel_coordinates
+from ..pixels import binned, pixel_coordinates
 from ..prepare.views import Views
 from .spectra import object_boxes
 
@@ -63,7 +63,7 @@ def measure_lines(views: Views) -> Lines:
     for view, (top, left) in enumerate(corners):
         box = np.s_[top : top + height, left : left + width]
         mask = views.mask(view)[box]
-        image = block_means(views.images[view][box] * mask, block)
+        image = binned(views.images[view][box] * mask, block)
         variances[view] = (
             mask.sum() * (views.block_noise[view] * views.block / image.sum()) ** 2 / block**4
         )

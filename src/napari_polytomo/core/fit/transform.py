@@ -14,6 +14,7 @@ import numba
 import numpy as np
 
 from ..arrays import Array
+from ..compiled import compiled, inlined
 
 BLOCK = 64
 THREADS = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
@@ -25,8 +26,6 @@ COSINE = np.array([(-1) ** n / math.factorial(2 * n) for n in range(TERMS)[::-1]
 SINE = np.array([(-1) ** n / math.factorial(2 * n + 1) for n in range(TERMS)[::-1]])
 
 Four = tuple[float, float, float, float]
-compiled = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-inlined = numba.njit(forceinline=True, fastmath=True, error_model="numpy")
 
 
 def in_blocks(values: Array, fill: float = 0.0) -> Array:

@@ -11,6 +11,7 @@ from scipy.spatial import ConvexHull, QhullError
 from ..arrays import Array
 from ..errors import PolytomoError, name_views
 from ..limits import MAX_VIEWS
+from ..prepare.noise import MAD_TO_SIGMA
 from ..stack import MIN_VIEWS
 from .model import detector
 
@@ -20,7 +21,6 @@ MIN_WIDTH, MAX_WIDTH = 16, 65_536
 RIM_FRACTION = 0.04  # Of the detector, at each end: where the background is read.
 MIN_SIGNIFICANCE = 4.5  # In sigmas; noise alone peaks near 3.3.
 QUIETEST = 1e-3  # Of the signal: views with less noise than this are weighted alike.
-MAD_TO_SIGMA = 1.4826
 
 
 @dataclass(frozen=True, eq=False)

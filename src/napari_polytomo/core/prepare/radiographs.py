@@ -55,19 +55,3 @@ def flat_fielded(image: Array, flat: Array | None = None, dark: Array | None = N
 def holds_counts(values: Array) -> bool:
     """Whether grey levels could be intensities, whose logarithm means something."""
     return bool(values.max() > 0 and np.mean(values < 0) < MAX_NEGATIVE)
-
-
-def binned(image: Array, factor: int) -> Array:
-    """Means of `factor` × `factor` blocks from the first pixel on; a partial block is dropped."""
-    if factor == 1:
-        return image
-    height, width = (size // factor for size in image.shape)
-    means = np.zeros((height, width), np.result_type(image.dtype, np.float32))
-    rows = np.zeros((height, image.shape[1]), means.dtype)
-    with np.errstate(invalid="ignore", over="ignore"):
-        for start in range(factor):
-            rows += image[start : height * factor : factor]
-        for start in range(factor):
-            means += rows[:, start : width * factor : factor]
-    means /= factor**2
-    return means

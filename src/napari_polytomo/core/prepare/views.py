@@ -10,7 +10,7 @@ from scipy import ndimage
 from ..arrays import Array, Frame
 from ..errors import PolytomoError, name_views
 from ..parallel import map_views
-from ..pixels import block_means, pixel_coordinates, plane
+from ..pixels import binned, pixel_coordinates, plane
 from ..progress import Progress
 from ..stack import MIN_VIEWS, Stack
 from .noise import mend_hot_pixels, pixel_detail, robust_sigma
@@ -45,7 +45,7 @@ class Views:
     noise : (J,) array
         Standard deviation of a pixel of `images`. May be zero.
     block, masks : int and (J, H // block, W // block) booleans
-        Where the object is, generously, on the grid of `block_means`.
+        Where the object is, generously, on the grid of `binned`.
     block_noise : (J,) array
         Standard deviation of a block of background: noise / block if the noise is white.
     centroids : (J, 2) array
@@ -113,7 +113,7 @@ def prepare_views(
     peak = max(images.max(), -images.min())
     unit = 2.0 ** np.floor(np.log2(peak)) if peak > 0 else 1.0
     block = max(1, min(stack.frame) // BLOCKS_ACROSS)
-    blocks = block_means(images, block) / unit
+    blocks = binned(images, block) / unit
     x, y = pixel_coordinates(stack.frame, block)
     support = find_support(blocks, x, y)
     weights = support.polarity * (blocks - plane(support.background, x, y)) * support.masks
