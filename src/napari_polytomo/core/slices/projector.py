@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
-from numba import njit
 
 from ..arrays import Array
+from ..compiled import compiled
 from ..progress import Progress
 from .sinogram import Sinogram
 
@@ -41,7 +41,7 @@ def _batches(sinogram: Sinogram, progress: Progress, message: str) -> Iterator[s
         yield slice(start, start + step)
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled
 def _trace(
     image: Array, lines: Array, angles: Array, convergence: float, power: int, forward: bool
 ) -> None:
