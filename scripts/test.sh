@@ -5,4 +5,5 @@ source "$(dirname "$0")/environment.sh"
 install_debian_packages xvfb xauth "${qt_packages[@]}"
 install_project test
 cd "$root"
-exec pytest "$@"
+# Two processes, each with one BLAS thread, halve the time on a small machine.
+OMP_NUM_THREADS=1 exec pytest -n 2 --dist loadfile "$@"
