@@ -18,7 +18,7 @@ from .fit.rigid import camera_derivatives, standard_errors
 from .fit.transform import in_blocks, pose_products
 from .kernel import Kernel
 from .least_squares import NormalEquations
-from .polyhedron import area_vectors
+from .polyhedron import volume_gradient
 from .reconstruction import Reconstruction
 
 
@@ -96,8 +96,7 @@ def _camera_information(truth: Reconstruction) -> tuple[Array, Array]:
         cameras, faces, frequencies, transfer, np.ones(n_views), no_data, views
     )
     # The constant term is the volume; every other coefficient stands for its conjugate too.
-    growth = np.zeros_like(truth.vertices)
-    np.add.at(growth, faces, area_vectors(truth.vertices, faces)[:, None] / 3)
+    growth = volume_gradient(truth.vertices, faces)
     constant = (growth @ truth.rotations.mT).reshape(n_views, n, 1)
     information = 2 * products[:, :n, :n] + constant @ constant.mT
     gains = 1.0 if truth.gains is None else truth.gains

@@ -64,9 +64,14 @@ class Tracks:
     @property
     def seen(self) -> Array:
         """(J, K) booleans."""
-        return np.asarray(np.isfinite(self.positions).all(axis=-1))
+        return is_seen(self.positions)
 
     def in_frame(self, frame: Frame) -> "Tracks":
         """The same pixels, measured from the centre of an image of shape (H, W)."""
         offset = frame_centre(self.frame) - frame_centre(frame)
         return replace(self, positions=self.positions + offset, frame=frame)
+
+
+def is_seen(positions: Array) -> Array:
+    """(J, K) booleans for (J, K, 2) positions with NaN gaps."""
+    return np.asarray(np.isfinite(positions).all(axis=-1))

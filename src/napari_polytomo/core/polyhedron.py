@@ -68,6 +68,13 @@ def volume(vertices: Array, faces: Array) -> float:
     return float(np.linalg.det(vertices[faces]).sum() / 6)
 
 
+def volume_gradient(vertices: Array, faces: Array) -> Array:
+    """(K, 3) derivatives of the volume, which is linear in any one vertex."""
+    slopes = np.zeros_like(vertices)
+    np.add.at(slopes, faces, area_vectors(vertices, faces)[:, None] / 3)
+    return slopes
+
+
 def surface_area(vertices: Array, faces: Array) -> float:
     """The triangles' total area."""
     return float(np.linalg.norm(area_vectors(vertices, faces), axis=1).sum())

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 ProgressCallback = Callable[[float, str], object]
 """Called with the fraction done (0 to 1) and what is under way. Raise `Cancelled` to stop."""
+Tick = Callable[[], object]
+"""Called often, to report progress."""
 
 
 @dataclass(frozen=True)

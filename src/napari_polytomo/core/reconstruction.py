@@ -12,6 +12,8 @@ from .polyhedron import MIN_VERTICES, Facet, hull_faces, merge_facets, surface_a
 from .result import Result
 
 SHAPES = ("polyhedron", "points")
+PER_VIEW = ("rotations", "shifts", "gains", "background", "noise", "direction_errors_deg")
+"""The fields of a `Reconstruction` that have one entry for each view."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -87,3 +87,8 @@ def as_stack(images: Any) -> Stack:
             f"{MAX_PIXELS_PER_VIEW:,} pixels. Bin, crop or split the stack."
         )
     return replace(stack, data=data)
+
+
+def spread_views(count: int, most: int) -> Array:
+    """The indices of up to `most` of `count` views, evenly spread from first to last."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))

@@ -16,7 +16,7 @@ from ..core.calibration import Calibration
 from ..core.fit.render import render
 from ..core.points import Tracks
 from ..core.prepare.views import corrected
-from ..core.reconstruction import Reconstruction
+from ..core.reconstruction import PER_VIEW, Reconstruction
 from ..core.stack import Stack
 from .contract import LayerData, Record, tagged
 from .naming import layer_name, verdict_colour
@@ -33,7 +33,6 @@ CROSS_FRACTION = 0.012
 RESIDUAL_SIGMAS = 4.0  # Pure noise stays pale, so that structure stands out.
 NOISELESS_FRACTION = 0.01  # Of the stack's range: the least that the residual's colours span.
 TRAIL_VIEWS = 12
-_PER_VIEW = ("rotations", "shifts", "gains", "background", "noise", "direction_errors_deg")
 
 
 def points_of(result: Reconstruction | Calibration) -> Array:
@@ -135,7 +134,7 @@ def model_layers(result: Reconstruction, image: Image, placement: Placement) -> 
 
 def _model_view(result: Reconstruction, measured: Stack | None, block_id: tuple[int, ...]) -> Array:
     view = block_id[0]
-    fields = {name: getattr(result, name) for name in _PER_VIEW}
+    fields = {name: getattr(result, name) for name in PER_VIEW}
     fields = {name: None if rows is None else rows[[view]] for name, rows in fields.items()}
     model = render(replace(result, excluded_views=(), **fields))
     return (model if measured is None else _fitted_to(measured, view) - model).astype(np.float32)

@@ -11,6 +11,7 @@ from napari.layers import Image
 from ..core.arrays import Array
 from ..core.errors import PolytomoError
 from ..core.stack import Stack, as_stack
+from ..io.metadata import SQUARE_TOLERANCE
 from .contract import LayerData
 from .naming import unit_symbol
 from .placement import Region, pixels_of, region_bounds
@@ -20,7 +21,6 @@ JOB_KEY = "polytomo_job"
 CONTRAST_VIEWS = 3
 CONTRAST_SAMPLES = 512  # A side; enough for percentiles, however large the view.
 CONTRAST_PERCENTILES = (0.02, 99.98)  # Ignores hot pixels and keeps small markers.
-SQUARE_TOLERANCE = 1e-3  # Headers round the two sides of a square pixel differently.
 
 
 def stack_layer(stack: Stack, name: str) -> LayerData:

@@ -5,7 +5,6 @@ learnt from the data (empirical Bayes), so one model serves a rigid micro-CT and
 electron microscope, and neither pays for the other's freedom.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,11 +12,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..least_squares import NormalEquations, minimise
-from ..points import Tracks
+from ..points import is_seen
+from ..progress import Tick
 from .bundle_model import ACROSS, ANGLE, N_OWN, N_RIG, PERSPECTIVE, TILT, WOBBLE, Bundle
-
-Tick = Callable[[], object]
-"""Called often, to report progress."""
 
 # Weak priors. They decide only what the data cannot, such as the detector's tilt towards a cone
 # beam, which trades against a distortion of the markers and leaves the angles alone.
@@ -77,7 +74,7 @@ class Adjustment:
     @classmethod
     def begin(cls, bundle: Bundle, positions: Array, model: str) -> "Adjustment":
         """Set out from `bundle` to fit (J, K, 2) positions, NaN where unseen."""
-        seen, extent = Tracks(positions).seen, measure_extent(positions)
+        seen, extent = is_seen(positions), measure_extent(positions)
         view_widths = FIRST_WIDTHS * np.array([1, extent, extent, 1, 1])
         positions = np.where(seen[..., None], positions, 0)
         start = cls(
@@ -260,7 +257,7 @@ class Adjustment:
 
 def measure_extent(positions: Array) -> float:
     """The typical root-mean-square distance of a view's (J, K, 2) positions from their mean."""
-    positions = positions[np.isfinite(positions).all(axis=-1).sum(axis=1) >= 2]
+    positions = positions[is_seen(positions).sum(axis=1) >= 2]
     offsets = positions - np.nanmean(positions, axis=1, keepdims=True)
     return float(np.sqrt(np.median(np.nanmean((offsets**2).sum(axis=-1), axis=1))))
 

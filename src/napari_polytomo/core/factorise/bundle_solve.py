@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
-from ..progress import Progress
-from .bundle import Adjustment, Tick
+from ..progress import Progress, Tick
+from .bundle import Adjustment
 from .bundle_model import ANGLE
 from .bundle_start import starts
 from .bundle_views import find_jolts, mend_views

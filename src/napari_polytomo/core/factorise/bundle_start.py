@@ -12,8 +12,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import PolytomoError
-from ..points import Tracks
-from .bundle import Adjustment, Tick, robust_weights
+from ..points import is_seen
+from ..progress import Tick
+from .bundle import Adjustment, robust_weights
 from .bundle_model import N_RIG, ROLL, Bundle
 from .bundle_views import search_views, triangulate
 from .factorisation import factorise_positions
@@ -60,7 +61,7 @@ def _roll(positions: Array) -> float:
 
 def _from_block(positions: Array, rng: np.random.Generator, tick: Tick) -> Adjustment | None:
     tick()
-    seen = Tracks(positions).seen
+    seen = is_seen(positions)
     views, markers = _choose_block(seen, rng)
     try:
         structure = factorise_positions(positions[views][:, markers], refine=False)

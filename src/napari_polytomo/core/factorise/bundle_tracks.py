@@ -10,7 +10,7 @@ from ..calibration import Calibration
 from ..errors import PolytomoError
 from ..judge.calibration import judge_calibration
 from ..limits import MAX_POINT_SOURCES, MAX_VIEWS
-from ..points import Tracks
+from ..points import Tracks, is_seen
 from ..progress import Progress
 from ..result import MIRROR_NOTE
 from ..stack import MIN_VIEWS
@@ -155,7 +155,7 @@ def _checked(tracks: Tracks) -> Tracks:
             f"Tracks of shape {positions.shape} are past the limit of {MAX_VIEWS:,} views and "
             f"{MAX_POINT_SOURCES:,} markers. Keep the longest tracks."
         )
-    seen = np.isfinite(positions).all(axis=-1)
+    seen = is_seen(positions)
     positions[~seen] = np.nan
     if not seen.any():
         raise PolytomoError("The tracks hold no markers. Detect or click some first.")

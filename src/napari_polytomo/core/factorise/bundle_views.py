@@ -6,7 +6,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..least_squares import NormalEquations, minimise
-from .bundle import Adjustment, Tick, robust_loss, robust_weights
+from ..progress import Tick
+from .bundle import Adjustment, robust_loss, robust_weights
 from .bundle_model import ACROSS, N_OWN, WOBBLE, Bundle
 
 SEARCH_ANGLES = np.radians(np.arange(0, 360, 4.0))

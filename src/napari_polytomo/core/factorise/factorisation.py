@@ -8,11 +8,11 @@ from ..arrays import Array
 from ..errors import PolytomoError, name_views, require_choice
 from ..geometry import Geometry
 from ..judge.factorisation import judge_factorisation
-from ..points import Tracks
+from ..points import Tracks, is_seen
 from ..polyhedron import hull_faces
 from ..reconstruction import SHAPES, Reconstruction
 from ..stack import MIN_VIEWS
-from .metric import POINTS_PER_VIEW, VIEWS_PER_POINT, affine_motion, is_seen, upgrade_metric
+from .metric import POINTS_PER_VIEW, VIEWS_PER_POINT, affine_motion, upgrade_metric
 from .refine import adjust, alternate, place_points
 
 

@@ -7,17 +7,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..geometry import complete_rotations
+from ..points import is_seen
 
 POINTS_PER_VIEW = 4  # Three points fit a pose and its reflection in their plane equally well.
 VIEWS_PER_POINT = 2
 RIDGE = 1e-13  # Relative; what the data leave free goes to zero, and the verdict names it.
 GUESSED_SPREAD = 0.05  # sin² of 13°: how far apart views are put when noise hides their spread.
 GAP_SWEEPS = 20  # Enough to hand a fair start to the refinement, which does the rest.
-
-
-def is_seen(positions: Array) -> Array:
-    """(J, K) booleans for (J, K, 2) positions with NaN gaps."""
-    return np.isfinite(positions[..., 0]) & np.isfinite(positions[..., 1])
 
 
 def affine_motion(positions: Array) -> Array:

@@ -5,7 +5,8 @@ import numpy as np
 from ..arrays import Array
 from ..geometry import Geometry, turn_views
 from ..least_squares import NormalEquations, minimise
-from .metric import is_seen, triangulate
+from ..points import is_seen
+from .metric import triangulate
 
 SWEEPS = 5  # Alternation gains fast at first and then crawls; the joint adjustment finishes.
 Model = tuple[Array, Geometry]

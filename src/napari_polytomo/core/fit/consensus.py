@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..stack import MIN_VIEWS
+from ..stack import MIN_VIEWS, spread_views
 from .descent import Descent
 from .model import Fit, Model
 from .poses import place_views
@@ -40,7 +40,7 @@ def search_resolution(descent: Descent) -> Descent:
 def find_shapes(descent: Descent) -> list[Consensus]:
     """The minima found on a few of the views, best first."""
     descent, count = search_resolution(descent), len(descent.spectra.data)
-    chosen = np.unique(np.linspace(0, count - 1, SEARCH_VIEWS).round().astype(int))
+    chosen = spread_views(count, SEARCH_VIEWS)
     attempts = []
     for _ in range(1 if count <= SEARCH_VIEWS else SUBSETS):
         attempts.append(_search_subset(descent, chosen))

@@ -1,6 +1,5 @@
 """From a rough model down to the best one near it: moves that least squares cannot make."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..judge.residuals import excess_sigmas
 from ..polyhedron import MIN_VERTICES
+from ..progress import Tick
 from .lines import Lines
 from .model import OWN, Fit, Model, refine
 from .outline import add_vertices, corners_only, drop_vertices
@@ -39,7 +39,7 @@ class Descent:
     spectra: Spectra
     most_vertices: int | None
     rng: np.random.Generator
-    tick: Callable[[], None]
+    tick: Tick
 
     def at(self, coefficients: int) -> "Descent":
         """At a coarser resolution."""

@@ -11,12 +11,10 @@ from ..errors import PolytomoError, require_choice
 from ..kernel import Kernel
 from ..prepare.views import Views, prepare_views
 from ..progress import Progress, ProgressCallback
-from ..reconstruction import SHAPES, Reconstruction, require_vertex_count
+from ..reconstruction import PER_VIEW, SHAPES, Reconstruction, require_vertex_count
 from ..stack import MIN_VIEWS, as_stack
 from .polyhedron import fit_polyhedron
 from .sources import fit_sources
-
-PER_VIEW = ("rotations", "shifts", "gains", "background", "noise", "direction_errors_deg")
 
 
 def fit_images(
@@ -55,23 +53,14 @@ def fit_images(
             "same stack, or leave it out."
         )
     views = prepare_views(stack, report.part(0, 0.1), shape=shape, keep_cut=shape == "points")
+    usable, fitting = _on_usable_views(start, views), report.part(0.1, 1)
     if shape == "points":
-        fit = fit_sources(
-            views,
-            start=_on_usable_views(start, views),
-            n_points=n_vertices,
-            kernel=parsed,
-            progress=report.part(0.1, 1),
-        )
+        fit = fit_sources(views, start=usable, n_points=n_vertices, kernel=parsed, progress=fitting)
     else:
         # The matrices are small: threads inside BLAS would only wait for each other.
         with threadpool_limits(1, "blas"):
             fit = fit_polyhedron(
-                views,
-                start=_on_usable_views(start, views),
-                n_vertices=n_vertices,
-                kernel=parsed,
-                progress=report.part(0.1, 1),
+                views, start=usable, n_vertices=n_vertices, kernel=parsed, progress=fitting
             )
     report(1, "Done")
     return replace(

@@ -1,6 +1,5 @@
 """A polyhedron with its views, and its least-squares fit to their spectra."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +9,7 @@ from ..errors import PolytomoError
 from ..geometry import turn_views
 from ..least_squares import NormalEquations, minimise
 from ..polyhedron import hull_faces
+from ..progress import Tick
 from .rigid import POSE, camera_derivatives
 from .spectra import Spectra
 from .transform import BLOCK, pose_products
@@ -133,9 +133,7 @@ def linearise(model: Model, spectra: Spectra) -> NormalEquations:
     return replace(equations, stiffness=stiffness)
 
 
-def refine(
-    model: Model, spectra: Spectra, iterations: int, tolerance: float, tick: Callable[[], None]
-) -> Fit:
+def refine(model: Model, spectra: Spectra, iterations: int, tolerance: float, tick: Tick) -> Fit:
     """Move vertices and views together to the nearest minimum, calling `tick` at each step."""
 
     def at(trial: Model) -> NormalEquations:

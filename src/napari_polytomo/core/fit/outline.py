@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
-from ..polyhedron import MIN_VERTICES, area_vectors, hull_faces, volume
+from ..polyhedron import MIN_VERTICES, area_vectors, hull_faces, volume, volume_gradient
 from .lines import Lines
 from .model import Model
 from .spectra import Spectra
@@ -51,10 +51,7 @@ def drop_vertices(model: Model, count: int) -> Model:
 
 def volume_shares(vertices: Array) -> Array:
     """The share of the volume lost by merging each vertex into its best neighbour."""
-    faces = hull_faces(vertices)
-    slopes = np.zeros_like(vertices)  # The volume is linear in any one vertex.
-    np.add.at(slopes, faces, area_vectors(vertices, faces)[:, None] / 3)
-    heights = slopes @ vertices.T
+    heights = volume_gradient(vertices, hull_faces(vertices)) @ vertices.T
     own = heights.diagonal().copy()
     np.fill_diagonal(heights, -np.inf)
     return (own - heights.max(axis=1)) / (own.sum() / 3)

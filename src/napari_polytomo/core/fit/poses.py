@@ -1,6 +1,6 @@
 """Searching every pose of a view against the current shape."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from ..arrays import Array
 from ..least_squares import damped
 from ..polyhedron import hull_faces
+from ..progress import Tick
 from .common_lines import distinct_best
 from .lines import ANGLES, Lines, polar_frequencies
 from .model import OWN, Model, view_products
@@ -76,7 +77,7 @@ class Templates:
         return poses
 
 
-def place_views(model: Model, lines: Lines, spectra: Spectra, tick: Callable[[], None]) -> Model:
+def place_views(model: Model, lines: Lines, spectra: Spectra, tick: Tick) -> Model:
     """The shape of `model` with the best pose for each view of `spectra`."""
     templates, placed = Templates(model, lines), []
     for views in _batches(len(spectra.data), tick):
@@ -111,7 +112,7 @@ class Rivals:
         return model.with_views(views, self.poses.select(views * CANDIDATES + choices))
 
 
-def rival_poses(model: Model, lines: Lines, spectra: Spectra, tick: Callable[[], None]) -> Rivals:
+def rival_poses(model: Model, lines: Lines, spectra: Spectra, tick: Tick) -> Rivals:
     """Weigh each view's best poses against its present one.
 
     A shape fitted to a wrong pose has bent to suit it, and would outscore the right pose. So each
@@ -138,7 +139,7 @@ def rival_poses(model: Model, lines: Lines, spectra: Spectra, tick: Callable[[],
     return Rivals(poses, penalties.reshape(count, -1), turns.reshape(count, -1))
 
 
-def _batches(count: int, tick: Callable[[], None], size: int = BATCH) -> Iterator[Array]:
+def _batches(count: int, tick: Tick, size: int = BATCH) -> Iterator[Array]:
     for first in range(0, count, size):
         tick()
         yield np.arange(first, min(first + size, count))

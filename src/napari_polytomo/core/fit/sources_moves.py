@@ -10,6 +10,7 @@ from ..factorise.metric import POINTS_PER_VIEW
 from ..least_squares import damped
 from ..pair.pairing import MAX_POINTS
 from ..prepare.noise import robust_sigma
+from ..stack import spread_views
 from .sources_model import Fit, SourceImages, Sources
 from .sources_view import Leftover, excess_near_spots, sample
 
@@ -61,7 +62,7 @@ def _penalty(data: SourceImages, fit: Fit) -> float:
 
 
 def _voters(data: SourceImages) -> Array:
-    return np.unique(np.linspace(0, len(data.images) - 1, VOTING_VIEWS).round().astype(int))
+    return spread_views(len(data.images), VOTING_VIEWS)
 
 
 def _with_additions(model: Sources, rests: list[Leftover]) -> Sources:

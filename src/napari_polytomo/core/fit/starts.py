@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import orthogonal_procrustes
 from scipy.spatial.transform import Rotation
 
 from ..arrays import Array
@@ -45,6 +46,5 @@ def pose_guesses(lines: Lines, places: Array, rng: np.random.Generator) -> Itera
 def pose_gap_deg(first: Array, second: Array) -> float:
     """The largest angle between the image axes of two sets of poses, once best aligned."""
     one, other = first[:, :2].reshape(-1, 3), second[:, :2].reshape(-1, 3)
-    left, _, right = np.linalg.svd(one.T @ other)
-    cosines = (one @ left @ right * other).sum(axis=1)
+    cosines = (one @ orthogonal_procrustes(one, other)[0] * other).sum(axis=1)
     return float(np.degrees(np.arccos(cosines.min().clip(-1, 1))))

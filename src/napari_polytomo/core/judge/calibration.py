@@ -7,10 +7,11 @@ import numpy as np
 from ..arrays import Array
 from ..calibration import UNKNOWN_ANGLE_ERROR_DEG
 from ..errors import name_views
-from ..factorise.bundle import Adjustment, Tick
+from ..factorise.bundle import Adjustment
 from ..factorise.bundle_model import ACROSS, ANGLE, N_RIG, ZOOM
 from ..factorise.bundle_solve import Solution, angle_gap_deg, correlation_factor
 from ..factorise.bundle_views import rival_poses
+from ..progress import Tick
 
 MIN_MARKERS = 4  # Three always lie in a plane, and a wrong one among them cannot be noticed.
 MIN_REDUNDANCY = 8  # Fewer spare measurements say too little about the noise.

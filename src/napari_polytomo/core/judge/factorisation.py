@@ -5,9 +5,9 @@ from scipy.special import chdtri
 
 from ..arrays import Array
 from ..errors import name_views
-from ..factorise.metric import is_seen
 from ..factorise.refine import Model, linearise, spare_equations
 from ..fit.rigid import standard_errors
+from ..points import is_seen
 from .geometry import LOOSE_DIRECTIONS_DEG, LOOSE_VERTICES
 from .verdict import Verdict
 

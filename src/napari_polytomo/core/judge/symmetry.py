@@ -1,6 +1,7 @@
 """Rotations and reflections that carry one set of vertices onto another, or onto itself."""
 
 import numpy as np
+from scipy.linalg import orthogonal_procrustes
 from scipy.spatial.distance import cdist
 
 from ..arrays import Array
@@ -31,5 +32,4 @@ def congruences(first: Array, second: Array, tolerance: float) -> int:
 
 
 def _aligned(points: Array, source: Array, target: Array) -> Array:
-    left, _, right = np.linalg.svd(source.T @ target)
-    return points @ left @ right
+    return points @ orthogonal_procrustes(source, target)[0]

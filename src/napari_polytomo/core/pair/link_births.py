@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..arrays import Array
-from ..factorise.bundle import Tick
 from ..geometry import Geometry
+from ..progress import Tick
 
 N_ANCHORS = 5
 WINDOW = np.radians(25)  # A new marker must show in the views this close to its anchor,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array
-from ..factorise.bundle import Tick
+from ..progress import Tick
 from .link_place import match
 from .link_votes import differences, vote
 

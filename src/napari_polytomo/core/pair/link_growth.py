@@ -7,12 +7,12 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from ..arrays import Array
-from ..factorise.bundle import Adjustment, Tick, robust_weights
+from ..factorise.bundle import Adjustment, robust_weights
 from ..factorise.bundle_frame import ONE_WAY
 from ..factorise.bundle_model import ANGLE, N_OWN, N_RIG, PERSPECTIVE, ROLL, Bundle
 from ..factorise.bundle_solve import solve_bundle
 from ..factorise.bundle_views import triangulate
-from ..progress import Progress
+from ..progress import Progress, Tick
 from ..stack import MIN_VIEWS
 from .link_births import new_markers
 from .link_place import CLEAR_MATCH, MIN_EVIDENCE, MIN_MATCHES, NOISE_SHARE, Placer, match

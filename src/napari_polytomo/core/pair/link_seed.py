@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..factorise.bundle import Tick
+from ..progress import Tick
 from .link_chain import follow
 from .link_votes import differences, vote
 

@@ -10,6 +10,7 @@ from ..fit.blur import similar_splines
 from ..kernel import Kernel
 from ..progress import Progress, ProgressCallback
 from ..result import MIRROR_NOTE
+from ..stack import spread_views
 from .fit import fit_figure, place_views
 from .judge import (
     RIVAL_CHI_SQUARED,
@@ -120,7 +121,7 @@ def _solve_by_fit(
 ) -> tuple[Sinogram, list[Solution]]:
     """The views weighted by their residual noise, and the minima found for them."""
     total = len(views.data)
-    some = np.unique(np.linspace(0, total - 1, SEARCHED_VIEWS).round().astype(int))
+    some = spread_views(total, SEARCHED_VIEWS)
     search = Search(views.select(some), shape, count, kernel)
     search.run(progress.part(0, 0.8))
     tick = progress.part(0.8, 1)

@@ -9,12 +9,10 @@ from scipy.spatial.distance import pdist
 from ..arrays import Array
 from ..errors import PolytomoError, require_choice
 from ..kernel import Kernel
+from ..simulate.scenes import SHIFT_RADII, WINDOW_RADII
 from .model import render_2d
 from .reconstruction import PLANAR_SHAPES, PlanarReconstruction
 from .sinogram import check_size, check_vertex_count, convex_rim
-
-WINDOW = 2.5  # The detector's width in radii, as in the paper's 3D experiments.
-MAX_SHIFT = 0.1  # In radii, likewise.
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +57,7 @@ def simulate_2d(
     require_choice("shape", shape, PLANAR_SHAPES)
     generator = np.random.default_rng(rng)
     check_size(n_views if angles_deg is None else np.size(angles_deg), size)
-    radius = size / WINDOW
+    radius = size / WINDOW_RADII
     if vertices is None:
         check_vertex_count(n_vertices)
         points = radius * _random_vertices(shape, n_vertices, generator)
@@ -78,7 +76,7 @@ def simulate_2d(
         vertices=points - points.mean(axis=0),
         amplitudes=generator.uniform(1, 2, len(points)) if shape == "points" else None,
         angles_deg=angles,
-        shifts=MAX_SHIFT * radius * generator.uniform(-1, 1, len(angles)),
+        shifts=SHIFT_RADII * radius * generator.uniform(-1, 1, len(angles)),
         width=size,
         kernel=str(Kernel.parse(kernel)),
         gains=np.ones(len(angles)),

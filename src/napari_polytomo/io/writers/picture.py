@@ -11,7 +11,7 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from ...core.geometry import frame_centre
 from ...core.reconstruction import Reconstruction
-from ...core.stack import Stack
+from ...core.stack import Stack, spread_views
 from ..report import headline, mirror_note, verdict
 
 ROWS, COLUMNS = 2, 3
@@ -23,7 +23,7 @@ def picture_png(stack: Stack, result: Reconstruction) -> bytes:
     """Some views with the fitted edges over them, beside the shape and those views' directions."""
     figure = Figure(figsize=(12, 5.4), layout="constrained")
     grid = figure.add_gridspec(ROWS, COLUMNS + 1, width_ratios=[*[1] * COLUMNS, ROWS])
-    views = np.unique(np.linspace(0, len(result.shifts) - 1, ROWS * COLUMNS).round().astype(int))
+    views = spread_views(len(result.shifts), ROWS * COLUMNS)
     pixels = result.geometry.project(result.vertices) + frame_centre(stack.frame)
     for place, view in enumerate(views):
         axes = figure.add_subplot(grid[divmod(place, COLUMNS)])
