@@ -10,8 +10,8 @@ import trackpy
 from scipy.spatial.distance import cdist
 
 from napari_polytomo.core.calibrate import calibrate
-from napari_polytomo.core.find.markers import detect_markers
-from napari_polytomo.core.geometry import frame_centre
+from napari_polytomo.core.data.geometry import frame_centre
+from napari_polytomo.core.markers.detect.detect import detect_markers
 from napari_polytomo.core.prepare.radiographs import line_integrals
 from napari_polytomo.core.simulate.markers import simulate_marker_scan, simulate_marker_tracks
 

@@ -12,10 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from napari_polytomo.core.base.errors import PolytomoError
 from napari_polytomo.core.calibrate import calibrate
-from napari_polytomo.core.errors import PolytomoError
-from napari_polytomo.core.judge.calibration import WEAK_VIEW_DEG
-from napari_polytomo.core.points import Detections
+from napari_polytomo.core.data.points import Detections
+from napari_polytomo.core.markers.bundle.judge import WEAK_VIEW_DEG
 from napari_polytomo.core.simulate.markers import simulate_marker_scan, simulate_marker_tracks
 
 WRONG_DEG = 1.0

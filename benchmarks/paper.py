@@ -16,12 +16,12 @@ from paper_peer import Peer
 from paper_report import SNRS_DB, Case, Trial, write_report
 from scipy.spatial.transform import Rotation
 
-from napari_polytomo.core.bounds import joint_bound, projected_vertex_bound
-from napari_polytomo.core.errors import PolytomoError
-from napari_polytomo.core.find.vertices import find_vertices
-from napari_polytomo.core.fit.render import render
-from napari_polytomo.core.metrics import compare
+from napari_polytomo.core.base.errors import PolytomoError
+from napari_polytomo.core.data.metrics import compare
+from napari_polytomo.core.find_vertices import find_vertices
+from napari_polytomo.core.polyhedra.bounds import joint_bound, projected_vertex_bound
 from napari_polytomo.core.reconstruct import reconstruct
+from napari_polytomo.core.render import render
 from napari_polytomo.core.simulate.scenes import WINDOW_RADII, simulate
 
 PEER_MAX_VIEWS = 20  # Its time grows with the square of J.

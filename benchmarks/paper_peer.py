@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 from scipy import fft, ndimage
 
+from napari_polytomo.core.base.progress import Progress
+from napari_polytomo.core.data.stack import as_stack
 from napari_polytomo.core.prepare.support import MARGIN_BLOCKS
 from napari_polytomo.core.prepare.views import prepare_views
-from napari_polytomo.core.progress import Progress
-from napari_polytomo.core.stack import as_stack
 
 PADDING = 1.25
 CLEAN_SNR_DB, CLEAN_SIZE, NOISY_SIZE = 17.5, 128, 48  # Fine detail helps only above the noise.

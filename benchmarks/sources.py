@@ -14,8 +14,8 @@ from scipy.linalg import orthogonal_procrustes
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from napari_polytomo.core.errors import PolytomoError
-from napari_polytomo.core.fit.images import fit_images
+from napari_polytomo.core.base.errors import PolytomoError
+from napari_polytomo.core.fit_images import fit_images
 from napari_polytomo.core.planar.metrics import compare_2d
 from napari_polytomo.core.planar.reconstruct import reconstruct_2d
 from napari_polytomo.core.planar.simulate import simulate_2d

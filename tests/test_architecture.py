@@ -19,9 +19,11 @@ FORBIDDEN = {
     "widgets": {".cli"},
 }
 
+# Each folder of core imports only from those before it. What is not listed is an entry point.
+CORE_ORDER = ("base", "data", "prepare", "slices", "algebraic", "polyhedra", "markers", "sources")
 
-def imported_by(path):
-    """Top-level packages, and this package's own parts as '.part'."""
+
+def imported_names(path):
     package = ".".join(path.relative_to(PACKAGE.parent).parent.parts)
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         names = []
@@ -30,9 +32,26 @@ def imported_by(path):
         elif isinstance(node, ast.ImportFrom):
             module = resolve_name("." * node.level + (node.module or ""), package)
             names = [f"{module}.{alias.name}" for alias in node.names]
-        for name in names:
-            first, *rest = name.split(".")
-            yield f".{rest[0]}" if first == PACKAGE.name and rest else first
+        yield from names
+
+
+def imported_by(path):
+    """Top-level packages, and this package's own parts as '.part'."""
+    for name in imported_names(path):
+        first, *rest = name.split(".")
+        yield f".{rest[0]}" if first == PACKAGE.name and rest else first
+
+
+@pytest.mark.parametrize("folder", CORE_ORDER)
+def test_core_imports_only_from_below(folder):
+    used = {
+        name.split(".")[2]
+        for path in (PACKAGE / "core" / folder).rglob("*.py")
+        for name in imported_names(path)
+        if name.startswith("napari_polytomo.core.")
+    }
+    assert used
+    assert used <= set(CORE_ORDER[: CORE_ORDER.index(folder) + 1])
 
 
 @pytest.mark.parametrize("part", FORBIDDEN)

@@ -4,30 +4,35 @@ The names in ``__all__`` are the public interface, with those of `napari_polytom
 `napari_polytomo.widgets`, which need napari. Everything else may change between releases.
 """
 
-from .core.bounds import joint_bound, projected_vertex_bound
-from .core.calibrate import calibrate
-from .core.calibration import Calibration
-from .core.errors import Cancelled, PolytomoError
-from .core.factorise.factorisation import factorise
-from .core.factorise.orient import orient
-from .core.find.markers import detect_markers
-from .core.find.vertices import find_vertices
-from .core.fit.images import fit_images
-from .core.fit.render import render
-from .core.geometry import Geometry
-from .core.metrics import compare
-from .core.pair.link import link_markers
-from .core.pair.pairing import pair_vertices
-from .core.planar.reconstruct import reconstruct_2d
-from .core.planar.reconstruction import PlanarReconstruction
-from .core.planar.simulate import simulate_2d
-from .core.points import Detections, Tracks
-from .core.reconstruct import reconstruct
-from .core.reconstruction import Reconstruction
-from .core.simulate.markers import simulate_marker_scan
-from .core.simulate.scenes import simulate
-from .core.slices.slice import reconstruct_slice
-from .core.stack import Stack
+from .core import (
+    Calibration,
+    Cancelled,
+    Detections,
+    Geometry,
+    PlanarReconstruction,
+    PolytomoError,
+    Reconstruction,
+    Stack,
+    Tracks,
+    calibrate,
+    compare,
+    detect_markers,
+    factorise,
+    find_vertices,
+    fit_images,
+    joint_bound,
+    link_markers,
+    orient,
+    pair_vertices,
+    projected_vertex_bound,
+    reconstruct,
+    reconstruct_2d,
+    reconstruct_slice,
+    render,
+    simulate,
+    simulate_2d,
+    simulate_marker_scan,
+)
 from .io.angles import read_angles
 from .io.export import write_result
 from .io.results import load_result

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from napari_polytomo import Cancelled
+from napari_polytomo.core.base.parallel import map_items, map_views
+from napari_polytomo.core.base.progress import Progress
 from napari_polytomo.core.calibrate import calibrate
-from napari_polytomo.core.parallel import map_items, map_views
-from napari_polytomo.core.progress import Progress
 from napari_polytomo.io.images import pixels
 from napari_polytomo.io.results import load_result
 from napari_polytomo.io.stacks import read_stack

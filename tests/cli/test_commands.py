@@ -8,7 +8,7 @@ import pytest
 import tifffile
 
 from napari_polytomo.cli import demo, reconstruct
-from napari_polytomo.core.metrics import compare
+from napari_polytomo.core.data.metrics import compare
 from napari_polytomo.core.planar.simulate import simulate_2d
 from napari_polytomo.core.simulate.markers import simulate_marker_tracks
 from napari_polytomo.io.results import load_result

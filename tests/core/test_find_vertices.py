@@ -4,13 +4,13 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from scipy.special import comb
 
-from napari_polytomo.core.errors import PolytomoError
-from napari_polytomo.core.find import analytic
-from napari_polytomo.core.find.moments import dual_moments
-from napari_polytomo.core.find.prony import count_roots, prony
-from napari_polytomo.core.find.vertices import find_vertices
-from napari_polytomo.core.kernel import Kernel
-from napari_polytomo.core.metrics import compare
+from napari_polytomo.core.algebraic import analytic
+from napari_polytomo.core.algebraic.moments import dual_moments
+from napari_polytomo.core.algebraic.prony import count_roots, prony
+from napari_polytomo.core.base.errors import PolytomoError
+from napari_polytomo.core.data.kernel import Kernel
+from napari_polytomo.core.data.metrics import compare
+from napari_polytomo.core.find_vertices import find_vertices
 from napari_polytomo.core.reconstruct import reconstruct
 from napari_polytomo.core.simulate.scenes import simulate
 

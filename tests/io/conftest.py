@@ -5,7 +5,7 @@ import pytest
 from hypothesis import settings
 from scipy.spatial.transform import Rotation
 
-from napari_polytomo.core.reconstruction import Reconstruction
+from napari_polytomo.core.data.reconstruction import Reconstruction
 from napari_polytomo.core.simulate.markers import simulate_marker_tracks
 from napari_polytomo.io.images import pixels
 

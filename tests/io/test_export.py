@@ -13,7 +13,7 @@ import trimesh
 from scipy.spatial.transform import Rotation
 
 from napari_polytomo import PolytomoError
-from napari_polytomo.core.geometry import frame_centre, tilt_rotations
+from napari_polytomo.core.data.geometry import frame_centre, tilt_rotations
 from napari_polytomo.core.planar.simulate import simulate_2d
 from napari_polytomo.io.angles import read_angles
 from napari_polytomo.io.export import choose_format, formats_for, write_result

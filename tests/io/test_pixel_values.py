@@ -5,7 +5,7 @@ import pytest
 
 from napari_polytomo import PolytomoError
 from napari_polytomo.core.calibrate import calibrate
-from napari_polytomo.core.metrics import compare
+from napari_polytomo.core.data.metrics import compare
 from napari_polytomo.core.reconstruct import reconstruct
 from napari_polytomo.core.simulate.markers import simulate_marker_scan
 from napari_polytomo.core.simulate.scenes import simulate

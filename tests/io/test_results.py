@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from napari_polytomo import PolytomoError
-from napari_polytomo.core.arrays import Array
+from napari_polytomo.core.base.arrays import Array
 from napari_polytomo.io.fields import ARRAY_SHAPES
 from napari_polytomo.io.report import summarise
 from napari_polytomo.io.results import is_result, load_result, result_from_json, result_to_json

@@ -6,9 +6,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from ..core.arrays import Frame
-from ..core.calibration import BEAMS, POLARITIES, Calibration
-from ..core.reconstruction import Reconstruction
+from ..core.base.arrays import Frame
+from ..core.data.calibration import BEAMS, POLARITIES, Calibration
+from ..core.data.reconstruction import Reconstruction
 from ..core.slices.slice import SLICE_METHODS
 from ..io.angles import ANGLE_UNITS
 from ..io.export import formats_for

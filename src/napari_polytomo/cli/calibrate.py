@@ -5,13 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..core.base.errors import PolytomoError
+from ..core.base.progress import Progress
 from ..core.calibrate import calibrate
-from ..core.calibration import Calibration
-from ..core.errors import PolytomoError
-from ..core.points import Tracks
-from ..core.progress import Progress
+from ..core.data.calibration import Calibration
+from ..core.data.points import Tracks
+from ..core.data.stack import Stack
 from ..core.slices.slice import reconstruct_slice
-from ..core.stack import Stack
 from ..io.report import describe_stack
 from ..io.stacks import read_stack
 from ..io.tracks import TRACK_ENDINGS, read_tracks

@@ -7,10 +7,10 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from ..core.arrays import Array
-from ..core.errors import PolytomoError, require_choice
-from ..core.result import Result
-from ..core.stack import Stack
+from ..core.base.arrays import Array
+from ..core.base.errors import PolytomoError, require_choice
+from ..core.data.result import Result
+from ..core.data.stack import Stack
 from ..io.angles import read_angles
 from ..io.atomic import require_writable
 from ..io.export import choose_format, formats_for, write_result

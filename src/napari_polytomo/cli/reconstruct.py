@@ -7,15 +7,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..core.errors import PolytomoError
-from ..core.kernel import Kernel
-from ..core.parallel import map_items, stop_if_cancelled
+from ..core.base.errors import PolytomoError
+from ..core.base.parallel import map_items, stop_if_cancelled
+from ..core.base.progress import Progress
+from ..core.data.kernel import Kernel
+from ..core.data.reconstruction import Reconstruction
+from ..core.data.stack import Stack
 from ..core.planar.reconstruct import reconstruct_2d
 from ..core.planar.reconstruction import PlanarReconstruction
-from ..core.progress import Progress
 from ..core.reconstruct import reconstruct
-from ..core.reconstruction import Reconstruction
-from ..core.stack import Stack
 from ..io.atomic import write_atomically
 from ..io.report import describe_stack, length_scale, mirror_note, verdict
 from ..io.stacks import is_stack, read_sinogram, read_stack, stack_name

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..core.errors import PolytomoError
-from ..core.progress import Progress
-from ..core.result import Result
+from ..core.base.errors import PolytomoError
+from ..core.base.progress import Progress
+from ..core.data.result import Result
 from ..io.report import summarise
 
 RELIABLE, FAILED, UNRELIABLE, INTERRUPTED = 0, 1, 3, 130  # argparse exits with 2.

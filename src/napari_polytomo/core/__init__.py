@@ -1,1 +1,56 @@
 """The algorithms: arrays in, frozen dataclasses out. No napari, Qt or files."""
+
+from .algebraic.factorisation import factorise
+from .algebraic.pairing import pair_vertices
+from .base.errors import Cancelled, PolytomoError
+from .calibrate import calibrate
+from .data.calibration import Calibration
+from .data.geometry import Geometry
+from .data.metrics import compare
+from .data.orient import orient
+from .data.points import Detections, Tracks
+from .data.reconstruction import Reconstruction
+from .data.stack import Stack
+from .find_vertices import find_vertices
+from .fit_images import fit_images
+from .markers.detect.detect import detect_markers
+from .markers.link.link import link_markers
+from .planar.reconstruct import reconstruct_2d
+from .planar.reconstruction import PlanarReconstruction
+from .planar.simulate import simulate_2d
+from .polyhedra.bounds import joint_bound, projected_vertex_bound
+from .reconstruct import reconstruct
+from .render import render
+from .simulate.markers import simulate_marker_scan
+from .simulate.scenes import simulate
+from .slices.slice import reconstruct_slice
+
+__all__ = [
+    "Calibration",
+    "Cancelled",
+    "Detections",
+    "Geometry",
+    "PlanarReconstruction",
+    "PolytomoError",
+    "Reconstruction",
+    "Stack",
+    "Tracks",
+    "calibrate",
+    "compare",
+    "detect_markers",
+    "factorise",
+    "find_vertices",
+    "fit_images",
+    "joint_bound",
+    "link_markers",
+    "orient",
+    "pair_vertices",
+    "projected_vertex_bound",
+    "reconstruct",
+    "reconstruct_2d",
+    "reconstruct_slice",
+    "render",
+    "simulate",
+    "simulate_2d",
+    "simulate_marker_scan",
+]

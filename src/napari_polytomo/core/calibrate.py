@@ -5,22 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array
-from .calibration import BEAMS, Calibration
-from .errors import require_choice
-from .factorise.bundle_tracks import (
+from .base.arrays import Array
+from .base.errors import require_choice
+from .base.progress import Progress, ProgressCallback
+from .data.calibration import BEAMS, Calibration
+from .data.points import Detections, Tracks
+from .data.stack import as_stack
+from .markers.bundle.tracks import (
     Distances,
     calibrate_tracks,
     check_distances,
     check_nominal_angles,
     scaled,
 )
-from .find.markers import find_markers, recover_markers
-from .find.markers_appearance import estimate_appearance
-from .pair.link import link_markers
-from .points import Detections, Tracks
-from .progress import Progress, ProgressCallback
-from .stack import as_stack
+from .markers.detect.appearance import estimate_appearance
+from .markers.detect.detect import find_markers, recover_markers
+from .markers.link.link import link_markers
 
 
 def calibrate(

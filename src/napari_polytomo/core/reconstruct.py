@@ -3,16 +3,16 @@
 from dataclasses import replace
 from typing import Any
 
-from .errors import PolytomoError, require_choice
-from .factorise.factorisation import factorise
-from .factorise.orient import orient
-from .find.vertices import find_vertices
-from .fit.images import fit_images
-from .kernel import Kernel
-from .pair.pairing import pair_vertices
-from .progress import Progress, ProgressCallback
-from .reconstruction import Reconstruction
-from .stack import Stack, as_stack
+from .algebraic.factorisation import factorise
+from .algebraic.pairing import pair_vertices
+from .base.errors import PolytomoError, require_choice
+from .base.progress import Progress, ProgressCallback
+from .data.kernel import Kernel
+from .data.orient import orient
+from .data.reconstruction import Reconstruction
+from .data.stack import Stack, as_stack
+from .find_vertices import find_vertices
+from .fit_images import fit_images
 
 METHODS = ("auto", "analytic", "moments")
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.arrays import Array, Frame
-from ..core.errors import PolytomoError, require_choice
+from ..core.base.arrays import Array, Frame
+from ..core.base.errors import PolytomoError, require_choice
 from .faults import FilePath, read_small_file, reading
 from .tables import NO_DELIMITER, Table, decode, find_table, split_lines
 from .tracks import VIEW_HEADINGS, view_numbers

@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 from uuid import uuid4
 
-from ..core.errors import PolytomoError
+from ..core.base.errors import PolytomoError
 
 
 def require_writable(path: Path) -> None:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..core.calibration import Calibration
-from ..core.errors import PolytomoError, require_choice
+from ..core.base.errors import PolytomoError, require_choice
+from ..core.data.calibration import Calibration
+from ..core.data.reconstruction import Reconstruction
+from ..core.data.result import Result, save_result
 from ..core.planar.reconstruction import PlanarReconstruction
-from ..core.reconstruction import Reconstruction
-from ..core.result import Result, save_result
 from .atomic import write_atomically
 from .faults import FilePath
 from .results import result_to_json

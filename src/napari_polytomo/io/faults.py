@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 
-from ..core.errors import PolytomoError
-from ..core.limits import MAX_PIXELS_PER_VIEW, MAX_TABLE_BYTES, MAX_VIEWS
+from ..core.base.errors import PolytomoError
+from ..core.base.limits import MAX_PIXELS_PER_VIEW, MAX_TABLE_BYTES, MAX_VIEWS
 
 FilePath = str | PathLike[str]
 COPY_AGAIN = "Copy or export it again."

@@ -7,15 +7,15 @@ from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.calibration import BEAMS, POLARITIES, Calibration
-from ..core.errors import PolytomoError
-from ..core.geometry import Geometry
-from ..core.kernel import Kernel
-from ..core.limits import MAX_POINT_SOURCES, MAX_VIEWS
+from ..core.base.arrays import Array
+from ..core.base.errors import PolytomoError
+from ..core.base.limits import MAX_POINT_SOURCES, MAX_VIEWS
+from ..core.data.calibration import BEAMS, POLARITIES, Calibration
+from ..core.data.geometry import Geometry
+from ..core.data.kernel import Kernel
+from ..core.data.points import Tracks
+from ..core.data.reconstruction import SHAPES, Reconstruction
 from ..core.planar.reconstruction import PLANAR_SHAPES, PlanarReconstruction
-from ..core.points import Tracks
-from ..core.reconstruction import SHAPES, Reconstruction
 
 ROTATION_TOLERANCE = 1e-4  # Lets through a file whose numbers another program has rounded.
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.stack import Stack
+from ..core.base.arrays import Array
+from ..core.data.stack import Stack
 
 SQUARE_TOLERANCE = 1e-3  # Headers round the two sides of a square pixel differently.
 SAME_ANGLE_DEG = 5.0  # Refined angles stay this near the stage angles; reordered ones do not.

@@ -4,12 +4,12 @@ import textwrap
 
 import numpy as np
 
-from ..core.calibration import Calibration
-from ..core.errors import name_views
+from ..core.base.errors import name_views
+from ..core.data.calibration import Calibration
+from ..core.data.reconstruction import Reconstruction
+from ..core.data.result import MIRROR_NOTE, Result
+from ..core.data.stack import Stack
 from ..core.planar.reconstruction import PlanarReconstruction
-from ..core.reconstruction import Reconstruction
-from ..core.result import MIRROR_NOTE, Result
-from ..core.stack import Stack
 
 LINE_WIDTH = 96
 LISTED_VERTICES = 20

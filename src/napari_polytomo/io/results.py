@@ -4,11 +4,11 @@ import json
 from pathlib import Path
 from typing import Any
 
-from ..core.calibration import Calibration
-from ..core.errors import PolytomoError
+from ..core.base.errors import PolytomoError
+from ..core.data.calibration import Calibration
+from ..core.data.reconstruction import Reconstruction
+from ..core.data.result import Result
 from ..core.planar.reconstruction import PlanarReconstruction
-from ..core.reconstruction import Reconstruction
-from ..core.result import Result
 from .faults import COPY_AGAIN, FilePath, read_small_file, reading
 from .fields import from_plain, to_plain
 from .report import mirror_note

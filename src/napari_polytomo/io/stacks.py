@@ -9,9 +9,9 @@ from types import ModuleType
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.errors import PolytomoError
-from ..core.stack import MIN_VIEWS, Stack
+from ..core.base.arrays import Array
+from ..core.base.errors import PolytomoError
+from ..core.data.stack import MIN_VIEWS, Stack
 from .angles import read_angles, read_mdoc
 from .faults import FilePath, reading
 from .metadata import with_angles, with_pixel_size, with_warning

@@ -10,8 +10,8 @@ from itertools import islice, zip_longest
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.errors import PolytomoError
+from ..core.base.arrays import Array
+from ..core.base.errors import PolytomoError
 
 DELIMITERS = (",", ";", "\t", "|", " ")
 NO_DELIMITER = "\x1f"

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.arrays import Array, Frame
-from ..core.errors import PolytomoError
-from ..core.limits import MAX_TRACK_CELLS, MAX_VIEWS
-from ..core.points import Tracks
+from ..core.base.arrays import Array, Frame
+from ..core.base.errors import PolytomoError
+from ..core.base.limits import MAX_TRACK_CELLS, MAX_VIEWS
+from ..core.data.points import Tracks
 from .faults import COPY_AGAIN, FilePath, read_small_file, reading, require_bytes
 from .names import natural_key
 from .tables import Table, decode, find_table, from_text_cell, is_code_page

@@ -5,8 +5,8 @@ from typing import Any
 
 from napari.layers import Layer
 
-from ..core.errors import PolytomoError
-from ..core.result import Result
+from ..core.base.errors import PolytomoError
+from ..core.data.result import Result
 from .placement import Placement
 
 KEY = "polytomo"

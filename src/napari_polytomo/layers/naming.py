@@ -2,7 +2,7 @@
 
 import pint
 
-from ..core.result import Result
+from ..core.data.result import Result
 
 RELIABLE_COLOUR = "#22bdb5"
 UNRELIABLE_COLOUR = "#f5493d"

@@ -11,13 +11,13 @@ from napari.layers import Image
 from napari.utils import Colormap
 from napari.utils.transforms import Affine
 
-from ..core.arrays import Array
-from ..core.calibration import Calibration
-from ..core.fit.render import render
-from ..core.points import Tracks
+from ..core.base.arrays import Array
+from ..core.data.calibration import Calibration
+from ..core.data.points import Tracks
+from ..core.data.reconstruction import PER_VIEW, Reconstruction
+from ..core.data.stack import Stack
 from ..core.prepare.views import corrected
-from ..core.reconstruction import PER_VIEW, Reconstruction
-from ..core.stack import Stack
+from ..core.render import render
 from .contract import LayerData, Record, tagged
 from .naming import layer_name, verdict_colour
 from .placement import Placement

@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from napari.layers import Image, Layer, Shapes
 
-from ..core.arrays import Array, Frame
-from ..core.errors import PolytomoError
-from ..core.geometry import frame_centre
+from ..core.base.arrays import Array, Frame
+from ..core.base.errors import PolytomoError
+from ..core.data.geometry import frame_centre
 
 TRANSFORM = ("scale", "translate", "rotate", "shear", "affine", "units")
 MIN_REGION = 8  # Pixels a side; anything smaller is a slip of the mouse.

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from napari.layers import Image
 
-from ..core.arrays import Array
-from ..core.calibration import Calibration
+from ..core.base.arrays import Array
+from ..core.data.calibration import Calibration
 from ..core.planar.reconstruction import PlanarReconstruction
 from .contract import LayerData, Record, tagged
 from .naming import layer_name, verdict_colour

@@ -8,9 +8,9 @@ from matplotlib import colormaps
 from napari.layers import Image, Points
 from scipy.spatial import KDTree
 
-from ..core.arrays import Array
-from ..core.errors import PolytomoError, name_views
-from ..core.points import Detections, Tracks
+from ..core.base.arrays import Array
+from ..core.base.errors import PolytomoError, name_views
+from ..core.data.points import Detections, Tracks
 from .contract import LayerData, Record, record_of, tagged
 from .placement import Placement, Region, to_pixels, to_world
 

@@ -2,7 +2,7 @@
 
 from importlib.resources import as_file, files
 
-from ..core.stack import Stack
+from ..core.data.stack import Stack
 from ..io.stacks import read_sinogram, read_stack
 from .contract import LayerData
 from .stacks import JOB_KEY, stack_layer

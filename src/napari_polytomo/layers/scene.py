@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from napari.utils.colormaps.standardize_color import transform_color
 
-from ..core.arrays import Array
-from ..core.calibration import Calibration
-from ..core.reconstruction import Reconstruction
+from ..core.base.arrays import Array
+from ..core.data.calibration import Calibration
+from ..core.data.reconstruction import Reconstruction
 from .contract import LayerData, Record, tagged
 from .naming import POINT_NAMES, layer_name, verdict_colour
 from .overlays import points_of, segments, used_views

@@ -8,9 +8,9 @@ import dask.array as da
 import numpy as np
 from napari.layers import Image
 
-from ..core.arrays import Array
-from ..core.errors import PolytomoError
-from ..core.stack import Stack, as_stack
+from ..core.base.arrays import Array
+from ..core.base.errors import PolytomoError
+from ..core.data.stack import Stack, as_stack
 from ..io.metadata import SQUARE_TOLERANCE
 from .contract import LayerData
 from .naming import unit_symbol

@@ -6,10 +6,10 @@ from typing import Any
 
 from napari.layers import Image, Layer
 
-from ..core.calibration import Calibration
-from ..core.errors import PolytomoError
+from ..core.base.errors import PolytomoError
+from ..core.data.calibration import Calibration
+from ..core.data.reconstruction import Reconstruction
 from ..core.planar.reconstruction import PlanarReconstruction
-from ..core.reconstruction import Reconstruction
 from .contract import KEY, LayerData, find_layer, record_of
 from .overlays import MODEL_ROLES, model_layers, overlay_layer
 from .placement import Placement, Region, owner_id, pixels_of

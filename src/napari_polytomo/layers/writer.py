@@ -1,6 +1,6 @@
 """The npe2 writer: any layer of a result saves that result."""
 
-from ..core.errors import PolytomoError
+from ..core.base.errors import PolytomoError
 from ..io.export import write_result
 from .contract import KEY, LayerData, Record
 

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
 from matplotlib.figure import Figure
 
-from ..core.calibration import Calibration
+from ..core.data.calibration import Calibration
 from ..layers.naming import verdict_colour
 from ..layers.overlays import used_views
 

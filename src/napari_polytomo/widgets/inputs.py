@@ -5,8 +5,8 @@ from typing import Any
 from napari.layers import Image, Layer, Points, Shapes
 from qtpy.QtCore import QObject, Signal
 
-from ..core.errors import PolytomoError
-from ..core.reconstruction import SHAPES
+from ..core.base.errors import PolytomoError
+from ..core.data.reconstruction import SHAPES
 from ..layers.contract import find_layer, record_of
 from ..layers.overlays import ON_THE_STACK, OVERLAY_ROLE
 from ..layers.placement import TRANSFORM, Placement, owner_id, region_bounds, transform_of

@@ -6,8 +6,8 @@ import napari
 from qtpy.QtCore import QSize
 from qtpy.QtWidgets import QApplication
 
-from ..core.reconstruction import Reconstruction
-from ..core.stack import Stack
+from ..core.data.reconstruction import Reconstruction
+from ..core.data.stack import Stack
 from ..layers.naming import POINT_NAMES
 from ..layers.overlays import projected_tracks
 from ..layers.placement import Placement

@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from ..core.algebraic.factorisation import factorise
+from ..core.algebraic.pairing import pair_vertices
+from ..core.base.errors import PolytomoError
 from ..core.calibrate import calibrate
-from ..core.calibration import Calibration
-from ..core.errors import PolytomoError
-from ..core.factorise.factorisation import factorise
-from ..core.factorise.orient import orient
-from ..core.find.markers import detect_markers
-from ..core.find.vertices import find_vertices
-from ..core.fit.images import fit_images
-from ..core.pair.link import link_markers
-from ..core.pair.pairing import pair_vertices
+from ..core.data.calibration import Calibration
+from ..core.data.orient import orient
+from ..core.data.reconstruction import Reconstruction
+from ..core.find_vertices import find_vertices
+from ..core.fit_images import fit_images
+from ..core.markers.detect.detect import detect_markers
+from ..core.markers.link.link import link_markers
 from ..core.planar.reconstruct import reconstruct_2d
 from ..core.planar.simulate import simulate_2d
 from ..core.reconstruct import reconstruct
-from ..core.reconstruction import Reconstruction
 from ..core.simulate.markers import simulate_marker_scan
 from ..core.simulate.scenes import simulate
 from ..core.slices.slice import reconstruct_slice

@@ -2,9 +2,9 @@
 
 from typing import Any, cast
 
-from ..core.calibration import Calibration
+from ..core.data.calibration import Calibration
+from ..core.data.stack import Stack
 from ..core.planar.reconstruction import PlanarReconstruction
-from ..core.stack import Stack
 from ..layers.contract import find_layer, record_of
 from ..layers.naming import POINT_NAMES
 from ..layers.overlays import (

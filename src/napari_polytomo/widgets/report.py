@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.calibration import Calibration
+from ..core.base.arrays import Array
+from ..core.data.calibration import Calibration
+from ..core.data.reconstruction import Reconstruction
 from ..core.planar.reconstruction import PlanarReconstruction
-from ..core.reconstruction import Reconstruction
 from ..layers.naming import POINT_NAMES, unit_symbol
 from ..layers.scene import voxel_size
 

@@ -18,7 +18,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from ..core.calibration import Calibration
+from ..core.data.calibration import Calibration
 from ..core.planar.reconstruction import PlanarReconstruction
 from ..io.export import formats_for, write_result
 from ..io.report import headline, mirror_note

@@ -9,7 +9,7 @@ from typing import Any
 
 from napari.layers import Layer
 
-from ..core.progress import Progress, ProgressCallback
+from ..core.base.progress import Progress, ProgressCallback
 
 PUBLIC_MODULES = ("napari_polytomo", "napari_polytomo.layers")
 

@@ -9,7 +9,7 @@ import napari
 from qtpy.QtCore import QObject, Qt, Signal
 from qtpy.QtWidgets import QApplication, QMessageBox
 
-from ..core.errors import PolytomoError
+from ..core.base.errors import PolytomoError
 from ..layers.contract import find_layer
 from ..layers.placement import owner_id
 from ..layers.points import POINTS_ROLE, holds_hand_edits, points_digest

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..core.calibration import BEAMS, POLARITIES
-from ..core.errors import PolytomoError
-from ..core.find.vertices import METHODS
-from ..core.limits import MAX_POINT_SOURCES, MAX_VIEWS
+from ..core.base.errors import PolytomoError
+from ..core.base.limits import MAX_POINT_SOURCES, MAX_VIEWS
+from ..core.data.calibration import BEAMS, POLARITIES
+from ..core.find_vertices import METHODS
 from ..core.planar.reconstruct import PLANAR_METHODS
 from ..core.planar.reconstruction import PLANAR_SHAPES
 from ..core.simulate.scenes import MIN_SIZE, simulate

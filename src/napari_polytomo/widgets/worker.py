@@ -6,8 +6,8 @@ from typing import ClassVar
 
 from qtpy.QtCore import QTimer
 
-from ..core.errors import Cancelled
-from ..core.progress import ProgressCallback
+from ..core.base.errors import Cancelled
+from ..core.base.progress import ProgressCallback
 
 POLL_MS = 50
 

@@ -6,7 +6,7 @@ from typing import Any
 from qtpy.QtCore import QSize, Qt
 from qtpy.QtWidgets import QFrame, QLabel, QScrollArea, QWidget
 
-from ..core.reconstruction import SHAPES
+from ..core.data.reconstruction import SHAPES
 from ..layers.naming import CAUTION_COLOUR, RELIABLE_COLOUR
 from ..layers.stacks import describe_stack, stack_metadata
 from .controls import Fold, Form, button, coloured, column, paragraph, row

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
+from napari_polytomo.core.base.errors import PolytomoError
 from napari_polytomo.core.calibrate import calibrate
-from napari_polytomo.core.errors import PolytomoError
-from napari_polytomo.core.geometry import Geometry, tilt_rotations, turn_views
-from napari_polytomo.core.points import Tracks
-from napari_polytomo.core.result import MIRROR_NOTE
+from napari_polytomo.core.data.geometry import Geometry, tilt_rotations, turn_views
+from napari_polytomo.core.data.points import Tracks
+from napari_polytomo.core.data.result import MIRROR_NOTE
 from napari_polytomo.core.simulate.markers import simulate_marker_tracks
 
 TILTS = {"beam": "parallel", "angles_deg": np.arange(-60, 61, 6.0), "shift_jitter": 10}

@@ -3,12 +3,12 @@ import pytest
 from scipy.ndimage import gaussian_filter
 from scipy.spatial.distance import cdist
 
+from napari_polytomo.core.base.errors import Cancelled, PolytomoError
 from napari_polytomo.core.calibrate import calibrate
-from napari_polytomo.core.errors import Cancelled, PolytomoError
-from napari_polytomo.core.find.markers import detect_markers
+from napari_polytomo.core.data.stack import Stack
+from napari_polytomo.core.markers.detect.detect import detect_markers
 from napari_polytomo.core.prepare.radiographs import line_integrals
 from napari_polytomo.core.simulate.markers import simulate_marker_scan
-from napari_polytomo.core.stack import Stack
 
 LONE = np.array([[-40.3, -38.6], [38.2, -41.1], [-37.7, 40.4], [41.5, 36.8]])
 

@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from napari_polytomo.core.factorise.bundle_model import Bundle
-from napari_polytomo.core.geometry import Geometry
+from napari_polytomo.core.data.geometry import Geometry
+from napari_polytomo.core.markers.bundle.model import Bundle
 from napari_polytomo.core.simulate.markers import simulate_marker_tracks
 
 

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
+from napari_polytomo.core.base.errors import PolytomoError
 from napari_polytomo.core.calibrate import calibrate
-from napari_polytomo.core.errors import PolytomoError
-from napari_polytomo.core.pair.link import link_markers
-from napari_polytomo.core.points import Detections
+from napari_polytomo.core.data.points import Detections
+from napari_polytomo.core.markers.link.link import link_markers
 from napari_polytomo.core.simulate.markers import simulate_marker_tracks
 
 SIZE = 512

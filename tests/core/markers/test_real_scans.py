@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from napari_polytomo import PolytomoError, calibrate, read_stack, read_tracks
-from napari_polytomo.core.points import Detections
+from napari_polytomo.core.data.points import Detections
 
 
 def reference_angles(folder):

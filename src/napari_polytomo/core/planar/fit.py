@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
-from ..arrays import Array
-from ..fit.blur import widened
-from ..kernel import Kernel
-from ..least_squares import NormalEquations, damped, minimise
-from ..progress import Progress
+from ..base.arrays import Array
+from ..base.least_squares import NormalEquations, damped, minimise
+from ..base.progress import Progress
+from ..data.blur import widened
+from ..data.kernel import Kernel
 from .model import Figure, differentiate, project
 from .sinogram import MIN_VERTICES, Sinogram, convex_rim
 

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from ..arrays import Array
-from ..errors import name_views
-from ..progress import Progress
+from ..base.arrays import Array
+from ..base.errors import name_views
+from ..base.progress import Progress
 from .fit import candidate_poses, linearise
 from .model import Figure, project
 from .sinogram import Sinogram, white_noise

@@ -12,11 +12,11 @@ from numpy.polynomial import chebyshev
 from scipy.linalg import eigvals
 from scipy.ndimage import gaussian_filter1d, label
 
-from ..arrays import Array
-from ..find.moments import dual_moments
-from ..fit.blur import widened
-from ..kernel import Kernel
-from ..least_squares import NormalEquations, minimise
+from ..algebraic.moments import dual_moments
+from ..base.arrays import Array
+from ..base.least_squares import NormalEquations, minimise
+from ..data.blur import widened
+from ..data.kernel import Kernel
 from .model import blurred
 from .sinogram import MAX_VERTICES
 

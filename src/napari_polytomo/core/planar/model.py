@@ -8,8 +8,8 @@ import numpy as np
 from scipy.interpolate import BSpline, PPoly
 from scipy.special import ndtr
 
-from ..arrays import Array
-from ..kernel import Kernel
+from ..base.arrays import Array
+from ..data.kernel import Kernel
 from .reconstruction import PlanarReconstruction
 
 # An edge that projects to less than this (px) is taken at its midpoint: the error of that

@@ -5,10 +5,10 @@ from itertools import combinations
 
 import numpy as np
 
-from ..errors import PolytomoError
-from ..find.moments import require_degree
-from ..kernel import Kernel
-from ..progress import Progress
+from ..algebraic.moments import require_degree
+from ..base.errors import PolytomoError
+from ..base.progress import Progress
+from ..data.kernel import Kernel
 from .fit import with_levels
 from .knots import INTEGRALS, Knots, degree_needed, knots_by_moments
 from .model import Figure, blurred

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, maximum_filter
 
-from ..arrays import Array
-from ..progress import Progress
-from ..stack import MIN_VIEWS
+from ..base.arrays import Array
+from ..base.progress import Progress
+from ..data.stack import MIN_VIEWS
 from .fit import candidate_poses, fit_figure, place_views, with_levels
 from .model import Figure, project
 from .sinogram import MAX_VERTICES, MIN_VERTICES, Sinogram, convex_rim

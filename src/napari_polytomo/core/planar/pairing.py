@@ -7,7 +7,7 @@ from itertools import permutations
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ..arrays import Array
+from ..base.arrays import Array
 from .knots import Knots
 from .model import Figure, project
 from .sinogram import MIN_VERTICES, convex_rim

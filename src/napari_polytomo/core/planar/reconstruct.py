@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import require_choice
-from ..fit.blur import similar_splines
-from ..kernel import Kernel
-from ..progress import Progress, ProgressCallback
-from ..result import MIRROR_NOTE
-from ..stack import spread_views
+from ..base.errors import require_choice
+from ..base.progress import Progress, ProgressCallback
+from ..data.blur import similar_splines
+from ..data.kernel import Kernel
+from ..data.result import MIRROR_NOTE
+from ..data.stack import spread_views
 from .fit import fit_figure, place_views
 from .judge import (
     RIVAL_CHI_SQUARED,

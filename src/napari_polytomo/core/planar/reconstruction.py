@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array
-from ..result import Result
+from ..base.arrays import Array
+from ..data.result import Result
 
 PLANAR_SHAPES = ("polygon", "points")
 

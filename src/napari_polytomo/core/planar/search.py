@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ..arrays import Array
-from ..kernel import Kernel
-from ..progress import Progress
-from ..stack import MIN_VIEWS
+from ..base.arrays import Array
+from ..base.progress import Progress
+from ..data.kernel import Kernel
+from ..data.stack import MIN_VIEWS
 from .fit import coarsened, fit_figure, place_views, with_levels
 from .judge import misfit_doubts
 from .knots import knots_by_fit

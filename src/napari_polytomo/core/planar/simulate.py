@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import pdist
 
-from ..arrays import Array
-from ..errors import PolytomoError, require_choice
-from ..kernel import Kernel
+from ..base.arrays import Array
+from ..base.errors import PolytomoError, require_choice
+from ..data.kernel import Kernel
 from ..simulate.scenes import SHIFT_RADII, WINDOW_RADII
 from .model import render_2d
 from .reconstruction import PLANAR_SHAPES, PlanarReconstruction

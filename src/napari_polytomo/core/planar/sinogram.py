@@ -8,11 +8,11 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 from scipy.spatial import ConvexHull, QhullError
 
-from ..arrays import Array
-from ..errors import PolytomoError, name_views
-from ..limits import MAX_VIEWS
+from ..base.arrays import Array
+from ..base.errors import PolytomoError, name_views
+from ..base.limits import MAX_VIEWS
+from ..data.stack import MIN_VIEWS
 from ..prepare.noise import MAD_TO_SIGMA
-from ..stack import MIN_VIEWS
 from .model import detector
 
 MIN_VERTICES = 3  # Remark 2.

@@ -1,1 +1,1 @@
-"""Stage 1: check the images and measure their background, noise and support."""
+"""Checked views, with their background, noise and support."""

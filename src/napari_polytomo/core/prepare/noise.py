@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..base.arrays import Array
 
 MAD_TO_SIGMA = 1.4826
 CLIP_SIGMAS = 4.5  # Keeps all but 0.02% of a Gaussian's variance, and drops edges and spikes.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..base.arrays import Array
 
 MIN_TRANSMISSION = 1e-4  # Of the brightest pixel; keeps the logarithm of a dead pixel finite.
 MAX_NEGATIVE = 0.01  # Noise takes a few counts below zero; more, and they are not counts.

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import Array
-from ..pixels import plane
+from ..base.arrays import Array
+from ..base.pixels import plane
 from .noise import MAD_TO_SIGMA, robust_sigma
 
 SMOOTHING = (0, 1, 1)  # In blocks, within each view.

@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import Array, Frame
-from ..errors import PolytomoError, name_views
-from ..parallel import map_views
-from ..pixels import binned, pixel_coordinates, plane
-from ..progress import Progress
-from ..stack import MIN_VIEWS, Stack
+from ..base.arrays import Array, Frame
+from ..base.errors import PolytomoError, name_views
+from ..base.parallel import map_views
+from ..base.pixels import binned, pixel_coordinates, plane
+from ..base.progress import Progress
+from ..data.stack import MIN_VIEWS, Stack
 from .noise import mend_hot_pixels, pixel_detail, robust_sigma
 from .radiographs import line_integrals
 from .support import find_support

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.spatial.transform import Rotation
 
-from ..arrays import Array
-from ..calibration import BEAMS, POLARITIES, Calibration
-from ..errors import PolytomoError, require_choice
-from ..geometry import Geometry, frame_centre, tilt_rotations
-from ..points import Tracks
-from ..progress import Progress, ProgressCallback
-from ..stack import MIN_VIEWS, Stack
+from ..base.arrays import Array
+from ..base.errors import PolytomoError, require_choice
+from ..base.progress import Progress, ProgressCallback
+from ..data.calibration import BEAMS, POLARITIES, Calibration
+from ..data.geometry import Geometry, frame_centre, tilt_rotations
+from ..data.points import Tracks
+from ..data.stack import MIN_VIEWS, Stack
 
 # The specimen, in units of the frame's side: a block with a round void and a dense rod's end.
 BLOCK = np.array([0.15, 0.28, 0.12])

@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
-from ..arrays import Array
-from ..errors import PolytomoError, require_choice
-from ..fit.render import render
-from ..geometry import tilt_rotations
-from ..kernel import Kernel
-from ..limits import MAX_POINT_SOURCES
-from ..reconstruction import SHAPES, Reconstruction
+from ..base.arrays import Array
+from ..base.errors import PolytomoError, require_choice
+from ..base.limits import MAX_POINT_SOURCES
+from ..data.geometry import tilt_rotations
+from ..data.kernel import Kernel
+from ..data.reconstruction import SHAPES, Reconstruction
+from ..render import render
 from .solids import make_solid
 
 WINDOW_RADII = 2.5  # Section V-B: the frame's side and the largest shift, in object radii.

@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from ..arrays import Array
-from ..errors import PolytomoError, require_choice
+from ..base.arrays import Array
+from ..base.errors import PolytomoError, require_choice
 
 GOLDEN = (1 + 5**0.5) / 2
 MIN_THICKNESS = 0.3  # Thinnest over widest principal extent: no slivers.

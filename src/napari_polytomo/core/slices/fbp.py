@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Array
-from ..progress import Progress
+from ..base.arrays import Array
+from ..base.progress import Progress
 from .projector import back_project
 from .sinogram import Sinogram
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import Array
-from ..compiled import compiled
-from ..progress import Progress
+from ..base.arrays import Array
+from ..base.compiled import compiled
+from ..base.progress import Progress
 from .sinogram import Sinogram
 
 BATCH_PIXELS = 2**25  # About a tenth of a second between reports of progress.

@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import Array, Frame
-from ..errors import PolytomoError
-from ..geometry import Geometry, frame_centre
-from ..parallel import map_views
+from ..base.arrays import Array, Frame
+from ..base.errors import PolytomoError
+from ..base.parallel import map_views
+from ..base.progress import Progress
+from ..data.geometry import Geometry, frame_centre
+from ..data.stack import Stack
 from ..prepare.radiographs import line_integrals
-from ..progress import Progress
-from ..stack import Stack
 
 MARGIN = 0.25  # Of the slice's side, at each end of the detector: room for shifts and for fading.
 AIR_PERCENTILE = 2  # So little of a sinogram needs to be air for its level to be found.

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..calibration import POLARITIES, Calibration
-from ..errors import PolytomoError, require_choice
-from ..geometry import frame_centre
-from ..progress import Progress, ProgressCallback
-from ..stack import Stack, as_stack
+from ..base.arrays import Array
+from ..base.errors import PolytomoError, require_choice
+from ..base.progress import Progress, ProgressCallback
+from ..data.calibration import POLARITIES, Calibration
+from ..data.geometry import frame_centre
+from ..data.stack import Stack, as_stack
 from .sinogram import slice_centre, take_sinogram
 
 SLICE_METHODS = ("fbp", "tv")

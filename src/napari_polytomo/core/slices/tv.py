@@ -5,9 +5,9 @@ from itertools import pairwise
 import numpy as np
 from skimage.restoration import denoise_tv_chambolle
 
-from ..arrays import Array
+from ..base.arrays import Array
+from ..base.progress import Progress
 from ..prepare.noise import MAD_TO_SIGMA
-from ..progress import Progress
 from .fbp import filtered_back_projection
 from .projector import back_project, project
 from .sinogram import Sinogram

@@ -9,10 +9,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ...core.arrays import Array
-from ...core.errors import PolytomoError
-from ...core.limits import MAX_VIEWS
-from ...core.stack import Stack
+from ...core.base.arrays import Array
+from ...core.base.errors import PolytomoError
+from ...core.base.limits import MAX_VIEWS
+from ...core.data.stack import Stack
 from ..angles import to_degrees
 from ..faults import COPY_AGAIN, reading
 from ..metadata import with_angles, with_pixel_size, with_warning

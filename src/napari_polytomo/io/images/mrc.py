@@ -14,9 +14,9 @@ import numpy as np
 from mrcfile.dtypes import HEADER_DTYPE, get_ext_header_dtype
 from mrcfile.utils import dtype_from_mode
 
-from ...core.arrays import Array
-from ...core.errors import PolytomoError
-from ...core.stack import Stack
+from ...core.base.arrays import Array
+from ...core.base.errors import PolytomoError
+from ...core.data.stack import Stack
 from ..faults import COPY_AGAIN, require_bytes
 from ..metadata import with_angles, with_pixel_size, with_warning
 from .packed import read_packed, require_unpackable

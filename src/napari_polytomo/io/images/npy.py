@@ -8,9 +8,9 @@ from zipfile import ZipFile, is_zipfile
 
 import numpy as np
 
-from ...core.arrays import Array
-from ...core.errors import PolytomoError
-from ...core.stack import Stack
+from ...core.base.arrays import Array
+from ...core.base.errors import PolytomoError
+from ...core.data.stack import Stack
 from ..angles import to_degrees
 from ..faults import COPY_AGAIN, require_bytes
 from ..metadata import with_angles, with_warning

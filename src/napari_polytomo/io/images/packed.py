@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ...core.errors import PolytomoError
-from ...core.limits import MAX_UNPACKED_BYTES
+from ...core.base.errors import PolytomoError
+from ...core.base.limits import MAX_UNPACKED_BYTES
 from ..faults import COPY_AGAIN, require_bytes
 
 MAX_DEFLATE_RATIO = 1032  # The most that the deflate format can expand.

@@ -9,8 +9,8 @@ from uuid import uuid4
 
 import numpy as np
 
-from ...core.arrays import Array, Frame
-from ...core.errors import PolytomoError
+from ...core.base.arrays import Array, Frame
+from ...core.base.errors import PolytomoError
 from ..faults import reading, require_bytes, require_within_limits
 
 LAZY_BYTES = 128 * 2**20  # Up to here, reading everything takes well under a second.

@@ -11,9 +11,9 @@ from typing import Any
 import imageio.v3 as iio
 import numpy as np
 
-from ...core.arrays import Array, Frame
-from ...core.errors import PolytomoError
-from ...core.stack import MIN_VIEWS, Stack
+from ...core.base.arrays import Array, Frame
+from ...core.base.errors import PolytomoError
+from ...core.data.stack import MIN_VIEWS, Stack
 from ..faults import reading
 from ..metadata import with_warning
 from ..names import NUMBER, natural_key, some_of

@@ -11,9 +11,9 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
-from ...core.arrays import Array
-from ...core.errors import PolytomoError
-from ...core.stack import MIN_VIEWS, Stack
+from ...core.base.arrays import Array
+from ...core.base.errors import PolytomoError
+from ...core.data.stack import MIN_VIEWS, Stack
 from ..faults import COPY_AGAIN, reading, require_bytes
 from ..metadata import with_pixel_size
 from .pixels import load_raw, load_views, stack_shape

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...core.arrays import Array
-from ...core.errors import PolytomoError
-from ...core.polyhedron import area_vectors
-from ...core.reconstruction import Reconstruction
+from ...core.base.arrays import Array
+from ...core.base.errors import PolytomoError
+from ...core.data.polyhedron import area_vectors
+from ...core.data.reconstruction import Reconstruction
 from ..report import caveats, length_scale, verdict
 
 

@@ -9,9 +9,9 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from ...core.geometry import frame_centre
-from ...core.reconstruction import Reconstruction
-from ...core.stack import Stack, spread_views
+from ...core.data.geometry import frame_centre
+from ...core.data.reconstruction import Reconstruction
+from ...core.data.stack import Stack, spread_views
 from ..report import headline, mirror_note, verdict
 
 ROWS, COLUMNS = 2, 3

@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ...core.errors import PolytomoError
-from ...core.geometry import frame_centre
-from ...core.reconstruction import Reconstruction
+from ...core.base.errors import PolytomoError
+from ...core.data.geometry import frame_centre
+from ...core.data.reconstruction import Reconstruction
 from ..report import caveats
 
 IMAGES_NAME = "projections.mrcs"

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...core.arrays import Frame
-from ...core.calibration import Calibration
-from ...core.errors import PolytomoError
-from ...core.geometry import tilt_rotations
+from ...core.base.arrays import Frame
+from ...core.base.errors import PolytomoError
+from ...core.data.calibration import Calibration
+from ...core.data.geometry import tilt_rotations
 from ...core.slices.sinogram import steady_point
 from ..report import caveats
 

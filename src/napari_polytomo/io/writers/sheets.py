@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from ...core.calibration import Calibration
-from ...core.errors import PolytomoError
-from ...core.geometry import frame_centre
+from ...core.base.errors import PolytomoError
+from ...core.data.calibration import Calibration
+from ...core.data.geometry import frame_centre
+from ...core.data.reconstruction import Reconstruction
+from ...core.data.result import Result
 from ...core.planar.reconstruction import PlanarReconstruction
-from ...core.reconstruction import Reconstruction
-from ...core.result import Result
 from ..report import caveats, length_scale
 from ..tables import as_text_cell
 

@@ -3,8 +3,8 @@
 import io
 from pathlib import Path
 
-from ...core.arrays import Array
-from ...core.calibration import Calibration
+from ...core.base.arrays import Array
+from ...core.data.calibration import Calibration
 from ..atomic import write_atomically
 from ..report import caveats, length_scale
 

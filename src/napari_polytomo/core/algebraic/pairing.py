@@ -1,0 +1,216 @@
+"""Say which 2D points of different views are the same 3D point (section III-B)."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import PolytomoError, name_views
+from ..base.progress import Progress, ProgressCallback
+from ..data.geometry import Geometry
+from ..data.points import Detections, Tracks
+from ..data.stack import MIN_VIEWS
+from .hypothesis import Hypothesis, gather, relink, seeds
+from .metric import POINTS_PER_VIEW
+from .poses import likely_poses
+
+MAX_POINTS = 300  # In a view. Time grows with the cube, and neighbours crowd the common line.
+SEARCH_VIEWS = 8  # Hypotheses compete on this many views; the winner then takes in the rest.
+TRIPLETS = 6
+SEEDS_PER_TRIPLET = 2
+TRIPLES_ALWAYS, TRIPLES_AT_NEED = 24, 64  # Points up to which all K³ triangles are affordable.
+MISPLACED, NEGLIGIBLE_COST = 3.0, 0.1  # Against the usual view; a wrong pose costs about 0.3.
+CONVINCING = 40.0  # Evidence that chance does not reach among the matchings that we try.
+RIVAL_EVIDENCE = 5.0  # A hypothesis less than e⁵ times less likely is still in the running.
+STRAY_NOISE = 3.0  # Where one vertex was lost, the others are this much less precise too.
+DISTINCT = 0.15  # Poses whose matrices differ by more, about 9°, are different answers.
+MIN_MATCHED = 0.6  # Of a view's points. A view of another object matches a few by chance.
+MAX_LEFT_OVER = 0.25  # Of all points.
+POINTS_PER_REPORT = 200  # Views are placed in batches of about this many points.
+
+
+def pair_vertices(detections: Detections, *, progress: ProgressCallback | None = None) -> Tracks:
+    """Match unlabelled 2D points across parallel-beam views at unknown angles.
+
+    Pairs of views propose matchings along their common line, three views test them for a rigid
+    object, and every view is then matched to that object. The cost is polynomial in the number of
+    points and linear in the number of views.
+
+    Parameters
+    ----------
+    detections
+        Four or more points in each of three or more views. The counts may differ.
+    progress
+        Called with the fraction done and a message.
+
+    Returns
+    -------
+    Tracks
+        With NaN where a point is missing from a view. Points that match nothing are left out and
+        reported, and so is a second pairing that fits as well.
+    """
+    report = Progress(progress)
+    padded = _padded(detections)
+    counts = np.isfinite(padded[..., 0]).sum(axis=1)
+    usable = np.flatnonzero(counts >= POINTS_PER_VIEW)
+    if len(usable) < MIN_VIEWS:
+        raise PolytomoError(
+            f"Pairing needs {POINTS_PER_VIEW} or more points in each of {MIN_VIEWS} views; "
+            f"{len(usable)} of the {len(counts)} views have that many. Add points or views."
+        )
+    found = padded[usable] - np.nanmean(padded[usable], axis=1, keepdims=True)
+    size = np.median(np.sqrt(3 * np.nanmean(found**2, axis=(1, 2))))
+    if not size > 0:
+        raise PolytomoError("The points of a view all coincide. Check their coordinates.")
+    found /= size
+
+    searched = _search_views(counts[usable])
+    best, *rivals = _search(found[searched], report.part(0, 0.7))
+    rivalled = any(
+        rival.evidence > best.evidence - RIVAL_EVIDENCE and _differ(rival, best) for rival in rivals
+    )
+    best, ambiguous = _grow(best, found, report.part(0.7, 1))
+
+    matched = (best.labels >= 0).sum(axis=1)
+    foreign = matched < MIN_MATCHED * np.minimum(counts[usable], best.labels.shape[1])
+    foreign &= (~foreign).sum() >= MIN_VIEWS
+    labels = np.full((len(counts), best.labels.shape[1]), -1)
+    labels[usable[~foreign]] = best.labels[~foreign]
+    labels = labels[:, np.argsort(np.where(labels < 0, counts.max(), labels)[0], kind="stable")]
+
+    notes = list(detections.warnings)
+    doubts: list[str] = []
+    left_over = np.where(foreign, 0, counts[usable] - matched)
+    if foreign.any():
+        notes.append(
+            f"The points of {name_views(usable[foreign])} do not match those of the other views. "
+            "Check that they show the same object."
+        )
+    if left_over.any():
+        # Vertices, unlike spots, are rarely false in most views: the object lacks one.
+        lacking = detections.amplitudes is None and 3 * (left_over > 0).sum() >= 2 * len(usable)
+        many = left_over.sum() > MAX_LEFT_OVER * counts.sum() or foreign.mean() > 1 / 3
+        (doubts if lacking or many else notes).append(
+            f"Left out {left_over.sum()} of {counts.sum()} points, in "
+            f"{name_views(usable[left_over > 0])}, that match nothing in the other views. "
+            "Move or delete them."
+        )
+    partial = matched < np.maximum(counts[usable], labels.shape[1])
+    ambiguous |= partial & (best.view_evidence < RIVAL_EVIDENCE)
+    if rivalled or (ambiguous & ~foreign).any():
+        where = "" if rivalled else f" in {name_views(usable[ambiguous & ~foreign])}"
+        doubts.append(
+            f"Another pairing, with other directions, fits as well{where}: the points are nearly "
+            "symmetric or flat for their noise. Add views or points, or fit the images instead."
+        )
+    amplitudes = None
+    if detections.amplitudes is not None:
+        amplitudes = np.full(padded.shape[:2], np.nan)
+        for row, values in zip(amplitudes, detections.amplitudes, strict=True):
+            row[: len(values)] = values
+        amplitudes = gather(amplitudes, labels)
+    return Tracks(
+        gather(padded, labels),
+        detections.frame,
+        amplitudes=amplitudes,
+        warnings=tuple(notes),
+        doubts=tuple(doubts),
+    )
+
+
+def _padded(detections: Detections) -> Array:
+    """The positions as one (J, n, 2) array, with NaN after each view's last."""
+    if not isinstance(detections, Detections):
+        raise PolytomoError(
+            f"Expected Detections, got {type(detections).__name__}. Use find_vertices first."
+        )
+    views = [np.asarray(view, float) for view in detections.positions]
+    most = max(map(len, views), default=0)
+    if most > MAX_POINTS:
+        raise PolytomoError(
+            f"A view has {most} points, and pairing takes up to {MAX_POINTS}. Keep the strongest."
+        )
+    padded = np.full((len(views), most, 2), np.nan)
+    for index, view in enumerate(views):
+        if view.size and (view.shape[1:] != (2,) or not np.isfinite(view).all()):
+            raise PolytomoError(
+                f"Expected finite (x, y) positions of shape (n, 2) in view {index}, got shape "
+                f"{view.shape} or NaN. Delete the points that have no position."
+            )
+        padded[index, : len(view)] = view.reshape(-1, 2)
+    return padded
+
+
+def _search_views(counts: Array) -> Array:
+    """Views with the usual number of points first, and otherwise from all over the stack."""
+    scattered = np.arange(len(counts)) * (np.sqrt(5) - 1) / 2 % 1
+    usual = np.sort(counts)[len(counts) // 2]
+    return np.lexsort((scattered, abs(counts - usual)))[:SEARCH_VIEWS]
+
+
+def _search(found: Array, report: Progress) -> list[Hypothesis]:
+    """Hypotheses for all of `found`, likeliest first."""
+    counts = np.isfinite(found[..., 0]).sum(axis=1)
+    tried: list[Hypothesis] = []
+    for number, triplet in enumerate(_triplets(len(found))):
+        report(number / TRIPLETS, "Pairing the points")
+        triplet = triplet[np.argsort(counts[triplet], kind="stable")]
+        for seed in seeds(found[triplet], SEEDS_PER_TRIPLET):
+            if seed.labels.shape[1] < counts[triplet].max():
+                for _ in range(2):
+                    seed = relink(seed.found, seed.model, seed.gate)
+            latest = _grow(seed, found, report.part(*[number / TRIPLETS] * 2))[0]
+            tried = sorted([*tried, latest], key=lambda hypothesis: -hypothesis.evidence)
+            best = tried[0]
+            complete = (best.labels >= 0).sum() >= 0.9 * counts.sum()
+            precise = best.evidence > max(CONVINCING, 3.5 * best.spare)
+            confirmed = number > 0 and sum(not _differ(each, best) for each in tried) > 2
+            if complete and (precise or confirmed):
+                return tried
+    return tried
+
+
+def _triplets(n_views: int) -> Iterator[Array]:
+    """Triplets of views that overlap little, so that no bad view spoils them all."""
+    triplets = np.array(list(combinations(range(n_views), 3)))
+    if len(triplets) < TRIPLETS:  # The first view is matched to the others, so order matters.
+        triplets = np.concatenate([np.roll(triplets, turn, axis=1) for turn in range(3)])
+    uses = np.zeros(n_views)
+    for _ in range(min(TRIPLETS, len(triplets))):
+        choice = uses[triplets].sum(axis=1).argmin()
+        uses[triplets[choice]] += 1
+        yield triplets[choice]
+        triplets = np.delete(triplets, choice, axis=0)
+
+
+def _grow(start: Hypothesis, found: Array, report: Progress) -> tuple[Hypothesis, Array]:
+    """Match all of `found` to the points of `start`; also say which views have a second pose."""
+    points = start.model[0]
+    batch = max(1, POINTS_PER_REPORT // len(points))
+    parts = []
+    for first in range(0, len(found), batch):
+        report(first / len(found), "Matching each view to the points")
+        parts.append(likely_poses(points, found[first : first + batch], TRIPLES_ALWAYS))
+    rotations, shifts, costs = (np.concatenate(part) for part in zip(*parts, strict=True))
+    if TRIPLES_ALWAYS < len(points) <= TRIPLES_AT_NEED:
+        least = costs.min(axis=1)
+        for view in np.flatnonzero(least > MISPLACED * np.median(least) + NEGLIGIBLE_COST):
+            report(1, "Matching each view to the points")
+            again = likely_poses(points, found[[view]], TRIPLES_AT_NEED)
+            if again[2].min() < least[view]:
+                rotations[view], shifts[view], costs[view] = (each[0] for each in again)
+    best = np.arange(len(found)), costs.argmin(axis=1)
+    grown = relink(found, (points, Geometry(rotations[best], shifts[best])), 2 * start.gate)
+    grown = relink(found, grown.model, grown.gate)
+    distinct = abs(rotations - rotations[best][:, None]).max(axis=(2, 3)) > DISTINCT
+    strays = (grown.labels >= 0).sum(axis=1) < np.isfinite(found[..., 0]).sum(axis=1)
+    noise = grown.noise * np.where(strays, STRAY_NOISE, 1)[:, None]
+    close = costs - costs[best][:, None] < 2 * RIVAL_EVIDENCE * noise**2
+    return grown, (distinct & close).any(axis=1)
+
+
+def _differ(one: Hypothesis, other: Hypothesis) -> bool:
+    """Whether the views differ by more than a rotation or a mirror of the whole."""
+    first, second = (each.model[1].rotations[:, :2].reshape(-1, 3) for each in (one, other))
+    return bool(abs(first @ first.T - second @ second.T).max() > 2 * DISTINCT)

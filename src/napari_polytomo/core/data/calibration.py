@@ -1,0 +1,125 @@
+"""The geometry of a scan about one axis, as measured from markers."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..base.arrays import Array, Frame
+from ..base.errors import PolytomoError
+from .geometry import Geometry, frame_centre
+from .points import Tracks
+from .result import Result
+
+BEAMS = ("parallel", "cone")
+POLARITIES = ("dark", "bright")
+UNKNOWN_ANGLE_ERROR_DEG = 180.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Calibration(Result):
+    """J views about the 3D y axis and the K markers that fix them. Lengths are in pixels.
+
+    Attributes
+    ----------
+    beam : "parallel" or "cone"
+    angles_deg : (J,) array
+        With nominal angles, in their sense and with their zero; otherwise from 0 upwards.
+    angle_errors_deg : (J,) array
+        Standard errors, once the common offset is removed; 180 for an excluded view.
+    geometry : Geometry
+        Projects `markers`, or any point, into the views.
+    markers : (K, 3) array
+    marker_errors : (K, 3) array
+        Standard error of each coordinate, once the free overall motions are removed.
+    tracks : Tracks
+        The measured positions. Its `frame` is the one that `geometry` refers to.
+    used : (J, K) boolean array
+        The positions that took part; False where unseen or rejected as an outlier.
+    nominal_angles_deg : (J,) array or None
+    excluded_views
+        Views with too few markers. Their geometry is filled in from their neighbours.
+    handedness_known
+        Whether the mirror image is ruled out, as it is by a cone beam.
+    voxel_size : float or None
+        The length of one 3D pixel in the unit of the known distances, if any were given.
+        `pixel_size` is the detector's, which a cone beam magnifies.
+    diameter : float or None
+        Of the markers, if they were found in images.
+    polarity : "dark", "bright" or None
+        Likewise.
+    """
+
+    beam: str
+    angles_deg: Array
+    angle_errors_deg: Array
+    geometry: Geometry
+    markers: Array
+    marker_errors: Array
+    tracks: Tracks
+    used: Array
+    nominal_angles_deg: Array | None = None
+    excluded_views: tuple[int, ...] = ()
+    handedness_known: bool = False
+    voxel_size: float | None = None
+    diameter: float | None = None
+    polarity: str | None = None
+
+    @property
+    def frame(self) -> Frame | None:
+        """(H, W), or None if the tracks came without one and count from pixel (0, 0)."""
+        return self.tracks.frame
+
+    @property
+    def residuals(self) -> Array:
+        """(J, K, 2) measured minus projected positions, px; NaN where a marker is unseen."""
+        return self.tracks.positions - self.geometry.project(self.markers)
+
+    @property
+    def mean_residual(self) -> float:
+        """The mean distance between measured and projected positions that were used, px."""
+        return float(self._mean_distance(axis=None))
+
+    @property
+    def view_residuals(self) -> Array:
+        """(J,) the same for each view; 0 for one that was excluded."""
+        return self._mean_distance(axis=1)
+
+    @property
+    def marker_residuals(self) -> Array:
+        """(K,) the same for each marker."""
+        return self._mean_distance(axis=0)
+
+    @property
+    def detector_angles_deg(self) -> Array:
+        """(J, 2) roll and tilt of the detector.
+
+        The axis points along (−sin(roll), cos(roll)) in the image, and leans out of the
+        detector's plane, away from the source, by tilt.
+        """
+        x, y, z = self.geometry.rotations[:, :, 1].T
+        return np.degrees(np.c_[np.arctan2(-x, y), np.arcsin(np.clip(z, -1, 1))])
+
+    @property
+    def source_distance(self) -> float | None:
+        """From the source to the axis, px; None for a parallel beam."""
+        if self.geometry.sources is None:
+            return None
+        return float(np.median(np.hypot(*self.geometry.vectors()[:, 0, ::2].T)))
+
+    @property
+    def nominal_geometry(self) -> Geometry:
+        """`geometry` with the nominal angles in place of the measured ones."""
+        if self.nominal_angles_deg is None:
+            raise PolytomoError("There are no nominal angles. Give them to calibrate().")
+        return self.geometry.turned(self.nominal_angles_deg - self.angles_deg)
+
+    def in_frame(self, frame: Frame) -> "Calibration":
+        """The same calibration, measured from the centre of an image of shape (H, W)."""
+        shifts = self.geometry.shifts + frame_centre(self.frame) - frame_centre(frame)
+        return replace(
+            self, geometry=replace(self.geometry, shifts=shifts), tracks=self.tracks.in_frame(frame)
+        )
+
+    def _mean_distance(self, axis: int | None) -> Array:
+        distances = np.where(self.used, np.linalg.norm(self.residuals, axis=-1), 0)
+        return distances.sum(axis=axis) / np.maximum(self.used.sum(axis=axis), 1)

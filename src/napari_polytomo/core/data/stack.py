@@ -1,0 +1,94 @@
+"""A stack of projections with what is known about it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array, Frame
+from ..base.errors import PolytomoError
+from ..base.limits import MAX_PIXELS_PER_VIEW, MAX_VIEWS
+
+MIN_VIEWS = 3  # Theorem 1: two parallel views leave the angle between them free.
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """Projections and their metadata.
+
+    Attributes
+    ----------
+    data : (J, H, W) array-like
+        May be lazy; read it a view at a time.
+    angles_deg : (J,) array or None
+        Nominal stage angles.
+    pixel_size, pixel_unit
+        The side of a pixel, and its unit as pint spells it.
+    flat, dark : (H, W) array or None
+        Mean flat and dark field.
+    sources
+        Where ``angles_deg``, ``pixel_size``, ``flat`` and ``dark`` came from, by those names.
+    warnings
+        What the reader skipped or doubted.
+    """
+
+    data: Any
+    angles_deg: Array | None = None
+    pixel_size: float | None = None
+    pixel_unit: str | None = None
+    flat: Array | None = None
+    dark: Array | None = None
+    sources: Mapping[str, str] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def frame(self) -> Frame:
+        """(H, W)."""
+        return int(self.data.shape[-2]), int(self.data.shape[-1])
+
+
+def as_stack(images: Any) -> Stack:
+    """Coerce a caller's input to a `Stack` of three or more real images, reading no pixels."""
+    stack = images if isinstance(images, Stack) else Stack(images)
+    data = stack.data
+    if isinstance(data, str) or hasattr(data, "__fspath__"):
+        raise PolytomoError("Expected images, got a path. Open it with read_stack(path) first.")
+    if not (hasattr(data, "shape") and isinstance(getattr(data, "dtype", None), np.dtype)):
+        try:
+            data = np.asarray(data)
+        except ValueError as error:
+            raise PolytomoError("The views differ in size. Crop or pad them to one.") from error
+    shape = tuple(data.shape)
+    if data.dtype.kind not in "buif":
+        raise PolytomoError(f"Expected real pixel values, got {data.dtype}. Convert them first.")
+    if len(shape) == 2 or (len(shape) == 3 and shape[0] == 1):
+        raise PolytomoError(
+            f"This is a single image of shape {shape}. Give a stack of {MIN_VIEWS} or more views "
+            "from different directions, or use the 2D reconstruction if it is a sinogram."
+        )
+    if len(shape) != 3 or 0 in shape[1:]:
+        raise PolytomoError(
+            f"Expected a stack of shape (views, rows, columns), got {shape}. "
+            "Select one channel and time point."
+        )
+    if shape[2] in (3, 4) and shape[1] > 4:
+        raise PolytomoError(
+            f"Shape {shape} is a colour image. Give a grey stack of shape (views, rows, columns)."
+        )
+    if shape[0] < MIN_VIEWS:
+        raise PolytomoError(
+            f"The stack has {shape[0]} views and {MIN_VIEWS} are needed. "
+            "Add views from other directions."
+        )
+    if shape[0] > MAX_VIEWS or shape[1] * shape[2] > MAX_PIXELS_PER_VIEW:
+        raise PolytomoError(
+            f"Shape {shape} is past the limit of {MAX_VIEWS:,} views of "
+            f"{MAX_PIXELS_PER_VIEW:,} pixels. Bin, crop or split the stack."
+        )
+    return replace(stack, data=data)
+
+
+def spread_views(count: int, most: int) -> Array:
+    """The indices of up to `most` of `count` views, evenly spread from first to last."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))

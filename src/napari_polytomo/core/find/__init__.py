@@ -1,1 +1,0 @@
-"""Stage 2: find 2D vertices, point sources or markers in each view."""

@@ -1,0 +1,183 @@
+"""Find the projected vertices or point sources in every view."""
+
+from typing import Any
+
+import numpy as np
+
+from .algebraic.analytic import MAX_ROOTS, fit_rational, measure
+from .algebraic.moments import count_by_moments, identify_kernel, locate_by_moments, require_degree
+from .algebraic.patch import cut_patch
+from .base.arrays import Array
+from .base.errors import PolytomoError, require_choice
+from .base.progress import Progress, ProgressCallback
+from .data.kernel import Kernel
+from .data.points import Detections
+from .data.polyhedron import MIN_VERTICES
+from .data.reconstruction import SHAPES, require_vertex_count
+from .data.stack import as_stack
+from .prepare.views import Views, prepare_views
+from .sources.spots import find_spots
+
+METHODS = ("analytic", "moments", "spots")
+DERIVATIVES = {"polyhedron": 3, "points": 0}  # Of h in Lemma 1 and in Remark 1.
+COUNTING_VIEWS = 8
+MAX_COUNTED = 12  # By the analytic method; more vertices than this leave no trace of their own.
+COUNT_GAIN = 6.0  # In χ² per view; a needless vertex gains about 3.
+
+
+def find_vertices(
+    stack: Any,
+    *,
+    shape: str = "polyhedron",
+    n_vertices: int | None = None,
+    kernel: str | None = None,
+    method: str = "analytic",
+    progress: ProgressCallback | None = None,
+) -> Detections:
+    """Locate the projected vertices of a polyhedron, or point sources, in each view alone.
+
+    Parameters
+    ----------
+    stack : (J, H, W) array-like or Stack
+    shape : "polyhedron" or "points"
+    n_vertices
+        K. If None it is estimated, and the warnings say so.
+    kernel
+        "bspline:8" or "gaussian:1.5". If None, "moments" identifies a B-spline from the data.
+        Otherwise the blur is taken to be round, which at any width leaves the answer unchanged.
+    method : "analytic", "moments" or "spots"
+        Section IV for noisy data; section III, exact but for noiseless data only; or, for point
+        sources, a fit of each spot.
+    progress
+        Called with the fraction done and a message.
+
+    Returns
+    -------
+    Detections
+        Unordered positions in px from the image centre, with amplitudes for point sources.
+    """
+    parsed = None if kernel is None else Kernel.parse(kernel)
+    _check(shape, n_vertices, parsed, method)
+    report = Progress(progress)
+    # Each spot is fitted alone, so one on the frame's edge spoils no other.
+    views = prepare_views(
+        as_stack(stack), report.part(0, 0.3), shape=shape, keep_cut=method == "spots"
+    )
+    views.require_all()
+    return locate_vertices(
+        views,
+        shape=shape,
+        n_vertices=n_vertices,
+        kernel=parsed,
+        method=method,
+        progress=report.part(0.3, 1),
+    )
+
+
+def locate_vertices(
+    views: Views,
+    *,
+    shape: str,
+    n_vertices: int | None,
+    kernel: Kernel | None,
+    method: str,
+    progress: Progress,
+) -> Detections:
+    """`find_vertices` on prepared views: one entry for each of ``views.images``."""
+    _check(shape, n_vertices, kernel, method)
+    if method == "spots":
+        return find_spots(views, n_vertices, kernel, progress)
+    derivative, warnings = DERIVATIVES[shape], list(views.notes)
+    if kernel is None and method == "moments":
+        kernel = identify_kernel(cut_patch(views, 0), derivative)
+        warnings.append(f"No kernel was given. It was taken to be {kernel or 'round'}.")
+    if n_vertices is None:
+        count = _count_by_rank if method == "moments" else _count_by_fit
+        n_vertices = count(views, kernel, derivative, progress.part(0, 0.5))
+        warnings.append(
+            f"Counted {n_vertices} {_name(shape)}. Faint ones can be missed: give the number if "
+            "you know it."
+        )
+        progress = progress.part(0.5, 1)
+    _check(shape, n_vertices, kernel, method)  # Again, with what was estimated.
+
+    positions, amplitudes = [], []
+    for view in range(len(views.images)):
+        progress(view / len(views.images), f"Finding the {_name(shape)}")
+        patch = cut_patch(views, view)
+        if method == "moments":
+            roots, weights = locate_by_moments(patch, kernel, n_vertices, derivative)
+        else:
+            fit = fit_rational(measure(patch, kernel, derivative), n_vertices)
+            roots, weights = fit.roots, fit.weights
+        # Noise can throw a root anywhere; on the rim of the object it stays visible and editable.
+        positions.append(patch.positions(roots / np.maximum(abs(roots), 1)))
+        amplitudes.append(weights.real * abs(views.scale))
+    return Detections(
+        tuple(positions),
+        views.frame,
+        amplitudes=tuple(amplitudes) if shape == "points" else None,
+        warnings=tuple(warnings),
+    )
+
+
+def _name(shape: str) -> str:
+    return "vertices" if shape == "polyhedron" else "point sources"
+
+
+def _check(shape: str, n_vertices: int | None, kernel: Kernel | None, method: str) -> None:
+    require_choice("shape", shape, SHAPES)
+    require_choice("method", method, METHODS)
+    if method == "spots" and shape != "points":
+        raise PolytomoError("The spots method finds point sources. Use it with shape='points'.")
+    require_vertex_count(n_vertices, shape)
+    if n_vertices is None:
+        return
+    what = f"{n_vertices} {_name(shape)}"
+    if method == "moments" and kernel is not None:
+        require_degree(kernel, 2 * n_vertices - 1 - DERIVATIVES[shape], what)
+    if method != "spots" and n_vertices > MAX_ROOTS:
+        raise PolytomoError(
+            f"The {method} method finds up to {MAX_ROOTS} {_name(shape)}, not {n_vertices}. "
+            "Fit the images instead."
+        )
+
+
+def _counting_views(views: Views) -> Array:
+    return np.unique(np.linspace(0, len(views.images) - 1, COUNTING_VIEWS).astype(int))
+
+
+def _count_by_rank(views: Views, kernel: Kernel | None, derivative: int, report: Progress) -> int:
+    chosen, ranks = _counting_views(views), []
+    for done, view in enumerate(chosen):
+        report(done / len(chosen), "Counting")
+        ranks.append(count_by_moments(cut_patch(views, view), kernel, derivative) or 0)
+    # Vertices can hide one another, but none can be added.
+    if max(ranks) < MIN_VERTICES:
+        raise PolytomoError(
+            f"The moments show no rank of {MIN_VERTICES} or more to count by: that takes exact, "
+            "noiseless samples. Give n_vertices, or use another method."
+        )
+    return max(ranks)
+
+
+def _count_by_fit(views: Views, kernel: Kernel | None, derivative: int, report: Progress) -> int:
+    """The least K past which one more root explains no more than noise."""
+    measured = []
+    for view in _counting_views(views):
+        report(0, "Counting")
+        measured.append(measure(cut_patch(views, view), kernel, derivative))
+    previous = np.full(len(measured), np.inf)
+    for count in range(MIN_VERTICES, MAX_COUNTED + 2):
+        report((count - MIN_VERTICES) / MAX_COUNTED, "Counting")
+        fits = [fit_rational(each, count) for each in measured]
+        cost = np.array([fit.chi_squared for fit in fits])
+        # Errors of the model, as in noiseless data, count as noise.
+        noise = np.maximum(cost / [max(fit.spare, 1) for fit in fits], 1)
+        if np.mean((previous - cost) / noise) < COUNT_GAIN:
+            return count - 1
+        previous = cost
+    raise PolytomoError(
+        f"The views show more than {MAX_COUNTED} vertices or sources, too many for the analytic "
+        "method to count. Give n_vertices, or fit the images instead."
+    )

@@ -1,1 +1,0 @@
-"""Stage 5: fit shape and views to the images."""

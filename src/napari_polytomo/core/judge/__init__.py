@@ -1,1 +1,0 @@
-"""Stage 6: decide whether an answer can be trusted."""

@@ -1,0 +1,1 @@
+"""Calibration of a scan from its markers."""

@@ -1,0 +1,1 @@
+"""A scan's geometry from its tracks."""

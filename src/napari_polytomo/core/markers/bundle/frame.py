@@ -1,0 +1,69 @@
+"""Choosing among the bundles that give the same images: handedness, sense, zero and turns."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...base.arrays import Array
+from .adjust import Adjustment
+from .model import ANGLE, PERSPECTIVE, ROLL
+from .views import triangulate
+
+ONE_WAY = 0.8  # Net over total rotation, above which the views are in the order of a sweep.
+
+
+def conventional(fit: Adjustment, nominal: Array | None) -> Adjustment:
+    """The same fit in the conventions of `Calibration`, with what took no part filled in."""
+    bundle, placed = fit.bundle, fit.placed
+    if bundle.rig[PERSPECTIVE] < 0:
+        bundle = bundle.mirrored()
+    if np.cos(bundle.rig[ROLL]) < 0:
+        bundle = bundle.upended()
+    if _runs_backwards(bundle.angles[placed], None if nominal is None else nominal[placed]):
+        bundle = bundle.upended() if bundle.rig[PERSPECTIVE] else bundle.mirrored()
+
+    angles = bundle.angles[placed]
+    if nominal is None:
+        trend, angles = np.zeros(len(placed)), _unwrapped(angles)
+        offset = -angles[0] if _is_sweep(angles) else -angles.min()
+    else:
+        trend, turns = nominal, np.exp(1j * (angles - nominal[placed]))
+        centre = np.angle(turns.sum())
+        angles = centre + np.angle(turns * np.exp(-1j * centre))
+        offset = -angles.mean()
+    known = np.c_[angles, bundle.views[placed, ANGLE + 1 :]]
+    index = np.arange(len(placed))
+    views = np.stack([np.interp(index, index[placed], column) for column in known.T], axis=1)
+    views[:, ANGLE] += trend
+    bundle = replace(bundle, views=views).rezeroed(offset)
+
+    unused = ~fit.fitted
+    if unused.any():
+        markers, seen = bundle.markers.copy(), (fit.seen & placed[:, None])[:, unused]
+        strays = bundle.select(slice(None), unused)
+        markers[unused] = triangulate(strays, fit.positions[:, unused], seen * 1.0).markers
+        bundle = replace(bundle, markers=markers)
+    return replace(fit, bundle=bundle)
+
+
+def _runs_backwards(angles: Array, nominal: Array | None) -> bool:
+    if nominal is None:
+        return bool(np.unwrap(angles)[-1] < angles[0])
+    forwards, backwards = (abs(np.exp(1j * (sense * angles - nominal)).sum()) for sense in (1, -1))
+    return bool(backwards > forwards)
+
+
+def _is_sweep(angles: Array) -> bool:
+    return bool(abs(angles[-1] - angles[0]) >= ONE_WAY * abs(np.diff(angles)).sum())
+
+
+def _unwrapped(angles: Array) -> Array:
+    """Continuous along a sweep, of however many turns; otherwise cut at the widest gap."""
+    unwrapped = np.unwrap(angles)
+    steps = np.diff(unwrapped)
+    if _is_sweep(unwrapped) or abs(steps).max() < np.pi / 4:
+        return unwrapped
+    around = np.sort(angles % (2 * np.pi))
+    gaps = np.diff(around, append=around[0] + 2 * np.pi)
+    cut = around[gaps.argmax()] + gaps.max() / 2
+    return cut + (angles - cut) % (2 * np.pi)

@@ -1,0 +1,141 @@
+"""The unknowns of a scan about one axis, and how they move the markers' images.
+
+A marker is turned about y by the view's angle, the axis is leant by `TILT`, and the result is
+projected, magnified, displaced, rolled and shifted, in that order. `PERSPECTIVE` is one over the
+source distance, so the parallel beam is an ordinary point of the model and not a limit.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ...base.arrays import Array
+from ...data.geometry import Geometry, tilt_rotations
+
+# Columns of `rig`, which all views share. A slant is the source's offset over its distance.
+SHIFT_X, SHIFT_Y, ROLL, TILT, PERSPECTIVE, SLANT_X, SLANT_Y = range(7)
+# Columns of `views`. All but the angle are departures from a steady stage.
+ANGLE, ACROSS, ALONG, WOBBLE, ZOOM = range(5)
+N_RIG, N_OWN = 7, 5
+MIN_DEPTH = 0.05  # Of the source distance; keeps a wild trial step from passing the source.
+
+
+@dataclass(frozen=True, eq=False)
+class Bundle:
+    """Markers and views, in px and radians.
+
+    Attributes
+    ----------
+    markers : (K, 3) array
+    rig : (7,) array
+    views : (J, 5) array
+    """
+
+    markers: Array
+    rig: Array
+    views: Array
+
+    @classmethod
+    def at_angles(cls, markers: Array, rig: Array, angles: Array) -> "Bundle":
+        """A perfectly steady stage at (J,) angles."""
+        return cls(markers, rig, np.c_[angles, np.zeros((len(angles), N_OWN - 1))])
+
+    @property
+    def angles(self) -> Array:
+        """(J,) radians."""
+        return self.views[:, ANGLE]
+
+    def select(self, views: Array | slice, markers: Array | slice = slice(None)) -> "Bundle":
+        """Some of the views and markers."""
+        return Bundle(self.markers[markers], self.rig, self.views[views])
+
+    def unrolled(self, positions: Array) -> Array:
+        """(J, n, 2) image positions as (J, 2, n) coordinates across and along the axis."""
+        return self._unrolling() @ (positions - self.rig[:ROLL]).transpose(0, 2, 1)
+
+    def predict(self) -> Array:
+        """(J, 2, K) positions of the markers, to compare with `unrolled` ones."""
+        return self._displaced(self._stages()[-1])
+
+    def project(self) -> Array:
+        """(J, K, 2) image positions."""
+        return self.predict().transpose(0, 2, 1) @ self._unrolling() + self.rig[:ROLL]
+
+    def linearised(self, positions: Array) -> Array:
+        """(J, 16, 2, K) derivatives by marker (3), rig (7) and view (5), then the residual."""
+        (x, z), (height, depth), divisor, flat = self._stages()
+        tilt_cos, tilt_sin = np.cos(self.rig[TILT]), np.sin(self.rig[TILT])
+        cos, sin = np.cos(self.angles)[:, None, None], np.sin(self.angles)[:, None, None]
+        zoom = np.exp(self.views[:, ZOOM, None, None])
+        gain, predicted = zoom / divisor, self._displaced(flat)
+        by_x, by_height = gain * [[1], [0]], gain * [[0], [1]]
+        by_depth = gain * (self.rig[SLANT_X:, None] - self.rig[PERSPECTIVE] * flat)
+        by_z = by_depth * tilt_cos - by_height * tilt_sin
+
+        columns = np.empty((len(flat), 3 + N_RIG + N_OWN + 1, *flat.shape[1:]))
+        marker, rig, own = np.split(columns.swapaxes(0, 1), [3, 3 + N_RIG])
+        marker[0] = by_x * cos - by_z * sin
+        marker[1] = by_height * tilt_cos + by_depth * tilt_sin
+        marker[2] = by_x * sin + by_z * cos
+        rig[:ROLL] = self._unrolling().transpose(2, 0, 1)[..., None]
+        rig[ROLL] = own[WOBBLE] = predicted[:, ::-1] * [[-1], [1]]
+        rig[TILT] = by_depth * height - by_height * depth
+        rig[PERSPECTIVE] = -gain * flat * depth
+        rig[SLANT_X], rig[SLANT_Y] = by_x * depth, by_height * depth
+        own[ANGLE] = by_x * z - by_z * x
+        own[ACROSS], own[ALONG] = [[1], [0]], [[0], [1]]
+        own[ZOOM] = zoom * flat
+        own[-1] = self.unrolled(positions) - predicted
+        return columns
+
+    def geometry(self) -> Geometry:
+        """The same views in the shared type. The perspective must not be negative."""
+        rolls = self.rig[ROLL] + self.views[:, WOBBLE]
+        attitudes = Rotation.from_euler("xz", np.c_[np.full_like(rolls, self.rig[TILT]), rolls])
+        rolling = self._unrolling()
+        sources = None
+        if self.rig[PERSPECTIVE] > 0:
+            slants = self.rig[SLANT_X:] @ rolling
+            sources = np.c_[slants, -np.ones_like(rolls)] / self.rig[PERSPECTIVE]
+        return Geometry(
+            attitudes.as_matrix() @ tilt_rotations(np.degrees(self.angles)),
+            (self.views[:, None, ACROSS:WOBBLE] @ rolling)[:, 0] + self.rig[:ROLL],
+            np.exp(self.views[:, ZOOM]),
+            sources,
+        )
+
+    def mirrored(self) -> "Bundle":
+        """Reflected in depth: the same images, with the opposite sense and perspective."""
+        rig, views = self.rig * [1, 1, 1, -1, -1, -1, -1], self.views * [-1, 1, 1, 1, 1]
+        return Bundle(self.markers * [1, 1, -1], rig, views)
+
+    def upended(self) -> "Bundle":
+        """With the axis pointing the other way: the same images, with the opposite sense."""
+        rig, views = self.rig * [1, 1, 1, -1, 1, -1, -1], self.views * [-1, -1, -1, 1, 1]
+        rig[ROLL] += np.pi
+        return Bundle(self.markers * [-1, -1, 1], rig, views)
+
+    def rezeroed(self, offset: float) -> "Bundle":
+        """The same images, with `offset` added to every angle."""
+        markers = self.markers @ tilt_rotations(np.degrees([offset]))[0]
+        return replace(self, markers=markers, views=self.views + offset * np.eye(N_OWN)[ANGLE])
+
+    def _unrolling(self) -> Array:
+        rolls = self.rig[ROLL] + self.views[:, WOBBLE]
+        cos, sin = np.cos(rolls), np.sin(rolls)
+        return np.array([[cos, sin], [-sin, cos]]).transpose(2, 0, 1)
+
+    def _displaced(self, flat: Array) -> Array:
+        return np.exp(self.views[:, ZOOM, None, None]) * flat + self.views[:, ACROSS:WOBBLE, None]
+
+    def _stages(self) -> tuple[tuple[Array, Array], tuple[Array, Array], Array, Array]:
+        """(J, 1, K) coordinates once turned, once leant, the divisor, and (J, 2, K) projected."""
+        cos, sin = np.cos(self.angles)[:, None, None], np.sin(self.angles)[:, None, None]
+        tilt_cos, tilt_sin = np.cos(self.rig[TILT]), np.sin(self.rig[TILT])
+        first, y, last = self.markers.T
+        x, z = first * cos + last * sin, last * cos - first * sin
+        height, depth = y * tilt_cos - z * tilt_sin, y * tilt_sin + z * tilt_cos
+        divisor = np.maximum(1 + self.rig[PERSPECTIVE] * depth, MIN_DEPTH)
+        flat = (np.concatenate([x, height], axis=1) + self.rig[SLANT_X:, None] * depth) / divisor
+        return (x, z), (height, depth), divisor, flat

@@ -1,0 +1,1 @@
+"""Finding the markers in each view."""

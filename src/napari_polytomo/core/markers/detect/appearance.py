@@ -1,0 +1,255 @@
+"""Estimating the markers' polarity, size and contrast from a few views."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.errors import PolytomoError, require_choice
+from ...base.pixels import binned
+from ...base.progress import Progress
+from ...data.calibration import POLARITIES
+from ...data.stack import Stack
+from ...prepare.radiographs import flat_fielded, holds_counts
+from .fit import CONTRAST, SIZE, Patches, Shadow, fit_balls, with_neighbours
+from .view import PEAK_PER_CONTRAST, Appearance, Correction, blob_peaks
+
+N_SAMPLES = 5
+N_CANDIDATES = 24  # For each view, polarity and size.
+MIN_DIAMETER = 2.8  # px; anything smaller cannot be told from a hot pixel.
+DIAMETERS = (1 / 600, 1 / 8)  # The range searched, as fractions of the frame's shorter side.
+WORKING_DIAMETER = 6.0  # px; larger markers are binned to between this and twice this.
+SOFTENING = 0.01  # Of the bright level.
+SOFTNESSES = (0.05, 0.1, 0.2, 0.4, 0.8)
+CHANCE = 5.0  # The significance that noise reaches somewhere in a view.
+MAX_STRUCTURE = 0.09  # Of the peak; corners and ends of ridges leave more.
+LENIENCE = 1.7  # On that, when the caller vouches for markers by giving their size.
+MIN_BALLS = 1.0  # In a view, on average.
+ZERO_DEPTHS = (0.05, 0.2, 0.6, 2.0)  # Trial zeros of the counts, in ranges below the darkest level.
+# Another zero must cut the spread of the balls' contrasts to this share, and show nearly as many.
+EVENER, AS_MANY = 0.7, 0.9
+EVEN_ENOUGH = 0.03
+
+NO_MARKERS = (
+    "There are no markers: no small round spots stand out in the views{given}. Calibration needs "
+    "balls fixed to the object. If there are some, give their diameter and polarity, or click them."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _Spots:
+    """Candidates in one view: (n, 4) balls in raw pixels, and (n,) how much each is like one."""
+
+    balls: Array
+    merits: Array
+
+
+def estimate_appearance(
+    stack: Stack,
+    diameter: float | None,
+    polarity: str | None,
+    logarithm: bool | None,
+    progress: Progress,
+) -> Appearance:
+    """Try each polarity and size that is not given, and keep what shows the most balls."""
+    _check(stack, diameter, polarity)
+    views = np.unique(((np.arange(N_SAMPLES) + 0.3) / N_SAMPLES * stack.data.shape[0]).astype(int))
+    polarities = POLARITIES if polarity is None else (polarity,)
+    diameters = _trial_diameters(min(stack.frame)) if diameter is None else [diameter]
+    max_structure = MAX_STRUCTURE * (1 if diameter is None else LENIENCE)
+    corrections: dict[str, Correction] = {}
+    trials: dict[tuple[str, float], list[tuple[int, _Spots]]] = {}
+    for count, view in enumerate(views):
+        image = np.asarray(stack.data[view])
+        corrections = corrections or _corrections(stack, image, polarities, logarithm)
+        for name, correction in corrections.items():
+            level, factor = correction(image), 1
+            for size in diameters:
+                progress(0.9 * count / len(views), "Estimating the markers' size and polarity")
+                while size / factor >= 8:
+                    level, factor = binned(level, 2), factor * 2
+                spots = _spots(level, size / factor / 2, factor, max_structure)
+                trials.setdefault((name, size), []).append((view, spots))
+    scores = {key: _score(found) for key, found in trials.items()}
+    best = max(scores, key=lambda key: scores[key], default=None)
+    if best is None or sum(len(s.merits) for _, s in trials[best]) < MIN_BALLS * len(views):
+        given = "" if diameter is None and polarity is None else " with the size or polarity given"
+        raise PolytomoError(NO_MARKERS.format(given=given))
+    correction, found = corrections[best[0]], trials[best]
+    if best[0] == "dark" and logarithm is None and stack.flat is None:
+        correction, found = _with_best_zero(
+            stack, correction, best[1], found, max_structure, progress
+        )
+    return _refined(stack, correction, best[1], found, progress)
+
+
+def _check(stack: Stack, diameter: float | None, polarity: str | None) -> None:
+    if polarity is not None:
+        require_choice("polarity", polarity, POLARITIES)
+    if diameter is not None and not 2 <= diameter <= min(stack.frame) / 3:
+        raise PolytomoError(
+            f"The diameter must be from 2 px to a third of the frame; got {diameter}. "
+            "Leave it out to have it estimated."
+        )
+    for name, field in (("flat", stack.flat), ("dark", stack.dark)):
+        if field is not None and np.shape(field) != stack.frame:
+            raise PolytomoError(
+                f"The {name} field has shape {np.shape(field)} and the views {stack.frame}. "
+                "Give one mean image of the views' size."
+            )
+
+
+def _trial_diameters(side: int) -> list[float]:
+    ladder = 2.0 ** np.arange(1.5, 12, 0.5)
+    smallest = max(MIN_DIAMETER, DIAMETERS[0] * side)
+    return ladder[(ladder >= smallest) & (ladder <= DIAMETERS[1] * side)].tolist()
+
+
+def _corrections(
+    stack: Stack, image: Array, polarities: tuple[str, ...], logarithm: bool | None
+) -> dict[str, Correction]:
+    """For each polarity, one that brings grey levels to about unit range; none if it is blank."""
+    values = flat_fielded(image, stack.flat, stack.dark).astype(float)
+    low, middle, high = levels = _levels(values)
+    spread = float(high - low or np.ptp(values))
+    if not spread:
+        return {}
+    corrections = {}
+    for polarity in polarities:
+        linear = Correction(polarity, flat=stack.flat, dark=stack.dark, level=middle, unit=spread)
+        wanted = polarity == "dark" and holds_counts(values) if logarithm is None else logarithm
+        corrections[polarity] = (
+            _logarithmic(linear, levels, spread, 0.0) if wanted and high > 0 else linear
+        )
+    return corrections
+
+
+def _levels(values: Array) -> list[float]:
+    """The darkest, typical and brightest grey level, but for stray pixels."""
+    return np.quantile(values.ravel()[:: values.size // 10**5 + 1], [0.001, 0.5, 0.999]).tolist()
+
+
+def _logarithmic(
+    correction: Correction, levels: list[float], spread: float, zero: float
+) -> Correction:
+    middle, high = levels[1] - zero, levels[2] - zero
+    softening = SOFTENING * high
+    level, unit = np.log(max(middle, 0) + softening), np.log1p(spread / high)
+    return replace(correction, softening=softening, zero=zero, level=float(level), unit=float(unit))
+
+
+def _with_best_zero(
+    stack: Stack,
+    correction: Correction,
+    diameter: float,
+    found: list[tuple[int, _Spots]],
+    max_structure: float,
+    progress: Progress,
+) -> tuple[Correction, list[tuple[int, _Spots]]]:
+    """Allow for counts stored with an offset, as in signed 16-bit files.
+
+    Only under the logarithm about the true zero is a ball as dark behind the object as beside it.
+    """
+    images = {view: np.asarray(stack.data[view]) for view, _ in found}
+    sampled = np.array([_levels(flat_fielded(image, dark=stack.dark)) for image in images.values()])
+    low, _, high = levels = [sampled[:, 0].min(), np.median(sampled[:, 1]), sampled[:, 2].max()]
+    clipped = correction.softening is not None and low < -ZERO_DEPTHS[0] * (high - low)
+    bar = np.inf if clipped else EVENER * _unevenness(found)
+    if bar < EVEN_ENOUGH:
+        return correction, found
+    factor, enough = 2 ** max(int(np.log2(diameter / 4)), 0), AS_MANY * _score(found)
+    for depth in ZERO_DEPTHS:
+        progress(0.9, "Estimating the markers' size and polarity")
+        trial = _logarithmic(correction, levels, high - low, float(low - depth * (high - low)))
+        spots = [
+            (
+                view,
+                _spots(binned(trial(image), factor), diameter / factor / 2, factor, max_structure),
+            )
+            for view, image in images.items()
+        ]
+        if _score(spots) >= enough and _unevenness(spots) < bar:
+            correction, found, bar = trial, spots, _unevenness(spots)
+    return correction, found
+
+
+def _score(found: list[tuple[int, _Spots]]) -> float:
+    return float(sum(spots.merits.sum() for _, spots in found))
+
+
+def _unevenness(found: list[tuple[int, _Spots]]) -> float:
+    """The relative spread of the balls' contrasts."""
+    logs = np.log(np.concatenate([spots.balls[:, CONTRAST] for _, spots in found]))
+    weights = np.concatenate([spots.merits for _, spots in found]) ** 2
+    return float(
+        np.sqrt(np.average((logs - np.average(logs, weights=weights)) ** 2, weights=weights))
+    )
+
+
+def _spots(image: Array, radius: float, factor: int, max_structure: float) -> _Spots:
+    positions, peaks, significance = blob_peaks(image, radius, N_CANDIDATES, CHANCE)
+    if not len(peaks):
+        return _Spots(np.empty((0, 4)), np.empty(0))
+    shadow, units = Shadow(radius, softness=0.3, misfit=0.03), peaks / PEAK_PER_CONTRAST
+    patches = Patches.around(image, positions, shadow.reach)
+    patches = replace(patches, values=patches.values / units[:, None])
+    starts = np.c_[positions, np.tile([1, 0], (len(peaks), 1))][:, None]
+    fit = fit_balls(patches, starts, patches.plane(), shadow, 6)
+    balls = fit.balls[:, 0]
+    roundness = 1 - fit.structure / np.maximum(max_structure * balls[:, CONTRAST], 1e-9)
+    merits = np.maximum(roundness, 0) * np.log(np.minimum(significance / CHANCE, 10))
+    kept = (merits > 0) & (abs(balls[:, SIZE]) < 0.3) & (balls[:, CONTRAST] > 0.5)
+    kept &= patches.valid.all(axis=1)
+    raw = np.c_[(balls[:, :2] + 0.5) * factor - 0.5, balls[:, CONTRAST] * units, balls[:, SIZE]]
+    return _Spots(raw[kept], merits[kept])
+
+
+def _refined(
+    stack: Stack,
+    correction: Correction,
+    diameter: float,
+    found: list[tuple[int, _Spots]],
+    progress: Progress,
+) -> Appearance:
+    """Fit the shadow's size, softness and peak to the balls found."""
+    balls = np.concatenate([spots.balls for _, spots in found])
+    merits = np.concatenate([spots.merits for _, spots in found])
+
+    def typical(values: Array) -> float:
+        return float(np.quantile(values, 0.5, weights=merits**2, method="inverted_cdf"))
+
+    diameter *= np.exp(typical(balls[:, SIZE]))
+    binning = max(int(diameter / WORKING_DIAMETER), 1)
+    flat, dark = (
+        f if f is None else binned(np.asarray(f), binning) for f in (stack.flat, stack.dark)
+    )
+    unit = correction.unit * typical(balls[:, CONTRAST])
+    correction = replace(correction, binning=binning, flat=flat, dark=dark, unit=unit)
+    shadow = Shadow(float(diameter / binning / 2), misfit=0.02)
+
+    images = []
+    for view, spots in found:
+        progress(0.95, "Estimating the markers' size and polarity")
+        if len(spots.balls):
+            starts = np.c_[
+                (spots.balls[:, :2] + 0.5) / binning - 0.5, spots.balls[:, 2:] * 0 + [1, 0]
+            ]
+            patches = Patches.around(
+                correction(np.asarray(stack.data[view])), starts[:, :2], shadow.reach
+            )
+            images.append((patches, with_neighbours(starts, shadow)))
+    outcomes = []
+    for softness in SOFTNESSES:
+        trial = replace(shadow, softness=softness)
+        fits = [fit_balls(patches, starts, patches.plane(), trial, 8) for patches, starts in images]
+        outcomes.append(
+            np.concatenate([np.c_[fit.misfit, fit.structure, fit.balls[:, 0, 2:]] for fit in fits])
+        )
+    best = int(np.argmin([merits**2 @ np.log(outcome[:, 0] + 1e-9) for outcome in outcomes]))
+    misfit, structure, contrast, size = (typical(column) for column in outcomes[best].T)
+    contrast = max(contrast, 0.1)
+    return Appearance(
+        replace(correction, unit=unit * contrast),
+        Shadow(shadow.radius * float(np.exp(size)), SOFTNESSES[best], max(misfit / contrast, 0.01)),
+        structure / contrast,
+    )

@@ -1,0 +1,1 @@
+"""Following markers from view to view."""

@@ -1,0 +1,1 @@
+"""Solids, fitted to their images."""

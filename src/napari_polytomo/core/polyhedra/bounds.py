@@ -1,0 +1,103 @@
+"""Cramér–Rao bounds: the least errors that an unbiased method can have in white noise.
+
+The model is the paper's: a polyhedron of known density on a known background, under a known
+kernel. The information is summed over the frame's Fourier coefficients, without their aliases,
+which carry little of it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+from scipy.linalg import null_space
+from scipy.special import elliprg
+
+from ..base.arrays import Array
+from ..base.errors import PolytomoError
+from ..base.least_squares import NormalEquations
+from ..data.kernel import Kernel
+from ..data.polyhedron import volume_gradient
+from ..data.reconstruction import Reconstruction
+from ..data.rigid import camera_derivatives, standard_errors
+from .transform import in_blocks, pose_products
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """The least errors of shape and views estimated together.
+
+    Attributes
+    ----------
+    vertex_covariances : (K, 3, 3) array
+        In px², once the free overall rotation is removed.
+    direction_errors_deg : (J,) array
+        Root-mean-square error of each viewing direction.
+    vertex
+        The mean E_vertex of a method that attains the bound.
+    """
+
+    vertex_covariances: Array
+    direction_errors_deg: Array
+    vertex: float
+
+
+def projected_vertex_bound(truth: Reconstruction) -> Array:
+    """(J, K, 2) least standard deviations, px, of vertices located in each view alone.
+
+    `truth` is a polyhedron with its frame, kernel and noise, such as a noisy simulation's. The
+    vertices' depths are unknown too (section V-C).
+    """
+    bounds = []
+    for camera, information in zip(*_camera_information(truth), strict=True):
+        # Adding a plane to all depths leaves every chord as long as it was.
+        unseen = np.zeros((3, len(camera), 3))
+        unseen[..., 2] = np.c_[np.ones(len(camera)), camera[:, :2]].T
+        free = null_space(unseen.reshape(3, -1))
+        covariance = free @ np.linalg.inv(free.T @ information @ free) @ free.T
+        bounds.append(np.sqrt(abs(covariance.diagonal())).reshape(-1, 3)[:, :2])
+    return np.array(bounds)
+
+
+def joint_bound(truth: Reconstruction) -> Bound:
+    """The bound on the vertices and directions, when they and the shifts come from all pixels.
+
+    `truth` is a polyhedron with its frame, kernel and noise, such as a noisy simulation's.
+    """
+    cameras, information = _camera_information(truth)
+    by_vertices, by_pose = camera_derivatives(cameras, truth.rotations)
+    no_residual = np.zeros((*by_pose.shape[:2], 1))
+    chain = np.concatenate([by_vertices, by_pose, no_residual], axis=-1)
+    equations = NormalEquations.from_products(chain.mT @ information @ chain, truth.vertices.size)
+    covariances, directions = standard_errors(equations, truth.vertices)
+    # The mean length of a Gaussian vector is Carlson's integral of its principal variances.
+    misses = np.sqrt(8 / np.pi) * elliprg(*abs(np.linalg.eigvalsh(covariances)).T)
+    vertex = np.mean(misses / np.linalg.norm(truth.vertices, axis=1))
+    return Bound(covariances, directions, float(vertex))
+
+
+def _camera_information(truth: Reconstruction) -> tuple[Array, Array]:
+    """The (J, K, 3) vertices in each view's axes, and their (J, 3K, 3K) Fisher information."""
+    frame, kernel, noise = truth.frame, truth.kernel, truth.noise
+    if truth.shape != "polyhedron" or frame is None or kernel is None or noise is None:
+        raise PolytomoError(
+            "A bound needs a polyhedron with its frame, kernel and noise level. Pass the truth of "
+            "a noisy simulation, or the result of an image fit."
+        )
+    if not (noise > 0).all():
+        raise PolytomoError("Without noise there is no bound. Give every view a noise level.")
+    kx, ky = np.meshgrid(*(2 * np.pi * fft.fftfreq(n) for n in frame[::-1]))
+    k = np.array([kx, ky])[:, (kx > 0) | ((kx == 0) & (ky > 0))]
+    frequencies = in_blocks(k, fill=1.0)
+    transfer = in_blocks(Kernel.parse(kernel).transfer(k).prod(axis=0)[None])
+    cameras, faces = truth.vertices @ truth.rotations.mT, truth.faces
+    n_views, n = len(cameras), truth.vertices.size
+    no_data, views = np.zeros((1, *frequencies.shape)), np.zeros(n_views, np.int64)
+    products = pose_products(
+        cameras, faces, frequencies, transfer, np.ones(n_views), no_data, views
+    )
+    # The constant term is the volume; every other coefficient stands for its conjugate too.
+    growth = volume_gradient(truth.vertices, faces)
+    constant = (growth @ truth.rotations.mT).reshape(n_views, n, 1)
+    information = 2 * products[:, :n, :n] + constant @ constant.mT
+    gains = 1.0 if truth.gains is None else truth.gains
+    return cameras, information * ((gains / noise) ** 2 / np.prod(frame))[:, None, None]

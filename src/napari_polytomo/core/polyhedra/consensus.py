@@ -1,0 +1,95 @@
+"""One shape for all the views that agree on it, found on a few and extended to the rest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..data.stack import MIN_VIEWS, spread_views
+from .descent import Descent
+from .model import Fit, Model
+from .poses import place_views
+from .search import finish, search
+from .starts import pose_guesses
+
+SEARCH_VIEWS = 10  # Enough to find any shape; the cost of common lines grows as its square.
+STARTS, STARTS_WITHOUT_A_VIEW = 24, 4
+SUBSETS = 3
+FEW_VERTICES = 6
+MOST_FOREIGN = 0.25  # With a larger share of views against it, the shape itself is in doubt.
+FOREIGN_MISFIT = 2.0  # Times the typical view's χ². A smaller misfit may be the shape's fault.
+# Coefficients over all views for choosing vertices: finer ones cost time and decide nothing.
+CHOOSING_COEFFICIENTS = 16_384
+COARSEST_FOR_CHOOSING, FINEST_FOR_CHOOSING = 128, 512  # In each view.
+
+
+@dataclass(frozen=True, eq=False)
+class Consensus:
+    """A fit to the views `kept`, which index those of the whole `Descent`."""
+
+    fit: Fit
+    kept: Array
+
+
+def search_resolution(descent: Descent) -> Descent:
+    """Coarse enough to be quick, and fine enough to show every vertex."""
+    few = descent.most_vertices is not None and descent.most_vertices <= FEW_VERTICES
+    return descent.at(COARSEST_FOR_CHOOSING * (1 if few else 2))
+
+
+def find_shapes(descent: Descent) -> list[Consensus]:
+    """The minima found on a few of the views, best first."""
+    descent, count = search_resolution(descent), len(descent.spectra.data)
+    chosen = spread_views(count, SEARCH_VIEWS)
+    attempts = []
+    for _ in range(1 if count <= SEARCH_VIEWS else SUBSETS):
+        attempts.append(_search_subset(descent, chosen))
+        if descent.is_clean(attempts[-1][0].fit):
+            break
+        chosen = np.sort(descent.rng.permutation(count)[:SEARCH_VIEWS])
+    return min(attempts, key=lambda found: descent.misfit(found[0].fit))
+
+
+def _search_subset(descent: Descent, chosen: Array) -> list[Consensus]:
+    def run(views: Array, starts: int) -> list[Fit]:
+        subset, places = descent.select(views), views / (len(descent.spectra.data) - 1)
+        return search(subset, pose_guesses(subset.lines, places, descent.rng), starts)
+
+    fits = everyone = run(chosen, STARTS)
+    kept = chosen
+    while not descent.is_clean(fits[0]):
+        if len(kept) <= max(MIN_VIEWS, np.ceil((1 - MOST_FOREIGN) * len(chosen))):
+            return [Consensus(fit, chosen) for fit in everyone]
+        others = np.delete(np.arange(len(kept)), fits[0].equations.costs.argmax())
+        kept = kept[others]
+        subset = descent.select(kept)
+        fits = [finish(subset, subset.refine(fits[0].model.select(others)))]
+        if not descent.is_clean(fits[0]):
+            fits = sorted(fits + run(kept, STARTS_WITHOUT_A_VIEW), key=lambda fit: fit.cost)
+    return [Consensus(fit, kept) for fit in fits]
+
+
+def extend(descent: Descent, found: Consensus) -> tuple[Consensus, Model]:
+    """Bring in every view that agrees, and settle the vertices and poses on them all.
+
+    Also returns the best pose of every view, agreeing or not.
+    """
+    count = len(descent.spectra.data)
+    coarse, model, kept = search_resolution(descent), found.fit.model, found.kept
+    everything = model
+    if len(kept) < count:
+        everything = place_views(model, coarse.lines, coarse.spectra, coarse.tick).with_views(
+            kept, model
+        )
+        costs = coarse.refine(everything, 0).equations.costs
+        kept = np.flatnonzero(costs <= FOREIGN_MISFIT * np.median(costs))
+        if not coarse.is_clean(found.fit) or len(kept) < (1 - MOST_FOREIGN) * count:
+            kept = np.arange(count)
+        agreeing = coarse.select(kept)
+        model = agreeing.reposition(agreeing.refine(everything.select(kept))).model
+    share = np.clip(CHOOSING_COEFFICIENTS // len(kept), COARSEST_FOR_CHOOSING, FINEST_FOR_CHOOSING)
+    fine = descent.select(kept).at(int(share))
+    fit = fine.refine(model)
+    if coarse.is_clean(found.fit) and (fine.most_vertices is None or not fine.is_complete(fit)):
+        fit = finish(fine, fit)
+    return Consensus(fit, kept), everything

@@ -1,0 +1,116 @@
+"""The verdict on a polyhedron fitted to its images."""
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import name_views
+from ..base.residuals import excess_sigmas
+from ..data.precision import judge_geometry
+from ..data.rigid import standard_errors
+from ..data.verdict import Verdict
+from .descent import Descent
+from .model import Fit
+from .poses import SAME_POSE_DEG, rival_poses
+from .starts import pose_gap_deg
+from .symmetry import congruences
+
+# A false minimum shows in the coarsest coefficients, where χ² over all would drown it; a wrong
+# kernel or a missing sliver shows in the finest.
+SCALES = (64, 256, 1024)
+OVERALL_SIGMAS, VIEW_SIGMAS = 4.5, 5.5
+# In χ². Noise puts a wrong answer this far ahead in at most 2.3% and 0.1% of the closest calls.
+AS_GOOD, NEARLY_AS_GOOD = 4.0, 10.0
+FEW_VIEWS = 0.05  # The share of views that may have two poses without the whole being in doubt.
+SAME_SHAPE_SIGMAS = 5.0
+# Among random shapes a lone mirror or two-fold axis can be chance; more symmetry is a crystal's.
+CRYSTAL_ORDER = 3
+
+
+def judge_polyhedron(descent: Descent, fit: Fit, others: list[Fit], indices: Array) -> Verdict:
+    """Check the residual, the precision, and whether `others` or other poses fit as well.
+
+    `indices` are the views' places in the stack.
+    """
+    model, misfit = fit.model, max(1.0, descent.misfit(fit))
+    covariances, direction_errors = standard_errors(fit.equations, model.vertices)
+    verdict = Verdict(covariances * misfit, direction_errors * np.sqrt(misfit))
+    verdict.doubts += _judge_residual(descent, fit, indices)
+    if not verdict.doubts:
+        verdict.doubts, verdict.notes = judge_geometry(
+            model.vertices,
+            model.rotations,
+            verdict.vertex_covariances,
+            verdict.direction_errors_deg,
+            indices,
+        )
+    if not verdict.doubts:
+        _judge_rivals(verdict, descent, fit, others, indices)
+    return verdict
+
+
+def same_shape(fit: Fit, other: Fit) -> int:
+    """In how many ways the vertices of `other` match those of `fit`, within its errors."""
+    variances = np.einsum("kaa->k", standard_errors(fit.equations, fit.model.vertices)[0])
+    tolerance = min(SAME_SHAPE_SIGMAS * np.sqrt(variances.mean()), 0.1 * np.ptp(fit.model.vertices))
+    return congruences(fit.model.vertices, other.model.vertices, tolerance)
+
+
+def _judge_residual(descent: Descent, fit: Fit, indices: Array) -> list[str]:
+    for level in [*map(descent.at, SCALES), descent]:
+        at_level = fit if level is descent else level.refine(fit.model, 0)
+        costs = at_level.equations.costs
+        # Parameters were fitted to all coefficients, so they take little from the coarse ones.
+        freedom = (level.freedom(fit) + level.spectra.size) / 2
+        wrong = excess_sigmas(costs, freedom) > VIEW_SIGMAS
+        if wrong.any() or excess_sigmas(costs.sum(), freedom * len(costs)) > OVERALL_SIGMAS:
+            where = name_views(indices[wrong]) if 0 < wrong.mean() < 1 else "all views"
+            given = ["the number of vertices"] * (descent.most_vertices is not None)
+            given += ["the kernel"] * descent.spectra.blur_known
+            return [
+                f"The residual has structure in {where}, with up to {costs.max() / freedom:.1f} "
+                "times the power of the noise. Check that each view shows the same single, "
+                "convex, uniform object on a flat background, with grey levels in proportion to "
+                "thickness (take −log of transmitted counts)"
+                + (f", or leave {' and '.join(given)} to be estimated." if given else ".")
+            ]
+    return []
+
+
+def _judge_rivals(
+    verdict: Verdict, descent: Descent, fit: Fit, others: list[Fit], indices: Array
+) -> None:
+    for other in others:
+        if (
+            descent.advantage(fit, other) < NEARLY_AS_GOOD
+            and pose_gap_deg(fit.model.rotations, other.model.rotations) > SAME_POSE_DEG
+            and not same_shape(fit, other)
+        ):
+            verdict.doubts.append(
+                "A different shape, seen from other directions, fits the images as well. "
+                "Add views, or expose longer."
+            )
+            return
+    if same_shape(fit, fit) >= CRYSTAL_ORDER:
+        verdict.notes.append(
+            "The shape is symmetric within its errors, so each view has equivalent "
+            "poses that give the same image. The shape is determined; each direction is one of "
+            "its equivalents."
+        )
+        return
+    rivals = rival_poses(fit.model, descent.lines, descent.spectra, descent.tick)
+    close = rivals.penalties < AS_GOOD
+    ambiguous = close.any(axis=1)
+    if ambiguous.any():
+        turns = (rivals.turns_deg * close).max(axis=1)
+        verdict.direction_errors_deg = np.maximum(verdict.direction_errors_deg, turns)
+        (verdict.notes if ambiguous.mean() <= FEW_VIEWS else verdict.doubts).append(
+            f"Another pose fits as well in {name_views(indices[ambiguous])}: the shape is too "
+            "nearly symmetric for this noise. Do not rely on those directions; expose longer to "
+            "tell them apart."
+        )
+    second_best = (rivals.penalties < NEARLY_AS_GOOD).any(axis=1) & ~ambiguous
+    if second_best.any():
+        verdict.notes.append(
+            f"Another pose fits nearly as well in {name_views(indices[second_best])}, at odds of "
+            "under 1 in 7. The shape hardly depends on the choice."
+        )

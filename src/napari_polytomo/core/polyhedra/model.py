@@ -1,0 +1,143 @@
+"""A polyhedron with its views, and its least-squares fit to their spectra."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import PolytomoError
+from ..base.least_squares import NormalEquations, minimise
+from ..base.progress import Tick
+from ..data.geometry import turn_views
+from ..data.polyhedron import hull_faces
+from ..data.rigid import POSE, camera_derivatives
+from .spectra import Spectra
+from .transform import BLOCK, pose_products
+
+OWN = POSE + 1  # A view's pose, then the log of its gain.
+MAX_GAIN_STEP = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """What the fit varies.
+
+    Attributes
+    ----------
+    vertices : (K, 3) array
+    rotations : (J, 3, 3) array
+    shifts : (J, 2) array
+        From each view's centroid.
+    densities : (J,) array
+        In the units of that view's `Spectra.data`.
+    blur
+        Variance (px²) of a Gaussian, in place of an unknown kernel. Noise can make it negative.
+    """
+
+    vertices: Array
+    rotations: Array
+    shifts: Array
+    densities: Array
+    blur: float = 0.0
+
+    def select(self, views: Array) -> "Model":
+        """Only these views."""
+        return replace(
+            self,
+            rotations=self.rotations[views],
+            shifts=self.shifts[views],
+            densities=self.densities[views],
+        )
+
+    def with_views(self, views: Array, other: "Model") -> "Model":
+        """With these views replaced by those of `other`."""
+        rotations, shifts, densities = (
+            self.rotations.copy(),
+            self.shifts.copy(),
+            self.densities.copy(),
+        )
+        rotations[views], shifts[views], densities[views] = (
+            other.rotations,
+            other.shifts,
+            other.densities,
+        )
+        return replace(self, rotations=rotations, shifts=shifts, densities=densities)
+
+    def moved(self, shared: Array, own: Array) -> "Model":
+        """After a step in the vertices and blur, and in each view's own parameters."""
+        return Model(
+            self.vertices + shared[:-1].reshape(-1, 3),
+            turn_views(self.rotations, own[:, :3]),
+            self.shifts + own[:, 3:POSE],
+            self.densities * np.exp(own[:, POSE].clip(-MAX_GAIN_STEP, MAX_GAIN_STEP)),
+            self.blur + shared[-1],
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A model at a minimum, and its normal equations there."""
+
+    model: Model
+    equations: NormalEquations
+
+    @property
+    def cost(self) -> float:
+        """χ²."""
+        return self.equations.cost
+
+
+def view_products(
+    model: Model, spectra: Spectra, faces: Array, views: Array | None = None
+) -> Array:
+    """Each pose's MᵀM, for M's columns (vertices, blur, own parameters, residual).
+
+    Pose j is compared with view ``views[j]``, so that one view can try several poses.
+    """
+    poses, n = len(model.rotations), model.vertices.size
+    turned = model.vertices @ model.rotations.transpose(0, 2, 1)
+    camera = turned.copy()
+    camera[..., :2] += model.shifts[:, None]
+    transfer = spectra.transfer
+    if model.blur:
+        squares = spectra.frequencies**2
+        transfer = transfer * np.exp(
+            np.minimum(-model.blur / 2 * (squares[:, :BLOCK] + squares[:, BLOCK:]), 1)
+        )
+    views = np.arange(poses) if views is None else views
+    products = pose_products(
+        camera, faces, spectra.frequencies, transfer, model.densities, spectra.data, views
+    )
+
+    chain = np.zeros((poses, n + 3, n + OWN + 2))
+    chain[:, :n, :n], chain[:, :n, n + 1 : n + 1 + POSE] = camera_derivatives(
+        turned, model.rotations
+    )
+    chain[:, n, n] = not spectra.blur_known
+    chain[:, -2, -2] = chain[:, -1, -1] = 1
+    return chain.transpose(0, 2, 1) @ products @ chain
+
+
+def linearise(model: Model, spectra: Spectra) -> NormalEquations:
+    """The normal equations; a vertex inside the hull has none."""
+    try:
+        faces = hull_faces(model.vertices)
+    except PolytomoError:  # A wild step flattened the solid. It projects to nothing.
+        faces = np.empty((0, 3), np.int64)
+    equations = NormalEquations.from_products(
+        view_products(model, spectra, faces), model.vertices.size + 1
+    )
+    # A vertex on a flat part slides freely. Damping all alike keeps it from running off.
+    stiffness = equations.shared.diagonal().copy()
+    stiffness[:-1] = stiffness[:-1].mean()
+    return replace(equations, stiffness=stiffness)
+
+
+def refine(model: Model, spectra: Spectra, iterations: int, tolerance: float, tick: Tick) -> Fit:
+    """Move vertices and views together to the nearest minimum, calling `tick` at each step."""
+
+    def at(trial: Model) -> NormalEquations:
+        tick()
+        return linearise(trial, spectra)
+
+    return Fit(*minimise(model, at, Model.moved, iterations=iterations, tolerance=tolerance))

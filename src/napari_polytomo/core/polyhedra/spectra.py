@@ -1,0 +1,145 @@
+"""The views' Fourier coefficients, coarsest first: the data of the polyhedron fit.
+
+By Parseval's theorem, least squares on coefficients is least squares on pixels, and white noise
+stays white. Keeping the first few hundred is a coarse image with no approximation, so χ² means
+the same at every scale. The constant term is left out, and with it any error in the background.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft, ndimage
+
+from ..base.arrays import Array
+from ..base.pixels import pixel_coordinates
+from ..base.progress import Progress
+from ..data.kernel import Kernel
+from ..prepare.noise import pixel_detail, robust_sigma
+from ..prepare.views import Views
+from .transform import BLOCK, in_blocks
+
+BOX_MARGIN = 1.1  # Room around the support for tips too faint to be found in it.
+# A vertex's information falls as 1/k², so what lies past 50 cycles across the object, or near
+# the sampling limit where aliases mix in, lowers its error by about 1%.
+MAX_COEFFICIENTS = 4096
+MAX_FREQUENCY = 0.7 * np.pi
+# No model is exact: misfit below this share of the signal, per pixel, is treated as noise.
+NOISE_FLOOR = 2e-3
+UNEVEN_NOISE = 1.12  # A ratio of two noise estimates above this is no accident.
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """N coefficients of each of J views, about its centroid, in the layout of `in_blocks`.
+
+    Attributes
+    ----------
+    frequencies : (N / BLOCK, 2 × BLOCK) array
+        k_x then k_y, rad/px.
+    transfer : (N / BLOCK, BLOCK) array
+        Of the known kernel, or ones.
+    data : (J, N / BLOCK, 2 × BLOCK) array
+        Real then imaginary parts, each divided by its noise.
+    noise : (J,) array
+        What they were divided by.
+    masses : (J,) array
+        Each view's sum, divided likewise.
+    blur_known
+        Whether `transfer` is the whole blur.
+    """
+
+    frequencies: Array
+    transfer: Array
+    data: Array
+    noise: Array
+    masses: Array
+    blur_known: bool
+
+    @property
+    def size(self) -> int:
+        """Real numbers per view."""
+        return int(self.data[0].size)
+
+    def coarsest(self, count: int) -> "Spectra":
+        """The first `count` coefficients, or all if there are fewer."""
+        blocks = slice(count // BLOCK)
+        return replace(
+            self,
+            frequencies=self.frequencies[blocks],
+            transfer=self.transfer[blocks],
+            data=np.ascontiguousarray(self.data[:, blocks]),
+        )
+
+    def select(self, views: Array) -> "Spectra":
+        """Only these views."""
+        return replace(
+            self, data=self.data[views], noise=self.noise[views], masses=self.masses[views]
+        )
+
+
+def measure_spectra(views: Views, kernel: Kernel | None, progress: Progress) -> Spectra:
+    """Transform a box of one size around the object in each view."""
+    corners, (height, width) = object_boxes(views)
+    kx, ky = np.meshgrid(2 * np.pi * fft.rfftfreq(width), 2 * np.pi * fft.fftfreq(height))
+    radius = np.hypot(kx, ky).ravel()
+    independent = ((kx > 0) | (ky > 0)).ravel()
+    order = np.flatnonzero(independent)[np.argsort(radius[independent], kind="stable")]
+    count = np.clip((radius[order] < MAX_FREQUENCY).sum() // BLOCK * BLOCK, BLOCK, MAX_COEFFICIENTS)
+    kept, finest = order[:count], np.flatnonzero(radius > MAX_FREQUENCY)
+    k = np.array([kx.ravel()[kept], ky.ravel()[kept]])
+
+    x, y = pixel_coordinates(views.frame)
+    data = np.empty((len(corners), 2, count))
+    noise, floor, masses = np.empty((3, len(corners)))
+    for view, (top, left) in enumerate(corners):
+        progress(view / len(corners), "Transforming the views")
+        box = views.images[view, top : top + height, left : left + width]
+        spectrum = fft.rfft2(box).ravel()
+        centred = spectrum[kept] * np.exp(1j * (views.centroids[view] - [x[left], y[top]]) @ k)
+        data[view] = centred.real, centred.imag
+        # Edges send their power along a few lines, which the median passes over.
+        power = abs(spectrum[finest[:: 1 + len(finest) // 30_000]]) ** 2
+        noise[view] = np.sqrt(np.median(power) / np.log(4))
+        floor[view] = NOISE_FLOOR * np.linalg.norm(box) / np.sqrt(2)
+        masses[view] = box.sum(where=views.mask(view)[top : top + height, left : left + width])
+    noise = np.hypot(noise, floor)
+    noise *= _hidden_noise(views, noise / np.sqrt(height * width / 2))
+    transfer = np.ones(count) if kernel is None else kernel.transfer(k).prod(axis=0)
+    return Spectra(
+        frequencies=in_blocks(k),
+        transfer=in_blocks(transfer[None]),
+        data=in_blocks(data / noise[:, None, None]),
+        noise=noise,
+        masses=abs(masses) / noise,
+        blur_known=kernel is not None,
+    )
+
+
+def _hidden_noise(views: Views, white: Array) -> float:
+    """How much more noise the fit meets than the finest frequencies show, (J,) `white`.
+
+    A detector's blur moves noise to coarse scales, and counting noise gathers on a bright object.
+    """
+    coarse = np.median(views.block_noise * views.block / white)
+    on_object = []
+    for view in range(0, len(white), 1 + len(white) // 8):
+        image = views.images[view]
+        smooth = ndimage.uniform_filter(image, 3)[1:-1, 1:-1]  # Uncorrelated with the detail.
+        thick = views.mask(view)[1:-1, 1:-1] & (smooth >= smooth.max() / 4)
+        if thick.any():
+            on_object.append(robust_sigma(pixel_detail(image)[thick]) / white[view])
+    ratios = np.array([coarse, np.median(on_object or [1])])
+    return float(ratios[ratios > UNEVEN_NOISE].prod())
+
+
+def object_boxes(views: Views) -> tuple[Array, tuple[int, int]]:
+    """Each view's (top, left) for one (height, width) that holds the object in all of them."""
+    filled = views.masks.max(axis=2), views.masks.max(axis=1)
+    first = np.array([axis.argmax(axis=1) for axis in filled]).T * views.block
+    last = (
+        np.array([axis.shape[1] - axis[:, ::-1].argmax(axis=1) for axis in filled]).T * views.block
+    )
+    side = fft.next_fast_len(max(16, int(BOX_MARGIN * (last - first).max())), real=True)
+    size = np.minimum(side, views.frame)
+    corners = np.clip((first + last - size) // 2, 0, views.frame - size)
+    return corners, (int(size[0]), int(size[1]))

@@ -1,0 +1,1 @@
+"""Point sources, fitted to their images."""
