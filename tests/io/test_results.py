@@ -9,9 +9,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from napari_polytomo import PolytomoError
+from napari_polytomo import (
+    Calibration,
+    Geometry,
+    PlanarReconstruction,
+    PolytomoError,
+    Reconstruction,
+    Tracks,
+)
 from napari_polytomo.core.base.arrays import Array
-from napari_polytomo.io.fields import ARRAY_SHAPES
 from napari_polytomo.io.report import summarise
 from napari_polytomo.io.results import is_result, load_result, result_from_json, result_to_json
 
@@ -74,9 +80,10 @@ def test_save_and_load(kind, tmp_path):
 
 
 def test_every_array_field_has_a_shape():
-    for kind, shapes in ARRAY_SHAPES.items():
+    for kind in (Reconstruction, PlanarReconstruction, Calibration, Geometry, Tracks):
         hints = get_type_hints(kind).items()
-        assert {name for name, hint in hints if Array in (hint, *get_args(hint))} == set(shapes)
+        fields = {name for name, hint in hints if Array in (hint, *get_args(hint))}
+        assert fields == set(kind._axes)
 
 
 @settings(max_examples=60)
@@ -130,7 +137,7 @@ def test_a_damaged_entry_is_refused_or_harmless(kind, route, value):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"version": 1', '"version": 2', "version 2.*Upgrade"),
+        ('"version": 1', '"version": 3', "version 3.*Upgrade"),
         ("napari-polytomo result", "other", "not a napari-polytomo result"),
         ('"doubts"', '"dubts"', r"result\.doubts must be present"),
         ('"shifts": [', '"shifts": [[0, 0], ', r"shifts must be an array of shape \(3, 2\)"),

@@ -11,49 +11,12 @@ from ..core.base.arrays import Array
 from ..core.base.errors import PolytomoError
 from ..core.base.limits import MAX_POINT_SOURCES, MAX_VIEWS
 from ..core.data.calibration import BEAMS, POLARITIES, Calibration
-from ..core.data.geometry import Geometry
 from ..core.data.kernel import Kernel
-from ..core.data.points import Tracks
 from ..core.data.reconstruction import SHAPES, Reconstruction
 from ..core.planar.reconstruction import PLANAR_SHAPES, PlanarReconstruction
 
 ROTATION_TOLERANCE = 1e-4  # Lets through a file whose numbers another program has rounded.
 
-# J counts views and K points. Each must have one value throughout a result.
-ARRAY_SHAPES: dict[type, dict[str, str]] = {
-    Reconstruction: {
-        "vertices": "K3",
-        "rotations": "J33",
-        "shifts": "J2",
-        "amplitudes": "K",
-        "gains": "J",
-        "background": "J3",
-        "noise": "J",
-        "vertex_covariances": "K33",
-        "direction_errors_deg": "J",
-    },
-    PlanarReconstruction: {
-        "vertices": "K2",
-        "angles_deg": "J",
-        "shifts": "J",
-        "gains": "J",
-        "background": "J",
-        "amplitudes": "K",
-        "noise": "J",
-        "vertex_errors": "K2",
-        "angle_errors_deg": "J",
-    },
-    Calibration: {
-        "angles_deg": "J",
-        "angle_errors_deg": "J",
-        "markers": "K3",
-        "marker_errors": "K3",
-        "used": "JK",
-        "nominal_angles_deg": "J",
-    },
-    Geometry: {"rotations": "J33", "shifts": "J2", "magnifications": "J", "sources": "J3"},
-    Tracks: {"positions": "JK2", "amplitudes": "JK"},
-}
 _FINITE = ("vertices", "markers", "rotations", "shifts", "angles_deg", "magnifications", "sources")
 _POSITIVE = ("pixel_size", "voxel_size", "diameter", "width", "frame", "magnifications")
 _CHOICES: dict[tuple[type, str], tuple[str, ...]] = {
@@ -106,7 +69,7 @@ def _build(kind: type, plain: Any, name: str, sizes: dict[str, int]) -> Any:
                 continue
             (hint,) = (option for option in get_args(hint) if option is not NoneType)
         if hint == Array:
-            shape = ARRAY_SHAPES[kind][field.name]
+            shape = kind._axes[field.name]  # type: ignore[attr-defined]
             value = _array(value, shape, field.name == "used", where, sizes)
         elif dataclasses.is_dataclass(hint):
             value = _build(hint, value, where, sizes)  # type: ignore[arg-type]

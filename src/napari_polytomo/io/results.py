@@ -15,7 +15,7 @@ from .report import mirror_note
 from .tables import decode
 
 FORMAT = "napari-polytomo result"
-VERSION = 1
+VERSION = 2
 PEEK_BYTES = 2**12
 KINDS: dict[str, type[Result]] = {
     "reconstruction": Reconstruction,
@@ -99,8 +99,9 @@ def result_from_json(text: str) -> Any:
             f"it has format version {version}, and this package reads up to {VERSION}. "
             "Upgrade napari-polytomo."
         )
-    if version != VERSION or not isinstance(kind, str) or kind not in KINDS:
+    if version not in range(1, VERSION + 1) or not isinstance(kind, str) or kind not in KINDS:
         raise PolytomoError(f"version {version!r} and kind {kind!r} are unknown. {COPY_AGAIN}")
+    # Version 2 only adds entries, whose defaults say what a version 1 result was.
     return from_plain(KINDS[kind], document.get("result"))
 
 

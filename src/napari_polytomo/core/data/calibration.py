@@ -1,10 +1,11 @@
 """The geometry of a scan about one axis, as measured from markers."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
-from ..base.arrays import Array, Frame
+from ..base.arrays import Array, Axes, Frame
 from ..base.errors import PolytomoError
 from .geometry import Geometry, frame_centre
 from .points import Tracks
@@ -63,6 +64,15 @@ class Calibration(Result):
     voxel_size: float | None = None
     diameter: float | None = None
     polarity: str | None = None
+
+    _axes: ClassVar[Axes] = {
+        "angles_deg": "J",
+        "angle_errors_deg": "J",
+        "markers": "K3",
+        "marker_errors": "K3",
+        "used": "JK",
+        "nominal_angles_deg": "J",
+    }
 
     @property
     def frame(self) -> Frame | None:

@@ -1,11 +1,12 @@
 """Where a 3D point lands in each view."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ..base.arrays import Array, Frame
+from ..base.arrays import Array, Axes, Frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,13 @@ class Geometry:
     shifts: Array
     magnifications: Array | None = None
     sources: Array | None = None
+
+    _axes: ClassVar[Axes] = {
+        "rotations": "J33",
+        "shifts": "J2",
+        "magnifications": "J",
+        "sources": "J3",
+    }
 
     def project(self, points: Array) -> Array:
         """(K, 3) points to (J, K, 2) image positions (x, y), px from the image centre."""

@@ -1,10 +1,11 @@
 """2D points in the views, before and after pairing."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
-from ..base.arrays import Array, Frame
+from ..base.arrays import Array, Axes, Frame
 from .geometry import frame_centre
 
 
@@ -60,6 +61,8 @@ class Tracks:
     amplitudes: Array | None = None
     warnings: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+
+    _axes: ClassVar[Axes] = {"positions": "JK2", "amplitudes": "JK"}
 
     @property
     def seen(self) -> Array:

@@ -1,10 +1,11 @@
 """A reconstructed polyhedron or set of point sources, with its views."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
-from ..base.arrays import Array, Frame
+from ..base.arrays import Array, Axes, Frame
 from ..base.errors import PolytomoError
 from ..base.limits import MAX_POINT_SOURCES, MAX_VERTICES
 from .geometry import Geometry
@@ -12,7 +13,16 @@ from .polyhedron import MIN_VERTICES, Facet, hull_faces, merge_facets, surface_a
 from .result import Result
 
 SHAPES = ("polyhedron", "points")
-PER_VIEW = ("rotations", "shifts", "gains", "background", "noise", "direction_errors_deg")
+PER_VIEW = (
+    "rotations",
+    "shifts",
+    "gains",
+    "background",
+    "noise",
+    "direction_errors_deg",
+    "tilts_deg",
+    "tilt_errors_deg",
+)
 """The fields of a `Reconstruction` that have one entry for each view."""
 
 
@@ -34,6 +44,8 @@ class Reconstruction(Result):
         As given or estimated.
     amplitudes : (K,) array or None
         Of point sources, in grey levels summed over pixels.
+    radii : (K,) array or None
+        Of point sources that are balls, px.
     gains : (J,) array or None
         Each view's grey levels per pixel of thickness, negative for a dark polyhedron; for point
         sources, each view's factor on `amplitudes`.
@@ -45,6 +57,8 @@ class Reconstruction(Result):
         Of each vertex, px², once the free overall rotation is removed.
     direction_errors_deg : (J,) array or None
         Root-mean-square error of each viewing direction.
+    tilts_deg, tilt_errors_deg : (J,) arrays or None
+        Each view's angle about y and its standard error, if the views form a tilt series.
     excluded_views
         Views that took no part in the answer. Their poses mean nothing.
     handedness_known
@@ -59,13 +73,31 @@ class Reconstruction(Result):
     frame: Frame | None = None
     kernel: str | None = None
     amplitudes: Array | None = None
+    radii: Array | None = None
     gains: Array | None = None
     background: Array | None = None
     noise: Array | None = None
     vertex_covariances: Array | None = None
     direction_errors_deg: Array | None = None
+    tilts_deg: Array | None = None
+    tilt_errors_deg: Array | None = None
     excluded_views: tuple[int, ...] = ()
     handedness_known: bool = False
+
+    _axes: ClassVar[Axes] = {
+        "vertices": "K3",
+        "rotations": "J33",
+        "shifts": "J2",
+        "amplitudes": "K",
+        "radii": "K",
+        "gains": "J",
+        "background": "J3",
+        "noise": "J",
+        "vertex_covariances": "K33",
+        "direction_errors_deg": "J",
+        "tilts_deg": "J",
+        "tilt_errors_deg": "J",
+    }
 
     @property
     def geometry(self) -> Geometry:

@@ -24,6 +24,8 @@ class Result:
         What was estimated or assumed because it was not given, and what stays undetermined.
     pixel_size, pixel_unit
         For display and export; every length in a result is in pixels.
+    rows_inverted
+        As the stack had it, so that files for IMOD suit the images as IMOD reads them.
     """
 
     doubts: tuple[str, ...] = ()
@@ -31,6 +33,7 @@ class Result:
     assumptions: tuple[str, ...] = ()
     pixel_size: float | None = None
     pixel_unit: str | None = None
+    rows_inverted: bool = False
 
     @property
     def reliable(self) -> bool:

@@ -31,6 +31,8 @@ class Stack:
         Where ``angles_deg``, ``pixel_size``, ``flat`` and ``dark`` came from, by those names.
     warnings
         What the reader skipped or doubted.
+    rows_inverted
+        Whether IMOD turns this file's rows upside down on reading it. `data` is in file order.
     """
 
     data: Any
@@ -41,6 +43,7 @@ class Stack:
     dark: Array | None = None
     sources: Mapping[str, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    rows_inverted: bool = False
 
     @property
     def frame(self) -> Frame:

@@ -1,10 +1,11 @@
 """A reconstructed polygon or set of point sources in the plane, with its views."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Axes
 from ..data.result import Result
 
 PLANAR_SHAPES = ("polygon", "points")
@@ -56,6 +57,18 @@ class PlanarReconstruction(Result):
     noise: Array | None = None
     vertex_errors: Array | None = None
     angle_errors_deg: Array | None = None
+
+    _axes: ClassVar[Axes] = {
+        "vertices": "K2",
+        "angles_deg": "J",
+        "shifts": "J",
+        "gains": "J",
+        "background": "J",
+        "amplitudes": "K",
+        "noise": "J",
+        "vertex_errors": "K2",
+        "angle_errors_deg": "J",
+    }
 
     def project(self) -> Array:
         """(J, K) positions of the vertices in the views, px from the centre of the detector."""
