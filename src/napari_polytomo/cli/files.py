@@ -1,9 +1,10 @@
 """What the commands read and write. Every output is checked before the work starts."""
 
+import glob
 import os
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,11 +15,41 @@ from ..core.data.stack import Stack
 from ..io.angles import read_angles
 from ..io.atomic import require_writable
 from ..io.export import choose_format, formats_for, write_result
-from ..io.stacks import stack_name
+from ..io.faults import require_unread
+from ..io.names import natural_key
+from ..io.stacks import read_stack, stack_name
 
 CONNECT_SECONDS = 10
 Outputs = dict[Path, str]
 """The name of the format for each file to write."""
+
+
+def expand_patterns(paths: Sequence[Path]) -> list[Path]:
+    """The paths with ``*``, ``?`` and ``[]`` expanded, which Windows shells leave to programs."""
+    expanded = []
+    for path in paths:
+        if path.exists() or glob.escape(str(path)) == str(path):
+            expanded.append(path)
+            continue
+        # Brackets are as likely to be part of a folder's name as of a pattern.
+        pattern = str(path.expanduser())
+        found = glob.glob(pattern.replace("[", "[[]")) or glob.glob(pattern)
+        if not found:
+            raise PolytomoError(f"No file matches {path}. Check the folder and the pattern.")
+        expanded += map(Path, sorted(found, key=natural_key))
+    return expanded
+
+
+def open_stack(paths: Sequence[Path], options: Namespace) -> Stack:
+    """The stack in these files, as the options amend it."""
+    return with_options(read_stack(paths, series=getattr(options, "series", None)), options)
+
+
+def files_behind(paths: Sequence[Path], options: Namespace) -> Iterator[Path]:
+    """Every file that these stacks are read from. Each is opened only when its turn comes."""
+    for path in paths:
+        with suppress(PolytomoError):  # The run itself reports it.
+            yield from read_stack(path, series=getattr(options, "series", None)).files
 
 
 def nominal_angles(options: Namespace, n_views: int) -> Array | None:
@@ -63,14 +94,13 @@ def plan_outputs(kind: type[Result], options: Namespace, source: Path, name: str
     return {main: chosen.name, **exports}
 
 
-def clear_the_way(paths: Sequence[Path], inputs: Sequence[Path | None], options: Namespace) -> None:
+def clear_the_way(paths: Sequence[Path], inputs: Iterable[Path | None], options: Namespace) -> None:
     """Refuse outputs that would cost the user a file, then make the output folder."""
-    sources = {path.resolve() for path in inputs if path}
     if len({path.resolve() for path in paths}) < len(paths):
         raise PolytomoError("Two outputs have the same name. Give each its own.")
+    sources = list(inputs) if any(path.exists() for path in paths) else []
     for path in paths:
-        if path.resolve() in sources:
-            raise PolytomoError(f"{path} is an input. Choose another name for the output.")
+        require_unread(path, sources)
         if path.exists() and not options.overwrite:
             raise PolytomoError(f"{path} exists. Add --overwrite, or choose another name.")
     if options.output is not None and names_folder(options.output):

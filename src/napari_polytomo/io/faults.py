@@ -1,6 +1,6 @@
 """Turning whatever goes wrong with a file into a sentence."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -64,3 +64,16 @@ def read_small_file(path: Path) -> bytes:
             "result. Check that it is the right file, or split it."
         )
     return path.read_bytes()
+
+
+def require_unread(path: FilePath, inputs: Iterable[FilePath | None]) -> None:
+    """Refuse to write over one of `inputs`, under whichever name or link."""
+    target = Path(path).expanduser()
+    if not target.exists():
+        return
+    sources = (Path(each).expanduser() for each in inputs if each)
+    if any(source.exists() and source.samefile(target) for source in sources):
+        raise PolytomoError(
+            f"{path} is an input, and inputs are never replaced. Choose another name for the "
+            "output."
+        )

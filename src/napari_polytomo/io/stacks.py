@@ -29,7 +29,7 @@ STACK_ENDINGS = {
 ANGLE_ENDINGS = (".mdoc", ".tlt", ".rawtlt")  # The last that fits is used.
 
 
-def read_stack(path: FilePath | Sequence[FilePath]) -> Stack:
+def read_stack(path: FilePath | Sequence[FilePath], *, series: str | None = None) -> Stack:
     """Open a stack of projections with its metadata.
 
     Parameters

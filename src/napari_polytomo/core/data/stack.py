@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,8 @@ class Stack:
     angles_deg : (J,) array or None
         Nominal stage angles.
     pixel_size, pixel_unit
-        The side of a pixel, and its unit as pint spells it.
+        The side of a pixel, and its unit as pint spells it. For a cone beam whose
+        magnification is known, this is at the rotation axis.
     flat, dark : (H, W) array or None
         Mean flat and dark field.
     sources
@@ -33,6 +35,10 @@ class Stack:
         What the reader skipped or doubted.
     rows_inverted
         Whether IMOD turns this file's rows upside down on reading it. `data` is in file order.
+    source_distance : float or None
+        From a cone beam's source to the axis, in pixels at the axis, as the scanner recorded it.
+    files
+        Every file that was read for it. No output may replace one of them.
     """
 
     data: Any
@@ -44,6 +50,8 @@ class Stack:
     sources: Mapping[str, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     rows_inverted: bool = False
+    source_distance: float | None = None
+    files: tuple[Path, ...] = ()
 
     @property
     def frame(self) -> Frame:
