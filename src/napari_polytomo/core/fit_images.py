@@ -1,5 +1,6 @@
 """The image fit as a stage: checks, the fit for the kind of shape, and what was assumed."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -24,6 +25,7 @@ def fit_images(
     shape: str = "polyhedron",
     n_vertices: int | None = None,
     kernel: str | None = None,
+    exclude_views: Iterable[int] = (),
     progress: ProgressCallback | None = None,
 ) -> Reconstruction:
     """Fit a shape, every view's pose, gain and background to the images, and judge the result.
@@ -37,6 +39,8 @@ def fit_images(
     shape : "polyhedron" or "points"
     n_vertices, kernel
         K, and "bspline:8" or "gaussian:1.5". Either is estimated when None.
+    exclude_views
+        Views to leave out, counted from 0. The result keeps their places.
     progress
         Called with the fraction done and a message. Raise `Cancelled` in it to stop.
     """
@@ -52,7 +56,9 @@ def fit_images(
             f"start must be a Reconstruction of this stack's {count} views. Make one from the "
             "same stack, or leave it out."
         )
-    views = prepare_views(stack, report.part(0, 0.1), shape=shape, keep_cut=shape == "points")
+    views = prepare_views(
+        stack, report.part(0, 0.1), shape=shape, keep_cut=shape == "points", exclude=exclude_views
+    )
     usable, fitting = _on_usable_views(start, views), report.part(0.1, 1)
     if shape == "points":
         fit = fit_sources(views, start=usable, n_points=n_vertices, kernel=parsed, progress=fitting)
@@ -69,6 +75,7 @@ def fit_images(
         assumptions=(*_assumptions(fit, views, n_vertices, kernel), *fit.assumptions),
         pixel_size=stack.pixel_size,
         pixel_unit=stack.pixel_unit,
+        rows_inverted=stack.rows_inverted,
     )
 
 

@@ -1,18 +1,24 @@
 """`reconstruct`: the stages chained."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from .algebraic.factorisation import factorise
 from .algebraic.pairing import pair_vertices
+from .base.arrays import Array
 from .base.errors import PolytomoError, require_choice
 from .base.progress import Progress, ProgressCallback
 from .data.kernel import Kernel
 from .data.orient import orient
+from .data.points import Detections
 from .data.reconstruction import Reconstruction
 from .data.stack import Stack, as_stack
 from .find_vertices import find_vertices
 from .fit_images import fit_images
+from .prepare.views import excluded_mask
 
 METHODS = ("auto", "analytic", "moments")
 
@@ -24,6 +30,7 @@ def reconstruct(
     n_vertices: int | None = None,
     kernel: str | None = None,
     method: str = "auto",
+    exclude_views: Iterable[int] = (),
     progress: ProgressCallback | None = None,
 ) -> Reconstruction:
     """Recover a convex polyhedron or point sources, and every view's direction and shift.
@@ -41,6 +48,8 @@ def reconstruct(
     method : "auto", "analytic" or "moments"
         "auto" is the best there is: the fit to the images. The others are the paper's sections
         IV and III alone; "moments" is exact, but only on noiseless, exactly integrated samples.
+    exclude_views
+        Views to leave out, counted from 0. The result keeps their places.
     progress
         Called with the fraction done and a message. Raise `Cancelled` in it to stop.
 
@@ -64,9 +73,19 @@ def reconstruct(
     stack = as_stack(stack)
     options: dict[str, Any] = {"shape": shape, "n_vertices": n_vertices, "kernel": kernel}
     if method == "auto":
-        return _with_nominal_angles(fit_images(stack, **options, progress=progress), stack)
+        fit = fit_images(stack, **options, exclude_views=exclude_views, progress=progress)
+        return _with_nominal_angles(fit, stack)
     report = Progress(progress)
-    detections = find_vertices(stack, **options, method=method, progress=report.part(0, 0.6))
+    excluded = excluded_mask(exclude_views, stack.data.shape[0])
+    wanted = stack
+    if excluded.any():
+        wanted = Stack(
+            np.array([stack.data[j] for j in np.flatnonzero(~excluded)]),
+            flat=stack.flat,
+            dark=stack.dark,
+        )
+    detections = find_vertices(wanted, **options, method=method, progress=report.part(0, 0.6))
+    detections = _with_empty_views(detections, excluded)
     result = factorise(pair_vertices(detections, progress=report.part(0.6, 1)), shape=shape)
     doubts = result.doubts
     if n_vertices is not None and len(result.vertices) < n_vertices:
@@ -83,6 +102,15 @@ def reconstruct(
         pixel_unit=stack.pixel_unit,
     )
     return _with_nominal_angles(result, stack)
+
+
+def _with_empty_views(detections: Detections, empty: Array) -> Detections:
+    def spread(values: tuple[Array, ...]) -> tuple[Array, ...]:
+        found = iter(values)
+        return tuple(values[0][:0] if skip else next(found) for skip in empty)
+
+    amplitudes = detections.amplitudes and spread(detections.amplitudes)
+    return replace(detections, positions=spread(detections.positions), amplitudes=amplitudes)
 
 
 def _with_nominal_angles(result: Reconstruction, stack: Stack) -> Reconstruction:

@@ -54,7 +54,7 @@ def find_support(blocks: Array, x: Array, y: Array) -> Support:
         noise *= _correlation_gain(excess * outside, noise)
         smooth = ndimage.gaussian_filter(excess, SMOOTHING, mode="constant")
         highest, lowest = smooth.max(axis=(1, 2)), smooth.min(axis=(1, 2))
-        polarity = 1 if np.median(highest + lowest) >= 0 else -1
+        polarity = 1 if np.sign(highest + lowest).sum() >= 0 else -1
         smooth *= polarity
         faintest = FAINTEST * np.maximum(highest, -lowest)
         core, edge = (

@@ -1,6 +1,7 @@
 """From a stack as measured to checked, background-free views of one object."""
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -27,6 +28,7 @@ CUT = (
     "The object is cut by the frame in {}. Use a wider field or crop, with background all round "
     "the object."
 )
+EXCLUDED = "Left out {}, as asked."
 REPEATED = "An earlier view is repeated exactly in {}. Give views from different directions."
 
 
@@ -95,13 +97,18 @@ class Views:
 
 
 def prepare_views(
-    stack: Stack, progress: Progress, *, shape: str = "polyhedron", keep_cut: bool = False
+    stack: Stack,
+    progress: Progress,
+    *,
+    shape: str = "polyhedron",
+    keep_cut: bool = False,
+    exclude: Iterable[int] = (),
 ) -> Views:
     """Check every view, and measure background, contrast, noise and the object's extent.
 
     Blank, cut and repeated views are left out while three others remain. Hot pixels are mended
     unless `shape` is "points", which can look like them. `keep_cut` is for methods that model
-    what leaves the frame.
+    what leaves the frame. The views in `exclude` are left out whatever they hold.
     """
     if min(stack.frame) < MIN_SIDE or stack.data.shape[0] * np.prod(stack.frame) > MAX_PIXELS:
         raise PolytomoError(
@@ -109,7 +116,8 @@ def prepare_views(
             f"at least {MIN_SIDE} px wide, and {MAX_PIXELS:,} pixels in all. "
             "Crop to the object, bin, or use fewer views."
         )
-    images, noise, hot = _load(stack, progress, mend=shape != "points")
+    excluded = excluded_mask(exclude, stack.data.shape[0])
+    images, noise, hot = _load(stack, progress, shape != "points", excluded)
     peak = max(images.max(), -images.min())
     unit = 2.0 ** np.floor(np.log2(peak)) if peak > 0 else 1.0
     block = max(1, min(stack.frame) // BLOCKS_ACROSS)
@@ -135,7 +143,7 @@ def prepare_views(
     digests = [hashlib.sha1(view.tobytes()).digest() for view in blocks]
     repeated = ~blank & ~cut
     repeated[np.unique(digests, return_index=True)[1]] = False
-    reasons = {BLANK: blank, CUT: cut, REPEATED: repeated}
+    reasons = {EXCLUDED: excluded, BLANK: blank & ~excluded, CUT: cut, REPEATED: repeated}
     kept = ~(blank | cut | repeated)
     moments = np.c_[weights.sum(axis=1) @ x, weights.sum(axis=2) @ y]
     views = Views(
@@ -163,6 +171,22 @@ def prepare_views(
     return views
 
 
+def excluded_mask(exclude: Iterable[int], count: int) -> Array:
+    """(J,) booleans for a caller's ``exclude_views``."""
+    views = list(exclude) if isinstance(exclude, Iterable) else None
+    if views is None or not all(isinstance(j, int | np.integer) and 0 <= j < count for j in views):
+        raise PolytomoError(
+            f"exclude_views must be a list of view numbers from 0 to {count - 1}; got {exclude!r}."
+        )
+    mask = np.isin(np.arange(count), views)
+    if count - mask.sum() < MIN_VIEWS:
+        raise PolytomoError(
+            f"exclude_views leaves {count - mask.sum()} of the {MIN_VIEWS} views needed. "
+            "Leave out fewer."
+        )
+    return mask
+
+
 def corrected(image: Array, flat: Array | None, dark: Array | None) -> Array:
     """The grey levels that shapes are fitted to, as a new float array.
 
@@ -174,9 +198,13 @@ def corrected(image: Array, flat: Array | None, dark: Array | None) -> Array:
     return image if dark is None else image - dark
 
 
-def _load(stack: Stack, progress: Progress, mend: bool) -> tuple[Array, Array, Array]:
+def _load(
+    stack: Stack, progress: Progress, mend: bool, excluded: Array
+) -> tuple[Array, Array, Array]:
     measure = partial(_measure, flat=stack.flat, dark=stack.dark, mend=mend)
     measured = map_views(measure, stack.data, progress, "Reading the views")
+    for view in np.flatnonzero(excluded):
+        measured[view] = np.zeros(stack.frame), 0.0, 0
     broken = [view for view, (_, noise, _) in enumerate(measured) if np.isnan(noise)]
     if broken:
         raise PolytomoError(
