@@ -5,6 +5,7 @@ from importlib.resources import as_file, files
 from ..core.data.stack import Stack
 from ..io.stacks import read_sinogram, read_stack
 from .contract import LayerData
+from .hints import point_to_workflow
 from .stacks import JOB_KEY, stack_layer
 
 TRUTH_KEY = "truth"
@@ -48,5 +49,6 @@ def sinogram() -> list[LayerData]:
 
 def _open(name: str, job: str) -> list[LayerData]:
     read = read_sinogram if job == "sinogram" else read_stack
+    point_to_workflow()
     with as_file(files("napari_polytomo_assets") / "sample_data") as folder:
         return [simulated_layer(read(folder / name), job)]

@@ -11,9 +11,10 @@ from ..core.data.calibration import Calibration
 from ..core.data.reconstruction import Reconstruction
 from ..core.planar.reconstruction import PlanarReconstruction
 from .contract import KEY, LayerData, find_layer, record_of
-from .overlays import MODEL_ROLES, model_layers, overlay_layer
+from .overlays import MODEL_ROLES, model_layers, overlay_layer, trails_layer
 from .placement import Placement, Region, owner_id, pixels_of
 from .planes import planar_layers
+from .points import points_layer
 from .scene import SCENE_ROLES, scene_layers
 
 _KEPT_AS_THE_USER_SET_THEM = ("visible", "opacity", "blending", "colormap", "tail_length")
@@ -68,6 +69,17 @@ def result_layers(result: Any, image: Image | None, region: Region = None) -> li
         return scene_layers(result, placement)
     fitted = model_layers(result, image, placement) if isinstance(result, Reconstruction) else []
     return [*fitted, overlay_layer(result, placement)]
+
+
+def opened_layers(result: Any, image: Image | None) -> list[LayerData]:
+    """The layers of a result file: with a calibration's markers, to edit and calibrate again."""
+    layers = result_layers(result, image)
+    if image is None or not isinstance(result, Calibration):
+        return layers
+    placement = Placement.of(image)
+    appearance: dict[str, Any] = {"diameter": result.diameter, "polarity": result.polarity}
+    markers = points_layer(placement, "markers", tracks=result.tracks, **appearance)
+    return [*layers, trails_layer(result.tracks, placement), markers]
 
 
 def placement_alone(result: Any) -> Placement:

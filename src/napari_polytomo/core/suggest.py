@@ -1,0 +1,126 @@
+"""A quick guess at what a stack shows, from the blobs in a few of its views."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from .base.arrays import Array
+from .base.pixels import binned
+from .data.stack import MIN_VIEWS, Stack
+
+LOOKED_AT = (0.25, 0.5, 0.75)  # Of the way through: at a tilt series' ends, things overlap.
+MAX_SIDE = 512  # Larger views are binned to this; markers of 1% of the frame survive.
+MIN_SIDE = 16
+NOISE_SIGMAS = 5.0  # A blob stands this far above the smoothed noise.
+PEER_CONTRAST = 0.4  # Of the clearest blob's; anything fainter is texture.
+MAX_CANDIDATES = 200  # At each scale.
+MIN_SPOTS = 3
+SPOT_RADIUS = 6.0  # px. A larger blob has a shape worth fitting...
+MARKER_RADIUS = 0.03  # ...unless it lies on a specimen and is under this share of the frame.
+SPECIMEN_CONTRAST = 0.35  # Of the spots' height. A support film varies by less, a specimen by more.
+RIM = 0.1  # Of the frame. Aligned stacks are padded there.
+_TURNS = np.linspace(0, 2 * np.pi, 16, endpoint=False)
+_RAYS = np.array([np.sin(_TURNS), np.cos(_TURNS)])[..., None] * np.linspace(1, 4, 7)  # In sigmas.
+
+
+def suggest_kind(stack: Any) -> str | None:
+    """Guess the kind of object in a fraction of a second. Only three views are read.
+
+    Parameters
+    ----------
+    stack : array-like or Stack
+
+    Returns
+    -------
+    "polyhedron", "particles", "points", "markers", "sinogram" or None
+        One solid, several on a film, point sources, small balls on a larger specimen, or a single
+        image. None if nothing stands clear of its surroundings, or if the views disagree.
+    """
+    data = stack.data if isinstance(stack, Stack) else stack
+    shape = tuple(data.shape)
+    if len(shape) == 2:
+        return "sinogram"
+    if len(shape) != 3 or shape[0] < MIN_VIEWS or min(shape[1:]) < MIN_SIDE:
+        return None
+    views = [int(share * shape[0]) for share in LOOKED_AT]
+    kind, votes = Counter(_kind(np.asarray(data[view])) for view in views).most_common(1)[0]
+    return kind if 2 * votes > len(views) else None
+
+
+def _kind(view: Array) -> str | None:
+    factor = min(-(-max(view.shape) // MAX_SIDE), min(view.shape) // MIN_SIDE)
+    image = binned(view.astype(float), factor)
+    finite = np.isfinite(image)
+    if not finite.any():
+        return None
+    image = np.where(finite, image - np.median(image[finite]), 0)
+    image /= abs(image).max() or 1
+    blobs = _blobs(image)
+    if not len(blobs):
+        return None
+    small = blobs[blobs[:, 2] <= max(SPOT_RADIUS / factor, MARKER_RADIUS * max(image.shape))]
+    spots, clearest = _peers(small), _peers(blobs)
+    if len(spots) >= MIN_SPOTS and _lie_on_a_specimen(spots, clearest, image):
+        return "markers"
+    if np.median(clearest[:, 2]) * factor <= SPOT_RADIUS and len(clearest) > 1:
+        return "points"
+    return "polyhedron" if len(clearest) == 1 else "particles"
+
+
+def _blobs(image: Array) -> Array:
+    """(N, 4) row, column, radius and signed contrast of what stands clear on all sides."""
+    noise = np.median(abs(np.diff(image))) / 0.954  # Of a difference of two unit Gaussians.
+    found, step = [np.empty((0, 5))], 1
+    while min(image.shape) >= MIN_SIDE / 2:
+        for sigma in (1.0, np.sqrt(2)):
+            smooth = ndimage.gaussian_filter(image, sigma)
+            curvature = -(sigma**2) * ndimage.laplace(smooth)
+            least = NOISE_SIGMAS * noise / (step * sigma * np.sqrt(4 * np.pi))
+            for sign in (1, -1):
+                places, contrast, strength = _peaks(sign * smooth, sign * curvature, sigma, least)
+                radii = np.full(len(places), np.sqrt(2) * sigma * step)
+                found.append(np.c_[(places + 0.5) * step - 0.5, radii, sign * contrast, strength])
+        image, step = binned(image, 2), 2 * step
+    blobs = np.concatenate(found)
+    blobs = blobs[np.argsort(-blobs[:, 4])]
+    kept = np.ones(len(blobs), bool)
+    for index, (*place, radius, _, _) in enumerate(blobs):  # One scale for each blob.
+        if kept[index]:
+            later = blobs[index + 1 :]
+            reach = np.maximum(radius, later[:, 2]) * np.sqrt(2)
+            alike = (later[:, 2] > radius / 3) & (later[:, 3] * blobs[index, 3] > 0)
+            kept[index + 1 :] &= ~alike | (np.hypot(*(later[:, :2] - place).T) > reach)
+    return blobs[kept, :4]
+
+
+def _peaks(smooth: Array, curvature: Array, sigma: float, least: float) -> tuple[Array, ...]:
+    """Places where `smooth` falls by `least` in every direction, by how much, and how sharply."""
+    places = np.argwhere((curvature == ndimage.maximum_filter(curvature, 3)) & (curvature > 0))
+    places = places[np.argsort(-curvature[*places.T])[:MAX_CANDIDATES]]
+    rays = places.T[..., None, None] + sigma * _RAYS[:, None]
+    around = ndimage.map_coordinates(smooth, rays, order=1, mode="nearest")
+    contrast = smooth[*places.T] - around.min(axis=2).max(axis=1)
+    strength = curvature[*places.T]
+    # A corner or a ridge curves sharply too, but does not fall along itself.
+    clear = (contrast > least) & (contrast > strength / 2)
+    return places[clear], contrast[clear], strength[clear]
+
+
+def _peers(blobs: Array) -> Array:
+    """The clearest blob, and those of its sign and nearly its contrast."""
+    if not len(blobs):
+        return blobs
+    return blobs[blobs[:, 3] / blobs[abs(blobs[:, 3]).argmax(), 3] >= PEER_CONTRAST]
+
+
+def _lie_on_a_specimen(spots: Array, clearest: Array, image: Array) -> bool:
+    radius, contrast = np.median(abs(spots[:, 2:]), axis=0)
+    rivals = (clearest[:, 2] > spots[:, 2].max()) & (abs(clearest[:, 3]) > contrast)
+    if contrast < PEER_CONTRAST * abs(clearest[:, 3]).max() or rivals.sum() >= MIN_SPOTS:
+        return False  # The spots are details of larger things, or the gaps between them.
+    inner = image[*(slice(int(RIM * side), side - int(RIM * side)) for side in image.shape)]
+    behind = ndimage.median_filter(binned(inner, max(1, min(int(radius), min(inner.shape)))), 7)
+    height = np.median(abs(image[*spots[:, :2].T.astype(int)]))
+    return bool(np.ptp(np.percentile(behind, (5, 95))) > SPECIMEN_CONTRAST * height)

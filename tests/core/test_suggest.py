@@ -1,0 +1,45 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from napari_polytomo import read_stack, simulate, simulate_marker_scan
+from napari_polytomo.core.suggest import suggest_kind
+
+REAL = Path(os.environ.get("POLYTOMO_REAL_DATA", "absent"))
+
+
+@pytest.mark.parametrize("contrast", [1e-6, -300])
+@pytest.mark.parametrize("snr_db", [0, 30])
+@pytest.mark.parametrize("shape", ["polyhedron", "points"])
+def test_solids_and_sources_in_any_contrast(shape, snr_db, contrast):
+    stack = simulate(shape=shape, n_views=3, size=96, snr_db=snr_db, rng=snr_db).stack
+    assert suggest_kind(5 + contrast * stack) == shape
+
+
+def test_several_solids_are_particles():
+    solids = [simulate(name, n_views=3, size=64, snr_db=15).stack for name in ("cube", "random")]
+    assert suggest_kind(np.block([solids, solids[::-1]])) == "particles"
+
+
+@pytest.mark.parametrize("polarity", ["dark", "bright"])
+def test_balls_on_a_specimen_are_markers(polarity):
+    scan = simulate_marker_scan(n_views=8, size=96, diameter=5, polarity=polarity, rng=4)
+    assert suggest_kind(scan.stack) == "markers"
+
+
+def test_what_shows_nothing_gets_no_suggestion():
+    noise = np.random.default_rng(0).normal(size=(4, 64, 64))
+    for stack in (noise, 0 * noise, np.nan * noise, noise[:2], noise[..., :3], noise[None]):
+        assert suggest_kind(stack) is None
+    assert suggest_kind(noise[0]) == "sinogram"
+
+
+@pytest.mark.skipif(not REAL.is_dir(), reason="needs POLYTOMO_REAL_DATA")
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("gold-cluster", "points"), ("cone-beam-balls", "markers"), ("cryo-beads", "markers")],
+)
+def test_real_stacks(name, kind):
+    assert suggest_kind(read_stack(REAL / name / "stack.tif")) == kind
