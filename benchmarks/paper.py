@@ -106,7 +106,9 @@ def scatter(snr_db, draws):
     clean = render(truth)
     sigma = np.sqrt(np.mean(clean**2) / 10 ** (snr_db / 10))
     stack = clean + np.random.default_rng(snr_db).normal(0, sigma, (draws, SIZE, SIZE))
-    offsets = np.array(find_vertices(stack, n_vertices=4, kernel=truth.kernel).positions)
+    offsets = np.array(
+        find_vertices(stack, n_vertices=4, kernel=truth.kernel, method="analytic").positions
+    )
     offsets -= truth.vertices[1, :2]
     nearest = np.linalg.norm(offsets, axis=-1).argmin(axis=1)
     bound = projected_vertex_bound(replace(truth, noise=np.array([sigma])))[0, 1, 1]

@@ -97,7 +97,7 @@ def test_analytic_tetrahedron_in_noise(snr_db, limit):
 @pytest.mark.parametrize("n_vertices", [4, 5])
 def test_analytic_counts_a_dark_object_with_no_kernel_given(n_vertices):
     scene = simulate(n_vertices=n_vertices, snr_db=35)
-    found = find_vertices(900 - 3 * scene.stack)
+    found = find_vertices(900 - 3 * scene.stack, method="analytic")
     assert [len(view) for view in found.positions] == [n_vertices] * 6
     assert np.median(misses(found, scene.truth)[0]) < 0.5
 
@@ -118,6 +118,7 @@ def test_moments_in_noise_are_not_called_reliable():
         ({"method": "moments", "n_vertices": 5, "kernel": "gaussian:0.5"}, "sigma 1"),
         ({"method": "moments"}, "Give n_vertices"),
         ({"method": "spots"}, "shape='points'"),
+        ({"method": "outlines", "shape": "points"}, "shape=.polyhedron."),
         ({"method": "guess"}, "method must be"),
         ({"n_vertices": 3}, "whole number"),
         ({"n_vertices": 30}, "up to 24"),

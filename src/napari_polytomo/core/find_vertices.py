@@ -7,18 +7,19 @@ import numpy as np
 from .algebraic.analytic import MAX_ROOTS, fit_rational, measure
 from .algebraic.moments import count_by_moments, identify_kernel, locate_by_moments, require_degree
 from .algebraic.patch import cut_patch
-from .base.arrays import Array
 from .base.errors import PolytomoError, require_choice
 from .base.progress import Progress, ProgressCallback
 from .data.kernel import Kernel
 from .data.points import Detections
 from .data.polyhedron import MIN_VERTICES
 from .data.reconstruction import SHAPES, require_vertex_count
-from .data.stack import as_stack
+from .data.stack import as_stack, spread_views
+from .outlines.find import find_outlines
 from .prepare.views import Views, prepare_views
 from .sources.spots import find_spots
 
-METHODS = ("analytic", "moments", "spots")
+METHODS = ("outlines", "spots", "analytic", "moments")
+PIXEL_FITS = {"polyhedron": "outlines", "points": "spots"}  # What "auto" means for each shape.
 DERIVATIVES = {"polyhedron": 3, "points": 0}  # Of h in Lemma 1 and in Remark 1.
 COUNTING_VIEWS = 8
 MAX_COUNTED = 12  # By the analytic method; more vertices than this leave no trace of their own.
@@ -31,7 +32,7 @@ def find_vertices(
     shape: str = "polyhedron",
     n_vertices: int | None = None,
     kernel: str | None = None,
-    method: str = "analytic",
+    method: str = "auto",
     progress: ProgressCallback | None = None,
 ) -> Detections:
     """Locate the projected vertices of a polyhedron, or point sources, in each view alone.
@@ -43,11 +44,12 @@ def find_vertices(
     n_vertices
         K. If None it is estimated, and the warnings say so.
     kernel
-        "bspline:8" or "gaussian:1.5". If None, "moments" identifies a B-spline from the data.
-        Otherwise the blur is taken to be round, which at any width leaves the answer unchanged.
-    method : "analytic", "moments" or "spots"
-        Section IV for noisy data; section III, exact but for noiseless data only; or, for point
-        sources, a fit of each spot.
+        "bspline:8" or "gaussian:1.5". If None, "outlines" and "spots" fit a Gaussian, "moments"
+        identifies a B-spline, and "analytic" takes the blur to be round, at any width.
+    method : "auto", "outlines", "spots", "analytic" or "moments"
+        "auto" fits each view's pixels: with a projected polyhedron ("outlines") or with a spot
+        for each source ("spots"). "analytic" is the paper's section IV, for mild noise.
+        "moments" is its section III, exact but for noiseless data only.
     progress
         Called with the fraction done and a message.
 
@@ -55,38 +57,40 @@ def find_vertices(
     -------
     Detections
         Unordered positions in px from the image centre, with amplitudes for point sources.
+
+    Examples
+    --------
+    >>> stack = simulate(n_vertices=5, n_views=3, size=96, snr_db=20).stack
+    >>> [len(view) for view in find_vertices(stack).positions]
+    [5, 5, 5]
     """
     parsed = None if kernel is None else Kernel.parse(kernel)
+    require_choice("shape", shape, SHAPES)
+    require_choice("method", method, ("auto", *METHODS))
+    method = PIXEL_FITS[shape] if method == "auto" else method
     _check(shape, n_vertices, parsed, method)
     report = Progress(progress)
     # Each spot is fitted alone, so one on the frame's edge spoils no other.
     views = prepare_views(
-        as_stack(stack), report.part(0, 0.3), shape=shape, keep_cut=method == "spots"
+        as_stack(stack), report.part(0, 0.2), shape=shape, keep_cut=method == "spots"
     )
     views.require_all()
-    return locate_vertices(
-        views,
-        shape=shape,
-        n_vertices=n_vertices,
-        kernel=parsed,
-        method=method,
-        progress=report.part(0.3, 1),
-    )
+    report = report.part(0.2, 1)
+    if method == "outlines":
+        return find_outlines(views, n_vertices, parsed, report)
+    if method == "spots":
+        return find_spots(views, n_vertices, parsed, report)
+    return _find_roots(views, shape, n_vertices, parsed, method, report)
 
 
-def locate_vertices(
+def _find_roots(
     views: Views,
-    *,
     shape: str,
     n_vertices: int | None,
     kernel: Kernel | None,
     method: str,
     progress: Progress,
 ) -> Detections:
-    """`find_vertices` on prepared views: one entry for each of ``views.images``."""
-    _check(shape, n_vertices, kernel, method)
-    if method == "spots":
-        return find_spots(views, n_vertices, kernel, progress)
     derivative, warnings = DERIVATIVES[shape], list(views.notes)
     if kernel is None and method == "moments":
         kernel = identify_kernel(cut_patch(views, 0), derivative)
@@ -126,10 +130,10 @@ def _name(shape: str) -> str:
 
 
 def _check(shape: str, n_vertices: int | None, kernel: Kernel | None, method: str) -> None:
-    require_choice("shape", shape, SHAPES)
-    require_choice("method", method, METHODS)
     if method == "spots" and shape != "points":
         raise PolytomoError("The spots method finds point sources. Use it with shape='points'.")
+    if method == "outlines" and shape != "polyhedron":
+        raise PolytomoError("The outlines method finds vertices. Use it with shape='polyhedron'.")
     require_vertex_count(n_vertices, shape)
     if n_vertices is None:
         return
@@ -143,12 +147,8 @@ def _check(shape: str, n_vertices: int | None, kernel: Kernel | None, method: st
         )
 
 
-def _counting_views(views: Views) -> Array:
-    return np.unique(np.linspace(0, len(views.images) - 1, COUNTING_VIEWS).astype(int))
-
-
 def _count_by_rank(views: Views, kernel: Kernel | None, derivative: int, report: Progress) -> int:
-    chosen, ranks = _counting_views(views), []
+    chosen, ranks = spread_views(len(views.images), COUNTING_VIEWS), []
     for done, view in enumerate(chosen):
         report(done / len(chosen), "Counting")
         ranks.append(count_by_moments(cut_patch(views, view), kernel, derivative) or 0)
@@ -164,7 +164,7 @@ def _count_by_rank(views: Views, kernel: Kernel | None, derivative: int, report:
 def _count_by_fit(views: Views, kernel: Kernel | None, derivative: int, report: Progress) -> int:
     """The least K past which one more root explains no more than noise."""
     measured = []
-    for view in _counting_views(views):
+    for view in spread_views(len(views.images), COUNTING_VIEWS):
         report(0, "Counting")
         measured.append(measure(cut_patch(views, view), kernel, derivative))
     previous = np.full(len(measured), np.inf)

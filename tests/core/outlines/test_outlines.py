@@ -1,0 +1,66 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from scipy.spatial import ConvexHull
+from scipy.spatial.distance import cdist
+
+from napari_polytomo import factorise, find_vertices, pair_vertices, simulate
+from napari_polytomo.core.base.errors import Cancelled
+from napari_polytomo.core.data.metrics import compare
+from napari_polytomo.core.outlines.hulls import hull, hull_volume, with_another, without_least
+from napari_polytomo.core.polyhedra.bounds import projected_vertex_bound
+
+SAMPLE = Path(__file__).parents[3] / "sample_data" / "polyhedron.tif"
+
+
+@pytest.mark.parametrize("count", [4, 7, 20])
+def test_hulls_agree_with_qhull(count):
+    points = np.random.default_rng(count).normal(size=(count, 3))
+    expected = ConvexHull(points)
+    assert set(map(frozenset, hull(points))) == set(map(frozenset, expected.simplices))
+    assert hull_volume(points) == pytest.approx(expected.volume)
+
+
+def test_a_vertex_just_added_is_a_corner_and_a_spare_one_goes_first():
+    solids = simulate(size=16).truth.vertices[None].repeat(5, axis=0)
+    larger = with_another(solids, np.random.default_rng(0))
+    assert all(6 in hull(solid) for solid in larger)
+    np.testing.assert_array_equal(without_least(np.insert(solids, 2, 0, axis=1)), solids)
+
+
+def test_vertices_inside_the_outline_too_are_found_near_the_bound():
+    scene = simulate(n_vertices=6, size=128, snr_db=15, rng=2)
+    found = find_vertices(900 - 3 * scene.stack, n_vertices=6)
+    true = scene.truth.geometry.project(scene.truth.vertices)
+    assert any(len(ConvexHull(view).vertices) < 6 for view in true)
+    nearest = [f[cdist(t, f).argmin(axis=1)] for t, f in zip(true, found.positions, strict=True)]
+    assert np.sqrt(np.mean(((nearest - true) / projected_vertex_bound(scene.truth)) ** 2)) < 1.6
+    assert not found.warnings
+
+
+def test_the_stages_solve_the_default_noisy_scene():
+    scene = simulate(snr_db=10)
+    result = factorise(pair_vertices(find_vertices(scene.stack, n_vertices=6)))
+    assert result.reliable
+    assert compare(result, scene.truth).vertex < 0.01
+
+
+def test_the_stages_solve_the_sample_with_nothing_given():
+    result = factorise(pair_vertices(find_vertices(tifffile.imread(SAMPLE))))
+    assert (len(result.vertices), result.reliable) == (6, True)
+
+
+def test_too_few_vertices_are_named():
+    stack = simulate(n_views=3, size=96, snr_db=20).stack
+    assert "more than noise" in find_vertices(stack, n_vertices=4).warnings[0]
+
+
+def test_cancelling_while_counting():
+    def cancel(fraction, message):
+        if message.startswith("Counting"):
+            raise Cancelled
+
+    with pytest.raises(Cancelled):
+        find_vertices(simulate(n_views=3, size=48, snr_db=20).stack, progress=cancel)
