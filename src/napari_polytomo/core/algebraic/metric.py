@@ -60,15 +60,33 @@ def upgrade_metric(motion: Array) -> Array:
     """
     *batch, n_views, _, _ = motion.shape
     motion = np.linalg.qr(motion.reshape(*batch, -1, 3))[0].reshape(motion.shape)
-    products = motion[..., [0, 1, 0], :, None] * motion[..., [0, 1, 1], None, :]
-    design = (products + products.mT).reshape(*batch, -1, 9) / 2
-    wanted = np.tile([1.0, 1.0, 0.0], n_views)[:, None]
-    metric = solve_damped(design.mT @ design, design.mT @ wanted).reshape(*batch, 3, 3)
+    left, right = (motion[..., rows, :].reshape(*batch, -1, 3) for rows in ([0, 1, 0], [0, 1, 1]))
+    root = metric_root(left, right, np.tile([1.0, 1.0, 0.0], n_views))
+    axes = motion @ root[..., None, :, :]
+    return complete_rotations(axes.reshape(-1, 2, 3)).reshape(*batch, n_views, 3, 3)
+
+
+def upgrade_angles(axes: Array) -> Array:
+    """(J,) angles in radians from (J, 2) affine detector axes: the same for views of a plane."""
+    axes = np.linalg.qr(axes)[0]
+    x, y = (axes @ metric_root(axes, axes, np.ones(len(axes)))).T
+    return np.arctan2(y, x)
+
+
+def metric_root(left: Array, right: Array, wanted: Array) -> Array:
+    """The (..., D, D) map A under which (left_i A)·(right_i A) comes nearest to ``wanted[i]``.
+
+    `left` and `right` are (..., n, D). Where noise leaves no real A, a small spread is guessed.
+    """
+    *batch, count, size = left.shape
+    products = left[..., :, None] * right[..., None, :]
+    design = (products + products.mT).reshape(*batch, count, -1) / 2
+    metric = solve_damped(design.mT @ design, design.mT @ wanted[..., None])
+    metric = metric.reshape(*batch, size, size)
     values, vectors = np.linalg.eigh(metric + metric.mT)
     largest = abs(values).max(axis=-1, keepdims=True)
     values = np.where(values > RIDGE * largest, values, GUESSED_SPREAD * largest) / 2
-    axes = motion @ (vectors * np.sqrt(values)[..., None, :])[..., None, :, :]
-    return complete_rotations(axes.reshape(-1, 2, 3)).reshape(*batch, n_views, 3, 3)
+    return np.asarray(vectors * np.sqrt(values)[..., None, :])
 
 
 def triangulate(axes: Array, offsets: Array, seen: Array) -> Array:

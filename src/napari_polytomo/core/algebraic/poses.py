@@ -11,8 +11,8 @@ from scipy.optimize import linear_sum_assignment
 
 from ..base.arrays import Array
 from ..data.geometry import Geometry, complete_rotations, turn_views
+from ..data.rigid import POSE, pose_derivatives
 from .metric import solve_damped
-from .refine import turn_derivatives
 
 ANCHOR_SETS = 3  # One false or noisy anchor spoils its set.
 KEPT_PER_SET = 2
@@ -131,11 +131,10 @@ class _Triangles:
 
 def _step(points: Array, targets: Array, weights: Array, geometry: Geometry) -> Geometry:
     """One weighted Gauss–Newton step of each pose."""
-    turning = turn_derivatives(points @ geometry.rotations.mT)
-    shifting = np.broadcast_to(np.eye(2), (*weights.shape, 2, 2))
-    slopes = np.concatenate([turning, shifting], axis=-1).reshape(len(weights), -1, 5)
+    slopes = pose_derivatives(points @ geometry.rotations.mT)[..., :2, :]
+    slopes = slopes.reshape(len(weights), -1, POSE)
     weighted = slopes.mT * weights.repeat(2, axis=1)[:, None]
     residuals = (targets - geometry.project(points)).reshape(len(weights), -1, 1)
-    damping = 1e-4 * np.eye(5)  # A flat object seen face on does not move when it tilts.
+    damping = 1e-4 * np.eye(POSE)  # A flat object seen face on does not move when it tilts.
     step = solve_damped(weighted @ slopes + damping, weighted @ residuals)[..., 0]
     return Geometry(turn_views(geometry.rotations, step[:, :3]), geometry.shifts + step[:, 3:])

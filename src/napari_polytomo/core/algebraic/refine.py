@@ -6,6 +6,7 @@ from ..base.arrays import Array
 from ..base.least_squares import NormalEquations, minimise
 from ..data.geometry import Geometry, turn_views
 from ..data.points import is_seen
+from ..data.rigid import POSE, pose_derivatives
 from .metric import triangulate
 
 SWEEPS = 5  # Alternation gains fast at first and then crawls; the joint adjustment finishes.
@@ -73,12 +74,9 @@ def linearise(positions: Array, model: Model, turning: bool = True) -> NormalEqu
     seen = is_seen(positions)
     residuals = np.where(seen[..., None], positions - geometry.project(points), 0)
     axes = geometry.rotations[:, :2]
-    own = np.zeros((n_views, n_points, 2, 5))
-    own[..., 3:] = np.eye(2)
-    if turning:
-        own[..., :3] = turn_derivatives(points @ geometry.rotations.mT)
-    own *= seen[..., None, None]
-    rows = own.reshape(n_views, -1, 5)
+    own = pose_derivatives(points @ geometry.rotations.mT)[..., :2, :] * seen[..., None, None]
+    own[..., :3] *= turning
+    rows = own.reshape(n_views, -1, POSE)
     shared = np.zeros((n_points, 3, n_points, 3))
     each = np.arange(n_points)
     shared[each, :, each] = (seen.T @ (axes.mT @ axes).reshape(-1, 9)).reshape(-1, 3, 3)
@@ -88,21 +86,13 @@ def linearise(positions: Array, model: Model, turning: bool = True) -> NormalEqu
         (residuals @ axes).sum(axis=0).ravel(),
         rows.mT @ rows,
         (rows.mT @ residuals.reshape(n_views, -1, 1))[..., 0],
-        (own.transpose(0, 3, 1, 2) @ axes[:, None]).reshape(n_views, 5, -1),
+        (own.transpose(0, 3, 1, 2) @ axes[:, None]).reshape(n_views, POSE, -1),
     )
-
-
-def turn_derivatives(camera: Array) -> Array:
-    """(..., 2, 3): how points at (..., 3) view coordinates move with the view's rotation vector."""
-    slopes = np.zeros((*camera.shape[:-1], 2, 3))
-    slopes[..., 0, 1], slopes[..., 0, 2] = camera[..., 2], -camera[..., 1]
-    slopes[..., 1, 0], slopes[..., 1, 2] = -camera[..., 2], camera[..., 0]
-    return slopes
 
 
 def spare_equations(seen: Array) -> int:
     """How many more coordinates the (J, K) mask holds than points and poses can absorb."""
-    return int(2 * seen.sum() - 5 * seen.any(axis=1).sum() - 3 * seen.any(axis=0).sum() + 6)
+    return int(2 * seen.sum() - POSE * seen.any(axis=1).sum() - 3 * seen.any(axis=0).sum() + 6)
 
 
 def _best_tilts(points: Array, targets: Array) -> Array:

@@ -9,23 +9,29 @@ POSE = 5  # A rotation vector in the view's own axes, then the shift.
 CROSS = np.cross(np.eye(3)[:, None], np.eye(3))  # CROSS[m, n] = e_m × e_n
 
 
+def pose_derivatives(turned: Array) -> Array:
+    """(..., 3, 5) derivatives of q = R v + shift by the pose, where `turned` (..., 3) holds R v."""
+    slopes = np.empty((*turned.shape, POSE))
+    slopes[..., :3] = (turned @ CROSS.transpose(1, 2, 0).reshape(3, 9)).reshape(*turned.shape, 3)
+    slopes[..., 3:] = np.eye(3, 2)
+    return slopes
+
+
 def camera_derivatives(turned: Array, rotations: Array) -> tuple[Array, Array]:
-    """The derivatives of q = R v + shift: (J, 3K, 3K) by the vertices and (J, 3K, 5) by the pose.
+    """The derivatives of q: (J, 3K, 3K) by the vertices and (J, 3K, 5) by the pose.
 
     `turned` (J, K, 3) holds R v.
     """
     views, count, _ = turned.shape
     by_vertices = np.zeros((views, count, 3, count, 3))
     by_vertices[:, np.arange(count), :, np.arange(count)] = rotations
-    by_pose = np.empty((views, count, 3, POSE))
-    by_pose[..., :3] = (turned @ CROSS.transpose(1, 2, 0).reshape(3, 9)).reshape(views, count, 3, 3)
-    by_pose[..., 3:] = np.eye(3, 2)
+    by_pose = pose_derivatives(turned)
     return by_vertices.reshape(views, 3 * count, -1), by_pose.reshape(views, 3 * count, POSE)
 
 
 def rigid_gauge(vertices: Array, n_shared: int) -> Array:
     """(6, n_shared) rows that rule out moving or turning all of the first 3K parameters at once."""
-    by_pose = camera_derivatives((vertices - vertices.mean(axis=0))[None], np.eye(3)[None])[1][0]
+    by_pose = pose_derivatives(vertices - vertices.mean(axis=0)).reshape(-1, POSE)
     motions = np.r_[by_pose[:, :3].T, np.tile(np.eye(3), len(vertices))]
     return np.pad(motions, [(0, 0), (0, n_shared - vertices.size)])
 
