@@ -141,3 +141,13 @@ def test_a_vertex_inside_the_hull_is_doubted():
 def test_bad_input(positions):
     with pytest.raises(PolytomoError):
         factorise(Tracks(positions))
+
+
+def test_an_excluded_view_takes_no_part():
+    truth, positions = scene()
+    positions[0] = jitter(positions[0], 20)
+    result = factorise(Tracks(positions), shape="points", exclude_views=[0])
+    assert (result.excluded_views, result.reliable) == ((0,), True)
+    assert compare(result, truth).vertex < 1e-8
+    with pytest.raises(PolytomoError, match="from 0 to 5"):
+        factorise(Tracks(positions), exclude_views=[6])

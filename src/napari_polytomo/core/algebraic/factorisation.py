@@ -1,5 +1,6 @@
 """From paired 2D points to 3D points and views (sections III-C and IV-B)."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..data.points import Tracks, is_seen
 from ..data.polyhedron import hull_faces
 from ..data.reconstruction import SHAPES, Reconstruction
 from ..data.stack import MIN_VIEWS
+from ..prepare.views import excluded_mask
 from .judge import judge_factorisation
 from .metric import POINTS_PER_VIEW, VIEWS_PER_POINT, affine_motion, upgrade_metric
 from .refine import adjust, alternate, place_points
@@ -68,7 +70,13 @@ def factorise_positions(positions: Array, *, refine: bool = True) -> Structure:
     return Structure(points, Geometry(rotations, shifts), placed)
 
 
-def factorise(tracks: Tracks, *, shape: str = "polyhedron", refine: bool = True) -> Reconstruction:
+def factorise(
+    tracks: Tracks,
+    *,
+    shape: str = "polyhedron",
+    refine: bool = True,
+    exclude_views: Iterable[int] = (),
+) -> Reconstruction:
     """Reconstruct 3D points and the views from paired 2D points.
 
     Parameters
@@ -79,6 +87,8 @@ def factorise(tracks: Tracks, *, shape: str = "polyhedron", refine: bool = True)
     refine
         Whether to follow the factorisation of section III-C with the refinement of section IV-B
         and a joint least-squares adjustment.
+    exclude_views
+        Views that take no part. They keep their numbers, and are listed in ``excluded_views``.
 
     Returns
     -------
@@ -91,7 +101,9 @@ def factorise(tracks: Tracks, *, shape: str = "polyhedron", refine: bool = True)
         raise PolytomoError(
             f"Expected Tracks, got {type(tracks).__name__}. Pair the points with pair_vertices."
         )
-    structure = factorise_positions(tracks.positions, refine=refine)
+    unwanted = excluded_mask(exclude_views, len(tracks.positions))
+    wanted = np.where(unwanted[:, None, None], np.nan, tracks.positions)
+    structure = factorise_positions(wanted, refine=refine)
     placed, geometry = structure.placed, structure.geometry
     kept = np.isfinite(structure.points).all(axis=1)
     vertices = structure.points[kept]
@@ -103,9 +115,9 @@ def factorise(tracks: Tracks, *, shape: str = "polyhedron", refine: bool = True)
 
     doubts, notes = [*verdict.doubts, *tracks.doubts], list(tracks.warnings)
     excluded = tuple(np.flatnonzero(~placed).tolist())
-    if excluded:
+    if len(unplaced := np.flatnonzero(~placed & ~unwanted)):
         notes.append(
-            f"Left out {name_views(excluded)}: fewer than {POINTS_PER_VIEW} points are shared "
+            f"Left out {name_views(unplaced)}: fewer than {POINTS_PER_VIEW} points are shared "
             "with the other views. Add the missing points there."
         )
     if not kept.all():
