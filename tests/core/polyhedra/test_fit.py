@@ -101,7 +101,7 @@ def test_a_good_start_is_kept_and_a_bad_one_replaced_aloud(scene):
     followed = fit_images(scene.stack, start=replace(scene.truth, vertices=moved))
     np.testing.assert_allclose(followed.vertices, scene.truth.vertices, atol=3)
     assert not followed.notes
-    rescued = fit_images(scene.stack, start=simulate(size=96, rng=2).truth)
+    rescued = fit_images(scene.stack, start=replace(scene.truth, shifts=scene.truth.shifts + 200))
     assert_recovered(rescued, scene.truth, 0.003)
     assert "fresh search" in rescued.notes[0]
 

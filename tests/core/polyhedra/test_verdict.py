@@ -7,6 +7,9 @@ import pytest
 from scipy import ndimage
 
 from napari_polytomo import Detections, PolytomoError, Stack, compare, reconstruct, render, simulate
+from napari_polytomo.core.base.budget import GAVE_UP
+from napari_polytomo.core.polyhedra import descent, fit, judge
+from napari_polytomo.core.polyhedra.judge import STRUCTURE, TOO_ROUND
 
 
 @pytest.fixture(scope="module")
@@ -146,3 +149,29 @@ def test_the_papers_route_says_when_it_loses_a_vertex(scene, monkeypatch):
     monkeypatch.setitem(reconstruct.__globals__, "find_vertices", lambda *_, **__: five)
     assert reconstruct(scene.stack, n_vertices=5, method="analytic").reliable
     assert "Only 5 of the 6" in reconstruct(scene.stack, n_vertices=6, method="analytic").doubts[0]
+
+
+def test_running_out_of_work_is_said_and_leaves_the_best_so_far(monkeypatch):
+    monkeypatch.setattr(fit, "SEARCH_WORK", 0.03)
+    monkeypatch.setattr(fit, "WORK_PER_VIEW", 1e-3)
+    scene = simulate(n_vertices=20, size=96, snr_db=30)
+    result = reconstruct(scene.stack)
+    assert result.doubts[0].startswith(STRUCTURE)
+    assert result.doubts[1].startswith(GAVE_UP)
+    assert result.volume == pytest.approx(scene.truth.volume, rel=0.1)
+    assert len(reconstruct(scene.stack, n_vertices=20).vertices) == 20
+
+
+def test_what_is_nothing_like_a_solid_is_given_up_early():
+    steps = []
+    stack = simulate(shape="points", size=96, snr_db=30).stack
+    result = reconstruct(stack, progress=lambda fraction, _: steps.append(fraction))
+    assert result.doubts[1].startswith(GAVE_UP)
+    assert len(steps) < 1000
+
+
+def test_the_cap_on_vertices_is_said(monkeypatch):
+    for module in (descent, judge):
+        monkeypatch.setattr(module, "MOST_ESTIMATED_VERTICES", 5)
+    result = reconstruct(simulate(n_views=4, size=96, snr_db=15).stack)
+    assert any(doubt.startswith(f"{TOO_ROUND} 5 vertices") for doubt in result.doubts)

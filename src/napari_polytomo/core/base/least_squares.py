@@ -101,16 +101,20 @@ def minimise(
     iterations: int = 50,
     tolerance: float = 1e-8,
     damping: float = 1e-3,
+    settled: Callable[[float, float], bool] | None = None,
 ) -> tuple[State, NormalEquations]:
     """The nearest least-squares minimum, and the equations there.
 
     ``advance(state, shared_step, own_steps)`` returns the moved state. The search ends when a
     step promises and gains less than `tolerance` of the cost. Report progress from `linearise`.
+    ``settled(cost, promised)`` may end the search before a step is tried.
     """
     equations = linearise(state)
     for _ in range(iterations):
         shared, own = equations.step(damping)
         promised = shared @ equations.shared_gradient + (own * equations.own_gradient).sum()
+        if settled is not None and settled(equations.cost, promised):
+            break
         moved = advance(state, shared, own)
         trial = linearise(moved)
         gain = equations.cost - trial.cost

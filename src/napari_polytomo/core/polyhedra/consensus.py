@@ -13,7 +13,8 @@ from .search import finish, search
 from .starts import pose_guesses
 
 SEARCH_VIEWS = 10  # Enough to find any shape; the cost of common lines grows as its square.
-STARTS, STARTS_WITHOUT_A_VIEW = 24, 4
+STARTS, STARTS_WITHOUT_A_VIEW = 24, 6
+ALL_VIEWS_SHARE = 0.7  # Of the search's work; the rest is for trying without some of them.
 SUBSETS = 3
 FEW_VERTICES = 6
 MOST_FOREIGN = 0.25  # With a larger share of views against it, the shape itself is in doubt.
@@ -44,29 +45,38 @@ def find_shapes(descent: Descent) -> list[Consensus]:
     attempts = []
     for _ in range(1 if count <= SEARCH_VIEWS else SUBSETS):
         attempts.append(_search_subset(descent, chosen))
-        if descent.is_clean(attempts[-1][0].fit):
+        if not _may_blame_a_view(descent, attempts[-1][0]):
             break
         chosen = np.sort(descent.rng.permutation(count)[:SEARCH_VIEWS])
     return min(attempts, key=lambda found: descent.misfit(found[0].fit))
 
 
 def _search_subset(descent: Descent, chosen: Array) -> list[Consensus]:
-    def run(views: Array, starts: int) -> list[Fit]:
-        subset, places = descent.select(views), views / (len(descent.spectra.data) - 1)
+    def run(views: Array, starts: int, share: float = 1.0) -> list[Fit]:
+        subset = descent.select(views).within(share)
+        places = views / (len(descent.spectra.data) - 1)
         return search(subset, pose_guesses(subset.lines, places, descent.rng), starts)
 
-    fits = everyone = run(chosen, STARTS)
+    fits = everyone = run(chosen, STARTS, ALL_VIEWS_SHARE)
     kept = chosen
     while not descent.is_clean(fits[0]):
-        if len(kept) <= max(MIN_VIEWS, np.ceil((1 - MOST_FOREIGN) * len(chosen))):
+        fewest = max(MIN_VIEWS, np.ceil((1 - MOST_FOREIGN) * len(chosen)))
+        if len(kept) <= fewest or not _may_blame_a_view(descent, Consensus(fits[0], kept)):
             return [Consensus(fit, chosen) for fit in everyone]
         others = np.delete(np.arange(len(kept)), fits[0].equations.costs.argmax())
         kept = kept[others]
         subset = descent.select(kept)
         fits = [finish(subset, subset.refine(fits[0].model.select(others)))]
-        if not descent.is_clean(fits[0]):
+        if not descent.is_clean(fits[0]) and not descent.must_stop():
             fits = sorted(fits + run(kept, STARTS_WITHOUT_A_VIEW), key=lambda fit: fit.cost)
     return [Consensus(fit, kept) for fit in fits]
+
+
+def _may_blame_a_view(descent: Descent, found: Consensus) -> bool:
+    """Whether a search on other views is worth its work."""
+    descent, fit = descent.select(found.kept), found.fit
+    bad = fit.equations.costs.max() > FOREIGN_MISFIT * descent.freedom(fit)
+    return bad and not descent.is_hopeless(fit) and not descent.must_stop()
 
 
 def extend(descent: Descent, found: Consensus) -> tuple[Consensus, Model]:
@@ -77,8 +87,10 @@ def extend(descent: Descent, found: Consensus) -> tuple[Consensus, Model]:
     count = len(descent.spectra.data)
     coarse, model, kept = search_resolution(descent), found.fit.model, found.kept
     everything = model
-    if len(kept) < count:
-        everything = place_views(model, coarse.lines, coarse.spectra, coarse.tick).with_views(
+    if descent.one_axis:  # What the start left out stays out, in the pose of a view that is in.
+        everything = model.select(np.searchsorted(kept, np.arange(count)).clip(max=len(kept) - 1))
+    elif len(kept) < count:
+        everything = place_views(model, coarse.lines, coarse.spectra, coarse.effort).with_views(
             kept, model
         )
         costs = coarse.refine(everything, 0).equations.costs

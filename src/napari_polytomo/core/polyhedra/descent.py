@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.progress import Tick
 from ..base.residuals import excess_sigmas
 from ..data.polyhedron import MIN_VERTICES
+from .effort import Effort
 from .lines import Lines
-from .model import OWN, Fit, Model, refine
+from .model import OWN, Fit, Model, Turns, refine
 from .outline import add_vertices, corners_only, drop_vertices
 from .poses import rival_poses
 from .spectra import Spectra
@@ -19,6 +19,10 @@ from .spectra import Spectra
 VERTEX_PENALTY = 36.0
 MOST_ESTIMATED_VERTICES = 48  # A solid that needs more is round at this resolution.
 CLEAN_SIGMAS = 3.5
+# Of the signal, left unexplained. False minima and rounded particles leave under 0.2.
+HOPELESS = 0.3
+# Of the χ² beyond noise. Missing vertices explain more; patching a curved surface, less.
+LEAST_PROGRESS = 0.15
 POSE_ROUNDS = 4
 GROWTH_ROUNDS = 12
 
@@ -31,15 +35,24 @@ class Descent:
     ----------
     most_vertices
         K if it is given. Fewer are kept when the images do not support that many.
-    tick
-        Called between steps, so that the caller can report progress and cancel.
+    turns
+        Only free views ever jump to another pose.
+    reserve
+        The work that these moves must leave for later ones.
     """
 
     lines: Lines
     spectra: Spectra
     most_vertices: int | None
     rng: np.random.Generator
-    tick: Tick
+    effort: Effort
+    turns: Turns = "free"
+    reserve: float = 0.0
+
+    @property
+    def one_axis(self) -> bool:
+        """Whether the views are a tilt series."""
+        return self.turns == "axis"
 
     def at(self, coefficients: int) -> "Descent":
         """At a coarser resolution."""
@@ -49,13 +62,24 @@ class Descent:
         """On only these views."""
         return replace(self, lines=self.lines.select(views), spectra=self.spectra.select(views))
 
+    def within(self, share: float) -> "Descent":
+        """Allowed only this share of the work that is left to it."""
+        spare = max(self.effort.left - self.reserve, 0)
+        return replace(self, reserve=self.reserve + (1 - share) * spare)
+
+    def must_stop(self) -> bool:
+        """Whether the work allowed is spent. The effort then remembers that it was cut short."""
+        spent = self.effort.left <= self.reserve
+        self.effort.cut_short |= spent
+        return spent
+
     def refine(self, model: Model, iterations: int = 12, tolerance: float = 2e-3) -> Fit:
         """Least squares, then without the vertices that it swallowed."""
         model = replace(model, blur=max(model.blur, 0.0))
-        fit = refine(model, self.spectra, iterations, tolerance, self.tick)
+        fit = refine(model, self.spectra, iterations, tolerance, self.effort, self.turns)
         corners = corners_only(fit.model)
         swallowed = len(corners.vertices) < len(model.vertices)
-        return refine(corners, self.spectra, 0, tolerance, self.tick) if swallowed else fit
+        return self.refine(corners, 0) if swallowed else fit
 
     def freedom(self, fit: Fit) -> float:
         """Degrees of freedom of each view's χ²."""
@@ -73,6 +97,12 @@ class Descent:
             overall < CLEAN_SIGMAS and excess_sigmas(costs, freedom).max() < CLEAN_SIGMAS + 1
         )
 
+    def is_hopeless(self, fit: Fit) -> bool:
+        """Whether the typical view is nothing like the model's."""
+        excess = fit.equations.costs - self.spectra.size
+        powers = (self.spectra.data**2).sum(axis=(1, 2))
+        return not self.is_clean(fit) and bool(np.median(excess / powers) > HOPELESS**2)
+
     def is_complete(self, fit: Fit) -> bool:
         """Whether it is clean and has all the vertices asked for."""
         return self.is_clean(fit) and self.most_vertices in (None, len(fit.model.vertices))
@@ -86,7 +116,9 @@ class Descent:
     def reposition(self, fit: Fit) -> Fit:
         """Move views out of false poses."""
         for _ in range(POSE_ROUNDS):
-            rivals = rival_poses(fit.model, self.lines, self.spectra, self.tick)
+            if self.turns != "free" or self.must_stop():
+                break
+            rivals = rival_poses(fit.model, self.lines, self.spectra, self.effort)
             choices, lowest = rivals.penalties.argmin(axis=1), rivals.penalties.min(axis=1)
             eager = np.flatnonzero(lowest < -self.misfit(fit))
             eager = eager[np.argsort(lowest[eager])]
@@ -109,12 +141,12 @@ class Descent:
         """Down to the vertices that earn their penalty, and no more than were asked for."""
         fit = self.shrink(fit, self.most_vertices or MOST_ESTIMATED_VERTICES)
         step = 1
-        while step and (count := len(fit.model.vertices)) > MIN_VERTICES:
+        while step and (count := len(fit.model.vertices)) > MIN_VERTICES and not self.must_stop():
             trial = self.refine(drop_vertices(fit.model, count - step), 8)
             # However many go at once, they may cost only what one of them should.
             spare = VERTEX_PENALTY * (count - len(trial.model.vertices) - 1) * 0.8
             if self.advantage(trial, fit) > spare:
-                fit, step = trial, min(step + 1, 4)
+                fit, step = trial, 2 * step
             else:
                 step //= 2
         return fit
@@ -126,20 +158,25 @@ class Descent:
             complete = self.is_complete(fit)
             if failures >= (int(self.most_vertices is None) if complete else patience):
                 break
+            if self.is_hopeless(fit) or self.must_stop():
+                break
             count = len(fit.model.vertices)
             offered = max(
                 6, count if not complete else 2 * count, (self.most_vertices or 0) - count + 4
             )
             trial = self.prune(self.refine(add_vertices(fit.model, offered, self.rng), 10))
-            gain = self.advantage(trial, fit)
-            failures = 0 if gain > VERTEX_PENALTY / 4 else failures + 1
+            gain, misfit = self.advantage(trial, fit), self.misfit(fit)
+            excess = 0 if self.is_clean(fit) else fit.cost * (misfit - 1) / misfit**2
+            failures = (
+                0 if gain > max(VERTEX_PENALTY / 4, LEAST_PROGRESS * excess) else failures + 1
+            )
             fit = trial if gain > 0 else fit
         return fit
 
     def fill(self, fit: Fit, count: int) -> Fit:
         """The best of a few tries at `count` vertices, whether or not they earn their place."""
         for _ in range(count):
-            if len(fit.model.vertices) >= count:
+            if len(fit.model.vertices) >= count or self.must_stop():
                 break
             offers = (add_vertices(fit.model, 2 * count, self.rng) for _ in range(3))
             trials = [self.shrink(self.refine(offer, 6), count) for offer in offers]
@@ -148,3 +185,10 @@ class Descent:
                 break
             fit = best
         return fit
+
+    def pad(self, fit: Fit, count: int) -> Fit:
+        """Up to `count` vertices, with new ones just above the faces and no refitting."""
+        model = fit.model
+        while (missing := count - len(model.vertices)) > 0:
+            model = corners_only(add_vertices(model, missing, self.rng))
+        return fit if model is fit.model else self.refine(model, 0)

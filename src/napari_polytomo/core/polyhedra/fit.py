@@ -1,5 +1,6 @@
 """Fit one polyhedron and all its views to the images."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,18 +12,23 @@ from ..data.polyhedron import hull_faces, volume
 from ..data.reconstruction import Reconstruction
 from ..prepare.views import Views
 from .consensus import FINEST_FOR_CHOOSING, Consensus, extend, find_shapes, search_resolution
-from .descent import Descent
-from .judge import CRYSTAL_ORDER, judge_polyhedron, same_shape
+from .descent import MOST_ESTIMATED_VERTICES, Descent
+from .effort import Effort
+from .judge import STRUCTURE, judge_polyhedron
 from .lines import measure_lines
 from .model import Fit, Model
-from .search import ROUGH_COEFFICIENTS, finish
+from .outline import add_vertices, drop_vertices
+from .search import ROUGH_COEFFICIENTS, ROUGH_VERTICES, finish
+from .series import on_axis, tilts_of
 from .spectra import measure_spectra
-from .transform import is_compiled
+from .symmetry import is_crystal, same_shape
 
 CONTENDER = 50.0  # A minimum within this χ² at the search's resolution may win at the full one.
 CLEARLY_BETTER = 0.95  # In χ²: otherwise the search has only found the start's minimum again.
 SHARPEST_BLUR = 1 / 12  # The variance of a plain square pixel.
-TYPICAL_STEPS = 400  # The progress bar is half full after this many.
+# In the seconds of a `Budget`: about twice what the hardest common crystals need.
+SEARCH_WORK = 3.5
+WORK_PER_VIEW, LEAST_VIEWS = 0.1, 15  # For what follows the search.
 
 
 def fit_polyhedron(
@@ -32,16 +38,26 @@ def fit_polyhedron(
     n_vertices: int | None,
     kernel: Kernel | None,
     progress: Progress,
+    one_axis: bool = False,
 ) -> Reconstruction:
-    """The best polyhedron for `views`, judged. `start` and the result cover those views only."""
-    spectra = measure_spectra(views, kernel, progress.part(0, 0.05))
-    pace = _Pace(progress.part(0.05, 1))
-    descent = Descent(
-        measure_lines(views), spectra, n_vertices, np.random.default_rng(0), pace.tick
-    )
-    found, notes = _minima(descent, start, views)
+    """The best polyhedron for `views` that bounded work finds, judged.
 
-    pace.message = "Fitting all views in full detail"
+    `start` and the result cover those views only. With `one_axis`, the views of `start` are a tilt
+    series about the 3D y axis and stay one: that start alone is followed.
+    """
+    if one_axis and start is None:
+        raise ValueError("one_axis needs a start.")
+    spectra = measure_spectra(views, kernel, progress.part(0, 0.05))
+    work = SEARCH_WORK + WORK_PER_VIEW * max(len(views.images), LEAST_VIEWS)
+    size = max(1, (n_vertices or 0) / MOST_ESTIMATED_VERTICES) ** 2
+    effort = Effort(left=work * size, progress=progress.part(0.05, 1))
+    lines, rng = measure_lines(views), np.random.default_rng(0)
+    descent = Descent(lines, spectra, n_vertices, rng, effort, "axis" if one_axis else "free")
+    found, notes = _minima(descent.within(SEARCH_WORK / work), start, views)
+    succeeded = search_resolution(descent).is_clean(found[0].fit)
+    effort.cut_short &= not succeeded  # Only other starts were, and the vertices are chosen again.
+
+    effort.message = "Fitting all views in full detail"
     best, everything = extend(descent, found[0])
     agreeing = descent.select(best.kept)
     extended = [best, *(extend(descent, other)[0] for other in _contenders(descent, found))]
@@ -52,17 +68,25 @@ def fit_polyhedron(
     fit, supported = fits[0], len(fits[0].model.vertices)
     if n_vertices is not None and supported < n_vertices:
         fit = agreeing.refine(search_resolution(agreeing).fill(fit, n_vertices).model)
+        fit = agreeing.pad(fit, n_vertices)
 
-    pace.message = "Judging the result"
-    verdict = judge_polyhedron(agreeing, fit, fits[1:], views.indices[best.kept])
-    if n_vertices is not None and supported < n_vertices and agreeing.is_clean(fit):
+    effort.message = "Judging the result"
+    verdict = judge_polyhedron(
+        agreeing, fit, fits[1:], views.indices[best.kept], succeeded or one_axis
+    )
+    if (
+        n_vertices is not None
+        and supported < n_vertices
+        and agreeing.is_clean(fit)
+        and not effort.cut_short
+    ):
         verdict.doubts.insert(
-            0,
+            sum(doubt.startswith(STRUCTURE) for doubt in verdict.doubts),
             f"The images support {supported} vertices, not the {n_vertices} asked for; the rest "
             "are placed by noise. Leave the number to be estimated, or expose longer.",
         )
     foreign = np.setdiff1d(np.arange(len(views.images)), best.kept)
-    if len(foreign):
+    if len(foreign) and not one_axis:
         notes.append(
             f"Left out {name_views(views.indices[foreign])}: no pose of the shape that the other "
             "views agree on matches there. Check for another object, damage or movement."
@@ -86,6 +110,8 @@ def fit_polyhedron(
         noise=views.noise * abs(views.scale),
         vertex_covariances=verdict.vertex_covariances,
         direction_errors_deg=direction_errors,
+        tilts_deg=tilts_of(model.rotations, start.tilts_deg) if start and one_axis else None,
+        tilt_errors_deg=direction_errors if one_axis else None,
         excluded_views=tuple(foreign.tolist()),
         doubts=tuple(verdict.doubts),
         notes=(*notes, *verdict.notes),
@@ -98,8 +124,9 @@ def _minima(
     """Coarse fits, best first, and a note if a search had to replace `start`."""
     if start is None:
         return find_shapes(descent), []
-    followed, coarse = _follow_start(descent, start, views), search_resolution(descent)
-    if not coarse.is_clean(followed.fit):
+    followed = _follow_start(descent.within(1 if descent.one_axis else 0.5), start, views)
+    coarse = search_resolution(descent)
+    if not descent.one_axis and not coarse.is_clean(followed.fit):
         searched = find_shapes(descent)
         if coarse.misfit(searched[0].fit) < CLEARLY_BETTER * coarse.misfit(followed.fit):
             return searched, ["The given start led to a poor fit, so a fresh search replaced it."]
@@ -123,8 +150,17 @@ def _follow_start(descent: Descent, start: Reconstruction, views: Views) -> Cons
     densities = descent.spectra.masses / volume(start.vertices, hull_faces(start.vertices))
     model = Model(start.vertices, start.rotations, start.shifts - views.centroids, densities)
     coarse = search_resolution(descent).select(kept)
-    rough = coarse.at(ROUGH_COEFFICIENTS).refine(model.select(kept), 20)
-    return Consensus(finish(coarse, coarse.refine(rough.model)), kept)
+    model = drop_vertices(
+        model.select(kept), max(descent.most_vertices or 0, MOST_ESTIMATED_VERTICES)
+    )
+    model, rough = on_axis(model) if descent.one_axis else model, coarse.at(ROUGH_COEFFICIENTS)
+    fit = rough.refine(model, 20)
+    if not rough.is_clean(fit) and len(model.vertices) < MOST_ESTIMATED_VERTICES:
+        # Good views would turn far to suit a shape that lacks vertices: let it catch up first.
+        fuller = add_vertices(model, ROUGH_VERTICES, rough.rng)
+        patient = rough.refine(replace(rough, turns="none").refine(fuller).model, 20)
+        fit = patient if rough.advantage(patient, fit) > 0 else fit
+    return Consensus(finish(coarse, coarse.refine(fit.model)), kept)
 
 
 def _polish(descent: Descent, fit: Fit) -> Fit:
@@ -136,20 +172,7 @@ def _polish(descent: Descent, fit: Fit) -> Fit:
     if was_clean and descent.most_vertices is None and not descent.is_clean(fit):
         # A sliver of a facet may show only in the finest detail.
         fit = descent.refine(descent.grow(fit, patience=1).model, 15, tolerance)
-    if was_clean and same_shape(fit, fit) < CRYSTAL_ORDER:
+    if was_clean and not descent.one_axis and not is_crystal(fit):
         turned = descent.reposition(fit)  # Close calls between poses are decided by all the detail.
         fit = fit if turned is fit else descent.refine(turned.model, 15, tolerance)
     return fit
-
-
-class _Pace:
-    """Progress for a search of unknown length: quick at first, and never quite done."""
-
-    def __init__(self, progress: Progress) -> None:
-        self.progress, self.steps, self.message = progress, 0, "Searching for the shape and views"
-
-    def tick(self) -> None:
-        self.steps += 1
-        compiling = "Loading the fit, or compiling it on first use"
-        message = self.message if is_compiled() else compiling
-        self.progress(self.steps / (self.steps + TYPICAL_STEPS), message)

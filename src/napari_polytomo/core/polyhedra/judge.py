@@ -3,16 +3,18 @@
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.budget import GAVE_UP
 from ..base.errors import name_views
 from ..base.residuals import excess_sigmas
 from ..data.precision import judge_geometry
 from ..data.rigid import standard_errors
 from ..data.verdict import Verdict
-from .descent import Descent
+from .descent import MOST_ESTIMATED_VERTICES, Descent
 from .model import Fit
 from .poses import SAME_POSE_DEG, rival_poses
+from .series import series_covariance
 from .starts import pose_gap_deg
-from .symmetry import congruences
+from .symmetry import is_crystal, same_shape
 
 # A false minimum shows in the coarsest coefficients, where χ² over all would drown it; a wrong
 # kernel or a missing sliver shows in the finest.
@@ -21,20 +23,35 @@ OVERALL_SIGMAS, VIEW_SIGMAS = 4.5, 5.5
 # In χ². Noise puts a wrong answer this far ahead in at most 2.3% and 0.1% of the closest calls.
 AS_GOOD, NEARLY_AS_GOOD = 4.0, 10.0
 FEW_VIEWS = 0.05  # The share of views that may have two poses without the whole being in doubt.
-SAME_SHAPE_SIGMAS = 5.0
-# Among random shapes a lone mirror or two-fold axis can be chance; more symmetry is a crystal's.
-CRYSTAL_ORDER = 3
+
+STRUCTURE = "The residual has structure"
+"""How the doubt opens that is given, first, whenever noise does not explain the residual."""
+TOO_ROUND = "The fit reached its limit of"
 
 
-def judge_polyhedron(descent: Descent, fit: Fit, others: list[Fit], indices: Array) -> Verdict:
+def judge_polyhedron(
+    descent: Descent, fit: Fit, others: list[Fit], indices: Array, found: bool
+) -> Verdict:
     """Check the residual, the precision, and whether `others` or other poses fit as well.
 
-    `indices` are the views' places in the stack.
+    `indices` are the views' places in the stack, and `found` is whether the search ended on a
+    clean fit.
     """
     model, misfit = fit.model, max(1.0, descent.misfit(fit))
-    covariances, direction_errors = standard_errors(fit.equations, model.vertices)
+    if descent.one_axis:
+        covariance, direction_errors = series_covariance(fit.equations, model.vertices)
+        covariances = np.einsum("kakb->kab", covariance.reshape(model.vertices.shape * 2))
+    else:
+        covariances, direction_errors = standard_errors(fit.equations, model.vertices)
     verdict = Verdict(covariances * misfit, direction_errors * np.sqrt(misfit))
     verdict.doubts += _judge_residual(descent, fit, indices)
+    if descent.effort.cut_short or (verdict.doubts and not found):
+        verdict.doubts.append(f"{GAVE_UP} Crop to one faceted object, or give a start.")
+    if descent.most_vertices is None and len(model.vertices) >= MOST_ESTIMATED_VERTICES:
+        verdict.doubts.append(
+            f"{TOO_ROUND} {MOST_ESTIMATED_VERTICES} vertices, so the object is rounded or has "
+            "more. If it has more, give their number."
+        )
     if not verdict.doubts:
         verdict.doubts, verdict.notes = judge_geometry(
             model.vertices,
@@ -43,16 +60,9 @@ def judge_polyhedron(descent: Descent, fit: Fit, others: list[Fit], indices: Arr
             verdict.direction_errors_deg,
             indices,
         )
-    if not verdict.doubts:
+    if not verdict.doubts and not descent.one_axis:
         _judge_rivals(verdict, descent, fit, others, indices)
     return verdict
-
-
-def same_shape(fit: Fit, other: Fit) -> int:
-    """In how many ways the vertices of `other` match those of `fit`, within its errors."""
-    variances = np.einsum("kaa->k", standard_errors(fit.equations, fit.model.vertices)[0])
-    tolerance = min(SAME_SHAPE_SIGMAS * np.sqrt(variances.mean()), 0.1 * np.ptp(fit.model.vertices))
-    return congruences(fit.model.vertices, other.model.vertices, tolerance)
 
 
 def _judge_residual(descent: Descent, fit: Fit, indices: Array) -> list[str]:
@@ -67,7 +77,7 @@ def _judge_residual(descent: Descent, fit: Fit, indices: Array) -> list[str]:
             given = ["the number of vertices"] * (descent.most_vertices is not None)
             given += ["the kernel"] * descent.spectra.blur_known
             return [
-                f"The residual has structure in {where}, with up to {costs.max() / freedom:.1f} "
+                f"{STRUCTURE} in {where}, with up to {costs.max() / freedom:.1f} "
                 "times the power of the noise. Check that each view shows the same single, "
                 "convex, uniform object on a flat background, with grey levels in proportion to "
                 "thickness (take −log of transmitted counts)"
@@ -90,14 +100,14 @@ def _judge_rivals(
                 "Add views, or expose longer."
             )
             return
-    if same_shape(fit, fit) >= CRYSTAL_ORDER:
+    if is_crystal(fit):
         verdict.notes.append(
             "The shape is symmetric within its errors, so each view has equivalent "
             "poses that give the same image. The shape is determined; each direction is one of "
             "its equivalents."
         )
         return
-    rivals = rival_poses(fit.model, descent.lines, descent.spectra, descent.tick)
+    rivals = rival_poses(fit.model, descent.lines, descent.spectra, descent.effort)
     close = rivals.penalties < AS_GOOD
     ambiguous = close.any(axis=1)
     if ambiguous.any():

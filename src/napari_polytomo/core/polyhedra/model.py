@@ -1,21 +1,26 @@
 """A polyhedron with its views, and its least-squares fit to their spectra."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from ..base.least_squares import NormalEquations, minimise
-from ..base.progress import Tick
+from ..data.axis import tie_to_axis, untie_step
 from ..data.geometry import turn_views
 from ..data.polyhedron import hull_faces
 from ..data.rigid import POSE, camera_derivatives
+from .effort import Effort
 from .spectra import Spectra
 from .transform import BLOCK, pose_products
 
 OWN = POSE + 1  # A view's pose, then the log of its gain.
 MAX_GAIN_STEP = 1.0
+
+Turns = Literal["free", "axis", "none"]
+"""How the views may turn in a fit: each as it likes, as one series about y, or not at all."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +81,7 @@ class Model:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A model at a minimum, and its normal equations there."""
+    """A model at a minimum, and its normal equations there, tied if its views are."""
 
     model: Model
     equations: NormalEquations
@@ -133,11 +138,33 @@ def linearise(model: Model, spectra: Spectra) -> NormalEquations:
     return replace(equations, stiffness=stiffness)
 
 
-def refine(model: Model, spectra: Spectra, iterations: int, tolerance: float, tick: Tick) -> Fit:
-    """Move vertices and views together to the nearest minimum, calling `tick` at each step."""
+def products_work(model: Model, spectra: Spectra) -> float:
+    """What `view_products` costs, with the step that follows it, in microseconds."""
+    count, blocks = len(model.vertices), len(spectra.transfer)
+    return 350 + len(model.rotations) * (blocks * (count + 0.02 * count**2) + 0.1 * count**2)
+
+
+def refine(
+    model: Model,
+    spectra: Spectra,
+    iterations: int,
+    tolerance: float,
+    effort: Effort,
+    turns: Turns,
+) -> Fit:
+    """Move vertices and views together to the nearest minimum."""
 
     def at(trial: Model) -> NormalEquations:
-        tick()
-        return linearise(trial, spectra)
+        effort.charge(products_work(trial, spectra))
+        free = linearise(trial, spectra)
+        if turns == "none":
+            free.own[:, :3] = free.own[..., :3] = free.own_gradient[:, :3] = 0
+            free.coupling[:, :3] = 0
+        return tie_to_axis(free, trial.rotations) if turns == "axis" else free
 
-    return Fit(*minimise(model, at, Model.moved, iterations=iterations, tolerance=tolerance))
+    def advance(trial: Model, shared: Array, own: Array) -> Model:
+        if turns == "axis":
+            shared, own = untie_step(shared, own, trial.rotations)
+        return trial.moved(shared, own)
+
+    return Fit(*minimise(model, at, advance, iterations=iterations, tolerance=tolerance))

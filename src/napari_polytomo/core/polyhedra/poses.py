@@ -9,11 +9,11 @@ from scipy.spatial.transform import Rotation
 
 from ..base.arrays import Array
 from ..base.least_squares import damped
-from ..base.progress import Tick
 from ..data.polyhedron import hull_faces
 from .common_lines import distinct_best
+from .effort import Effort
 from .lines import ANGLES, Lines, polar_frequencies
-from .model import OWN, Model, view_products
+from .model import OWN, Model, products_work, view_products
 from .outline import sphere_points
 from .spectra import Spectra
 from .transform import projection_spectra
@@ -46,8 +46,9 @@ class Templates:
         values = values.reshape(DIRECTIONS, -1, len(lines.radii)) * (lines.weights / self.volume)
         self.values = values.astype(np.complex64).view(np.float32).reshape(DIRECTIONS, -1)
 
-    def best_poses(self, spectra: Spectra, views: Array) -> Model:
+    def best_poses(self, spectra: Spectra, views: Array, effort: Effort) -> Model:
         """The shape in a few locally best poses for each of `views`, by view."""
+        effort.charge(1000 + 450 * len(views) + 170 * len(self.model.vertices))
         steps = np.outer([1, -1], np.arange(0, ANGLES // 2, TEMPLATE_STEP))
         picks = (np.arange(ANGLES)[:, None] + steps[:, None]) % ANGLES
         turned = self.lines.values[views].astype(np.complex64)[:, picks]
@@ -72,16 +73,17 @@ class Templates:
         )
         coarse, still = spectra.coarsest(POLISH_COEFFICIENTS), np.zeros(poses.vertices.size + 1)
         for _ in range(POLISH_STEPS):
+            effort.charge(products_work(poses, coarse))
             products = view_products(poses, coarse, self.faces, views)
             poses = poses.moved(still, _solve(products[:, -OWN - 1 :, -OWN - 1 :], 1e-3))
         return poses
 
 
-def place_views(model: Model, lines: Lines, spectra: Spectra, tick: Tick) -> Model:
+def place_views(model: Model, lines: Lines, spectra: Spectra, effort: Effort) -> Model:
     """The shape of `model` with the best pose for each view of `spectra`."""
     templates, placed = Templates(model, lines), []
-    for views in _batches(len(spectra.data), tick):
-        poses = templates.best_poses(spectra, views)
+    for views in _batches(len(spectra.data)):
+        poses = templates.best_poses(spectra, views, effort)
         products = view_products(poses, spectra, templates.faces, np.repeat(views, CANDIDATES))
         best = products[:, -1, -1].reshape(-1, CANDIDATES).argmin(axis=1)
         placed.append(poses.select(np.arange(len(views)) * CANDIDATES + best))
@@ -112,14 +114,14 @@ class Rivals:
         return model.with_views(views, self.poses.select(views * CANDIDATES + choices))
 
 
-def rival_poses(model: Model, lines: Lines, spectra: Spectra, tick: Tick) -> Rivals:
+def rival_poses(model: Model, lines: Lines, spectra: Spectra, effort: Effort) -> Rivals:
     """Weigh each view's best poses against its present one.
 
     A shape fitted to a wrong pose has bent to suit it, and would outscore the right pose. So each
     pose is scored by the χ² that a joint step from it predicts.
     """
     templates, count = Templates(model, lines), len(model.rotations)
-    poses = _joined([templates.best_poses(spectra, views) for views in _batches(count, tick)])
+    poses = _joined([templates.best_poses(spectra, views, effort) for views in _batches(count)])
     owners = np.repeat(np.arange(count), CANDIDATES)
     traces = (poses.rotations * model.rotations[owners]).sum(axis=(1, 2))
     turns = np.degrees(np.arccos(((traces - 1) / 2).clip(-1, 1)))
@@ -130,8 +132,9 @@ def rival_poses(model: Model, lines: Lines, spectra: Spectra, tick: Tick) -> Riv
             break
         present = _eliminate_pose(view_products(model, level, templates.faces))
         total = present.sum(axis=0)
-        for batch in _batches(len(running), tick, BATCH * CANDIDATES):
+        for batch in _batches(len(running), BATCH * CANDIDATES):
             chosen = running[batch]
+            effort.charge(1.5 * products_work(poses.select(chosen), level))
             products = view_products(poses.select(chosen), level, templates.faces, owners[chosen])
             swapped = total - present[owners[chosen]] + _eliminate_pose(products)
             penalties[chosen] = _lowest_cost(swapped) - _lowest_cost(total[None])
@@ -139,9 +142,8 @@ def rival_poses(model: Model, lines: Lines, spectra: Spectra, tick: Tick) -> Riv
     return Rivals(poses, penalties.reshape(count, -1), turns.reshape(count, -1))
 
 
-def _batches(count: int, tick: Tick, size: int = BATCH) -> Iterator[Array]:
+def _batches(count: int, size: int = BATCH) -> Iterator[Array]:
     for first in range(0, count, size):
-        tick()
         yield np.arange(first, min(first + size, count))
 
 

@@ -5,6 +5,24 @@ from scipy.linalg import orthogonal_procrustes
 from scipy.spatial.distance import cdist
 
 from ..base.arrays import Array
+from ..data.rigid import standard_errors
+from .model import Fit
+
+SAME_SHAPE_SIGMAS = 5.0
+# Among random shapes a lone mirror or two-fold axis can be chance; more symmetry is a crystal's.
+CRYSTAL_ORDER = 3
+
+
+def same_shape(fit: Fit, other: Fit) -> int:
+    """In how many ways the vertices of `other` match those of `fit`, within its errors."""
+    variances = np.einsum("kaa->k", standard_errors(fit.equations, fit.model.vertices)[0])
+    tolerance = min(SAME_SHAPE_SIGMAS * np.sqrt(variances.mean()), 0.1 * np.ptp(fit.model.vertices))
+    return congruences(fit.model.vertices, other.model.vertices, tolerance)
+
+
+def is_crystal(fit: Fit) -> bool:
+    """Whether the shape is symmetric by more than chance, within its errors."""
+    return same_shape(fit, fit) >= CRYSTAL_ORDER
 
 
 def congruences(first: Array, second: Array, tolerance: float) -> int:

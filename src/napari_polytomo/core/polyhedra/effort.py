@@ -1,0 +1,32 @@
+"""The fit's budget of work, which also drives the progress bar."""
+
+from dataclasses import dataclass
+
+from ..base.budget import Budget
+from ..base.progress import Progress
+from .transform import is_compiled
+
+TYPICAL_SECONDS = 0.25  # The progress bar is half full after this much work.
+
+
+@dataclass(eq=False, kw_only=True)
+class Effort(Budget):
+    """A budget that reports each charge, so that the caller can cancel there.
+
+    Attributes
+    ----------
+    cut_short
+        Whether a move was left out for want of work.
+    """
+
+    progress: Progress
+    message: str = "Searching for the shape and views"
+    used: float = 0.0
+    cut_short: bool = False
+
+    def charge(self, microseconds: float) -> None:
+        """Count a step that is about to be taken."""
+        super().charge(microseconds)
+        self.used += 1e-6 * microseconds
+        message = self.message if is_compiled() else "Loading the fit, or compiling it on first use"
+        self.progress(self.used / (self.used + TYPICAL_SECONDS), message)
