@@ -9,11 +9,12 @@ the Python of an environment that has it.
 import argparse
 import time
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 from paper_peer import Peer
-from paper_report import SNRS_DB, Case, Trial, write_report
+from paper_report import PRINTED, SNRS_DB, Case, Trial, write_report
 from scipy.spatial.transform import Rotation
 
 from napari_polytomo.core.base.errors import PolytomoError
@@ -35,25 +36,38 @@ class Mode:
     snrs_db: tuple
     view_counts: tuple
     trials: int
+    view_snrs_db: tuple
     view_trials: int
+    printed_trials: int
     largest_trials: int
     draws: int
 
 
-QUICK = Mode((5, 15, 30), (20,), trials=2, view_trials=1, largest_trials=0, draws=15)
-FULL = Mode(SNRS_DB, (10, 20, 50, 100), trials=10, view_trials=5, largest_trials=3, draws=120)
+QUICK = Mode(
+    (5, 15, 30), (20,), 2, (5,), view_trials=1, printed_trials=2, largest_trials=0, draws=15
+)
+FULL = Mode(
+    SNRS_DB,
+    (10, 20, 50, 100),
+    5,
+    (5, 10, 15),
+    view_trials=3,
+    printed_trials=10,
+    largest_trials=7,
+    draws=60,
+)
 
 
 def plan(mode):
-    """Each case with its number of trials."""
-    yield Case(10, 3, None), mode.trials
-    for snr_db in mode.snrs_db:
-        for n_vertices in (4, 5, 6):
-            yield Case(n_vertices, 6, snr_db), mode.trials
-    for n_views in mode.view_counts:
-        for n_vertices in (5, 6):
-            yield Case(n_vertices, n_views, 5), mode.view_trials
-    yield Case(6, 300, -2), mode.largest_trials
+    """The number of trials of each case."""
+    by_noise = product((4, 5, 6), [6], mode.snrs_db)
+    by_views = product((5, 6), mode.view_counts, mode.view_snrs_db)
+    return (
+        {Case(*case): mode.trials for case in by_noise}
+        | {Case(*case): mode.view_trials for case in by_views}
+        | dict.fromkeys(PRINTED, mode.printed_trials)
+        | {Case(6, 300, -2): mode.largest_trials}
+    )
 
 
 def run_trial(case, number, peer):
@@ -93,7 +107,7 @@ def run_trial(case, number, peer):
 
 
 def scatter(snr_db, draws):
-    """Section V-C: estimates of the second vertex's y, less the truth, and their bound, in px.
+    """Section V-C: errors in the second vertex's y by section IV and by outlines, and the bound.
 
     The paper gives the four projected vertices; we put one diagonal above the other.
     """
@@ -106,13 +120,14 @@ def scatter(snr_db, draws):
     clean = render(truth)
     sigma = np.sqrt(np.mean(clean**2) / 10 ** (snr_db / 10))
     stack = clean + np.random.default_rng(snr_db).normal(0, sigma, (draws, SIZE, SIZE))
-    offsets = np.array(
-        find_vertices(stack, n_vertices=4, kernel=truth.kernel, method="analytic").positions
-    )
-    offsets -= truth.vertices[1, :2]
-    nearest = np.linalg.norm(offsets, axis=-1).argmin(axis=1)
+    offsets = {}
+    for method in ("analytic", "outlines"):
+        found = find_vertices(stack, n_vertices=4, kernel=truth.kernel, method=method)
+        misses = np.array(found.positions) - truth.vertices[1, :2]
+        nearest = np.linalg.norm(misses, axis=-1).argmin(axis=1)
+        offsets[method] = misses[np.arange(draws), nearest, 1]
     bound = projected_vertex_bound(replace(truth, noise=np.array([sigma])))[0, 1, 1]
-    return offsets[np.arange(draws), nearest, 1], bound
+    return offsets["analytic"], offsets["outlines"], bound
 
 
 def main():
@@ -127,7 +142,7 @@ def main():
     arguments.out.mkdir(parents=True, exist_ok=True)
     peer = Peer(arguments.peer) if arguments.peer else None
 
-    jobs = [(case, number) for case, count in plan(mode) for number in range(count)]
+    jobs = [(case, number) for case, count in plan(mode).items() for number in range(count)]
     trials, scatters = [], {}
     for done, (case, number) in enumerate(jobs, 1):
         print(f"[{done}/{len(jobs)}, {time.perf_counter() - start:.0f} s] {case}", flush=True)

@@ -1,11 +1,13 @@
 """The tables and plots of paper.py."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from matplotlib.figure import Figure
 
 SNRS_DB = (5, 10, 15, 20, 25, 30)
+VIEW_SNRS_DB = {5: "-", 10: "--", 15: ":"}  # With the line of each.
 GROSS_VERTEX, GROSS_DEG = 0.05, 5.0  # A trial past either has failed.
 METHODS = {"paper": "Paper's method, as built here", "default": "Default method", "peer": "ASPIRE"}
 COLOURS = {"paper": "#D55E00", "default": "#0072B2", "peer": "#009E73"}
@@ -54,9 +56,9 @@ PRINTED = {
 def write_report(trials, scatters, folder):
     """Save the plots and tables, and return the tables."""
     by_noise = [t for t in trials if t.case.n_views == 6]
-    by_views = [t for t in trials if t.case.snr_db == 5 and t.case.n_vertices > 4]
-    plot_sweep(by_noise, "snr_db", "SNR (dB), J = 6").savefig(folder / "noise.png")
-    plot_sweep(by_views, "n_views", "views J, at 5 dB").savefig(folder / "views.png")
+    by_views = [t for t in trials if t.case.snr_db in VIEW_SNRS_DB and t.case.n_vertices > 4]
+    plot_noise(by_noise).savefig(folder / "noise.png")
+    plot_views(by_views).savefig(folder / "views.png")
     plot_scatter(scatters).savefig(folder / "bound.png")
     others = sorted({t.case for t in trials} - set(PRINTED), key=lambda c: tuple(vars(c).values()))
     tables = [
@@ -109,19 +111,19 @@ def verdict_table(trials):
 
 def bound_table(trials, scatters):
     rows = []
-    for snr_db, (offsets, bound) in scatters.items():
+    for snr_db, (*offsets, bound) in scatters.items():
         fits = [t for t in trials if t.method == "default" and t.case.snr_db == snr_db]
         ratios = np.array([t.vertex / t.bound for t in fits])
-        rms = np.sqrt(np.mean(offsets**2))
+        rms = np.sqrt(np.mean(np.square(offsets), axis=1))
         rows.append(
-            [f"{snr_db} dB", f"{bound:.3f}", f"{rms:.3f}", len(fits)]
+            [f"{snr_db} dB", f"{bound:.3f}", *(f"{each:.3f}" for each in rms), len(fits)]
             + [f"{each(ratios):.2f}" for each in (np.median, np.mean)]
         )
-    header = ["SNR", "One vertex: bound (px)", "Section IV: rms (px)", "Joint fits"]
+    header = ["SNR", "One vertex: bound (px)", "Section IV: rms", "Outlines: rms", "Joint fits"]
     return table([*header, "E_vertex over bound: median", "mean"], rows)
 
 
-def plot_sweep(trials, variable, label):
+def plot_noise(trials):
     counts = sorted({t.case.n_vertices for t in trials})
     figure = Figure((3.4 * len(counts), 5.6), layout="constrained")
     grid = figure.subplots(2, len(counts), sharex=True, sharey="row")
@@ -129,18 +131,36 @@ def plot_sweep(trials, variable, label):
         own = [t for t in trials if t.case.n_vertices == count]
         for axes, field in zip(column, LABELS, strict=True):
             for name in METHODS:
-                if name != "peer" or field == "direction":
+                if name != "peer" or (field == "direction" and any(t.method == name for t in own)):
                     style = {"color": COLOURS[name], "marker": "o", "label": METHODS[name]}
-                    axes.plot(*curve(own, name, variable, field), markersize=4, **style)
+                    axes.plot(*curve(own, name, "snr_db", field), markersize=4, **style)
             axes.set(yscale="log")
             axes.grid(alpha=0.3)
-        column[0].plot(*curve(own, "default", variable, "bound"), "k--", label="Cramér–Rao bound")
+        column[0].plot(*curve(own, "default", "snr_db", "bound"), "k--", label="Cramér–Rao bound")
         column[0].set(title=f"K = {count}")
-        column[1].set(xlabel=label)
+        column[1].set(xlabel="SNR (dB), J = 6")
     for axes, text in zip(grid[:, 0], LABELS.values(), strict=True):
         axes.set(ylabel=text)
     lines = {line.get_label(): line for axes in grid[:, 0] for line in axes.lines}
     figure.legend(lines.values(), lines, loc="outside lower center", ncols=4, fontsize=8)
+    return figure
+
+
+def plot_views(trials):
+    figure = Figure((7.2, 5.6), layout="constrained")
+    grid = figure.subplots(2, 2, sharex=True, sharey="row")
+    for column, count in zip(grid.T, (5, 6), strict=True):
+        for axes, field in zip(column, LABELS, strict=True):
+            for name, (snr_db, line) in product(("paper", "default"), VIEW_SNRS_DB.items()):
+                own = [t for t in trials if (t.case.n_vertices, t.case.snr_db) == (count, snr_db)]
+                style = {"color": COLOURS[name], "label": f"{METHODS[name]}, {snr_db} dB"}
+                axes.loglog(*curve(own, name, "n_views", field), f"o{line}", markersize=3, **style)
+            axes.set(ylabel=LABELS[field])
+            axes.grid(alpha=0.3)
+            axes.label_outer()
+        column[0].set(title=f"K = {count}")
+        column[1].set(xlabel="views J")
+    figure.legend(handles=grid[0, 0].lines, loc="outside lower center", ncols=2, fontsize=8)
     return figure
 
 
@@ -155,9 +175,11 @@ def curve(trials, method, variable, field):
 def plot_scatter(scatters):
     figure = Figure((8, 3.2), layout="constrained")
     left, right = figure.subplots(1, 2)
-    snrs, (offsets, bounds) = list(scatters), zip(*scatters.values(), strict=True)
+    snrs, (offsets, fitted, bounds) = list(scatters), zip(*scatters.values(), strict=True)
     rms = np.sqrt(np.mean(np.square(offsets), axis=1))
     left.semilogy(snrs, rms, "o-", color=COLOURS["paper"], label="Section IV, one view")
+    rms = np.sqrt(np.mean(np.square(fitted), axis=1))
+    left.semilogy(snrs, rms, "o-", color=COLOURS["default"], label="Outlines, one view")
     left.semilogy(snrs, bounds, "k--", label="Cramér–Rao bound")
     left.set(xlabel="SNR (dB)", ylabel="rms error of the vertex's y (px)")
     left.legend()

@@ -7,6 +7,7 @@ import numpy as np
 from .algebraic.analytic import MAX_ROOTS, fit_rational, measure
 from .algebraic.moments import count_by_moments, identify_kernel, locate_by_moments, require_degree
 from .algebraic.patch import cut_patch
+from .algebraic.roots import Evidence, Roots
 from .base.errors import PolytomoError, require_choice
 from .base.progress import Progress, ProgressCallback
 from .data.kernel import Kernel
@@ -105,7 +106,7 @@ def _find_roots(
         progress = progress.part(0.5, 1)
     _check(shape, n_vertices, kernel, method)  # Again, with what was estimated.
 
-    positions, amplitudes = [], []
+    positions, amplitudes, evidence = [], [], []
     for view in range(len(views.images)):
         progress(view / len(views.images), f"Finding the {_name(shape)}")
         patch = cut_patch(views, view)
@@ -114,9 +115,14 @@ def _find_roots(
         else:
             fit = fit_rational(measure(patch, kernel, derivative), n_vertices)
             roots, weights = fit.roots, fit.weights
+            if shape == "polyhedron":
+                evidence.append(Evidence.of_view(patch, kernel, fit))
         # Noise can throw a root anywhere; on the rim of the object it stays visible and editable.
         positions.append(patch.positions(roots / np.maximum(abs(roots), 1)))
         amplitudes.append(weights.real * abs(views.scale))
+    if evidence:
+        joined = Evidence.join(evidence)
+        return Roots(tuple(positions), views.frame, warnings=tuple(warnings), evidence=joined)
     return Detections(
         tuple(positions),
         views.frame,

@@ -42,10 +42,11 @@ class Measurements:
 
 @dataclass(frozen=True, eq=False)
 class RationalFit:
-    """(K,) complex roots and weights, and the χ² that is left with its degrees of freedom."""
+    """(K,) complex roots, their weights and rms errors, and the χ² left with its freedom."""
 
     roots: Array
     weights: Array
+    errors: Array
     chi_squared: float
     spare: int
 
@@ -106,7 +107,10 @@ def fit_rational(measured: Measurements, n_roots: int) -> RationalFit:
     terms = measured.whitening @ (1 / (measured.poles[:, None] - roots))
     weights = np.linalg.lstsq(terms, measured.whitening @ measured.values)[0]
     spare = len(measured.whitening) - 2 * n_roots + measured.derivative
-    return RationalFit(roots, weights, cost - _prior(roots), spare)
+    slopes = _project(measured, roots)[2]
+    covariance = np.linalg.inv(slopes.conj().T @ slopes + np.eye(n_roots) / ROOT_SPREAD**2)
+    errors = np.sqrt(abs(covariance.diagonal()))
+    return RationalFit(roots, weights, errors, cost - _prior(roots), spare)
 
 
 def _numerator_terms(measured: Measurements, roots: Array) -> Array:

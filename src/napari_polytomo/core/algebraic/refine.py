@@ -25,7 +25,7 @@ def place_points(positions: Array, rotations: Array) -> Model:
         equations = linearise(positions, (points, Geometry(rotations, shifts)), turning=False)
         moves, own = equations.step(1e-12)
         points, shifts = points + moves.reshape(-1, 3), shifts + own[:, 3:]
-    return _centred((points, Geometry(rotations, shifts)))
+    return centred((points, Geometry(rotations, shifts)))
 
 
 def alternate(positions: Array, model: Model) -> Model:
@@ -64,7 +64,7 @@ def adjust(positions: Array, model: Model, iterations: int = 50, tolerance: floa
         iterations=iterations,
         tolerance=tolerance,
     )
-    return _centred(model)
+    return centred(model)
 
 
 def linearise(positions: Array, model: Model, turning: bool = True) -> NormalEquations:
@@ -110,7 +110,8 @@ def _best_tilts(points: Array, targets: Array) -> Array:
     return tilts[np.arange(len(points)), best]
 
 
-def _centred(model: Model) -> Model:
+def centred(model: Model) -> Model:
+    """The same views of the same points, measured from their mean."""
     points, geometry = model
     centre = points.mean(axis=0)
     return points - centre, Geometry(geometry.rotations, geometry.project(centre[None])[:, 0])

@@ -1,0 +1,180 @@
+"""Measurement consistency (section V-C): the poses in which a test polyhedron explains a view.
+
+The paper resynthesises the projected vertices. In strong noise only about three of them are found,
+and any triangle fits three, so the view's lowest complex moments are resynthesised too.
+
+Lengths are in units of the object's radius. A pose is its complex axis u_x + i u_y.
+"""
+
+from dataclasses import dataclass
+from math import comb
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+from scipy.special import logsumexp
+
+from ..base.arrays import Array
+from ..data.polyhedron import hull_faces
+from .roots import ORDERS, Evidence
+
+N_DIRECTIONS, N_SPINS = 400, 60  # About 10° and 6° apart; a linear step covers the gaps.
+STEP_SPREAD = 0.12  # Radians: a prior that keeps that step where it is linear.
+CANDIDATES = 12  # Poses of each view, chosen by its moments, whose vertices are then compared.
+NUDGE = 1e-3  # For derivatives by differences, in single precision.
+MOMENT_TAILS, ROOT_TAILS = 6, 2  # Half the degrees of freedom of Student's t for each.
+ROOT_BIAS, ROOT_SLACK = 0.03, 0.1  # A root's error beyond its own; the second per unit of misfit.
+
+_STEPS = np.arange(N_DIRECTIONS)
+GRID = Rotation.from_euler(  # A golden spiral of directions.
+    "zy", np.c_[np.pi * (3 - np.sqrt(5)) * _STEPS, np.arccos(1 - (2 * _STEPS + 1) / N_DIRECTIONS)]
+).as_matrix()
+AXES = GRID[:, 0] + 1j * GRID[:, 1]
+SPINS = np.exp(2j * np.pi * np.arange(N_SPINS) / N_SPINS)
+# Re(a·spin**r) summed over r, as a real product with the parts of a side by side.
+_SPUN = np.ascontiguousarray(SPINS.conj()[:, None] ** ORDERS, np.complex64).view(np.float32).T
+
+
+@dataclass(frozen=True, eq=False)
+class Solid:
+    """A test polyhedron.
+
+    Attributes
+    ----------
+    vertices : (K, 3) array
+        About the centre of its volume, which projects onto each view's centroid.
+    faces : (F, 3) array
+    sizes, misfits : (R,) arrays
+        The rms of each measured moment, and the share of it that this solid is taken to miss.
+    """
+
+    vertices: Array
+    faces: Array
+    sizes: Array
+    misfits: Array
+
+    @classmethod
+    def around(cls, vertices: Array, sizes: Array, misfits: Array) -> "Solid":
+        """The hull of these vertices."""
+        faces = hull_faces(vertices)
+        return cls(_centred(vertices, faces), faces, sizes, misfits)
+
+    @property
+    def noise(self) -> Array:
+        """(R,) the rms error of each moment."""
+        return np.asarray(self.sizes * self.misfits)
+
+    def moments(self, axes: Array, moves: Array | float = 0.0) -> Array:
+        """(..., N, R) moments over their noise, along (N, 3) axes, after (..., K, 3) moves.
+
+        Over a tetrahedron, the mean of z**r is the mean of all products of r of its corners.
+        """
+        vertices = _centred(self.vertices + moves, self.faces)
+        volumes = np.linalg.det(vertices[..., self.faces, :])[..., None, :]
+        shares = (volumes / volumes.sum(axis=-1, keepdims=True)).astype(np.complex64)
+        landed = (vertices @ axes.T).astype(np.complex64)
+        a, b, c = (landed[..., corner, :] for corner in self.faces.T)
+        of_one, of_two, of_three = a, a + b, a + b + c
+        means = []
+        for order in ORDERS.tolist():
+            of_one = of_one * a
+            of_two = of_two * b + of_one
+            of_three = of_three * c + of_two
+            means.append((shares @ of_three)[..., 0, :] / comb(order + 3, 3))
+        return np.stack(means, axis=-1) / self.noise
+
+
+@dataclass(frozen=True, eq=False)
+class Ballot:
+    """Each of J views' C likeliest poses of a solid, and what is left unexplained in them.
+
+    Attributes
+    ----------
+    axes : (J, C, 3) array
+    chances : (J, C) array
+        Of each pose; a view's add up to one.
+    likelihood
+        The log-likelihood of all the views.
+    misses, root_weights : (J, C, K, K) arrays
+        From each projected vertex (last) to each root, and its weight in least squares.
+    residuals, weights : (J, C, R) and (J, C) arrays
+        The same for the moments, over their noise, as if the pose had no spin.
+    directions : (J, C) array
+        Each pose's place in GRID.
+    absorbed : (N_DIRECTIONS, 2R, 2R) array
+        The part of a change in the moments' real and imaginary parts that the pose takes up.
+    """
+
+    axes: Array
+    chances: Array
+    likelihood: float
+    misses: Array
+    root_weights: Array
+    residuals: Array
+    weights: Array
+    directions: Array
+    absorbed: Array
+
+    @property
+    def best_axes(self) -> Array:
+        """(J, 3)."""
+        return np.asarray(self.axes[np.arange(len(self.axes)), self.chances.argmax(axis=1)])
+
+
+def cast_ballot(solid: Solid, views: Evidence) -> Ballot:
+    """Weigh every pose of `solid` for each view."""
+    model, measured = solid.moments(AXES), views.moments / solid.noise
+    directions, spins = _nearest_on_grid(model, measured)
+    residuals = measured[:, None] * spins.conj() ** ORDERS - model[directions]
+
+    tilted = [(solid.moments(AXES + NUDGE * way * GRID[:, 2]) - model) / NUDGE for way in (1, 1j)]
+    slopes = np.stack([*tilted, 1j * ORDERS * model], axis=1).view(float)
+    solver = np.linalg.inv(slopes @ slopes.mT + np.eye(3) / STEP_SPREAD**2) @ slopes
+    steps = residuals.view(float)[..., None, :] @ solver[directions].mT
+    residuals -= (steps @ slopes[directions])[..., 0, :].view(complex)
+    along_x, along_y, about_z = steps.transpose(3, 0, 1, 2)
+    axes = AXES[directions] + (along_x + 1j * along_y) * GRID[directions, 2]
+    axes *= spins * np.exp(1j * about_z)
+    costs = (abs(residuals) ** 2).sum(axis=-1) + (steps**2).sum(axis=(2, 3)) / STEP_SPREAD**2
+
+    # Any root may be any vertex, or none. Densities are relative to a root thrown at random.
+    misses = views.roots[:, None, :, None] - (axes @ solid.vertices.T)[:, :, None]
+    slack = ROOT_BIAS + ROOT_SLACK * solid.misfits.mean()
+    variances = (views.errors**2 + slack**2)[:, None, :, None]
+    false = views.false[:, None, :, None]
+    far = 1 + abs(misses) ** 2 / (ROOT_TAILS * variances)
+    densities = (1 - false) / (len(solid.vertices) * variances) / far ** (ROOT_TAILS + 1)
+    totals = densities.sum(axis=-1, keepdims=True) + false
+
+    power = MOMENT_TAILS + len(ORDERS)
+    scores = np.log(totals).sum(axis=(2, 3)) - power * np.log1p(costs / MOMENT_TAILS)
+    evidence = logsumexp(scores, axis=1, keepdims=True)
+    chances = np.exp(scores - evidence)
+    root_weights = densities / totals * (1 + 1 / ROOT_TAILS) / (variances * far)
+    return Ballot(
+        axes=axes,
+        chances=chances,
+        likelihood=float((evidence - 2 * np.log(solid.misfits).sum()).sum()),
+        misses=misses,
+        root_weights=chances[..., None, None] * root_weights,
+        residuals=residuals,
+        weights=chances * power / (MOMENT_TAILS + costs),
+        directions=directions,
+        absorbed=slopes.mT @ solver,
+    )
+
+
+def _nearest_on_grid(model: Array, measured: Array) -> tuple[Array, Array]:
+    """The (J, C) directions whose moments come nearest each view's, and their (J, C, 1) spins."""
+    products = (measured.conj()[:, None] * model).astype(np.complex64).view(np.float32)
+    overlaps = (products.reshape(-1, len(_SPUN)) @ _SPUN).reshape(len(measured), len(model), -1)
+    spins = overlaps.argmax(axis=2, keepdims=True)
+    costs = (abs(model) ** 2).sum(axis=1) - 2 * np.take_along_axis(overlaps, spins, 2)[..., 0]
+    directions = np.argpartition(costs, CANDIDATES, axis=1)[:, :CANDIDATES]
+    return directions, SPINS[np.take_along_axis(spins, directions[..., None], 1)]
+
+
+def _centred(vertices: Array, faces: Array) -> Array:
+    corners = vertices[..., faces, :]
+    volumes = np.linalg.det(corners)[..., None, :]
+    centre = volumes @ corners.sum(axis=-2) / (4 * volumes.sum(axis=-1, keepdims=True))
+    return np.asarray(vertices - centre)

@@ -1,0 +1,58 @@
+"""From each view's points to a result: pair and factorise, and if that fails, vote."""
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import PolytomoError
+from ..base.progress import Progress
+from ..data.metrics import compare
+from ..data.points import Detections
+from ..data.reconstruction import Reconstruction
+from .factorisation import factorise
+from .pairing import pair_vertices
+from .roots import Roots
+from .vote import vote
+
+MAX_VOTED = 10  # Vertices. Five moments say little of more, and the time grows with their square.
+SAME_DIRECTIONS = 1e-3  # In E_direction: 2.5° rms, about the precision of the vote.
+VOTED = (
+    "The vertices are too noisy to pair outright, so the views voted on the shape and the "
+    "directions. The answer is rough, and a view may be in a wrong pose. Fit the images instead."
+)
+
+
+def pair_and_factorise(detections: Detections, shape: str, progress: Progress) -> Reconstruction:
+    """The factorisation if it is reliable. Otherwise section IV's vertices go to a vote."""
+    if not isinstance(detections, Roots) or detections.evidence.roots.shape[1] > MAX_VOTED:
+        return factorise(pair_vertices(detections, progress=progress), shape=shape)
+    try:
+        paired = factorise(pair_vertices(detections, progress=progress.part(0, 0.3)))
+    except PolytomoError:  # Too few of the points could be paired.
+        paired = None
+    if paired is None or len(paired.vertices) != detections.evidence.roots.shape[1]:
+        return _by_vote(detections, None, progress.part(0.3, 1))
+    if paired.reliable:
+        return paired
+    voted = _by_vote(detections, paired.vertices, progress.part(0.3, 1))
+    # A factorisation that the vote upholds has standard errors, and says what is in doubt.
+    same_views = paired.excluded_views == voted.excluded_views
+    return paired if same_views and compare(paired, voted).direction < SAME_DIRECTIONS else voted
+
+
+def _by_vote(detections: Roots, guess: Array | None, progress: Progress) -> Reconstruction:
+    vertices, geometry = vote(detections.evidence, guess, progress)
+    placed = np.array([len(view) > 0 for view in detections.positions])
+    rotations, shifts = np.tile(np.eye(3), (len(placed), 1, 1)), np.zeros((len(placed), 2))
+    first = geometry.rotations[0]
+    rotations[placed], shifts[placed] = geometry.rotations @ first.T, geometry.shifts
+    return Reconstruction(
+        shape="polyhedron",
+        method="analytic",
+        vertices=vertices @ first.T,
+        rotations=rotations,
+        shifts=shifts,
+        frame=detections.frame,
+        excluded_views=tuple(np.flatnonzero(~placed).tolist()),
+        doubts=(VOTED,),
+        notes=detections.warnings,
+    )
