@@ -1,18 +1,29 @@
-"""Nominal angles from .tlt, .rawtlt, .mdoc and tables."""
+"""Nominal angles from .tlt, .rawtlt, .mdoc, a scanner's files, lists and tables."""
 
 import re
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
-from ..core.base.arrays import Array, Frame
+from ..core.base.arrays import Array
 from ..core.base.errors import PolytomoError, require_choice
+from ..core.base.limits import MAX_VIEWS
 from .faults import FilePath, read_small_file, reading
-from .tables import NO_DELIMITER, Table, decode, find_table, split_lines
-from .tracks import VIEW_HEADINGS, view_numbers
+from .mdoc import read_mdoc
+from .scanners import is_scanner_file, scanner_angles
+from .tables import NO_DELIMITER, TEXT, VIEW_HEADINGS, Table, decode, find_table, split_lines
 
 ANGLE_UNITS = ("deg", "rad")
+TRANSFORM_ENDINGS = (".xf", ".tltxf", ".prexf", ".prexg")
 MAX_RADIANS = 4 * np.pi + 0.1  # Two turns. Up to here, numbers could be in either unit.
+_DEGREES_IN = {
+    **dict.fromkeys(("deg", "degree", "°", "º"), 1.0),
+    **dict.fromkeys(("mdeg", "millidegree"), 1e-3),
+    **dict.fromkeys(("rad", "radian"), 180 / np.pi),
+    **dict.fromkeys(("mrad", "milliradian"), 0.18 / np.pi),
+    **dict.fromkeys(("urad", "µrad", "μrad", "microradian"), 0.18e-3 / np.pi),
+}
 _NAMES = ("angle", "angles", "tiltangle", "tilt", "theta", "rotationangle", "nominal", "stage")
 _ROLES = {
     "angle": [name + unit for name in _NAMES for unit in ("deg", "degrees", "", "rad", "radians")],
@@ -26,8 +37,9 @@ def read_angles(path: FilePath, *, unit: str | None = None, n_views: int | None 
     Parameters
     ----------
     path
-        IMOD's .tlt or .rawtlt, SerialEM's .mdoc, a list of numbers, or a table with a column
-        such as ``angle_deg`` and perhaps one for the view.
+        IMOD's .tlt or .rawtlt, SerialEM's .mdoc, SkyScan's .log, Nikon's .xtekct, _ctdata.txt or
+        .ang, a list of numbers, or a table with a column such as ``angle_deg`` and perhaps one
+        for the view.
     unit : "deg" or "rad", optional
         Needed only when neither the file nor the size of the numbers tells.
     n_views : int, optional
@@ -43,7 +55,11 @@ def read_angles(path: FilePath, *, unit: str | None = None, n_views: int | None 
         require_choice("unit", unit, ANGLE_UNITS)
     with reading(path, "a list of angles"):
         if path.suffix.lower() == ".mdoc":
-            angles = read_mdoc(path)[0]
+            angles = read_mdoc(path).require_tilt_series().angles_deg
+        elif is_scanner_file(path):
+            angles = scanner_angles(path)
+        elif path.suffix.lower() in TRANSFORM_ENDINGS:
+            raise PolytomoError("it holds image transforms and no tilt angles. Give the .tlt.")
         else:
             in_degrees = path.suffix.lower() in (".tlt", ".rawtlt")
             angles = _parse(decode(read_small_file(path)), unit or ("deg" if in_degrees else None))
@@ -54,42 +70,28 @@ def read_angles(path: FilePath, *, unit: str | None = None, n_views: int | None 
         return angles
 
 
-def read_mdoc(path: Path) -> tuple[Array, float | None, Frame | None]:
-    """The tilts (degrees, in stack order), pixel size (Å) and (H, W) of a SerialEM tilt series."""
-    from mdocfile.data_models import Mdoc
-
-    with reading(path, "a SerialEM .mdoc"):
-        text = decode(read_small_file(path))
-        # mdocfile logs a warning for each entry that it does not know, so it gets only ours.
-        wanted = re.compile(r"\s*(\[ZValue|TiltAngle|PixelSpacing|ImageSize)\s*=")
-        lines = list(filter(wanted.match, split_lines(text)))
-        if not any("ZValue" in line for line in lines):
-            raise PolytomoError(
-                "it has no ZValue sections, so it describes movie frames or a montage and not a "
-                "tilt series. Give the .mdoc of the stack."
-            )
-        mdoc = Mdoc.from_lines(lines)
-        sections = sorted(mdoc.section_data, key=lambda section: section.ZValue or 0)
-        angles = np.array([section.TiltAngle for section in sections], float)
-        if not np.isfinite(angles).all():
-            raise PolytomoError("some of its sections have no TiltAngle. Give a .rawtlt instead.")
-        size = mdoc.global_data.ImageSize
-        spacing = mdoc.global_data.PixelSpacing or sections[0].PixelSpacing
-        return angles, spacing, (size[1], size[0]) if size else None
+def is_angle_unit(unit: str) -> bool:
+    """Whether `to_degrees` knows this unit."""
+    return _unit_key(unit) in _DEGREES_IN
 
 
 def to_degrees(angles: Array, unit: str | None) -> Array:
     """Angles in degrees, given their unit as a file spells it; refused if it could be either."""
     angles = np.asarray(angles, float)
-    unit = (unit or "").lower()
-    if unit.startswith("rad"):
-        return np.degrees(angles)
-    if not unit.startswith(("deg", "°")) and 0 < abs(angles).max(initial=0) <= MAX_RADIANS:
+    if unit and not is_angle_unit(unit):
+        raise PolytomoError(f"{unit!r} is not a known unit of angle. Use deg or rad.")
+    if unit:
+        return angles * _DEGREES_IN[_unit_key(unit)]
+    if 0 < abs(angles).max(initial=0) <= MAX_RADIANS:
         raise PolytomoError(
             f"the angles run from {angles.min():g} to {angles.max():g} and could be degrees or "
             "radians. State the unit, for example by naming them angles_deg or angles_rad."
         )
     return angles
+
+
+def _unit_key(unit: str) -> str:
+    return unit.strip().lower().rstrip("s.")
 
 
 def _parse(text: str, unit: str | None) -> Array:
@@ -99,33 +101,47 @@ def _parse(text: str, unit: str | None) -> Array:
         line = table.lines[np.isnan(angles).argmax()]
         raise PolytomoError(f"line {line} has no angle. Give one for each view.")
     if "view" in table.columns:
-        views = view_numbers(table)
+        views = table.views()
         order = np.argsort(views, kind="stable")
         if (repeats := np.diff(views[order]) == 0).any():
             row = order[repeats.argmax() + 1]
             raise PolytomoError(f"line {table.lines[row]} repeats view {views[row]}. Remove it.")
         angles = angles[order]
     written = table.headings["angle"] + "".join(table.columns["angle"])
-    stated = re.search("deg|rad|°", written)
-    if stated and unit and (stated[0] == "rad") != (unit == "rad"):
+    stated = re.search(r"\bmrad|deg|rad|°", written)
+    if stated and unit and stated[0].endswith("rad") != (unit == "rad"):
         raise PolytomoError(f"it says {stated[0]!r} but the unit should be {unit}. Correct one.")
     return to_degrees(angles, stated[0] if stated else unit)
 
 
 def _bare_list(text: str) -> Table:
-    """One number a line, perhaps under a title."""
-    cells = {n: line.strip().strip(';"') for n, line in enumerate(split_lines(text), 1)}
-    cells = {n: cell for n, cell in cells.items() if cell.strip(",") and not cell.startswith("#")}
+    """One number a line, or all on one line, perhaps under a title."""
+    lines = enumerate(islice(split_lines(text), 2 * MAX_VIEWS + 1), 1)
+    rows = [(number, line.strip().strip(';,"[]')) for number, line in lines]
+    rows = [(number, cell) for number, cell in rows if cell and not cell.startswith("#")]
     title = ""
-    if cells and re.search("[a-df-z]", next(iter(cells.values())).lower().replace("nan", "")):
-        title = cells.pop(next(iter(cells))).lower()
-    if not cells or any(re.search(r"\d[\s;]+[-+]?\d|,.*,", cell) for cell in cells.values()):
+    if rows and re.search("[a-df-z]", rows[0][1].lower().replace("nan", "")):
+        title = rows.pop(0)[1].lower()
+    if len(rows) == 1:
+        rows = [(rows[0][0], cell.strip('" ')) for cell in _split_row(rows[0][1])]
+    if not rows:
+        raise PolytomoError("it holds no angles. Give one angle a line.")
+    if len(rows) > MAX_VIEWS:
+        raise PolytomoError(f"it is past the limit of {MAX_VIEWS:,} angles. Check the file.")
+    if any(re.search(r"\d[\s;]+[-+]?\d|,.*,", cell) for _, cell in rows):
         raise PolytomoError(
-            "expected one angle a line, or a table with a column headed angle_deg. An .xf file "
-            "holds image transforms and no tilt angles."
-            if cells
-            else "it holds no angles. Give one angle a line."
+            "expected one angle a line, all on one line, or a table with a column headed "
+            "angle_deg. Add that heading."
         )
-    unit = re.search(r"\b(deg|rad)(rees?|ians?)?\b", title.replace("_", " "))
-    heading = unit[0] if unit else ""
-    return Table({"angle": list(cells.values())}, {"angle": heading}, list(cells), NO_DELIMITER)
+    unit = re.search(r"\b(deg|m?rad)(rees?|ians?)?\b", title.replace("_", " "))
+    numbers, cells = zip(*rows, strict=True)
+    headings = {"angle": unit[0] if unit else ""}
+    return Table({"angle": np.array(cells, TEXT)}, headings, np.array(numbers), NO_DELIMITER)
+
+
+def _split_row(line: str) -> list[str]:
+    """A comma separates numbers only if nothing else does, since it may be a decimal mark."""
+    for separator in (";", r"\t", r"\|", r'"\s*,\s*"', r"\s*,\s+", r"\s+"):
+        if len(cells := re.split(separator, line)) > 1:
+            return cells
+    return line.split(",") if line.count(",") > 1 or "." in line else [line]

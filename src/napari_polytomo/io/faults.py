@@ -1,15 +1,52 @@
 """Turning whatever goes wrong with a file into a sentence."""
 
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 
 from ..core.base.errors import PolytomoError
 from ..core.base.limits import MAX_PIXELS_PER_VIEW, MAX_TABLE_BYTES, MAX_VIEWS
+from .names import some_of
 
 FilePath = str | PathLike[str]
 COPY_AGAIN = "Copy or export it again."
+
+
+class MissingReader(PolytomoError):
+    """The file's format needs an optional package."""
+
+
+class SeveralSeries(PolytomoError):
+    """The input holds more than one series of views, and only the user can choose."""
+
+    def __init__(self, where: str, names: Sequence[str]) -> None:
+        super().__init__(where, tuple(names))
+        self.where, self.names = where, tuple(names)
+
+    def __str__(self) -> str:
+        return (
+            f"{self.where} holds several series: {some_of(self.names, 8)}. Choose one by its "
+            "name, or a part of it: --series NAME, or read_stack(path, series=NAME)."
+        )
+
+
+def choose_series(names: Sequence[str], wanted: str | None, where: str) -> str:
+    """The name that is `wanted`, has it as a word or contains it; or the only name."""
+    found = list(names)
+    if wanted is not None:
+        text = re.escape(wanted)
+        for pattern in (f"^{text}$", rf"(?<![^\W_]){text}(?![^\W_])", text):
+            if found := [name for name in names if re.search(pattern, name, re.IGNORECASE)]:
+                break
+        else:
+            raise PolytomoError(
+                f"{where} has no series {wanted!r}. Choose from {some_of(names, 8)}."
+            )
+    if len(found) > 1:
+        raise SeveralSeries(where, found)
+    return found[0]
 
 
 @contextmanager
@@ -22,14 +59,19 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         if path.stat().st_size == 0:
             raise PolytomoError(f"the file is empty. {COPY_AGAIN}")
         yield
+    except SeveralSeries:
+        raise
     except PolytomoError as error:
         if str(error).startswith(f"{path.name}: "):
             raise
-        raise PolytomoError(f"{path.name}: {error}") from error
+        raise type(error)(f"{path.name}: {error}") from error
     except PermissionError as error:
         raise PolytomoError(f"{path.name}: no permission to read it. Check its rights.") from error
     except MemoryError as error:
-        raise PolytomoError(f"{path.name}: out of memory. Bin or crop the images.") from error
+        raise PolytomoError(
+            f"{path.name}: out of memory while reading it as {kind}. Close other programs, or "
+            "split the file."
+        ) from error
     except Exception as error:  # Format libraries raise every kind of exception on damaged files.
         raise PolytomoError(
             f"{path.name}: the file is damaged or is not {kind} ({error}). {COPY_AGAIN}"

@@ -1,6 +1,9 @@
 """Adding what headers and neighbouring files say to a stack, with where it came from."""
 
+import re
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,21 +12,41 @@ from ..core.data.stack import Stack
 
 SQUARE_TOLERANCE = 1e-3  # Headers round the two sides of a square pixel differently.
 SAME_ANGLE_DEG = 5.0  # Refined angles stay this near the stage angles; reordered ones do not.
-_SPELLINGS = {
-    "picometer": ("pm",),
-    "angstrom": ("a", "å", "ångström"),
-    "nanometer": ("nm",),
-    "micrometer": ("um", "µm", "μm", "\\u00b5m", "micron"),
-    "millimeter": ("mm",),
-    "centimeter": ("cm",),
-    "meter": ("m",),
+STILL_DEG = 0.01  # A stage at rest reads the same to within this.
+_UNITS = {  # Metres in each, and its other spellings.
+    "picometer": (1e-12, "pm"),
+    "angstrom": (1e-10, "a", "å", "ang", "ångström", "angström", "angstroem"),
+    "nanometer": (1e-9, "nm"),
+    "micrometer": (1e-6, "um", "µm", "μm", "micron"),
+    "millimeter": (1e-3, "mm"),
+    "centimeter": (1e-2, "cm"),
+    "meter": (1.0, "m"),
 }
 
 
 def length_unit(text: str) -> str | None:
     """A unit of length as pint spells it, or None if `text` is not one."""
-    word = text.strip().lower().removesuffix("s").replace("metre", "meter")
-    return next((unit for unit, short in _SPELLINGS.items() if word in (unit, *short)), None)
+    # ImageJ escapes letters beyond ASCII.
+    word = re.sub(r"\\u([0-9a-fA-F]{4})", lambda code: chr(int(code[1], 16)), text)
+    word = re.sub(r"(?<=...)s$", "", word.strip().lower()).replace("metre", "meter")
+    return next((unit for unit, short in _UNITS.items() if word in (unit, *short)), None)
+
+
+def converted(length: float, unit: str, to: str) -> float:
+    """`length` in another unit, or NaN if either is not a unit of length."""
+    old, new = length_unit(unit), length_unit(to)
+    return length * _UNITS[old][0] / _UNITS[new][0] if old and new else np.nan
+
+
+def with_files(stack: Stack, *paths: Path) -> Stack:
+    """The stack, noting that these files were read for it."""
+    return replace(stack, files=tuple(dict.fromkeys((*stack.files, *paths))))
+
+
+def with_field(stack: Stack, field: str, mean: Array, source: str) -> Stack:
+    """The stack with this mean "flat" or "dark" field."""
+    fields: Any = {field: mean}
+    return replace(stack, sources={**stack.sources, field: source}, **fields)
 
 
 def with_warning(stack: Stack, warning: str) -> Stack:
@@ -40,7 +63,14 @@ def with_pixel_size(stack: Stack, width: float, height: float, unit: str, source
             f"Ignored the pixel size {width:g} {unit or '(no unit)'} in {source}: it is not a "
             "positive length. Lengths are in pixels until you set it.",
         )
-    if abs(height - width) > SQUARE_TOLERANCE * width:
+    if known == "meter":  # Nobody reads a pixel size in metres.
+        known = "nanometer" if width < 1e-7 else "micrometer" if width < 1e-3 else "millimeter"
+        width, height = converted(width, "m", known), converted(height, "m", known)
+    if np.isnan(height):
+        stack = with_warning(
+            stack, f"The height of a pixel in {source} is not a length. It is taken to be square."
+        )
+    elif abs(height - width) > SQUARE_TOLERANCE * width:
         stack = with_warning(
             stack,
             f"The pixels are {width:g} by {height:g} {known} in {source}, but are treated as "
@@ -54,6 +84,12 @@ def with_pixel_size(stack: Stack, width: float, height: float, unit: str, source
     )
 
 
+def with_z_spacing(stack: Stack, spacing: float, unit: str) -> Stack:
+    """The stack as slices this far apart, if that can be said in the unit of its pixels."""
+    spacing = abs(converted(spacing, unit, stack.pixel_unit or ""))
+    return replace(stack, z_spacing=float(f"{spacing:.7g}")) if 0 < spacing < np.inf else stack
+
+
 def with_angles(stack: Stack, angles_deg: Array, source: str) -> Stack:
     """The stack with these nominal angles, or with a warning that says why they are unusable."""
     n_views = stack.data.shape[0]
@@ -65,6 +101,12 @@ def with_angles(stack: Stack, angles_deg: Array, source: str) -> Stack:
         )
     if not np.isfinite(angles_deg).all():
         return with_warning(stack, f"Ignored the angles in {source}: some are not numbers.")
+    if n_views > 1 and np.ptp(angles_deg) < STILL_DEG:
+        return with_warning(
+            stack,
+            f"Ignored the angles in {source}: every view is at {angles_deg[0]:.5g}°. If this is a "
+            "tilt series, give its angles in a file.",
+        )
     if stack.angles_deg is not None and np.ptp(stack.angles_deg - angles_deg) > SAME_ANGLE_DEG:
         stack = with_warning(
             stack,

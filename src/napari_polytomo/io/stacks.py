@@ -1,32 +1,25 @@
 """Opening a projection stack, whatever its format."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from importlib import import_module
 from os import PathLike
 from pathlib import Path
-from types import ModuleType
 
 import numpy as np
 
 from ..core.base.arrays import Array
 from ..core.base.errors import PolytomoError
 from ..core.data.stack import MIN_VIEWS, Stack
-from .angles import read_angles, read_mdoc
-from .faults import FilePath, reading
-from .metadata import with_angles, with_pixel_size, with_warning
+from .faults import FilePath, MissingReader, SeveralSeries, reading
+from .images import STACK_ENDINGS, ending_of, folders, format_of
+from .images.series import join, read_view, with_fields
+from .metadata import with_files, with_warning
 from .names import some_of
+from .scanners import read_settings
+from .sidecars import ANGLE_ENDINGS, with_series_sidecars, with_stack_sidecars
 
-STACK_ENDINGS = {
-    **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8"), "tiff"),
-    **dict.fromkeys((".mrc", ".mrcs", ".st", ".ali", ".preali", ".map"), "mrc"),
-    **dict.fromkeys((".mrc.gz", ".mrcs.gz", ".st.gz", ".ali.gz", ".map.gz"), "mrc"),
-    **dict.fromkeys((".npy", ".npz"), "npy"),
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx"), "hdf5"),
-    ".png": "series",
-}
-"""The module of `io.images` for each file ending. Each is imported when it is first needed."""
-ANGLE_ENDINGS = (".mdoc", ".tlt", ".rawtlt")  # The last that fits is used.
+__all__ = ["STACK_ENDINGS", "is_stack", "read_images", "read_sinogram", "read_stack", "stack_name"]
 
 
 def read_stack(path: FilePath | Sequence[FilePath], *, series: str | None = None) -> Stack:
@@ -35,7 +28,11 @@ def read_stack(path: FilePath | Sequence[FilePath], *, series: str | None = None
     Parameters
     ----------
     path
-        A TIFF, MRC, NPY, NPZ or HDF5 file, or a folder or list of TIFF or PNG files.
+        A TIFF, MRC, NPY, NPZ, HDF5, EMD, DM3, DM4 or SER file; a folder or list of files with a
+        view in each; or the .log or .xtekct of a scan.
+    series : str, optional
+        Where the input holds several series or detectors, the name of one or a part of it. The
+        error that asks for this lists the names.
 
     Returns
     -------
@@ -48,17 +45,22 @@ def read_stack(path: FilePath | Sequence[FilePath], *, series: str | None = None
     PolytomoError
         If the file is damaged, past the limits, or not a stack of projections.
     """
-    paths = _as_paths(path)
-    if len(paths) == 1 and not paths[0].is_dir():
-        stack = _with_neighbours(_read_file(paths[0]), _angle_files_beside(paths[0]))
-    else:
-        stack = _read_series(paths)
+    stack = read_images(path, series)
     if stack.data.shape[0] == 1:
         raise PolytomoError(
-            f"{paths[0].name}: this is a single image of shape {stack.frame}. Give a stack of "
-            f"{MIN_VIEWS} or more views, or use the 2D reconstruction if it is a sinogram."
+            f"{_as_paths(path)[0].name}: this is a single image of shape {stack.frame}. Give a "
+            f"stack of {MIN_VIEWS} or more views, or use the 2D reconstruction if it is a sinogram."
         )
     return stack
+
+
+def read_images(path: FilePath | Sequence[FilePath], series: str | None = None) -> Stack:
+    """As `read_stack`, but a single image is a stack of one."""
+    paths = _as_paths(path)
+    stack = (
+        _read_stack_file(paths[0], series) if _is_one_file(paths) else _read_series(paths, series)
+    )
+    return stack if stack.angles_deg is None else replace(stack, z_spacing=None)
 
 
 def read_sinogram(path: FilePath) -> Stack:
@@ -70,24 +72,27 @@ def read_sinogram(path: FilePath) -> Stack:
             f"of shape {stack.data.shape}. Use the 3D reconstruction."
         )
     data: Array = np.asarray(stack.data).reshape(-1, stack.frame[1])
-    return replace(stack, data=data, angles_deg=None, sources={})
+    return replace(stack, data=data, angles_deg=None, sources={}, z_spacing=None)
 
 
 def is_stack(path: FilePath | Sequence[FilePath]) -> bool:
-    """Whether this is ours to open, from names and headers alone.
+    """Whether this is ours to open, from names, headers and at most one image.
 
     A single image, a colour picture, a density map or a table is left to other readers. So is a
     file whose header cannot be read; `read_stack` says what is wrong with it.
     """
     try:
         paths = _as_paths(path)
-        if len(paths) == 1 and not paths[0].is_dir():
-            return bool(_format_of(paths[0]).holds_views(paths[0]))
-        from .images import series
-
-        views = series.sort_files(_expand(paths))[0]
-        if views and is_stack(views[0]):
+        if _is_one_file(paths):
+            return bool(format_of(paths[0]).holds_views(paths[0]))
+        try:
+            views = _select(paths, None).views
+        except SeveralSeries as several:
+            views = _select(paths, several.names[0]).views
+        if is_stack(views[0]):
             return len(views) == 1
+        with suppress(MissingReader, SeveralSeries):
+            read_view(views[0])
         return len(views) >= MIN_VIEWS
     except Exception:  # As in `reading`: a damaged file can raise anything.
         return False
@@ -96,7 +101,7 @@ def is_stack(path: FilePath | Sequence[FilePath]) -> bool:
 def stack_name(path: Path) -> str:
     """The file's or folder's name without its ending."""
     path = path.absolute()
-    if ending := _ending(path):
+    if ending := ending_of(path):
         return path.name[: -len(ending)].removesuffix(".ome")
     return path.resolve().name if path.is_dir() else path.stem
 
@@ -112,76 +117,53 @@ def _as_paths(path: FilePath | Sequence[FilePath]) -> list[Path]:
     return paths
 
 
-def _ending(path: Path) -> str:
-    return next((end for end in STACK_ENDINGS if path.name.lower().endswith(end)), "")
+def _is_one_file(paths: list[Path]) -> bool:
+    return len(paths) == 1 and not paths[0].is_dir() and read_settings(paths[0]) is None
 
 
-def _format_of(path: Path) -> ModuleType:
-    if not _ending(path):
-        raise PolytomoError(
-            f"a {path.suffix or 'nameless'} file is not a stack of images. Give a TIFF, MRC, NPY, "
-            "NPZ or HDF5 file, or a folder of TIFF or PNG files."
-        )
-    return import_module(f".images.{STACK_ENDINGS[_ending(path)]}", __package__)
-
-
-def _read_file(path: Path) -> Stack:
+def _read_file(path: Path, series: str | None = None) -> Stack:
     with reading(path, "a stack"):
-        module = _format_of(path)
+        module = format_of(path)
     with reading(path, module.KIND):
-        return module.read(path)
+        return with_files(module.read(path, series), path)
 
 
-def _expand(paths: list[Path]) -> list[Path]:
-    from .images import series
-
-    try:
-        return series.list_folder(paths[0]) if len(paths) == 1 else paths
-    except OSError as error:
-        raise PolytomoError(f"Cannot list {paths[0]}: {error.strerror}.") from error
+def _read_stack_file(path: Path, series: str | None) -> Stack:
+    return with_stack_sidecars(_read_file(path, series), path, stack_name(path))
 
 
-def _read_series(paths: list[Path]) -> Stack:
-    from .images import series
-
-    views, fields, strays = series.sort_files(_expand(paths))
-    if not views:
+def _select(paths: list[Path], series: str | None) -> folders.Selection:
+    if len(paths) > 1:
+        inner = [folders.list_folder(path) if path.is_dir() else [path] for path in paths]
+        return folders.select([file for each in inner for file in each], series, "The selection")
+    if (scan := read_settings(paths[0])) is None:
+        return folders.select(folders.list_folder(paths[0]), series, stack_name(paths[0]))
+    files = folders.list_folder(paths[0].parent)
+    found = folders.select(files, series, paths[0].name, scan)
+    if not scan.names(found.views[0]):
         raise PolytomoError(
-            f"There are no TIFF or PNG files {'in' if len(paths) == 1 else 'along with'} "
-            f"{paths[0].name}. Give stacks in other formats one file at a time."
+            f"{paths[0].name}: its projections, {scan.prefix}*.tif, are not beside it. Put them in "
+            "its folder."
         )
-    stack = series.read_files(views, fields)
-    beside = {*strays, *views[0].parent.iterdir()}
-    angle_files = []
-    for ending in ANGLE_ENDINGS:
-        found = sorted(path for path in beside if path.suffix.lower() == ending)
-        if len(found) > 1:
-            names = some_of([path.name for path in found])
-            stack = with_warning(stack, f"Ignored {names}: keep only the one for these views.")
-        angle_files += found if len(found) == 1 else []
-    if skipped := [path.name for path in strays if path.suffix.lower() not in ANGLE_ENDINGS]:
+    return found
+
+
+def _read_series(paths: list[Path], series: str | None) -> Stack:
+    found = _select(paths, series)
+    views, others = found.views, found.others
+    in_file = None if found.other_series else series
+    stack = join(views, in_file) if len(views) > 1 else _read_file(views[0], in_file)
+    # Another series' subfolder has its own angles.
+    given = [path for path in others if len(paths) > 1 or path.parent == paths[0]]
+    stack = with_series_sidecars(stack, views, sorted({*given, *folders.files_beside(views[0])}))
+    stack = with_fields(stack, found.fields)
+
+    read = set(stack.files)
+    skipped = [p.name for p in others if p not in read and p.suffix.lower() not in ANGLE_ENDINGS]
+    if skipped:
         stack = with_warning(stack, f"Skipped {some_of(skipped)}: not part of the series.")
-    return _with_neighbours(stack, angle_files)
-
-
-def _angle_files_beside(path: Path) -> list[Path]:
-    stems = dict.fromkeys((stack_name(path), path.name.removesuffix(".gz")))
-    files = [path.with_name(name + ending) for ending in ANGLE_ENDINGS for name in stems]
-    return [file for file in files if file.is_file()]
-
-
-def _with_neighbours(stack: Stack, angle_files: list[Path]) -> Stack:
-    """A file beside the stack outranks the header for angles, since users correct those files."""
-    for path in angle_files:
-        try:
-            if path.suffix.lower() != ".mdoc":
-                stack = with_angles(stack, read_angles(path), path.name)
-                continue
-            angles, spacing, frame = read_mdoc(path)
-            stack = with_angles(stack, angles, path.name)
-            # A stack that was binned since keeps its old .mdoc.
-            if spacing and stack.pixel_size is None and frame in (None, stack.frame):
-                stack = with_pixel_size(stack, spacing, spacing, "angstrom", path.name)
-        except PolytomoError as error:
-            stack = with_warning(stack, f"Ignored {error}")
+    if found.other_series and series is None:
+        stack = with_warning(
+            stack, f"To read {some_of(found.other_series)} instead, choose it as the series."
+        )
     return stack

@@ -2,20 +2,30 @@
 
 import codecs
 import csv
+import io
+import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice, zip_longest
+from itertools import chain, islice, zip_longest
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
 from ..core.base.arrays import Array
 from ..core.base.errors import PolytomoError
+from ..core.base.limits import MAX_VIEWS
 
 DELIMITERS = (",", ";", "\t", "|", " ")
 NO_DELIMITER = "\x1f"
 HEADER_SEARCH_LINES = 100  # Titles and comments come before the header.
+BLOCK_ROWS = 20_000  # Cells are Python strings only a block at a time, which bounds the memory.
+BLOCK_CHARACTERS = 2**20
+TEXT = np.dtypes.StringDType()
+VIEW_TOLERANCE = 0.01  # napari and IMOD keep the view as a float.
+VIEW_HEADINGS = ("view", "frame", "projection", "image", "slice", "viewid", "viewindex")
 MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-"})
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _MARKS = (
@@ -25,6 +35,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_LINE_END = re.compile(r"\r\n|\r|\n")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "°": None})
 _SPACED_THOUSANDS = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
@@ -46,9 +57,9 @@ class Table:
         Each row's line number in the file, from 1.
     """
 
-    columns: dict[str, list[str]]
+    columns: dict[str, Array]
     headings: dict[str, str]
-    lines: list[int]
+    lines: Array
     delimiter: str
 
     def numbers(self, *roles: str, small: bool = False) -> Array:
@@ -56,33 +67,71 @@ class Table:
 
         Among `small` numbers, such as angles, a lone mark is never a thousands separator.
         """
-        cells = [
-            _SPACED_THOUSANDS.sub("", cell.translate(_TYPOGRAPHY)).removeprefix("'").strip()
-            for row in zip(*(self.columns[role] for role in roles), strict=True)
-            for cell in row
-        ]
 
-        def refuse(index: int, why: str) -> PolytomoError:
-            row, column = divmod(index, len(roles))
-            cell = self.columns[roles[column]][row]
-            return PolytomoError(f"line {self.lines[row]} has {roles[column]} {cell!r}, {why}")
+        def refuse(role: str, row: int, why: str) -> PolytomoError:
+            cell = self.columns[role][row]
+            return PolytomoError(f"line {self.lines[row]} has {role} {cell!r}, {why}")
 
-        decimal = _decimal_mark(cells, self.delimiter, small, refuse)
-        thousands = "," if decimal == "." else "."
-        grouped = re.compile(rf"[+-]?[1-9]\d?([{thousands}]\d{{3}})+([{decimal}]\d*)?")
-        values = np.full(len(cells), np.nan)
-        for index, cell in enumerate(cells):
-            if cell.lower() in MISSING:
-                continue
-            if thousands in cell:
-                if not grouped.fullmatch(cell):
-                    raise refuse(index, f"but other numbers use {decimal!r}. Use one decimal mark.")
-                cell = cell.replace(thousands, "")
-            cell = cell.replace(",", ".")
-            if not _PLAIN_NUMBER.fullmatch(cell) or not np.isfinite(number := float(cell)):
-                raise refuse(index, "which is not a number. Correct it or leave the cell empty.")
-            values[index] = number
-        return values.reshape(-1, len(roles))
+        decimal = self._decimal_mark(roles, small, refuse)
+        values = np.empty((len(self.lines), len(roles)))
+        for start, stop in self._blocks():
+            for column, role in enumerate(roles):
+                cells = self.columns[role][start:stop].tolist()
+                if (plain := _plain_numbers(cells, decimal)) is not None:
+                    values[start:stop, column] = plain
+                    continue
+                for row, cell in enumerate(cells, start):
+                    try:
+                        values[row, column] = _written_number(_bare(cell), decimal)
+                    except PolytomoError as error:
+                        raise refuse(role, row, str(error)) from None
+        return values
+
+    def views(self) -> Array:
+        """The whole numbers in the view column."""
+        views = self.numbers("view")[:, 0]
+        wrong = ~((abs(views - views.round()) <= VIEW_TOLERANCE) & (views > -0.5))
+        if wrong.any() or views.max() > MAX_VIEWS:
+            row = wrong.argmax() if wrong.any() else views.argmax()
+            raise PolytomoError(
+                f"line {self.lines[row]} has view {self.columns['view'][row]!r}. Number the views "
+                f"with whole numbers from 0, up to the limit of {MAX_VIEWS:,}."
+            )
+        return views.round().astype(int)
+
+    def labels(self, role: str) -> tuple[list[str], Array]:
+        """A column's distinct cells, and for each row the index of its own."""
+        index: dict[str, int] = {}
+        cells = (self.columns[role][start:stop].tolist() for start, stop in self._blocks())
+        codes = (index.setdefault(cell, len(index)) for cell in chain.from_iterable(cells))
+        rows = np.fromiter(codes, int, len(self.lines))
+        return list(index), rows
+
+    def _blocks(self) -> list[tuple[int, int]]:
+        return [(start, start + BLOCK_ROWS) for start in range(0, len(self.lines), BLOCK_ROWS)]
+
+    def _decimal_mark(
+        self, roles: Sequence[str], small: bool, refuse: Callable[[str, int, str], PolytomoError]
+    ) -> str:
+        # Each mark could also group thousands. A semicolon goes with decimal commas.
+        usual, unusual = "," if self.delimiter == ";" else ".", None
+        for start, stop in self._blocks():
+            for role in roles:
+                cells = self.columns[role][start:stop].tolist()
+                for row, cell in enumerate(cells, start):
+                    if "," not in cell and "." not in cell:
+                        continue
+                    if small or not _MAYBE_THOUSANDS.fullmatch(_bare(cell)):
+                        return "," if cell.rfind(",") > cell.rfind(".") else "."
+                    if usual not in cell:
+                        unusual = unusual or (role, row)
+        if unusual:
+            raise refuse(
+                *unusual,
+                "where the mark could be a decimal mark or group thousands. Save the table with "
+                "commas between cells, decimal points and no thousands separator.",
+            )
+        return usual
 
 
 def decode(content: bytes) -> str:
@@ -101,9 +150,14 @@ def is_code_page(content: bytes) -> bool:
     return _encoding(content) == "cp1252"
 
 
-def split_lines(text: str) -> list[str]:
+def split_lines(text: str) -> Iterator[str]:
     """Lines with their endings, from any operating system."""
-    return re.findall(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+", text)
+    start = 0
+    while start < len(text):
+        end = _LINE_END.search(text, start + BLOCK_CHARACTERS)
+        stop = end.end() if end else len(text)
+        yield from io.StringIO(text[start:stop], newline="")
+        start = stop
 
 
 def find_table(
@@ -114,12 +168,12 @@ def find_table(
     `roles` lists the headings that each role may have, best first. Case, spaces, punctuation and
     a unit in brackets do not count.
     """
-    lines = split_lines(text)
-    for start, line in enumerate(islice(lines, HEADER_SEARCH_LINES)):
+    lines = list(islice(split_lines(text), 2 * HEADER_SEARCH_LINES))
+    for start, line in enumerate(lines[:HEADER_SEARCH_LINES]):
         for delimiter in DELIMITERS:
             try:
-                _, header = next(_rows([line.lstrip("#")], delimiter), (0, []))
-            except PolytomoError:
+                header = [cell.strip() for cell in next(_rows([line.lstrip("#")], delimiter), [])]
+            except csv.Error:
                 continue
             keys = [heading_key(cell) for cell in header]
             places = {
@@ -134,7 +188,7 @@ def find_table(
                     raise PolytomoError(f"two columns are headed {twice[0]!r}. Rename one.")
                 # A lone column has nothing between cells, so a comma is part of a number.
                 between = delimiter if len(header) > 1 else NO_DELIMITER
-                return _read_body(lines, start, between, header, places)
+                return _read_body(text, start, between, header, places)
     return None
 
 
@@ -166,17 +220,10 @@ def _encoding(content: bytes) -> str:
     return "utf-8"
 
 
-def _rows(lines: Sequence[str], delimiter: str, first: int = 1) -> Iterator[tuple[int, list[str]]]:
+def _rows(lines: Iterable[str], delimiter: str) -> Any:
     if delimiter == " ":
-        lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    try:
-        for row in reader:
-            yield first + reader.line_num - 1, [cell.strip() for cell in row]
-    except csv.Error as error:
-        raise PolytomoError(
-            f"line {first + reader.line_num - 1} cannot be read ({error}). Check its quotes."
-        ) from error
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
 def _rows_follow(lines: list[str], delimiter: str, width: int) -> bool:
@@ -186,47 +233,81 @@ def _rows_follow(lines: list[str], delimiter: str, width: int) -> bool:
 
 
 def _read_body(
-    lines: list[str], start: int, delimiter: str, header: list[str], places: dict[str, int]
+    text: str, start: int, delimiter: str, header: list[str], places: dict[str, int]
 ) -> Table:
-    body = ["\n" if line.startswith(("# ", "```")) else line for line in lines[start + 1 :]]
-    width = max(index for index, cell in enumerate(header) if cell) + 1
-    columns: dict[str, list[str]] = {role: [] for role in places}
-    numbers: list[int] = []
-    for number, row in _rows(body, delimiter, start + 2):
-        if not any(row) or row == header:
-            continue
-        if any(row[width:]) or len(row) <= max(places.values()):
-            raise PolytomoError(
-                f"line {number} has {len(row)} cells under {width} headings. Complete or remove "
-                "it; if the numbers have decimal commas, separate the cells with semicolons."
-            )
-        if not numbers and not any(character.isdigit() for character in "".join(row)):
-            header = [f"{name} ({unit})" for name, unit in zip_longest(header, row, fillvalue="")]
-            continue  # A row of units.
-        numbers.append(number)
-        for role, place in places.items():
-            columns[role].append(row[place])
-    if not numbers:
+    rows = _body_rows(text, start, delimiter, header, max(places.values()))
+    first = list(islice(rows, 1))
+    while first and not any(character.isdigit() for character in "".join(first[0][:-1])):
+        units = zip_longest(header, first[0][:-1], fillvalue="")
+        header = [f"{name} ({unit.strip()})" for name, unit in units]
+        first = list(islice(rows, 1))
+    if not first:
         raise PolytomoError("the table has a header but no rows. Export it again.")
+    rows = chain(first, rows)
+    blocks: dict[str, list[Array]] = {role: [] for role in places}
+    lines = []
+    while block := list(islice(rows, BLOCK_ROWS)):
+        lines.append(np.fromiter(map(itemgetter(-1), block), np.int32))
+        for role, place in places.items():
+            blocks[role].append(np.array([row[place].strip() for row in block], TEXT))
+    columns = {role: np.concatenate(blocks.pop(role)) for role in places}
     headings = {role: header[place].lower() for role, place in places.items()}
-    return Table(columns, headings, numbers, delimiter)
+    return Table(columns, headings, np.concatenate(lines), delimiter)
 
 
-def _decimal_mark(
-    cells: list[str], delimiter: str, small: bool, refuse: Callable[[int, str], PolytomoError]
-) -> str:
-    marked = [index for index, cell in enumerate(cells) if "," in cell or "." in cell]
-    for index in marked:
-        cell = cells[index]
-        if small or not _MAYBE_THOUSANDS.fullmatch(cell):
-            return "," if cell.rfind(",") > cell.rfind(".") else "."
-    # Each mark could also group thousands. A semicolon goes with decimal commas.
-    usual = "," if delimiter == ";" else "."
-    for index in marked:
-        if usual not in cells[index]:
-            raise refuse(
-                index,
-                "where the mark could be a decimal mark or group thousands. Save the table with "
-                "commas between cells, decimal points and no thousands separator.",
-            )
-    return usual
+def _body_rows(
+    text: str, start: int, delimiter: str, header: list[str], last_needed: int
+) -> Iterator[list[Any]]:
+    """The cells of each row that holds data, followed by its line number."""
+    lines = islice(split_lines(text), start + 1, None)
+    reader = _rows(("\n" if x.startswith(("# ", "```")) else x for x in lines), delimiter)
+    width = max(index for index, cell in enumerate(header) if cell) + 1
+    unlike_data = ("", header[last_needed])
+    try:
+        for row in reader:
+            number = start + 1 + reader.line_num
+            if len(row) != width or row[last_needed].strip() in unlike_data:
+                row = [cell.strip() for cell in row]
+                if not any(row) or row == header:
+                    continue
+                if any(row[width:]) or len(row) <= last_needed:
+                    raise PolytomoError(
+                        f"line {number} has {len(row)} cells under {width} headings. Complete or "
+                        "remove it; if the numbers have decimal commas, separate the cells with "
+                        "semicolons."
+                    )
+            row.append(number)
+            yield row
+    except csv.Error as error:
+        raise PolytomoError(
+            f"line {start + 1 + reader.line_num} cannot be read ({error}). Check its quotes."
+        ) from error
+
+
+def _bare(cell: str) -> str:
+    return _SPACED_THOUSANDS.sub("", cell.translate(_TYPOGRAPHY)).removeprefix("'").strip()
+
+
+def _plain_numbers(cells: list[str], decimal: str) -> Array | None:
+    """All the cells at once, or None if any is not written as programs write numbers."""
+    if not re.fullmatch(rf"[-+0-9eEnNaA{decimal}]*", "".join(cells)):
+        return None
+    try:
+        values = np.array([float(cell.replace(",", ".") or "nan") for cell in cells])
+    except ValueError:
+        return None
+    return None if np.isinf(values).any() else values
+
+
+def _written_number(cell: str, decimal: str) -> float:
+    if cell.lower() in MISSING:
+        return np.nan
+    thousands = "," if decimal == "." else "."
+    if thousands in cell:
+        if not re.fullmatch(rf"[+-]?[1-9]\d?([{thousands}]\d{{3}})+([{decimal}]\d*)?", cell):
+            raise PolytomoError(f"but other numbers use {decimal!r}. Use one decimal mark.")
+        cell = cell.replace(thousands, "")
+    cell = cell.replace(",", ".")
+    if not _PLAIN_NUMBER.fullmatch(cell) or not math.isfinite(number := float(cell)):
+        raise PolytomoError("which is not a number. Correct it or leave the cell empty.")
+    return number

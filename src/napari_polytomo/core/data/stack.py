@@ -37,6 +37,8 @@ class Stack:
         Whether IMOD turns this file's rows upside down on reading it. `data` is in file order.
     source_distance : float or None
         From a cone beam's source to the axis, in pixels at the axis, as the scanner recorded it.
+    z_spacing : float or None
+        In `pixel_unit`, if the file describes slices of a volume and not views.
     files
         Every file that was read for it. No output may replace one of them.
     """
@@ -51,6 +53,7 @@ class Stack:
     warnings: tuple[str, ...] = ()
     rows_inverted: bool = False
     source_distance: float | None = None
+    z_spacing: float | None = None
     files: tuple[Path, ...] = ()
 
     @property

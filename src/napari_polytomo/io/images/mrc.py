@@ -1,4 +1,4 @@
-"""MRC stacks, with the extended headers of FEI and SerialEM.
+"""MRC stacks.
 
 mrcfile supplies the layouts, but the header is judged here: real files often break the standard,
 and nothing may be allocated on a header's word.
@@ -6,29 +6,32 @@ and nothing may be allocated on a header's word.
 
 import gzip
 import math
+from dataclasses import replace
 from io import BufferedIOBase
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mrcfile.dtypes import HEADER_DTYPE, get_ext_header_dtype
+from mrcfile.dtypes import HEADER_DTYPE
 from mrcfile.utils import dtype_from_mode
 
-from ...core.base.arrays import Array
 from ...core.base.errors import PolytomoError
-from ...core.data.stack import Stack
+from ...core.data.stack import Stack, spread_views
 from ..faults import COPY_AGAIN, require_bytes
-from ..metadata import with_angles, with_pixel_size, with_warning
+from ..metadata import SQUARE_TOLERANCE, with_angles, with_pixel_size, with_warning, with_z_spacing
+from .mrc_extended import byte_order, is_fei, read_extended, spare_numbers
 from .packed import read_packed, require_unpackable
-from .pixels import load_raw, pixel_type, stack_shape
+from .pixels import blank, load_raw, pixel_type, stack_shape
 
 KIND = "an MRC file"
 MODES = (0, 1, 2, 6, 12)
 OTHER_MODES = {3: "complex", 4: "complex", 16: "colour", 101: "4-bit"}
 IMOD_STAMP = 1146047817
-SERIALEM_ITEM_BYTES = (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)  # One for each flag; the first is the tilt.
-AGARD_PIXEL_SIZE = 11  # Where old FEI headers keep it, in metres, among a view's floats.
-FEI_TILT_IS_SET = 1 << 7  # In "Bitmask 1".
+SIGNED_BYTES, PACKED_NIBBLES = 1, 16  # Among IMOD's flags.
+FEI_VERSION = 20140  # FEI's files of this version of the standard have their top row first.
+WRAP_VIEWS = 5
+WRAP_LINES = 256  # Rows and columns of each view that are searched for wrapped counts.
+WRAP_EVIDENCE = 4  # Crossings through the ends of the range, for each one through zero.
 
 
 def holds_views(path: Path) -> bool:
@@ -38,8 +41,8 @@ def holds_views(path: Path) -> bool:
     return header["nz"] > 1 and not _is_density_map(path, header)
 
 
-def read(path: Path) -> Stack:
-    """The images in file order, with no flip, and what the header says of them."""
+def describe(path: Path, series: str | None = None) -> Stack:
+    """What the header says, with blank pixels."""
     with _open(path) as file:
         header = _read_header(file)
         if _is_density_map(path, header):
@@ -47,41 +50,94 @@ def read(path: Path) -> Stack:
                 "this is a 3D density map, not a stack of projections. Open it with a volume "
                 "reader, or give the images that it was made from."
             )
-        shape = stack_shape([header["nz"], header["ny"], header["nx"]])
-        dtype = _stored_type(header)
-        offset = HEADER_DTYPE.itemsize + int(header["nsymbt"])
+        shape, dtype = _shape(header), _stored_type(header)
         n_bytes = math.prod(shape) * dtype.itemsize
-        if isinstance(file, gzip.GzipFile):
-            require_unpackable(offset + n_bytes, path.stat().st_size)
-            extended = bytes(read_packed(file, int(header["nsymbt"])))
-            data = np.frombuffer(read_packed(file, n_bytes), dtype).reshape(shape)
-            data = data.astype(pixel_type(dtype), copy=False)
-            file.read(1)  # Reaching the end checks the checksum.
-        else:
-            data = load_raw(path, offset, shape, dtype)
-            extended = file.read(header["nsymbt"])
+        end, size = HEADER_DTYPE.itemsize + int(header["nsymbt"]) + n_bytes, path.stat().st_size
+        is_packed = isinstance(file, gzip.GzipFile)
+        (require_unpackable if is_packed else require_bytes)(end, size)
+        extended = read_extended(header, bytes(read_packed(file, int(header["nsymbt"]))))
 
-    stack = Stack(data)
-    spare_views = (path.stat().st_size - offset - n_bytes) * shape[0] // n_bytes
-    if spare_views > 0 and not isinstance(file, gzip.GzipFile):
+    pixels = blank(shape, np.uint8 if _is_shifted(header) else dtype)
+    stack = Stack(pixels, rows_inverted=_rows_inverted(header))
+    if not is_packed and (spare_views := (size - end) * shape[0] // n_bytes) > 0:
         stack = with_warning(
             stack,
             f"{path.name} has room for {spare_views} more views than the {shape[0]} in its header. "
             "If the acquisition was interrupted, correct the header's count.",
         )
-    tilts, metres = _read_extended(header, extended)
-    if tilts is not None and tilts.any():
-        stack = with_angles(stack, tilts, f"the extended header of {path.name}")
-    width, height = (
+    axes = [abs(int(header[name])) for name in ("mapc", "mapr", "maps")]
+    if sorted(axes) == [1, 2, 3] != axes:
+        stack = with_warning(
+            stack,
+            f"{path.name} declares its axes in the order {axes}. As in IMOD, its sections were "
+            "still taken as views, and its columns as x.",
+        )
+    source = f"the extended header of {path.name}"
+    if extended.fault:
+        stack = with_warning(stack, f"No angles were taken from {source}: {extended.fault}.")
+    if extended.tilts_deg is not None and (shape[0] == 1 or extended.tilts_deg.any()):
+        stack = with_angles(stack, extended.tilts_deg, source)
+
+    width, height, depth = (
         float(header["cella"][axis]) / int(header[f"m{axis}"] or header[f"n{axis}"])
-        for axis in "xy"
+        for axis in "xyz"
     )
     if width not in (0, 1):  # What programs write when they do not know it.
-        return with_pixel_size(stack, width, height, "angstrom", f"the header of {path.name}")
-    if metres not in (0, 1):
-        size = metres * 1e10
-        return with_pixel_size(stack, size, size, "angstrom", f"the extended header of {path.name}")
-    return stack
+        stack = with_pixel_size(stack, width, height, "angstrom", f"the header of {path.name}")
+    elif extended.pixel_metres not in (0, 1):
+        side = extended.pixel_metres * 1e10
+        stack = with_pixel_size(stack, side, side, "angstrom", source)
+    return with_z_spacing(stack, depth, "angstrom") if _is_volume(header, width, depth) else stack
+
+
+def read(path: Path, series: str | None = None) -> Stack:
+    """The images in file order, with no flip, and what the header says of them."""
+    return unwrapped(replace(describe(path), data=read_pixels(path)), path.name)
+
+
+def read_pixels(path: Path, series: str | None = None) -> Any:
+    """The (J, H, W) values as IMOD reads them."""
+    with _open(path) as file:
+        header = _read_header(file)
+        shape, dtype = _shape(header), _stored_type(header)
+        offset = HEADER_DTYPE.itemsize + int(header["nsymbt"])
+        if isinstance(file, gzip.GzipFile):
+            file.seek(offset)
+            data = np.frombuffer(read_packed(file, math.prod(shape) * dtype.itemsize), dtype)
+            data = data.reshape(shape).astype(pixel_type(dtype), copy=False)
+            file.read(1)  # Reaching the end checks the checksum.
+        else:
+            data = load_raw(path, offset, shape, dtype)
+    return data.astype(np.uint8) ^ np.uint8(128) if _is_shifted(header) else data
+
+
+def unwrapped(stack: Stack, name: str) -> Stack:
+    """The stack as unsigned counts, if those were stored under a signed mode.
+
+    Such counts pass from the largest value straight to the smallest, where signed ones pass
+    through zero.
+    """
+    data = stack.data
+    if data.dtype.kind != "i":
+        return stack
+    through_ends = through_zero = 0
+    for index in spread_views(data.shape[0], WRAP_VIEWS):
+        view = np.asarray(data[index])
+        for lines in (view, view.T):
+            values = lines[:: len(lines) // WRAP_LINES + 1].astype(int)
+            below = values < 0
+            changes = below[:, 1:] != below[:, :-1]
+            # A hot pixel changes sign twice running, and shows nothing.
+            edges = changes[:, 1:-1] & ~changes[:, :-2] & ~changes[:, 2:]
+            jumps = abs(np.diff(values))[:, 1:-1][edges] > np.iinfo(data.dtype).max
+            through_ends, through_zero = through_ends + jumps.sum(), through_zero + (~jumps).sum()
+    if through_ends <= WRAP_EVIDENCE * (through_zero + 1):
+        return stack
+    return with_warning(
+        replace(stack, data=data.astype(f"u{data.dtype.itemsize}")),
+        f"The counts in {name} are marked as signed but wrap round at "
+        f"{np.iinfo(data.dtype).max:,}, so they were unwrapped and read as unsigned.",
+    )
 
 
 def _open(path: Path) -> BufferedIOBase:
@@ -113,56 +169,43 @@ def _is_density_map(path: Path, header: Any) -> bool:
     )
 
 
+def _is_volume(header: Any, width: float, depth: float) -> bool:
+    """Tilt series often carry a volume's space group and a cubic voxel, so that is not enough."""
+    if header["ispg"] < 1 or depth in (0, 1):
+        return False
+    labels = b" ".join(header["label"]).lower()
+    named = b"reconstruct" in labels or b"tomogram" in labels
+    return named or not math.isclose(width, depth, rel_tol=SQUARE_TOLERANCE)
+
+
+def _shape(header: Any) -> tuple[int, int, int]:
+    return stack_shape([header["nz"], header["ny"], header["nx"]])
+
+
+def _imod_flags(header: Any) -> int | None:
+    """None for a file that IMOD did not write."""
+    stamp, flags = spare_numbers(header, 152, "i4")
+    return flags if stamp == IMOD_STAMP else None
+
+
+def _is_shifted(header: Any) -> bool:
+    """Whether IMOD subtracted 128 from each byte to store it as signed."""
+    return bool(header["mode"] == 0 and (_imod_flags(header) or 0) & SIGNED_BYTES)
+
+
+def _rows_inverted(header: Any) -> bool:
+    top_first = header["mapr"] == -2 or (is_fei(header) and header["nversion"] == FEI_VERSION)
+    return bool(top_first and _imod_flags(header) is None)
+
+
 def _stored_type(header: Any) -> np.dtype:
-    mode = int(header["mode"])
-    if mode in OTHER_MODES:
-        raise PolytomoError(
-            f"its pixels are {OTHER_MODES[mode]} (mode {mode}). Convert them to mode 1, 2 or 6."
-        )
-    if mode == 0:
-        stamp, flags = _extra(header, 152, "i4")
-        unsigned = not flags & 1 if stamp == IMOD_STAMP else header["dmax"] > 127
-        return np.dtype(np.uint8 if unsigned else np.int8)
-    return dtype_from_mode(mode).newbyteorder(_byte_order(header))
-
-
-def _read_extended(header: Any, extended: bytes) -> tuple[Array | None, float]:
-    """Each view's tilt in degrees, and the pixel size in metres; None and 0 where absent."""
-    order, n_views = _byte_order(header), int(header["nz"])
-
-    def column(dtype: Any, offset: int, stride: int) -> Array | None:
-        if stride <= 0 or len(extended) < n_views * stride:
-            return None
-        return np.ndarray(n_views, dtype, extended, offset, (stride,))
-
-    if header["exttyp"] in (b"FEI1", b"FEI2") and len(extended) >= 4:
-        layout = get_ext_header_dtype(b"FEI1", order)  # FEI2 only appends to it.
-        stride = int(np.frombuffer(extended, f"{order}i4", 1)[0])
-        views = column(layout, 0, stride) if stride >= layout.itemsize else None
-        if views is None:
-            return None, 0
-        is_set = (views["Bitmask 1"] & FEI_TILT_IS_SET).all()
-        return views["Alpha tilt"].astype(float) if is_set else None, views["Pixel size X"][0]
-
-    # Either counts of integers and floats a view, or SerialEM's byte count and flags.
-    first, second = _extra(header, 128, "i2")
-    if first == sum(size for bit, size in enumerate(SERIALEM_ITEM_BYTES) if second >> bit & 1):
-        hundredths = column(f"{order}i2", 0, first) if second & 1 else None
-        return None if hundredths is None else hundredths / 100, 0
-    if first < 0 or second < 1:
-        return None, 0
-    floats = column([("values", f"{order}f4", (second,))], 4 * first, 4 * (first + second))
-    if floats is None:
-        return None, 0
-    is_fei = b"fei" in header["label"][0].lower() and second > AGARD_PIXEL_SIZE
-    values = floats["values"].astype(float)
-    return values[:, 0], values[0, AGARD_PIXEL_SIZE] if is_fei else 0
-
-
-def _byte_order(header: Any) -> Any:
-    return header.dtype["nx"].str[0]
-
-
-def _extra(header: Any, offset: int, kind: str) -> list[int]:
-    """Two of the numbers that IMOD keeps in the header's spare bytes."""
-    return np.frombuffer(header.tobytes(), _byte_order(header) + kind, 2, offset).tolist()
+    mode, flags = int(header["mode"]), _imod_flags(header)
+    kind = "4-bit" if mode == 0 and (flags or 0) & PACKED_NIBBLES else OTHER_MODES.get(mode)
+    if kind:
+        raise PolytomoError(f"its pixels are {kind} (mode {mode}). Convert them to mode 1, 2 or 6.")
+    if mode != 0:
+        return dtype_from_mode(mode).newbyteorder(byte_order(header))
+    if flags is not None:
+        return np.dtype(np.int8 if flags & SIGNED_BYTES else np.uint8)
+    # Both kinds are in use, so the header's range decides; the standard's kind is signed.
+    return np.dtype(np.uint8 if header["dmax"] - 128 >= max(-header["dmin"], 0) else np.int8)

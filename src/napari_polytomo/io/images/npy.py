@@ -1,9 +1,8 @@
 """NumPy's NPY and NPZ. Only headers and plain numbers are read, so nothing is ever unpickled."""
 
 import math
-from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 from zipfile import ZipFile, is_zipfile
 
 import numpy as np
@@ -12,8 +11,8 @@ from ...core.base.arrays import Array
 from ...core.base.errors import PolytomoError
 from ...core.data.stack import Stack
 from ..angles import to_degrees
-from ..faults import COPY_AGAIN, require_bytes
-from ..metadata import with_angles, with_warning
+from ..faults import COPY_AGAIN, choose_series, require_bytes
+from ..metadata import with_angles, with_field, with_warning
 from .packed import read_packed, require_unpackable
 from .pixels import load_raw, pixel_type, stack_shape
 
@@ -27,19 +26,19 @@ def holds_views(path: Path) -> bool:
     """Whether the file holds a stack and not one image or a table."""
     if path.suffix.lower() == ".npz":
         with ZipFile(path) as archive:
-            return any(len(shape) == 3 for shape in _shapes(archive).values())
+            return any(len(s) == 3 and _is_views(s) for s in _shapes(archive).values())
     with path.open("rb") as file:
-        return stack_shape(_read_header(file)[0])[0] > 1
+        return _is_views(stack_shape(_read_header(file)[0]))
 
 
-def read(path: Path) -> Stack:
+def read(path: Path, series: str | None = None) -> Stack:
     """The array of an NPY, or the stack of an NPZ with any angles, flats and darks in it."""
     if path.suffix.lower() == ".npz":
         with path.open("rb") as file:
             if file.read(2) == b"PK" and not is_zipfile(path):
                 raise PolytomoError(f"the file is truncated: its index is missing. {COPY_AGAIN}")
         with ZipFile(path) as archive:
-            return _read_archive(archive, path)
+            return _read_archive(archive, path, series)
     with path.open("rb") as file:
         stored, fortran, dtype = _read_header(file)
         _require_numbers(dtype)
@@ -52,7 +51,11 @@ def read(path: Path) -> Stack:
         return Stack(_read_array(file, path).reshape(shape))
 
 
-def _read_archive(archive: ZipFile, path: Path) -> Stack:
+def _is_views(shape: tuple[int, ...]) -> bool:
+    return shape[0] > 1 and shape[2] not in (3, 4)  # Those are colours.
+
+
+def _read_archive(archive: ZipFile, path: Path, series: str | None) -> Stack:
     def array(name: str) -> Array:
         with archive.open(f"{name}.npy") as file:
             return _read_array(file, path)
@@ -60,14 +63,13 @@ def _read_archive(archive: ZipFile, path: Path) -> Stack:
     shapes = _shapes(archive)
     others = [name for name in shapes if not any(name in names for names in FIELD_NAMES.values())]
     stacks = [name for name in others if len(shapes[name]) >= 3] or others
-    stacks = [name for name in STACK_NAMES if name in stacks][:1] or stacks
-    if len(stacks) != 1:
-        raise PolytomoError(
-            f"cannot tell which of its arrays ({', '.join(shapes) or 'none'}) is the stack. "
-            "Save it under the name 'stack'."
-        )
-    shape = stack_shape(shapes[stacks[0]])
-    stack = Stack(array(stacks[0]).reshape(shape))
+    if not stacks:
+        raise PolytomoError("it holds no stack. Save one under the name 'stack'.")
+    if series is None:
+        stacks = [name for name in STACK_NAMES if name in stacks][:1] or stacks
+    chosen = choose_series(stacks, series, path.name)
+    shape = stack_shape(shapes[chosen])
+    stack = Stack(array(chosen).reshape(shape))
     if name := next((name for name in ANGLE_UNITS if name in shapes), None):
         source = f"'{name}' in {path.name}"
         try:
@@ -80,8 +82,8 @@ def _read_archive(archive: ZipFile, path: Path) -> Stack:
             if shapes[name][-2:] != stack.frame:
                 stack = with_warning(stack, f"Ignored {source}: it is not the size of a view.")
                 continue
-            mean: Any = {field: array(name).reshape(-1, *stack.frame).mean(axis=0, dtype=float)}
-            stack = replace(stack, sources={**stack.sources, field: source}, **mean)
+            mean = array(name).reshape(-1, *stack.frame).mean(axis=0, dtype=float)
+            stack = with_field(stack, field, mean, source)
     return stack
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...core.base.arrays import Array, Frame
 from ...core.base.errors import PolytomoError
+from ...core.base.limits import MAX_UNPACKED_BYTES
 from ..faults import reading, require_bytes, require_within_limits
 
 LAZY_BYTES = 128 * 2**20  # Up to here, reading everything takes well under a second.
@@ -41,6 +42,28 @@ def pixel_type(dtype: Any) -> np.dtype:
     if dtype.kind not in "buif":
         raise PolytomoError(f"expected real pixel values, got {dtype}. Convert them first.")
     return dtype.newbyteorder("=")
+
+
+def blank(shape: Sequence[int], dtype: Any) -> Array:
+    """A (J, H, W) stand-in for pixels that have not been read. It takes no memory."""
+    return np.broadcast_to(np.zeros((), pixel_type(dtype)), stack_shape(shape))
+
+
+def grey(image: Array, tolerance: int = 0) -> Array:
+    """One channel of grey pixels that were saved as (..., channels); colour is refused."""
+    colours = image[..., :3] if image.shape[-1] >= 3 else image[..., :1]
+    if (colours.max(axis=-1) - colours.min(axis=-1) > tolerance).any():
+        raise PolytomoError("this is a colour image. Save the projections as grey images.")
+    return image[..., 0]
+
+
+def require_readable_whole(data: Any) -> None:
+    """Refuse an array that has to be read in one piece and is too large for that."""
+    if (size := math.prod(map(int, data.shape)) * data.dtype.itemsize) > MAX_UNPACKED_BYTES:
+        raise PolytomoError(
+            f"it can only be read whole, and at {size:,} bytes is past the limit of "
+            f"{MAX_UNPACKED_BYTES:,}. Save it as an MRC stack."
+        )
 
 
 def load_views(read: ReadViews, shape: tuple[int, int, int], dtype: Any) -> Any:

@@ -3,6 +3,7 @@
 import math
 import struct
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,18 +16,36 @@ from ...core.base.arrays import Array
 from ...core.base.errors import PolytomoError
 from ...core.data.stack import MIN_VIEWS, Stack
 from ..faults import COPY_AGAIN, reading, require_bytes
-from ..metadata import with_pixel_size
-from .pixels import load_raw, load_views, stack_shape
+from ..metadata import converted, with_pixel_size, with_z_spacing
+from .pixels import blank, grey, load_raw, load_views, require_readable_whole, stack_shape
 
 KIND = "a TIFF"
 NO_UNIT = ("", "pixel", "pixels", "inch")  # An inch marks a printing resolution, not a measurement.
+VIEW_AXES = "ZTQIAR"  # tifffile's letters for depth, time, unknown, sequence, angle and tile.
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a file holds its (J, H, W) views.
+
+    Attributes
+    ----------
+    pages
+        None if the pixels lie in one block.
+    stored_axes
+        The declared axes, such as "YXZ", if a view is spread over many pages; otherwise "".
+    """
+
+    shape: tuple[int, int, int]
+    pages: list[Any] | None
+    warnings: tuple[str, ...]
+    stored_axes: str = ""
 
 
 def holds_views(path: Path) -> bool:
     """Whether the file is a stack of grey images."""
     with open_tiff(path) as tiff:
-        _layout(tiff)
-        return len(tiff.series) > 1 or len(tiff.series[0].shape) > 2
+        return _layout(tiff).shape[0] > 1
 
 
 def open_tiff(path: Path) -> Any:
@@ -34,20 +53,42 @@ def open_tiff(path: Path) -> Any:
     return tifffile.TiffFile(path, _multifile=False)
 
 
-def read(path: Path) -> Stack:
+def describe(path: Path, series: str | None = None) -> Stack:
+    """What the header says, with blank pixels; two blank views stand for any number."""
+    with open_tiff(path) as tiff:
+        page = tiff.pages.first
+        require_pixels(page)
+        # A smaller second page is a thumbnail.
+        several = tiff.pages.is_multipage and tiff.pages[1].shape == page.shape
+        pixels = blank((1 + several, page.imagelength, page.imagewidth), page.dtype)
+        return _with_spacings(Stack(pixels), tiff, path)
+
+
+def read_pixels(path: Path, series: str | None = None) -> Array:
+    """The first page, as a stack of one."""
+    with open_tiff(path) as tiff:
+        return _grey_page(tiff.pages.first)[None]
+
+
+def read(path: Path, series: str | None = None) -> Stack:
     """The first series of images, with its pixel size."""
     with open_tiff(path) as tiff:
         _require_whole(tiff)
-        shape, pages, warnings = _layout(tiff)
-        series = tiff.series[0]
-        if pages is None:
-            data = load_raw(path, series.dataoffset, shape, tiff.byteorder + series.dtype.char)
+        layout, first = _layout(tiff), tiff.series[0]
+        shape = layout.shape
+        for page in layout.pages or ():
+            require_pixels(page)
+        if layout.stored_axes:
+            require_readable_whole(first)
+            places = [layout.stored_axes.index(axis) for axis in "YX"]
+            data = np.moveaxis(first.asarray(), places, (-2, -1)).reshape(shape).copy()
+        elif layout.pages is None:
+            data = load_raw(path, first.dataoffset, shape, tiff.byteorder + first.dtype.char)
         else:
-            for page in pages:
-                require_pixels(page)
-            indices = [page.index for page in pages]
-            data = load_views(partial(_read_pages, path, indices, shape), shape, series.dtype)
-        return with_tiff_pixel_size(Stack(data, warnings=warnings), tiff, path)
+            indices = [page.index for page in layout.pages]
+            read_pages = partial(_read_pages, path, indices, shape, _are_planes(tiff))
+            data = load_views(read_pages, shape, first.dtype)
+        return _with_spacings(Stack(data, warnings=layout.warnings), tiff, path)
 
 
 def require_pixels(page: Any) -> None:
@@ -59,25 +100,37 @@ def require_pixels(page: Any) -> None:
         require_bytes(first.size * first.bitspersample // 8, sum(page.databytecounts))
 
 
-def with_tiff_pixel_size(stack: Stack, tiff: Any, path: Path) -> Stack:
-    """The stack with the pixel size from OME or ImageJ metadata, or from the resolution tags."""
+def _with_spacings(stack: Stack, tiff: Any, path: Path) -> Stack:
+    """From OME or ImageJ metadata, where each axis has its own unit, or the resolution tags."""
     if tiff.is_ome:
         pixels = ElementTree.fromstring(tiff.ome_metadata).find(".//{*}Pixels")
         if pixels is not None and "PhysicalSizeX" in pixels.attrib:
-            width = float(pixels.attrib["PhysicalSizeX"])
-            height = float(pixels.get("PhysicalSizeY", width))
-            unit = pixels.get("PhysicalSizeXUnit", "µm")
-            return with_pixel_size(stack, width, height, unit, f"the OME metadata of {path.name}")
+            sizes = {
+                axis: (float(size), pixels.get(f"PhysicalSize{axis}Unit", "µm"))
+                for axis in "XYZ"
+                if (size := pixels.get(f"PhysicalSize{axis}"))
+            }
+            if int(pixels.get("SizeZ", 1)) == 1:
+                sizes.pop("Z", None)
+            return _with_sizes(stack, sizes, f"the OME metadata of {path.name}")
     page = tiff.pages.first
-    if tiff.is_imagej:
-        unit, source = str(tiff.imagej_metadata.get("unit", "")), "ImageJ metadata"
-    else:
-        unit = {3: "cm", 4: "mm", 5: "um"}.get(page.resolutionunit, "")
-        source = "resolution tags"
+    known = (tiff.imagej_metadata or {}) if tiff.is_imagej else {}
+    unit = str(known.get("unit", {3: "cm", 4: "mm", 5: "um"}.get(page.resolutionunit, "")))
     if unit in NO_UNIT or 0 in page.resolution:
         return stack
-    width, height = (1 / density for density in page.resolution)
-    return with_pixel_size(stack, width, height, unit, f"the {source} of {path.name}")
+    across, down = page.resolution
+    sizes = {"X": (1 / across, unit), "Y": (1 / down, str(known.get("yunit", unit)))}
+    if known.get("slices", 1) > 1 and isinstance(known.get("spacing"), int | float):
+        sizes["Z"] = (known["spacing"], str(known.get("zunit", unit)))
+    source = "ImageJ metadata" if "unit" in known else "resolution tags"
+    return _with_sizes(stack, sizes, f"the {source} of {path.name}")
+
+
+def _with_sizes(stack: Stack, sizes: dict[str, tuple[float, str]], source: str) -> Stack:
+    width, unit = sizes["X"]
+    height = converted(*sizes.get("Y", sizes["X"]), unit)
+    stack = with_pixel_size(stack, width, height, unit, source)
+    return with_z_spacing(stack, *sizes["Z"]) if "Z" in sizes else stack
 
 
 def _require_whole(tiff: Any) -> None:
@@ -99,49 +152,72 @@ def _require_whole(tiff: Any) -> None:
         )
 
 
-def _layout(tiff: Any) -> tuple[tuple[int, int, int], list[Any] | None, tuple[str, ...]]:
-    """The stack's shape, its pages (None if the pixels lie in one block) and any warnings."""
+def _are_planes(tiff: Any) -> bool:
+    """tifffile stores a 3D array as channels or colour planes unless it is told otherwise."""
+    return bool(tiff.series[0].axes == "SYX" and tiff.is_shaped)
+
+
+def _layout(tiff: Any) -> Layout:
     series, *others = tiff.series
-    sizes = dict(zip(series.axes, series.shape, strict=True))
-    # tifffile stores a 3D array as channels or colour planes unless it is told otherwise.
-    planes = series.axes == "SYX" and tiff.is_shaped
-    if sizes.get("S", 1) > 1 and not planes:
-        raise PolytomoError("this is a colour image. Save the projections as grey images.")
-    shape = stack_shape(series.shape)
-    if 1 < sizes.get("C", 1) < MIN_VIEWS:
+    axes = list(zip(series.axes, series.shape, strict=True))
+    as_rgb = "S" in series.axes and dict(axes)["S"] > 1 and not _are_planes(tiff)
+    if as_rgb:
+        require_pixels(tiff.pages.first)
+        _grey_page(tiff.pages.first)
+        axes = [(axis, size) for axis, size in axes if axis != "S"]
+    in_order = axes
+    if not as_rgb and series.axes.count("Y") == series.axes.count("X") == 1:
+        in_order = sorted(axes, key=lambda each: "YX".find(each[0]))
+    shape = stack_shape([size for _, size in in_order])
+    view_axis = next((axis for axis, size in in_order[:-2] if size > 1), "Q")
+    if view_axis == "C" and shape[0] < MIN_VIEWS:
         raise PolytomoError(
-            f"this is a single image with {sizes['C']} channels, not a stack of views. Give "
+            f"this is a single image with {shape[0]} channels, not a stack of views. Give "
             f"{MIN_VIEWS} or more views from different directions."
         )
     warnings: tuple[str, ...] = ()
-    if planes or sizes.get("C", 1) > 1:
-        warnings = (f"The {shape[0]} channels of {tiff.filename} were taken as views.",)
+    if view_axis not in VIEW_AXES:
+        name = "channel" if view_axis == "S" else tifffile.TIFF.AXES_NAMES.get(view_axis, "plane")
+        warnings = (f"The {shape[0]} {name}s of {tiff.filename} were taken as views.",)
+    if [each for each in axes if each[1] > 1] != [each for each in in_order if each[1] > 1]:
+        return Layout(shape, list(series.pages), warnings, series.axes)
     if others and shape[0] == 1:  # Appending page by page makes each a series.
         if any((other.shape, other.dtype) != (series.shape, series.dtype) for other in others):
             raise PolytomoError("its pages differ in size or type. Save views of one size.")
         pages = [each.pages[0] for each in tiff.series]
-        return stack_shape((len(pages), *shape[1:])), pages, warnings
+        return Layout(stack_shape((len(pages), *shape[1:])), pages, warnings)
     if others:
         skipped = sum(len(other.pages) for other in others)
         warnings += (f"Skipped {skipped} pages of {tiff.filename} outside its first series.",)
-    if series.dataoffset is not None:
-        return shape, None, warnings
+    if series.dataoffset is not None and not as_rgb:
+        return Layout(shape, None, warnings)
     if any(page is None for page in series.pages):
         raise PolytomoError(
             "its metadata names images that are not in this file. If they are in others, open "
             "their folder."
         )
-    if math.prod(shape) != sum(page.size for page in series.pages):
+    if math.prod(series.shape) != sum(page.size for page in series.pages):
         raise PolytomoError(f"the file is truncated: it lacks some of its views. {COPY_AGAIN}")
-    return shape, list(series.pages), warnings
+    return Layout(shape, list(series.pages), warnings)
+
+
+def _grey_page(page: Any) -> Array:
+    image, axes = page.asarray(), page.keyframe.axes
+    return grey(np.moveaxis(image, axes.index("S"), -1)) if "S" in axes else image
 
 
 def _read_pages(
-    path: Path, pages: Sequence[int], shape: tuple[int, int, int], indices: Sequence[int]
+    path: Path,
+    pages: Sequence[int],
+    shape: tuple[int, int, int],
+    are_planes: bool,
+    indices: Sequence[int],
 ) -> Array:
-    views_per_page = shape[0] // len(pages)
+    views = []
     with reading(path, KIND), open_tiff(path) as tiff:
-        places = [divmod(index, views_per_page) for index in indices]
-        return np.stack(
-            [tiff.pages[pages[page]].asarray().reshape(-1, *shape[1:])[i] for page, i in places]
-        )
+        for index in indices:
+            number, place = divmod(index, shape[0] // len(pages))
+            page = tiff.pages[pages[number]]
+            pixels = page.asarray() if are_planes else _grey_page(page)
+            views.append(pixels.reshape(-1, *shape[1:])[place])
+    return np.stack(views)

@@ -1,0 +1,206 @@
+"""What micro-CT scanners write beside their projections: SkyScan's log and Nikon's files."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ..core.base.arrays import Array
+from ..core.base.errors import PolytomoError
+from ..core.base.limits import MAX_VIEWS
+from ..core.data.stack import Stack
+from .faults import read_small_file, reading
+from .metadata import with_angles, with_files, with_pixel_size, with_warning
+from .names import some_of
+from .tables import decode, split_lines
+
+SETTINGS_ENDINGS = (".log", ".xtekct")
+ANGLE_TABLE_ENDINGS = ("_ctdata.txt", ".ang")  # Nikon's, the measured angles first.
+MAX_SETTINGS_BYTES = 2**20  # Other programs' logs can be far larger.
+PARALLEL_MM = 10_000  # SkyScan's mark of a parallel beam is a source beyond this.
+_ROW = re.compile(r"\s*(\d+)\s*[:\s;]\s*([-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?)(?:[\s;].*)?", re.S)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A scan as its scanner describes it. A number that is not recorded is NaN.
+
+    Attributes
+    ----------
+    prefix
+        The projections' names are this and a number.
+    pixel_um
+        The side of a pixel at the axis, along x and y.
+    source_mm
+        From the source to the axis.
+    """
+
+    path: Path
+    prefix: str
+    n_views: float
+    columns: float
+    first_deg: float
+    step_deg: float
+    pixel_um: tuple[float, float]
+    source_mm: float
+    warning: str = ""
+
+    def names(self, image: Path) -> bool:
+        """Whether this is one of the scan's projections."""
+        starts = "|".join(re.escape(start) for start in (self.prefix, self.path.stem) if start)
+        return bool(re.fullmatch(rf"({starts})[-_ ]?\d+", image.stem, re.IGNORECASE))
+
+
+def is_scanner_file(path: Path) -> bool:
+    """Whether this holds a scanner's settings or angles."""
+    return path.name.lower().endswith(ANGLE_TABLE_ENDINGS) or read_settings(path) is not None
+
+
+def scanner_angles(path: Path) -> Array:
+    """The angles in a file for which `is_scanner_file` holds, in degrees."""
+    if (scan := read_settings(path)) is None:
+        return np.array(list(_read_angle_table(path).values()))
+    if not (0 < scan.n_views <= MAX_VIEWS and np.isfinite(scan.step_deg)):
+        raise PolytomoError("it lacks the count of projections or their step. Give the angles.")
+    return scan.first_deg + scan.step_deg * np.arange(scan.n_views)
+
+
+def read_settings(path: Path) -> Settings | None:
+    """The scan that a SkyScan .log or Nikon .xtekct describes; None for any other file."""
+    try:
+        if path.suffix.lower() not in SETTINGS_ENDINGS or path.stat().st_size > MAX_SETTINGS_BYTES:
+            return None
+        entries = _entries(decode(path.read_bytes()))
+    except (OSError, PolytomoError):
+        return None
+
+    def number(key: str, default: float = np.nan) -> float:
+        try:
+            return float(entries[key].replace(",", ".")) or default
+        except (KeyError, ValueError):
+            return default
+
+    if path.suffix.lower() == ".xtekct":
+        shrink = 1000 * number("srctoobject") / number("srctodetector")
+        width, count = number("detectorpixelsizex"), number("projections")
+        return Settings(
+            path,
+            prefix=entries.get("name", "") + entries.get("inputseparator", ""),
+            n_views=count,
+            columns=number("detectorpixelsx"),
+            first_deg=number("initialangle", 0),
+            step_deg=number("angularstep"),
+            pixel_um=(shrink * width, shrink * number("detectorpixelsizey", width)),
+            source_mm=number("srctoobject"),
+        )
+    if not {"rotationstep(deg)", "objecttosource(mm)"} & entries.keys():
+        return None
+    size = number("scaledimagepixelsize(um)", number("imagepixelsize(um)"))
+    trajectory = entries.get("scanningtrajectory", "round").lower()
+    return Settings(
+        path,
+        prefix=entries.get("filenameprefix", ""),
+        n_views=number("numberoffiles"),
+        columns=number("numberofcolumns"),
+        first_deg=number("scanningstartangle", 0),
+        step_deg=number("rotationstep(deg)"),
+        pixel_um=(size, size),
+        source_mm=number("objecttosource(mm)"),
+        warning=(trajectory != "round") * f"{path.name} describes a {trajectory} scan, no circle.",
+    )
+
+
+def with_scanner_files(stack: Stack, views: Sequence[Path], beside: Sequence[Path]) -> Stack:
+    """The stack with the angles and geometry that the files `beside` give for these views."""
+    scans = list(filter(None, map(read_settings, beside)))
+    # A reconstruction leaves a copy of the settings under a longer name.
+    own = sorted((s for s in scans if s.names(views[0])), key=lambda s: len(s.path.name))
+    if own:
+        stack = _with_settings(stack, views, own[0])
+    elif scans:
+        names = some_of([scan.path.name for scan in scans])
+        stack = with_warning(stack, f"Ignored {names}: it names other files as its projections.")
+    stack = with_files(stack, *(scan.path for scan in scans))
+    for ending in ANGLE_TABLE_ENDINGS if own or not scans else ():
+        tables = [path for path in beside if path.name.lower().endswith(ending)]
+        named = [path for path in tables if views[0].name.startswith(path.name[: -len(ending)])]
+        if len(tables) > 1 and not named:
+            names = some_of([path.name for path in tables])
+            stack = with_warning(stack, f"Ignored {names}: keep only the one for these views.")
+        elif tables:
+            table = max(named or tables, key=lambda path: len(path.name))
+            stack = _with_angle_table(with_files(stack, table), views, table)
+            if stack.sources.get("angles_deg") == table.name:
+                break
+    return stack
+
+
+def _entries(text: str) -> dict[str, str]:
+    """Settings by their key without case or spaces. Later sections repeat keys for the volume."""
+    entries: dict[str, str] = {}
+    for line in split_lines(text):
+        key, equals, value = line.partition("=")
+        if equals:
+            entries.setdefault("".join(key.lower().replace("µ", "u").split()), value.strip())
+    return entries
+
+
+def _file_numbers(views: Sequence[Path]) -> list[int]:
+    found = [re.search(r"\d{1,9}$", view.stem) for view in views]
+    return [int(number[0]) for number in found if number] if all(found) else []
+
+
+def _with_settings(stack: Stack, views: Sequence[Path], scan: Settings) -> Stack:
+    name, numbers = scan.path.name, np.array(_file_numbers(views))
+    if scan.warning:
+        stack = with_warning(stack, scan.warning)
+    # Nikon may add a last view that closes the turn.
+    if np.isfinite(scan.n_views) and len(views) not in (scan.n_views, scan.n_views + 1):
+        stack = with_warning(
+            stack,
+            f"{name} counts {scan.n_views:g} projections and there are {len(views)}. Each file's "
+            "number was taken as its step of the rotation.",
+        )
+    if np.isfinite(scan.step_deg) and len(numbers):
+        stack = with_angles(stack, scan.first_deg + scan.step_deg * (numbers - numbers[0]), name)
+    if np.isfinite(scan.columns) and scan.columns != stack.frame[1]:
+        return with_warning(
+            stack,
+            f"Ignored the geometry in {name}: it is for {scan.columns:g} columns and the views "
+            f"have {stack.frame[1]}. Set the pixel size yourself.",
+        )
+    if np.isfinite(scan.pixel_um[0]):
+        stack = with_pixel_size(stack, *scan.pixel_um, "um", name)
+        if scan.pixel_um[0] > 0 and 0 < scan.source_mm < PARALLEL_MM:
+            stack = replace(stack, source_distance=1000 * scan.source_mm / scan.pixel_um[0])
+    return stack
+
+
+def _with_angle_table(stack: Stack, views: Sequence[Path], path: Path) -> Stack:
+    try:
+        with reading(path, "a table of angles"):
+            table = _read_angle_table(path)
+    except PolytomoError as error:
+        return with_warning(stack, f"Ignored {error}")
+    numbers = _file_numbers(views)
+    paired = numbers and all(number in table for number in numbers)
+    angles = np.array([table[number] for number in numbers] if paired else list(table.values()))
+    if len(angles) == len(views):  # Measured angles replace the planned ones without comment.
+        stack = replace(stack, angles_deg=None)
+    return with_angles(stack, angles, path.name)
+
+
+def _read_angle_table(path: Path) -> dict[int, float]:
+    """Degrees by projection number, from the longest run of rows: a summary comes first."""
+    rows: dict[int, float] = {}
+    above: dict[int, float] = {}
+    for line in split_lines(decode(read_small_file(path))):
+        if row := _ROW.fullmatch(line):
+            rows[int(row[1])] = float(row[2].replace(",", "."))
+        elif line.strip():
+            above, rows = max(above, rows, key=len), {}
+    if not (rows := max(rows, above, key=len)):
+        raise PolytomoError("it has no rows of a projection's number and angle. Check the file.")
+    return dict(sorted(rows.items()))

@@ -1,0 +1,64 @@
+"""Whether a stack is still in its order of acquisition, or has been sorted by tilt since."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ..core.base.arrays import Array
+from ..core.data.stack import spread_views
+
+SAMPLED_VIEWS = 12
+SAMPLED_PAIRS = 6
+THUMBNAIL = 64  # px a side; coarse enough that noise averages out.
+MEANS_MARGIN = 0.1  # The right order leaves at most this part of the next best one's misfit.
+LIKENESS_MARGIN = 0.8  # True neighbours differ by at most this part of what other pairs do.
+
+
+def angles_in_stack_order(data: Any, angles_deg: Array, means: Array) -> Array | None:
+    """The angles as they are, or sorted, whichever the images bear out; None if they cannot tell.
+
+    `angles_deg` and `means` are each image's tilt and mean value in the order of acquisition.
+    """
+    ascending = np.argsort(angles_deg, kind="stable")
+    orders = [np.arange(len(ascending)), ascending, ascending[::-1]]
+    if np.isfinite(means).all():
+        views = spread_views(len(means), SAMPLED_VIEWS)
+        seen = _standardised(np.array([np.mean(np.asarray(data[view])) for view in views]))
+        misfits = np.array([np.var(seen - _standardised(means[order][views])) for order in orders])
+        best, second = np.sort(misfits)[:2]
+        if best < MEANS_MARGIN * min(second, 1):
+            return angles_deg[orders[misfits.argmin()]]
+
+    in_file = {(view, view + 1) for view in range(len(ascending) - 1)}
+    in_tilt = {(min(pair), max(pair)) for pair in pairwise(ascending)}
+    # A flat specimen looks alike at opposite tilts, so such pairs prove nothing.
+    step = np.median(np.diff(angles_deg[ascending]))
+    unlike = {pair for pair in in_file - in_tilt if np.ptp(abs(angles_deg[list(pair)])) > step / 2}
+    if not unlike or not in_tilt - in_file:
+        return None
+    by_file, by_tilt = _difference(data, unlike), _difference(data, in_tilt - in_file)
+    if by_file < LIKENESS_MARGIN * by_tilt:
+        return angles_deg[ascending]
+    return angles_deg if by_tilt < LIKENESS_MARGIN * by_file else None
+
+
+def _difference(data: Any, pairs: set[tuple[int, int]]) -> float:
+    """How unlike the two views of a pair typically are, whatever the shift between them."""
+    differences = []
+    for pair in np.array(sorted(pairs))[np.linspace(0, len(pairs) - 1, SAMPLED_PAIRS).astype(int)]:
+        first, second = (_thumbnail(np.asarray(data[view])) for view in pair)
+        cross = np.fft.irfft2(np.fft.rfft2(first) * np.fft.rfft2(second).conj(), first.shape)
+        differences.append(max(1 - cross.max() / first.size, 0))
+    return float(np.mean(differences))
+
+
+def _thumbnail(view: Array) -> Array:
+    factor = max(min(view.shape) // THUMBNAIL, 1)
+    height, width = (side // factor for side in view.shape)
+    blocks = view[: height * factor, : width * factor].reshape(height, factor, width, factor)
+    return _standardised(np.nan_to_num(blocks.mean(axis=(1, 3), dtype=float)))
+
+
+def _standardised(values: Array) -> Array:
+    return (values - values.mean()) / (values.std() or 1)
