@@ -69,6 +69,7 @@ contributions:
         "*.mrc", "*.mrcs", "*.st", "*.ali", "*.preali", "*.map",
         "*.mrc.gz", "*.mrcs.gz", "*.st.gz", "*.ali.gz", "*.map.gz",
         "*.h5", "*.hdf5", "*.hdf", "*.nxs", "*.nx",
+        "*.emd", "*.dm3", "*.dm4", "*.ser", "*.xtekct",
         "*.csv", "*.tsv", "*.txt", "*.fid", "*.json",
       ]
   writers:

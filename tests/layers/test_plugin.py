@@ -5,6 +5,8 @@ from importlib.resources import files
 from pathlib import Path
 
 import imageio.v3 as iio
+import mrcfile
+import napari
 import numpy as np
 import pytest
 import tifffile
@@ -12,7 +14,7 @@ import trimesh
 from npe2 import PluginManifest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from napari_polytomo import PolytomoError, load_result
+from napari_polytomo import PolytomoError, load_result, read_tracks
 from napari_polytomo.io.export import FORMATS
 from napari_polytomo.io.stacks import STACK_ENDINGS
 from napari_polytomo.layers import (
@@ -22,6 +24,7 @@ from napari_polytomo.layers import (
     tracks_from_layer,
 )
 from napari_polytomo.layers.reader import get_reader
+from napari_polytomo.layers.writer import write_layers
 
 PLUGIN = "napari-polytomo"
 ROOT = Path(__file__).resolve().parents[2]
@@ -61,13 +64,76 @@ def test_a_folder_and_an_unsorted_list_open_in_natural_order(viewer, tmp_path):
         assert_array_equal(stack_from_layer(layer).angles_deg, [-30, 0, 30])
 
 
-def test_other_files_are_left_to_other_readers(tmp_path):
-    tifffile.imwrite(tmp_path / "single.tif", np.zeros((8, 9), np.uint8))
-    iio.imwrite(tmp_path / "photo.png", np.zeros((8, 9, 3), np.uint8))
+def test_files_that_are_not_ours_open_as_napari_would(viewer, tmp_path):
+    rng = np.random.default_rng(0)
+    photo = rng.integers(0, 255, (40, 50, 3), np.uint8)
+    (album := tmp_path / "album").mkdir()
+    for number in range(3):
+        iio.imwrite(album / f"photo{number}.png", photo + number)
+    tifffile.imwrite(tmp_path / "movie.tif", rng.random((2, 5, 8, 9)))
+    np.save(tmp_path / "photo.npy", photo)
+    viewer.add_points([[1, 2]]).save(str(tmp_path / "points.csv"))
+    cells = viewer.add_points([[0.5, 1, 2], [0.5, 3, 4]], features={"label": ["a", "a"]})
+    cells.save(str(tmp_path / "cells.csv"))
+    photos = sorted(album.iterdir())
+    for path in [*tmp_path.iterdir(), photos[0], photos, ROOT / "sample_data/sinogram.tif"]:
+        ours, theirs = (
+            viewer.open(path, plugin=plugin, stack=path is photos)[0]
+            for plugin in (PLUGIN, "napari")
+        )
+        assert (type(ours), ours.ndim, ours.metadata) == (type(theirs), theirs.ndim, {})
+        assert_array_equal(ours.data, theirs.data)
+
+
+def test_files_that_nobody_reads_are_declined_or_explained(tmp_path):
     (tmp_path / "settings.json").write_text('{"a": 1}')
-    (tmp_path / "table.csv").write_text("a,b\n1,2\n")
+    (tmp_path / "notes.txt").write_text("90 kV")
     (tmp_path / "notes.txt.gz").write_bytes(gzip.compress(b"text"))
-    assert [get_reader(str(path)) for path in tmp_path.iterdir()] == [None] * 5
+    assert [get_reader(str(path)) for path in tmp_path.iterdir()] == [None] * 3
+    (table := tmp_path / "table.csv").write_text("a,b\n1,2\n")
+    with pytest.raises(PolytomoError, match="columns view, marker"):
+        get_reader(str(table))(str(table))
+
+
+def test_a_single_image_that_only_we_read_opens_with_its_scale(viewer, tmp_path):
+    mrcfile.write(path := tmp_path / "one.mrc", np.eye(8, dtype="f4"), voxel_size=2.5)
+    (layer,) = viewer.open(path, plugin=PLUGIN)
+    assert_array_equal(layer.data, np.eye(8))
+    assert_array_equal(layer.scale, [2.5, 2.5])
+
+
+def test_a_z_stack_keeps_its_spacing(viewer, tmp_path):
+    metadata = {"axes": "ZYX", "unit": "um", "spacing": 2}
+    data = np.zeros((5, 8, 9), "u2")
+    tifffile.imwrite(tmp_path / "a.tif", data, imagej=True, resolution=(4, 4), metadata=metadata)
+    (layer,) = viewer.open(tmp_path / "a.tif", plugin=PLUGIN)
+    assert_array_equal(layer.scale, [2, 0.25, 0.25])
+    assert set(map(str, layer.units)) == {"micrometer"}
+    assert stack_from_layer(layer).pixel_size == 0.25
+
+
+def test_each_detector_becomes_a_layer(viewer, tmp_path):
+    for value, detector in enumerate(("BF", "DF")):
+        for view in range(3):
+            tifffile.imwrite(tmp_path / f"t{view}_{detector}.tif", np.full((8, 9), value, "u2"))
+    bright, dark = viewer.open(tmp_path, plugin=PLUGIN)
+    assert ("BF" in bright.name, bright.data.max()) == (True, 0)
+    assert ("DF" in dark.name, dark.data.min()) == (True, 1)
+
+
+def test_a_layer_knows_its_row_order_and_no_save_replaces_its_files(
+    viewer, scene, tmp_path, monkeypatch
+):
+    with mrcfile.new(path := tmp_path / "a.mrc", scene.stack.astype("f4")) as file:
+        file.header.mapr = -2
+    (angles := tmp_path / "a.tlt").write_text("-30\n0\n30\n60\n")
+    (image,) = viewer.open(path, plugin=PLUGIN)
+    assert stack_from_layer(image, region=(0, 0, 20, 20)).rows_inverted
+    monkeypatch.setattr(napari, "current_viewer", lambda: viewer)
+    edges = add_result(viewer, scene.truth, image=image)[-1]
+    with pytest.raises(PolytomoError, match="is an input"):
+        write_layers(str(angles), [edges.as_layer_data_tuple()])
+    assert angles.read_text() == "-30\n0\n30\n60\n"
 
 
 def test_a_damaged_tilt_series_is_refused_with_its_cause(tmp_path):
@@ -101,6 +167,14 @@ def test_any_layer_of_a_result_saves_its_mesh(viewer, scene, tmp_path):
     assert trimesh.load(tmp_path / "solid.ply").volume == pytest.approx(scene.truth.volume, 1e-4)
 
 
-def test_ordinary_points_are_still_saved_by_napari(viewer, tmp_path):
-    viewer.add_points([[1, 2]]).save(str(tmp_path / "points.csv"))
-    assert (tmp_path / "points.csv").read_text().startswith("index,axis-0")
+@pytest.mark.parametrize("name", ["points.csv", "cells.tracks.csv", "cells.vertices.csv"])
+def test_ordinary_points_are_still_saved_by_napari(name, viewer, tmp_path):
+    viewer.add_points([[1, 2]]).save(str(tmp_path / name))
+    assert (tmp_path / name).read_text().startswith("index,axis-0")
+
+
+def test_an_ordinary_tracks_layer_is_saved(viewer, tmp_path):
+    layer = viewer.add_tracks([[4, 0, 1, 2], [4, 1, 3, 5]], features={"area": [7, 8]})
+    layer.save(str(path := tmp_path / "cells.tracks.csv"))
+    assert read_tracks(path).positions.tolist() == [[[2, 1]], [[5, 3]]]
+    assert path.read_text().splitlines()[0] == "track_id,frame,y,x,area"

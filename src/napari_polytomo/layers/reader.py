@@ -1,56 +1,117 @@
-"""The npe2 readers. Each declines what is not its own, so that other plugins get it."""
+"""The npe2 reader.
+
+napari offers us every file with one of our endings before anyone has looked inside it, so a file
+that is not ours is handed on to the reader that would have opened it.
+"""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import napari
 from napari.layers import Image
-from napari.utils.notifications import show_info, show_warning
+from napari.utils.notifications import show_info
 
+from ..core.base.errors import PolytomoError
+from ..core.data.stack import Stack
 from ..core.planar.reconstruction import PlanarReconstruction
+from ..io.faults import SeveralSeries
+from ..io.images import ending_of
+from ..io.names import some_of
 from ..io.report import mirror_note
 from ..io.results import is_result, load_result
-from ..io.stacks import is_stack, read_stack
-from ..io.tracks import is_tracks, read_tracks
+from ..io.stacks import is_stack, read_images, read_stack, stack_name
+from ..io.tracks import MODEL_ENDINGS, TRACK_ENDINGS, is_tracks, read_tracks, tracks_files
 from .contract import LayerData, record_of
+from .hints import point_to_workflow, warn
+from .neighbours import other_readers, read_elsewhere
 from .overlays import trails_layer
 from .placement import Placement, pixels_of
 from .points import points_layer
-from .stacks import JOB_KEY, stack_layer
-from .viewer import lies_on, result_layers
+from .stacks import FILES_KEY, JOB_KEY, STACK_KEY, stack_layer
+from .viewer import lies_on, opened_layers
 
 Paths = str | list[str]
-# Such a file holds projections or is damaged, and only reading it can tell the user which.
-PROJECTION_ENDINGS = (".st", ".ali", ".preali", ".mrcs")
+Reader = Callable[[Paths], list[LayerData]]
+MAX_SERIES = 8  # More than any microscope has detectors; such a folder holds many experiments.
 
 
-def get_reader(path: Paths) -> Callable[[Paths], list[LayerData]] | None:
-    """The function that opens a stack, tracks or a result; None for anything else."""
+def get_reader(path: Paths) -> Reader | None:
+    """The function that opens the file; None if neither we nor any other reader could."""
     files = _as_list(path)
-    if len(files) == 1 and is_result(files[0]):
+    first = Path(files[0])
+    if len(files) == 1 and is_result(first):
         return _open_result
-    if len(files) == 1 and is_tracks(files[0]):
-        return _open_tracks
-    if is_stack(files) or files[0].lower().endswith(PROJECTION_ENDINGS):
+    if len(files) == 1 and is_tracks(first):
+        return _open_table
+    if is_stack(files):
         return _open_stack
+    if first.suffix.lower() in TRACK_ENDINGS:
+        return partial(_open_elsewhere, _open_tracks) if other_readers(files) else None
+    if ending_of(first) or first.is_dir() or first.suffix.lower() == ".xtekct":
+        return partial(_open_elsewhere, _open_images)
     return None
 
 
+def _open_elsewhere(last_resort: Reader, path: Paths) -> list[LayerData]:
+    """As napari would without us. If that fails, our own reader opens it or says why not."""
+    return read_elsewhere(path) or last_resort(path)
+
+
 def _open_stack(path: Paths) -> list[LayerData]:
+    stacks = _read_each_series(read_stack, path)
+    if not any(stack.z_spacing for stack in stacks.values()):
+        point_to_workflow()
+    return [stack_layer(stack, name) for name, stack in stacks.items()]
+
+
+def _open_images(path: Paths) -> list[LayerData]:
+    """Whatever images we can read, although they may be single ones."""
+    layers = []
+    for name, stack in _read_each_series(read_images, path).items():
+        data, options, kind = stack_layer(stack, name)
+        if len(data) == 1:
+            data = data[0]
+            per_axis = {"axis_labels", "scale", "units"} & options.keys()
+            options = {"name": name, "rgb": False, **{key: options[key][1:] for key in per_axis}}
+        layers.append((data, options, kind))
+    return layers
+
+
+def _read_each_series(read: Callable[..., Stack], path: Paths) -> dict[str, Stack]:
+    """By layer name. Several series become a layer each, so that the user chooses by eye."""
     first, *others = map(Path, _as_list(path))
-    stack = read_stack(path)
-    for warning in stack.warnings:
-        show_warning(warning)
-    name = first.parent.name if others else Path(first.name.removesuffix(".gz")).stem
-    return [stack_layer(stack, name or "stack")]
+    name = (first.parent.name if others else stack_name(first)) or "stack"
+    try:
+        stacks = {name: read(path)}
+    except SeveralSeries as several:
+        if len(several.names) > MAX_SERIES:
+            raise PolytomoError(
+                f"{name} holds {len(several.names)} series, such as {some_of(several.names)}. "
+                "Open the files or the folder of one."
+            ) from several
+        stacks = {f"{name}: {each}": read(path, series=each) for each in several.names}
+        warn(f"{name} holds several series: {some_of(several.names, 8)}. Each is now a layer.")
+    for warning in dict.fromkeys(text for stack in stacks.values() for text in stack.warnings):
+        warn(warning)
+    return stacks
+
+
+def _open_table(path: Paths) -> list[LayerData]:
+    """Any 3D points with labels look like tracks until all of them have been read."""
+    try:
+        return _open_tracks(path)
+    except PolytomoError as error:
+        if not (layers := read_elsewhere(path)):
+            raise
+        warn(f"Opened as plain points, not as tracks. {error}")
+        return layers
 
 
 def _open_tracks(path: Paths) -> list[LayerData]:
     file = Path(_as_list(path)[0])
-    tracks = read_tracks(file)
-    for warning in tracks.warnings:
-        show_warning(warning)
+    tracks, is_model = read_tracks(file), file.suffix.lower() in MODEL_ENDINGS
 
     def fits(image: Image) -> bool:
         shape = tuple(pixels_of(image).shape)
@@ -61,10 +122,15 @@ def _open_tracks(path: Paths) -> list[LayerData]:
         )
 
     image = _open_image(fits)
+    if image is not None and isinstance(known := image.metadata.get(STACK_KEY), Stack):
+        tracks = read_tracks(file, rows_inverted=known.rows_inverted) if is_model else tracks
+    for warning in tracks.warnings:
+        warn(warning)
+    point_to_workflow()
     alone = Placement(None, len(tracks.positions), tracks.frame)
     placement = alone if image is None else Placement.of(image)
     points = points_layer(placement, file.stem, tracks=tracks, by_hand=True)
-    points[1]["metadata"][JOB_KEY] = "markers"
+    points[1]["metadata"] |= {JOB_KEY: "markers", FILES_KEY: tracks_files(file)}
     return [trails_layer(tracks, placement), points]
 
 
@@ -72,12 +138,12 @@ def _open_result(path: Paths) -> list[LayerData]:
     """Over its stack if that is open, since 3D layers would stretch the view slider."""
     result = load_result(_as_list(path)[0])
     for doubt in result.doubts:
-        show_warning(f"This result is unreliable. {doubt}")
+        warn(f"This result is unreliable. {doubt}")
     show_info(f"{mirror_note(result)} Plugins > Polytomo > Result shows the whole result.")
     image, viewer = _open_image(lambda image: lies_on(result, image)), napari.current_viewer()
     if image is None and viewer is not None and not isinstance(result, PlanarReconstruction):
         viewer.dims.ndisplay = 3
-    return result_layers(result, image)
+    return opened_layers(result, image)
 
 
 def _open_image(fits: Callable[[Image], bool]) -> Any:

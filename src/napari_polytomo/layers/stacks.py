@@ -1,12 +1,14 @@
 """Stacks as Image layers, and any Image layer as a stack."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import numpy as np
-from napari.layers import Image
+from napari.layers import Image, Layer
 
 from ..core.base.arrays import Array
 from ..core.base.errors import PolytomoError
@@ -17,6 +19,7 @@ from .naming import unit_symbol
 from .placement import Region, pixels_of, region_bounds
 
 STACK_KEY = "polytomo_stack"
+FILES_KEY = "polytomo_files"
 JOB_KEY = "polytomo_job"
 CONTRAST_VIEWS = 3
 CONTRAST_SAMPLES = 512  # A side; enough for percentiles, however large the view.
@@ -34,9 +37,27 @@ def stack_layer(stack: Stack, name: str) -> LayerData:
         "metadata": {STACK_KEY: replace(stack, data=None)},
     }
     if stack.pixel_size:
-        options["scale"] = (1, stack.pixel_size, stack.pixel_size)
-        options["units"] = ("pixel", *[stack.pixel_unit or "pixel"] * 2)
+        lengths = stack.data.ndim - 1
+        options["scale"] = (1, *[stack.pixel_size] * lengths)
+        options["units"] = ("pixel", *[stack.pixel_unit or "pixel"] * lengths)
+    if stack.z_spacing and stack.pixel_unit:
+        options["scale"] = (stack.z_spacing, stack.pixel_size, stack.pixel_size)
+        options |= {"units": (stack.pixel_unit,) * 3, "axis_labels": ("z", "y", "x")}
     return stack.data, options, "image"
+
+
+def files_in_use(layers: Iterable[Layer]) -> list[Path]:
+    """The files that these layers were read from, which no output may replace.
+
+    A result file is not among them: saving a result again is how it is updated.
+    """
+    files: list[Path] = []
+    for layer in layers:
+        files += getattr(layer.metadata.get(STACK_KEY), "files", ())
+        files += layer.metadata.get(FILES_KEY, ())
+        if layer.source.path and not layer.source.path.lower().endswith(".json"):
+            files.append(Path(layer.source.path))
+    return files
 
 
 def contrast_limits(
