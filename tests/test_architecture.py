@@ -20,7 +20,10 @@ FORBIDDEN = {
 }
 
 # Each folder of core imports only from those before it. What is not listed is an entry point.
-CORE_ORDER = ("base", "data", "prepare", "slices", "algebraic", "polyhedra", "markers", "sources")
+CORE_ORDER = (
+    "base", "data", "prepare", "tomogram", "algebraic", "polyhedra", "outlines", "markers",
+    "sources",
+)  # fmt: skip
 
 
 def imported_names(path):

@@ -13,7 +13,9 @@ from .core import (
     PolytomoError,
     Reconstruction,
     Stack,
+    Tomogram,
     Tracks,
+    align,
     calibrate,
     compare,
     detect_markers,
@@ -28,6 +30,7 @@ from .core import (
     reconstruct,
     reconstruct_2d,
     reconstruct_slice,
+    reconstruct_volume,
     render,
     simulate,
     simulate_2d,
@@ -38,6 +41,7 @@ from .io.export import write_result
 from .io.results import load_result
 from .io.stacks import read_stack
 from .io.tracks import read_tracks
+from .io.writers.voxels import write_stack
 
 __all__ = [
     "Calibration",
@@ -48,7 +52,9 @@ __all__ = [
     "PolytomoError",
     "Reconstruction",
     "Stack",
+    "Tomogram",
     "Tracks",
+    "align",
     "calibrate",
     "compare",
     "detect_markers",
@@ -67,9 +73,11 @@ __all__ = [
     "reconstruct",
     "reconstruct_2d",
     "reconstruct_slice",
+    "reconstruct_volume",
     "render",
     "simulate",
     "simulate_2d",
     "simulate_marker_scan",
     "write_result",
+    "write_stack",
 ]

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from .arguments import make_parser
+from .files import expand_patterns
 from .terminal import FAILED, INTERRUPTED, complain, explain
 
 
@@ -17,6 +18,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="replace")  # Not every terminal has ° and ³.
     options = make_parser().parse_args(arguments)
     try:
+        if hasattr(options, "inputs"):
+            options.inputs = expand_patterns(options.inputs)
         status = import_module(f".{options.command}", __name__).run(options)
         sys.stdout.flush()
         return int(status)

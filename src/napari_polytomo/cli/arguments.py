@@ -9,7 +9,7 @@ from typing import Any
 from ..core.base.arrays import Frame
 from ..core.data.calibration import BEAMS, POLARITIES, Calibration
 from ..core.data.reconstruction import Reconstruction
-from ..core.slices.slice import SLICE_METHODS
+from ..core.tomogram.volume import METHODS
 from ..io.angles import ANGLE_UNITS
 from ..io.export import formats_for
 from ..io.metadata import length_unit
@@ -22,7 +22,7 @@ EXIT_STATUS = (
 
 def given(options: Namespace, *names: str) -> dict[str, Any]:
     """Those of the named options that the user gave."""
-    return {name: value for name in names if (value := getattr(options, name)) is not None}
+    return {name: value for name in names if (value := vars(options).get(name)) is not None}
 
 
 def make_parser() -> ArgumentParser:
@@ -73,21 +73,36 @@ def _add_calibrate(parser: ArgumentParser) -> None:
         nargs=3,
         action="append",
         metavar=("MARKER", "MARKER", "LENGTH"),
-        help="a known distance, which fixes the scale; may be repeated",
+        help="a known distance such as 12.5mm, which fixes the scale; may be repeated",
+    )
+    add(
+        "--exclude-markers",
+        type=lambda text: tuple(text.split(",")),
+        metavar="MARKER,...",
+        help="leave these out, by name or number",
     )
     add("--slice", type=Path, metavar="TIFF", help="reconstruct a slice with the measured angles")
     add("--nominal-slice", type=Path, metavar="TIFF", help="the same with the nominal angles")
-    add("--slice-method", choices=SLICE_METHODS, help="default: fbp")
-    add("--slice-row", type=float, metavar="ROW", help="parallel beam only; default: the centre")
+    add("--slice-method", choices=METHODS, help="default: fbp")
+    add(
+        "--slice-row", type=float, metavar="ROW", help="default: the centre, or level with a source"
+    )
     add("--slice-binning", type=int, metavar="N", help="make the slice N times coarser")
     _add_common(parser, Calibration)
 
 
 def _add_common(parser: ArgumentParser, kind: type) -> None:
     add = parser.add_argument
+    add("--series", metavar="NAME", help="which one, where the input holds several")
+    add("--exclude-views", type=_views, metavar="VIEW,...", help="such as 0,7,58-60; from 0")
     add("--angles", type=Path, metavar="FILE", help="nominal angles; default: the stack's own")
     add("--angle-unit", choices=ANGLE_UNITS, help="where that file does not say")
-    add("--pixel-size", type=_length, metavar="LENGTH", help="such as 0.5nm; default: the stack's")
+    add(
+        "--pixel-size",
+        type=parse_length,
+        metavar="LENGTH",
+        help="such as 0.5nm; default: the stack's",
+    )
     add("-o", "--output", metavar="OUT", help="a file, whose ending names the format, or a folder")
     add(
         "--export",
@@ -97,6 +112,11 @@ def _add_common(parser: ArgumentParser, kind: type) -> None:
         metavar="FORMAT,...",
         help=f"also save these beside it: {', '.join(formats_for(kind))}",
     )
+    add("--aligned", type=Path, metavar="FILE", help="save the aligned views: .mrc, .tif or .zarr")
+    add("--volume", type=Path, metavar="FILE", help="save the tomogram: .mrc, .tif or .zarr")
+    add("--volume-method", choices=METHODS, help="default: fbp")
+    add("--volume-binning", type=int, metavar="N", help="make the volume N times coarser")
+    add("--volume-thickness", type=float, metavar="PX", help="unbinned; default: the width")
     add("--overwrite", action="store_true", help="replace files that exist")
     add("--scheduler", metavar="ADDRESS", help="work on this dask.distributed cluster")
 
@@ -107,7 +127,18 @@ def _frame(text: str) -> Frame:
     return int(sides[1]), int(sides[2])
 
 
-def _length(text: str) -> tuple[float, str]:
+def _views(text: str) -> tuple[int, ...]:
+    views: set[int] = set()
+    for part in text.split(","):
+        ends = re.fullmatch(r"\s*([0-9]{1,5})(?:-([0-9]{1,5}))?\s*", part)
+        if not ends or int(ends[2] or ends[1]) < int(ends[1]):
+            raise ArgumentTypeError(f"expected views such as 0,7,58-60, got {text!r}")
+        views.update(range(int(ends[1]), int(ends[2] or ends[1]) + 1))
+    return tuple(sorted(views))
+
+
+def parse_length(text: str) -> tuple[float, str]:
+    """A positive length and its unit."""
     parts = re.fullmatch(r"([0-9]*\.?[0-9]+(?:e-?[0-9]{1,2})?)\s*(\D+)", text.strip())
     if not parts or not (unit := length_unit(parts[2])) or not float(parts[1]):
         raise ArgumentTypeError(f"expected a length such as 0.5nm, 2.1A or 50um, got {text!r}")

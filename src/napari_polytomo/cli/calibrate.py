@@ -1,26 +1,21 @@
 """``polytomo calibrate``."""
 
-from argparse import Namespace
+from argparse import ArgumentTypeError, Namespace
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from ..core.base.errors import PolytomoError
-from ..core.base.progress import Progress
 from ..core.calibrate import calibrate
 from ..core.data.calibration import Calibration
 from ..core.data.points import Tracks
 from ..core.data.stack import Stack
-from ..core.slices.slice import reconstruct_slice
+from ..core.markers.bundle.scale import described_by
 from ..io.report import describe_stack
-from ..io.stacks import read_stack
 from ..io.tracks import TRACK_ENDINGS, read_tracks
-from ..io.writers.slices import SLICE_ENDINGS, write_slice
-from .arguments import given
-from .files import clear_the_way, cluster, nominal_angles, plan_outputs, save_all, with_options
+from .arguments import given, parse_length
+from .files import clear_the_way, cluster, nominal_angles, open_stack, plan_outputs, save_all
 from .terminal import conclude, progress_bar
-
-NO_SIZE = (None, None)
+from .voxels import plan_voxels, save_voxels
 
 
 def run(options: Namespace) -> int:
@@ -29,13 +24,17 @@ def run(options: Namespace) -> int:
     outputs = plan_outputs(
         Calibration, options, inputs[0] if len(inputs) == 1 else inputs[0].parent
     )
-    slices = given(options, "slice", "nominal_slice")
     stack, tracks = _read(options)
-    _check_slices(slices, stack)
+    voxels = plan_voxels(options, stack)
     if tracks and tracks.frame is None and {"xf", "astra"} & set(outputs.values()):
         raise PolytomoError("IMOD and ASTRA measure from the image centre. Add --frame.")
-    distances = _distances(options.distance or [], tracks)
-    clear_the_way([*outputs, *slices.values()], [*inputs, options.angles, options.tracks], options)
+    choices = {
+        **given(options, "beam", "diameter", "polarity", "exclude_views"),
+        **_distances(options.distance or [], tracks),
+        "exclude_markers": [_marker(name, tracks) for name in options.exclude_markers or ()],
+    }
+    sources = [*inputs, options.angles, options.tracks, *(stack.files if stack else ())]
+    clear_the_way([*outputs, *voxels], sources, options)
 
     if stack is None:
         assert tracks is not None
@@ -45,26 +44,14 @@ def run(options: Namespace) -> int:
         print(describe_stack(stack), end="\n\n", flush=True)
     with cluster(options.scheduler), progress_bar(options.quiet) as progress:
         result = calibrate(
-            tracks or stack,
-            nominal_angles_deg=nominal,
-            distances=distances or None,
-            progress=progress,
-            **given(options, "beam", "diameter", "polarity"),
+            tracks or stack, nominal_angles_deg=nominal, progress=progress, **choices
         )
-        size, unit = (
-            (stack.pixel_size, stack.pixel_unit) if stack else options.pixel_size or NO_SIZE
-        )
-        result = replace(
-            result, pixel_size=size, pixel_unit=unit, polarity=options.polarity or result.polarity
-        )
+        if tracks:
+            known = Stack(None, None, *options.pixel_size or (), rows_inverted=tracks.rows_inverted)
+            result = described_by(replace(result, polarity=options.polarity), stack or known)
         saved, faults = save_all(result, outputs)
-        for name, path in slices.items():
-            try:
-                _save_slice(stack, result, path, name == "nominal_slice", options, progress)
-                saved.append(path)
-            except PolytomoError as error:
-                faults.append(f"{path.name} was not saved. {error}")
-    return conclude(result, saved, faults)
+        more_saved, more_faults = save_voxels(stack, result, options, progress)
+    return conclude(result, saved + more_saved, faults + more_faults)
 
 
 def _read(options: Namespace) -> tuple[Stack | None, Tracks | None]:
@@ -73,7 +60,7 @@ def _read(options: Namespace) -> tuple[Stack | None, Tracks | None]:
         if options.tracks:
             raise PolytomoError("--tracks goes with a stack. Give the stack in place of the first.")
         return None, read_tracks(first, frame=options.frame)
-    stack = with_options(read_stack(options.inputs), options)
+    stack = open_stack(options.inputs, options)
     if options.frame not in (None, stack.frame):
         raise PolytomoError(f"The stack's images are {stack.frame}. Leave out --frame.")
     if options.tracks is None:
@@ -81,36 +68,26 @@ def _read(options: Namespace) -> tuple[Stack | None, Tracks | None]:
     return stack, read_tracks(options.tracks, frame=stack.frame, n_views=stack.data.shape[0])
 
 
-def _check_slices(slices: dict[str, Path], stack: Stack | None) -> None:
-    for name, path in slices.items():
-        if stack is None:
-            raise PolytomoError("A slice needs the images. Give the stack, and --tracks FILE.")
-        if name == "nominal_slice" and stack.angles_deg is None:
-            raise PolytomoError("--nominal-slice needs nominal angles. Add --angles FILE.")
-        if path.suffix.lower() not in SLICE_ENDINGS:
-            raise PolytomoError(f"A slice is saved as a TIFF. End {path.name} with .tif.")
-
-
-def _distances(triples: list[list[str]], tracks: Tracks | None) -> dict[Any, float]:
+def _marker(text: str, tracks: Tracks | None) -> int | str:
     """Markers go by their names in a table of tracks, and otherwise by number."""
-    marker = int if tracks is None else str
-    try:
-        return {(marker(a), marker(b)): float(length) for a, b, length in triples}
-    except ValueError as error:
-        raise PolytomoError(
-            "--distance takes two markers and a length, as in --distance 0 3 12.5."
-        ) from error
+    if tracks is not None and tracks.names:
+        return text
+    if not text.strip().isdecimal():
+        raise PolytomoError(f"These markers go by number, from 0; got {text!r}.")
+    return int(text)
 
 
-def _save_slice(
-    stack: Any,
-    result: Calibration,
-    path: Path,
-    nominal: bool,
-    options: Namespace,
-    progress: Progress,
-) -> None:
-    named = given(options, "slice_method", "slice_row", "slice_binning")
-    choices = {name.removeprefix("slice_"): value for name, value in named.items()}
-    image = reconstruct_slice(stack, result, nominal=nominal, progress=progress, **choices)
-    write_slice(image, result, path, binning=options.slice_binning or 1)
+def _distances(triples: list[list[str]], tracks: Tracks | None) -> dict[str, Any]:
+    distances, units = {}, set()
+    for first, second, text in triples:
+        try:
+            length, unit = parse_length(text) if text[-1:].isalpha() else (float(text), None)
+        except (ValueError, ArgumentTypeError) as error:
+            raise PolytomoError(
+                "--distance takes two markers and a length, as in --distance 0 3 12.5mm."
+            ) from error
+        distances[_marker(first, tracks), _marker(second, tracks)] = length
+        units.add(unit)
+    if len(units) > 1:
+        raise PolytomoError("The known distances differ in unit. Give them all in one.")
+    return {"distances": distances, "distance_unit": units.pop()} if distances else {}

@@ -23,7 +23,9 @@ from .reconstruct import reconstruct
 from .render import render
 from .simulate.markers import simulate_marker_scan
 from .simulate.scenes import simulate
-from .slices.slice import reconstruct_slice
+from .tomogram.align import align
+from .tomogram.tomogram import Tomogram
+from .tomogram.volume import reconstruct_slice, reconstruct_volume
 
 __all__ = [
     "Calibration",
@@ -34,7 +36,9 @@ __all__ = [
     "PolytomoError",
     "Reconstruction",
     "Stack",
+    "Tomogram",
     "Tracks",
+    "align",
     "calibrate",
     "compare",
     "detect_markers",
@@ -49,6 +53,7 @@ __all__ = [
     "reconstruct",
     "reconstruct_2d",
     "reconstruct_slice",
+    "reconstruct_volume",
     "render",
     "simulate",
     "simulate_2d",

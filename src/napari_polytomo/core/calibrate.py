@@ -1,5 +1,6 @@
 """From radiographs, detections or tracks to the geometry of a scan."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -10,17 +11,13 @@ from .base.errors import require_choice
 from .base.progress import Progress, ProgressCallback
 from .data.calibration import BEAMS, Calibration
 from .data.points import Detections, Tracks
-from .data.stack import as_stack
-from .markers.bundle.tracks import (
-    Distances,
-    calibrate_tracks,
-    check_distances,
-    check_nominal_angles,
-    scaled,
-)
+from .data.stack import Stack, as_stack
+from .markers.bundle.scale import Distances, check_distances, described_by, scaled
+from .markers.bundle.tracks import calibrate_tracks, check_nominal_angles
 from .markers.detect.appearance import estimate_appearance
 from .markers.detect.detect import find_markers, recover_markers
 from .markers.link.link import link_markers
+from .prepare.views import excluded_mask
 
 
 def calibrate(
@@ -29,8 +26,11 @@ def calibrate(
     beam: str = "auto",
     nominal_angles_deg: Array | None = None,
     distances: Distances | None = None,
+    distance_unit: str | None = None,
     diameter: float | None = None,
     polarity: str | None = None,
+    exclude_views: Iterable[int] = (),
+    exclude_markers: Iterable[int | str] = (),
     progress: ProgressCallback | None = None,
 ) -> Calibration:
     """Measure the geometry of a scan about one axis from small balls fixed to the object.
@@ -42,12 +42,20 @@ def calibrate(
     beam : "auto", "parallel" or "cone"
         "auto" takes the simpler model unless the tracks call for the other.
     nominal_angles_deg : (J,) array, optional
-        The stage's angles; by default the stack's. They fix the zero and the sense of rotation
-        and the order in which views are linked. They do not pull the measured angles.
+        The stage's angles; by default the stack's or the tracks'. They fix the zero and the sense
+        of rotation and the order in which views are linked. They do not pull the measured angles,
+        but stand in for them where the markers form a single column.
     distances : {(marker, marker): length}, optional
         Known distances between markers, each given by its index or name. They fix `voxel_size`.
+    distance_unit : str, optional
+        Their unit, as pint spells it.
     diameter, polarity
         As for `detect_markers`; estimated when not given.
+    exclude_views
+        Indices of views to leave out. Their geometry is filled in from their neighbours.
+    exclude_markers
+        Indices or names of markers to leave out, as the same call without them gives. They keep
+        their places in the result.
     progress
         Called with the fraction done and a message. Raise `Cancelled` from it to stop.
 
@@ -64,42 +72,48 @@ def calibrate(
     require_choice("beam", beam, ("auto", *BEAMS))
     check_distances(distances)
     report, source = Progress(progress), stack_or_tracks
-    if isinstance(source, Tracks):
-        nominal = check_nominal_angles(nominal_angles_deg, len(source.positions))
-        result = calibrate_tracks(source, beam, nominal, report)
-    elif isinstance(source, Detections):
-        nominal = check_nominal_angles(nominal_angles_deg, len(source.positions))
-        result = _from_detections(source, beam, nominal, report)
-    else:
-        stack = as_stack(source)
-        given = stack.angles_deg if nominal_angles_deg is None else nominal_angles_deg
-        nominal = check_nominal_angles(given, stack.data.shape[0])
-        appearance = estimate_appearance(stack, diameter, polarity, None, report.part(0, 0.1))
-        detections = find_markers(stack, appearance, report.part(0.1, 0.6))
-        first = _from_detections(detections, beam, nominal, report.part(0.6, 0.8))
-        tracks = recover_markers(stack, appearance, first, report.part(0.8, 0.9))
-        result = first
-        if not np.array_equal(tracks.positions, first.tracks.positions, equal_nan=True):
-            result = calibrate_tracks(tracks, beam, nominal, report.part(0.9, 1))
-        result = replace(
-            result,
-            diameter=first.diameter,
-            polarity=first.polarity,
-            pixel_size=stack.pixel_size,
-            pixel_unit=stack.pixel_unit,
+    if not isinstance(source, Tracks | Detections):
+        source = as_stack(source)
+    n_views = source.data.shape[0] if isinstance(source, Stack) else len(source.positions)
+    if nominal_angles_deg is None and not isinstance(source, Detections):
+        nominal_angles_deg = (
+            source.angles_deg if isinstance(source, Stack) else source.nominal_angles_deg
         )
+    nominal = check_nominal_angles(nominal_angles_deg, n_views)
+    views, markers = _listed(exclude_views), _listed(exclude_markers)
+    if views:
+        excluded_mask(views, n_views)
+
+    def solve(tracks: Tracks, part: Progress) -> Calibration:
+        return calibrate_tracks(tracks, beam, nominal, part, views, markers)
+
+    def link(found: Detections, part: Progress) -> Calibration:
+        kept = tuple(np.empty((0, 2)) if j in views else p for j, p in enumerate(found.positions))
+        tracks = link_markers(
+            replace(found, positions=kept), nominal_angles_deg=nominal, progress=part.part(0, 0.6)
+        )
+        result = solve(tracks, part.part(0.6, 1))
+        return replace(result, diameter=found.diameter, polarity=found.polarity)
+
+    if isinstance(source, Tracks):
+        result = solve(source, report)
+    elif isinstance(source, Detections):
+        result = link(source, report)
+    else:
+        appearance = estimate_appearance(source, diameter, polarity, None, report.part(0, 0.1))
+        detections = find_markers(source, appearance, report.part(0.1, 0.6))
+        result = first = link(detections, report.part(0.6, 0.8))
+        tracks = recover_markers(source, appearance, first, report.part(0.8, 0.9))
+        if not np.array_equal(tracks.positions, first.tracks.positions, equal_nan=True):
+            result = solve(tracks, report.part(0.9, 1))
+        result = replace(result, diameter=first.diameter, polarity=first.polarity)
+        result = described_by(result, source)
         if diameter is None or polarity is None:
             seen_as = f"The markers were taken as {first.polarity}, {first.diameter:.1f} px wide."
             result = replace(result, assumptions=(seen_as, *result.assumptions))
     report(1, "Calibrated")
-    return scaled(result, distances)
+    return scaled(result, distances, distance_unit)
 
 
-def _from_detections(
-    detections: Detections, beam: str, nominal_deg: Array | None, progress: Progress
-) -> Calibration:
-    tracks = link_markers(
-        detections, nominal_angles_deg=nominal_deg, progress=progress.part(0, 0.6)
-    )
-    result = calibrate_tracks(tracks, beam, nominal_deg, progress.part(0.6, 1))
-    return replace(result, diameter=detections.diameter, polarity=detections.polarity)
+def _listed(items: Any) -> list[Any]:
+    return list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]

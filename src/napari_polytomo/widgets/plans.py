@@ -21,7 +21,7 @@ from ..core.planar.simulate import simulate_2d
 from ..core.reconstruct import reconstruct
 from ..core.simulate.markers import simulate_marker_scan
 from ..core.simulate.scenes import simulate
-from ..core.slices.slice import reconstruct_slice
+from ..core.tomogram.volume import reconstruct_slice
 from ..io.angles import read_angles
 from ..layers.contract import record_of, result_from_layer
 from ..layers.points import (

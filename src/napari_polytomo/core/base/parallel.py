@@ -2,7 +2,7 @@
 
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import partial
@@ -46,6 +46,33 @@ def map_items(
     return _Work(function, items, len(items), progress, message).run(_inside_task())
 
 
+def stream_items(
+    function: Callable[[Any, Progress], T], items: Sequence[Any], progress: Progress, message: str
+) -> Iterator[tuple[int, T]]:
+    """Each item's index and ``function(item, progress)``, for results too large to keep.
+
+    On a cluster the items run side by side and come as they finish. Otherwise they run in turn,
+    and `function` may use `share_out`.
+    """
+    client = None if _inside_task() else _client()
+    if client is not None:
+        work = _Work(function, items, len(items), progress, message, [Progress()] * len(items))
+        yield from work.on_cluster(client)
+        return
+    for index, item in enumerate(items):
+        yield index, function(item, progress.part(index / len(items), (index + 1) / len(items)))
+
+
+def share_out(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """``function(item)`` for each of some short tasks, on threads that may share arrays."""
+    import dask.threaded
+
+    if len(items) < 2 or _inside_task() or _is_synchronous():
+        return [function(item) for item in items]
+    graph = {f"task-{i}": (partial(_as_task, function, item),) for i, item in enumerate(items)}
+    return list(dask.threaded.get(graph, list(graph)))
+
+
 def stop_if_cancelled(fraction: float, message: str) -> None:
     """A progress callback for a long task, which ends it once its caller has given up."""
     if (stopped := getattr(_this_thread, "stopped", None)) is not None and stopped.is_set():
@@ -71,7 +98,10 @@ class _Work(Generic[T]):
             return results
         self.report(0)
         client = _client()
-        return self.on_threads() if client is None else self.on_cluster(client)
+        if client is None:
+            return self.on_threads()
+        finished = dict(self.on_cluster(client))
+        return [finished[index] for index in range(self.count)]
 
     def report(self, done: int) -> None:
         self.progress(done / max(self.count, 1), self.message)
@@ -97,7 +127,7 @@ class _Work(Generic[T]):
         delayed = dask.delayed(task, pure=False)
         tasks = [delayed(index, block) for index, block in enumerate(blocks)]
         # `task` shares this process's state, so of the local schedulers it can follow only these.
-        sync = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
+        sync = _is_synchronous()
         runner = ThreadPoolExecutor(1)  # Leaves this thread free to report.
         work = runner.submit(dask.compute, *tasks, scheduler="sync" if sync else "threads")
         try:
@@ -108,17 +138,17 @@ class _Work(Generic[T]):
             runner.shutdown(wait=False)
         return list(work.result())
 
-    def on_cluster(self, client: Any) -> list[T]:
+    def on_cluster(self, client: Any) -> Iterator[tuple[int, T]]:
         import distributed
 
         window = TASKS_PER_THREAD * max(1, sum(client.nthreads().values()))
         function = self.function
         shared = client.submit(lambda: function, pure=False)  # Sent once: it may hold a flat field.
         running: dict[Any, int] = {}
-        results: dict[int, T] = {}
+        n_done = 0
         try:
-            while len(results) < self.count:
-                while len(running) < window and (i := len(results) + len(running)) < self.count:
+            while n_done < self.count:
+                while len(running) < window and (i := n_done + len(running)) < self.count:
                     item = self.items[i]
                     item = client.compute(item) if self.items_are_delayed else item
                     running[client.submit(_as_task, shared, item, *self.extra(i), pure=False)] = i
@@ -127,11 +157,18 @@ class _Work(Generic[T]):
                 except TimeoutError:
                     done = ()
                 for future in done:
-                    results[running.pop(future)] = future.result()
-                self.report(len(results))
+                    n_done += 1
+                    yield running.pop(future), future.result()
+                self.report(n_done)
         finally:
             client.cancel([*running, shared])
-        return [results[index] for index in range(self.count)]
+
+
+def _is_synchronous() -> bool:
+    """Whether the user has asked dask for one thread."""
+    import dask
+
+    return dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
 
 
 def _client() -> Any:

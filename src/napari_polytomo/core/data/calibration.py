@@ -38,12 +38,14 @@ class Calibration(Result):
         The positions that took part; False where unseen or rejected as an outlier.
     nominal_angles_deg : (J,) array or None
     excluded_views
-        Views with too few markers. Their geometry is filled in from their neighbours.
+        Views left out, or with too few markers. Their geometry is filled in from their neighbours.
+    excluded_markers
+        Markers left out by the caller. They are placed in 3D afterwards.
     handedness_known
         Whether the mirror image is ruled out, as it is by a cone beam.
-    voxel_size : float or None
-        The length of one 3D pixel in the unit of the known distances, if any were given.
-        `pixel_size` is the detector's, which a cone beam magnifies.
+    voxel_size, voxel_unit
+        The length of one 3D pixel, from known distances or from the scanner, and its unit if that
+        is known too. `pixel_size` is the detector's, which a cone beam magnifies.
     diameter : float or None
         Of the markers, if they were found in images.
     polarity : "dark", "bright" or None
@@ -60,8 +62,10 @@ class Calibration(Result):
     used: Array
     nominal_angles_deg: Array | None = None
     excluded_views: tuple[int, ...] = ()
+    excluded_markers: tuple[int, ...] = ()
     handedness_known: bool = False
     voxel_size: float | None = None
+    voxel_unit: str | None = None
     diameter: float | None = None
     polarity: str | None = None
 
@@ -133,3 +137,13 @@ class Calibration(Result):
     def _mean_distance(self, axis: int | None) -> Array:
         distances = np.where(self.used, np.linalg.norm(self.residuals, axis=-1), 0)
         return distances.sum(axis=axis) / np.maximum(self.used.sum(axis=axis), 1)
+
+
+def voxel_scale(result: Result) -> tuple[float, str | None] | None:
+    """The physical size of a result's 3D pixel and its unit, as far as they are known."""
+    if isinstance(result, Calibration):
+        if result.voxel_size is not None:
+            return result.voxel_size, result.voxel_unit
+        if result.beam == "cone":  # It magnifies by a factor that the views do not reveal.
+            return None
+    return None if result.pixel_size is None else (result.pixel_size, result.pixel_unit)

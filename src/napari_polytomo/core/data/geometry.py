@@ -69,6 +69,36 @@ class Geometry:
             beam = self.sources[:, None] @ self.rotations
         return np.concatenate([beam, centres, steps], axis=1)
 
+    def matrices(self) -> Array:
+        """(J, 3, 4) matrices from (x, y, z, 1) to the homogeneous form of what `project` gives."""
+        matrices = np.zeros((len(self.shifts), 3, 4))
+        matrices[:, :2, :3], matrices[:, 2, 3] = self.rotations[:, :2], 1
+        if self.sources is not None:
+            matrices[:, 2, :3] = -self.rotations[:, 2] / self.sources[:, 2:]
+            matrices[:, :2, :3] += self.sources[:, :2, None] * matrices[:, 2:, :3]
+        if self.magnifications is not None:
+            matrices[:, :2] *= self.magnifications[:, None, None]
+        matrices[:, :2] += self.shifts[..., None] * matrices[:, 2:]
+        return matrices
+
+    def select(self, views: Array) -> "Geometry":
+        """Some of the views."""
+        parts = {name: part for name, part in vars(self).items() if part is not None}
+        return Geometry(**{name: part[views] for name, part in parts.items()})
+
+    def moved(self, offsets: Array) -> "Geometry":
+        """The same instrument with the object moved in each view, by (J, 3) px of its own frame."""
+        landed = (self.matrices() @ np.c_[offsets, np.ones(len(offsets))][..., None])[..., 0]
+        moved = replace(self, shifts=landed[:, :2] / landed[:, 2:])
+        if self.sources is None:
+            return moved
+        return replace(
+            moved,
+            magnifications=(1 if self.magnifications is None else self.magnifications)
+            / landed[:, 2],
+            sources=self.sources - (self.rotations @ offsets[..., None])[..., 0],
+        )
+
     def turned(self, angles_deg: Array) -> "Geometry":
         """The same instrument with the object turned further about y, by (J,) angles."""
         return replace(self, rotations=self.rotations @ tilt_rotations(angles_deg))

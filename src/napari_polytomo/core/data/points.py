@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..base.arrays import Array, Axes, Frame
+from ..base.errors import PolytomoError
 from .geometry import frame_centre
 
 
@@ -26,6 +27,8 @@ class Detections:
         What was assumed or doubted while finding them.
     polarity : "dark", "bright" or None
         Of the markers.
+    doubts
+        Why the points may be wrong. A result built on them is unreliable for these reasons.
     """
 
     positions: tuple[Array, ...]
@@ -34,6 +37,7 @@ class Detections:
     diameter: float | None = None
     warnings: tuple[str, ...] = ()
     polarity: str | None = None
+    doubts: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +57,10 @@ class Tracks:
         What was assumed or left out while making them.
     doubts
         Why the pairing may be wrong. A result built on it is unreliable for these reasons.
+    nominal_angles_deg : (J,) array or None
+        The stage's angles, if they came with the tracks.
+    rows_inverted
+        As for the `Stack` that they were measured on.
     """
 
     positions: Array
@@ -61,13 +69,26 @@ class Tracks:
     amplitudes: Array | None = None
     warnings: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    nominal_angles_deg: Array | None = None
+    rows_inverted: bool = False
 
-    _axes: ClassVar[Axes] = {"positions": "JK2", "amplitudes": "JK"}
+    _axes: ClassVar[Axes] = {"positions": "JK2", "amplitudes": "JK", "nominal_angles_deg": "J"}
 
     @property
     def seen(self) -> Array:
         """(J, K) booleans."""
         return is_seen(self.positions)
+
+    def index_of(self, marker: int | str) -> int:
+        """The column of a marker that is given by its name or its index."""
+        names, count = self.names or (), self.positions.shape[1]
+        index = names.index(marker) if marker in names else marker
+        if not isinstance(index, int | np.integer) or not 0 <= index < count:
+            raise PolytomoError(
+                f"There is no marker {marker!r}. "
+                f"Use a name from the tracks or an index from 0 to {count - 1}."
+            )
+        return int(index)
 
     def in_frame(self, frame: Frame) -> "Tracks":
         """The same pixels, measured from the centre of an image of shape (H, W)."""

@@ -1,12 +1,12 @@
-"""A calibration for other reconstruction programs: IMOD and the ASTRA Toolbox."""
+"""The views' geometry for other reconstruction programs: IMOD and the ASTRA Toolbox."""
 
 import numpy as np
 
 from ...core.base.arrays import Frame
 from ...core.base.errors import PolytomoError
-from ...core.data.calibration import Calibration
+from ...core.data.calibration import Calibration, voxel_scale
 from ...core.data.geometry import tilt_rotations
-from ...core.slices.sinogram import steady_point
+from ...core.tomogram.scan import Alignment, centre_of, kept_views, specimen_points, view_angles_deg
 from ..report import caveats
 
 MAX_XF_ERROR = 0.5  # px; about the residual of a good alignment.
@@ -14,35 +14,39 @@ TO_ASTRA = np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]])  # A proper turn that 
 DETECTOR_SETBACK = 2.0  # Moves our detector, drawn through the axis, clear of the object.
 
 
-def tlt_text(result: Calibration) -> str:
+def tlt_text(result: Alignment) -> str:
     """IMOD's tilt angles: degrees, one a line."""
-    return "".join(f"{angle:9.4f}\n" for angle in result.angles_deg)
+    return "".join(f"{angle:9.4f}\n" for angle in view_angles_deg(result))
 
 
-def xf_text(result: Calibration) -> str:
+def xf_text(result: Alignment) -> str:
     """IMOD's transforms from raw to aligned views: ``A11 A12 A21 A22 DX DY``.
 
     In an aligned view a point lands at (x cos(angle) + z sin(angle), y). The origin is the point
     that stays nearest the image centre, so that aligning crops as little as possible.
     """
+    geometry, turns = result.geometry, tilt_rotations(view_angles_deg(result))
     _require_frame(result)
-    if result.beam == "cone":
+    if geometry.sources is not None:
         raise PolytomoError(
             "An .xf file cannot describe a cone beam. Save the ASTRA geometry (.astra.txt), or "
             "calibrate with a parallel beam."
         )
-    geometry, turns = result.geometry, tilt_rotations(result.angles_deg)
     attitudes = geometry.rotations @ turns.transpose(0, 2, 1)
-    origin = steady_point(geometry)
-    depths = turns[:, 2] @ (result.markers - origin).T
-    if (error := (np.hypot(*attitudes[:, :2, 2].T)[:, None] * abs(depths)).max()) > MAX_XF_ERROR:
+    origin, kept = centre_of(result), kept_views(result)
+    depths = turns[kept, 2] @ (specimen_points(result) - origin).T
+    error = (np.hypot(*attitudes[kept, :2, 2].T)[:, None] * abs(depths)).max(initial=0)
+    if error > MAX_XF_ERROR:
         raise PolytomoError(
-            f"The axis leans out of the image plane, which an .xf file cannot describe; markers "
-            f"would be off by {error:.1f} px. Save the ASTRA geometry (.astra.txt) instead."
+            f"The axis leans out of the image plane, which an .xf file cannot describe; points "
+            f"would be off by {error:.1f} px. Save the ASTRA geometry (.astra.txt) or the "
+            "volume instead."
         )
     scales = np.ones(len(turns)) if geometry.magnifications is None else geometry.magnifications
-    matrices = np.linalg.inv(attitudes[:, :2, :2] * scales[:, None, None])
+    matrices = np.linalg.pinv(attitudes[:, :2, :2] * scales[:, None, None])
     moves = -(matrices @ geometry.project(origin[None]).transpose(0, 2, 1))[..., 0]
+    if result.rows_inverted:  # y changes sign before and after, which leaves the angles alone.
+        matrices, moves = matrices * [[1, -1], [-1, 1]], moves * [1, -1]
     return "".join(
         "".join(f"{a:12.7f}" for a in matrix.ravel()) + f" {dx:11.3f} {dy:11.3f}\n"
         for matrix, (dx, dy) in zip(matrices, moves, strict=True)
@@ -62,6 +66,7 @@ def astra_text(result: Calibration) -> str:
         f"astra.create_proj_geom('{kind}', {height}, {width}, numpy.loadtxt(this_file))",
         f"Each row: {first}, detector centre, column step, row step; each (X, Y, Z).",
         "The unit is one pixel at the axis. The axis is Z; marker (x, y, z) is at (x, -z, y).",
+        *_scale_comments(result),
         "ASTRA takes the projections as stack.transpose(1, 0, 2).",
         *caveats(result),
     ]
@@ -70,7 +75,19 @@ def astra_text(result: Calibration) -> str:
     return "\n".join([*header, *rows, ""])
 
 
-def _require_frame(result: Calibration) -> Frame:
+def _scale_comments(result: Calibration) -> list[str]:
+    if scale := voxel_scale(result):
+        size, unit = scale
+        return [f"One unit is {size:.12g} {unit or 'in the unit of the known distances'}."]
+    if result.pixel_size is None:
+        return []
+    return [
+        f"A detector pixel is {result.pixel_size:.12g} {result.pixel_unit or 'unit'}. "
+        "Divide that by the magnification for the size of one unit."
+    ]
+
+
+def _require_frame(result: Alignment) -> Frame:
     if result.frame is None:
         raise PolytomoError(
             "This format measures from the image centre, and the tracks came without an image "

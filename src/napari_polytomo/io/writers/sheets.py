@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...core.base.errors import PolytomoError
-from ...core.data.calibration import Calibration
+from ...core.data.calibration import Calibration, voxel_scale
 from ...core.data.geometry import frame_centre
 from ...core.data.reconstruction import Reconstruction
 from ...core.data.result import Result
@@ -34,6 +34,7 @@ def vertices_text(result: Reconstruction | PlanarReconstruction) -> str:
             **_by_axis("{}_error", None if errors is None else errors * size),
             "unit": [unit] * count,
             "amplitude": result.amplitudes,
+            "radius": None if (radii := getattr(result, "radii", None)) is None else radii * size,
         },
     )
 
@@ -98,7 +99,14 @@ def angles_text(result: Calibration) -> str:
 
 
 def markers_text(result: Calibration) -> str:
-    """Each marker in 3D, in pixels at the axis."""
+    """Each marker in 3D, in pixels at the axis and, if the scale is known, in physical units."""
+    physical = {}
+    if scale := voxel_scale(result):
+        physical = {
+            **_by_axis("{}", result.markers * scale[0]),
+            **_by_axis("{}_error", result.marker_errors * scale[0]),
+            "unit": [scale[1] or "unit"] * len(result.markers),
+        }
     return _table(
         result,
         {
@@ -107,6 +115,7 @@ def markers_text(result: Calibration) -> str:
             **_by_axis("{}_error_px", result.marker_errors),
             "residual_px": result.marker_residuals,
             "views_used": result.used.sum(axis=0),
+            **physical,
         },
     )
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...base.arrays import Array
+from ...data.points import is_seen
 from .adjust import Adjustment
 from .model import ANGLE, PERSPECTIVE, ROLL
 from .views import triangulate
@@ -13,7 +14,7 @@ ONE_WAY = 0.8  # Net over total rotation, above which the views are in the order
 
 
 def conventional(fit: Adjustment, nominal: Array | None) -> Adjustment:
-    """The same fit in the conventions of `Calibration`, with what took no part filled in."""
+    """The same fit in the conventions of `Calibration`, with unplaced views filled in."""
     bundle, placed = fit.bundle, fit.placed
     if bundle.rig[PERSPECTIVE] < 0:
         bundle = bundle.mirrored()
@@ -35,15 +36,19 @@ def conventional(fit: Adjustment, nominal: Array | None) -> Adjustment:
     index = np.arange(len(placed))
     views = np.stack([np.interp(index, index[placed], column) for column in known.T], axis=1)
     views[:, ANGLE] += trend
-    bundle = replace(bundle, views=views).rezeroed(offset)
+    return replace(fit, bundle=replace(bundle, views=views).rezeroed(offset))
 
-    unused = ~fit.fitted
+
+def all_markers(fit: Adjustment, positions: Array) -> Array:
+    """(K, 3) the fit's markers, with those that took no part placed by their (J, K, 2) tracks."""
+    markers, unused = fit.bundle.markers.copy(), ~fit.fitted
     if unused.any():
-        markers, seen = bundle.markers.copy(), (fit.seen & placed[:, None])[:, unused]
-        strays = bundle.select(slice(None), unused)
-        markers[unused] = triangulate(strays, fit.positions[:, unused], seen * 1.0).markers
-        bundle = replace(bundle, markers=markers)
-    return replace(fit, bundle=bundle)
+        seen = is_seen(positions[:, unused]) & fit.placed[:, None]
+        strays = fit.bundle.select(slice(None), unused)
+        markers[unused] = triangulate(
+            strays, np.nan_to_num(positions[:, unused]), seen * 1.0
+        ).markers
+    return markers
 
 
 def _runs_backwards(angles: Array, nominal: Array | None) -> bool:

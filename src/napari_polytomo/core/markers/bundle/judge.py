@@ -40,17 +40,19 @@ class Verdict:
     notes: tuple[str, ...]
 
 
-def judge_calibration(solution: Solution, nominal: Array | None, tick: Tick) -> Verdict:
-    """Judge a solved bundle; `nominal` is (J,) radians or None."""
+def judge_calibration(
+    solution: Solution, nominal: Array | None, wanted: Array, tick: Tick
+) -> Verdict:
+    """Judge a solved bundle, given (J,) radians or None, and the views that were not excluded."""
     fit = solution.fit
     angle_errors, marker_errors = _standard_errors(fit, tick)
     weak = fit.placed & (angle_errors > WEAK_VIEW_DEG)
     doubts = _misfit(solution) or _degeneracy(solution, angle_errors)
     notes: list[str] = []
     lost = []
-    if not fit.placed.all():
+    if (unplaced := wanted & ~fit.placed).any():
         lost.append(
-            f"Too few markers fit in {name_views(np.flatnonzero(~fit.placed))}, so the geometry "
+            f"Too few markers fit in {name_views(np.flatnonzero(unplaced))}, so the geometry "
             "there is filled in from the neighbours. Add markers there or leave those views out."
         )
     if weak.any() and not doubts:
@@ -58,7 +60,7 @@ def judge_calibration(solution: Solution, nominal: Array | None, tick: Tick) -> 
             f"The markers fix the angle of {name_views(np.flatnonzero(weak))} only to worse than "
             f"{WEAK_VIEW_DEG:g}°. Add markers there or leave those views out."
         )
-    (doubts if np.mean(weak | ~fit.placed) > MAX_LOST_VIEWS else notes).extend(lost)
+    (doubts if np.mean((weak | unplaced)[wanted]) > MAX_LOST_VIEWS else notes).extend(lost)
     if rejected := np.count_nonzero(fit.seen & (fit.weights == 0)):
         notes.append(f"Rejected {rejected} of {fit.seen.sum()} marker positions as outliers.")
     if solution.model == "cone" != solution.supported:

@@ -1,6 +1,6 @@
 """Calibration from marker tracks (section V-D, with a cone beam and missing data added)."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,23 +14,28 @@ from ...data.points import Tracks, is_seen
 from ...data.result import MIRROR_NOTE
 from ...data.stack import MIN_VIEWS
 from .adjust import measure_extent
-from .frame import conventional
+from .frame import all_markers, conventional
 from .judge import judge_calibration
 from .solve import MIN_MARKERS_PER_VIEW, solve_bundle, well_connected
 
-Distances = Mapping[tuple[int | str, int | str], float]
-
-MAX_DISTANCE_MISFIT = 0.03  # Relative; more than a ruler's or a detector tilt's error.
 EXTENTS = (1e-9, 1e12)  # px; outside them, squared coordinates leave single precision's range.
 
 
 def calibrate_tracks(
-    tracks: Tracks, beam: str, nominal_deg: Array | None, progress: Progress
+    tracks: Tracks,
+    beam: str,
+    nominal_deg: Array | None,
+    progress: Progress,
+    exclude_views: Sequence[int] = (),
+    exclude_markers: Sequence[int | str] = (),
 ) -> Calibration:
-    """Solve and judge the geometry. `nominal_deg` has been through `check_nominal_angles`."""
+    """Solve and judge the geometry. `nominal_deg` and `exclude_views` have been checked."""
     tracks = _checked(tracks)
-    usable = well_connected(tracks.seen)
-    positions = np.where(usable[..., None], tracks.positions, np.nan)
+    markers = sorted({tracks.index_of(marker) for marker in exclude_markers})
+    wanted = ~np.isin(np.arange(len(tracks.positions)), exclude_views)
+    seen = tracks.seen & wanted[:, None]
+    seen[:, markers] = False
+    positions = _usable(tracks.positions, seen)
     nominal = None if nominal_deg is None else np.radians(nominal_deg)
     if nominal is not None and not np.ptp(nominal):
         raise PolytomoError("The nominal angles are all the same. Correct them or give none.")
@@ -38,7 +43,10 @@ def calibrate_tracks(
         solution = solve_bundle(positions, beam, nominal, progress)
         fit = conventional(solution.fit, nominal)
         verdict = judge_calibration(
-            replace(solution, fit=fit), nominal, lambda: progress(0.95, "Judging the geometry")
+            replace(solution, fit=fit),
+            nominal,
+            wanted,
+            lambda: progress(0.95, "Judging the geometry"),
         )
     except np.linalg.LinAlgError as error:
         raise PolytomoError(
@@ -69,13 +77,15 @@ def calibrate_tracks(
         angles_deg=np.degrees(fit.bundle.angles),
         angle_errors_deg=verdict.angle_errors_deg,
         geometry=fit.bundle.geometry(),
-        markers=fit.bundle.markers,
+        markers=all_markers(fit, tracks.positions),
         marker_errors=verdict.marker_errors,
         tracks=tracks,
         used=fit.weights > 0,
         nominal_angles_deg=nominal_deg,
         excluded_views=tuple(np.flatnonzero(~fit.placed).tolist()),
+        excluded_markers=tuple(markers),
         handedness_known=handedness_known,
+        rows_inverted=tracks.rows_inverted,
         doubts=verdict.doubts + tracks.doubts,
         notes=verdict.notes + tracks.warnings,
         assumptions=tuple(assumptions),
@@ -100,52 +110,6 @@ def check_nominal_angles(angles_deg: Array | None, n_views: int) -> Array | None
     return angles
 
 
-def check_distances(distances: Distances | None) -> None:
-    """Refuse malformed distances before any long work."""
-    try:
-        items = [] if distances is None else distances.items()
-        lengths = [float(length) for (_, _), length in items]
-    except (AttributeError, TypeError, ValueError) as error:
-        raise PolytomoError("Give distances as {(marker, other marker): length}.") from error
-    if not all(0 < length < np.inf for length in lengths):
-        raise PolytomoError(f"Known distances must be positive and finite; got {lengths}.")
-
-
-def scaled(calibration: Calibration, distances: Distances | None) -> Calibration:
-    """With `voxel_size` set from known distances between markers, if there are any."""
-    if not distances:
-        unscaled = "Without a known distance between markers, the physical scale is undetermined."
-        if calibration.beam == "parallel" and calibration.pixel_size is not None:
-            return calibration
-        return replace(calibration, assumptions=(*calibration.assumptions, unscaled))
-    known = np.array(list(distances.values()), float)
-    ends = np.array([[_marker_index(calibration, end) for end in pair] for pair in distances])
-    if (ends[:, 0] == ends[:, 1]).any():
-        raise PolytomoError("A known distance joins a marker to itself. Name two different ones.")
-    measured = np.linalg.norm(np.subtract(*calibration.markers[ends.T]), axis=1)
-    voxel_size = float(known @ measured / (measured @ measured))
-    spread = np.linalg.norm(calibration.marker_errors[ends], axis=(1, 2))
-    misfit = abs(known / voxel_size - measured)
-    doubts = calibration.doubts
-    if (misfit > MAX_DISTANCE_MISFIT * measured + 3 * spread).any():
-        doubts += (
-            f"The known distances disagree with the markers by up to {max(misfit / measured):.0%}."
-            " Check which markers each one joins.",
-        )
-    return replace(calibration, voxel_size=voxel_size, doubts=doubts)
-
-
-def _marker_index(calibration: Calibration, marker: int | str) -> int:
-    names, used = calibration.tracks.names or (), calibration.used.sum(axis=0) > 0
-    index = names.index(marker) if marker in names else marker
-    if not isinstance(index, int | np.integer) or not 0 <= index < len(used) or not used[index]:
-        raise PolytomoError(
-            f"A known distance names marker {marker!r}, which is not among those fitted. "
-            f"Use a name from the tracks or an index from 0 to {len(used) - 1}."
-        )
-    return int(index)
-
-
 def _checked(tracks: Tracks) -> Tracks:
     positions = np.array(tracks.positions, float)
     if positions.ndim != 3 or positions.shape[2] != 2:
@@ -159,6 +123,11 @@ def _checked(tracks: Tracks) -> Tracks:
     positions[~seen] = np.nan
     if not seen.any():
         raise PolytomoError("The tracks hold no markers. Detect or click some first.")
+    return replace(tracks, positions=positions)
+
+
+def _usable(positions: Array, seen: Array) -> Array:
+    """The `seen` positions that connect enough views and markers, and NaN for the rest."""
     usable = well_connected(seen)
     if usable.any(axis=1).sum() < MIN_VIEWS:
         raise PolytomoError(
@@ -168,4 +137,4 @@ def _checked(tracks: Tracks) -> Tracks:
     kept = np.where(usable[..., None], positions, np.nan)
     if np.nanmax(abs(kept)) > EXTENTS[1] or measure_extent(kept) < EXTENTS[0]:
         raise PolytomoError("The markers coincide or lie absurdly far out. Give positions in px.")
-    return replace(tracks, positions=positions)
+    return kept

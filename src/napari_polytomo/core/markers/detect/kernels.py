@@ -5,26 +5,6 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.compiled import compiled
 
-SPIKE = 2.0  # A pixel this many of its neighbours' ranges beyond them is hot or dead.
-
-
-@compiled
-def without_spikes(image: Array) -> Array:
-    """A copy in which each pixel far outside the range of its eight neighbours is replaced."""
-    height, width = image.shape
-    clean = image.copy()
-    for y in range(1, height - 1):
-        above, row, below, out = image[y - 1], image[y], image[y + 1], clean[y]
-        for x in range(width - 2):
-            a, b, c, d = above[x], above[x + 1], above[x + 2], row[x]
-            e, f, g, h = row[x + 2], below[x], below[x + 1], below[x + 2]
-            high = max(max(max(a, b), max(c, d)), max(max(e, f), max(g, h)))
-            low = min(min(min(a, b), min(c, d)), min(min(e, f), min(g, h)))
-            middle, value = np.float32(0.5) * (high + low), row[x + 1]
-            is_spike = abs(value - middle) > np.float32(SPIKE + 0.5) * (high - low)
-            out[x + 1] = middle if is_spike else value
-    return clean
-
 
 @compiled
 def smoothed(image: Array, taps: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...base.arrays import Array, Frame
 from ...base.pixels import binned
+from ...prepare.noise import without_hot_pixels
 from ...prepare.radiographs import flat_fielded
 from .fit import (
     CONTRAST,
@@ -59,8 +60,6 @@ class Correction:
     unit: float = 1.0
 
     def __call__(self, image: Array) -> Array:
-        from .kernels import without_spikes
-
         values = flat_fielded(binned(image, self.binning), self.flat, self.dark)
         if self.softening is not None:
             np.maximum(np.subtract(values, self.zero, out=values), 0, out=values)
@@ -69,7 +68,7 @@ class Correction:
         values /= -self.unit if self.polarity == "dark" else self.unit
         # The clip keeps the squares of absurd pixels within single precision.
         np.clip(values, -1e6, 1e6, out=values)
-        return without_spikes(np.ascontiguousarray(values, np.float32))
+        return without_hot_pixels(np.ascontiguousarray(values, np.float32))
 
 
 @dataclass(frozen=True, eq=False)

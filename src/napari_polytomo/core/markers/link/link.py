@@ -85,7 +85,7 @@ def link_markers(
             "angles if the views are out of order."
         )
 
-    notes, doubts = list(detections.warnings), list[str]()
+    notes, doubts = list(detections.warnings), list(detections.doubts)
     if n_still:
         notes.append(f"Ignored {n_still} spot(s) that stay still, as dirt on the detector does.")
     if is_symmetric(growth):

@@ -1,0 +1,61 @@
+"""``--aligned``, ``--volume`` and the slices, for both commands."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from ..core.base.errors import PolytomoError
+from ..core.base.progress import Progress
+from ..core.data.stack import Stack
+from ..core.tomogram.align import align
+from ..core.tomogram.volume import reconstruct_slice, reconstruct_volume
+from ..io.writers.voxels import SLICE_ENDINGS, require_voxel_format, write_slice, write_stack
+from .arguments import given
+
+OUTPUTS = ("slice", "nominal_slice", "aligned", "volume")
+
+
+def plan_voxels(options: Namespace, stack: Stack | None) -> list[Path]:
+    """The files that these options ask for, once what can be checked before the work has been."""
+    outputs = given(options, *OUTPUTS)
+    for name, path in outputs.items():
+        if stack is None:
+            raise PolytomoError(
+                f"--{name.replace('_', '-')} needs the images. Give the stack, and --tracks FILE."
+            )
+        if name == "nominal_slice" and stack.angles_deg is None:
+            raise PolytomoError("--nominal-slice needs nominal angles. Add --angles FILE.")
+        if name.endswith("slice") and path.suffix.lower() not in SLICE_ENDINGS:
+            raise PolytomoError(f"A slice is saved as a TIFF. End {path.name} with .tif.")
+        require_voxel_format(path)
+    if _choices(options, "volume") and "volume" not in outputs:
+        raise PolytomoError("The --volume-... options describe a volume. Add --volume FILE.")
+    return list(outputs.values())
+
+
+def save_voxels(
+    stack: Any, result: Any, options: Namespace, progress: Progress
+) -> tuple[list[Path], list[str]]:
+    """The files written, and why the others were not: one refusal does not stop the rest."""
+    saved, faults = [], []
+    for name, path in given(options, *OUTPUTS).items():
+        try:
+            if name == "aligned":
+                write_stack(align(stack, result), path, progress=progress)
+            elif name == "volume":
+                reconstruct_volume(stack, result, **_choices(options, name)).save(
+                    path, progress=progress
+                )
+            else:
+                choices = {**_choices(options, "slice"), "nominal": name == "nominal_slice"}
+                image = reconstruct_slice(stack, result, progress=progress, **choices)
+                write_slice(image, result, path, binning=options.slice_binning or 1)
+            saved.append(path)
+        except PolytomoError as error:
+            faults.append(f"{path.name} was not saved. {error}")
+    return saved, faults
+
+
+def _choices(options: Namespace, kind: str) -> dict[str, Any]:
+    names = (f"{kind}_{each}" for each in ("method", "binning", "row", "thickness"))
+    return {name.removeprefix(f"{kind}_"): value for name, value in given(options, *names).items()}

@@ -1,1 +1,0 @@
-"""One slice of the scanned object, to show what a calibration is worth."""

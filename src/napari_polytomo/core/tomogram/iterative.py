@@ -1,0 +1,112 @@
+"""SIRT, and least squares with a total-variation penalty as in the paper's section V-D."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.parallel import share_out
+from ..base.progress import Progress
+from ..prepare.noise import MAD_TO_SIGMA
+from .kernels import denoise
+from .slab import Slab, runs
+
+ITERATIONS = 100
+DENOISE_ITERATIONS = 4  # For each proximal step, which starts from the last one's answer.
+PENALTY = 2.0  # In standard deviations of the back-projected noise, which it has to outweigh.
+MODEL_ERROR = 0.005  # Of the largest line integral: what interpolation alone adds.
+BATCH_WORK = 2**28  # Voxels times views between reports of progress.
+
+
+@dataclass(frozen=True, eq=False)
+class _Problem:
+    """A slab with its (J, U, V) line integrals, and which of them are measured."""
+
+    slab: Slab
+    data: Array
+    measured: Array
+    message: str
+
+    @classmethod
+    def read(cls, slab: Slab, progress: Progress, message: str) -> "_Problem":
+        data = np.empty((len(slab.views), slab.width, slab.height), np.float32)
+        measured = np.empty(data.shape, bool)
+
+        def read(index: int) -> None:
+            data[index], measured[index] = slab.view(index)
+
+        for batch in runs(len(data), 32):
+            progress(batch.start / len(data), message)
+            share_out(read, range(batch.start, batch.stop))
+        seeing = np.flatnonzero(measured.any(axis=(1, 2)))
+        if 0 < len(seeing) < len(data):  # As in a helix. Fewer views may need fewer rows.
+            return cls.read(slab.select(seeing), Progress(lambda *_: progress(1, message)), message)
+        return cls(slab, data, measured, message)
+
+    def gradient(self, voxels: Array, data: Array, weights: Array, progress: Progress) -> Array:
+        """The back-projection of `weights` × (the projection of `voxels` − `data`)."""
+        total = self.slab.empty()
+        for batch in runs(len(data), max(BATCH_WORK // voxels.size, 16)):
+            progress(batch.start / len(data), self.message)
+            residuals = (self.slab.project(voxels, batch) - data[batch]) * weights[batch]
+            planes = np.ones((len(residuals), len(self.slab.ys)))
+            self.slab.back_project(residuals, batch, planes, total)
+        return total
+
+    def row_sums(self, weights: Array, progress: Progress) -> Array:
+        """Of the normal matrix. Their inverses are steps that cannot diverge."""
+        return self.gradient(self.slab.empty() + 1, np.zeros_like(self.data), weights, progress)
+
+
+def sirt(slab: Slab, progress: Progress) -> Array:
+    """(Z, X, Y) non-negative voxels by the simultaneous iterative reconstruction technique."""
+    first, second, *steps = _steps(progress)
+    problem, voxels = _Problem.read(slab, first, "Reconstructing by SIRT"), slab.empty()
+    lengths = problem.slab.project(voxels + 1, slice(None))
+    weights = problem.measured / np.maximum(lengths, 1)
+    sums = problem.row_sums(weights, second)
+    rates = (sums > 0) / np.maximum(sums, 1)
+    for step in steps:
+        voxels -= rates * problem.gradient(voxels, problem.data, weights, step)
+        np.maximum(voxels, 0, out=voxels)
+    return voxels
+
+
+def total_variation(weight: float, slab: Slab, progress: Progress) -> Array:
+    """The non-negative voxels that minimise ½‖projection − data‖² + weight × TV, by FISTA."""
+    first, second, *steps = _steps(progress)
+    problem = _Problem.read(slab, first, "Reconstructing with total variation")
+    sums = problem.row_sums(problem.measured, second)
+    lipschitz, seen = float(sums.max()), sums > 0
+    voxels, ahead, smoothing, momentum = slab.empty(), slab.empty(), slab.empty(), 1.0
+    if not (lipschitz and weight):
+        return voxels
+    dual, unit = np.zeros((3, *voxels.shape), np.float32), weight / lipschitz
+    for step in steps:
+        gradient = problem.gradient(ahead, problem.data, problem.measured, step)
+        descended = (ahead - gradient / lipschitz) / unit
+        clean = descended + smoothing
+        for _ in range(DENOISE_ITERATIONS):
+            denoise(descended, dual, clean)
+        smoothing = clean - descended
+        previous, voxels = voxels, np.maximum(clean * unit, 0) * seen
+        earlier, momentum = momentum, (1 + (1 + 4 * momentum**2) ** 0.5) / 2
+        ahead = voxels + (earlier - 1) / momentum * (voxels - previous)
+    return voxels
+
+
+def penalty_weight(slab: Slab) -> float:
+    """The weight of total variation that the noise in some views of a whole volume calls for."""
+    noises, largest = [], 0.0
+    for index in range(len(slab.views))[:: len(slab.views) // 3]:
+        values, measured = slab.view(index)
+        if (inner := measured[2:] & measured[:-2]).any():
+            noises.append(MAD_TO_SIGMA * np.median(abs(np.diff(values, 2, axis=0)[inner])) / 6**0.5)
+            largest = max(largest, abs(values).max())
+    noise = np.hypot(np.median(noises) if noises else 0, MODEL_ERROR * largest)
+    return float(PENALTY * noise * np.sqrt(len(slab.views)))
+
+
+def _steps(progress: Progress) -> list[Progress]:
+    return [progress.part(*ends) for ends in pairwise(np.linspace(0, 1, ITERATIONS + 3))]

@@ -1,0 +1,119 @@
+"""From grey levels to line integrals, by one rule for a whole scan.
+
+The rule is settled once, from a few views, so that every part of a tomogram gets the same.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.pixels import binned, pixel_coordinates, plane
+from ..base.progress import Progress
+from ..data.calibration import POLARITIES, Calibration
+from ..data.geometry import frame_centre
+from ..data.reconstruction import Reconstruction
+from ..data.stack import Stack, spread_views
+from ..prepare.noise import MAD_TO_SIGMA
+from ..prepare.radiographs import MIN_TRANSMISSION, flat_fielded, holds_counts
+from .scan import Scan, read_view
+
+SAMPLED_VIEWS = 7
+AIR_PERCENTILE = 2  # So little of the views needs to be air for its level to be found.
+AIR_BLOCKS = 64  # Along a side of a view; their means are less noisy than its pixels.
+AIR_SIGMAS = 4.0  # From that percentile of the noise to the matching one above the level.
+POLARITY_REACH = 0.05  # Of the frame: well beyond a marker, and still its surroundings.
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """A view's line integrals are (corrected grey levels − background) / gain.
+
+    Attributes
+    ----------
+    stack
+    floor : float or None
+        The least transmission, of which −log is taken; None for no logarithm.
+    backgrounds : (J, 3) array
+        The level at the image centre, and its slopes along x and y.
+    gains : (J,) array
+    """
+
+    stack: Stack
+    floor: float | None
+    backgrounds: Array
+    gains: Array
+
+    def integrals(self, view: int, rows: slice, columns: slice, binning: int) -> Array:
+        """Part of a view, as float32. The slices count binned pixels."""
+        part = tuple(slice(s.start * binning, s.stop * binning) for s in (rows, columns))
+        flat, dark = (
+            None if field is None else binned(field[part], binning)
+            for field in (self.stack.flat, self.stack.dark)
+        )
+        values = flat_fielded(binned(read_view(self.stack, view)[part], binning), flat, dark)
+        if self.floor is not None:
+            np.log(np.maximum(values, self.floor, out=values), out=values)
+            np.negative(values, out=values)
+        background = self.backgrounds[view]
+        if background[1:].any():
+            x, y = pixel_coordinates(self.stack.frame, binning)
+            values -= plane(background, x[columns], y[rows])
+        else:
+            values -= float(background[0])
+        values /= float(self.gains[view])
+        return np.ascontiguousarray(values, np.float32)
+
+
+def measure_levels(scan: Scan, progress: Progress) -> Levels:
+    """The rule for this scan."""
+    stack, result, n_views = scan.stack, scan.result, scan.stack.data.shape[0]
+    block = max(min(stack.frame) // AIR_BLOCKS, 1)
+    sampled = scan.views[spread_views(len(scan.views), SAMPLED_VIEWS)]
+    samples, counts, votes = [], True, 0.0
+    for index, view in enumerate(sampled):
+        progress(index / len(sampled), "Reading the views")
+        image = flat_fielded(read_view(stack, view), stack.flat, stack.dark)
+        samples.append(binned(image, block))
+        counts &= holds_counts(image)
+        if isinstance(result, Calibration) and result.polarity is None:
+            votes += _brightness_of_markers(image, result, view)
+    floor = MIN_TRANSMISSION * max(float(np.max(samples)), np.finfo(np.float32).eps)
+    levels = Levels(stack, None, np.zeros((n_views, 3)), np.ones(n_views))
+
+    if isinstance(result, Reconstruction):  # As the particle was fitted, so that it has density 1.
+        return Levels(
+            stack,
+            None if stack.flat is None else floor,
+            levels.backgrounds if result.background is None else result.background,
+            levels.gains if result.gains is None else result.gains,
+        )
+    is_dark = (result.polarity or POLARITIES[int(votes > 0)]) == "dark"
+    if is_dark and stack.flat is not None:
+        return replace(levels, floor=floor)
+    air = -_lowest_level(-np.array(samples)) if is_dark else _lowest_level(np.array(samples))
+    if is_dark and counts:
+        return replace(levels, floor=floor, backgrounds=_level(-np.log(max(air, floor)), n_views))
+    return Levels(stack, None, _level(air, n_views), -levels.gains if is_dark else levels.gains)
+
+
+def _lowest_level(samples: Array) -> float:
+    """The middle of the lowest values that differ only by noise."""
+    noise = MAD_TO_SIGMA * np.median(abs(np.diff(samples))) / np.sqrt(2)
+    low = np.percentile(samples, AIR_PERCENTILE)
+    return float(np.median(samples[samples <= low + AIR_SIGMAS * noise]))
+
+
+def _level(value: float, n_views: int) -> Array:
+    return np.tile([value, 0.0, 0.0], (n_views, 1))
+
+
+def _brightness_of_markers(image: Array, calibration: Calibration, view: int) -> float:
+    """Tracks do not say whether matter is dark or bright, but the pixels under them do."""
+    reach, votes = max(3, round(POLARITY_REACH * max(image.shape))), 0.0
+    positions = calibration.tracks.positions[view, calibration.used[view]]
+    for x, y in np.round(positions + frame_centre(calibration.frame)).astype(int):
+        if 0 <= y < image.shape[0] and 0 <= x < image.shape[1]:
+            around = image[max(y - reach, 0) : y + reach, max(x - reach, 0) : x + reach]
+            votes += np.mean(around < image[y, x]) - np.mean(around > image[y, x])
+    return votes

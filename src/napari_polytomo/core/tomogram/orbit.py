@@ -1,0 +1,123 @@
+"""A scan's measured views as an ideal detector would see them, and the space that they cover."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..base.arrays import Array, Frame
+from ..data.geometry import Geometry, frame_centre
+
+OFFSET_DETECTOR = 0.05  # Of the width. An axis nearer the middle than this counts as centred.
+FULL_TURN = np.radians(340)  # One step short of a turn, with coarse steps.
+HELICAL = 0.05  # Of the height: a rise per turn that is more than drift.
+
+
+@dataclass(frozen=True, eq=False)
+class Orbit:
+    """J views on an ideal detector, which stands upright on the axis and faces the beam.
+
+    A point (x, y, z) from `centre` has the depth ``z cos(angle) − x sin(angle)`` and lands at::
+
+        u = (x cos(angle) + z sin(angle)) / (1 + convergence × depth)
+        v = (y + slope × depth) / (1 + convergence × depth)
+
+    Attributes
+    ----------
+    centre : (3,) array
+        The point of the axis that is seen at the middle of the images, on average.
+    angles : (J,) array
+        Radians.
+    convergences : (J,) array
+        One over the distance to the source; 0 for a parallel beam.
+    slopes : (J,) array
+        How far the ray through the centre falls in a unit of depth.
+    warps : (J, 3, 3) array
+        From (u, v, 1) to the measured image's homogeneous (column, row).
+    frame : (H, W)
+    """
+
+    centre: Array
+    angles: Array
+    convergences: Array
+    slopes: Array
+    warps: Array
+    frame: Frame
+
+    @classmethod
+    def about(cls, centre: Array, geometry: Geometry, frame: Frame) -> "Orbit":
+        """The views of `geometry`, about the line along y through `centre`."""
+        beam = geometry.vectors()[:, 0]
+        rays = beam if geometry.sources is None else centre - beam
+        angles, lengths = np.arctan2(-rays[:, 0], rays[:, 2]), np.hypot(rays[:, 0], rays[:, 2])
+        detectors = np.zeros((len(rays), 4, 3))
+        detectors[:, 0, 0], detectors[:, 2, 0] = np.cos(angles), np.sin(angles)
+        detectors[:, 1, 1], detectors[:, :, 2] = 1, [*centre, 1]
+        warps = geometry.matrices() @ detectors
+        warps[:, :2] += frame_centre(frame)[:, None] * warps[:, 2:]
+        convergences = (geometry.sources is not None) / lengths
+        return cls(centre, angles, convergences, -rays[:, 1] / lengths, warps, frame)
+
+    def select(self, views: Array) -> "Orbit":
+        """Some of the views."""
+        per_view = (self.angles, self.convergences, self.slopes, self.warps)
+        return Orbit(self.centre, *(part[views] for part in per_view), self.frame)
+
+    @cached_property
+    def middles(self) -> Array:
+        """(J, 2) where the middle of each image lies on the ideal detector."""
+        middles = np.linalg.inv(self.warps) @ [*frame_centre(self.frame), 1]
+        return middles[:, :2] / middles[:, 2:]
+
+    @cached_property
+    def axis_is_vertical(self) -> bool:
+        """Whether the axis is nearer the images' columns than their rows."""
+        x, y = self._axis_direction
+        return bool(y >= x)
+
+    @cached_property
+    def sides(self) -> tuple[float, float]:
+        """How far an image reaches through its middle, along the axis and across it."""
+        height, width = self.frame
+        x, y = self._axis_direction + 1e-9
+        return min(height / y, width / x), min(width / y, height / x)
+
+    @cached_property
+    def offset(self) -> float:
+        """The u of the detector's middle if it is set off to widen a full turn, and else 0."""
+        offset = float(np.median(self.middles[:, 0]))
+        around = np.sort(self.angles % (2 * np.pi))
+        arc = 2 * np.pi - np.diff(around, append=around[0] + 2 * np.pi).max()
+        return offset if abs(offset) > OFFSET_DETECTOR * self.sides[1] and arc > FULL_TURN else 0.0
+
+    @cached_property
+    def pitch(self) -> float:
+        """How far the images move along the axis in a turn of a helical scan, and else 0."""
+        turned = np.unwrap(self.angles)
+        if np.ptp(turned) < FULL_TURN:
+            return 0.0
+        pitch = 2 * np.pi * float(np.polyfit(turned, self.middles[:, 1], 1)[0])
+        return pitch if abs(pitch) > HELICAL * self.sides[0] else 0.0
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        """The height and the diameter of the cylinder that the scan covers."""
+        further_turns = max(np.ptp(np.unwrap(self.angles)) / (2 * np.pi) - 1, 0)
+        height, width = self.sides
+        return height + abs(self.pitch) * further_turns, width + 2 * abs(self.offset)
+
+    @cached_property
+    def _axis_direction(self) -> Array:
+        steps = self.warps[:, :2, 1] - self.warps[:, :2, 2] * self.warps[:, 2:, 1]
+        return np.median(abs(steps) / np.linalg.norm(steps, axis=1, keepdims=True), axis=0)
+
+
+def scan_centre(geometry: Geometry) -> Array:
+    """The 3D point that stays nearest the image centre; for a cone beam, on the axis."""
+    if geometry.sources is not None:
+        return np.array([0, geometry.vectors()[:, 1, 1].mean(), 0])
+    axes = geometry.rotations[:, :2]
+    if geometry.magnifications is not None:
+        axes = axes * geometry.magnifications[:, None, None]
+    # Over a narrow arc depth is nearly free, and is then left at the origin's.
+    return np.linalg.lstsq(axes.reshape(-1, 3), -geometry.shifts.ravel(), rcond=0.05)[0]

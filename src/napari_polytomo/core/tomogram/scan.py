@@ -1,0 +1,87 @@
+"""A stack joined to the result that says how it was taken."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import PolytomoError
+from ..data.calibration import Calibration
+from ..data.geometry import Geometry
+from ..data.reconstruction import Reconstruction
+from ..data.stack import MIN_VIEWS, Stack, as_stack
+from .orbit import Orbit, scan_centre
+
+Alignment = Calibration | Reconstruction
+"""A result that knows its views about the y axis."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """A stack, its result in the stack's frame, and the indices of the views that count."""
+
+    stack: Stack
+    result: Alignment
+    views: Array
+
+    @classmethod
+    def of(cls, stack: Any, result: Alignment) -> "Scan":
+        """Refuse a pair that does not belong together."""
+        stack, n_views = as_stack(stack), len(view_angles_deg(result))
+        if stack.data.shape[0] != n_views or result.frame not in (None, stack.frame):
+            raise PolytomoError(
+                f"The result is of {n_views} views of {result.frame or 'unknown size'} and the "
+                f"stack has shape {tuple(stack.data.shape)}. Give the stack that was calibrated."
+            )
+        if isinstance(result, Calibration):
+            result = result.in_frame(stack.frame)
+        views = kept_views(result)
+        if len(views) < MIN_VIEWS:
+            raise PolytomoError(f"Only {len(views)} views are left. Exclude fewer.")
+        return cls(stack, result, views)
+
+    def orbit(self, geometry: Geometry | None = None) -> Orbit:
+        """All J views, by the result's geometry unless another is given."""
+        geometry = self.result.geometry if geometry is None else geometry
+        return Orbit.about(centre_of(self.result), geometry, self.stack.frame)
+
+
+def view_angles_deg(result: Alignment) -> Array:
+    """(J,) each view's angle about the y axis."""
+    if isinstance(result, Calibration):
+        return result.angles_deg
+    if not isinstance(result, Reconstruction):
+        raise PolytomoError(
+            f"Expected a Calibration or a Reconstruction, got {type(result).__name__}. "
+            "Run calibrate or reconstruct first."
+        )
+    if result.tilts_deg is None:
+        raise PolytomoError(
+            "These views do not turn about one axis, so they are no tilt series. "
+            "Save their poses as a view table or a STAR file instead."
+        )
+    return result.tilts_deg
+
+
+def kept_views(result: Alignment) -> Array:
+    """The indices of the views that the result did not exclude."""
+    return np.delete(np.arange(len(result.geometry.shifts)), list(result.excluded_views))
+
+
+def specimen_points(result: Alignment) -> Array:
+    """(K, 3) the markers that took part, or the particle's vertices."""
+    if isinstance(result, Calibration):
+        return result.markers[result.used.any(axis=0)]
+    return result.vertices
+
+
+def centre_of(result: Alignment) -> Array:
+    """The 3D point at the middle of the aligned views."""
+    return scan_centre(result.geometry.select(kept_views(result)))
+
+
+def read_view(stack: Stack, view: int) -> Array:
+    """One (H, W) image, read on this thread even if the stack is a dask array."""
+    image = stack.data[int(view)]
+    return np.asarray(image.compute(scheduler="sync") if hasattr(image, "dask") else image)

@@ -1,0 +1,118 @@
+"""Tomograms and aligned stacks, read back by each format's own library."""
+
+import io
+from dataclasses import replace
+
+import mrcfile
+import numpy as np
+import pytest
+import tifffile
+import zarr
+from scipy.ndimage import affine_transform
+
+from napari_polytomo import (
+    Cancelled,
+    PolytomoError,
+    align,
+    read_stack,
+    reconstruct_volume,
+    simulate_marker_scan,
+    write_stack,
+)
+from napari_polytomo.core.data.geometry import frame_centre
+from napari_polytomo.core.tomogram import tomogram as tomogram_module
+from napari_polytomo.io.writers.scans import xf_text
+
+ENDINGS = [".mrc", ".tif", ".ome.zarr"]
+
+
+@pytest.fixture(scope="module")
+def scan():
+    scan = simulate_marker_scan(beam="parallel", n_views=8, size=48, roll_deg=9, shift_jitter=1)
+    return scan.stack, replace(scan.truth, pixel_size=0.25, pixel_unit="nanometer")
+
+
+@pytest.fixture(autouse=True)
+def several_slabs(monkeypatch):
+    monkeypatch.setattr(tomogram_module, "SLAB_PLANES", (16, 16))
+
+
+def read_back(path):
+    """The values, and the pixel size in nm."""
+    if path.suffix == ".mrc":
+        assert mrcfile.validate(path, io.StringIO())
+        with mrcfile.open(path) as mrc:
+            return mrc.data.copy(), float(mrc.voxel_size.x) / 10
+    if path.suffix == ".tif":
+        with tifffile.TiffFile(path) as tiff:
+            assert tiff.imagej_metadata["unit"] == "nanometer"
+            return tiff.asarray(), 1 / tiff.pages[0].resolution[0]
+    group = zarr.open_group(path, mode="r")
+    (image,) = group.attrs["multiscales"]
+    (level,) = image["datasets"]
+    assert image["axes"][-1] == {"name": "x", "type": "space", "unit": "nanometer"}
+    return group[level["path"]][:], level["coordinateTransformations"][0]["scale"][-1]
+
+
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_files_hold_the_values_and_the_scale(scan, tmp_path, ending):
+    path = tmp_path / f"saved{ending}"
+    tomogram, aligned = reconstruct_volume(*scan, binning=2, thickness=20), align(*scan)
+    tomogram.save(path)
+    values, size = read_back(path)
+    np.testing.assert_array_equal(values, np.asarray(tomogram))
+    assert size == pytest.approx(0.5)
+    write_stack(aligned, path)
+    values, size = read_back(path)
+    np.testing.assert_array_equal(values, np.asarray(aligned.data))
+    assert size == pytest.approx(0.25)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("ending", ENDINGS)
+@pytest.mark.parametrize("interruption", [Cancelled, KeyboardInterrupt])
+def test_an_interrupted_run_leaves_what_was_there(scan, tmp_path, ending, interruption):
+    def interrupt(fraction, message):
+        if fraction > 0.5:
+            raise interruption
+
+    path, small = tmp_path / f"saved{ending}", reconstruct_volume(*scan, binning=8)
+    with pytest.raises(interruption):
+        reconstruct_volume(*scan).save(path, progress=interrupt)
+    assert not list(tmp_path.iterdir())
+    small.save(path)
+    with pytest.raises(interruption):
+        write_stack(align(*scan), path, progress=interrupt)
+    assert list(tmp_path.iterdir()) == [path]
+    np.testing.assert_array_equal(read_back(path)[0], np.asarray(small))
+
+
+def test_only_a_zarr_folder_is_replaced(scan, tmp_path):
+    (tmp_path / "notes.zarr").mkdir()
+    with pytest.raises(PolytomoError, match="not a plain file"):
+        reconstruct_volume(*scan).save(tmp_path / "notes.zarr")
+    with pytest.raises(PolytomoError, match="End the name"):
+        reconstruct_volume(*scan).save(tmp_path / "volume.png")
+
+
+@pytest.mark.parametrize("inverted", [False, True])
+def test_the_aligned_mrc_is_what_imod_makes_with_the_xf(scan, tmp_path, inverted):
+    stack, truth = (
+        replace(scan[0], rows_inverted=inverted),
+        replace(scan[1], rows_inverted=inverted),
+    )
+    write_stack(align(stack, truth), tmp_path / "aligned.mrc")
+    ours, centre = read_stack(tmp_path / "aligned.mrc").data, frame_centre(stack.frame)
+    as_read = stack.data[:, ::-1] if inverted else stack.data
+    for row, raw, aligned in zip(
+        np.loadtxt(io.StringIO(xf_text(truth))), as_read, ours, strict=True
+    ):
+        back = np.linalg.inv(row[:4].reshape(2, 2))
+        imods = affine_transform(raw.T, back, centre - back @ (centre + row[4:]), output=float).T
+        np.testing.assert_allclose(aligned[8:-8, 8:-8], imods[8:-8, 8:-8], rtol=0.04)
+
+
+def test_a_volume_is_saved_with_its_rows_as_imod_has_them(scan, tmp_path):
+    tomogram = reconstruct_volume(replace(scan[0], rows_inverted=True), scan[1], binning=2)
+    tomogram.save(tmp_path / "volume.mrc")
+    np.testing.assert_array_equal(read_back(tmp_path / "volume.mrc")[0], tomogram[:, ::-1])
