@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from imodmodel.models import Contour, ImodModel, ModelHeader, Object
 
 from napari_polytomo import PolytomoError
-from napari_polytomo.io import faults
+from napari_polytomo.io import faults, tables
 from napari_polytomo.io.angles import read_angles
-from napari_polytomo.io.tracks import is_tracks, read_tracks
+from napari_polytomo.io.tracks import is_tracks, read_tracks, tracks_files
 
 HEADER = "view,marker,x,y\n"
 
@@ -128,6 +128,26 @@ def test_ways_to_write_a_number(text, saved):
     assert read_tracks(saved(text)).positions.tolist() == [[[1234.5, -2]]]
 
 
+def test_a_table_of_many_blocks(saved, monkeypatch):
+    monkeypatch.setattr(tables, "BLOCK_ROWS", 7)
+    monkeypatch.setattr(tables, "BLOCK_CHARACTERS", 20)
+    rows = [f'{j},"bead\r\n{k}",{j}.5,{k}\r\n' for j in range(10) for k in range(3)]
+    rows[25] = rows[25].replace(",1\r", ",−1\r")
+    positions = read_tracks(saved(HEADER + "".join(rows))).positions
+    assert positions[8].tolist() == [[8.5, 0], [8.5, -1], [8.5, 2]]
+    with pytest.raises(PolytomoError, match="line 62 has x 'one'"):
+        read_tracks(saved(HEADER + "".join(rows) + "9,a,one,2"))
+
+
+def test_angles_beside_the_tracks(saved):
+    path = saved(HEADER + "0,a,10,20\n1,a,11,21\n", "beads.csv")
+    saved("1\n2\n", "beads.tlt")
+    stage = saved("-3\n3\n", "beads.rawtlt")
+    assert read_tracks(path).nominal_angles_deg.tolist() == [-3, 3]
+    assert tracks_files(path) == [path, stage]
+    assert "2 angles for 3 views" in read_tracks(path, n_views=3).warnings[0]
+
+
 def test_frame_and_view_count(saved):
     path = saved(HEADER + "0,a,10,20\n1,a,11,21\n")
     tracks = read_tracks(path, frame=(41, 21), n_views=3)
@@ -191,6 +211,10 @@ def test_imod_fiducials(tmp_path):
         (" -1.50\n  0.00\n  3.00\n\n", "a.tlt"),
         ("-1,500\r\n0,000\r\n3,000\r\n", "a.rawtlt"),
         ("Stage readings in degrees\n-1.5\n0\n3\n", "a.txt"),
+        ("-1.5,0,3", "a.tlt"),
+        ("degrees\n[-1.5, 0, 3]\n", "a.txt"),
+        ("-1,5 0,0 3,0", "a.tlt"),
+        ("-1,5;0;3;", "a.tlt"),
         ("Angle\n-1,5°\n0°\n3°\n", "a.csv"),
         ("Scan 4\nTilt [deg];View\n3;3\n;\n-1,5;1\n0;2\n", "a.csv"),
         ("view,angle_rad\n0,-0.02617993878\n1,0\n2,0.05235987756\n", "a.csv"),

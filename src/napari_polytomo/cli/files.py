@@ -15,7 +15,7 @@ from ..core.data.stack import Stack
 from ..io.angles import read_angles
 from ..io.atomic import require_writable
 from ..io.export import choose_format, formats_for, write_result
-from ..io.faults import require_unread
+from ..io.faults import FilePath, require_unread
 from ..io.names import natural_key
 from ..io.stacks import read_stack, stack_name
 
@@ -42,14 +42,14 @@ def expand_patterns(paths: Sequence[Path]) -> list[Path]:
 
 def open_stack(paths: Sequence[Path], options: Namespace) -> Stack:
     """The stack in these files, as the options amend it."""
-    return with_options(read_stack(paths, series=getattr(options, "series", None)), options)
+    return with_options(read_stack(paths, series=options.series), options)
 
 
 def files_behind(paths: Sequence[Path], options: Namespace) -> Iterator[Path]:
     """Every file that these stacks are read from. Each is opened only when its turn comes."""
     for path in paths:
         with suppress(PolytomoError):  # The run itself reports it.
-            yield from read_stack(path, series=getattr(options, "series", None)).files
+            yield from map(Path, read_stack(path, series=options.series).files)
 
 
 def nominal_angles(options: Namespace, n_views: int) -> Array | None:
@@ -94,7 +94,9 @@ def plan_outputs(kind: type[Result], options: Namespace, source: Path, name: str
     return {main: chosen.name, **exports}
 
 
-def clear_the_way(paths: Sequence[Path], inputs: Iterable[Path | None], options: Namespace) -> None:
+def clear_the_way(
+    paths: Sequence[Path], inputs: Iterable[FilePath | None], options: Namespace
+) -> None:
     """Refuse outputs that would cost the user a file, then make the output folder."""
     if len({path.resolve() for path in paths}) < len(paths):
         raise PolytomoError("Two outputs have the same name. Give each its own.")

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import replace
-from pathlib import Path
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..core.data.stack import Stack
 SQUARE_TOLERANCE = 1e-3  # Headers round the two sides of a square pixel differently.
 SAME_ANGLE_DEG = 5.0  # Refined angles stay this near the stage angles; reordered ones do not.
 STILL_DEG = 0.01  # A stage at rest reads the same to within this.
-_UNITS = {  # Metres in each, and its other spellings.
+_UNITS: dict[str, tuple[Any, ...]] = {  # Metres in each, and its other spellings.
     "picometer": (1e-12, "pm"),
     "angstrom": (1e-10, "a", "å", "ang", "ångström", "angström", "angstroem"),
     "nanometer": (1e-9, "nm"),
@@ -38,7 +38,7 @@ def converted(length: float, unit: str, to: str) -> float:
     return length * _UNITS[old][0] / _UNITS[new][0] if old and new else np.nan
 
 
-def with_files(stack: Stack, *paths: Path) -> Stack:
+def with_files(stack: Stack, *paths: PathLike[str]) -> Stack:
     """The stack, noting that these files were read for it."""
     return replace(stack, files=tuple(dict.fromkeys((*stack.files, *paths))))
 

@@ -49,7 +49,8 @@ class Settings:
 
     def names(self, image: Path) -> bool:
         """Whether this is one of the scan's projections."""
-        starts = "|".join(re.escape(start) for start in (self.prefix, self.path.stem) if start)
+        renamed = "" if self.path.stem.lower().endswith("_rec") else self.path.stem
+        starts = "|".join(re.escape(start) for start in (self.prefix, renamed) if start)
         return bool(re.fullmatch(rf"({starts})[-_ ]?\d+", image.stem, re.IGNORECASE))
 
 

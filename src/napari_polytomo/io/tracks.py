@@ -10,9 +10,11 @@ from ..core.base.arrays import Array, Frame
 from ..core.base.errors import PolytomoError
 from ..core.base.limits import MAX_TRACK_CELLS, MAX_VIEWS
 from ..core.data.points import Tracks
+from .angles import read_angles
 from .faults import FilePath, read_small_file, reading
 from .fiducials import MAX_COORDINATE, image_beside, read_model
 from .names import natural_key
+from .sidecars import TILT_ENDINGS, files_named
 from .tables import VIEW_HEADINGS, Table, decode, find_table, from_text_cell, is_code_page
 
 MODEL_ENDINGS = (".fid", ".mod")
@@ -60,14 +62,18 @@ def read_tracks(
     Returns
     -------
     Tracks
-        With the markers in the natural order of their names.
+        With the markers in the natural order of their names, and the nominal angles of a .rawtlt
+        or .tlt of the same name.
     """
     path = Path(path).expanduser()
     is_model = path.suffix.lower() in MODEL_ENDINGS
     with reading(path, "an IMOD model" if is_model else "a table"):
         tracks = _from_model(path, frame, rows_inverted) if is_model else _from_table(path)
+        if rows_inverted is not None:
+            tracks = replace(tracks, rows_inverted=rows_inverted)
         if n_views is not None:
             tracks = _padded(tracks, n_views)
+        tracks = _with_nominal_angles(tracks, _angles_beside(path))
         if frame is None:
             return tracks
         if tracks.frame not in (None, tuple(frame)):
@@ -96,9 +102,24 @@ def is_tracks(path: FilePath) -> bool:
 
 
 def tracks_files(path: FilePath) -> list[Path]:
-    """Every file that `read_tracks` may read for these tracks."""
+    """The files that `read_tracks` reads for these tracks."""
     path = Path(path).expanduser()
-    return [file for file in (path, image_beside(path)) if file]
+    return [file for file in (path, image_beside(path), _angles_beside(path)) if file]
+
+
+def _angles_beside(path: Path) -> Path | None:
+    return next(iter(files_named(path, path.stem, TILT_ENDINGS)), None)
+
+
+def _with_nominal_angles(tracks: Tracks, path: Path | None) -> Tracks:
+    if path is None:
+        return tracks
+    try:
+        angles = read_angles(path, n_views=len(tracks.positions))
+    except PolytomoError as error:
+        return replace(tracks, warnings=(*tracks.warnings, f"Ignored {error}"))
+    note = f"The nominal angles come from {path.name}."
+    return replace(tracks, nominal_angles_deg=angles, warnings=(*tracks.warnings, note))
 
 
 def _padded(tracks: Tracks, n_views: int) -> Tracks:
@@ -195,7 +216,7 @@ def _from_model(path: Path, frame: Frame | None, rows_inverted: bool | None) -> 
     names = [str(k) for k in range(model.contours.max() + 1)]
     places = ("section", model.views)
     tracks = _gather(model.views, names, model.contours, model.points, model.n_views, places)
-    tracks = replace(tracks, warnings=model.warnings)
+    tracks = replace(tracks, warnings=model.warnings, rows_inverted=model.rows_inverted)
     return tracks.in_frame(model.frame) if model.frame else tracks
 
 

@@ -12,7 +12,7 @@ SAMPLED_VIEWS = 12
 SAMPLED_PAIRS = 6
 THUMBNAIL = 64  # px a side; coarse enough that noise averages out.
 MEANS_MARGIN = 0.1  # The right order leaves at most this part of the next best one's misfit.
-LIKENESS_MARGIN = 0.8  # True neighbours differ by at most this part of what other pairs do.
+LIKENESS_MARGIN = 0.7  # True neighbours differ by at most this part of what other pairs do.
 
 
 def angles_in_stack_order(data: Any, angles_deg: Array, means: Array) -> Array | None:
@@ -32,21 +32,23 @@ def angles_in_stack_order(data: Any, angles_deg: Array, means: Array) -> Array |
 
     in_file = {(view, view + 1) for view in range(len(ascending) - 1)}
     in_tilt = {(min(pair), max(pair)) for pair in pairwise(ascending)}
-    # A flat specimen looks alike at opposite tilts, so such pairs prove nothing.
-    step = np.median(np.diff(angles_deg[ascending]))
-    unlike = {pair for pair in in_file - in_tilt if np.ptp(abs(angles_deg[list(pair)])) > step / 2}
-    if not unlike or not in_tilt - in_file:
+    if not in_file - in_tilt:
         return None
-    by_file, by_tilt = _difference(data, unlike), _difference(data, in_tilt - in_file)
-    if by_file < LIKENESS_MARGIN * by_tilt:
+    by_tilt = _difference(data, in_tilt - in_file)
+    if by_tilt < LIKENESS_MARGIN * _difference(data, in_file - in_tilt):
+        return angles_deg
+    # A flat specimen looks alike at opposite tilts, so such pairs cannot show that it is sorted.
+    step = np.median(np.diff(angles_deg[ascending]))
+    unlike = {pair for pair in in_file if np.ptp(abs(angles_deg[list(pair)])) > step / 2}
+    if unlike and _difference(data, unlike - in_tilt or unlike) < LIKENESS_MARGIN * by_tilt:
         return angles_deg[ascending]
-    return angles_deg if by_tilt < LIKENESS_MARGIN * by_file else None
+    return None
 
 
 def _difference(data: Any, pairs: set[tuple[int, int]]) -> float:
     """How unlike the two views of a pair typically are, whatever the shift between them."""
     differences = []
-    for pair in np.array(sorted(pairs))[np.linspace(0, len(pairs) - 1, SAMPLED_PAIRS).astype(int)]:
+    for pair in np.array(sorted(pairs))[spread_views(len(pairs), SAMPLED_PAIRS)]:
         first, second = (_thumbnail(np.asarray(data[view])) for view in pair)
         cross = np.fft.irfft2(np.fft.rfft2(first) * np.fft.rfft2(second).conj(), first.shape)
         differences.append(max(1 - cross.max() / first.size, 0))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -54,7 +54,7 @@ class Stack:
     rows_inverted: bool = False
     source_distance: float | None = None
     z_spacing: float | None = None
-    files: tuple[Path, ...] = ()
+    files: tuple[PathLike[str], ...] = ()
 
     @property
     def frame(self) -> Frame:

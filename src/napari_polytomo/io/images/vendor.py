@@ -3,6 +3,7 @@
 import json
 import re
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -17,6 +18,7 @@ from ...core.data.stack import Stack
 from ..angles import is_angle_unit, to_degrees
 from ..faults import MissingReader, choose_series
 from ..metadata import converted, with_angles, with_files, with_pixel_size, with_warning
+from ..tables import heading_key
 from .pixels import blank, pixel_type, require_readable_whole, stack_shape
 
 KIND = "a microscope's image file"
@@ -92,7 +94,9 @@ def _signals(path: Path, *, lazy: bool) -> dict[str, Signal]:
     options = {"select_type": "images"} if ending == ".emd" else {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of metadata that is not used here.
-        found = read_file(str(emi), lazy=lazy) if (emi := _emi_of(path)) else []
+        found: list[Signal] = []
+        with suppress(Exception):  # A damaged .emi costs only the tilt.
+            found = read_file(str(emi), lazy=lazy) if (emi := _emi_of(path)) else []
         found = [s for s in found if s["metadata"]["General"]["original_filename"] == path.name]
         found = found or read_file(str(path), lazy=lazy, **options)
     signals: dict[str, Signal] = {}
@@ -124,7 +128,10 @@ def _stage_tilt(signal: Signal) -> float | None:
         if meaning.endswith("Stage.tilt_alpha"):
             value = signal["original_metadata"]
             for key in place.split("."):
-                value = value.get(key) if isinstance(value, dict) else None
+                entries = value.items() if isinstance(value, dict) else ()
+                value = next(
+                    (v for k, v in entries if heading_key(str(k)) == heading_key(key)), None
+                )
             if value is not None:
                 return float(convert(value) if convert else value)
     return None
