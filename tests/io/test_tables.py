@@ -238,3 +238,5 @@ def test_ambiguous_angles(saved):
         read_angles(saved("view,angle_deg\n0,1\n0,2\n"))
     with pytest.raises(PolytomoError, match="line 2 has no angle"):
         read_angles(saved("10\nnan\n30\n"))
+    with pytest.raises(PolytomoError, match="has no angles"):
+        read_angles(saved("View\n0\n20\n40\n"))

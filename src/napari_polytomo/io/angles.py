@@ -12,7 +12,16 @@ from ..core.base.limits import MAX_VIEWS
 from .faults import FilePath, read_small_file, reading
 from .mdoc import read_mdoc
 from .scanners import is_scanner_file, scanner_angles
-from .tables import NO_DELIMITER, TEXT, VIEW_HEADINGS, Table, decode, find_table, split_lines
+from .tables import (
+    NO_DELIMITER,
+    TEXT,
+    VIEW_HEADINGS,
+    Table,
+    decode,
+    find_table,
+    heading_key,
+    split_lines,
+)
 
 ANGLE_UNITS = ("deg", "rad")
 TRANSFORM_ENDINGS = (".xf", ".tltxf", ".prexf", ".prexg")
@@ -122,6 +131,8 @@ def _bare_list(text: str) -> Table:
     title = ""
     if rows and re.search("[a-df-z]", rows[0][1].lower().replace("nan", "")):
         title = rows.pop(0)[1].lower()
+    if heading_key(title) in VIEW_HEADINGS:
+        raise PolytomoError("it numbers the views and has no angles. Add a column angle_deg.")
     if len(rows) == 1:
         rows = [(rows[0][0], cell.strip('" ')) for cell in _split_row(rows[0][1])]
     if not rows:
