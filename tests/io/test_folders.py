@@ -52,6 +52,11 @@ def test_a_file_for_each_view(ending, shape, either_way, tmp_path):
     assert (values_of(stack), stack.frame, stack.warnings) == ([0, 1, 2, 3], (8, 9), ())
 
 
+def test_a_hyphen_can_be_a_sign(tmp_path):
+    fill(tmp_path, "tilt{v}.tif", [-20, -5, 0, 5, 20])
+    assert values_of(read_stack(tmp_path)) == [-20, -5, 0, 5, 20]
+
+
 def test_each_mrc_file_gives_its_tilt(tmp_path):
     for n, angle in enumerate(DOSE_SYMMETRIC):
         with mrcfile.new(path := tmp_path / f"v{n}.mrc", np.zeros((8, 9), "f4")) as file:
@@ -121,10 +126,12 @@ def test_flats_and_darks_in_sibling_folders(given, tmp_path):
     assert len(stack.files) == 16
 
 
-def test_another_specimens_folder_is_no_flat(tmp_path):
-    fill(tmp_path, "rat/{n}.tif", range(3))
+def test_what_only_sounds_like_a_flat_is_none(tmp_path):
+    fill(tmp_path, "rat1/{n}.tif", range(3))
+    fill(tmp_path, "rat1/gain_ref.tif", [1])
+    fill(tmp_path, "rat2_flats/{n}.tif", range(3))
     fill(tmp_path, "white_mouse/{n}.tif", range(3))
-    assert read_stack(tmp_path / "rat").flat is None
+    assert read_stack(tmp_path / "rat1").flat is None
 
 
 @pytest.mark.parametrize(
@@ -134,11 +141,12 @@ def test_another_specimens_folder_is_no_flat(tmp_path):
         ("t_{{n}}_{}.tif", "HAADF", "DF"),
         ("{}_{{n}}.tif", "bright_field", "dark_field"),
         ("t_{{n}}_{}.tif", "ch1", "ch2"),
+        ("{}_{{n}}.mrc", "TS_01", "TS_02"),
         ("{}/t_{{n}}.tif", "ADF", "DF"),
     ],
 )
 def test_detectors_are_series_to_choose_from(pattern, first, second, tmp_path):
-    fill(tmp_path, pattern.format(first), range(4))
+    fill(tmp_path, pattern.format(first), range(4 + first.startswith("TS")))
     fill(tmp_path, pattern.format(second), range(10, 14))
     with pytest.raises(PolytomoError, match=f"several series.*{second}.*--series"):
         read_stack(tmp_path)
@@ -236,6 +244,49 @@ def test_ser_as_a_stack_or_a_file_for_each_tilt(views, tmp_path):
         assert_array_equal(stack.data, views)
         assert (stack.pixel_size, stack.pixel_unit, stack.warnings) == (2, "nanometer", ())
     assert_array_equal(stack.angles_deg, 10.5 * np.arange(5))
+
+
+def dm_tags(group):
+    """A group in Gatan's tag format, version 3; the items of a list have no names."""
+    items = group.items() if isinstance(group, dict) else [("", item) for item in group]
+    content = struct.pack(">2bi", 0, 0, len(group))
+    for name, value in items:
+        is_group = isinstance(value, dict | list)
+        content += struct.pack(">bh", 20 if is_group else 21, len(name)) + name.encode()
+        if is_group:
+            content += dm_tags(value)
+        elif isinstance(value, int | float):
+            code, kind = (3, "<i") if isinstance(value, int) else (7, "<d")
+            content += b"%%%%" + struct.pack(">2i", 1, code) + struct.pack(kind, value)
+        else:
+            raw = value.encode("utf-16-le") if isinstance(value, str) else value.tobytes()
+            content += b"%%%%" + struct.pack(">4i", 3, 20, 4, len(raw) // 2) + raw
+    return content
+
+
+def write_dm3(path, data, tilt):
+    axes = [{"Origin": 0.0, "Scale": 0.5, "Units": "nm"}] * 2
+    axes += [{"Origin": 2.0, "Scale": 30.0, "Units": "°"}] * (data.ndim - 2)
+    pixels = {"Data": data, "DataType": 10, "Dimensions": list(data.shape[::-1]), "PixelDepth": 2}
+    image = {
+        "ImageData": {"Calibrations": {"Dimension": axes}, **pixels},
+        "ImageTags": {"Microscope Info": {"Stage Position": {"Stage Alpha": tilt}}},
+    }
+    tags = dm_tags({"ImageList": [image]})
+    path.write_bytes(struct.pack(">3i", 3, len(tags), 1) + tags + bytes(8))
+
+
+def test_gatan_as_a_stack_or_a_file_for_each_tilt(views, tmp_path):
+    pytest.importorskip("rsciio")
+    write_dm3(tmp_path / "stack.dm3", views, 0.0)
+    (folder := tmp_path / "tilts").mkdir()
+    for n, view in enumerate(views):
+        write_dm3(folder / f"t{n}.dm3", view, 30.0 * n - 60)
+    for given in (tmp_path / "stack.dm3", folder):
+        stack = read_stack(given)
+        assert_array_equal(stack.data, views)
+        assert_allclose(stack.angles_deg, [-60, -30, 0, 30, 60])
+        assert (stack.pixel_size, stack.pixel_unit, stack.warnings) == (0.5, "nanometer", ())
 
 
 def test_velox_gives_each_frames_tilt(real_data, tmp_path):

@@ -163,7 +163,6 @@ def _read_series(paths: list[Path], series: str | None) -> Stack:
     if skipped:
         stack = with_warning(stack, f"Skipped {some_of(skipped)}: not part of the series.")
     if found.other_series and series is None:
-        stack = with_warning(
-            stack, f"To read {some_of(found.other_series)} instead, choose it as the series."
-        )
+        names = some_of(found.other_series)
+        stack = with_warning(stack, f"Skipped the series {names}. Choose it by name to read it.")
     return stack

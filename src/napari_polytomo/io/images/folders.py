@@ -40,7 +40,7 @@ class Selection:
     fields
         The files of the "flat" and the "dark" field.
     others
-        The files that are neither, in natural order.
+        The files that are in no series, in natural order.
     other_series
         The names by which the series that were passed over can be chosen.
     """
@@ -99,7 +99,7 @@ def select(
     }
     if not any(fields.values()):
         fields = _fields_in_sibling_folders(views[0].parent)
-    used = set(views).union(*fields.values())
+    used = set(views).union(*fields.values(), *(plain[name] for name in offered))
     others = [path for path in paths if path not in used]
     return Selection(views, fields, others, [name for name in offered if plain[name] != views])
 
@@ -126,6 +126,8 @@ def _has(words: set[str], pattern: re.Pattern[str]) -> bool:
 
 
 def _field_of(words: set[str]) -> str | None:
+    if "gain" in words:  # A gain reference multiplies, where a flat divides.
+        return None
     return next((field for field, word in FIELD_WORDS.items() if _has(words, word)), None)
 
 
@@ -141,6 +143,13 @@ def _group(images: list[Path]) -> Groups:
         )
         pattern = NUMBER.sub("#", _MONTH.sub("", path.stem)).replace("+#", "#")
         groups[home + pattern + path.suffix.lower()].append(path)
+    for name in list(groups):  # Beside "tilt10", the hyphen in "tilt-10" is a sign.
+        if (
+            name.count("#") == 1
+            and "-#" in name
+            and (unsigned := name.replace("-#", "#")) in groups
+        ):
+            groups[unsigned] = groups.pop(name)[::-1] + groups[unsigned]
     return {part: files for name in groups for part, files in _split(name, groups[name]).items()}
 
 
@@ -151,22 +160,24 @@ def _split(pattern: str, files: list[Path]) -> Groups:
     if len(files) in kinds or pattern.count("#") != len(columns):
         return {pattern: files}
     for place in sorted(range(len(columns)), key=kinds.__getitem__):
-        each = len(files) / kinds[place]
-        pairs = (
-            len(set(zip(columns[place], c, strict=True))) for c in columns if len(set(c)) == each
-        )
-        if (
-            1 < kinds[place] <= min(MAX_DETECTORS, each)
-            and each >= MIN_VIEWS
-            and len(files) in pairs
-        ):
-            pieces = pattern.split("#")
-            start, end = "#".join(pieces[: place + 1]), "#".join(pieces[place + 1 :])
-            parts: Groups = defaultdict(list)
-            for file, number in zip(files, columns[place], strict=True):
-                parts[start + number + end].append(file)
-            return parts
+        pieces = pattern.split("#")
+        start, end = "#".join(pieces[: place + 1]), "#".join(pieces[place + 1 :])
+        if not 1 < kinds[place] <= MAX_DETECTORS:
+            continue
+        rows = defaultdict(list)
+        for row, number in enumerate(columns[place]):
+            rows[start + number + end].append(row)
+        is_long = min(map(len, rows.values())) >= max(MIN_VIEWS, len(rows))
+        if is_long and any(_restarts(column, list(rows.values())) for column in columns):
+            return {name: [files[row] for row in part] for name, part in rows.items()}
     return {pattern: files}
+
+
+def _restarts(column: Sequence[str], parts: list[list[int]]) -> bool:
+    """Whether these numbers count the files of each part afresh."""
+    counts = [{float(column[row]) for row in part} for part in parts]
+    distinct = all(len(count) == len(part) for count, part in zip(counts, parts, strict=True))
+    return distinct and len({min(count) for count in counts}) == 1
 
 
 def _own_words(groups: Groups) -> dict[str, set[str]]:
@@ -235,12 +246,15 @@ def _has_copy(name: str, groups: Groups) -> bool:
 def _fields_in_sibling_folders(home: Path) -> Groups:
     """Only folders named for nothing else, as "Flat_Before" is and "white_mouse" is not."""
     fields: Groups = {field: [] for field in FIELD_WORDS}
-    own = _words(home.name)
+    own, numbers = _words(home.name), NUMBER.findall(home.name)
     if _field_of(own) or _has(own, _DETECTOR) or _has(own, _SLICE):
         return fields
     for folder in _entries(home.parent, needed=False)[1]:
         words = {word for word in _words(folder.name) - own if not _WHEN.fullmatch(word)}
-        if len(words) == 1 and (field := _field_of(words)):
+        for_another = (
+            own & _words(folder.name) and NUMBER.findall(folder.name)[: len(numbers)] != numbers
+        )
+        if len(words) == 1 and (field := _field_of(words)) and not for_another:
             files = _entries(folder, needed=False)[0]
             fields[field] += [file for file in files if file.suffix.lower() in VIEW_ENDINGS]
     return fields

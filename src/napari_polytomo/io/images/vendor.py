@@ -98,7 +98,10 @@ def _signals(path: Path, *, lazy: bool) -> dict[str, Signal]:
         with suppress(Exception):  # A damaged .emi costs only the tilt.
             found = read_file(str(emi), lazy=lazy) if (emi := _emi_of(path)) else []
         found = [s for s in found if s["metadata"]["General"]["original_filename"] == path.name]
-        found = found or read_file(str(path), lazy=lazy, **options)
+        if lazy and not found:
+            with suppress(ValueError):  # It cannot read an EMD without chunks lazily.
+                found = read_file(str(path), lazy=True, **options)
+        found = found or read_file(str(path), lazy=False, **options)
     signals: dict[str, Signal] = {}
     for signal in filter(_is_images, found):
         name = str(signal["metadata"].get("General", {}).get("title") or "image")
