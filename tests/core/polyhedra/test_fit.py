@@ -5,6 +5,7 @@ import pytest
 from scipy.spatial.distance import pdist
 
 from napari_polytomo import Cancelled, Stack, compare, fit_images, reconstruct, render, simulate
+from napari_polytomo.core.base import threads
 from napari_polytomo.core.base.progress import Progress
 from napari_polytomo.core.polyhedra import transform
 from napari_polytomo.core.polyhedra.model import Model, linearise
@@ -118,10 +119,10 @@ def test_nominal_angles_orient_the_result_unless_they_are_wrong():
 
 
 def test_threads_and_repeats_give_the_same_bits(scene, monkeypatch):
-    monkeypatch.setattr(transform, "THREADS", 1)
+    monkeypatch.setattr(threads, "THREADS", 1)
     first = reconstruct(scene.stack)
-    monkeypatch.setattr(transform, "THREADS", 3)
-    monkeypatch.setattr(transform, "WORK_PER_THREAD", 1000)
+    monkeypatch.setattr(threads, "THREADS", 3)
+    monkeypatch.setattr(transform, "FACES_PER_THREAD", 10)
     np.testing.assert_array_equal(reconstruct(scene.stack).vertices, first.vertices)
 
 

@@ -1,10 +1,9 @@
 """Starting poses for free views. Any two views share one central line of their transforms."""
 
-import itertools
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from ..base.arrays import Array
@@ -25,20 +24,18 @@ class CommonLines:
 
     def __init__(self, lines: Lines) -> None:
         self.count = len(lines.values)
-        flat = lines.values.view(float).reshape(self.count * ANGLES, -1)
+        flat = lines.values.view(float).reshape(self.count * ANGLES, -1).astype(np.float32)
+        flat -= flat.mean(axis=0)  # Keeps the differences of squares within single precision.
         norms = (flat**2).sum(axis=1)
-        squares = np.maximum(norms[:, None] + norms - 2 * flat @ flat.T, 0)
+        squares = -2 * flat @ flat.T
+        squares += norms
+        squares += norms[:, None] + len(lines.radii)
         # The root keeps one bad pair from outvoting the rest.
-        self.costs = np.sqrt(squares + len(lines.radii), dtype=np.float32).reshape(
-            self.count, ANGLES, self.count, ANGLES
-        )
+        np.sqrt(squares.clip(0, out=squares), out=squares)
+        self.costs = squares.reshape(self.count, ANGLES, self.count, ANGLES)
         self.matches = np.zeros((self.count, self.count, TRIPLET_MATCHES, 2), int)
-        for a, b in itertools.combinations(range(self.count), 2):
-            costs = self.costs[a, :, b]
-            lowest = costs == ndimage.minimum_filter(costs, 3, mode="wrap")
-            places = np.argwhere(lowest[: ANGLES // 2 + 1])  # The other half repeats these.
-            places = places[np.argsort(costs[tuple(places.T)], kind="stable")]
-            self.matches[a, b] = np.resize(places, (TRIPLET_MATCHES, 2))
+        for a, b in zip(*np.triu_indices(self.count, 1), strict=True):
+            self.matches[a, b] = np.resize(_minima(self.costs[a, :, b]), (TRIPLET_MATCHES, 2))
             self.matches[b, a] = self.matches[a, b, :, ::-1]
 
     def starts(self, rng: np.random.Generator, rounds: int) -> Iterator[tuple[Array, Array]]:
@@ -80,23 +77,21 @@ class CommonLines:
     def _add_view(
         self, costs: Array, poses: Array, placed: Array, view: int
     ) -> tuple[Array, Array]:
-        anchors = np.argsort(self.costs[placed, :, view].min(axis=(1, 2)))[:3]
-        angles = self.matches[placed[anchors], view, :LATER_MATCHES] * (2 * np.pi / ANGLES)
-        hinge = np.linspace(0, 2 * np.pi, HINGE_STEPS, endpoint=False)
-        euler = np.stack(np.broadcast_arrays(angles[..., 1:], hinge, -angles[..., :1]), axis=-1)
-        relative = Rotation.from_euler("ZXZ", euler.reshape(-1, 3)).as_matrix().astype(np.float32)
+        matches = self.matches[placed, view]
+        closest = self.costs[placed, matches[:, 0, 0], view, matches[:, 0, 1]]
+        anchors = np.argsort(closest)[:3]
+        there, here = matches[anchors, :LATER_MATCHES].reshape(-1, 2).T
+        turns, hinges = _turns_and_hinges()
+        relative = (turns[here, None] @ hinges).reshape(len(here), -1, 3) @ turns[-there]
         poses = poses.astype(np.float32)
-        trials = (relative.reshape(len(anchors), -1, 3) @ poses[:, anchors]).reshape(
-            len(poses), -1, 3, 3
-        )
-        totals = np.repeat(costs[:, None], trials.shape[1], axis=1)
-        for slot, other in enumerate(placed):
-            turn = (trials.reshape(len(poses), -1, 3) @ poses[:, slot].transpose(0, 2, 1)).reshape(
-                trials.shape
-            )
-            here = _line_index(-turn[..., 1, 2], turn[..., 0, 2])
-            there = _line_index(turn[..., 2, 1], -turn[..., 2, 0])
-            totals += self.costs[view, :, other][here, there]
+        trials = relative.reshape(len(anchors), -1, 3) @ poses[:, anchors]
+        # Rows of the trials, each as (B, 3, N): products with them are then long and contiguous.
+        trials = trials.reshape(len(poses), -1, 3, 3)
+        u_x, u_y, d = np.ascontiguousarray(trials.transpose(2, 0, 3, 1))
+        here = _line_index(-poses[:, :, 2] @ u_y, poses[:, :, 2] @ u_x)
+        there = _line_index(poses[:, :, 1] @ d, -poses[:, :, 0] @ d)
+        places = (here * self.count + placed[:, None].astype(np.int32)) * ANGLES + there
+        totals = costs[:, None] + self.costs[view].take(places).sum(axis=1)
         picks = distinct_best(totals, trials, BRANCHES)
         parents = np.repeat(np.arange(len(poses)), BRANCHES)
         totals, trials = totals[parents, picks.ravel()], trials[parents, picks.ravel()]
@@ -123,5 +118,23 @@ def _unit_vectors(lines: Array) -> Array:
 
 
 def _line_index(x: Array, y: Array) -> Array:
-    # Negative indices wrap, as angles do.
-    return np.rint(np.arctan2(y, x) * np.float32(ANGLES / (2 * np.pi))).astype(np.intp)
+    index = np.rint(np.arctan2(y, x) * np.float32(ANGLES / (2 * np.pi))).astype(np.int32)
+    return index + (index < 0) * np.int32(ANGLES)
+
+
+def _minima(costs: Array) -> Array:
+    """(N, 2) places of the local minima, lowest first, in the half that the other repeats."""
+    rows = costs[np.arange(-1, ANGLES // 2 + 2)]
+    least = np.minimum(np.minimum(rows[:-2], rows[1:-1]), rows[2:])
+    least = np.minimum(np.minimum(least, np.roll(least, 1, 1)), np.roll(least, -1, 1))
+    places = np.argwhere(rows[1:-1] == least)
+    return places[np.argsort(costs[tuple(places.T)], kind="stable")]
+
+
+@cache
+def _turns_and_hinges() -> tuple[Array, ...]:
+    """Rotations about z to each line, and about x by each step of a hinge."""
+    return tuple(
+        Rotation.from_euler(axis, np.c_[:count] * 2 * np.pi / count).as_matrix().astype(np.float32)
+        for axis, count in (("z", ANGLES), ("x", HINGE_STEPS))
+    )

@@ -1,6 +1,6 @@
 """From a rough model down to the best one near it: moves that least squares cannot make."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from .effort import Effort
 from .lines import Lines
 from .model import OWN, Fit, Model, Turns, refine
 from .outline import add_vertices, corners_only, drop_vertices
-from .poses import rival_poses
+from .poses import Rivals, rival_poses
 from .spectra import Spectra
 
 # The χ² that a vertex must explain. A spurious one, free to go where the noise suits it best,
@@ -48,6 +48,7 @@ class Descent:
     effort: Effort
     turns: Turns = "free"
     reserve: float = 0.0
+    _rivals: dict[Fit, Rivals] = field(init=False, default_factory=dict)
 
     @property
     def one_axis(self) -> bool:
@@ -113,12 +114,19 @@ class Descent:
         extra = len(fit.model.vertices) - len(other.model.vertices)
         return (other.cost - fit.cost) / scale - VERTEX_PENALTY * extra
 
+    def rivals(self, fit: Fit) -> Rivals:
+        """Other poses for each view. The last fit's are kept, for its verdict."""
+        if fit not in self._rivals:
+            self._rivals.clear()
+            self._rivals[fit] = rival_poses(fit.model, self.lines, self.spectra, self.effort)
+        return self._rivals[fit]
+
     def reposition(self, fit: Fit) -> Fit:
         """Move views out of false poses."""
         for _ in range(POSE_ROUNDS):
             if self.turns != "free" or self.must_stop():
                 break
-            rivals = rival_poses(fit.model, self.lines, self.spectra, self.effort)
+            rivals = self.rivals(fit)
             choices, lowest = rivals.penalties.argmin(axis=1), rivals.penalties.min(axis=1)
             eager = np.flatnonzero(lowest < -self.misfit(fit))
             eager = eager[np.argsort(lowest[eager])]

@@ -11,7 +11,7 @@ from ..data.rigid import standard_errors
 from ..data.verdict import Verdict
 from .descent import MOST_ESTIMATED_VERTICES, Descent
 from .model import Fit
-from .poses import SAME_POSE_DEG, rival_poses
+from .poses import SAME_POSE_DEG
 from .series import series_covariance
 from .starts import pose_gap_deg
 from .symmetry import is_crystal, same_shape
@@ -107,7 +107,7 @@ def _judge_rivals(
             "its equivalents."
         )
         return
-    rivals = rival_poses(fit.model, descent.lines, descent.spectra, descent.effort)
+    rivals = descent.rivals(fit)
     close = rivals.penalties < AS_GOOD
     ambiguous = close.any(axis=1)
     if ambiguous.any():

@@ -7,7 +7,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.pixels import binned, pixel_coordinates
 from ..prepare.views import Views
-from .spectra import object_boxes
+from .spectra import each_view, object_boxes
 
 ANGLES = 96  # Lines in a full turn.
 RINGS = np.arange(1.0, 8.0) * 0.9  # Cycles across the object's box.
@@ -60,7 +60,9 @@ def measure_lines(views: Views) -> Lines:
     columns, rows = pixel_coordinates(views.frame)
     values = np.empty((len(corners), len(kx)), complex)
     spreads, variances = np.empty((len(corners), 2, 2)), np.empty(len(corners))
-    for view, (top, left) in enumerate(corners):
+
+    def measure(view: int) -> None:
+        top, left = corners[view]
         box = np.s_[top : top + height, left : left + width]
         mask = views.mask(view)[box]
         image = binned(views.images[view][box] * mask, block)
@@ -72,9 +74,13 @@ def measure_lines(views: Views) -> Lines:
             columns[left : left + width].mean(),
             rows[top : top + height].mean(),
         ]
-        values[view] = ((image @ across) * down).sum(axis=0) * np.exp(1j * (cx * kx + cy * ky))
+        values[view] = ((image @ across.view(float)).view(complex) * down).sum(axis=0) * np.exp(
+            1j * (cx * kx + cy * ky)
+        )
         offsets = np.array(np.meshgrid(x - cx, y - cy)).reshape(2, -1)
         spreads[view] = offsets * image.ravel() @ offsets.T
+
+    each_view(measure, range(len(corners)))
     half = values.reshape(len(corners), ANGLES // 2, -1)
     lines = np.concatenate([half, half.conj()], axis=1)
     weights = 1 / np.sqrt(2 * variances.mean() + GRID_MISMATCH**2 * lines.var(axis=(0, 1)))

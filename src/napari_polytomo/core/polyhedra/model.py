@@ -6,15 +6,15 @@ from typing import Literal
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import PolytomoError
 from ..base.least_squares import NormalEquations, minimise
 from ..data.axis import tie_to_axis, untie_step
 from ..data.geometry import turn_views
-from ..data.polyhedron import hull_faces
-from ..data.rigid import POSE, camera_derivatives
+from ..data.rigid import POSE
 from .effort import Effort
+from .hull import quick_faces
+from .kernels import BLOCK, BLUR, TAIL
 from .spectra import Spectra
-from .transform import BLOCK, pose_products
+from .transform import derivative_products
 
 OWN = POSE + 1  # A view's pose, then the log of its gain.
 MAX_GAIN_STEP = 1.0
@@ -93,55 +93,53 @@ class Fit:
 
 
 def view_products(
-    model: Model, spectra: Spectra, faces: Array, views: Array | None = None
+    model: Model,
+    spectra: Spectra,
+    faces: Array,
+    views: Array | None = None,
+    by_vertices: bool = True,
 ) -> Array:
-    """Each pose's MᵀM, for M's columns (vertices, blur, own parameters, residual).
+    """Each pose's MᵀM, for M's columns (vertices if asked for, blur, own parameters, residual).
 
     Pose j is compared with view ``views[j]``, so that one view can try several poses.
     """
-    poses, n = len(model.rotations), model.vertices.size
-    turned = model.vertices @ model.rotations.transpose(0, 2, 1)
-    camera = turned.copy()
-    camera[..., :2] += model.shifts[:, None]
     transfer = spectra.transfer
     if model.blur:
         squares = spectra.frequencies**2
         transfer = transfer * np.exp(
             np.minimum(-model.blur / 2 * (squares[:, :BLOCK] + squares[:, BLOCK:]), 1)
         )
-    views = np.arange(poses) if views is None else views
-    products = pose_products(
-        camera, faces, spectra.frequencies, transfer, model.densities, spectra.data, views
+    products = derivative_products(
+        model.vertices[None],
+        faces,
+        model.rotations,
+        model.shifts,
+        model.densities,
+        spectra.frequencies,
+        transfer,
+        spectra.data,
+        np.arange(len(model.rotations)) if views is None else views,
+        by_vertices,
     )
-
-    chain = np.zeros((poses, n + 3, n + OWN + 2))
-    chain[:, :n, :n], chain[:, :n, n + 1 : n + 1 + POSE] = camera_derivatives(
-        turned, model.rotations
-    )
-    chain[:, n, n] = not spectra.blur_known
-    chain[:, -2, -2] = chain[:, -1, -1] = 1
-    return chain.transpose(0, 2, 1) @ products @ chain
+    if spectra.blur_known:
+        products[:, BLUR - TAIL] = products[..., BLUR - TAIL] = 0
+    return products
 
 
 def linearise(model: Model, spectra: Spectra) -> NormalEquations:
     """The normal equations; a vertex inside the hull has none."""
-    try:
-        faces = hull_faces(model.vertices)
-    except PolytomoError:  # A wild step flattened the solid. It projects to nothing.
-        faces = np.empty((0, 3), np.int64)
-    equations = NormalEquations.from_products(
-        view_products(model, spectra, faces), model.vertices.size + 1
-    )
+    products = view_products(model, spectra, quick_faces(model.vertices))
+    equations = NormalEquations.from_products(products, model.vertices.size + 1)
     # A vertex on a flat part slides freely. Damping all alike keeps it from running off.
     stiffness = equations.shared.diagonal().copy()
     stiffness[:-1] = stiffness[:-1].mean()
     return replace(equations, stiffness=stiffness)
 
 
-def products_work(model: Model, spectra: Spectra) -> float:
-    """What `view_products` costs, with the step that follows it, in microseconds."""
-    count, blocks = len(model.vertices), len(spectra.transfer)
-    return 350 + len(model.rotations) * (blocks * (count + 0.02 * count**2) + 0.1 * count**2)
+def pose_work(model: Model, spectra: Spectra) -> float:
+    """What `view_products` costs for each pose, in microseconds."""
+    count = len(model.vertices)
+    return len(spectra.transfer) * (1.2 * count + 0.037 * count**2)
 
 
 def refine(
@@ -153,9 +151,10 @@ def refine(
     turns: Turns,
 ) -> Fit:
     """Move vertices and views together to the nearest minimum."""
+    step = 250 + (0.4 + 0.02 * len(model.rotations)) * len(model.vertices) ** 2
 
     def at(trial: Model) -> NormalEquations:
-        effort.charge(products_work(trial, spectra))
+        effort.charge(step + len(trial.rotations) * pose_work(trial, spectra))
         free = linearise(trial, spectra)
         if turns == "none":
             free.own[:, :3] = free.own[..., :3] = free.own_gradient[:, :3] = 0
@@ -167,4 +166,9 @@ def refine(
             shared, own = untie_step(shared, own, trial.rotations)
         return trial.moved(shared, own)
 
-    return Fit(*minimise(model, at, advance, iterations=iterations, tolerance=tolerance))
+    def settled(cost: float, promised: float) -> bool:
+        return promised <= tolerance * cost
+
+    return Fit(
+        *minimise(model, at, advance, iterations=iterations, tolerance=tolerance, settled=settled)
+    )

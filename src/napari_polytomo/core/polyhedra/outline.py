@@ -5,12 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.arrays import Array
-from ..data.polyhedron import MIN_VERTICES, area_vectors, hull_faces, volume, volume_gradient
+from ..base.errors import PolytomoError
+from ..data.polyhedron import MIN_VERTICES, area_vectors, volume, volume_gradient
+from .hull import quick_faces
 from .lines import Lines
 from .model import Model
 from .spectra import Spectra
 
 MIN_AXIS_RATIO = 0.15  # Wrong poses can make the moments' ellipsoid flat or imaginary.
+FLAT = "The fitted solid is flat. Check the number of vertices, or add views from other directions."
 LIFT = 0.03  # Of a triangle's width: how far out a new vertex starts.
 
 
@@ -30,15 +33,18 @@ def ellipsoid_model(rotations: Array, lines: Lines, spectra: Spectra, count: int
     widest = abs(lines.spreads).sum(axis=(1, 2)).max()
     variances = variances.clip(MIN_AXIS_RATIO**2 * widest, widest)
     ball = sphere_points(count)
-    ball *= np.cbrt(4 * np.pi / 3 / volume(ball, hull_faces(ball)))
+    ball *= np.cbrt(4 * np.pi / 3 / volume(ball, quick_faces(ball)))
     vertices = (ball * np.sqrt(5 * variances)) @ principal.T
-    densities = spectra.masses / volume(vertices, hull_faces(vertices))
+    densities = spectra.masses / volume(vertices, quick_faces(vertices))
     return Model(vertices, rotations, np.zeros((len(rotations), 2)), densities)
 
 
 def corners_only(model: Model) -> Model:
     """Without the vertices that lie inside the hull."""
-    return replace(model, vertices=model.vertices[np.unique(hull_faces(model.vertices))])
+    corners = np.unique(quick_faces(model.vertices))
+    if len(corners) == 0:
+        raise PolytomoError(FLAT)
+    return replace(model, vertices=model.vertices[corners])
 
 
 def drop_vertices(model: Model, count: int) -> Model:
@@ -51,7 +57,7 @@ def drop_vertices(model: Model, count: int) -> Model:
 
 def volume_shares(vertices: Array) -> Array:
     """The share of the volume lost by merging each vertex into its best neighbour."""
-    heights = volume_gradient(vertices, hull_faces(vertices)) @ vertices.T
+    heights = volume_gradient(vertices, quick_faces(vertices)) @ vertices.T
     own = heights.diagonal().copy()
     np.fill_diagonal(heights, -np.inf)
     return (own - heights.max(axis=1)) / (own.sum() / 3)
@@ -59,7 +65,7 @@ def volume_shares(vertices: Array) -> Array:
 
 def add_vertices(model: Model, count: int, rng: np.random.Generator) -> Model:
     """With a new vertex just above a random point of each of up to `count` triangles."""
-    faces = hull_faces(model.vertices)
+    faces = quick_faces(model.vertices)
     normals = area_vectors(model.vertices, faces)
     areas = np.linalg.norm(normals, axis=1)
     chosen = np.argsort(-areas * rng.random(len(faces)))[:count]

@@ -1,93 +1,43 @@
 """Searching every pose of a view against the current shape."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from typing import TypeVar
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from ..base.arrays import Array
 from ..base.least_squares import damped
-from ..data.polyhedron import hull_faces
-from .common_lines import distinct_best
+from ..base.threads import in_threads
 from .effort import Effort
-from .lines import ANGLES, Lines, polar_frequencies
-from .model import OWN, Model, products_work, view_products
-from .outline import sphere_points
+from .lines import Lines
+from .model import OWN, Model, pose_work, view_products
 from .spectra import Spectra
-from .transform import projection_spectra
+from .templates import CANDIDATES, Templates, best_steps
 
-DIRECTIONS = 200  # On a hemisphere, about 10° apart. The far side shows the same images, flipped.
-TEMPLATE_STEP = 2  # Templates need only every second line.
-SECTORS = 3  # Of the in-plane turn; each direction keeps its best turn in each.
-CANDIDATES = 5
+T = TypeVar("T")
+
 BATCH = 16  # Views at a time, which bounds memory.
+BATCHES_AT_ONCE = 8  # Shared among the threads, between two reports of progress.
 SAME_POSE_DEG = 7.0
-SCREEN_COEFFICIENTS = 256
+SCREENS = (64, 256)  # Coefficients on which rivals are weighed first.
 STILL_IN_THE_RUNNING = 30.0  # χ² behind on those; finer detail will not make up more.
-POLISH_STEPS = 5
-POLISH_COEFFICIENTS = 64
 SHAPE_DAMPING = 1e-4  # Keeps a predicted step within the reach of its linearisation.
-
-
-class Templates:
-    """The shape of a model as seen from every direction."""
-
-    def __init__(self, model: Model, lines: Lines) -> None:
-        self.model, self.lines, self.faces = model, lines, hull_faces(model.vertices)
-        cones = np.linalg.det(model.vertices[self.faces]) / 6
-        self.volume = cones.sum()
-        self.centre = cones @ model.vertices[self.faces].sum(axis=1) / (4 * self.volume)
-        camera = (model.vertices - self.centre) @ _pose_grid()[0].mT
-        values = projection_spectra(
-            camera, self.faces, polar_frequencies(lines.radii, ANGLES // TEMPLATE_STEP)
-        )
-        values = values.reshape(DIRECTIONS, -1, len(lines.radii)) * (lines.weights / self.volume)
-        self.values = values.astype(np.complex64).view(np.float32).reshape(DIRECTIONS, -1)
-
-    def best_poses(self, spectra: Spectra, views: Array, effort: Effort) -> Model:
-        """The shape in a few locally best poses for each of `views`, by view."""
-        effort.charge(1000 + 450 * len(views) + 170 * len(self.model.vertices))
-        steps = np.outer([1, -1], np.arange(0, ANGLES // 2, TEMPLATE_STEP))
-        picks = (np.arange(ANGLES)[:, None] + steps[:, None]) % ANGLES
-        turned = self.lines.values[views].astype(np.complex64)[:, picks]
-        turned = turned.reshape(len(views) * 2 * ANGLES, -1).view(np.float32)
-        costs = (
-            (self.values**2).sum(axis=1)
-            - 2 * turned @ self.values.T
-            + (turned**2).sum(axis=1)[:, None]
-        )
-        costs = costs.reshape(len(views), -1, ANGLES // SECTORS, DIRECTIONS)
-        sector, direction = np.indices(costs[0, :, 0].shape)
-        places = (sector * (ANGLES // SECTORS) + costs.argmin(axis=2)) * DIRECTIONS + direction
-        trials = _pose_grid()[1][places.reshape(len(views), -1)]
-        best = distinct_best(costs.min(axis=2).reshape(len(views), -1), trials, CANDIDATES)
-        rotations = trials[np.arange(len(views))[:, None], best].reshape(-1, 3, 3)
-        views = np.repeat(views, CANDIDATES)
-        poses = replace(
-            self.model,
-            rotations=rotations,
-            shifts=-rotations[:, :2] @ self.centre,
-            densities=spectra.masses[views] / self.volume,
-        )
-        coarse, still = spectra.coarsest(POLISH_COEFFICIENTS), np.zeros(poses.vertices.size + 1)
-        for _ in range(POLISH_STEPS):
-            effort.charge(products_work(poses, coarse))
-            products = view_products(poses, coarse, self.faces, views)
-            poses = poses.moved(still, _solve(products[:, -OWN - 1 :, -OWN - 1 :], 1e-3))
-        return poses
 
 
 def place_views(model: Model, lines: Lines, spectra: Spectra, effort: Effort) -> Model:
     """The shape of `model` with the best pose for each view of `spectra`."""
-    templates, placed = Templates(model, lines), []
-    for views in _batches(len(spectra.data)):
-        poses = templates.best_poses(spectra, views, effort)
-        products = view_products(poses, spectra, templates.faces, np.repeat(views, CANDIDATES))
+    templates = Templates(model, lines)
+
+    def place(views: Array) -> Model:
+        owners = np.repeat(views, CANDIDATES)
+        poses = templates.polished(templates.best_poses(spectra, views), spectra, owners)
+        products = view_products(poses, spectra, templates.faces, owners, by_vertices=False)
         best = products[:, -1, -1].reshape(-1, CANDIDATES).argmin(axis=1)
-        placed.append(poses.select(np.arange(len(views)) * CANDIDATES + best))
-    return _joined(placed)
+        return poses.select(np.arange(len(views)) * CANDIDATES + best)
+
+    work = _search_work(model, len(spectra.data)) + CANDIDATES * pose_work(model, spectra) / 2
+    return _joined(_in_batches(place, np.arange(len(spectra.data)), BATCH, effort, work))
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,30 +71,64 @@ def rival_poses(model: Model, lines: Lines, spectra: Spectra, effort: Effort) ->
     pose is scored by the χ² that a joint step from it predicts.
     """
     templates, count = Templates(model, lines), len(model.rotations)
-    poses = _joined([templates.best_poses(spectra, views, effort) for views in _batches(count)])
     owners = np.repeat(np.arange(count), CANDIDATES)
+
+    def search(views: Array) -> Model:
+        poses = templates.best_poses(spectra, views)
+        return templates.polished(poses, spectra, np.repeat(views, CANDIDATES))
+
+    poses = _joined(
+        _in_batches(search, np.arange(count), BATCH, effort, _search_work(model, count))
+    )
     traces = (poses.rotations * model.rotations[owners]).sum(axis=(1, 2))
     turns = np.degrees(np.arccos(((traces - 1) / 2).clip(-1, 1)))
     penalties, running = np.full(len(owners), np.inf), np.flatnonzero(turns > SAME_POSE_DEG)
-    coarse = spectra.coarsest(SCREEN_COEFFICIENTS)
-    for level in [coarse] + [spectra] * (spectra.size > coarse.size):
+    for level in [*(spectra.coarsest(n) for n in SCREENS if 2 * n < spectra.size), spectra]:
         if len(running) == 0:
             break
-        present = _eliminate_pose(view_products(model, level, templates.faces))
-        total = present.sum(axis=0)
-        for batch in _batches(len(running), BATCH * CANDIDATES):
-            chosen = running[batch]
-            effort.charge(1.5 * products_work(poses.select(chosen), level))
-            products = view_products(poses.select(chosen), level, templates.faces, owners[chosen])
-            swapped = total - present[owners[chosen]] + _eliminate_pose(products)
-            penalties[chosen] = _lowest_cost(swapped) - _lowest_cost(total[None])
+        penalties[running] = _penalties(model, poses, running, level, templates.faces, effort)
         running = running[penalties[running] < STILL_IN_THE_RUNNING]
     return Rivals(poses, penalties.reshape(count, -1), turns.reshape(count, -1))
 
 
-def _batches(count: int, size: int = BATCH) -> Iterator[Array]:
-    for first in range(0, count, size):
-        yield np.arange(first, min(first + size, count))
+def _penalties(
+    model: Model, poses: Model, rivals: Array, spectra: Spectra, faces: Array, effort: Effort
+) -> Array:
+    work = pose_work(model, spectra)
+    effort.charge(work * len(model.rotations))
+    present = _eliminate_pose(view_products(model, spectra, faces))
+    total = present.sum(axis=0)
+
+    def swapped(chosen: Array) -> Array:
+        owners = chosen // CANDIDATES
+        products = view_products(poses.select(chosen), spectra, faces, owners)
+        return _lowest_cost(total - present[owners] + _eliminate_pose(products))
+
+    work += 20 + 0.25 * len(model.vertices) ** 2
+    costs = _in_batches(swapped, rivals, BATCH * CANDIDATES, effort, work)
+    return np.concatenate(costs) - _lowest_cost(total[None])
+
+
+def _search_work(model: Model, count: int) -> float:
+    """Microseconds for each of `count` views, with its share of making the templates."""
+    return 200 + 25 * len(model.vertices) + (1500 + 200 * len(model.vertices)) / count
+
+
+def _in_batches(
+    function: Callable[[Array], T], items: Array, size: int, effort: Effort, work: float
+) -> list[T]:
+    """`function` of each `size` items, which cost `work` apiece. Threads leave batches whole."""
+    results: list[T] = []
+
+    def run(chunk: Array) -> list[list[T]]:
+        batches = [chunk[first : first + size] for first in range(0, len(chunk), size)]
+        return in_threads(lambda part: [*map(function, batches[part])], len(batches))
+
+    for first in range(0, len(items), size * BATCHES_AT_ONCE):
+        chunk = items[first : first + size * BATCHES_AT_ONCE]
+        effort.charge(work * len(chunk))
+        results += [result for part in run(chunk) for result in part]
+    return results
 
 
 def _joined(parts: list[Model]) -> Model:
@@ -157,29 +141,12 @@ def _joined(parts: list[Model]) -> Model:
 
 
 def _lowest_cost(products: Array) -> Array:
-    return products[:, -1, -1] - (_solve(products, SHAPE_DAMPING) * products[:, -1, :-1]).sum(
-        axis=1
-    )
+    return products[:, -1, -1] - best_steps(products, SHAPE_DAMPING)[1]
 
 
 def _eliminate_pose(products: Array) -> Array:
     """The products of (shape, residual) once the view's own parameters take their best values."""
     own = slice(-OWN - 1, -1)
-    rest = np.r_[: products.shape[1] - OWN - 1, -1]
-    coupling = products[:, own][..., rest]
-    carried = np.linalg.solve(damped(products[:, own, own], SHAPE_DAMPING), coupling)
-    return products[:, rest[:, None], rest] - coupling.transpose(0, 2, 1) @ carried
-
-
-def _solve(products: Array, damping: float) -> Array:
-    return np.linalg.solve(damped(products[:, :-1, :-1], damping), products[:, :-1, -1:])[..., 0]
-
-
-@cache
-def _pose_grid() -> tuple[Array, Array]:
-    """The templates' rotations, and those of every (flip, in-plane turn, template)."""
-    x, y, z = sphere_points(2 * DIRECTIONS)[:DIRECTIONS].T
-    directions = Rotation.from_euler("ZY", np.c_[np.arctan2(y, x), np.arccos(z)]).inv().as_matrix()
-    turns = Rotation.from_euler("z", np.c_[np.arange(ANGLES)] * 2 * np.pi / ANGLES).as_matrix()
-    flips = np.array([np.eye(3), np.diag([1.0, -1.0, -1.0])])
-    return directions, (turns[:, None] @ flips[:, None, None] @ directions).reshape(-1, 3, 3)
+    rest = np.delete(products, own, axis=2)
+    carried = np.linalg.inv(damped(products[:, own, own], SHAPE_DAMPING)) @ rest[:, own]
+    return np.delete(rest, own, axis=1) - rest[:, own].mT @ carried

@@ -45,15 +45,22 @@ def search(descent: Descent, guesses: Iterator[Array], most: int) -> list[Fit]:
 
 def finish(descent: Descent, fit: Fit) -> Fit:
     """Alternate between the vertices and the poses until neither improves."""
-    fit = descent.reposition(descent.prune(fit))
+    fit = _reposition(descent, descent.prune(fit))
     for _ in range(3):
         grown = descent.grow(fit, patience=2)
         if grown is fit:
             break
-        fit = descent.reposition(grown)
+        fit = _reposition(descent, grown)
         if fit is grown:
             break
     return fit
+
+
+def _reposition(descent: Descent, fit: Fit) -> Fit:
+    """Close calls are left to the final fit, unless spare vertices may be hiding a false pose."""
+    if descent.is_complete(fit) and (descent.most_vertices or descent.one_axis or is_crystal(fit)):
+        return fit
+    return descent.reposition(fit)
 
 
 def _rough_fit(rough: Descent, rotations: Array) -> Fit:

@@ -5,18 +5,22 @@ stays white. Keeping the first few hundred is a coarse image with no approximati
 the same at every scale. The constant term is left out, and with it any error in the background.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from ..base.arrays import Array
 from ..base.pixels import pixel_coordinates
 from ..base.progress import Progress
+from ..base.threads import in_threads
 from ..data.kernel import Kernel
-from ..prepare.noise import pixel_detail, robust_sigma
+from ..data.stack import spread_views
+from ..prepare.noise import robust_sigma
 from ..prepare.views import Views
-from .transform import BLOCK, in_blocks
+from .kernels import BLOCK
+from .transform import in_blocks
 
 BOX_MARGIN = 1.1  # Room around the support for tips too faint to be found in it.
 # A vertex's information falls as 1/k², so what lies past 50 cycles across the object, or near
@@ -25,6 +29,8 @@ MAX_COEFFICIENTS = 4096
 MAX_FREQUENCY = 0.7 * np.pi
 # No model is exact: misfit below this share of the signal, per pixel, is treated as noise.
 NOISE_FLOOR = 2e-3
+NOISE_SAMPLES = 96  # Across the object's box, and in up to 8 views: the median is good to 1%.
+VIEWS_AT_ONCE = 64  # Between two reports of progress.
 UNEVEN_NOISE = 1.12  # A ratio of two noise estimates above this is no accident.
 
 
@@ -80,31 +86,45 @@ class Spectra:
 def measure_spectra(views: Views, kernel: Kernel | None, progress: Progress) -> Spectra:
     """Transform a box of one size around the object in each view."""
     corners, (height, width) = object_boxes(views)
-    kx, ky = np.meshgrid(2 * np.pi * fft.rfftfreq(width), 2 * np.pi * fft.fftfreq(height))
-    radius = np.hypot(kx, ky).ravel()
-    independent = ((kx > 0) | (ky > 0)).ravel()
-    order = np.flatnonzero(independent)[np.argsort(radius[independent], kind="stable")]
-    count = np.clip((radius[order] < MAX_FREQUENCY).sum() // BLOCK * BLOCK, BLOCK, MAX_COEFFICIENTS)
-    kept, finest = order[:count], np.flatnonzero(radius > MAX_FREQUENCY)
-    k = np.array([kx.ravel()[kept], ky.ravel()[kept]])
+    across, down = 2 * np.pi * fft.rfftfreq(width), 2 * np.pi * fft.fftfreq(height)
+    radius = np.sqrt(across**2 + down[:, None] ** 2).ravel()
+    independent = np.flatnonzero((across > 0) | (down[:, None] > 0))
+    count = (radius[independent] < MAX_FREQUENCY).sum() // BLOCK * BLOCK
+    count = np.clip(count, BLOCK, MAX_COEFFICIENTS)
+    near = independent[radius[independent] <= np.partition(radius[independent], count)[count]]
+    kept = near[np.argsort(radius[near], kind="stable")[:count]]
+    rows, columns = np.divmod(kept, len(across))
+    k = np.array([across[columns], down[rows]])
+    finest = np.flatnonzero(radius > MAX_FREQUENCY)
+    finest = finest[:: 1 + len(finest) // 30_000]
 
     x, y = pixel_coordinates(views.frame)
     data = np.empty((len(corners), 2, count))
     noise, floor, masses = np.empty((3, len(corners)))
-    for view, (top, left) in enumerate(corners):
-        progress(view / len(corners), "Transforming the views")
+
+    def measure(view: int) -> None:
+        top, left = corners[view]
         box = views.images[view, top : top + height, left : left + width]
         spectrum = fft.rfft2(box).ravel()
-        centred = spectrum[kept] * np.exp(1j * (views.centroids[view] - [x[left], y[top]]) @ k)
+        cx, cy = views.centroids[view] - [x[left], y[top]]
+        centred = spectrum[kept] * np.exp(1j * cx * across)[columns] * np.exp(1j * cy * down)[rows]
         data[view] = centred.real, centred.imag
         # Edges send their power along a few lines, which the median passes over.
-        power = abs(spectrum[finest[:: 1 + len(finest) // 30_000]]) ** 2
-        noise[view] = np.sqrt(np.median(power) / np.log(4))
-        floor[view] = NOISE_FLOOR * np.linalg.norm(box) / np.sqrt(2)
-        masses[view] = box.sum(where=views.mask(view)[top : top + height, left : left + width])
+        sizes = np.partition(abs(spectrum[finest]), len(finest) // 2)
+        noise[view] = sizes[len(finest) // 2] / np.sqrt(np.log(4))
+        floor[view] = NOISE_FLOOR * np.sqrt(np.einsum("yx,yx->", box, box) / 2)
+        masses[view] = (box * views.mask(view)[top : top + height, left : left + width]).sum()
+
+    for first in range(0, len(corners), VIEWS_AT_ONCE):
+        progress(first / len(corners), "Transforming the views")
+        each_view(measure, range(len(corners))[first : first + VIEWS_AT_ONCE])
     noise = np.hypot(noise, floor)
-    noise *= _hidden_noise(views, noise / np.sqrt(height * width / 2))
-    transfer = np.ones(count) if kernel is None else kernel.transfer(k).prod(axis=0)
+    noise *= _hidden_noise(views, noise / np.sqrt(height * width / 2), max(height, width))
+    transfer = (
+        np.ones(count)
+        if kernel is None
+        else kernel.transfer(across)[columns] * kernel.transfer(down)[rows]
+    )
     return Spectra(
         frequencies=in_blocks(k),
         transfer=in_blocks(transfer[None]),
@@ -115,19 +135,28 @@ def measure_spectra(views: Views, kernel: Kernel | None, progress: Progress) -> 
     )
 
 
-def _hidden_noise(views: Views, white: Array) -> float:
+def each_view(measure: Callable[[int], None], views: range) -> None:
+    """Call `measure` for each of `views`, sharing them among threads."""
+    in_threads(lambda part: [*map(measure, views[part])], len(views))
+
+
+def _hidden_noise(views: Views, white: Array, size: int) -> float:
     """How much more noise the fit meets than the finest frequencies show, (J,) `white`.
 
     A detector's blur moves noise to coarse scales, and counting noise gathers on a bright object.
     """
     coarse = np.median(views.block_noise * views.block / white)
-    on_object = []
-    for view in range(0, len(white), 1 + len(white) // 8):
+    on_object, step = [], 1 + size // NOISE_SAMPLES
+    for view in spread_views(len(white), 8):
         image = views.images[view]
-        smooth = ndimage.uniform_filter(image, 3)[1:-1, 1:-1]  # Uncorrelated with the detail.
-        thick = views.mask(view)[1:-1, 1:-1] & (smooth >= smooth.max() / 4)
+        above, middle, below = image[:-2:step], image[1:-1:step], image[2::step]
+        sums, bends = above + middle + below, above + below - 2 * middle
+        # Over the same 3 × 3 pixels, the sum is uncorrelated with the second differences.
+        smooth = sums[:, :-2:step] + sums[:, 1:-1:step] + sums[:, 2::step]
+        detail = (bends[:, :-2:step] - 2 * bends[:, 1:-1:step] + bends[:, 2::step]) / 6
+        thick = views.mask(view)[1:-1:step, 1:-1:step] & (smooth >= smooth.max() / 4)
         if thick.any():
-            on_object.append(robust_sigma(pixel_detail(image)[thick]) / white[view])
+            on_object.append(robust_sigma(detail[thick]) / white[view])
     ratios = np.array([coarse, np.median(on_object or [1])])
     return float(ratios[ratios > UNEVEN_NOISE].prod())
 
