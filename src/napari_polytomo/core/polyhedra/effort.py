@@ -1,12 +1,13 @@
 """The fit's budget of work, which also drives the progress bar."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..base.budget import Budget
 from ..base.progress import Progress
 from .transform import is_compiled
 
-TYPICAL_SECONDS = 0.25  # The progress bar is half full after this much work.
+COMPILING = "Loading the fit, or compiling it on first use"
 
 
 @dataclass(eq=False, kw_only=True)
@@ -15,12 +16,18 @@ class Effort(Budget):
 
     Attributes
     ----------
+    typical
+        The progress bar is half full after this much work.
+    compiled
+        Whether the fit's kernels are ready.
     cut_short
         Whether a move was left out for want of work.
     """
 
     progress: Progress
     message: str = "Searching for the shape and views"
+    typical: float = 0.25
+    compiled: Callable[[], bool] = is_compiled
     used: float = 0.0
     cut_short: bool = False
 
@@ -28,5 +35,5 @@ class Effort(Budget):
         """Count a step that is about to be taken."""
         super().charge(microseconds)
         self.used += 1e-6 * microseconds
-        message = self.message if is_compiled() else "Loading the fit, or compiling it on first use"
-        self.progress(self.used / (self.used + TYPICAL_SECONDS), message)
+        message = self.message if self.compiled() else COMPILING
+        self.progress(self.used / (self.used + self.typical), message)

@@ -77,13 +77,14 @@ def _worth_finishing(descent: Descent, fit: Fit, finished: list[Fit], lowest: fl
         return False
     if not descent.is_clean(leader):
         return len(finished) < RETRIES or fit.cost < BETTER * lowest
-    if _starts_needed(leader) == STARTS_AT_ONCE and is_crystal(leader):
-        return False  # Other starts would find the same shape, in equivalent poses.
-    return not any(
+    if any(
         descent.is_clean(other)
         and pose_gap_deg(fit.model.rotations, other.model.rotations) < SAME_POSE_DEG
         for other in finished
-    )
+    ):
+        return False
+    # Other starts would find a crystal again, in equivalent poses.
+    return _starts_needed(leader) > STARTS_AT_ONCE or not is_crystal(leader)
 
 
 def _starts_needed(fit: Fit) -> int:

@@ -1,5 +1,7 @@
 """Rotations and reflections that carry one set of vertices onto another, or onto itself."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg import orthogonal_procrustes
 from scipy.spatial.distance import cdist
@@ -20,6 +22,7 @@ def same_shape(fit: Fit, other: Fit) -> int:
     return congruences(fit.model.vertices, other.model.vertices, tolerance)
 
 
+@lru_cache(maxsize=1)  # Successive stages ask it of the same fit.
 def is_crystal(fit: Fit) -> bool:
     """Whether the shape is symmetric by more than chance, within its errors."""
     return same_shape(fit, fit) >= CRYSTAL_ORDER

@@ -88,4 +88,4 @@ def pose_products(
 
 def is_compiled() -> bool:
     """Whether this process has compiled the kernels, or loaded them from numba's cache."""
-    return bool(fill_products.signatures)
+    return bool(fill_products.overloads)
