@@ -7,7 +7,7 @@ from scipy.spatial.distance import pdist
 from napari_polytomo import Cancelled, Stack, compare, fit_images, reconstruct, render, simulate
 from napari_polytomo.core.base import threads
 from napari_polytomo.core.base.progress import Progress
-from napari_polytomo.core.polyhedra import transform
+from napari_polytomo.core.polyhedra import fit, transform
 from napari_polytomo.core.polyhedra.model import Model, linearise
 from napari_polytomo.core.polyhedra.spectra import measure_spectra
 from napari_polytomo.core.prepare.views import prepare_views
@@ -97,12 +97,15 @@ def scene():
     return simulate(size=96, snr_db=25, rng=1)
 
 
-def test_a_good_start_is_kept_and_a_bad_one_replaced_aloud(scene):
+def test_a_good_start_is_kept_and_a_bad_one_replaced_aloud(scene, monkeypatch):
     moved = scene.truth.vertices + np.random.default_rng(0).normal(0, 1.5, (6, 3))
     followed = fit_images(scene.stack, start=replace(scene.truth, vertices=moved))
     np.testing.assert_allclose(followed.vertices, scene.truth.vertices, atol=3)
     assert not followed.notes
-    rescued = fit_images(scene.stack, start=replace(scene.truth, shifts=scene.truth.shifts + 200))
+    astray = fit_images(scene.stack, start=replace(scene.truth, shifts=scene.truth.shifts + 200))
+    np.testing.assert_allclose(astray.shifts, scene.truth.shifts, atol=0.2)
+    monkeypatch.setattr(fit, "finish", lambda _, stuck: stuck)
+    rescued = fit_images(scene.stack, start=simulate(size=96, rng=2).truth)
     assert_recovered(rescued, scene.truth, 0.003)
     assert "fresh search" in rescued.notes[0]
 

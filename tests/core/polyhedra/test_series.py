@@ -66,3 +66,11 @@ def test_only_the_start_leaves_a_view_out():
     without = follow(stack, replace(scene.truth, excluded_views=(3,)), 6)
     assert without.reliable
     assert without.excluded_views == (3,)
+
+
+def test_a_view_across_a_mirror_plane_has_a_finite_error_that_covers_it():
+    scene = simulate("pentagonal bipyramid", tilts_deg=TILTS, size=96, snr_db=25)
+    result = follow(scene.stack, scene.truth)
+    assert result.tilt_errors_deg.argmax() == 0
+    assert result.tilt_errors_deg.max() < 2
+    assert (abs(tilt_misses(result)) < 3 * result.tilt_errors_deg).all()

@@ -101,13 +101,15 @@ def minimise(
     iterations: int = 50,
     tolerance: float = 1e-8,
     damping: float = 1e-3,
+    retreat: float = 1e-5,
     settled: Callable[[float, float], bool] | None = None,
 ) -> tuple[State, NormalEquations]:
     """The nearest least-squares minimum, and the equations there.
 
     ``advance(state, shared_step, own_steps)`` returns the moved state. The search ends when a
     step promises and gains less than `tolerance` of the cost. Report progress from `linearise`.
-    ``settled(cost, promised)`` may end the search before a step is tried.
+    ``settled(cost, promised)`` may end the search before a step is tried. `retreat` is the least
+    damping after a step that failed.
     """
     equations = linearise(state)
     for _ in range(iterations):
@@ -121,7 +123,7 @@ def minimise(
         if gain > 0:
             state, equations, damping = moved, trial, max(damping / 5, MIN_DAMPING)
         else:
-            damping = max(damping * 10, 1e-5)
+            damping = max(damping * 10, retreat)
         if max(gain, promised) <= tolerance * equations.cost or damping > MAX_DAMPING:
             break
     return state, equations
@@ -129,8 +131,8 @@ def minimise(
 
 def damped(matrices: Array, damping: float, stiffness: Array | None = None) -> Array:
     """Square matrices with diagonals raised by `damping` times `stiffness`, or times themselves."""
-    raised = matrices.copy()
-    diagonal = np.einsum("...ii->...i", raised)
+    raised, size = matrices.copy(), matrices.shape[-1]
+    diagonal = raised.reshape(*raised.shape[:-2], size * size)[..., :: size + 1]
     # A parameter that nothing depends on has an empty row: give it a pivot, so it stays put.
     diagonal += damping * (diagonal if stiffness is None else stiffness) + (diagonal == 0)
     return raised

@@ -103,5 +103,5 @@ def extend(descent: Descent, found: Consensus) -> tuple[Consensus, Model]:
     fine = descent.select(kept).at(int(share))
     fit = fine.refine(model)
     if coarse.is_clean(found.fit) and (fine.most_vertices is None or not fine.is_complete(fit)):
-        fit = finish(fine, fit)
+        fit = finish(fine, fit, thorough=True)
     return Consensus(fit, kept), everything

@@ -10,7 +10,7 @@ from ..data.polyhedron import MIN_VERTICES
 from .effort import Effort
 from .lines import Lines
 from .model import OWN, Fit, Model, Turns, refine
-from .outline import add_vertices, corners_only, drop_vertices
+from .outline import add_vertices, corners_only, count_slight, drop_vertices
 from .poses import Rivals, rival_poses
 from .spectra import Spectra
 
@@ -74,10 +74,12 @@ class Descent:
         self.effort.cut_short |= spent
         return spent
 
-    def refine(self, model: Model, iterations: int = 12, tolerance: float = 2e-3) -> Fit:
+    def refine(
+        self, model: Model, iterations: int = 12, tolerance: float = 2e-3, goal: float = np.inf
+    ) -> Fit:
         """Least squares, then without the vertices that it swallowed."""
         model = replace(model, blur=max(model.blur, 0.0))
-        fit = refine(model, self.spectra, iterations, tolerance, self.effort, self.turns)
+        fit = refine(model, self.spectra, iterations, tolerance, self.effort, self.turns, goal)
         corners = corners_only(fit.model)
         swallowed = len(corners.vertices) < len(model.vertices)
         return self.refine(corners, 0) if swallowed else fit
@@ -148,23 +150,27 @@ class Descent:
     def prune(self, fit: Fit) -> Fit:
         """Down to the vertices that earn their penalty, and no more than were asked for."""
         fit = self.shrink(fit, self.most_vertices or MOST_ESTIMATED_VERTICES)
-        step = 1
-        while step and (count := len(fit.model.vertices)) > MIN_VERTICES and not self.must_stop():
-            trial = self.refine(drop_vertices(fit.model, count - step), 8)
+        most, power = len(fit.model.vertices), (self.spectra.data**2).sum()
+        while most and (count := len(fit.model.vertices)) > MIN_VERTICES and not self.must_stop():
+            penalty = VERTEX_PENALTY * max(1.0, self.misfit(fit))
+            # Losing a share of the volume costs more than that share of the signal would.
+            step = min(max(1, count_slight(fit.model.vertices, np.sqrt(penalty / power))), most)
+            goal = fit.cost + penalty * step
+            trial = self.refine(drop_vertices(fit.model, count - step), 8, goal=goal)
             # However many go at once, they may cost only what one of them should.
             spare = VERTEX_PENALTY * (count - len(trial.model.vertices) - 1) * 0.8
             if self.advantage(trial, fit) > spare:
-                fit, step = trial, 2 * step
+                fit = trial
             else:
-                step //= 2
+                most = step // 2
         return fit
 
-    def grow(self, fit: Fit, patience: int) -> Fit:
+    def grow(self, fit: Fit, patience: int, thorough: bool = False) -> Fit:
         """Offer new vertices and keep the best, until that fails `patience` times running."""
         failures = 0
         for _ in range(GROWTH_ROUNDS):
             complete = self.is_complete(fit)
-            if failures >= (int(self.most_vertices is None) if complete else patience):
+            if failures >= (int(thorough and self.most_vertices is None) if complete else patience):
                 break
             if self.is_hopeless(fit) or self.must_stop():
                 break

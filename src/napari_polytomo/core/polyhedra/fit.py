@@ -20,7 +20,7 @@ from .model import Fit, Model
 from .outline import add_vertices, drop_vertices
 from .search import ROUGH_COEFFICIENTS, ROUGH_VERTICES, finish
 from .series import on_axis, tilts_of
-from .spectra import measure_spectra
+from .spectra import measure_spectra, object_boxes
 from .symmetry import is_crystal, same_shape
 
 CONTENDER = 50.0  # A minimum within this χ² at the search's resolution may win at the full one.
@@ -96,13 +96,16 @@ def fit_polyhedron(
 
     model = everything.with_views(best.kept, fit.model)
     centre = fit.model.vertices.mean(axis=0)
+    # The spectra cannot tell a shift by a whole box from none.
+    shifts, box = model.shifts + model.rotations[:, :2] @ centre, object_boxes(views)[1][::-1]
+    shifts -= np.round(shifts / box) * box
     kernel = kernel or Kernel("gaussian", round(np.sqrt(max(fit.model.blur, SHARPEST_BLUR)), 3))
     return Reconstruction(
         shape="polyhedron",
         method="fit",
         vertices=fit.model.vertices - centre,
         rotations=model.rotations,
-        shifts=views.centroids + model.shifts + model.rotations[:, :2] @ centre,
+        shifts=views.centroids + shifts,
         frame=views.frame,
         kernel=str(kernel),
         gains=model.densities * spectra.noise * views.scale,

@@ -4,8 +4,10 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.compiled import compiled, inlined
+from ..data.polyhedron import hull_faces
 
 ON_A_FACE = 1e-11  # Of the size cubed: a point that spans less with a triangle lies in its plane.
+UNSURE = -1  # Points that all but coincide can defeat that test. Those are left to Qhull.
 
 
 def quick_faces(vertices: Array) -> Array:
@@ -13,7 +15,8 @@ def quick_faces(vertices: Array) -> Array:
     vertices = np.ascontiguousarray(vertices, float)
     faces = np.empty((8 * len(vertices), 3), np.int64)
     exposed = np.zeros((len(vertices),) * 2, np.int64)
-    return faces[: _wrap(vertices, faces, exposed)]
+    count = _wrap(vertices, faces, exposed)
+    return hull_faces(vertices) if count == UNSURE else faces[:count]
 
 
 @compiled
@@ -57,7 +60,17 @@ def _wrap(vertices: Array, faces: Array, exposed: Array) -> int:
                 if exposed[a, b] == point and count < len(faces):
                     faces[count, 0], faces[count, 1], faces[count, 2] = a, b, point
                     count += 1
-    return count
+    exposed.fill(0)  # From here on, it marks the corners.
+    for face in range(count):
+        a, b, c = faces[face, 0], faces[face, 1], faces[face, 2]
+        exposed[0, a] = exposed[0, b] = exposed[0, c] = 1
+        for point in range(len(vertices)):
+            if _above(vertices, a, b, c, point) > least:
+                return UNSURE
+    corners = 0
+    for point in range(len(vertices)):
+        corners += exposed[0, point]
+    return count if count == 2 * corners - 4 else UNSURE  # Euler's formula.
 
 
 @inlined

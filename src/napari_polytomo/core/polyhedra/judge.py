@@ -39,7 +39,7 @@ def judge_polyhedron(
     """
     model, misfit = fit.model, max(1.0, descent.misfit(fit))
     if descent.one_axis:
-        covariance, direction_errors = series_covariance(fit.equations, model.vertices)
+        covariance, direction_errors = series_covariance(fit, descent.spectra)
         covariances = np.einsum("kakb->kab", covariance.reshape(model.vertices.shape * 2))
     else:
         covariances, direction_errors = standard_errors(fit.equations, model.vertices)

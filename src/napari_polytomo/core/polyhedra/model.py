@@ -18,6 +18,11 @@ from .transform import derivative_products
 
 OWN = POSE + 1  # A view's pose, then the log of its gain.
 MAX_GAIN_STEP = 1.0
+# χ² has a kink where a flat facet folds the other way. Only well damped steps get past one,
+# and it is not worth creeping along one for less than this much χ² a coordinate.
+RETREAT, AT_A_KINK = 1e-2, 0.05
+FIRST_DAMPING = 1e-3
+REACH = 4.0  # Times what the next step promises: the most that all further steps gain.
 
 Turns = Literal["free", "axis", "none"]
 """How the views may turn in a fit: each as it likes, as one series about y, or not at all."""
@@ -149,8 +154,10 @@ def refine(
     tolerance: float,
     effort: Effort,
     turns: Turns,
+    goal: float,
 ) -> Fit:
-    """Move vertices and views together to the nearest minimum."""
+    """Move vertices and views together to the nearest minimum, while `goal` (χ²) is in reach."""
+    size = spectra.size * len(model.rotations)
     step = 250 + (0.4 + 0.02 * len(model.rotations)) * len(model.vertices) ** 2
 
     def at(trial: Model) -> NormalEquations:
@@ -166,9 +173,25 @@ def refine(
             shared, own = untie_step(shared, own, trial.rotations)
         return trial.moved(shared, own)
 
-    def settled(cost: float, promised: float) -> bool:
-        return promised <= tolerance * cost
+    costs: list[float] = []
 
-    return Fit(
-        *minimise(model, at, advance, iterations=iterations, tolerance=tolerance, settled=settled)
+    def settled(cost: float, promised: float) -> bool:
+        failed = cost in costs
+        costs.append(cost)
+        enough = max(
+            tolerance * cost, failed * AT_A_KINK * model.vertices.size * min(1, cost / size)
+        )
+        return promised <= enough or cost - REACH * promised > goal
+
+    found = minimise(
+        model,
+        at,
+        advance,
+        iterations=iterations,
+        tolerance=tolerance,
+        # Damping hides what loose directions promise, so a fine tolerance needs little.
+        damping=min(FIRST_DAMPING, tolerance),
+        retreat=min(RETREAT, 100 * tolerance),
+        settled=settled,
     )
+    return Fit(*found)

@@ -55,6 +55,14 @@ def drop_vertices(model: Model, count: int) -> Model:
     return replace(model, vertices=vertices)
 
 
+def count_slight(vertices: Array, share: float) -> int:
+    """How many vertices can go in turn, with each losing less than `share` of the volume."""
+    left = vertices
+    while len(left) > MIN_VERTICES and (shares := volume_shares(left)).min() < share:
+        left = np.delete(left, shares.argmin(), axis=0)
+    return len(vertices) - len(left)
+
+
 def volume_shares(vertices: Array) -> Array:
     """The share of the volume lost by merging each vertex into its best neighbour."""
     heights = volume_gradient(vertices, quick_faces(vertices)) @ vertices.T

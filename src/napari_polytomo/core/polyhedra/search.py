@@ -43,11 +43,14 @@ def search(descent: Descent, guesses: Iterator[Array], most: int) -> list[Fit]:
     return fits
 
 
-def finish(descent: Descent, fit: Fit) -> Fit:
-    """Alternate between the vertices and the poses until neither improves."""
+def finish(descent: Descent, fit: Fit, thorough: bool = False) -> Fit:
+    """Alternate between the vertices and the poses until neither improves.
+
+    Only a `thorough` finish looks for more vertices once noise explains the residual.
+    """
     fit = _reposition(descent, descent.prune(fit))
     for _ in range(3):
-        grown = descent.grow(fit, patience=2)
+        grown = descent.grow(fit, patience=2, thorough=thorough)
         if grown is fit:
             break
         fit = _reposition(descent, grown)
