@@ -37,7 +37,7 @@ def test_vertices_inside_the_outline_too_are_found_near_the_bound():
     assert any(len(ConvexHull(view).vertices) < 6 for view in true)
     nearest = [f[cdist(t, f).argmin(axis=1)] for t, f in zip(true, found.positions, strict=True)]
     assert np.sqrt(np.mean(((nearest - true) / projected_vertex_bound(scene.truth)) ** 2)) < 1.6
-    assert not found.warnings
+    assert not found.warnings + found.doubts
 
 
 def test_the_stages_solve_the_default_noisy_scene():
@@ -52,9 +52,11 @@ def test_the_stages_solve_the_sample_with_nothing_given():
     assert (len(result.vertices), result.reliable) == (6, True)
 
 
-def test_too_few_vertices_are_named():
-    stack = simulate(n_views=3, size=96, snr_db=20).stack
-    assert "more than noise" in find_vertices(stack, n_vertices=4).warnings[0]
+def test_a_shallow_vertex_left_out_of_every_view_is_a_doubt():
+    corners = simulate(n_vertices=4, size=96).truth.vertices
+    stack = simulate(np.r_[corners, [1.25 * corners[:3].mean(axis=0)]], size=96, snr_db=30).stack
+    result = factorise(pair_vertices(find_vertices(stack, n_vertices=4)))
+    assert ["more than noise" in doubt for doubt in result.doubts] == [True]
 
 
 def test_cancelling_while_counting():

@@ -10,7 +10,7 @@ from ..base.errors import PolytomoError, name_views
 from ..base.progress import Progress, ProgressCallback
 from ..data.geometry import Geometry
 from ..data.points import Detections, Tracks
-from ..data.stack import MIN_VIEWS
+from ..data.stack import MIN_VIEWS, spread_views
 from .hypothesis import Hypothesis, gather, relink, seeds
 from .metric import POINTS_PER_VIEW
 from .poses import likely_poses
@@ -80,7 +80,7 @@ def pair_vertices(detections: Detections, *, progress: ProgressCallback | None =
     labels = labels[:, np.argsort(np.where(labels < 0, counts.max(), labels)[0], kind="stable")]
 
     notes = list(detections.warnings)
-    doubts: list[str] = []
+    doubts = list(detections.doubts)
     left_over = np.where(foreign, 0, counts[usable] - matched)
     if foreign.any():
         notes.append(
@@ -144,9 +144,12 @@ def _padded(detections: Detections) -> Array:
 
 def _search_views(counts: Array) -> Array:
     """Views with the usual number of points first, and otherwise from all over the stack."""
-    scattered = np.arange(len(counts)) * (np.sqrt(5) - 1) / 2 % 1
-    usual = np.sort(counts)[len(counts) // 2]
-    return np.lexsort((scattered, abs(counts - usual)))[:SEARCH_VIEWS]
+    unusual = abs(counts - np.sort(counts)[len(counts) // 2])
+    limit = np.sort(unusual)[:SEARCH_VIEWS][-1]
+    better, tied = np.flatnonzero(unusual < limit), np.flatnonzero(unusual == limit)
+    chosen = np.r_[better, tied[spread_views(len(tied), SEARCH_VIEWS - len(better))]]
+    # Dealt into three, so that the views of a triplet lie far apart in a tilt series.
+    return chosen[np.lexsort((np.arange(len(chosen)) % 3, unusual[chosen]))]
 
 
 def _search(found: Array, report: Progress) -> list[Hypothesis]:

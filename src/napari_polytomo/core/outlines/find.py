@@ -44,13 +44,15 @@ def find_outlines(
         middle = search.view.at(MIDDLE)
         if not is_clean(middle, middle.refine(best.select(slice(1)), 0)):
             unexplained.append(index)
+    doubts: list[str] = []
     if unexplained:
-        warnings.append(
+        # Pairing weeds out a few bad views, but cannot know of a vertex that all of them lack.
+        (doubts if 2 * len(unexplained) > len(positions) else warnings).append(
             f"A polyhedron of {n_vertices} vertices leaves more than noise in "
             f"{name_views(unexplained)}. Check the number of vertices and the blur, or fit the "
             "images instead."
         )
-    return Detections(tuple(positions), views.frame, warnings=tuple(warnings))
+    return Detections(tuple(positions), views.frame, warnings=tuple(warnings), doubts=tuple(doubts))
 
 
 def _count(views: Views, spectra: Spectra, progress: Progress) -> int:
