@@ -12,7 +12,7 @@ from napari_polytomo.core.find_vertices import find_vertices
 from napari_polytomo.core.fit_images import fit_images
 from napari_polytomo.core.render import render
 from napari_polytomo.core.simulate.scenes import simulate
-from napari_polytomo.core.sources.view import Spots, spot_products, spot_residual
+from napari_polytomo.core.sources.view import Look, Spots, spot_image, spot_products, spot_residual
 
 
 def scene(solid="random", **options):
@@ -28,20 +28,24 @@ def noisy(images, sigma=0.005):
     return images + sigma * np.random.default_rng(1).normal(size=images.shape)
 
 
-def test_products_match_finite_differences():
+@pytest.mark.parametrize(("radii", "knots"), [([], None), ([9.0, 16.0], None), ([9.0, 16.0], 12)])
+def test_products_match_finite_differences(radii, knots):
     image = np.random.default_rng(0).normal(size=(20, 27))
-    numbers = np.array([1.2, -3.1, 2.0, -2.4, 3.0, 5.0, 0.1, 0.02, -0.01, 1.3])
+    numbers = np.array([1.2, -3.1, 2.0, -2.4, 3.0, 5.0, *radii, 0.1, 0.02, -0.01, 1.3])
 
     def spots(p):
-        return Spots(p[:4].reshape(2, 2), p[4:6], p[6:9], Kernel("gaussian", p[9] ** 0.5))
+        look = Look(Kernel("gaussian", p[-1] ** 0.5), True, len(radii), knots)
+        sizes = np.sqrt(p[6:8]) if radii else np.zeros(2)
+        return Spots(p[:4].reshape(2, 2), p[4:6], sizes, p[-4:-1], look)
 
     columns = [
-        (spot_residual(image, spots(numbers - h)) - spot_residual(image, spots(numbers + h))) / 2e-6
-        for h in 1e-6 * np.eye(10)
+        (spot_image((20, 27), spots(numbers + h)) - spot_image((20, 27), spots(numbers - h))) / 2e-6
+        for h in 1e-6 * np.eye(len(numbers))
     ]
-    matrix = np.reshape([*columns, spot_residual(image, spots(numbers))], (11, -1))
-    expected = matrix @ matrix.T
-    np.testing.assert_allclose(spot_products(image, spots(numbers)), expected, 1e-6, 1e-5)
+    columns.append(image - spot_image((20, 27), spots(numbers)))
+    flat = [spot_residual(column, Spots.none(spots(numbers).look)) for column in columns]
+    expected = np.einsum("ayx,byx->ab", columns, flat)
+    np.testing.assert_allclose(spot_products(image, spots(numbers)), expected, 1e-5, 1e-5)
 
 
 def test_spots_are_found_with_their_amplitudes_and_an_overlap_is_split():

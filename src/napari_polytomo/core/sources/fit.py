@@ -3,30 +3,30 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
-from ..algebraic.factorisation import factorise
-from ..algebraic.metric import POINTS_PER_VIEW
-from ..algebraic.pairing import pair_vertices
 from ..base.arrays import Array
+from ..base.budget import GAVE_UP, Budget
 from ..base.errors import PolytomoError, name_views
 from ..base.progress import Progress
-from ..data.blur import similar_splines
 from ..data.kernel import Kernel
 from ..data.reconstruction import Reconstruction
-from ..data.stack import MIN_VIEWS
+from ..data.stack import spread_views
 from ..prepare.views import Views
-from .judge import MIN_EXPLAINED, count_strays, judge_sources
-from .model import Fit, SourceImages, Sources
-from .moves import settle_count
-from .poses import RIVAL_CHI_SQUARED, other_poses
-from .spots import as_detections, choose_kernel, mended, spots_of_views
-from .view import Spots
+from .judge import count_strays, judge_sources
+from .look import NO_SPOTS
+from .model import SourceImages, Sources
+from .poses import RIVAL_CHI_SQUARED
+from .search import FEW_VIEWS, Attempt, extended, search_from
+from .series import with_tilts
+from .spots import source_images
+from .starts import given_start, own_starts
 
-QUIETEST = 1e-4  # Of the brightest pixel: views with less noise than this are weighted alike.
-CAPTURE = 2.5  # Sigma, px, of the smoothing that lets points placed by hand find their spots.
-ROUNDS = 6
 MAX_FOREIGN = 1 / 3  # Of the views. With more left out, who knows which object was meant?
+# Enough to fix the sources and to follow them round a turn; the rest are placed against them.
+SEARCHED_VIEWS = 32
+FEWEST_SEARCHED, SPOTS_SECONDS = 8, 4.0  # Fewer are searched if their spots take more work.
+TYPICAL_SECONDS = 1.5
+CORRELATED = 1.5  # Below this, the residual's correlation is the chance of measuring it.
 
 
 def fit_sources(
@@ -37,74 +37,81 @@ def fit_sources(
     kernel: Kernel | None,
     progress: Progress,
 ) -> Reconstruction:
-    """Fit positions, amplitudes, poses, gains, background and an unknown blur to the pixels.
+    """Fit positions, amplitudes, sizes, poses, gains, background and an unknown blur to the pixels.
 
     `start`, if given, and the result cover the usable views. A start that leads to a doubtful
     answer gives way to the paired spots, if those do better.
     """
-    chosen, notes = choose_kernel(views, kernel, progress.part(0, 0.1))
-    found = spots_of_views(views, chosen, progress.part(0.1, 0.3))
-    data = SourceImages(
-        [mended(*each, chosen) for each in zip(views.images, views.noise, strict=True)],
-        np.maximum(views.noise, QUIETEST * views.images.max()),
-        chosen is not kernel,
-        progress.part(0.3, 1),
-    )
-    pairable = sum(len(spots.amplitudes) >= POINTS_PER_VIEW for spots in found) >= MIN_VIEWS
-    results = []
-    if start is not None:
-        model = _captured(_first_model(start, found), data)
-        results.append(_fit_from(model, data, found, views, n_points, progress.part(0.3, 0.5)))
-    elif not pairable:
-        raise PolytomoError(
-            f"Fewer than {MIN_VIEWS} views show the {POINTS_PER_VIEW} or more spots that fix their "
-            "directions. Expose for longer, add sources, or use shape='polyhedron' for a solid."
-        )
-    if pairable and not (results and results[0].reliable):
-        tracks = pair_vertices(as_detections(found, views), progress=progress.part(0.5, 0.6))
-        model = _first_model(factorise(tracks, shape="points"), found)
-        results.append(_fit_from(model, data, found, views, n_points, progress.part(0.6, 1)))
-    best = max(results, key=lambda result: result.reliable)
-    if best is not results[0]:
+    budget = Budget()
+    every, notes = source_images(views, kernel, budget.paced(progress, TYPICAL_SECONDS), budget)
+    data = _searched(every)
+    tried: list[tuple[Reconstruction, Attempt]] = []
+    refusals = []
+
+    def attempt_from(model: Sources, some: SourceImages) -> tuple[Reconstruction, Attempt]:
+        attempt = search_from(model, some, data, n_points)
+        tried.append((_result(attempt, data.numbers, views, n_points), attempt))
+        return tried[-1]
+
+    if start is None or not attempt_from(given_start(start, data), data)[0].reliable:
+        for first in own_starts(data):
+            if isinstance(first, PolytomoError):
+                refusals.append(first)
+            elif _is_sound(*attempt_from(*first), len(data.images)):
+                break
+    if not tried:
+        raise refusals[-1]
+    result, best = max(tried, key=lambda pair: _merit(*pair))
+    if start is not None and best is not tried[0][1]:
         notes += ("The start led to a poor fit, so the spots were paired afresh.",)
-    return replace(best, notes=notes + best.notes)
+    if budget.spent:
+        result = replace(result, doubts=(*result.doubts, GAVE_UP))
+    elif len(data.images) < len(every.images) and not best.hopeless:
+        budget.limit = np.inf  # Placing views is no search: its work goes with their number.
+        best = extended(best, replace(every, correlation=data.correlation))
+        result = _result(best, every.numbers, views, n_points)
+    return replace(result, notes=notes + result.notes)
 
 
-def _fit_from(
-    model: Sources,
-    data: SourceImages,
-    found: list[Spots],
-    views: Views,
-    n_points: int | None,
-    progress: Progress,
-) -> Reconstruction:
-    """Settle the sources, the poses and which views belong, and judge the outcome."""
-    used = np.arange(len(found))
-    fit = replace(data, tick=progress).refine(model)
-    for round_ in range(ROUNDS):
-        data = replace(data, tick=progress.part(0.9 * (round_ + 1) / (round_ + 2), 1))
-        fit = settle_count(data, fit, n_points)
-        others, excess = other_poses(data, fit, [found[view] for view in used])
-        turned = excess < -RIVAL_CHI_SQUARED * fit[1].cost / data.size
-        belongs = count_strays(data, fit[0])[1] >= MIN_EXPLAINED
-        hopeless = belongs.sum() < MIN_VIEWS and (round_ > 0 or not turned.any())
-        if hopeless or round_ == ROUNDS - 1 or (belongs.all() and not turned.any()):
-            break
-        if turned.any():
-            fit = data.refine(_with_poses(fit[0], others, turned))
-        else:
-            used, data = used[belongs], data.of_views(np.flatnonzero(belongs))
-            fit = data.refine(fit[0].of_views(belongs))
-    if data.free_blur and not hopeless and (spline := _under_a_spline(data, fit)) is not None:
-        data = replace(data, free_blur=False)
-        fit = settle_count(data, spline, n_points)
+def _searched(data: SourceImages) -> SourceImages:
+    """The views to search, and how correlated their noise is."""
+    before = data.budget.used
+    data.found(len(data.images) // 2)
+    affordable = int(SPOTS_SECONDS / (data.budget.used - before))
+    some = spread_views(len(data.images), np.clip(affordable, FEWEST_SEARCHED, SEARCHED_VIEWS))
+    data = data.of_views(some)
+    found = [data.found(view) for view in range(len(some))]
+    if not any(len(spots.amplitudes) for spots in found):
+        raise PolytomoError(NO_SPOTS)
+    rests = [data.leftover(found[view], view) for view in spread_views(len(some), 5)]
+    correlation = float(np.median([rest.correlation for rest in rests]))
+    return replace(data, correlation=correlation) if correlation > CORRELATED else data
 
-    model, data = fit[0].normalised(), replace(data, tick=progress.part(0.9, 1))
-    equations = data.linearise(model)
-    verdict = judge_sources(data, model, equations, excess, views.indices[used])
+
+def _is_sound(result: Reconstruction, attempt: Attempt, offered: int) -> bool:
+    """Whether it explains the views, so that no other start could lift any doubt that is left."""
+    if result.reliable:
+        return True
+    strays = count_strays(attempt.data, attempt.fit[0])[0]
+    rivalled = (attempt.excess < RIVAL_CHI_SQUARED).any()
+    return not (attempt.hopeless or rivalled or len(strays) < offered or strays.mean() > FEW_VIEWS)
+
+
+def _merit(result: Reconstruction, attempt: Attempt) -> tuple[bool, float]:
+    """Reliable before doubted, and then by the variance that is left in the views kept."""
+    kept = len(attempt.data.images)
+    return result.reliable, -attempt.fit[1].cost / kept**2
+
+
+def _result(attempt: Attempt, offered: Array, views: Views, n_points: int | None) -> Reconstruction:
+    """The judged attempt, in grey levels. `offered` are the views that it could have used."""
+    data, model = attempt.data, attempt.fit[0].normalised()
+    equations, used = data.linearise(model), data.numbers
+    fit = model, equations
+    verdict = judge_sources(data, fit, attempt.others, attempt.excess, views.indices[used])
     doubts, notes = verdict.doubts, verdict.notes
-    if len(foreign := np.delete(np.arange(len(found)), used)):
-        (doubts if len(foreign) > MAX_FOREIGN * len(found) else notes).append(
+    if len(foreign := np.setdiff1d(offered, used)):
+        (doubts if len(foreign) > MAX_FOREIGN * len(offered) else notes).append(
             f"Left out {name_views(views.indices[foreign])}: the spots there do not match the "
             "other views. Check that all views show the same object."
         )
@@ -115,79 +122,46 @@ def _fit_from(
         )
 
     def spread(values: Array, rest: Array | float) -> Array:
-        whole = np.full((len(found), *values.shape[1:]), rest, float)
+        whole = np.full((len(views.images), *values.shape[1:]), rest, float)
         whole[used] = values
         return whole
 
     noise = data.noise * np.sqrt(equations.costs / data.images[0].size)
-    return Reconstruction(
+    result = Reconstruction(
         shape="points",
         method="fit",
         vertices=model.points,
         rotations=spread(model.rotations, np.eye(3)),
         shifts=spread(model.shifts, 0),
         frame=views.frame,
-        kernel=str(model.kernel),
+        kernel=str(model.look.kernel),
         amplitudes=model.amplitudes * abs(views.scale),
+        radii=model.radii if model.look.radius else None,
         gains=spread(model.gains * np.sign(views.scale), 0),
         background=views.background + views.scale * spread(model.background, 0),
         noise=spread(noise * abs(views.scale), 0),
         vertex_covariances=verdict.vertex_covariances,
         direction_errors_deg=spread(verdict.direction_errors_deg, 180),
-        excluded_views=tuple(foreign.tolist()),
+        excluded_views=tuple(np.delete(np.arange(len(views.images)), used).tolist()),
         doubts=tuple(doubts),
         notes=tuple(notes),
+        assumptions=_assumptions(model),
     )
+    return with_tilts(result, used) if model.series else result
 
 
-def _first_model(start: Reconstruction, found: list[Spots]) -> Sources:
-    """The points and poses of `start`, with amplitudes from the nearest spots."""
-    if len(start.vertices) < POINTS_PER_VIEW:
-        raise PolytomoError(
-            f"The start has {len(start.vertices)} points and needs {POINTS_PER_VIEW} or more. "
-            "Add points, or leave it out."
+def _assumptions(model: Sources) -> tuple[str, ...]:
+    found = []
+    if model.look.radius:
+        found.append(
+            f"Took the sources to be uniform balls, with radii from {model.radii.min():.1f} to "
+            f"{model.radii.max():.1f} px."
         )
-    strengths = []
-    for spots, landed in zip(found, start.geometry.project(start.vertices), strict=True):
-        if len(spots.amplitudes):
-            gaps = np.linalg.norm(landed[:, None] - spots.positions, axis=-1)
-            strengths.append(spots.amplitudes[gaps.argmin(axis=1)] / np.median(spots.amplitudes))
-    levels = np.array(
-        [np.median(spots.amplitudes) if len(spots.amplitudes) else 0 for spots in found]
-    )
-    return Sources(
-        start.vertices,
-        np.median(strengths, axis=0) * levels.max(),
-        found[0].kernel,
-        start.rotations,
-        start.shifts,
-        np.maximum(levels / levels.max(), 1e-3),
-        np.array([spots.background for spots in found]),
-    )
-
-
-def _captured(model: Sources, data: SourceImages) -> Sources:
-    images = [ndimage.gaussian_filter(image, CAPTURE, mode="constant") for image in data.images]
-    wide = Kernel("gaussian", float(np.sqrt(model.kernel.variance + CAPTURE**2)))
-    smooth = replace(data, images=images, free_blur=False)
-    return replace(smooth.refine(replace(model, kernel=wide))[0], kernel=model.kernel)
-
-
-def _with_poses(model: Sources, others: Sources, turned: Array) -> Sources:
-    return replace(
-        model,
-        rotations=np.where(turned[:, None, None], others.rotations, model.rotations),
-        shifts=np.where(turned[:, None], others.shifts, model.shifts),
-        gains=np.where(turned, others.gains, model.gains),
-    )
-
-
-def _under_a_spline(data: SourceImages, fit: Fit) -> Fit | None:
-    """The fit with a B-spline of about its Gaussian's width, if one is clearly better."""
-    model, equations = fit
-    data = replace(data, free_blur=False)
-    trials = [replace(model, kernel=spline) for spline in similar_splines(model.kernel)]
-    fits = [data.refine(trial, iterations=1) for trial in trials]
-    best = min(fits, key=lambda each: each[1].cost, default=fit)
-    better = best[1].cost < equations.cost * (1 - RIVAL_CHI_SQUARED / data.size)
-    return data.refine(best[0]) if better else None
+    if model.look.knot_spacing:
+        found.append(
+            f"The background is uneven, so whatever varies over more than "
+            f"{model.look.knot_spacing:.0f} px was left out of the fit."
+        )
+    if model.series:
+        found.append("The views turn about one axis, and were fitted as a tilt series.")
+    return tuple(found)

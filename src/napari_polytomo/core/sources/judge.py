@@ -3,34 +3,42 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..algebraic.judge import LEAST_NOISE
 from ..base.arrays import Array
 from ..base.errors import name_views
-from ..base.least_squares import NormalEquations, damped
-from ..base.residuals import excess_sigmas
+from ..base.least_squares import NormalEquations
+from ..data.ball import overlaps
 from ..data.precision import judge_geometry
-from ..data.rigid import POSE, standard_errors
+from ..data.rigid import rigid_gauge, standard_errors
 from ..data.verdict import Verdict
-from .model import SourceImages, Sources
+from .leftover import detection_sigmas, spot_boxes
+from .model import Fit, SourceImages, Sources
 from .poses import RIVAL_CHI_SQUARED
-from .spots import detection_sigmas
+from .scatter import scatter_of
+from .view import frame_of
 
 STRAY_SHARE = 0.25  # Of the median source: anything fainter left over is not worth a word.
+FLICKER = 0.5  # Of its own height: diffraction and focus change a real spot by this much.
 MIN_EXPLAINED = 0.7  # Of a view's spots, by energy. A view of another object reaches about 0.4.
 MAX_STRAYS = 0.1  # Unexplained or missing spots, over all the spots.
-SCATTER_SIGMAS = 3.0  # Spots that scatter this much more than the noise explains widen the errors.
 MAX_SHIFT = 0.5  # In sigmas of the kernel: how far spots may lie from the model, beyond noise.
 PARALLAX_SIGMAS = 8.0  # Beyond what noise gives two views from one direction.
-MAX_BLUR = 0.2  # Sigma over the object's size; wider blobs can add up to any object.
+MAX_BLUR = 0.2  # Sigma over the object's size; wider blobs can add up to any object...
+APART_SIGMAS = 3.5  # ...unless they lie this far apart. Balls that touch are at 4.5.
+MAX_RIVALLED = 0.1  # Of the views: a second pose in so few of them moves no source.
 
 
 def count_strays(data: SourceImages, model: Sources) -> tuple[Array, Array]:
     """Per view, how many spots are unexplained or missing, and the share that is explained."""
     counts, shares = [], []
     for view, image in enumerate(data.images):
-        rest, amplitudes = data.leftover(model, view), model.gains[view] * model.amplitudes
+        rest = data.leftover(spots := model.spots(view), view)
+        amplitudes = spots.heights
         least = np.full(image.shape, STRAY_SHARE * np.median(amplitudes))
+        for box, height in zip(spot_boxes(frame_of(image), spots, 1), amplitudes, strict=True):
+            np.maximum(least[box], FLICKER * height, out=least[box])
         rest = replace(rest, misfit=least)
         sigmas = detection_sigmas(data.size)
         strays = np.r_[rest.peaks(sigmas)[1], rest.peaks(sigmas, -1)[1]]
@@ -44,34 +52,29 @@ def count_strays(data: SourceImages, model: Sources) -> tuple[Array, Array]:
 
 
 def judge_sources(
-    data: SourceImages, model: Sources, equations: NormalEquations, excess: Array, numbers: Array
+    data: SourceImages, fit: Fit, others: Sources, excess: Array, numbers: Array
 ) -> Verdict:
     """Judge a fit to the views that the user knows as `numbers`.
 
-    `excess` is the χ² by which each view's second-best pose is worse.
+    `excess` is the χ² by which each view's second-best pose, in `others`, is worse.
     """
+    model, equations = fit
     count, views = len(model.points), len(numbers)
-    gauge = np.zeros((1, len(equations.shared)))
-    gauge[0, 3 * count : -1] = 1
-    covariances, direction_errors = standard_errors(equations, model.points, gauge)
-    variance = equations.cost / data.size
-    scatter, information = _scatter(data, model)
-    spare = 2 * count * views - (3 * count + POSE * views - 6)
-    unexplained = 0.0
-    if excess_sigmas(scatter / (variance + 1e-300), spare) > SCATTER_SIGMAS:
-        unexplained = np.sqrt((scatter / spare - variance) / information)
-        variance = scatter / spare
+    covariances, direction_errors = _standard_errors(model, equations)
+    variance, _, information = scatter_of(data, fit)
+    unexplained = np.sqrt((variance - equations.cost / data.size) / information)
 
     # By the images, since a wrong model can be far deeper than the object.
     size = np.sqrt(3 * model.geometry.project(model.points).var(axis=1).mean())
-    blur = np.sqrt(model.kernel.variance)
+    blur = model.look.sigma
+    apart = np.median(KDTree(model.points).query(model.points, 2)[0][:, 1]) > APART_SIGMAS * blur
     judged = max(variance, (LEAST_NOISE * size) ** 2 * information)
     flat = _parallax(model) < (PARALLAX_SIGMAS + np.sqrt(count)) * np.sqrt(judged / information)
     strays, explained = count_strays(data, model)
-    rivalled = excess < RIVAL_CHI_SQUARED * judged
+    rivalled = excess < RIVAL_CHI_SQUARED
     doubts: list[str] = []
     notes: list[str] = []
-    if blur > MAX_BLUR * size:
+    if (blur > MAX_BLUR * size and not apart) or overlaps(model.points, model.radii).any():
         doubts.append(
             "The spots are nearly as wide as the object, so they are not point sources. Use "
             "shape='polyhedron' for a solid."
@@ -97,7 +100,7 @@ def judge_sources(
             "The views do not fix the depth of the sources: the views are too few or too alike, or "
             "the sources lie in one plane. Add views from other directions."
         )
-    elif rivalled.any():
+    elif rivalled.mean() > MAX_RIVALLED:
         doubts.append(
             f"Another direction fits as well in {name_views(numbers[rivalled])}: the sources are "
             "symmetric, or lie nearly in one plane. Add a source that breaks the pattern."
@@ -105,6 +108,14 @@ def judge_sources(
     else:
         errors = judged * covariances, np.sqrt(judged) * direction_errors
         doubts, notes = judge_geometry(model.points, model.rotations, *errors, numbers)
+    direction_errors = np.sqrt(variance) * direction_errors
+    if rivalled.any() and not doubts:
+        cosines = np.einsum("ji,ji->j", model.rotations[:, 2], others.rotations[:, 2]).clip(-1, 1)
+        direction_errors = np.hypot(direction_errors, rivalled * np.degrees(np.arccos(cosines)))
+        notes.append(
+            f"Another direction fits as well in {name_views(numbers[rivalled])}, and the standard "
+            "error there reaches to it. The sources do not depend on it."
+        )
     if strays.any() and not doubts:
         notes.append(
             f"Ignored {strays.sum()} stray or missing spots, in {name_views(numbers[strays > 0])}."
@@ -112,9 +123,24 @@ def judge_sources(
     if unexplained > LEAST_NOISE * size and not doubts:
         notes.append(
             f"The spots scatter by {unexplained:.2g} px more than even noise explains, as with "
-            "photon noise or a wrong kernel. The standard errors allow for it."
+            "photon noise, a wrong kernel or sources that move. The standard errors allow for it."
         )
-    return Verdict(variance * covariances, np.sqrt(variance) * direction_errors, doubts, notes)
+    return Verdict(variance * covariances, direction_errors, doubts, notes)
+
+
+def _standard_errors(model: Sources, equations: NormalEquations) -> tuple[Array, Array]:
+    """(K, 3, 3) covariances and (J,) errors of direction, in degrees, for unit noise."""
+    count = len(model.points)
+    brightness = np.zeros((1, len(equations.shared)))
+    brightness[0, 3 * count : 4 * count] = 1
+    if not model.series:
+        return standard_errors(equations, model.points, brightness)
+    # The axis leaves the object free to turn about y alone.
+    rigid = np.delete(rigid_gauge(model.points, len(equations.shared)), [0, 2], axis=0)
+    shared, own = equations.covariance(np.r_[rigid, brightness])
+    blocks = np.einsum("kakb->kab", shared[: 3 * count, : 3 * count].reshape(count, 3, count, 3))
+    signs = np.sign(np.einsum("kaa->k", blocks))  # Rounding can turn a huge variance negative.
+    return blocks * signs[:, None, None], np.degrees(np.sqrt(abs(own[:, 0, 0])))
 
 
 def _parallax(model: Sources) -> float:
@@ -130,15 +156,3 @@ def _parallax(model: Sources) -> float:
 
     first = against(against(0).argmax())
     return float(np.minimum(first, against(first.argmax())).max())
-
-
-def _scatter(data: SourceImages, model: Sources) -> tuple[float, float]:
-    """The χ² gained by letting every spot move on its own, and a coordinate's mean information."""
-    scatter, information, count = 0.0, 0.0, len(model.points)
-    for view in range(len(data.images)):
-        products = data.products(model, view)
-        for block, sign in ((slice(0, 3 * count), 1), (slice(2 * count, 3 * count), -1)):
-            pull = products[block, -1]
-            scatter += sign * pull @ np.linalg.solve(damped(products[block, block], 1e-9), pull)
-        information += np.diag(products)[: 2 * count].mean() / len(data.images)
-    return max(scatter, 0.0), information

@@ -1,33 +1,43 @@
 """3D point sources and their views, fitted to all pixels at once."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.budget import Budget
 from ..base.least_squares import NormalEquations, minimise
 from ..base.progress import Progress
-from ..data.blur import widened
+from ..data.axis import tie_to_axis, untie_step
+from ..data.ball import resized
 from ..data.geometry import Geometry, turn_views
-from ..data.kernel import Kernel
 from ..data.rigid import POSE, camera_derivatives
-from .view import Leftover, Spots, leftover, spot_products
+from .detect import search_view
+from .leftover import Leftover, leftover, leftover_work
+from .view import Look, Spots, products_work, spot_products
 
 OWN = POSE + 4  # A view's pose, gain and background plane.
+GAIN = -4  # Its place among those.
+VIEW_SECONDS = 0.6  # Of counted work, for one view's own spots.
 CONVERGED = 0.02  # In χ²: a smaller gain ends a fit.
 
 
 @dataclass(frozen=True, eq=False)
 class Sources:
-    """The unknowns: (K, 3) points, (K,) amplitudes, a kernel, and each view's own numbers."""
+    """The unknowns: (K, 3) points, (K,) amplitudes and radii, a look, and each view's own numbers.
+
+    In a `series`, the views are one roll times tilts about the object's y axis.
+    """
 
     points: Array
     amplitudes: Array
-    kernel: Kernel
+    radii: Array
+    look: Look
     rotations: Array
     shifts: Array
     gains: Array
     background: Array
+    series: bool = False
 
     @property
     def geometry(self) -> Geometry:
@@ -38,16 +48,22 @@ class Sources:
         """The sources as one view shows them."""
         positions = self.points @ self.rotations[view, :2].T + self.shifts[view]
         amplitudes = self.gains[view] * self.amplitudes
-        return Spots(positions, amplitudes, self.background[view], self.kernel)
+        return Spots(positions, amplitudes, self.radii, self.background[view], self.look)
 
     def of_views(self, views: Array) -> "Sources":
-        """With only some views."""
-        own = self.rotations, self.shifts, self.gains, self.background
-        return Sources(self.points, self.amplitudes, self.kernel, *(each[views] for each in own))
+        """With only some views, which may repeat."""
+        return replace(
+            self,
+            rotations=self.rotations[views],
+            shifts=self.shifts[views],
+            gains=self.gains[views],
+            background=self.background[views],
+        )
 
     def of_points(self, keep: Array) -> "Sources":
-        """With only some sources."""
-        return replace(self, points=self.points[keep], amplitudes=self.amplitudes[keep])
+        """With only some sources, which may repeat."""
+        points, amplitudes = self.points[keep], self.amplitudes[keep]
+        return replace(self, points=points, amplitudes=amplitudes, radii=self.radii[keep])
 
     def normalised(self) -> "Sources":
         """The same images, from points of mean zero and gains of mean one."""
@@ -67,52 +83,85 @@ Fit = tuple[Sources, NormalEquations]
 
 @dataclass(frozen=True, eq=False)
 class SourceImages:
-    """J images, their (J,) noise, whether the kernel is being estimated, and where to report."""
+    """J images, and what a search of them shares.
+
+    Attributes
+    ----------
+    images, noise
+        Each view's pixels, and the standard deviation that weights them.
+    numbers : (J,) array
+        The views' places among the usable ones.
+    look
+        What each view's own spots are searched for with.
+    correlation
+        How many pixels of the residual count as one.
+    """
 
     images: list[Array]
     noise: Array
-    free_blur: bool
+    numbers: Array
+    look: Look
     tick: Progress
+    budget: Budget
+    correlation: float = 1.0
+    _found: dict[int, Spots] = field(default_factory=dict)
 
     @property
-    def size(self) -> int:
-        """The number of pixels."""
-        return len(self.images) * self.images[0].size
+    def size(self) -> float:
+        """The number of independent pixels."""
+        return len(self.images) * self.images[0].size / self.correlation
 
     def of_views(self, views: Array) -> "SourceImages":
         """Only some views, by index."""
-        return replace(self, images=[self.images[j] for j in views], noise=self.noise[views])
+        images = [self.images[j] for j in views]
+        return replace(self, images=images, noise=self.noise[views], numbers=self.numbers[views])
 
-    def leftover(self, model: Sources, view: int) -> Leftover:
-        """What the model does not explain of a view."""
+    def found(self, view: int) -> Spots:
+        """The spots that a view shows on its own."""
+        if (number := int(self.numbers[view])) not in self._found:
+            look = replace(self.look, free_blur=False)
+            with self.budget.share(VIEW_SECONDS) as share:
+                self._found[number] = search_view(self.images[view], look, self.tick, share)[0]
+        return self._found[number]
+
+    def leftover(self, spots: Spots, view: int) -> Leftover:
+        """What `spots` do not explain of a view."""
         self.tick(0, "Examining the residual")
-        return leftover(self.images[view], model.spots(view))
+        self.budget.charge(leftover_work(self.images[view], spots))
+        return leftover(self.images[view], spots)
 
     def products(self, model: Sources, view: int) -> Array:
         """A view's `spot_products`, for noise of unit variance."""
         self.tick(0, "Fitting the sources to the images")
-        return spot_products(self.images[view], model.spots(view)) / self.noise[view] ** 2
+        spots = model.spots(view)
+        self.budget.charge(1.3 * products_work(self.images[view], spots))
+        return spot_products(self.images[view], spots) / self.noise[view] ** 2
 
     def linearise(self, model: Sources) -> NormalEquations:
-        """Shared: the points, amplitudes and kernel's variance. Own: pose, gain and background."""
+        """Shared: points, amplitudes, any squared radii, the blur's variance and a series' roll.
+
+        Own: the pose, or the tilt and shift in a series, then the gain and the background plane.
+        """
         count = len(model.points)
-        shared = 4 * count + 1
+        sizes = count if model.look.radius else 0
+        shared = 4 * count + sizes + 1
         total, rows = np.zeros((shared, shared + OWN + 1)), []
-        flat = np.arange(3 * count) % 3 < 2
+        flat, lights = np.arange(3 * count) % 3 < 2, slice(2 * count, 3 * count)
         for view, rotation in enumerate(model.rotations[:, None]):
             by_points, by_pose = camera_derivatives(model.points @ rotation.mT, rotation)
-            chain = np.zeros((3 * count + 5, shared + OWN + 1))
+            chain = np.zeros((3 * count + sizes + 5, shared + OWN + 1))
             chain[: 2 * count, : 3 * count] = by_points[0, flat]
             chain[: 2 * count, shared : shared + POSE] = by_pose[0, flat]
-            chain[2 * count : -5, 3 * count : 4 * count] = model.gains[view] * np.eye(count)
-            chain[2 * count : -5, shared + POSE] = model.amplitudes
+            chain[lights, 3 * count : 4 * count] = model.gains[view] * np.eye(count)
+            chain[lights, shared + POSE] = model.amplitudes
+            chain[3 * count : -5, 4 * count : shared - 1] = np.eye(sizes)
             chain[-5:-2, -4:-1] = np.eye(3)
-            chain[-2, shared - 1], chain[-1, -1] = self.free_blur, 1
+            chain[-2, shared - 1], chain[-1, -1] = model.look.free_blur, 1
             products = chain.T @ self.products(model, view) @ chain
             total += products[:shared]
             rows.append(products[shared:].copy())
         own = np.array(rows)
-        return NormalEquations(
+        equations = NormalEquations(
             own[:, -1, -1],
             total[:, :shared],
             total[:, -1],
@@ -120,6 +169,7 @@ class SourceImages:
             own[:, :-1, -1],
             own[:, :-1, :shared],
         )
+        return tie_to_axis(equations, model.rotations) if model.series else equations
 
     def refine(self, model: Sources, *, iterations: int = 20, poses_only: bool = False) -> Fit:
         """The nearest minimum, and the equations there."""
@@ -131,19 +181,28 @@ class SourceImages:
             still = 0 * equations.shared_gradient
             return replace(equations, coupling=0 * equations.coupling, shared_gradient=still)
 
-        def advance(model: Sources, shared: Array, own: Array) -> Sources:
-            count = len(model.points)
-            return Sources(
-                model.points + shared[: 3 * count].reshape(-1, 3),
-                np.maximum(model.amplitudes + shared[3 * count : -1], model.amplitudes / 10),
-                widened(model.kernel, shared[-1]) if self.free_blur else model.kernel,
-                turn_views(model.rotations, own[:, :3]),
-                model.shifts + own[:, 3:POSE],
-                np.maximum(model.gains + own[:, POSE], model.gains / 10),
-                model.background + own[:, POSE + 1 :],
-            )
-
-        tolerance = CONVERGED / self.size
+        # Correlated noise comes with a model that is not exact, which steps approach only slowly.
+        tolerance = CONVERGED * self.correlation / self.size
+        work = len(self.images) * products_work(self.images[0], model.spots(0))
+        iterations = int(np.clip(self.budget.affords(work), 1, iterations))
         return minimise(
-            model, linearise, advance, iterations=iterations, tolerance=tolerance, damping=1e-5
+            model, linearise, _advance, iterations=iterations, tolerance=tolerance, damping=1e-5
         )
+
+
+def _advance(model: Sources, shared: Array, own: Array) -> Sources:
+    if model.series:
+        shared, own = untie_step(shared, own, model.rotations)
+    count = len(model.points)
+    radii = resized(model.radii, shared[4 * count : -1]) if model.look.radius else model.radii
+    return Sources(
+        model.points + shared[: 3 * count].reshape(-1, 3),
+        np.maximum(model.amplitudes + shared[3 * count : 4 * count], model.amplitudes / 10),
+        radii,
+        model.look.moved(shared[-1], radii),
+        turn_views(model.rotations, own[:, :3]),
+        model.shifts + own[:, 3:POSE],
+        np.maximum(model.gains + own[:, GAIN], model.gains / 10),
+        model.background + own[:, GAIN + 1 :],
+        model.series,
+    )

@@ -9,10 +9,11 @@ from ..algebraic.metric import POINTS_PER_VIEW
 from ..algebraic.pairing import MAX_POINTS
 from ..base.arrays import Array
 from ..base.least_squares import damped
+from ..data.ball import overlaps
 from ..data.stack import spread_views
 from ..prepare.noise import robust_sigma
-from .model import Fit, SourceImages, Sources
-from .view import Leftover, excess_near_spots, sample
+from .leftover import Leftover, excess_near_spots, sample
+from .model import GAIN, Fit, SourceImages, Sources
 
 # The χ² that a source must explain. The best of 10⁸ places in noise alone gains about 35.
 SOURCE_PENALTY = 45.0
@@ -28,8 +29,10 @@ def settle_count(data: SourceImages, fit: Fit, most: int | None) -> Fit:
     """Add, split, merge and drop sources by penalised likelihood, keeping at most `most`."""
     fit = _thinned(data, fit, None)
     for _ in range(ROUNDS):
+        if data.budget.spent:
+            break
         voters = _voters(data)
-        some, rests = fit[0].of_views(voters), [data.leftover(fit[0], view) for view in voters]
+        some, rests = fit[0].of_views(voters), [data.leftover(fit[0].spots(j), j) for j in voters]
         grown = _grown(data, fit, _with_additions(some, rests), 0)
         if (grown := grown or _grown(data, fit, *_with_split(some, rests))) is None:
             break
@@ -42,7 +45,7 @@ def _grown(data: SourceImages, fit: Fit, more: Sources, parent: float) -> Fit | 
     model, equations = fit
     if not len(model.points) < len(more.points) <= MAX_POINTS:
         return None
-    more = replace(model, points=more.points, amplitudes=more.amplitudes)
+    more = replace(model, points=more.points, amplitudes=more.amplitudes, radii=more.radii)
     grown = _thinned(data, data.refine(more), None)
     needed = max(len(grown[0].points) - len(model.points), 1) * _penalty(data, fit)
     if parent:
@@ -57,7 +60,7 @@ def _grown(data: SourceImages, fit: Fit, more: Sources, parent: float) -> Fit | 
 
 def _penalty(data: SourceImages, fit: Fit) -> float:
     model, equations = fit
-    energy = model.gains**2 @ equations.own[:, 5, 5]
+    energy = model.gains**2 @ equations.own[:, GAIN, GAIN]
     return float(SOURCE_PENALTY * equations.cost / data.size + LEAST_GAIN * energy)
 
 
@@ -67,7 +70,7 @@ def _voters(data: SourceImages) -> Array:
 
 def _with_additions(model: Sources, rests: list[Leftover]) -> Sources:
     """With a further source wherever the residuals of most views agree on one."""
-    sigma, reach = np.sqrt(model.kernel.variance), np.hypot(*rests[0].response.shape) / 2
+    sigma, reach = model.look.sigma, np.hypot(*rests[0].response.shape) / 2
     depths = np.arange(-reach, reach, max(sigma, 0.7))
     rays = []
     for slot in np.linspace(0, len(rests), RAY_VIEWS, endpoint=False).astype(int):
@@ -98,6 +101,7 @@ def _with_additions(model: Sources, rests: list[Leftover]) -> Sources:
         model,
         points=np.r_[model.points, points[first]],
         amplitudes=np.r_[model.amplitudes, amplitudes[best][first]],
+        radii=np.r_[model.radii, np.full(first.sum(), model.look.radius)],
     )
 
 
@@ -106,7 +110,7 @@ def _with_split(model: Sources, rests: list[Leftover]) -> tuple[Sources, float]:
 
     A wrong blur cannot feign that: it is round, or it draws out all the spots of a view alike.
     """
-    width = np.sqrt(2 * model.kernel.variance)  # Of a spot under the matched filter.
+    width = np.sqrt(2) * model.look.sigma  # Of a spot under the matched filter.
     ring = np.exp(2j * np.pi * np.arange(8) / 8)
     offsets = np.sqrt(2) * width * np.c_[ring.real, ring.imag]
     landed = model.geometry.project(model.points)[:, :, None] + offsets
@@ -131,6 +135,7 @@ def _with_split(model: Sources, rests: list[Leftover]) -> tuple[Sources, float]:
     twins = model.of_points(np.r_[: len(split), source])
     twins.points[[source, -1]] += [half, -half]
     twins.amplitudes[[source, -1]] /= 2
+    twins.radii[[source, -1]] /= np.cbrt(2)
     return twins, float(model.amplitudes[source])
 
 
@@ -139,12 +144,18 @@ def _thinned(data: SourceImages, fit: Fit, most: int | None) -> Fit:
     spared = 0
     while (count := len(fit[0].points)) > POINTS_PER_VIEW + spared:
         model, equations = fit
+        if data.budget.spent and count <= (most or count):
+            break
+        if (inside := overlaps(model.points, model.radii).any(axis=1)).any():
+            weakest = np.where(inside, model.amplitudes, np.inf).argmin()
+            fit = data.refine(_without(model, weakest))
+            continue
         ghosts = _support(data, model) < MIN_SUPPORT
         if ghosts.any() and count - ghosts.sum() >= POINTS_PER_VIEW:
             fit = data.refine(model.of_points(~ghosts))
             continue
         # What losing each source would cost, were the model linear: small for either of twins.
-        variances = np.diag(np.linalg.inv(damped(equations.shared, 1e-12)))[3 * count : -1]
+        variances = np.diag(np.linalg.inv(damped(equations.shared, 1e-12)))[3 * count : 4 * count]
         losses = model.amplitudes**2 / abs(variances)
         weakest, forced = np.argsort(losses, kind="stable")[spared], count > (most or count)
         if not forced and losses[weakest] > 2 * _penalty(data, fit):
@@ -161,19 +172,19 @@ def _support(data: SourceImages, model: Sources) -> Array:
     """(K,) share of each source's amplitude that the median view shows, or may hide in noise."""
     shares = []
     for view in _voters(data):
-        spots, rest = model.spots(view), data.leftover(model, view)
+        rest = data.leftover(spots := model.spots(view), view)
         missing = sample(rest.response, spots.positions) + 2 * rest.noise
-        shares.append(1 + missing / spots.amplitudes)
+        shares.append(1 + missing / spots.heights)
     return np.median(shares, axis=0)
 
 
-def _without(model: Sources, source: int) -> Sources:
+def _without(model: Sources, source: int | np.integer) -> Sources:
     """One source fewer; a neighbour that shares its spot in every view takes its light."""
     distances = np.linalg.norm(model.points - model.points[source], axis=1)
     distances[source] = np.inf
     nearest = distances.argmin()
     points, amplitudes = model.points.copy(), model.amplitudes.copy()
-    if distances[nearest] ** 2 < 9 * model.kernel.variance:
+    if distances[nearest] < 3 * model.spots(0).sigmas[[source, nearest]].max():
         pair = [source, nearest]
         points[nearest] = np.average(points[pair], axis=0, weights=amplitudes[pair])
         amplitudes[nearest] += amplitudes[source]

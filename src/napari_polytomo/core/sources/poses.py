@@ -9,27 +9,56 @@ from ..algebraic.metric import POINTS_PER_VIEW
 from ..algebraic.pairing import DISTINCT
 from ..algebraic.poses import likely_poses
 from ..base.arrays import Array
+from ..data.geometry import tilt_rotations
+from .leftover import sample
 from .model import Fit, SourceImages, Sources
+from .scatter import scatter_of
 from .view import Spots
 
 POSE_ATTEMPTS = 8
 QUICK_TRIPLES = 14  # Pairing has searched thoroughly; this second look must be cheap.
 LANDED_SIGMAS = 1.2  # Mean distance from a source to the nearest spot, under a right pose.
 RIVAL_CHI_SQUARED = 16.0  # A pose that is worse by less may yet be the true one.
+PEAK_SIGMAS = 3.0  # Peaks this high say where the sources are; a false one only costs a try.
+TILT_STEPS = (90, 1440)  # Fewest and most; between them a step moves a source by a sigma.
+FEW_SOURCES = 16  # Up to this many, each is tried on the brightest spots.
+CLOSE = 0.9  # Of the best correlation: a tilt below this cannot win when it is fitted.
+TILTS_TRIED = 3
+NEIGHBOURS = 5  # The middle tilt of so many views in a row is what each is expected near.
+LEAST_JUMP, WIDEST_JUMP = np.radians([12, 45])  # With wider steps, the order says nothing.
+OUT_OF_ORDER = 2 * RIVAL_CHI_SQUARED
+
+Pose = tuple[Array, Array, float]
+"""A view's rotation, shift and gain."""
 
 
-def other_poses(data: SourceImages, fit: Fit, found: list[Spots]) -> tuple[Sources, Array]:
-    """Each view's best pose other than the one it has, and the (J,) χ² by which that is worse."""
+def other_poses(data: SourceImages, fit: Fit) -> tuple[Sources, Array]:
+    """Each view's best pose other than the one it has, and the (J,) χ² by which that is worse.
+
+    The χ² is in units of what the spots' own scatter gives. In a series whose views are in order,
+    a tilt far from its neighbours' counts as worse.
+    """
     model, equations = fit
-    others, excess = model.of_views(np.arange(len(found))), np.full(len(found), np.inf)
-    for view, spots in enumerate(found):
+    views = np.arange(len(data.images))
+    others, excess = model.of_views(views), np.full(len(views), np.inf)
+    if data.budget.spent:
+        return others, excess
+    variance = scatter_of(data, fit).of_poses
+    usual, allowed = _neighbours(model)
+    for view in views:
+        if data.budget.spent:
+            break
         data.tick(0, "Trying other directions")
-        single, now = data.of_views(np.array([view])), model.of_views(np.array([view]))
-        for rotation, shift in _plausible_poses(now, spots):
-            gains = np.array([spots.amplitudes.sum() / model.amplitudes.sum()])
-            trial = replace(now, rotations=rotation[None], shifts=shift[None], gains=gains)
+        single, now = data.of_views(view[None]), model.of_views(view[None])
+        poses = (_tilts if model.series else _free_poses)(single, now)
+        astray = _angle_between(now, usual[view]) > allowed
+        if astray:
+            poses.append((usual[view], now.shifts[0], now.gains[0]))
+        for rotation, shift, gain in poses:
+            trial = replace(now, rotations=rotation[None], shifts=shift[None], gains=np.r_[gain])
             trial, tried = single.refine(trial, iterations=10, poses_only=True)
-            worse = tried.cost - equations.costs[view]
+            worse = (tried.cost - equations.costs[view]) / variance
+            worse += OUT_OF_ORDER * ((_angle_between(trial, usual[view]) > allowed) - int(astray))
             moved = abs(trial.rotations - now.rotations).max() > DISTINCT / 2
             if worse < excess[view] and (moved or worse < -RIVAL_CHI_SQUARED):
                 excess[view] = worse
@@ -38,12 +67,84 @@ def other_poses(data: SourceImages, fit: Fit, found: list[Spots]) -> tuple[Sourc
     return others, excess
 
 
-def _plausible_poses(now: Sources, spots: Spots) -> list[tuple[Array, Array]]:
+def with_poses(model: Sources, others: Sources, turned: Array) -> Sources:
+    """With the poses of `others` in the (J,) `turned` views."""
+    return replace(
+        model,
+        rotations=np.where(turned[:, None, None], others.rotations, model.rotations),
+        shifts=np.where(turned[:, None], others.shifts, model.shifts),
+        gains=np.where(turned, others.gains, model.gains),
+    )
+
+
+def _neighbours(model: Sources) -> tuple[Array, float]:
+    """The (J, 3, 3) poses that the order of a series suggests, and how far one may lie from its."""
+    count = len(model.rotations)
+    if not model.series or count <= NEIGHBOURS:
+        return model.rotations, np.inf
+    views = np.arange(count)
+    windows = (views - NEIGHBOURS // 2).clip(0, count - NEIGHBOURS)[:, None] + np.arange(NEIGHBOURS)
+    depths = model.rotations[:, 2]
+    gaps = np.arccos((depths[windows] @ depths[windows].mT).clip(-1, 1))
+    middles = windows[views, gaps.sum(axis=2).argmin(axis=1)]
+    steps = np.arccos((depths[1:] * depths[:-1]).sum(axis=1).clip(-1, 1))
+    allowed = max(NEIGHBOURS / 2 * np.quantile(steps, 0.75), LEAST_JUMP)
+    return model.rotations[middles], allowed if allowed < WIDEST_JUMP else np.inf
+
+
+def _angle_between(single: Sources, rotation: Array) -> float:
+    return float(np.arccos(np.clip(single.rotations[0, 2] @ rotation[2], -1, 1)))
+
+
+def _tilts(data: SourceImages, now: Sources) -> list[Pose]:
+    """Other tilts about the axis at which the sources correlate with the one view about as well.
+
+    This needs no spots, so it places a view in which they all merge.
+    """
+    rest = data.leftover(replace(Spots.none(now.look), background=now.background[0]), 0)
+    places, strengths = (each[: len(now.points)] for each in rest.peaks(PEAK_SIGMAS))
+    if not len(places):
+        return []
+    spots = replace(now.spots(0), amplitudes=now.amplitudes)
+    heights, sigma = spots.heights, now.look.sigma
+    centre = np.average(now.points, axis=0, weights=heights)
+    points = now.points - centre
+    steps = int(np.clip(2 * np.pi * np.linalg.norm(points, axis=1).max() / sigma, *TILT_STEPS))
+    rotations = now.rotations[0] @ tilt_rotations(360 * np.arange(steps) / steps)
+    flat = points @ rotations[:, :2].mT
+    centres = [now.geometry.project(centre[None])[0], [np.average(places, 0, strengths)]]
+    centres = [np.broadcast_to(each, (steps, 1, 2)) for each in centres]
+    if len(points) <= FEW_SOURCES:
+        centres += [place - flat for place in places[:2]]
+    landings = np.concatenate(centres, axis=1)
+    data.budget.charge(0.07 * landings.size * len(points))
+    scores = sample(rest.response, landings[:, :, None] + flat[:, None]) @ heights
+    energy = np.full(steps, heights @ heights)
+    if len(points) <= FEW_SOURCES:  # Among many, overlaps are alike at all tilts.
+        gaps = ((flat[:, None] - flat[:, :, None]) ** 2).sum(axis=-1)
+        energy = np.exp(-gaps / (4 * sigma**2)) @ heights @ heights
+    best = scores.max(axis=1) / np.sqrt(energy)
+    peaks = (best >= np.roll(best, 1)) & (best > np.roll(best, -1)) & (best > CLOSE * best.max())
+    present = sample(rest.response, spots.positions) @ heights / np.sqrt(energy[0])
+    if present > CLOSE * best.max():
+        peaks &= abs(rotations - now.rotations).max(axis=(1, 2)) > DISTINCT / 2
+    return [
+        (
+            rotations[step],
+            landings[step, scores[step].argmax()] - rotations[step, :2] @ centre,
+            scores[step].max() / energy[step],
+        )
+        for step in np.flatnonzero(peaks)[np.argsort(-best[peaks])[:TILTS_TRIED]]
+    ]
+
+
+def _free_poses(data: SourceImages, now: Sources) -> list[Pose]:
     """Distinct poses that lay the points on the spots about as well as the present one."""
+    spots = data.found(0)
     if len(spots.positions) < POINTS_PER_VIEW:
         return []
     centre = now.points.mean(axis=0)
-    points, sigma = now.points - centre, np.sqrt(now.kernel.variance)
+    points, sigma = now.points - centre, now.look.sigma
     size, tree = np.sqrt(3 * (points**2).mean()), KDTree(spots.positions)
     # A flat object looks the same tilted the other way, which no search may miss.
     normal = np.linalg.svd(points, full_matrices=False)[2][2]
@@ -52,6 +153,7 @@ def _plausible_poses(now: Sources, spots: Spots) -> list[tuple[Array, Array]]:
     centres = now.geometry.project(centre[None])[:, 0].repeat(2, axis=0)
     rng, some = np.random.default_rng(0), spots.positions
     for _ in range(POSE_ATTEMPTS):
+        data.budget.charge(2000 + 5 * len(points) ** 2)
         middle = some.mean(axis=0)
         turns, shifts, _ = likely_poses(points / size, (some - middle)[None] / size, QUICK_TRIPLES)
         rotations = np.r_[rotations, turns[0]]
@@ -68,4 +170,5 @@ def _plausible_poses(now: Sources, spots: Spots) -> list[tuple[Array, Array]]:
         better = misses[index] < misses[kept].min() - 0.5
         if (fresh or better) and misses[index] < min(misses.min() + 1, 2 * LANDED_SIGMAS):
             kept.append(int(index))
-    return [(rotations[i], centres[i] - rotations[i, :2] @ centre) for i in kept[1:]]
+    gain = spots.amplitudes.sum() / now.amplitudes.sum()
+    return [(rotations[i], centres[i] - rotations[i, :2] @ centre, gain) for i in kept[1:]]

@@ -1,171 +1,198 @@
-"""The image of point sources in one view: its least-squares equations and what it leaves over.
+"""The image of point sources in one view, and its least-squares equations.
 
-The kernel is separable, so every derivative is a row profile times a column profile, and the
-equations are products of small matrices however the spots overlap.
+The kernel is separable and a ball is a short sum of separable terms, so every derivative is made
+of row profiles times column profiles, and the equations are products of small matrices however
+the spots overlap. An uneven background is separable too, and is projected out of them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import permutations
 
 import numpy as np
-from scipy import ndimage
 
 from ..base.arrays import Array, Frame
 from ..base.pixels import pixel_coordinates
-from ..data.geometry import frame_centre
+from ..data.ball import BALL_TERMS, BALL_VARIANCE, ball_nodes, node_count
+from ..data.blur import widened
 from ..data.kernel import Kernel
-from ..prepare.noise import robust_sigma
+from ..prepare.background import spline_basis
 
-NARROWEST_FILTER = 0.6  # Sigma, px; a narrower Gaussian is poorly sampled.
-SPOT_REACH = 3.0  # In sigmas: where a spot's own misfit lies.
-MISFIT_MARGIN = 3.0  # A new spot must beat the typical spot's misfit by this factor.
-HALO = 0.3  # Of that misfit: what rings and halos put beyond a spot's reach.
-LEAST_MISFIT = 1e-6
+SPLINE_SHARE = 1 - 1e-6  # What the spline leaves keeps the background's plane determined.
+
+
+@dataclass(frozen=True)
+class Look:
+    """What the spots of a stack have in common.
+
+    Attributes
+    ----------
+    kernel, free_blur
+        The blur, and whether its width is being estimated.
+    radius
+        Of the typical ball, px; zero if the sources are points.
+    knot_spacing
+        Of the background's spline, px; None if the background is a plane.
+    """
+
+    kernel: Kernel
+    free_blur: bool = False
+    radius: float = 0.0
+    knot_spacing: float | None = None
+
+    @property
+    def sigma(self) -> float:
+        """The width of the typical spot, px."""
+        return float(np.sqrt(self.kernel.variance + BALL_VARIANCE * self.radius**2))
+
+    def moved(self, variance_step: float, radii: Array) -> "Look":
+        """After a step of a fit that has left the sources with these radii."""
+        return replace(
+            self,
+            kernel=widened(self.kernel, variance_step) if self.free_blur else self.kernel,
+            radius=float(np.median(radii)) if self.radius and len(radii) else self.radius,
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Spots:
-    """(n, 2) positions (px from the centre), (n,) amplitudes, a background plane, a kernel."""
+    """(n, 2) positions (px from the centre), (n,) amplitudes and radii, and a background plane."""
 
     positions: Array
     amplitudes: Array
+    radii: Array
     background: Array
-    kernel: Kernel
+    look: Look
+
+    @classmethod
+    def none(cls, look: Look) -> "Spots":
+        """An empty view."""
+        return cls(np.empty((0, 2)), np.empty(0), np.empty(0), np.zeros(3), look)
+
+    @property
+    def sigmas(self) -> Array:
+        """(n,) widths of the spots, px."""
+        return np.sqrt(self.look.kernel.variance + BALL_VARIANCE * self.radii**2)
+
+    @property
+    def heights(self) -> Array:
+        """(n,) amplitudes of typical spots that would answer the matched filter as these do."""
+        return self.amplitudes * 2 / (1 + (self.sigmas / self.look.sigma) ** 2)
 
     def select(self, keep: Array) -> "Spots":
         """Some of the spots."""
-        return Spots(self.positions[keep], self.amplitudes[keep], self.background, self.kernel)
+        positions, amplitudes = self.positions[keep], self.amplitudes[keep]
+        return Spots(positions, amplitudes, self.radii[keep], self.background, self.look)
 
 
-@dataclass(frozen=True, eq=False)
-class Leftover:
-    """A view's residual under the matched filter, in units of amplitude.
-
-    Attributes
-    ----------
-    response : (H, W) array
-        The amplitude that a further spot would have at each pixel.
-    noise
-        The standard deviation of `response`. Measured there, it holds for correlated noise too.
-    misfit : (H, W) array
-        How much `response` a wrong kernel or photon noise may leave, judged by the typical spot.
-    """
-
-    response: Array
-    noise: float
-    misfit: Array
-
-    def peaks(self, sigmas: float, sign: int = 1) -> tuple[Array, Array]:
-        """(n, 2) positions and (n,) amplitudes of what stands out, the strongest first."""
-        response = sign * self.response
-        rows, columns = np.nonzero(response > np.maximum(sigmas * self.noise, self.misfit))
-        padded, heights = np.pad(response, 1, constant_values=-np.inf), response[rows, columns]
-        top = np.ones(len(rows), bool)
-        for down, across in np.ndindex(3, 3):
-            # Of two equal neighbours, one must win.
-            beats = np.greater if (down, across) < (1, 1) else np.greater_equal
-            top &= beats(heights, padded[rows + down, columns + across])
-        order = np.flatnonzero(top)[np.argsort(-heights[top], kind="stable")]
-        return np.c_[columns, rows][order] - frame_centre(_frame(response)), heights[order]
+def spot_image(frame: Frame, spots: Spots) -> Array:
+    """The (H, W) image of the spots on their background plane."""
+    down, across = _profiles(frame, spots, derivatives=False)
+    return (down.T * _weights(spots)) @ across
 
 
 def spot_residual(image: Array, spots: Spots) -> Array:
     """The (H, W) image less the spots and their background."""
-    down, across = _profiles(_frame(image), spots, derivatives=False)
-    return image - (down.T * _weights(spots)) @ across
+    return _flattened(image - spot_image(frame_of(image), spots), spots.look)
 
 
 def spot_products(image: Array, spots: Spots) -> Array:
     """MᵀM, where M has the model's derivatives and then the residual as its columns.
 
-    There are 3n + 5: by x and y of each spot in turn, by the amplitudes, by the background's
-    three numbers, by the variance of a Gaussian kernel, and the residual.
+    They are by x and y of each spot in turn, by the amplitudes, by the squared radii of balls, by
+    the background plane's three numbers, and by the variance of a Gaussian kernel.
     """
-    count = len(spots.amplitudes)
-    down, across = _profiles(_frame(image), spots, derivatives=True)
-    base = count + 3
-    residual = image - (down[:base].T * _weights(spots)) @ across[:base]
-    value, slope, widening = (
-        np.arange(count),
-        base + np.arange(count),
-        base + count + np.arange(count),
-    )
-    rows = np.r_[np.c_[value, slope].ravel(), np.arange(base), value, widening]
-    columns = np.r_[np.c_[slope, value].ravel(), np.arange(base), widening, value]
-    factors = np.r_[spots.amplitudes.repeat(2), np.ones(base), spots.amplitudes, spots.amplitudes]
-    terms = (down @ down.T)[rows][:, rows] * (across @ across.T)[columns][:, columns]
-    terms *= np.outer(factors, factors)
-    pulls = factors * np.einsum("tw,tw->t", (down @ residual)[rows], across[columns])
+    from .sums import add_products  # Compiled, so loaded only when needed.
 
-    # The last 2n terms add up to the one derivative by the variance.
-    blur = 3 * count + 3
-    products = np.empty((blur + 2, blur + 2))
-    products[:blur, :blur] = terms[:blur, :blur]
-    products[blur, :blur] = products[:blur, blur] = terms[blur:, :blur].sum(axis=0)
-    products[blur, blur] = terms[blur:, blur:].sum()
-    products[-1, :-1] = products[:-1, -1] = np.r_[pulls[:blur], pulls[blur:].sum()]
-    products[-1, -1] = np.vdot(residual, residual)
+    look, weights = spots.look, _weights(spots)
+    down, across = _profiles(frame_of(image), spots, derivatives=True)
+    raw = image - (down[: len(weights)].T * weights) @ across[: len(weights)]
+    residual = _flattened(raw, look)
+    terms, sources = _terms(len(spots.amplitudes), bool(look.radius))
+    units = _weights(replace(spots, amplitudes=np.ones(len(spots.amplitudes))))
+    factors = np.r_[weights, units, 1][sources]
+    rows, columns, derivatives = terms
+    pulls = factors * np.einsum("tw,tw->t", (down @ residual)[rows], across[columns])
+    pulls = np.r_[np.bincount(derivatives, pulls), np.vdot(raw, residual)]
+    products = np.zeros((len(pulls), len(pulls)))
+    add_products(products, down @ down.T, across @ across.T, terms, factors, 1.0)
+    if look.knot_spacing:
+        down = down @ spline_basis(image.shape[0], look.knot_spacing)
+        across = across @ spline_basis(image.shape[1], look.knot_spacing)
+        add_products(products, down @ down.T, across @ across.T, terms, factors, -SPLINE_SHARE)
+    products[-1] = products[:, -1] = pulls
     return products
 
 
-def leftover(image: Array, spots: Spots) -> Leftover:
-    """What `spots` do not explain of `image`."""
-    sigma = max(np.sqrt(spots.kernel.variance), NARROWEST_FILTER)
-    response = ndimage.gaussian_filter(spot_residual(image, spots), sigma, mode="constant")
-    response *= 2 * np.pi * (sigma**2 + spots.kernel.variance)
-    noise = robust_sigma(response[::2, ::2])
-    boxes = _boxes(_frame(image), spots)
-    if not boxes:
-        return Leftover(response, noise, np.full(image.shape, 0.1 * response.max()))
-    worst = np.array([abs(response[box]).max(initial=0) for box in boxes])
-    sizes = abs(spots.amplitudes) + 1e-300
-    share = max(MISFIT_MARGIN * float(np.median(worst / sizes)), LEAST_MISFIT)
-    misfit = np.full(image.shape, min(HALO * share, 0.1) * np.median(sizes))
-    for box, size in zip(boxes, sizes, strict=True):
-        np.maximum(misfit[box], share * size, out=misfit[box])
-    return Leftover(response, noise, misfit)
+def products_work(image: Array, spots: Spots) -> float:
+    """About how many microseconds `spot_products` takes."""
+    terms = len(spots.amplitudes) * (7 * BALL_TERMS if spots.look.radius else 5)
+    passes = 2 if spots.look.knot_spacing else 1
+    per_pair = 0.003 * passes + 1e-5 * sum(image.shape)
+    return 400 + image.size * (0.003 * passes + 4e-5 * terms) + (4 + per_pair * terms) * terms
 
 
-def excess_near_spots(image: Array, spots: Spots) -> Array:
-    """(n,) sums of squared residuals around the spots, less what the view's noise explains."""
-    squares = spot_residual(image, spots) ** 2
-    squares -= robust_sigma(np.sqrt(squares)) ** 2
-    return np.array([squares[box].sum() for box in _boxes(_frame(image), spots)])
-
-
-def sample(image: Array, positions: Array) -> Array:
-    """The image at (..., 2) positions, interpolated; zero outside."""
-    pixels = np.moveaxis(positions + frame_centre(_frame(image)), -1, 0)[::-1]
-    return ndimage.map_coordinates(image, pixels, order=1)
-
-
-def _frame(image: Array) -> Frame:
+def frame_of(image: Array) -> Frame:
+    """(H, W)."""
     return image.shape[0], image.shape[1]
 
 
-def _boxes(frame: Frame, spots: Spots) -> list[tuple[slice, ...]]:
-    reach = np.ceil(SPOT_REACH * max(np.sqrt(spots.kernel.variance), NARROWEST_FILTER))
-    centres = np.rint(spots.positions + frame_centre(frame))[:, ::-1, None]
-    ends = (centres + np.array([-reach, reach + 1])).clip(0, max(frame)).astype(int)
-    return [tuple(slice(*pair) for pair in box) for box in ends]
+def _flattened(image: Array, look: Look) -> Array:
+    if not look.knot_spacing:
+        return image
+    tall, wide = (spline_basis(length, look.knot_spacing) for length in image.shape)
+    return image - tall @ (SPLINE_SHARE * (tall.T @ image @ wide)) @ wide.T
 
 
 def _weights(spots: Spots) -> Array:
-    return np.r_[spots.amplitudes, spots.background]
+    """The factor of each separable term of the spots, and then of the plane's three."""
+    strengths = ball_nodes(4)[2] if spots.look.radius else 1
+    return np.r_[np.outer(spots.amplitudes, strengths).ravel(), spots.background]
+
+
+@lru_cache(maxsize=64)
+def _terms(count: int, balls: bool) -> tuple[Array, Array]:
+    """The (3, T) terms of `add_products`, and where each one's factor stands."""
+    each = BALL_TERMS if balls else 1
+    value = np.arange(count * each)
+    source, plane, base = value // each, value.size + np.arange(3), value.size + 3
+    slope, widening, growing = (base + block * value.size + value for block in range(3))
+    last = (3 + balls) * count
+    groups = [  # Profile down, profile across, derivative and factor.
+        (value, slope, 2 * source, value),
+        (slope, value, 2 * source + 1, value),
+        (value, value, 2 * count + source, base + value),
+        (plane, plane, last + np.arange(3), np.full(3, -1)),
+        (value, widening, np.full(value.size, last + 3), value),
+        (widening, value, np.full(value.size, last + 3), value),
+    ]
+    if balls:
+        groups += [(*pair, 3 * count + source, value) for pair in permutations((value, growing))]
+    table = np.concatenate(groups, axis=1)
+    return table[:3], table[3]
 
 
 def _profiles(frame: Frame, spots: Spots, derivatives: bool) -> tuple[Array, Array]:
-    """Down and across: each spot's profile, the background's three, then slopes and widenings."""
+    """Down and across: each term's profile, the plane's three, then slopes, widenings, growths."""
     x, y = pixel_coordinates(frame)
-    kernel, height = spots.kernel, len(y)
+    kernel, height = spots.look.kernel, len(y)
+    places, weights = np.zeros(1), np.ones((1, 1))
+    if spots.look.radius:
+        places, weights, _ = ball_nodes(node_count(spots.radii, kernel))
     offsets = np.c_[y - spots.positions[:, 1:], x - spots.positions[:, :1]]
-    near = abs(offsets) < kernel.reach
-    values, slopes = np.zeros((2, *offsets.shape))
-    values[near] = kernel.profile(offsets[near])
+    source, pixel = np.nonzero(abs(offsets) <= kernel.reach + spots.radii[:, None])
+    radii = spots.radii[source, None]
+    near = offsets[source, pixel, None] - radii * places
+    blocks = [values := kernel.profile(near)]
+    if derivatives:
+        slopes = -kernel.profile(near, derivative=True)
+        blocks += [slopes, (near * slopes - values) / (2 * kernel.variance)]
+        if spots.look.radius:
+            blocks.append(slopes * places / (2 * radii))
+    parts = np.zeros((len(blocks), len(offsets), weights.shape[1], offsets.shape[1]))
+    parts[:, source, :, pixel] = (np.array(blocks) @ weights).swapaxes(0, 1)
     planes = np.ones((3, offsets.shape[1]))
     planes[1, height:], planes[2, :height] = x, y
-    parts = [values, planes]
-    if derivatives:
-        slopes[near] = -kernel.profile(offsets[near], derivative=True)
-        parts += [slopes, (offsets * slopes - values) / (2 * kernel.variance)]
-    profiles = np.concatenate(parts)
+    flat = parts.reshape(len(blocks), -1, offsets.shape[1])
+    profiles = np.concatenate([flat[0], planes, *flat[1:]])
     return profiles[:, :height], profiles[:, height:]

@@ -1,0 +1,181 @@
+"""How a stack's spots look: their blur, whether they are balls, and what they lie on."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from scipy import ndimage
+
+from ..base.arrays import Array
+from ..base.budget import Budget
+from ..base.errors import PolytomoError
+from ..base.pixels import binned
+from ..base.progress import Progress
+from ..data.ball import BALL_VARIANCE
+from ..data.kernel import Kernel
+from ..data.stack import spread_views
+from ..prepare.background import KNOT_SIGMAS, UNEVEN, spline_basis
+from ..prepare.noise import SPIKE_SIGMAS, pixel_detail, robust_sigma, without_hot_pixels
+from ..prepare.views import Views
+from .detect import TooManySpots, search_view
+from .leftover import detection_sigmas, leftover
+from .view import Look, Spots, frame_of, spot_image, spot_residual
+
+LOOK_VIEWS = 3
+LOOK_SECONDS = 0.3  # Of counted work, for each trial on each of those views.
+WIDEST = 1 / 16  # Sigma over the frame's side: anything wider is an object, not a spot.
+SAME_BLUR = 0.2  # Relative; a given kernel that is further from the spots' width is set aside.
+MENDABLE_SIGMA = 0.56  # Px; the filter of hot pixels keeps a spot this wide.
+RESOLVED_SIGMA = 1.2  # Px; narrower spots cannot show a size beside the blur.
+MEDIAN_QUARTILE = 1.44  # In standard errors of a mean: a median misses by more one time in four.
+NUMBER_PENALTY = 8.0  # The χ² that each further number of a spot must explain.
+
+NO_SPOTS = (
+    "No spots stand out from the noise. Check that the stack shows point sources, or use "
+    "shape='polyhedron' for a solid."
+)
+
+
+def choose_look(
+    views: Views, given: Kernel | None, progress: Progress, budget: Budget
+) -> tuple[Look, tuple[str, ...]]:
+    """The simplest look that suits a few views, and a note if the given kernel does not."""
+    looks = []
+    for view in spread_views(len(views.images), LOOK_VIEWS):
+        raw, tick = views.images[view], progress.part(view / len(views.images), 1)
+        for image in (_mended(raw, views.noise[view]), raw):
+            look = _look_of_view(image, tick, budget)
+            if look is not None and (look.sigma >= MENDABLE_SIGMA or image is raw):
+                looks.append(look)
+                break
+    if not looks:
+        if given is None:
+            raise PolytomoError(NO_SPOTS)
+        return Look(given), ()
+    spacings = [look.knot_spacing for look in looks if look.knot_spacing]
+    balls = [look for look in looks if look.radius]
+    alike = balls if 2 * len(balls) > len(looks) else [as_points(look) for look in looks]
+    fitted = replace(
+        sorted(alike, key=lambda look: look.sigma)[(len(alike) - 1) // 2],
+        knot_spacing=float(np.median(spacings)) if spacings else None,
+    )
+    if given is None:
+        return fitted, ()
+    ratio = np.sqrt(given.variance) / fitted.sigma
+    # A B-spline of degree 0 has no slope to fit positions by.
+    if given.parameter > 0 and (ratio < 1 if fitted.radius else abs(ratio - 1) < SAME_BLUR):
+        return replace(fitted, kernel=given, free_blur=False), ()
+    return fitted, (
+        f"The spots have a sigma of {fitted.sigma:.2f} px, which the kernel {given} does not "
+        "suit, so the kernel was estimated instead.",
+    )
+
+
+def mended(image: Array, noise: float, look: Look) -> Array:
+    """The image without its hot pixels, if the spots are wide enough to be told from them."""
+    return image if look.sigma < MENDABLE_SIGMA else _mended(image, noise)
+
+
+def as_balls(look: Look) -> Look:
+    """Balls as wide as the look's points, with a third of that width left to a free blur."""
+    kernel = Kernel("gaussian", max(look.sigma / 3, 0.7))
+    radius = float(np.sqrt((look.sigma**2 - kernel.variance) / BALL_VARIANCE))
+    return replace(look, kernel=kernel, free_blur=True, radius=radius)
+
+
+def as_points(look: Look) -> Look:
+    """Points under a blur as wide as the look's spots."""
+    return replace(look, kernel=Kernel("gaussian", look.sigma), free_blur=True, radius=0.0)
+
+
+def blob_widths(image: Array, tick: Progress) -> tuple[float, Array]:
+    """The contrast of the strong bright blobs, and their sigmas; none if nothing stands out."""
+    sigmas = 0.42 * np.sqrt(2) ** np.arange(max(2 * np.log2(WIDEST * min(image.shape) / 0.3), 5))
+    smooth = ndimage.gaussian_filter(image.astype(np.float32), sigmas[0], mode="nearest")
+    blobs, pixel = [], 1
+    for sigma, wider in pairwise(sigmas):
+        tick(0, "Measuring the blur")
+        if sigma > 2 * pixel:
+            smooth, pixel = binned(smooth, 2), 2 * pixel
+        step = np.sqrt(wider**2 - sigma**2) / pixel
+        # The difference of two blurs ignores the background, and peaks at a spot's own width.
+        response = smooth - (smooth := ndimage.gaussian_filter(smooth, step, mode="nearest"))
+        least = max(detection_sigmas(image.size) * robust_sigma(response), response.max() / 4)
+        if response.max() > least:
+            peaks = np.argwhere((response > least) & (response == _around(response)))
+            heights = response[tuple(peaks.T)]
+            blobs += [
+                (heights[i], np.sqrt(sigma * wider), *(peaks[i] + 0.5) * pixel)
+                for i in np.argsort(-heights)[:30]
+            ]
+    if not blobs:
+        return 0.0, np.empty(0)
+    table = np.array(sorted(blobs, reverse=True))
+    heights, widths, places = table[:, 0], table[:, 1], table[:, 2:]
+    gaps = np.linalg.norm(places[:, None] - places, axis=-1)
+    own = ~np.tril(gaps < np.minimum.outer(widths, widths) + 1, -1).any(axis=1)
+    contrast = heights[own][:3][-1]
+    return float(heights[own][:3].mean()), widths[own & (heights >= contrast / 2)]
+
+
+def _around(response: Array) -> Array:
+    padded = np.pad(response, 1, mode="edge")
+    rows = np.maximum(np.maximum(padded[:-2], padded[2:]), padded[1:-1])
+    return np.maximum(np.maximum(rows[:, :-2], rows[:, 2:]), rows[:, 1:-1])
+
+
+def _mended(image: Array, noise: float) -> Array:
+    return without_hot_pixels(image, SPIKE_SIGMAS * noise + 1e-9)
+
+
+def _look_of_view(image: Array, tick: Progress, budget: Budget) -> Look | None:
+    widths = blob_widths(image, tick)[1]
+    if not len(widths):
+        return None
+    # Spots that overlap look wider, so lean towards the narrow ones.
+    narrow, wide = np.quantile(widths, [0.4, 0.75])
+    spacing = float(KNOT_SIGMAS * wide)
+    rough = _may_be_uneven(image, round(spacing))
+    points = Look(Kernel("gaussian", float(narrow)), True, 0, spacing if rough else None)
+
+    def search(look: Look) -> tuple[Spots, float]:
+        with budget.share(LOOK_SECONDS) as share:
+            return search_view(image, look, tick, share)
+
+    spots, cost = search(points)
+    if not len(spots.amplitudes):
+        return None
+    if spots.look.sigma > RESOLVED_SIGMA:
+        try:
+            balls, lower = search(as_balls(spots.look))
+        except TooManySpots:
+            balls, lower = spots, np.inf
+        numbers = 4 * len(balls.amplitudes) - 3 * len(spots.amplitudes)
+        variance = min(cost, lower) / image.size * max(leftover(image, balls).correlation, 1)
+        if len(balls.amplitudes) and lower + NUMBER_PENALTY * numbers * variance < cost:
+            spots = balls
+    spacing = KNOT_SIGMAS * float(np.quantile(spots.sigmas, 0.75, method="higher"))
+    return replace(spots.look, knot_spacing=spacing if rough and _is_uneven(image, spots) else None)
+
+
+def _may_be_uneven(image: Array, side: int) -> bool:
+    """Whether the medians of blocks, which spots hardly move, leave a plane by more than noise."""
+    side = max(min(side, min(image.shape) // 4), 8 if min(image.shape) >= 32 else 4)
+    tall, wide = (length // side for length in image.shape)
+    blocks = image[: tall * side, : wide * side].reshape(tall, side, wide, side).swapaxes(1, 2)
+    levels = np.median(blocks.reshape(tall * wide, -1), axis=1)
+    design = np.c_[np.ones(len(levels)), np.indices((tall, wide)).reshape(2, -1).T]
+    misses = abs(levels - design @ np.linalg.lstsq(design, levels)[0])
+    chance = MEDIAN_QUARTILE * robust_sigma(pixel_detail(image)) / side
+    return bool(np.quantile(misses, 0.75) > np.sqrt(UNEVEN) * chance + 1e-3 * np.ptp(image))
+
+
+def _is_uneven(image: Array, spots: Spots) -> bool:
+    """Whether the spline takes up more than it would of the noise that it leaves."""
+    tall, wide = (spline_basis(length, spots.look.knot_spacing) for length in image.shape)
+    taken = tall.T @ (image - spot_image(frame_of(image), spots)) @ wide
+    empty = Spots.none(spots.look)
+    planes = [spot_image(frame_of(image), replace(empty, background=unit)) for unit in np.eye(3)]
+    design = (tall.T @ np.array(planes) @ wide).reshape(3, -1).T
+    beyond = taken.ravel() - design @ np.linalg.lstsq(design, taken.ravel())[0]
+    return bool(np.mean(beyond**2) > UNEVEN * np.mean(spot_residual(image, spots) ** 2))

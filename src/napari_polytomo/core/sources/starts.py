@@ -1,0 +1,162 @@
+"""First models of point sources: from a caller's start, or from the spots of the views."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from ..algebraic.factorisation import factorise
+from ..algebraic.metric import POINTS_PER_VIEW
+from ..algebraic.pairing import pair_vertices
+from ..base.arrays import Array
+from ..base.errors import PolytomoError
+from ..base.progress import Progress
+from ..data.geometry import Geometry
+from ..data.kernel import Kernel
+from ..data.points import Detections
+from ..data.reconstruction import Reconstruction
+from ..data.stack import MIN_VIEWS
+from ..markers.bundle.tracks import calibrate_tracks
+from ..markers.link.link import link_markers
+from .look import NO_SPOTS
+from .model import SourceImages, Sources
+from .view import Spots, frame_of
+
+CAPTURE = 2.5  # Sigma, px, of the smoothing that lets points placed by hand find their spots.
+LINKED_VIEWS = 8  # Fewer views of a series lie too far apart to follow a spot through them.
+IN_ORDER = 0.68  # How often neighbours are the more alike; half of the time in random views.
+SPOT_DIAMETER = 4.0  # In sigmas.
+
+
+def given_start(start: Reconstruction, data: SourceImages) -> Sources:
+    """The caller's points and poses, drawn onto the spots near them."""
+    if len(start.vertices) < POINTS_PER_VIEW:
+        raise PolytomoError(
+            f"The start has {len(start.vertices)} points and needs {POINTS_PER_VIEW} or more. "
+            "Add points, or leave it out."
+        )
+    views = Geometry(start.rotations[data.numbers], start.shifts[data.numbers])
+    model = _first_model(start.vertices, views, data)
+    images = [ndimage.gaussian_filter(image, CAPTURE, mode="nearest") for image in data.images]
+    wide = Kernel("gaussian", float(np.sqrt(model.look.kernel.variance + CAPTURE**2)))
+    smooth = replace(model, look=replace(model.look, kernel=wide, free_blur=False))
+    captured = replace(data, images=images).refine(smooth)[0]
+    return replace(captured, look=model.look, radii=model.radii)
+
+
+def own_starts(data: SourceImages) -> Iterator[tuple[Sources, SourceImages] | PolytomoError]:
+    """Models with the views that they cover, the likeliest to succeed first; or why each failed.
+
+    Merged spots mislead pairing and crossing ones mislead linking, so each is tried again on
+    views that have fewer of those.
+    """
+    views = np.arange(len(data.images))
+    counts = np.array([len(data.found(view).amplitudes) for view in views])
+    fullest = np.flatnonzero(counts >= np.sort(counts)[-max(len(views) // 4, MIN_VIEWS)])
+    plans = [(_paired, views)] + [(_paired, fullest)] * (len(fullest) < len(views))
+    if _is_in_order([data.found(view) for view in views]):
+        part = max(len(views) * 3 // 5, LINKED_VIEWS)
+        parts = [(_linked, views[:part]), (_linked, views[-part:])] * (part < len(views))
+        linked = [(_linked, views), *plans[1:], *parts]
+        # Pairing is the quicker, and enough for sharp spots on a plain background.
+        plain = not (data.look.radius or data.look.knot_spacing)
+        plans = [plans[0], *linked] if plain else [*linked, plans[0]]
+    for start, chosen in plans:
+        some = data.of_views(chosen)
+        try:
+            yield _first_model(*start(_detections(some), some), some), some
+        except PolytomoError as error:
+            yield error
+        if data.budget.spent:
+            return
+
+
+def _paired(detections: Detections, data: SourceImages) -> tuple[Array, Geometry]:
+    """Spots matched as in views from anywhere."""
+    counts = np.array([len(spots) for spots in detections.positions])
+    if (counts >= POINTS_PER_VIEW).sum() < MIN_VIEWS:
+        raise PolytomoError(
+            f"Fewer than {MIN_VIEWS} views show the {POINTS_PER_VIEW} or more spots that fix their "
+            "directions. Expose for longer, add sources, or use shape='polyhedron' for a solid."
+        )
+    tracks = pair_vertices(detections, progress=_counted(data, 10_000 + 10 * counts.max() ** 2))
+    start = factorise(tracks, shape="points")
+    return start.vertices, start.geometry
+
+
+def _linked(detections: Detections, data: SourceImages) -> tuple[Array, Geometry]:
+    """Spots followed from each view to the next, as markers are."""
+    most = max(map(len, detections.positions))
+    tracks = link_markers(detections, progress=_counted(data, 500 + 90 * most))
+    scan = calibrate_tracks(tracks, "parallel", None, data.tick)
+    points = scan.markers[np.isfinite(scan.markers[:, 0])]
+    if len(points) < POINTS_PER_VIEW:
+        raise PolytomoError(
+            f"Fewer than {POINTS_PER_VIEW} spots can be followed through the views. Expose for "
+            "longer, add sources, or use shape='polyhedron' for a solid."
+        )
+    return points, Geometry(scan.geometry.rotations, scan.geometry.shifts)
+
+
+def _detections(data: SourceImages) -> Detections:
+    found = [data.found(view) for view in range(len(data.images))]
+    return Detections(
+        tuple(spots.positions for spots in found),
+        frame_of(data.images[0]),
+        tuple(spots.heights for spots in found),
+        diameter=SPOT_DIAMETER * data.look.sigma,
+    )
+
+
+def _counted(data: SourceImages, microseconds: float) -> Progress:
+    """A reporter that charges for each report, and stops a stage that knows no budget."""
+
+    def tick(_: float, message: str) -> None:
+        data.tick(0, message)
+        data.budget.charge(microseconds)
+        if data.budget.spent:
+            raise PolytomoError(
+                "The spots could not be matched across the views within the limit of work. Check "
+                "that the views show one rigid set of points, or crop to fewer."
+            )
+
+    return Progress(tick)
+
+
+def _is_in_order(found: list[Spots]) -> bool:
+    """Whether the spots move less to the next view than to one far along the stack."""
+    views = [spots.positions for spots in found if len(spots.positions) > 1]
+    if len(views) < LINKED_VIEWS:
+        return False
+    trees = [KDTree(view - view.mean(axis=0)) for view in views]
+    near, far = (
+        np.array([a.query(b.data)[0].mean() for a, b in zip(trees, trees[step:], strict=False)])
+        for step in (1, len(trees) // 3)
+    )
+    return bool(np.mean(near[:, None] < far) > IN_ORDER)
+
+
+def _first_model(points: Array, views: Geometry, data: SourceImages) -> Sources:
+    """With the amplitudes and radii of the spots nearest to where the points land."""
+    found = [data.found(view) for view in range(len(data.images))]
+    strengths, radii, levels = [], [], np.zeros(len(found))
+    for view, (spots, landed) in enumerate(zip(found, views.project(points), strict=True)):
+        if len(spots.amplitudes):
+            nearest = np.linalg.norm(landed[:, None] - spots.positions, axis=-1).argmin(axis=1)
+            levels[view] = np.median(spots.amplitudes)
+            strengths.append(spots.amplitudes[nearest] / levels[view])
+            radii.append(spots.radii[nearest])
+    if not strengths:
+        raise PolytomoError(NO_SPOTS)
+    return Sources(
+        points,
+        np.median(strengths, axis=0) * levels.max(),
+        np.median(radii, axis=0),
+        data.look,
+        views.rotations,
+        views.shifts,
+        np.maximum(levels / levels.max(), 1e-3),
+        np.array([spots.background for spots in found]),
+    )
