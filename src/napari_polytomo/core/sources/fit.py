@@ -67,7 +67,7 @@ def fit_sources(
     if budget.spent:
         result = replace(result, doubts=(*result.doubts, GAVE_UP))
     elif len(data.images) < len(every.images) and not best.hopeless:
-        budget.limit = np.inf  # Placing views is no search: its work goes with their number.
+        budget.left = np.inf  # Placing views is no search: its work goes with their number.
         best = extended(best, replace(every, correlation=data.correlation))
         result = _result(best, every.numbers, views, n_points)
     return replace(result, notes=notes + result.notes)
@@ -75,9 +75,9 @@ def fit_sources(
 
 def _searched(data: SourceImages) -> SourceImages:
     """The views to search, and how correlated their noise is."""
-    before = data.budget.used
+    before = data.budget.done
     data.found(len(data.images) // 2)
-    affordable = int(SPOTS_SECONDS / (data.budget.used - before))
+    affordable = int(SPOTS_SECONDS / (data.budget.done - before))
     some = spread_views(len(data.images), np.clip(affordable, FEWEST_SEARCHED, SEARCHED_VIEWS))
     data = data.of_views(some)
     found = [data.found(view) for view in range(len(some))]

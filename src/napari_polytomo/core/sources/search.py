@@ -67,8 +67,8 @@ def _placed(attempt: Attempt, data: SourceImages) -> Fit:
 
 def _settled(data: SourceImages, fit: Fit, most: int | None, count: bool) -> Attempt:
     for round_ in range(ROUNDS):
-        if data.budget.used > data.budget.limit / 2 and _is_promising(data, fit[0]):
-            data.budget.limit = max(data.budget.limit, PATIENCE * GIVE_UP_SECONDS)
+        if data.budget.done > data.budget.left and _is_promising(data, fit[0]):
+            data.budget.left = max(data.budget.left, PATIENCE * GIVE_UP_SECONDS - data.budget.done)
         if count:
             fit = as_series(data, settle_count(data, fit, most))
         others, excess = other_poses(data, fit)
