@@ -24,6 +24,7 @@ from .core import (
     fit_images,
     joint_bound,
     link_markers,
+    match_result,
     orient,
     pair_vertices,
     projected_vertex_bound,
@@ -35,6 +36,7 @@ from .core import (
     simulate,
     simulate_2d,
     simulate_marker_scan,
+    suggest_kind,
 )
 from .io.angles import read_angles
 from .io.export import write_result
@@ -64,6 +66,7 @@ __all__ = [
     "joint_bound",
     "link_markers",
     "load_result",
+    "match_result",
     "orient",
     "pair_vertices",
     "projected_vertex_bound",
@@ -78,6 +81,7 @@ __all__ = [
     "simulate",
     "simulate_2d",
     "simulate_marker_scan",
+    "suggest_kind",
     "write_result",
     "write_stack",
 ]

@@ -1,12 +1,14 @@
 import gc
 import threading
+from dataclasses import replace
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from qtpy.QtWidgets import QMessageBox
 
 from napari_polytomo import simulate
-from napari_polytomo.widgets import plans
+from napari_polytomo.widgets.kinds import shapes
 from napari_polytomo.widgets.result_dock import ResultDock
 
 PATIENCE_MS = 180_000  # The first fit compiles its kernels.
@@ -33,13 +35,16 @@ class User:
 
     @property
     def states(self):
-        """The workflow's stages as it shows them."""
+        """The workflow's stages as it shows them, but for the last two, which make voxels."""
         rows = self.workflow.rows
         return [
-            row.state.text().split(">")[1].split("<")[0].lstrip("✓✎! ")
+            row.state.text().split(">")[1].split("<")[0].lstrip("✓✎✗! ")
             for row in rows.values()
             if not row.isHidden()
-        ]
+        ][:-2]
+
+    def switch(self, words):
+        self.workflow.switch.buttons[words].click()
 
     def press(self, owner, *, fails=False):
         """Press the button of a dock or of a workflow row, and wait for the outcome."""
@@ -86,19 +91,29 @@ def question(monkeypatch):
 
 
 @pytest.fixture
+def fitted(user, scene, slow_fit):
+    """The stack's layer, after a click that gave the true answer at once."""
+    image = user.viewer.add_image(scene.stack, name="views")
+    slow_fit.release.set()
+    user.press(user.workflow)
+    return image
+
+
+@pytest.fixture
 def slow_fit(monkeypatch, scene):
     """Makes the one-click run report half way, and then wait until `release` is set."""
     gate = SimpleNamespace(release=threading.Event(), finished=False, error=None)
+    gate.result = replace(scene.truth, method="fit", gains=np.ones(5))
 
-    def reconstruct(stack, *, progress, **_):
+    def reconstruct(stack, *, progress, exclude_views=(), **_):
         progress(0.5, "Half way")
         while not gate.release.wait(0.01):
             progress(0.5, "Half way")
         if gate.error:
             raise gate.error
         gate.finished = True
-        return scene.truth
+        return replace(gate.result, excluded_views=exclude_views)
 
-    monkeypatch.setattr(plans, "reconstruct", reconstruct)
+    monkeypatch.setattr(shapes, "reconstruct", reconstruct)
     yield gate
     gate.release.set()

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from napari.layers import Surface
 from npe2 import PluginManifest
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtWidgets import (
@@ -69,35 +68,18 @@ def test_the_result_reads_at_a_glance(user, scene, tmp_path):
 
 
 def test_layers_shrink_and_grow_in_place_even_while_hidden(user):
-    viewer, report = user.viewer, user.dock("Result")
+    viewer = user.viewer
     image, sinogram = viewer.add_image(np.zeros((3, 32, 32))), viewer.add_image(np.zeros((3, 32)))
-    user.workflow.controls["image"].value = image
     for count, visible in ((7, False), (4, True), (9, True)):
         solid = simulate(n_vertices=count, n_views=3, size=32).truth
         (edges,) = add_result(viewer, solid, image=image)
         flat = simulate_2d(n_vertices=count, n_views=3, size=32).truth
         _, polygon = add_result(viewer, flat, image=sinogram)
         assert len(edges.data) == 3 * len(solid.edges)
-        assert len(polygon.data[0]) == len(report.companion.viewer.layers[0].data[0]) == count
+        assert len(polygon.data[0]) == count
         assert (len(viewer.layers), edges.visible) == (5, count != 4)
         for layer in viewer.layers:
             layer.visible = visible
-
-
-def test_the_3d_layers_can_go_in_the_same_viewer_and_leave_again(user, scene, slow_fit):
-    user.viewer.add_image(scene.stack)
-    slow_fit.release.set()
-    choice = user.workflow.rows["fit"].form.controls["same_viewer"]
-    choice.value = True
-    user.press(user.workflow)
-    assert any(isinstance(layer, Surface) for layer in user.viewer.layers)
-    assert user.viewer.dims.ndisplay == 3
-    assert not user.viewer.layers[0].visible
-    assert user.report.companion.isHidden()
-    choice.value = False
-    assert user.viewer.layers[0].visible
-    assert not user.report.companion.isHidden()
-    assert (user.viewer.dims.nsteps[0], user.viewer.dims.ndisplay) == (5, 2)
 
 
 def test_the_console_repeats_the_last_run_and_the_dock_saves_it(user, scene, tmp_path, monkeypatch):
@@ -142,13 +124,18 @@ def test_every_dock_fits_a_small_screen_and_explains_its_controls(user, scene):
         user.viewer.window.remove_dock_widget(dock)
 
 
-def test_the_whole_window_fits_a_small_screen(user, scene, slow_fit):
+def test_the_whole_window_fits_a_small_screen_with_five_stage_docks(user, scene, slow_fit):
     user.viewer.add_image(scene.stack)
     user.viewer.show()
     user.viewer.window.resize(1366, 740)
     slow_fit.release.set()
     user.press(user.workflow)
+    names = ("Find vertices", "Pair", "Reconstruct", "Fit to images", "Orient")
+    docks = [user.dock(name) for name in names]
     user.qtbot.wait(50)
+    frame = docks[-1].parent()
+    assert len(frame.parent().tabifiedDockWidgets(frame)) == 5
+    assert not docks[-1].run.native.visibleRegion().isEmpty()
     assert user.viewer.window.geometry()[2:] == (1366, 740)
     assert min(user.viewer.canvas.size) > 300
     assert min(user.report.companion.width(), user.report.companion.height()) > 200

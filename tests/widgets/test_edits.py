@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from qtpy.QtGui import QTextDocument
 
 from napari_polytomo import compare
 from napari_polytomo.layers import tracks_from_layer
@@ -39,13 +40,30 @@ def test_moved_deleted_and_added_vertices_are_used(user, scene, paired, question
     assert "start=start" in user.workflow.session.source
     assert compare(user.report.result, scene.truth).vertex < 0.005
     row = np.linalg.norm(paired.data - removed, axis=1).argmin()
-    assert_allclose(paired.data[row], removed)
+    assert_allclose(paired.data[row], removed, atol=1)
     assert paired.features["id"][row] == identity
-    assert user.states[:4] == ["edited", "done", "done", "done"]
+    assert user.states[:4] == ["done"] * 4
     assert not question.asked
-    assert sorted(layer.name for layer in user.viewer.layers) == sorted(
-        [*names, "model", "residual"]
-    )
+    added = {layer.name for layer in user.viewer.layers} - set(names)
+    assert added == {"model", "residual", "your vertices"}
+
+
+def test_a_rerun_keeps_hand_frame_and_numbers_and_says_what_it_overruled(user, paired, question):
+    user.press(user.workflow.rows["fit"])
+    user.report.mirror.native.click()
+    user.wait()
+    before, moved = user.report.result, paired.data.copy()
+    moved[12, 1] += 9
+    paired.data = moved
+    message = user.press(user.workflow)
+    assert "overruled 1 of your points: it lies 9 px from it, in view 2" in message
+    assert_allclose(user.report.result.vertices, before.vertices, atol=0.1)
+    assert_allclose(user.report.result.rotations, before.rotations, atol=0.01)
+    assert paired.data[12, 1] == pytest.approx(moved[12, 1] - 9, abs=0.1)
+    kept = user.viewer.layers["your vertices"]
+    assert_array_equal(kept.data, moved)
+    assert kept in user.workflow.rows["fit"].form.controls["points"].choices
+    assert not question.asked
 
 
 def test_rings_keep_the_results_numbers_when_a_vertex_is_deleted_everywhere(user, paired):
@@ -62,6 +80,7 @@ def test_finding_again_asks_before_it_replaces_edits(user, paired, question):
     find, found = user.workflow.rows["find"], len(paired.data)
     user.press(find)
     assert not question.asked
+    paired.name = "<b>mine</b>"
 
     paired.remove([0])
     user.press(user.workflow.rows["pair"])
@@ -72,6 +91,9 @@ def test_finding_again_asks_before_it_replaces_edits(user, paired, question):
     question.answer = "Yes"
     user.press(find)
     assert len(question.asked) == 2
+    shown = QTextDocument()
+    shown.setHtml(question.asked[0])
+    assert "'<b>mine</b>'" in shown.toPlainText()
     assert len(paired.data) == found
     assert user.states[0] == "done"
 
@@ -84,13 +106,18 @@ def test_an_edit_made_during_a_run_is_not_lost(user, paired, question, slow_fit)
     assert len(paired.data) == 24
 
 
-def test_points_projected_from_a_fit_are_not_taken_for_measurements(user, scene, slow_fit):
-    user.viewer.add_image(scene.stack)
-    slow_fit.release.set()
-    user.press(user.workflow)
+def test_an_unreliable_result_replaces_a_reliable_one_only_if_asked(user, fitted, question):
+    reliable = user.report.result
     points = user.viewer.layers["vertices"]
     points.data = points.data + np.array([0, 0.1, 0])
+    assert "reliable result was kept" in user.press(user.workflow.rows["reconstruct"])
+    assert user.report.result is reliable
+    assert user.states[2] == "not run"
+
+    question.answer = "Yes"
     user.press(user.workflow.rows["reconstruct"])
+    assert len(question.asked) == 2
+    assert user.states[:4] == ["edited", "not needed", "unreliable", "not run"]
     assert not user.report.result.reliable
     assert "projected from an earlier fit" in user.report.summary.toPlainText()
 

@@ -11,7 +11,7 @@ from scipy.spatial.distance import pdist
 from napari_polytomo import Stack, compare, simulate, simulate_marker_scan
 from napari_polytomo.core.planar.metrics import compare_2d
 from napari_polytomo.core.simulate.markers import simulate_marker_tracks
-from napari_polytomo.layers import result_from_layer
+from napari_polytomo.layers import result_from_layer, tracks_from_layer
 from napari_polytomo.layers.stacks import stack_layer
 from napari_polytomo.widgets.launch import open_viewer
 
@@ -25,6 +25,12 @@ def only(layers, kind):
 
 def assert_same_shape(points, truth, tolerance):
     assert_allclose(np.sort(pdist(points)), np.sort(pdist(truth)), atol=tolerance)
+
+
+def assert_rings_match_the_table(user, tolerance=1e-6):
+    result, rings = user.report.result, tracks_from_layer(user.viewer.layers["vertices"])
+    assert_allclose(rings.positions, result.geometry.project(result.vertices), atol=tolerance)
+    assert rings.names is None
 
 
 def test_each_stages_button_in_turn_gives_the_true_surface(user, scene, tmp_path):
@@ -47,6 +53,7 @@ def test_each_stages_button_in_turn_gives_the_true_surface(user, scene, tmp_path
     user.press(user.dock("Reconstruct"))
     surface = only(user.report.companion.viewer.layers, Surface)
     assert_same_shape(surface.data[0], scene.truth.vertices, 2.0)
+    assert_rings_match_the_table(user, 2.0)
 
     user.press(user.dock("Fit to images"))
     assert_same_shape(surface.data[0], scene.truth.vertices, 0.2)
@@ -54,17 +61,27 @@ def test_each_stages_button_in_turn_gives_the_true_surface(user, scene, tmp_path
     noise = np.asarray(user.viewer.layers["residual"].data).std(axis=(1, 2))
     assert_allclose(noise, scene.truth.noise, rtol=0.15)
     assert user.states == ["done"] * 4 + ["optional"]
+    assert_rings_match_the_table(user)
 
     find.controls["n_vertices"].value = 6
     assert user.states == ["out of date"] * 4 + ["optional"]
     assert "Out of date" in user.report.verdict.text()
 
 
-def test_one_click_takes_the_noisy_sample_to_3d(user):
+def test_the_noisy_sample_by_stages_and_in_one_click(user):
     workflow = user.workflow
     user.viewer.open_sample(PLUGIN, "polyhedron")
     assert "0.25 nm a pixel, from the ImageJ metadata" in workflow.facts.text()
+    for name in ("find", "pair", "reconstruct"):
+        user.press(workflow.rows[name])
+    by_stages = user.report.result
+    assert by_stages.reliable
+    assert user.states == ["done"] * 3 + ["not run", "optional"]
+
     user.press(workflow)
+    assert user.states == ["not needed"] * 3 + ["done", "optional"]
+    assert_allclose(user.report.result.vertices, by_stages.vertices, atol=3)
+    assert_rings_match_the_table(user)
     result, layers = user.report.result, user.report.companion.viewer.layers
     assert result.reliable
     assert len(only(layers, Surface).data[0]) == 6
@@ -95,6 +112,8 @@ def test_a_rectangle_picks_one_particle_of_a_lazy_scaled_layer(user, scene):
     image.scale = (1, 3, 3)
     drawn = points.data_to_world(points.data[:5].mean(axis=0))
     assert_allclose(drawn, image.data_to_world((0, y + 47.5, x + 47.5 + 96)), atol=0.5)
+    user.workflow.controls["region"].value = None
+    assert user.workflow.session.inputs["region"] is None
 
 
 def test_simulated_point_sources_come_out_as_3d_points(user):
@@ -186,4 +205,6 @@ def test_the_demos_window_opens_on_the_result(user, scene, monkeypatch):
     monkeypatch.setattr("napari.Viewer", lambda **_: user.viewer)
     open_viewer(Stack(scene.stack), scene.truth)
     assert user.report.result is scene.truth
-    assert user.states == ["done"] * 4 + ["optional"]
+    assert only(user.viewer.layers, Surface).visible
+    assert user.viewer.dims.ndisplay == 3
+    assert user.states == ["not needed"] * 3 + ["done", "optional"]

@@ -54,7 +54,9 @@ def test_bad_input_is_a_sentence(user, scene):
     image.data = np.where(np.arange(5)[:, None, None] == 3, np.nan, scene.stack)
     assert "view 3" in user.press(workflow.rows["find"], fails=True).lower()
     assert "view 3" in workflow.status.message.text().lower()
-    assert "needs a calibration" in user.press(workflow.rows["slice"], fails=True)
+    assert "needs a calibration" in user.press(other := user.dock("Slice"), fails=True)
+    assert "needs a calibration" in other.status.message.text()
+    assert not workflow.status.message.text()
 
 
 def test_renaming_the_stack_and_closing_the_dock_lose_no_result(user, running, slow_fit):

@@ -15,6 +15,7 @@ from .find_vertices import find_vertices
 from .fit_images import fit_images
 from .markers.detect.detect import detect_markers
 from .markers.link.link import link_markers
+from .match_result import match_result
 from .planar.reconstruct import reconstruct_2d
 from .planar.reconstruction import PlanarReconstruction
 from .planar.simulate import simulate_2d
@@ -23,6 +24,7 @@ from .reconstruct import reconstruct
 from .render import render
 from .simulate.markers import simulate_marker_scan
 from .simulate.scenes import simulate
+from .suggest import suggest_kind
 from .tomogram.align import align
 from .tomogram.tomogram import Tomogram
 from .tomogram.volume import reconstruct_slice, reconstruct_volume
@@ -47,6 +49,7 @@ __all__ = [
     "fit_images",
     "joint_bound",
     "link_markers",
+    "match_result",
     "orient",
     "pair_vertices",
     "projected_vertex_bound",
@@ -58,4 +61,5 @@ __all__ = [
     "simulate",
     "simulate_2d",
     "simulate_marker_scan",
+    "suggest_kind",
 ]

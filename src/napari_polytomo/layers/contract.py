@@ -1,6 +1,6 @@
 """What our layers carry besides their data. docs/layers.md states the contract in full."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from napari.layers import Layer
@@ -10,6 +10,11 @@ from ..core.data.result import Result
 from .placement import Placement
 
 KEY = "polytomo"
+# What a user may restyle. An update sets these only if it has something new to say.
+STYLE = (
+    *("visible", "opacity", "blending", "colormap", "shading", "tail_length", "text"),
+    *("size", "face_color", "edge_color", "edge_width", "vector_style"),
+)
 LayerData = tuple[Any, dict[str, Any], str]
 
 
@@ -33,8 +38,10 @@ class Record:
         Whether the points held the user's own work when we wrote them.
     projected
         Whether the points were projected from a fit, not measured in each view.
-    diameter, polarity, doubts, warnings
+    diameter, polarity, doubts, warnings, nominal_angles_deg, rows_inverted
         Those of the detections or tracks.
+    style
+        The look that we last gave the layer.
     """
 
     role: str
@@ -48,10 +55,14 @@ class Record:
     polarity: str | None = None
     doubts: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    nominal_angles_deg: Any = field(default=None, compare=False, repr=False)
+    rows_inverted: bool = False
+    style: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
 
 def tagged(kind: str, data: Any, record: Record, **options: Any) -> LayerData:
     """napari's description of a layer of this `kind` that carries `record`."""
+    record = replace(record, style={name: options[name] for name in STYLE if name in options})
     return data, {"name": record.title, "metadata": {KEY: record}, **options}, kind
 
 

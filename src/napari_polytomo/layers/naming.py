@@ -4,9 +4,8 @@ import pint
 
 from ..core.data.result import Result
 
-RELIABLE_COLOUR = "#22bdb5"
+RELIABLE_COLOUR = "#17a8a0"  # These two show on a black and on a white canvas.
 UNRELIABLE_COLOUR = "#f5493d"
-CAUTION_COLOUR = "#e08a00"
 POINT_NAMES = {"polyhedron": "vertices", "points": "sources", "markers": "markers"}
 
 

@@ -110,7 +110,7 @@ def model_layers(result: Reconstruction, image: Image, placement: Placement) -> 
     noise = 0.0 if result.noise is None else float(np.median(result.noise))
     reach = max(RESIDUAL_SIGMAS * noise, NOISELESS_FRACTION * (high - low))
     looks = {
-        "model": (None, {"contrast_limits": (low, high), "colormap": image.colormap}),
+        "model": (None, {"contrast_limits": (low, high), "colormap": image.colormap.name}),
         "residual": (stack, {"contrast_limits": (-reach, reach), "colormap": "coolwarm"}),
     }
     return [

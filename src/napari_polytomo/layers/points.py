@@ -15,6 +15,7 @@ from .contract import LayerData, Record, record_of, tagged
 from .placement import Placement, Region, to_pixels, to_world
 
 POINTS_ROLE = "points"
+KEPT_ROLE = "kept points"  # The user's edits, once a fit has replaced them.
 UNPAIRED = -1
 LEFT_OUT = -2  # Pairing saw the point and found it no partner.
 ID_FEATURES = ("id", "marker", "track_id")
@@ -56,6 +57,7 @@ def points_layer(
     tracks: Tracks | None = None,
     diameter: float | None = None,
     polarity: str | None = None,
+    radii: Array | None = None,
     by_hand: bool = False,
     projected: bool = False,
 ) -> LayerData:
@@ -73,7 +75,8 @@ def points_layer(
     extent = max(placement.frame or np.ptp(data[:, 1:], axis=0))
     # Without a diameter: clear of a spot in a small frame, and easy to grab in a large one.
     size = RING_OVER_MARKER * diameter if diameter else 2 * np.sqrt(extent) / 3
-    doubts = () if tracks is None else tracks.doubts
+    sizes = size if radii is None else np.where(ids >= 0, 2 * radii[np.maximum(ids, 0)], size)
+    doubts = getattr(tracks or detections, "doubts", ())
     record = Record(
         POINTS_ROLE,
         placement,
@@ -85,6 +88,8 @@ def points_layer(
         polarity=polarity,
         doubts=tuple(dict.fromkeys(doubts + (PROJECTED_DOUBT,) * projected)),
         warnings=getattr(tracks or detections, "warnings", ()),
+        nominal_angles_deg=None if tracks is None else tracks.nominal_angles_deg,
+        rows_inverted=tracks is not None and tracks.rows_inverted,
     )
     return tagged(
         "points",
@@ -92,7 +97,7 @@ def points_layer(
         record,
         ndim=3,
         features={"id": ids, "label": labels.astype(object), "amplitude": amplitudes},
-        size=size,
+        size=sizes,
         face_color="transparent",
         border_color=identity_colours(ids) if len(ids) else "white",
         border_width=0.12,
@@ -131,6 +136,7 @@ def detections_from_layer(
         diameter=record.diameter if record else None,
         polarity=record.polarity if record else None,
         warnings=record.warnings if record else (),
+        doubts=record.doubts if record and not (table.ids >= 0).any() else (),
     )
 
 
@@ -154,7 +160,10 @@ def tracks_from_layer(
     values[table.views, columns] = np.c_[table.positions, table.amplitudes]
     names = tuple(str(label) for label in table.labels[first])
     record = record_of(points)
+    nominal = record and record.nominal_angles_deg
     return Tracks(
+        nominal_angles_deg=nominal if np.shape(nominal) == (placement.n_views,) else None,
+        rows_inverted=record is not None and record.rows_inverted,
         doubts=record.doubts if record else (),
         warnings=record.warnings if record else (),
         positions=values[..., :2],
@@ -168,12 +177,6 @@ def is_paired(points: Points) -> bool:
     """Whether pairing has seen every point."""
     ids = _identities(points)[0]
     return bool((ids >= 0).any() and (ids != UNPAIRED).all())
-
-
-def has_gap_in_numbers(points: Points) -> bool:
-    """Whether one of the identities that we wrote has been deleted from every view."""
-    ids = np.unique(_identities(points)[0])
-    return record_of(points) is not None and ids.max() >= (ids >= 0).sum()
 
 
 def is_projected(points: Points | None) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from napari.layers import Image, Layer
 
 from ..core.base.errors import PolytomoError
@@ -17,7 +18,6 @@ from .planes import planar_layers
 from .points import points_layer
 from .scene import SCENE_ROLES, scene_layers
 
-_KEPT_AS_THE_USER_SET_THEM = ("visible", "opacity", "blending", "colormap", "tail_length")
 _ONLY_FOR_NEW_LAYERS = ("name", "ndim", "rgb", "shape_type")
 
 
@@ -133,7 +133,7 @@ def remove_stack(viewer: Any, image: Image) -> None:
     viewer.layers.remove(image)
 
 
-def derived_layers(viewer: Any, image: Image) -> list[Layer]:
+def derived_layers(viewer: Any, image: Image | None) -> list[Layer]:
     """Our layers that belong to this stack."""
     records = [(layer, record_of(layer)) for layer in viewer.layers]
     return [x for x, record in records if record and record.placement.owner == owner_id(image)]
@@ -148,13 +148,12 @@ def _update(layer: Layer, data: Any, options: dict[str, Any]) -> None:
     # napari does not slice a hidden layer again, and would index the new colours by the old rows.
     visible = layer.visible
     layer.visible = visible or not isinstance(layer, Image)
-    if "vertex_colors" in options:
-        layer.vertex_colors = None
     if "color_by" in options:
         layer.color_by = "track_id"
     layer.data = data
     for name, value in options.items():
-        if name not in (*_KEPT_AS_THE_USER_SET_THEM, *_ONLY_FOR_NEW_LAYERS, "metadata"):
+        unchanged = before and name in before.style and np.array_equal(before.style[name], value)
+        if not unchanged and name not in (*_ONLY_FOR_NEW_LAYERS, "metadata"):
             setattr(layer, name, value)
     layer.visible = visible
     layer.metadata = {**layer.metadata, **options["metadata"]}

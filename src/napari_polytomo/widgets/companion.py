@@ -1,18 +1,15 @@
-"""The 3D viewer inside the Result dock.
-
-A (z, y, x) surface and a (view, y, x) stack would share their first axis in one viewer, and the
-view slider would grow. A viewer of its own leaves the slider with one step a view.
-"""
+"""The small 3D preview in the Result dock, which turns with the view slider."""
 
 from typing import Any
 
 from napari.components import ViewerModel
 from napari.qt import QtViewer
 
-from ..layers.naming import may_be_mirrored, verdict_colour
+from ..layers.naming import may_be_mirrored
 from ..layers.scene import UNMIRROR, bounding_sphere, voxel_size
 from ..layers.viewer import add_result
 from .gl_context import make_canvas_current
+from .wording import Tone
 
 MIN_SIDE = 160
 FIELD_RADII = 3.3  # The canvas's shorter side, in object radii: the arrows' tips just show.
@@ -27,23 +24,29 @@ class Companion(QtViewer):
         self._unit: str | None = None
         self.setAcceptDrops(False)
         self.setMinimumSize(MIN_SIDE, MIN_SIDE)
-        self.setToolTip("Drag to turn, scroll to zoom. The camera follows the view slider.")
+        self.setToolTip(
+            "A preview that follows the view slider. Press 3D for the layers themselves."
+        )
 
-    def show_result(self, result: Any) -> None:
+    def show_result(self, result: Any, theme: str) -> None:
         """Replace what is on show."""
+        self.viewer.theme = theme
         make_canvas_current(self.viewer)
         (centre, radius), (size, unit) = bounding_sphere(result), voxel_size(result)
         if unit != self._unit:
             self.viewer.layers.clear()  # Updated one by one, they would disagree for a moment.
         self._unit = unit
-        add_result(self.viewer, result)
+        for layer in add_result(self.viewer, result):
+            if hasattr(layer, "text"):
+                layer.text.visible = False  # There is no room for labels.
         self.viewer.scene.camera.center = tuple(centre * size * UNMIRROR)
         self._field = FIELD_RADII * radius * size
         self._fit()
         caption = self.viewer.canvas.overlays.text
         words = ["UNRELIABLE"] * (not result.reliable)
         words += ["This or its mirror image"] * may_be_mirrored(result)
-        caption.text, caption.color = "\n".join(words), verdict_colour(result)
+        tone = Tone.GOOD if result.reliable else Tone.BAD
+        caption.text, caption.color = "\n".join(words), tone.ink(self.viewer)
         caption.font_size, caption.position, caption.visible = 8, "bottom_left", True
 
     def resizeEvent(self, event: Any) -> None:

@@ -1,8 +1,7 @@
-"""The parts that docks are made of: settings bound to the session, a fold and a status line."""
+"""What docks are made of: settings bound to the session, a fold, a switch, a status line."""
 
 from collections.abc import Iterable
 from functools import partial
-from html import escape
 from typing import Any
 
 from magicgui.widgets import PushButton, create_widget
@@ -12,22 +11,27 @@ from qtpy.QtWidgets import (
     QHBoxLayout,
     QLabel,
     QProgressBar,
+    QPushButton,
     QSizePolicy,
     QToolButton,
     QVBoxLayout,
     QWidget,
 )
 
-from ..layers.naming import UNRELIABLE_COLOUR
 from ..layers.placement import transform_of
+from .canvas import Sight
 from .inputs import LAYER_SETTINGS
-from .publish import UNRELIABLE_MESSAGE
+from .kinds import KINDS, SETTINGS
 from .session import Session
-from .settings import SETTINGS
 
 LABEL_WIDTH = 48
 FILE_BUTTON_WIDTH = 26
 PROGRESS_STEPS = 1000
+SIGHT_TOOLTIPS = {
+    Sight.PROJECTIONS: "Show the stack, with the result drawn over each view.",
+    Sight.SLICES: "Step through the tomogram, with the outline of any fitted surface.",
+    Sight.SPACE: "Show the result in 3D, as layers that you can restyle, screenshot and save.",
+}
 
 
 def column(parent: QWidget, *children: QWidget, margin: int = 0) -> QVBoxLayout:
@@ -61,11 +65,6 @@ def paragraph() -> QLabel:
     return label
 
 
-def coloured(text: str, colour: str) -> str:
-    """Plain text as HTML in a colour."""
-    return f'<span style="color:{colour}">{escape(text)}</span>'
-
-
 def button(text: str, tooltip: str, action: Any) -> PushButton:
     """A magicgui button."""
     widget = PushButton(text=text, tooltip=tooltip)
@@ -85,6 +84,11 @@ class Fold(QToolButton):
         self.toggled.connect(self._show)
         self._show(False)
 
+    def set_title(self, title: str) -> None:
+        """Change the heading."""
+        self._title = title
+        self._show(self.isChecked())
+
     def _show(self, opened: bool) -> None:
         self.setText(f"{'▾' if opened else '▸'} {self._title}")
         self.body.setVisible(opened)
@@ -99,9 +103,12 @@ class Form(QWidget):
         By the name of their setting.
     """
 
-    def __init__(self, session: Session, names: Iterable[str], *, indent: int = 0) -> None:
+    def __init__(
+        self, session: Session, names: Iterable[str], speaker: str, *, indent: int = 0
+    ) -> None:
         super().__init__()
-        self._session = session
+        self._session, self._speaker = session, speaker
+        self._refreshing = False
         self.controls: dict[str, Any] = {}
         self._rows: dict[str, tuple[QWidget, QWidget]] = {}
         layout = QFormLayout(self)
@@ -151,22 +158,31 @@ class Form(QWidget):
             native.setPlaceholderText(setting.blank)
         # Long layer names must not widen the dock.
         native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-        control.changed.connect(partial(inputs.choose, name))
+        # magicgui does not report the choice of an entry whose value is None.
+        changed = native.currentIndexChanged if setting.widget == "ComboBox" else control.changed
+        changed.connect(partial(self._on_edit, name))
         return control
+
+    def _on_edit(self, name: str, *_: Any) -> None:
+        if not self._refreshing and name in self.controls:
+            self._session.inputs.choose(name, self.controls[name].value)
 
     def _refresh(self) -> None:
         inputs = self._session.inputs
+        self._refreshing = True
         for name, control in self.controls.items():
-            with control.changed.blocked():
-                if name in LAYER_SETTINGS:
-                    control.reset_choices()
-                meaning = SETTINGS[name].meaning
-                if meaning(control.value) != meaning(inputs.values[name]):
-                    control.value = inputs.values[name]
+            if name in LAYER_SETTINGS:
+                control.reset_choices()
+            meaning = SETTINGS[name].meaning
+            if meaning(control.value) != meaning(inputs.values[name]):
+                control.value = inputs.values[name]
+        self._refreshing = False
 
     def _draw(self) -> None:
         inputs, viewer = self._session.inputs, self._session.viewer
-        inputs.set("job", inputs["shape"])
+        if not KINDS[inputs["job"]].has_region:
+            inputs.set("job", inputs["shape"])
+        self._session.canvas.show(Sight.PROJECTIONS)
         if inputs["region"] is None:
             # Two-dimensional, so that the rectangle shows in every view.
             place = transform_of(inputs["image"]) if inputs["image"] else {}
@@ -176,15 +192,57 @@ class Form(QWidget):
             inputs.set("region", viewer.add_shapes(name="region", ndim=2, **look, **place))
         viewer.layers.selection.active = inputs["region"]
         inputs["region"].mode = "add_rectangle"
-        self._session.say("Drag a rectangle that holds the particle in every view.")
+        hint = "Drag a rectangle that holds the particle in every view."
+        self._session.say(hint, speaker=self._speaker)
 
 
-class StatusLine(QWidget):
-    """Progress with a Cancel button during a run, and the last message."""
+class SightSwitch(QWidget):
+    """Between the projections and 3D in the main viewer.
+
+    Attributes
+    ----------
+    buttons
+        By their words.
+    """
 
     def __init__(self, session: Session) -> None:
         super().__init__()
         self._session = session
+        self.buttons = {sight.value: QPushButton(sight.value) for sight in Sight}
+        layout = QHBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(1)
+        for sight, each in zip(Sight, self.buttons.values(), strict=True):
+            each.setCheckable(True)
+            each.setToolTip(SIGHT_TOOLTIPS[sight])
+            each.clicked.connect(self._throw)
+            layout.addWidget(each)
+        session.changed.connect(self._refresh)
+        self._refresh()
+
+    def _throw(self) -> None:
+        (words,) = (words for words, each in self.buttons.items() if each is self.sender())
+        self._session.canvas.show(Sight(words))
+        self._refresh()
+
+    def _refresh(self) -> None:
+        canvas = self._session.canvas
+        shown, can_switch = canvas.sight, canvas.overlay is not None
+        for sight, each in zip(Sight, self.buttons.values(), strict=True):
+            each.setChecked(sight is shown)
+            each.setVisible(sight is not Sight.SLICES or canvas.has_tomogram)
+            each.setEnabled(can_switch or sight is shown)
+
+
+class StatusLine(QWidget):
+    """Progress with a Cancel button during a run, and the last message for the dock `speaker`.
+
+    A run disables every dock, so each shows its progress, unless it stands `alone`.
+    """
+
+    def __init__(self, session: Session, speaker: str, *, alone: bool = False) -> None:
+        super().__init__()
+        self._session, self._speaker, self._alone = session, speaker, alone
         self.bar = QProgressBar()
         self.bar.setRange(0, PROGRESS_STEPS)
         self.cancel = button("Cancel", "Stop, and leave the layers as they are.", self._cancel)
@@ -200,9 +258,9 @@ class StatusLine(QWidget):
 
     def _refresh(self) -> None:
         session = self._session
-        self._progress.setVisible(session.busy)
+        concerned = session.speaker == self._speaker or (session.busy and not self._alone)
+        self._progress.setVisible(session.busy and concerned)
         self.bar.setValue(round(session.fraction * PROGRESS_STEPS))
-        text = session.message
-        alarming = session.failed or text == UNRELIABLE_MESSAGE
-        self.message.setText(coloured(text, UNRELIABLE_COLOUR) if alarming else escape(text))
+        text = session.message if concerned else ""
+        self.message.setText(text and session.tone.html(text, session.viewer))
         self.message.setVisible(bool(text))

@@ -14,13 +14,15 @@ from ..layers.placement import Placement
 from ..layers.points import points_layer
 from ..layers.stacks import stack_layer
 from ..layers.viewer import add_result, show_layers
+from .canvas import Sight
 from .result_dock import open_result_dock
 
 ROOMY = QSize(1366, 740)  # napari's first window is too narrow for three columns of docks.
+GREETING = "Drag to turn the surface. Projections shows the views that it was fitted to."
 
 
 def open_viewer(stack: Stack, result: Reconstruction, *, name: str = "stack") -> Any:
-    """Open a window on a stack and its result. Call ``napari.run()`` to keep it open."""
+    """Open a window on a stack's result in 3D. Call ``napari.run()`` to keep it open."""
     viewer = napari.Viewer(title="Polytomo")
     if screen := QApplication.primaryScreen():
         size = QSize(*viewer.window.geometry()[2:]).expandedTo(ROOMY)
@@ -29,20 +31,12 @@ def open_viewer(stack: Stack, result: Reconstruction, *, name: str = "stack") ->
     data, options, _ = stack_layer(stack, name)
     image = viewer.add_image(data, **options)
     _, workflow = viewer.window.add_plugin_dock_widget("napari-polytomo", "Workflow")
-    session = workflow.session
-    session.inputs.set("job", result.shape)
+    session, ledger = workflow.session, workflow.session.ledger
     add_result(viewer, result, image=image)
-    tracks = projected_tracks(result)
-    show_layers(
-        viewer,
-        [
-            points_layer(
-                Placement.of(image), POINT_NAMES[result.shape], tracks=tracks, projected=True
-            )
-        ],
-    )
-    for stage in ("find", "pair", "reconstruct", "fit"):
-        session.ledger.enter(session.inputs.owner, stage, session.ledger.stamp(stage))
-    session.say("Move the slider under the image to step through the views.")
+    noun, tracks = POINT_NAMES[result.shape], projected_tracks(result)
+    show_layers(viewer, [points_layer(Placement.of(image), noun, tracks=tracks, projected=True)])
+    ledger.enter("fit", ledger.stamp("fit"), reliable=result.reliable)
+    session.canvas.show(Sight.SPACE)
+    session.say(GREETING, speaker=workflow.title)
     open_result_dock(viewer)
     return viewer

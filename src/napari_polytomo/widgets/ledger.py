@@ -1,69 +1,148 @@
-"""Which stages are done for each stack, and which are out of date."""
+"""Which stages have been run on each stack, how they ended, and which are out of date."""
 
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any
+from weakref import WeakSet
 
-from ..layers.contract import find_layer
 from ..layers.points import is_paired
+from .canvas import Canvas
 from .inputs import Inputs
-from .stages import JOB_STAGES, STAGES
-
-_DISPLAY_ONLY = ("region", "same_viewer")  # The region counts as part of "image".
+from .kinds import KINDS, STAGES, kind_of
+from .stages import Stage
 
 
 class State(Enum):
     """A stage's state, as the docks word it."""
 
     NOT_RUN = "not run"
+    OPTIONAL = "optional"
+    NOT_NEEDED = "not needed"
     DONE = "done"
+    LOADED = "loaded"
     EDITED = "edited"
+    UNRELIABLE = "unreliable"
     OUT_OF_DATE = "out of date"
 
 
+CURRENT = (State.DONE, State.LOADED, State.UNRELIABLE)
+Stamp = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Entry:
+    stamp: Stamp
+    state: State
+
+
 class Ledger:
-    """Remembers what each stage was last run on."""
+    """Remembers what each stage was last run on. It speaks of the chosen stack."""
 
-    def __init__(self, inputs: Inputs) -> None:
-        self._inputs = inputs
-        self._stamps: dict[tuple[str | None, str], dict[str, Any]] = {}
+    def __init__(self, inputs: Inputs, canvas: Canvas) -> None:
+        self._inputs, self._canvas = inputs, canvas
+        self._books: dict[str | None, dict[str, _Entry]] = {}
+        self._known: WeakSet[Any] = WeakSet()
 
-    def stamp(self, stage: str) -> dict[str, Any]:
-        """The stage's inputs as they are now."""
-        names = STAGES[stage].settings + STAGES[stage].reads
-        return {name: self._inputs.fingerprint(name) for name in names if name not in _DISPLAY_ONLY}
+    @property
+    def _entries(self) -> dict[str, _Entry]:
+        return self._books.setdefault(self._inputs.owner, {})
 
-    def enter(self, owner: str | None, stage: str, stamp: dict[str, Any]) -> None:
-        """Note that the stage has been run on the stack `owner`, with these inputs."""
-        self._stamps[owner, stage] = stamp
+    def stamp(self, stage: str) -> Stamp:
+        """The stage's inputs as they are now. The region counts as part of the image."""
+        names = STAGES[stage].settings + ("result",) * STAGES[stage].reads_result
+        return {name: self._inputs.fingerprint(name) for name in names if name != "region"}
+
+    def expect(self, result: Any) -> None:
+        """Announce a result of the docks' own, so that it is not taken for one from elsewhere."""
+        self._known.add(result)
+
+    def enter(self, stage: str, stamp: Stamp, *, reliable: bool) -> None:
+        """Note that the stage has been run with these inputs."""
+        self._entries[stage] = _Entry(stamp, State.DONE if reliable else State.UNRELIABLE)
+
+    def forget(self, stage: str) -> None:
+        """Note that nothing on show comes from this stage any more."""
+        self._entries.pop(stage, None)
+
+    def accept_points(self, stage: str) -> None:
+        """Keep a stage up to date although a later one has rewritten the points."""
+        entry = self._entries.get(stage)
+        if entry is not None and "points" in entry.stamp:
+            stamp = {**entry.stamp, "points": self._inputs.fingerprint("points")}
+            self._entries[stage] = replace(entry, stamp=stamp)
+
+    def adopt(self) -> None:
+        """Account for a result that came from a file or from the console."""
+        result = self._inputs.result()
+        if result is None or result in self._known:
+            return
+        self.expect(result)
+        kind = kind_of(result)
+        self._entries.clear()
+        self._inputs.set("job", kind.name)
+        for stage in kind.made_by(result):
+            # Its points may be yet to arrive, so only edits to them put it out of date.
+            stamp = {name: value for name, value in self.stamp(stage).items() if name != "points"}
+            doubted = STAGES[stage].solves and not result.reliable
+            self._entries[stage] = _Entry(stamp, State.UNRELIABLE if doubted else State.LOADED)
+        self._inputs.changed.emit()
+
+    def states(self, job: str | None = None) -> dict[str, State]:
+        """The state of each stage of a kind of object; by default the chosen kind."""
+        stages, states = KINDS[job or self._inputs["job"]].stages, {}
+        stale = False
+        for stage in stages:
+            states[stage.name] = state = self._state(stage, stale, first=stage is stages[0])
+            if not stage.reads_result and state is not State.NOT_RUN:
+                stale = state is State.OUT_OF_DATE
+        bypassed = False
+        for stage in reversed(stages):
+            if bypassed and states[stage.name] is State.NOT_RUN:
+                states[stage.name] = State.NOT_NEEDED
+            bypassed |= stage.solves and states[stage.name] in CURRENT
+        return states
 
     def state(self, stage: str) -> State:
-        """The stage's state for the chosen stack."""
-        inputs = self._inputs
-        order = next((order for order in JOB_STAGES.values() if stage in order), ())
-        earlier = order[: order.index(stage)] if order else ()
-        if STAGES[stage].makes == "points" and inputs.edited():
-            if not earlier:
-                return State.EDITED
-            if is_paired(inputs.points()):  # A point that was moved keeps its identity.
-                return State.DONE
-        stamp = self._stamps.get((inputs.owner, stage))
-        if stamp is None or self._output(stage) is None:
-            return State.NOT_RUN
-        if stamp != self.stamp(stage) or (earlier and self.state(earlier[-1]) is State.OUT_OF_DATE):
-            return State.OUT_OF_DATE
-        return State.DONE
+        """One stage's state, whichever kind of object is chosen."""
+        jobs = (job for job in (self._inputs["job"], *KINDS) if STAGES[stage] in KINDS[job].stages)
+        job = next(jobs, None)
+        return State.NOT_RUN if job is None else self.states(job)[stage]
 
     def points_are_current(self) -> bool:
         """Whether the points still answer to the stack and the settings that found them."""
-        return State.DONE in (self.state("find"), self.state("detect"))
+        first = KINDS[self._inputs["job"]].stages[0]
+        return first.makes == "points" and self.state(first.name) in CURRENT
+
+    def maker(self) -> str | None:
+        """The stage that made the result on show."""
+        result = self._inputs.result()
+        stages = () if result is None else reversed(kind_of(result).stages)
+        return next((s.name for s in stages if s.solves and s.name in self._entries), None)
 
     def result_is_stale(self) -> bool:
         """Whether the result on show was made from inputs that have changed since."""
-        states = [self.state(stage) for stage in ("reconstruct", "fit", "calibrate", "sinogram")]
-        return State.OUT_OF_DATE in states and State.DONE not in states
+        maker = self.maker()
+        return maker is not None and self.state(maker) is State.OUT_OF_DATE
 
-    def _output(self, stage: str) -> Any:
-        makes, inputs = STAGES[stage].makes, self._inputs
-        if makes == "slice":
-            return find_layer(inputs.viewer, makes, inputs.owner)
-        return inputs.points() if makes == "points" else inputs.result_layer()
+    def _state(self, stage: Stage, follows_stale: bool, *, first: bool) -> State:
+        inputs, entry = self._inputs, self._entries.get(stage.name)
+        edited = inputs.edited()
+        if stage.makes == "points" and edited and first:
+            return State.EDITED
+        if entry is None or self._output(stage) is None:
+            return State.OPTIONAL if stage.optional else State.NOT_RUN
+        if stage.makes == "points" and edited and is_paired(inputs.points()):
+            return entry.state  # A point that was moved keeps its identity.
+        now = self.stamp(stage.name)
+        unseen_edits = edited and "points" in now and "points" not in entry.stamp
+        if follows_stale or unseen_edits or any(now[k] != v for k, v in entry.stamp.items()):
+            return State.OUT_OF_DATE
+        return entry.state
+
+    def _output(self, stage: Stage) -> Any:
+        inputs = self._inputs
+        if stage.makes == "points":
+            return inputs.points()
+        if stage.makes == "result":
+            return inputs.result_layer()
+        return self._canvas.find(stage.makes)

@@ -1,54 +1,55 @@
 """What a finished run puts into the viewer."""
 
-from typing import Any, cast
+from typing import Any
 
 from ..core.data.calibration import Calibration
 from ..core.data.stack import Stack
-from ..core.planar.reconstruction import PlanarReconstruction
 from ..layers.contract import find_layer, record_of
+from ..layers.edits import keep_edits, numbered_as, overruled
 from ..layers.naming import POINT_NAMES
 from ..layers.overlays import (
-    ON_THE_STACK,
     OVERLAY_ROLE,
     TRAILS_ROLE,
     overlay_layer,
     projected_tracks,
     trails_layer,
 )
-from ..layers.placement import Placement, owner_id
-from ..layers.planes import SLICE_ROLES, slice_layers
-from ..layers.points import holds_hand_edits, is_projected, points_layer
+from ..layers.placement import Placement
+from ..layers.points import is_projected, points_layer
 from ..layers.samples import SIMULATED_NAMES, TRUTH_KEY, simulated_layer
-from ..layers.scene import POINTS_3D_ROLE, SCENE_ROLES, scene_layers
 from ..layers.viewer import add_result, placement_alone, remove_layers, remove_stack, show_layers
+from .kinds import STAGES
 from .plans import Plan
+from .wording import Tone
 
 UNRELIABLE_MESSAGE = "Done, but UNRELIABLE: the Result dock says why."
 
 
-def publish(viewer: Any, plan: Plan, *, same_viewer: bool) -> str:
+def writes_points(plan: Plan) -> bool:
+    """Whether the run replaces the stack's Points layer."""
+    stages = (STAGES[name] for name in plan.stages)
+    return plan.job in POINT_NAMES and any(s.solves or s.makes == "points" for s in stages)
+
+
+def publish(viewer: Any, plan: Plan) -> tuple[str, Tone]:
     """Show whatever the plan has made, even if a later call failed; and say what that is."""
-    script, said = plan.script, []
-    made = {name: value for name, value in script.values.items() if script.computes(name)}
+    made = plan.script.made
+    if plan.saves is not None:
+        return f"Saved {plan.saves.name}.", Tone.PLAIN
     if "scene" in made:
-        _show_scene(viewer, plan.label, made["scene"], made.get("angles"))
-        return "Simulated. Reconstruct it in the Workflow dock."
+        _show_scene(viewer, plan.job, made["scene"], made.get("angles"))
+        return "Simulated. Reconstruct it in the Workflow dock.", Tone.PLAIN
     result = made.get("result")
     if result is not None:
         _show_result(viewer, plan, result)
-    if "measured" in made:
-        slices = slice_layers(
-            script.values["result"], plan.image, made["measured"], made.get("nominal"), plan.binning
-        )
-        show_layers(viewer, slices, replacing=SLICE_ROLES)
-        viewer.reset_view()
-        said.append("The slice lies right of the stack.")
-    if plan.writes_points and made.keys() & {"detections", "tracks", "result"}:
-        said.append(_show_points(viewer, plan, made))
-    if result is not None:
-        place_3d(viewer, find_layer(viewer, OVERLAY_ROLE, owner_id(plan.image)), here=same_viewer)
-        return "Done." if result.reliable else UNRELIABLE_MESSAGE
-    return " ".join(said)
+    shows = (STAGES[name].show for name, output in plan.stages.items() if output in made)
+    said, tone = " ".join(show(viewer, plan) for show in shows if show), Tone.PLAIN
+    if writes_points(plan) and made.keys() & {"detections", "tracks", "result"}:
+        said, tone = _show_points(viewer, plan)
+    if result is None:
+        return said, tone
+    caveat = f" {said}" if tone is not Tone.PLAIN else ""
+    return ("Done." + caveat, tone) if result.reliable else (UNRELIABLE_MESSAGE + caveat, Tone.BAD)
 
 
 def last_simulation(viewer: Any) -> Any:
@@ -58,38 +59,13 @@ def last_simulation(viewer: Any) -> Any:
 
 
 def _show_scene(viewer: Any, job: str, scene: Any, angles: Any) -> None:
-    images = scene.sinogram if job == "sinogram" else scene.stack
+    images = scene.sinogram if hasattr(scene, "sinogram") else scene.stack
     stack = images if isinstance(images, Stack) else Stack(images, angles_deg=angles)
     data, options, _ = simulated_layer(stack, job)
     options["metadata"][TRUTH_KEY] = scene.truth
     if (before := last_simulation(viewer)) is not None:
         remove_stack(viewer, before)
     viewer.add_image(data, **options)
-    viewer.reset_view()
-
-
-def place_3d(viewer: Any, layer: Any, *, here: bool) -> None:
-    """Put the 3D layers of the result that `layer` draws into this viewer, or take them out.
-
-    In 3D all views would show at once, so the stack and what is drawn on it are hidden meanwhile.
-    """
-    record = record_of(layer)
-    if record is None or record.role != OVERLAY_ROLE or layer.ndim != 3:
-        return
-    owner, result = record.placement.owner, cast(Any, record.result)
-    if not here and find_layer(viewer, POINTS_3D_ROLE, owner) is None:
-        return
-    flat = [find_layer(viewer, role, owner) for role in (*ON_THE_STACK, *SLICE_ROLES)]
-    for each in filter(None, flat + [x for x in viewer.layers if owner_id(x) == owner]):
-        each.visible = not here
-    if here:
-        shown = show_layers(viewer, scene_layers(result, record.placement), replacing=SCENE_ROLES)
-        viewer.dims.ndisplay = 3
-        viewer.fit_to_view(layers=shown)
-    else:
-        remove_layers(viewer, SCENE_ROLES, owner)
-        viewer.dims.ndisplay = 2
-        viewer.reset_view()
 
 
 def _show_result(viewer: Any, plan: Plan, result: Any) -> None:
@@ -98,41 +74,52 @@ def _show_result(viewer: Any, plan: Plan, result: Any) -> None:
         show_layers(viewer, [overlay_layer(result, placement_alone(result))])
     else:
         add_result(viewer, result, image=plan.image, region=plan.bounds)
-    if isinstance(result, PlanarReconstruction):
-        viewer.reset_view()
 
 
-def _show_points(viewer: Any, plan: Plan, made: dict[str, Any]) -> str:
-    detections: Any = plan.script.values.get("detections")
-    result: Any = made.get("result")
-    tracks = made.get("tracks")
-    if detections is None:
-        tracks = result.tracks if isinstance(result, Calibration) else projected_tracks(result)
+def _show_points(viewer: Any, plan: Plan) -> tuple[str, Tone]:
+    """Write the rings, numbered as the result's table is; and say what became of the points."""
+    values, result = plan.script.values, plan.script.made.get("result")
+    detections: Any = values.get("detections")
+    tracks: Any = values.get("tracks")
     record = record_of(plan.points)
-    if plan.image is None and record is not None:
-        placement = record.placement
-    else:
-        placement = Placement.of(plan.image, plan.bounds)
-    if plan.label == "markers" and tracks is not None:
+    alone = plan.image is None and record is not None
+    placement = record.placement if record and alone else Placement.of(plan.image, plan.bounds)
+    given = plan.edited and plan.points is not None
+    objection = overruled(tracks, result) if given and result is not None else ""
+    fitted = getattr(result, "method", None) == "fit" or (result is not None and tracks is None)
+    if isinstance(result, Calibration):
+        tracks, fitted = result.tracks, False
+    elif result is not None and fitted:
+        if given and (kept := keep_edits(viewer, plan.points)) is not None and objection:
+            objection += f" Your points are kept in the hidden layer {kept.name!r}."
+        detections, tracks = None, projected_tracks(result)
+    elif result is not None:
+        detections, tracks = numbered_as(tracks, result, detections)
+
+    if plan.job == "markers" and tracks is not None:
         show_layers(viewer, [trails_layer(tracks, placement)])
     else:
         remove_layers(viewer, [TRAILS_ROLE], placement.owner)
-    noun = POINT_NAMES[plan.label]
+    noun = POINT_NAMES[plan.job]
     layer = points_layer(
         placement,
         noun,
         detections=detections,
         tracks=tracks,
-        diameter=getattr(result, "diameter", None),
-        polarity=getattr(result, "polarity", None),
-        projected=is_projected(plan.points) or (detections is None and plan.label != "markers"),
-        by_hand=plan.points is not None and holds_hand_edits(plan.points),
+        diameter=getattr(result, "diameter", None) or getattr(record, "diameter", None),
+        polarity=getattr(result, "polarity", None) or getattr(record, "polarity", None),
+        radii=getattr(result, "radii", None),
+        projected=fitted or is_projected(plan.points),
+        by_hand=given and not fitted,
     )
     viewer.layers.selection.active = show_layers(viewer, [layer])[0]
+    if result is not None:
+        return objection, Tone.CAUTION if objection else Tone.PLAIN
     if tracks is not None:
-        return " ".join(
-            [f"Matched {tracks.positions.shape[1]} {noun}.", *tracks.doubts, *tracks.warnings]
-        )
-    low, high = (pick(map(len, detections.positions)) for pick in (min, max))
-    count = f"{low}" if low == high else f"{low} to {high}"
-    return " ".join([f"Found {count} {noun} in each view.", *detections.warnings])
+        found, said = tracks, f"Matched {tracks.positions.shape[1]} {noun}."
+    else:
+        low, high = (pick(map(len, detections.positions)) for pick in (min, max))
+        count = f"{low}" if low == high else f"{low} to {high}"
+        found, said = detections, f"Found {count} {noun} in each view."
+    doubts = getattr(found, "doubts", ())
+    return " ".join([said, *doubts, *found.warnings]), Tone.BAD if doubts else Tone.PLAIN

@@ -1,36 +1,29 @@
 """The result at a glance: the verdict, the numbers and the shape in 3D."""
 
+from functools import partial
 from html import escape
-from pathlib import Path
 from typing import Any
 
-from napari.utils.theme import get_theme
 from qtpy.QtCore import QSize, Qt
-from qtpy.QtWidgets import (
-    QAbstractItemView,
-    QApplication,
-    QFileDialog,
-    QSplitter,
-    QTableWidget,
-    QTableWidgetItem,
-    QTabWidget,
-    QTextBrowser,
-    QWidget,
-)
+from qtpy.QtWidgets import QApplication, QSplitter, QTabWidget, QTextBrowser, QWidget
 
-from ..core.data.calibration import Calibration
-from ..core.planar.reconstruction import PlanarReconstruction
 from ..io.export import formats_for, write_result
 from ..io.report import headline, mirror_note
-from ..layers.contract import find_layer, record_of
-from ..layers.naming import CAUTION_COLOUR, UNRELIABLE_COLOUR, verdict_colour
-from ..layers.overlays import OVERLAY_ROLE
-from ..layers.scene import POINTS_3D_ROLE, look_along
+from ..layers.overlays import used_views
+from ..layers.scene import has_scene, look_along
+from .canvas import Sight
 from .companion import Companion
-from .controls import button, coloured, column, paragraph, row
-from .report import VIEWS, Table, figures, tables
+from .controls import SightSwitch, StatusLine, button, column, paragraph, row
+from .kinds import kind_of
+from .plans import Plan
+from .report import VIEWS, Report
+from .residuals import ResidualsPage
+from .saving import ask_where
 from .session import Session
+from .tables import SortableTable
+from .wording import Tone, in_dock_words
 
+TITLE = "Result"
 DOCK_NAME = "Result (Polytomo)"  # As napari names it when it is opened from the Plugins menu.
 
 
@@ -46,7 +39,7 @@ def open_result_dock(viewer: Any) -> None:
     dock.parent().setCorner(Qt.Corner.BottomRightCorner, Qt.DockWidgetArea.RightDockWidgetArea)
     dock.parent().resizeDocks([dock], [dock.widget().sizeHint().height()], Qt.Orientation.Vertical)
     QApplication.processEvents()  # The canvas must have shrunk before the view is fitted.
-    viewer.fit_to_view()
+    Session.of(viewer).canvas.fit()
 
 
 class ResultDock(QSplitter):
@@ -57,10 +50,10 @@ class ResultDock(QSplitter):
     result
         What is on show, or None.
     companion
-        The 3D canvas.
-    verdict, summary, tabs, tables
-        The banner, the first tab, all tabs, and the tables by title.
-    mirror, save, copy
+        The 3D preview beside the projections.
+    verdict, summary, tabs, pages, tables
+        The banner, the first tab, all tabs, the others by title, and those that are tables.
+    switch, again, mirror, save, copy
         The buttons.
     """
 
@@ -68,11 +61,16 @@ class ResultDock(QSplitter):
         super().__init__()
         self.session = session = Session.of(napari_viewer)
         self.result: Any = None
-        self._following = False
-        self.tables: dict[str, QTableWidget] = {}
+        self._theme = session.viewer.theme
+        self._view: object = None
+        self.pages: dict[str, Any] = {}
+        self.tables: dict[str, SortableTable] = {}
         self.companion, self.verdict = Companion(), paragraph()
         self.summary, self.tabs = QTextBrowser(), QTabWidget()
         self.tabs.addTab(self.summary, "Summary")
+        self.tabs.currentChanged.connect(self._on_tab)
+        self.switch, self.status = SightSwitch(session), StatusLine(session, TITLE, alone=True)
+        self.again = button("Run again", "Repeat the stage that made this result.", self._again)
         self.mirror = button(
             "Mirror", "Swap to the mirror image, which fits the views equally well.", self._mirror
         )
@@ -80,14 +78,15 @@ class ResultDock(QSplitter):
         self.copy = button(
             "Copy as Python", "Copy the calls that repeat the last run in the console.", self._copy
         )
-        report = QWidget()
-        buttons = row(QWidget(), self.mirror.native, self.save.native, self.copy.native)
-        column(report, self.verdict, self.tabs, buttons, margin=4)
+        report, banner = QWidget(), row(self.verdict, self.again.native)
+        others = (each.native for each in (self.mirror, self.save, self.copy))
+        buttons = row(self.switch, QWidget(), *others, stretch=1)
+        column(report, banner, self.tabs, self.status, buttons, margin=4).setStretch(1, 1)
         self.addWidget(self.companion)
         self.addWidget(report)
-        self.setSizes([400, 600])
+        self.setSizes([350, 650])
         session.changed.connect(self._refresh)
-        session.inputs.stepped.connect(self._follow_slider)
+        session.inputs.stepped.connect(self._follow_view)
         self._refresh()
 
     def sizeHint(self) -> QSize:
@@ -99,139 +98,135 @@ class ResultDock(QSplitter):
         super().resizeEvent(event)
 
     def _refresh(self) -> None:
-        session, result = self.session, self.session.inputs.result()
-        solid = result is not None and not isinstance(result, PlanarReconstruction)
-        if result is not self.result:
-            self.result, self._following = result, False
+        session, inputs = self.session, self.session.inputs
+        result, theme = inputs.result(), session.viewer.theme
+        if result is not self.result or theme != self._theme:
+            self.result, self._theme = result, theme
             self._fill()
-            if solid:
-                self.companion.show_result(result)
-        if solid and not self._following:  # A result's layers arrive one by one.
-            self._follow_slider()
-        record = record_of(session.inputs.result_layer())
-        in_viewer = record and find_layer(session.viewer, POINTS_3D_ROLE, record.placement.owner)
-        self.companion.setVisible(solid and not in_viewer)
-        self.verdict.setText(self._verdict())
-        self.mirror.visible = hasattr(result, "mirrored")
-        self.mirror.enabled = not session.busy
+            if has_scene(result):
+                self.companion.show_result(result, theme)
+        for table in self.tables.values():
+            if table.leaves_out:
+                table.untick(inputs.left_out(table.leaves_out))
+        self._follow_view()
+        self.companion.setVisible(has_scene(result) and session.canvas.sight is Sight.PROJECTIONS)
+        stale = session.ledger.result_is_stale()
+        self.verdict.setText(self._verdict(stale))
+        self.again.visible, self.mirror.visible = stale, hasattr(result, "mirrored")
+        self.again.enabled = self.mirror.enabled = not session.busy
         self.save.enabled, self.copy.enabled = result is not None, bool(session.source)
 
-    def _verdict(self) -> str:
-        if self.result is None:
+    def _verdict(self, stale: bool) -> str:
+        result, viewer = self.result, self.session.viewer
+        if result is None:
             return "No result for this stack yet."
-        word = "✓ Reliable" if self.result.reliable else "✗ UNRELIABLE"
-        text = f"<b>{coloured(word, verdict_colour(self.result))}</b> &nbsp;{headline(self.result)}"
-        if self.session.ledger.result_is_stale():
-            text += "<br>" + coloured("Out of date: its inputs have changed.", CAUTION_COLOUR)
+        word = _tone(result).html("✓ Reliable" if result.reliable else "✗ UNRELIABLE", viewer)
+        text = f"<b>{word}</b> &nbsp;{escape(headline(result))}"
+        if stale:
+            text += "<br>" + Tone.CAUTION.html("Out of date: its inputs have changed.", viewer)
         return text
 
     def _fill(self) -> None:
         result, chosen = self.result, self.tabs.tabText(self.tabs.currentIndex())
-        while (old := self.tabs.widget(1)) is not None:
+        self.tabs.setCurrentIndex(0)
+        for page in self.pages.values():
+            if isinstance(page, ResidualsPage):
+                page.stop()
             self.tabs.removeTab(1)
-            old.deleteLater()
-        self.summary.setHtml("" if result is None else _summary(result))
-        self.tables = {} if result is None else {k: _table(t) for k, t in tables(result).items()}
-        pages: dict[str, QWidget] = dict(self.tables)
-        if isinstance(result, Calibration):
-            from .angle_plot import AnglePlot  # matplotlib's Qt backend is slow to load.
-
-            theme = get_theme(self.session.viewer.theme)
-            pages["Angles"] = AnglePlot(result, theme.text.as_hex(), theme.background.as_hex())
-        for title, page in pages.items():
-            self.tabs.addTab(page, title)
-        if result is not None:
-            self.tables[VIEWS].cellClicked.connect(self._go_to_view)
-            self.tables[VIEWS].currentCellChanged.connect(self._go_to_view)
-            # The reasons for a doubt must not hide behind another tab.
-            self.tabs.setCurrentWidget(pages.get(chosen if result.reliable else "", self.summary))
-
-    def _overlay(self) -> Any:
-        """The layer that draws the result in each view, if its views are on the slider."""
-        layer: Any = self.session.inputs.result_layer()
-        record = record_of(layer)
-        return layer if record and record.role == OVERLAY_ROLE and layer.ndim == 3 else None
-
-    def _go_to_view(self, view: int, *_: int) -> None:
-        overlay, dims = self._overlay(), self.session.viewer.dims
-        if view >= 0 and overlay is not None:
-            dims.set_point(dims.ndim - 3, overlay.data_to_world((view, 0, 0))[0])
-        self._look_along(view)
-
-    def _follow_slider(self) -> None:
-        overlay = self._overlay()
-        if overlay is not None and self.result is not None:
-            self._following = True
-            view = round(overlay.world_to_data(self.session.viewer.dims.point)[0])
-            table = self.tables[VIEWS]
-            table.blockSignals(True)
-            table.selectRow(view)
-            table.blockSignals(False)
-            self._look_along(view)
-
-    def _look_along(self, view: int) -> None:
-        result, viewer = self.result, self.session.viewer
-        if (
-            isinstance(result, PlanarReconstruction)
-            or not 0 <= view < self.tables[VIEWS].rowCount()
-        ):
+            page.deleteLater()
+        self.pages, self.tables, self._view = {}, {}, None
+        self.summary.clear()
+        if result is None:
             return
-        if view not in result.excluded_views:
-            look_along(self.companion.viewer, result, view)
-            if viewer.dims.ndisplay == 3:
-                look_along(viewer, result, view)
+        report = kind_of(result).report(result)
+        self.summary.setHtml(_summary(result, report, self.session.viewer))
+        self.tables = {title: SortableTable(table) for title, table in report.tables.items()}
+        for table in self.tables.values():
+            if table.leaves_out:
+                table.ticked.connect(partial(self.session.inputs.use, table.leaves_out))
+        self.pages = {**self.tables, **self._charts(report)}
+        for title, page in self.pages.items():
+            self.tabs.addTab(page, title)
+        for page in self._by_view():
+            page.chosen.connect(self._go_to_view)
+        # The reasons for a doubt must not hide behind another tab.
+        self.tabs.setCurrentWidget(self.pages.get(chosen if result.reliable else "", self.summary))
+
+    def _charts(self, report: Report) -> dict[str, QWidget]:
+        charts: dict[str, QWidget] = {}
+        for title, plot in report.plots.items():
+            from .charts import ViewChart
+
+            charts[title] = ViewChart(self.session.viewer, plot, _tone(self.result))
+        if has_scene(self.result):
+            charts["Residuals"] = ResidualsPage(self.session, self.result)
+        return charts
+
+    def _by_view(self) -> list[Any]:
+        return [
+            page for name, page in self.pages.items() if name == VIEWS or name not in self.tables
+        ]
+
+    def _on_tab(self) -> None:
+        if isinstance(page := self.tabs.currentWidget(), ResidualsPage):
+            page.measure()
+
+    def _go_to_view(self, view: int) -> None:
+        if has_scene(self.result):
+            self.session.canvas.go_to(view)
+            self._follow_view()
+
+    def _follow_view(self) -> None:
+        if not has_scene(self.result):
+            return
+        view = self.session.canvas.view
+        state = (view, self.session.inputs["exclude_views"])
+        if state != self._view:  # Or each refresh would undo the user's turning of the preview.
+            self._view = state
+            for page in self._by_view():
+                page.select(view)
+            if view in used_views(self.result):
+                look_along(self.companion.viewer, self.result, view)
+
+    def _again(self) -> None:
+        if maker := self.session.ledger.maker():
+            self.session.run_stage(maker, TITLE)
 
     def _mirror(self) -> None:
-        self.session.run("mirror")
+        self.session.run(_mirror, TITLE)
 
     def _save(self) -> None:
         formats = formats_for(type(self.result)).values()
-        endings = {f"{each.description} (*{each.endings[0]})": each.endings[0] for each in formats}
-        dialog = QFileDialog(self, "Save the result", "result", ";;".join(endings))
-        dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
-        # The dialog adds the ending itself, so that it can ask before it overwrites.
-        dialog.setDefaultSuffix(next(iter(endings.values())))
-        dialog.filterSelected.connect(lambda chosen: dialog.setDefaultSuffix(endings[chosen]))
-        if dialog.exec():
-            path = Path(dialog.selectedFiles()[0])
-            try:
+        endings = {each.description: each.endings[0] for each in formats}
+        try:
+            if path := ask_where(self, self.session, "result", endings):
                 write_result(self.result, path)
-                self.session.say(f"Saved {path.name}.")
-            except Exception as error:
-                self.session.fail(error)
+                self.session.say(f"Saved {path.name}.", speaker=TITLE)
+        except Exception as error:
+            self.session.fail(error, speaker=TITLE)
 
     def _copy(self) -> None:
         if clipboard := QApplication.clipboard():
             clipboard.setText(self.session.source)
-            self.session.say("Copied. Paste it into napari's console.")
+            self.session.say("Copied. Paste it into napari's console.", speaker=TITLE)
 
 
-def _summary(result: Any) -> str:
+def _mirror(plan: Plan) -> None:
+    plan.script.call("result", plan.result(object, "a reconstruction").dot("mirrored"))
+
+
+def _tone(result: Any) -> Tone:
+    return Tone.GOOD if result.reliable else Tone.BAD
+
+
+def _summary(result: Any, report: Report, viewer: Any) -> str:
     numbers = "".join(
-        f"<tr><td>{name}&nbsp;&nbsp;</td><td><b>{escape(value)}</b></td></tr>"
-        for name, value in figures(result).items()
+        f"<tr><td>{escape(name)}&nbsp;&nbsp;</td><td><b>{escape(value)}</b></td></tr>"
+        for name, value in report.figures.items()
     )
-    parts = [coloured(doubt, UNRELIABLE_COLOUR) for doubt in result.doubts]
-    parts += [coloured(note, CAUTION_COLOUR) for note in result.notes]
+    parts = [Tone.BAD.html(in_dock_words(doubt), viewer) for doubt in result.doubts]
+    parts += [Tone.CAUTION.html(in_dock_words(note), viewer) for note in result.notes]
     parts += [f"<table>{numbers}</table>"]
-    caveats = [mirror_note(result), *result.assumptions]
-    parts += [escape(caveat) for caveat in dict.fromkeys(caveats)]
+    caveats = dict.fromkeys([mirror_note(result), *result.assumptions])
+    parts += [escape(in_dock_words(caveat)) for caveat in caveats]
     return "".join(f'<div style="margin-bottom:4px">{part}</div>' for part in parts)
-
-
-def _table(table: Table) -> QTableWidget:
-    columns = list(table.columns.values())
-    widget: Any = QTableWidget(len(columns[0]), len(columns))
-    widget.setToolTip(table.tooltip)
-    widget.setHorizontalHeaderLabels(list(table.columns))
-    widget.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
-    widget.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
-    widget.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
-    widget.verticalHeader().hide()
-    widget.verticalHeader().setDefaultSectionSize(20)
-    for index, cells in enumerate(columns):
-        for line, cell in enumerate(cells):
-            widget.setItem(line, index, QTableWidgetItem(cell))
-    widget.resizeColumnsToContents()
-    widget.horizontalHeader().setStretchLastSection(True)
-    return widget

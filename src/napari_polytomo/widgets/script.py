@@ -47,19 +47,22 @@ class Script:
     ----------
     values
         The variables so far. After an error it keeps what the earlier calls made.
+    made
+        Those of them that `run` has assigned.
     """
 
     def __init__(self) -> None:
         self.values: dict[str, Any] = {}
+        self.made: dict[str, Any] = {}
         self._reads: list[_Call] = []
         self._calls: list[_Call] = []
 
     def __contains__(self, target: str) -> bool:
-        return target in self.values or self.computes(target)
+        return target in self.values or any(call.target == target for call in self._calls)
 
-    def computes(self, target: str) -> bool:
-        """Whether `run` assigns this variable."""
-        return any(call.target == target for call in self._calls)
+    def option(self, target: str, keyword: str) -> Any:
+        """A keyword argument of the call that assigns `target`."""
+        return next(call for call in self._calls if call.target == target).options.get(keyword)
 
     def read(self, target: str, function: Any, /, *arguments: Any, **options: Any) -> Name:
         """Call `function` now: layers are read on the GUI thread, before the work starts."""
@@ -69,7 +72,7 @@ class Script:
         return Name(target)
 
     def call(self, target: str, function: Any, /, *arguments: Any, **options: Any) -> Name:
-        """Add a call for `run`. Options that are None are left to the function's default."""
+        """Add a call for `run`, with "" for no target. Options that are None are left out."""
         self._calls.append(_call(target, function, arguments, options))
         return Name(target)
 
@@ -82,6 +85,7 @@ class Script:
                 self._execute(call, progress=Progress(progress, index / count, (index + 1) / count))
             else:
                 self._execute(call)
+            self.made[call.target] = self.values[call.target]
 
     def source(self) -> str:
         """Python that repeats the run in napari's console, where ``viewer`` is defined."""
@@ -94,7 +98,7 @@ class Script:
                 imports.setdefault(_home(call.function), set()).add(name)
             words = [_literal(argument) for argument in call.arguments]
             words += [f"{key}={_literal(value)}" for key, value in call.options.items()]
-            lines.append(f"{call.target} = {name}({', '.join(words)})")
+            lines.append(f"{call.target} = {name}({', '.join(words)})".removeprefix(" = "))
         imports.pop("builtins", None)
         header = [
             f"from {home} import {', '.join(sorted(imports[home]))}" for home in sorted(imports)

@@ -1,7 +1,10 @@
 """The state that all docks of one viewer share, and the running of their stages."""
 
 import logging
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from html import escape
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -13,15 +16,27 @@ from ..core.base.errors import PolytomoError
 from ..layers.contract import find_layer
 from ..layers.placement import owner_id
 from ..layers.points import POINTS_ROLE, holds_hand_edits, points_digest
+from ..layers.scene import TOMOGRAM_ROLE
+from .canvas import Canvas, Sight
 from .inputs import Inputs
-from .ledger import Ledger
+from .kinds import KINDS, STAGES
+from .ledger import Ledger, Stamp, State
 from .plans import Plan
-from .publish import last_simulation, place_3d, publish
-from .stages import JOB_STAGES
+from .publish import last_simulation, publish, writes_points
+from .wording import Tone, in_dock_words
 from .worker import Worker
 
 _sessions: WeakValueDictionary[int, "Session"] = WeakValueDictionary()
 _log = logging.getLogger("napari_polytomo")
+
+
+@dataclass(frozen=True)
+class _Run:
+    """A plan, with its stages' inputs and the digest of the points as it found them."""
+
+    plan: Plan
+    stamps: dict[str, Stamp]
+    digest: str | None
 
 
 class Session(QObject):
@@ -29,8 +44,11 @@ class Session(QObject):
 
     Attributes
     ----------
-    message, failed, fraction
-        The status line: a sentence, whether it reports a failure, and the progress from 0 to 1.
+    message, tone, failed, fraction
+        The status line: a sentence, its colour, whether it reports a failure, and the progress
+        from 0 to 1.
+    speaker
+        The name of the dock that the message is for.
     source
         Python for the last run.
     """
@@ -43,11 +61,15 @@ class Session(QObject):
         super().__init__()
         self.viewer = viewer
         self.inputs = Inputs(viewer)
-        self.ledger = Ledger(self.inputs)
+        self.canvas = Canvas(self.inputs)
+        self.ledger = Ledger(self.inputs, self.canvas)
         self.worker: Worker | None = None
-        self.message, self.failed, self.fraction, self.source = "", False, 0.0, ""
-        self.inputs.changed.connect(self.changed)
-        self.inputs.moved_3d.connect(self._move_3d)
+        self.message, self.tone, self.failed, self.speaker = "", Tone.PLAIN, False, ""
+        self.fraction, self.source = 0.0, ""
+        self.ledger.adopt()
+        self.inputs.stack_changed.connect(self._hush)
+        self.inputs.changed.connect(self._on_change)
+        self.canvas.changed.connect(self.changed)
         # Queued, so that napari has finished opening the file.
         self.inputs.result_opened.connect(self.result_made, Qt.ConnectionType.QueuedConnection)
 
@@ -65,25 +87,34 @@ class Session(QObject):
         """Whether a run is under way."""
         return self.worker is not None
 
-    def run(self, name: str) -> None:
-        """Start the `Plan` method of this name."""
+    def run_stage(self, name: str, speaker: str) -> None:
+        """Start a stage, choosing its kind of object if another one is chosen."""
+        stage, inputs = STAGES[name], self.inputs
+        jobs = [
+            job for job in (inputs["job"], inputs["shape"], *KINDS) if stage in KINDS[job].stages
+        ]
+        if jobs and not self.busy:
+            inputs.set("job", jobs[0])
+        self.run(stage.plan, speaker)
+
+    def run(self, calls: Callable[[Plan], object], speaker: str, *, afresh: bool = False) -> None:
+        """Start the plan that `calls` fills. `afresh` uses no points but the user's own."""
         if self.busy:
             return
-        jobs = [job for job, stages in JOB_STAGES.items() if name in stages]
-        if jobs:
-            self.inputs.set("job", self.inputs["shape"] if len(jobs) > 1 else jobs[0])
+        self.speaker = speaker
         try:
-            plan = Plan(self.inputs, points_are_current=self.ledger.points_are_current())
-            getattr(plan, name)()
+            current = not afresh and self.ledger.points_are_current()
+            calls(plan := Plan(self.inputs, points_are_current=current))
         except Exception as error:
             return self.fail(error)
         if not self._may_replace(self._edits_at_stake(plan)):
             return self.say("Your edits were kept, and nothing was run.")
         self.source = plan.script.source()
-        stamps = {stage: self.ledger.stamp(stage) for stage in plan.stages}
-        finish = partial(self._finish, plan, stamps, self._digest(plan))
-        self.worker = Worker(plan.script.run, partial(self._show_progress, plan), finish)
-        self.fraction = 0.0
+        run = _Run(
+            plan, {name: self.ledger.stamp(name) for name in plan.stages}, self._digest(plan)
+        )
+        show_progress, finish = partial(self._show_progress, plan), partial(self._finish, run)
+        self.worker, self.fraction = Worker(plan.script.run, show_progress, finish), 0.0
         self.say("Starting")
 
     def cancel(self, message: str = "Cancelled. Nothing was changed.") -> None:
@@ -93,12 +124,13 @@ class Session(QObject):
             self.worker = None
             self.say(message)
 
-    def say(self, message: str, *, failed: bool = False) -> None:
-        """Put a sentence on every dock's status line."""
-        self.message, self.failed = message, failed
+    def say(self, message: str, tone: Tone = Tone.PLAIN, *, speaker: str | None = None) -> None:
+        """Put a sentence on the status line of one dock: by default, the one that spoke last."""
+        self.message, self.tone, self.failed = in_dock_words(message), tone, False
+        self.speaker = speaker or self.speaker
         self.changed.emit()
 
-    def fail(self, error: Exception) -> None:
+    def fail(self, error: Exception, *, speaker: str | None = None) -> None:
         """Report an exception as a sentence."""
         if isinstance(error, PolytomoError | OSError):
             message = str(error)
@@ -110,10 +142,17 @@ class Session(QObject):
                 f"Polytomo failed unexpectedly ({type(error).__name__}: {error}). "
                 "Please report it with the details under Help > Show logs."
             )
-        self.say(message, failed=True)
+        self.say(message, Tone.BAD, speaker=speaker)
+        self.failed = True
 
-    def _move_3d(self) -> None:
-        place_3d(self.viewer, self.inputs.result_layer(), here=self.inputs["same_viewer"])
+    def _on_change(self) -> None:
+        self.ledger.adopt()
+        self.changed.emit()
+
+    def _hush(self) -> None:
+        """What was said of one stack is not true of the next."""
+        if not self.busy:
+            self.message, self.failed = "", False
 
     def _show_progress(self, plan: Plan, fraction: float, message: str) -> None:
         if reason := self._reason_to_stop(plan):
@@ -121,42 +160,68 @@ class Session(QObject):
         self.fraction, self.message = fraction, message
         self.progressed.emit()
 
-    def _finish(
-        self, plan: Plan, stamps: dict[str, Any], digest: str | None, error: Exception | None
-    ) -> None:
+    def _finish(self, run: _Run, error: Exception | None) -> None:
+        plan, made = run.plan, run.plan.script.made
         if reason := self._reason_to_stop(plan):
             return self.cancel(reason)
         self.worker = None
-        edited_meanwhile = digest != self._digest(plan)
-        if (
-            edited_meanwhile
-            and plan.writes_points
-            and not self._may_replace(self._own_points(plan))
-        ):
+        if plan.image is not None and plan.image is not self.inputs["image"]:
+            self.inputs.choose("image", plan.image)
+        edited_meanwhile = writes_points(plan) and run.digest != self._digest(plan)
+        if edited_meanwhile and not self._may_replace(self._own_points(plan)):
             return self.say("Your edits were kept, and the run was discarded.")
+        result, earlier = made.get("result"), self.inputs.result()
+        if result is not None and not self._may_worsen(earlier, result):
+            kept = "The reliable result was kept. The new one was unreliable:"
+            return self.say(f"{kept} {result.doubts[0]}", Tone.CAUTION)
+        before = self.ledger.states(plan.job)
         try:
-            message = publish(self.viewer, plan, same_viewer=self.inputs["same_viewer"])
+            self._publish(run, before, error)
         except Exception as publishing_error:
             return self.fail(error or publishing_error)
-        self._enter(plan, stamps)
-        if error is None:
-            self.say(message)
-        else:
-            self.fail(error)
-        if plan.script.computes("result") and "result" in plan.script.values:
+        if result is not None:
             self.result_made.emit()
 
-    def _enter(self, plan: Plan, stamps: dict[str, Any]) -> None:
+    def _publish(self, run: _Run, before: dict[str, State], error: Exception | None) -> None:
+        plan, made = run.plan, run.plan.script.made
+        if "result" in made:
+            self.ledger.expect(made["result"])
+        outputs = {STAGES[name].makes for name, output in plan.stages.items() if output in made}
+        if outputs - {"result"}:  # A result can be seen either way; what else is new, only in one.
+            self.canvas.show(Sight.SPACE if TOMOGRAM_ROLE in outputs else Sight.PROJECTIONS)
+        count = len(self.viewer.layers)
+        message, tone = publish(self.viewer, plan)
+        self._enter(run, before)
+        self.canvas.show(Sight.SLICES if TOMOGRAM_ROLE in outputs else self.canvas.sight)
+        if len(self.viewer.layers) > count and outputs != {"points"}:
+            self.canvas.fit()
+        if error is None:
+            self.say(message, tone)
+        else:
+            self.fail(error)
+
+    def _enter(self, run: _Run, before: dict[str, State]) -> None:
         """Enter the stages that completed, with what the run itself wrote as their input."""
-        completed = [stage for stage in stamps if plan.completed(stage)]
-        wrote_points = bool(completed) and plan.writes_points
-        if wrote_points:
+        plan, made, ledger = run.plan, run.plan.script.made, self.ledger
+        completed = [name for name, output in plan.stages.items() if output in made]
+        written = {"result"}
+        if completed and writes_points(plan):
             self.inputs.set("points", None)
-        for stage in completed:
-            now = self.ledger.stamp(stage)
-            written = {"result", "points"} if wrote_points else {"result"}
-            stamp = {**stamps[stage], **{name: now[name] for name in written & now.keys()}}
-            self.ledger.enter(owner_id(plan.image), stage, stamp)
+            written.add("points")
+        for name in completed:
+            now = ledger.stamp(name)
+            stamp = {**run.stamps[name], **{key: now[key] for key in written & now.keys()}}
+            output = made[plan.stages[name]]
+            if STAGES[name].reads_result:  # It is only as good as the result that it worked on.
+                output = plan.script.values["result"]
+            ledger.enter(name, stamp, reliable=not getattr(output, "doubts", ()))
+        if not any(STAGES[name].solves for name in completed):
+            return
+        for name in before.keys() - completed:
+            if STAGES[name].solves or (STAGES[name].makes == "points" and plan.points is None):
+                ledger.forget(name)
+            elif before[name] is not State.OUT_OF_DATE:
+                ledger.accept_points(name)
 
     def _reason_to_stop(self, plan: Plan) -> str:
         try:
@@ -176,24 +241,37 @@ class Session(QObject):
 
     def _edits_at_stake(self, plan: Plan) -> Any:
         """The layer whose hand edits the plan would overwrite without using them."""
-        points = self._own_points(plan) if plan.writes_points else None
+        points = self._own_points(plan) if writes_points(plan) else None
         if "scene" in plan.script and (image := last_simulation(self.viewer)) is not None:
             points = find_layer(self.viewer, POINTS_ROLE, owner_id(image))
         overwrites = points is not None and points is not plan.points
         return points if overwrites and holds_hand_edits(points) else None
 
     def _may_replace(self, points: Any) -> bool:
-        if points is None:
-            return True
-        buttons = QMessageBox.StandardButton
-        answer = QMessageBox.question(
-            QApplication.activeWindow(),
+        return points is None or _agrees(
             "Replace your edits?",
             f"You have edited {points.name!r}. Replace its points with new ones?",
-            buttons.Yes | buttons.No,
-            buttons.No,
         )
-        return answer == buttons.Yes
+
+    def _may_worsen(self, earlier: Any, result: Any) -> bool:
+        if earlier is None or not earlier.reliable or result.reliable:
+            return True
+        return _agrees(
+            "Replace a reliable result?",
+            f"The new result is unreliable. {in_dock_words(result.doubts[0])}",
+            "Replace the reliable result with it?",
+        )
+
+
+def _agrees(title: str, *paragraphs: str) -> bool:
+    # The box would take a name with tags in it for HTML, so it is given HTML throughout.
+    text = "".join(f"<p>{escape(paragraph, quote=False)}</p>" for paragraph in paragraphs)
+    buttons = QMessageBox.StandardButton
+    window = QApplication.activeWindow()
+    return (
+        QMessageBox.question(window, title, text, buttons.Yes | buttons.No, buttons.No)
+        == buttons.Yes
+    )
 
 
 def last_call(viewer: Any = None) -> str:

@@ -3,57 +3,57 @@
 from html import escape
 from typing import Any
 
-from qtpy.QtCore import QSize, Qt
-from qtpy.QtWidgets import QFrame, QLabel, QScrollArea, QWidget
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QLabel, QWidget
 
-from ..core.data.reconstruction import SHAPES
-from ..layers.naming import CAUTION_COLOUR, RELIABLE_COLOUR
 from ..layers.stacks import describe_stack, stack_metadata
-from .controls import Fold, Form, button, coloured, column, paragraph, row
-from .docks import DOCK_WIDTH, Dock
-from .inputs import Inputs
+from .controls import Fold, Form, SightSwitch, button, column, paragraph, row
+from .docks import Dock
+from .kinds import KINDS, SETTINGS, STAGES
 from .ledger import State
+from .saving import ExportPanel
 from .session import Session
-from .settings import SETTINGS
-from .stages import JOB_STAGES, STAGES
+from .stages import Stage
+from .wording import Tone, in_dock_words
 
+TITLE = "Workflow"
 STATE_LOOKS = {
-    State.NOT_RUN: ("", "#909090"),
-    State.DONE: ("✓ ", RELIABLE_COLOUR),
-    State.EDITED: ("✎ ", RELIABLE_COLOUR),
-    State.OUT_OF_DATE: ("! ", CAUTION_COLOUR),
+    State.DONE: ("✓ ", Tone.GOOD),
+    State.LOADED: ("✓ ", Tone.GOOD),
+    State.EDITED: ("✎ ", Tone.GOOD),
+    State.UNRELIABLE: ("✗ ", Tone.BAD),
+    State.OUT_OF_DATE: ("! ", Tone.CAUTION),
 }
-ACTIONS = {"markers": "Calibrate"}
 _AT_THE_TOP = ("image", "region", "shape")
 
 
 class StageRow(QWidget):
     """A stage's name, which unfolds its settings, its state and its button."""
 
-    def __init__(self, session: Session, name: str, number: int) -> None:
+    def __init__(self, session: Session, stage: Stage) -> None:
         super().__init__()
-        self._session, self._name = session, name
-        stage = STAGES[name]
-        self.form = Form(session, [s for s in stage.settings if s not in _AT_THE_TOP], indent=14)
-        self.fold = Fold(
-            f"{number}  {stage.title}", f"{stage.tooltip} Click for settings.", self.form
-        )
+        self._session, self._stage = session, stage
+        names = [name for name in stage.settings if name not in _AT_THE_TOP]
+        self.form = Form(session, names, TITLE, indent=14)
+        self.export = stage.export and ExportPanel(session, stage.export, TITLE, indent=14)
+        body = QWidget()
+        column(body, self.form, *filter(None, [self.export]))
+        self.fold = Fold(stage.title, f"{stage.tooltip} Click for settings.", body)
         self.state = QLabel()
+        self.state.setTextFormat(Qt.TextFormat.RichText)
         self.state.setAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
         self.run = button("Run", stage.tooltip, self._run)
-        heading = row(self.fold, self.state, self.run.native, stretch=1)
-        column(self, heading, self.form)
+        column(self, row(self.fold, self.state, self.run.native, stretch=1), body)
 
-    def refresh(self) -> None:
-        """Show the stage's present state."""
-        state = self._session.ledger.state(self._name)
-        mark, colour = STATE_LOOKS[state]
-        optional = self._name == "orient" and state is State.NOT_RUN
-        self.state.setText(coloured("optional" if optional else mark + state.value, colour))
+    def refresh(self, number: int, state: State) -> None:
+        """Show the stage's place in the order and its present state."""
+        mark, tone = STATE_LOOKS.get(state, ("", Tone.QUIET))
+        self.fold.set_title(f"{number}  {self._stage.title}")
+        self.state.setText(tone.html(mark + state.value, self._session.viewer))
         self.run.enabled = not self._session.busy
 
     def _run(self) -> None:
-        self._session.run(self._name)
+        self._session.run_stage(self._stage.name, TITLE)
 
 
 class WorkflowDock(Dock):
@@ -65,70 +65,66 @@ class WorkflowDock(Dock):
         The stack, object and region.
     run
         The button that runs every stage that is needed.
+    switch
+        Between the projections and 3D.
     rows
         A `StageRow` for each stage, by name.
     """
 
     def __init__(self, napari_viewer: Any) -> None:
-        super().__init__(napari_viewer)
+        super().__init__(napari_viewer, TITLE, TITLE)
         session = self.session
-        self.form = Form(session, ("image", "job", "region"))
+        self.form = Form(session, ("image", "job", "region"), TITLE)
         self.controls = self.form.controls
-        self.facts = paragraph()
+        self.facts, self.switch = paragraph(), SightSwitch(session)
         self.run = button(
             "",
-            "Run every stage, estimating whatever is not set. If you have edited the points, "
-            "it starts from them.",
+            "Go straight to the result, estimating whatever is not set. If you have edited the "
+            "points, it starts from them.",
             self._run,
         )
         self.run.native.setStyleSheet("QPushButton { font-weight: bold; padding: 7px; }")
-        self.rows = {
-            name: StageRow(session, name, number)
-            for order in dict.fromkeys(JOB_STAGES.values())
-            for number, name in enumerate(order, 1)
-        }
-        body = QWidget()
-        parts = (self.form, self.facts, self.run.native, self.status, QLabel("<b>Stages</b>"))
-        column(body, *parts, *self.rows.values(), margin=6).addStretch()
-        scroll = QScrollArea()
-        scroll.setWidget(body)
-        scroll.setWidgetResizable(True)
-        scroll.setFrameShape(QFrame.Shape.NoFrame)
-        scroll.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        column(self, scroll)
+        # A stage that several kinds share comes after the others of each.
+        stages = [stage for kind in KINDS.values() for stage in kind.stages]
+        names = reversed(dict.fromkeys(stage.name for stage in reversed(stages)))
+        self.rows = {name: StageRow(session, STAGES[name]) for name in names}
+        parts = (self.form, self.facts, self.run.native, self.status, self.switch)
+        self.fill(*parts, QLabel("<b>Stages</b>"), *self.rows.values())
         session.changed.connect(self._refresh)
         self._refresh()
 
-    def sizeHint(self) -> QSize:
-        return QSize(DOCK_WIDTH, 480)
-
     def _run(self) -> None:
-        self.session.run("everything")
+        self.session.run(KINDS[self.session.inputs["job"]].one_click, TITLE, afresh=True)
 
     def _refresh(self) -> None:
-        inputs = self.session.inputs
-        job, image = inputs["job"], inputs["image"]
-        self.form.show_only(["image", "job", *["region"] * (job in SHAPES)])
-        lines = ["Drop a stack on the viewer, or try File > Open Sample > Polytomo."]
-        lines = [escape(line) for line in (lines if image is None else describe_stack(image))]
-        if image is not None:
-            lines += [coloured(text, CAUTION_COLOUR) for text in stack_metadata(image).warnings]
-        # Folded away, a setting from an earlier stack would be applied unseen.
-        names = (name for stage in JOB_STAGES[job] for name in STAGES[stage].settings)
-        given = [_as_set(inputs, name) for name in dict.fromkeys(names) if name not in _AT_THE_TOP]
-        lines += [f"<i>{escape(text)}</i>" for text in given if text]
-        self.facts.setText("<br>".join(lines))
-        self.run.text = ACTIONS.get(job, "Reconstruct") + " from my points" * inputs.edited()
+        inputs, states = self.session.inputs, self.session.ledger.states()
+        kind = KINDS[inputs["job"]]
+        self.form.show_only(["image", "job", *["region"] * kind.has_region])
+        self.facts.setText("<br>".join(self._facts()))
+        self.run.text = kind.action + " from my points" * inputs.edited()
         self.run.enabled = not self.session.busy
         for name, stage_row in self.rows.items():
-            stage_row.setVisible(name in JOB_STAGES[job])
-            if name in JOB_STAGES[job]:
-                stage_row.refresh()
+            stage_row.setVisible(name in states)
+        for number, (name, state) in enumerate(states.items(), 1):
+            self.rows[name].refresh(number, state)
 
-
-def _as_set(inputs: Inputs, name: str) -> str:
-    """A setting in words, if the user has changed it."""
-    setting, value = SETTINGS[name], inputs[name]
-    if value == setting.meaning(setting.value):
-        return ""
-    return setting.label + ("" if value is True else f": {getattr(value, 'name', value)}")
+    def _facts(self) -> list[str]:
+        inputs, viewer = self.session.inputs, self.session.viewer
+        image, kind = inputs["image"], KINDS[inputs["job"]]
+        if image is None:
+            lines = [escape("Drop a stack on the viewer, or try File > Open Sample > Polytomo.")]
+        else:
+            lines = [escape(line) for line in describe_stack(image)]
+            warnings = map(in_dock_words, stack_metadata(image).warnings)
+            lines += [Tone.CAUTION.html(text, viewer) for text in warnings]
+        if (seen := KINDS.get(inputs.suggestion or "")) is kind:
+            lines.insert(0, f"Looks like {kind.sight}.")
+        elif seen is not None and inputs["region"] is None:
+            advice = f"Looks like {seen.sight}. If so, set Object to {seen.title}."
+            lines.insert(0, Tone.CAUTION.html(advice, viewer))
+        # Folded away, a setting would be applied unseen.
+        for name in dict.fromkeys(name for stage in kind.stages for name in stage.settings):
+            setting, value = SETTINGS[name], inputs[name]
+            if name not in _AT_THE_TOP and value != setting.meaning(setting.value):
+                lines.append(f"<i>{escape(f'{setting.label}: {setting.in_words(value)}')}</i>")
+        return lines

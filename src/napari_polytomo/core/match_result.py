@@ -1,0 +1,110 @@
+"""A repeated reconstruction in the frame, hand and numbering of the one before it."""
+
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.linalg import orthogonal_procrustes
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
+
+from .base.arrays import Array
+from .base.errors import PolytomoError
+from .data.reconstruction import Reconstruction
+from .planar.reconstruction import PlanarReconstruction
+
+Shape = TypeVar("Shape", Reconstruction, PlanarReconstruction)
+SAME_POSE = 0.25  # Squared distance of two views' image axes: about 20°.
+MAX_CANDIDATES = 24  # Views that each propose a frame.
+
+
+def match_result(result: Shape, earlier: Shape) -> Shape:
+    """Spend what the images leave free on agreeing with an earlier result of the same stack.
+
+    Parameters
+    ----------
+    result, earlier : Reconstruction or PlanarReconstruction
+
+    Returns
+    -------
+    `result` with the same projections: turned, mirrored if need be, and with each vertex under the
+    number of its counterpart. A frame or a hand that known angles have fixed is left as it is.
+    """
+    kinds = (Reconstruction, PlanarReconstruction)
+    if not any(isinstance(result, kind) and isinstance(earlier, kind) for kind in kinds) or len(
+        result.shifts
+    ) != len(earlier.shifts):
+        raise PolytomoError("Expected two reconstructions of the same views to match.")
+    if isinstance(result, PlanarReconstruction):
+        return _in_the_plane(result, earlier)
+    shared = np.setdiff1d(range(len(result.shifts)), result.excluded_views + earlier.excluded_views)
+    if not len(shared):
+        return result
+    if not result.handedness_known:
+        result = _in_space(result, earlier, shared)
+    # In the images, since the two frames may still differ.
+    now, before = (
+        each.geometry.project(each.vertices)[shared].swapaxes(0, 1).reshape(len(each.vertices), -1)
+        for each in (result, earlier)
+    )
+    return _renumbered(result, _order(now, before))
+
+
+def _in_space(result: Reconstruction, earlier: Reconstruction, views: Array) -> Reconstruction:
+    now, before = result.rotations[views, :2], earlier.rotations[views, :2]
+    if result.tilts_deg is not None:  # Its frame is the tilt axis's; only the hand is free.
+        hands = (result, result.mirrored())
+        return min(hands, key=lambda each: ((each.rotations[views, :2] - before) ** 2).sum())
+
+    def misses(turn: Array) -> Array:
+        return np.minimum(((now @ turn - before) ** 2).sum(axis=(1, 2)), SAME_POSE)
+
+    # A symmetric solid's views may have jumped to equivalent poses, so each view proposes a frame.
+    proposals = [
+        result.rotations[view].T @ np.diag([1, 1, hand]) @ earlier.rotations[view]
+        for view in views[:: -(-len(views) // MAX_CANDIDATES)]
+        for hand in (1, -1)
+    ]
+    turn = min(proposals, key=lambda each: misses(each).sum())
+    agree = misses(turn) < SAME_POSE
+    if agree.sum() > 1:
+        turn = orthogonal_procrustes(now[agree].reshape(-1, 3), before[agree].reshape(-1, 3))[0]
+    return result.turned(turn.T)
+
+
+def _in_the_plane(
+    result: PlanarReconstruction, earlier: PlanarReconstruction
+) -> PlanarReconstruction:
+    def mean_turn(each: PlanarReconstruction) -> complex:
+        return complex(np.exp(1j * np.radians(earlier.angles_deg - each.angles_deg)).mean())
+
+    result = max((result, result.mirrored()), key=lambda each: abs(mean_turn(each)))
+    angle = np.angle(mean_turn(result))
+    turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    errors = result.vertex_errors
+    result = replace(
+        result,
+        vertices=result.vertices @ turn,
+        angles_deg=(result.angles_deg + np.degrees(angle)) % 360,
+        # The plane's result keeps no covariances, so x and y are taken as independent.
+        vertex_errors=None if errors is None else np.sqrt(errors**2 @ turn**2),
+    )
+    order = _order(result.vertices, earlier.vertices)
+    if result.shape == "polygon":  # Its vertices must still run round the rim.
+        order = np.roll(np.arange(len(order)), -order[0])
+    return _renumbered(result, order)
+
+
+def _order(now: Array, before: Array) -> Array:
+    """The rows of `now` in the order of their nearest rows in `before`, then any others."""
+    matched = linear_sum_assignment(cdist(before, now))[1]
+    return np.r_[matched, np.setdiff1d(range(len(now)), matched)].astype(int)
+
+
+def _renumbered(result: Shape, order: Array) -> Shape:
+    fields: dict[str, Any] = {
+        name: values[order]
+        for name, axes in result._axes.items()
+        if axes.startswith("K") and (values := getattr(result, name)) is not None
+    }
+    return replace(result, **fields)

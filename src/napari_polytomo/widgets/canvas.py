@@ -1,0 +1,212 @@
+"""What the main canvas shows: the chosen stack with what is drawn on it, or its result in 3D."""
+
+from enum import Enum
+from typing import Any
+from weakref import WeakSet
+
+from napari.layers import Image, Layer
+from qtpy.QtCore import QObject, Qt, Signal
+
+from ..layers.contract import find_layer, record_of
+from ..layers.overlays import OVERLAY_ROLE, used_views
+from ..layers.scene import (
+    BODY_ROLES,
+    SCENE_ROLES,
+    SECTION_ROLE,
+    TOMOGRAM_ROLE,
+    VOXEL_ROLES,
+    look_along,
+    scene_layers,
+)
+from ..layers.stacks import STACK_KEY
+from ..layers.viewer import derived_layers, show_layers
+from .inputs import Inputs
+
+MARGIN, BODY_MARGIN = 0.05, 0.25  # Of the canvas.
+
+
+class Sight(Enum):
+    """The switch's positions, as it words them."""
+
+    PROJECTIONS = "Projections"
+    SLICES = "Slices"
+    SPACE = "3D"
+
+
+class Canvas(QObject):
+    """Hides what belongs to other stacks, and swaps the views for the 3D layers and back.
+
+    The 3D layers share their first axis with the views and would stretch the slider even while
+    hidden. So they leave the viewer meanwhile, and return as the user styled them.
+    """
+
+    changed = Signal()
+
+    def __init__(self, inputs: Inputs) -> None:
+        super().__init__()
+        self._inputs, self._viewer = inputs, inputs.viewer
+        self._hidden: WeakSet[Layer] = WeakSet()
+        self._parked: dict[str | None, list[Layer]] = {}
+        self._in_space: list[str | None] = []  # The stack whose 3D layers we have put in.
+        self._view, self._wanted = 0, Sight.PROJECTIONS
+        self._shown = (inputs.owner, self.sight, inputs.result())
+        inputs.stack_picked.connect(self._on_picked)
+        # Queued, since the layer list must not change while it reports a change.
+        inputs.changed.connect(self.follow, Qt.ConnectionType.QueuedConnection)
+
+    @property
+    def overlay(self) -> Any:
+        """The layer that draws the result in each view, if its views are on the slider."""
+        layer: Any = self._inputs.result_layer()
+        record = record_of(layer)
+        return layer if record and record.role == OVERLAY_ROLE and layer.ndim == 3 else None
+
+    @property
+    def sight(self) -> Sight:
+        """What is on show. A result without its views can only be seen in 3D."""
+        if self.overlay is not None:
+            lacking = self._wanted is Sight.SLICES and not self.has_tomogram
+            return Sight.SPACE if lacking else self._wanted
+        record = record_of(self._inputs.result_layer())
+        alone = record and record.role in SCENE_ROLES and self._inputs["image"] is None
+        return Sight.SPACE if alone else Sight.PROJECTIONS
+
+    @property
+    def has_tomogram(self) -> bool:
+        """Whether there is one of the present result."""
+        record = record_of(self.find(TOMOGRAM_ROLE))
+        return record is not None and record.result is self._inputs.result()
+
+    @property
+    def view(self) -> int:
+        """The view that is on the slider, or that the 3D camera was last turned to."""
+        if self._shown[1] is Sight.PROJECTIONS and (overlay := self.overlay) is not None:
+            return round(overlay.world_to_data(self._viewer.dims.point)[0])
+        return self._view
+
+    def find(self, role: str) -> Layer | None:
+        """The chosen stack's layer of this role, in the viewer or waiting to return to it."""
+        owner = self._inputs.owner
+        parked = (x for x in self._parked.get(owner, ()) if _role(x) == role)
+        return find_layer(self._viewer, role, owner) or next(parked, None)
+
+    def show(self, sight: Sight) -> None:
+        """Throw the switch."""
+        self._view, self._wanted = self.view, sight
+        self.follow()
+
+    def go_to(self, view: int) -> None:
+        """Show this view, or look along it."""
+        self._view, result, dims = view, self._inputs.result(), self._viewer.dims
+        if self.sight is Sight.SPACE and view in used_views(result):
+            look_along(self._viewer, result, view)
+        elif self.sight is Sight.PROJECTIONS and (overlay := self.overlay) is not None:
+            dims.set_point(dims.ndim - 3, overlay.data_to_world((view, 0, 0))[0])
+
+    def follow(self, *, hide_every_other_image: bool = False) -> None:
+        """Bring the canvas in step with the chosen stack, its result and the switch."""
+        now, before = (self._inputs.owner, self.sight, self._inputs.result()), self._shown
+        if now == before and not hide_every_other_image:
+            return self._confine_slider()
+        self._shown, (owner, sight, result) = now, now
+        in_space = sight is not Sight.PROJECTIONS and self.overlay is not None
+        if self._in_space and (not in_space or self._in_space != [owner]):
+            self._park(self._in_space.pop())
+        if in_space:
+            self._unpark(owner, result)
+        shown = self._set_visible(sight, hide_every_other_image)
+        if now[:2] != before[:2] and shown:
+            self._viewer.dims.ndisplay = 3 if sight is Sight.SPACE else 2
+            if before[0] == owner:
+                self._viewer.layers.selection.active = shown[
+                    0 if sight is not Sight.PROJECTIONS else -1
+                ]
+            self._confine_slider(centre=sight is Sight.SLICES)
+            if in_space or before[0] == owner:
+                self.go_to(self._view)
+            self.fit()
+        if sight is Sight.PROJECTIONS:
+            self._wanted = sight
+        self.changed.emit()
+
+    def fit(self) -> None:
+        """Zoom to what is on show."""
+        shown = [layer for layer in self._viewer.layers if layer.visible]
+        # The arrows stand far out, and would leave the body small.
+        body = [layer for layer in shown if _role(layer) in BODY_ROLES]
+        if shown:
+            self._viewer.fit_to_view(layers=body or shown, margin=BODY_MARGIN if body else MARGIN)
+
+    def _on_picked(self) -> None:
+        self.follow(hide_every_other_image=True)
+
+    def _park(self, owner: str | None) -> None:
+        self._parked[owner] = [x for x in self._viewer.layers if _is_in_space(x, owner)]
+        for layer in self._parked[owner]:
+            self._viewer.layers.remove(layer)
+
+    def _unpark(self, owner: str | None, result: Any) -> None:
+        self._in_space = [owner]
+        self._viewer.layers.extend(self._parked.pop(owner, ()))
+        record: Any = record_of(self.overlay)
+        present = [record_of(x) for x in self._viewer.layers if _is_in_space(x, owner)]
+        if not present or any(each and each.result is not result for each in present):
+            show_layers(self._viewer, scene_layers(result, record.placement), replacing=SCENE_ROLES)
+
+    def _set_visible(self, sight: Sight, every_image: bool) -> list[Layer]:
+        """Hide what does not belong, and restore what we hid and now does. Returns the latter."""
+        inputs, layers = self._inputs, list(self._viewer.layers)
+        holder = record_of(inputs.result_layer())
+        in_space = [x for x in layers if holder and _is_in_space(x, holder.placement.owner)]
+        flat = [x for x in inputs.family() if x not in in_space]
+        wanted = {
+            Sight.PROJECTIONS: flat,
+            Sight.SLICES: [x for x in in_space if _role(x) in VOXEL_ROLES],
+            Sight.SPACE: [x for x in in_space if _role(x) != SECTION_ROLE],
+        }[sight]
+        for layer in layers:
+            if layer in wanted:
+                if layer in self._hidden or (every_image and layer is inputs["image"]):
+                    self._hidden.discard(layer)
+                    layer.visible = True
+            elif layer.visible and (layer in flat or self._is_in_the_way(layer, every_image)):
+                self._hidden.add(layer)
+                layer.visible = False
+        return wanted
+
+    def _is_in_the_way(self, layer: Layer, every_image: bool) -> bool:
+        """An image that we have had nothing to do with stays, unless the user picks another."""
+        if record_of(layer) is not None or self._inputs.is_input(layer):
+            return True
+        if not isinstance(layer, Image):
+            return False
+        return (
+            every_image or STACK_KEY in layer.metadata or bool(derived_layers(self._viewer, layer))
+        )
+
+    def _confine_slider(self, *, centre: bool = False) -> None:
+        """napari's slider spans hidden layers too: keep it to the views, or the slices, on show."""
+        sight, dims = self._shown[1], self._viewer.dims
+        layer = self.find(TOMOGRAM_ROLE) if sight is Sight.SLICES else self._inputs["image"]
+        if sight is Sight.SPACE or layer not in self._viewer.layers or layer.ndim != 3:
+            return
+        if any(
+            x.visible and x.ndim >= 3 and x not in self._inputs.family()
+            for x in self._viewer.layers
+        ):
+            return  # The user is looking at something else as well.
+        axis, (low, high) = dims.ndim - 3, layer.extent.world[:, 0]
+        step = layer.extent.step[0]
+        if low < high and tuple(dims.range[axis]) != (low, high, step):
+            dims.set_range(axis, (low, high, step))
+        if centre:
+            dims.set_current_step(axis, dims.nsteps[axis] // 2)
+
+
+def _role(layer: Layer) -> str | None:
+    return getattr(record_of(layer), "role", None)
+
+
+def _is_in_space(layer: Layer, owner: str | None) -> bool:
+    record = record_of(layer)
+    return record is not None and record.role in SCENE_ROLES and record.placement.owner == owner

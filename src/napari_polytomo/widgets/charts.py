@@ -1,0 +1,67 @@
+"""Small plots in the viewer's theme. Import this late: matplotlib's Qt backend is slow to load."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from napari.utils.theme import get_theme
+from qtpy.QtCore import Signal
+
+from .report import Plot
+from .wording import Tone
+
+FONT_SIZE = 8
+
+
+class Chart(FigureCanvasQTAgg):
+    """One pair of labelled axes."""
+
+    def __init__(self, viewer: Any, labels: tuple[str, str]) -> None:
+        paper, self.ink = get_theme(viewer.theme).background.as_hex(), Tone.PLAIN.ink(viewer)
+        super().__init__(Figure(figsize=(3, 1.2), layout="constrained", facecolor=paper))
+        self.axes = axes = self.figure.add_subplot(facecolor=paper)
+        axes.set_xlabel(labels[0], color=self.ink, fontsize=FONT_SIZE, labelpad=1, parse_math=False)
+        axes.set_ylabel(labels[1], color=self.ink, fontsize=FONT_SIZE, parse_math=False)
+        axes.tick_params(colors=self.ink, labelsize=FONT_SIZE)
+        axes.spines[:].set_color(self.ink)
+        axes.spines[["top", "right"]].set_visible(False)
+
+    def draw_idle(self) -> None:
+        self.draw()  # A deferred draw may find its tab already deleted.
+
+
+class ViewChart(Chart):
+    """A `Plot`, with a ring on the present view. A click chooses the nearest dot's view."""
+
+    chosen = Signal(int)
+
+    def __init__(self, viewer: Any, plot: Plot, tone: Tone) -> None:
+        super().__init__(viewer, plot.labels)
+        self.plot, axes = plot, self.axes
+        self.setToolTip(plot.tooltip)
+        if plot.level is not None:
+            axes.axhline(plot.level, color=self.ink, linewidth=0.5)
+        look: dict[str, Any] = {"color": tone.ink(viewer), "ms": 3, "lw": 0.8, "capsize": 2}
+        axes.errorbar(plot.x, plot.y, plot.errors, fmt="o", **look)
+        if plot.from_zero:
+            axes.set_ylim(0, 1.15 * plot.y.max() or 1)
+        axes.xaxis.set_major_locator(MaxNLocator(7, integer=True))
+        (self._ring,) = axes.plot([], [], "o", color=self.ink, markerfacecolor="none", ms=8)
+        self.mpl_connect("button_press_event", self._on_click)
+
+    def select(self, view: int) -> None:
+        """Ring a view's dot."""
+        at = self.plot.views == view
+        self._ring.set_data(self.plot.x[at], self.plot.y[at])
+        if self.isVisible():
+            self.draw()
+
+    def showEvent(self, event: Any) -> None:
+        super().showEvent(event)
+        self.draw()
+
+    def _on_click(self, event: Any) -> None:
+        dots = self.axes.transData.transform(np.c_[self.plot.x, self.plot.y])
+        self.chosen.emit(int(self.plot.views[np.hypot(*(dots - (event.x, event.y)).T).argmin()]))

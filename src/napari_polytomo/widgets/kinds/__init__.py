@@ -1,0 +1,45 @@
+"""The kinds of object. To add one, describe it in a module here and list it in `KINDS`."""
+
+from typing import Any
+
+from ..plans import Plan
+from ..settings import COMMON_SETTINGS, Setting, choice
+from ..stages import Kind, Stage
+from .markers import MARKERS
+from .shapes import POINT_SOURCES, POLYHEDRON
+from .sinogram import SINOGRAM
+from .voxels import VOXEL_SETTINGS
+
+KINDS = {kind.name: kind for kind in (POLYHEDRON, POINT_SOURCES, MARKERS, SINOGRAM)}
+
+
+def kind_of(result: Any) -> Kind:
+    """The kind of object that a result shows."""
+    return next(kind for kind in KINDS.values() if kind.owns(result))
+
+
+def _simulate(plan: Plan) -> None:
+    plan.job, plan.image = plan.inputs["scene"], None
+    KINDS[plan.job].simulate(plan)
+
+
+_TITLES = {kind.title: kind.name for kind in KINDS.values()}
+SETTINGS: dict[str, Setting] = {
+    "job": choice("Object", "What the views show. It is suggested from the images.", _TITLES),
+    "scene": choice("Object", "What to simulate.", _TITLES, shared=True),
+    **COMMON_SETTINGS,
+    **VOXEL_SETTINGS,
+    **{name: setting for kind in KINDS.values() for name, setting in kind.settings.items()},
+}
+SIMULATE = Stage(
+    "simulate",
+    "Simulate",
+    "Add a simulated stack, with the truth behind it in the layer's metadata.",
+    _simulate,
+    tuple(dict.fromkeys(name for kind in KINDS.values() for name in kind.scene_settings)),
+    makes="stack",
+)
+STAGES = {
+    SIMULATE.name: SIMULATE,
+    **{stage.name: stage for kind in KINDS.values() for stage in kind.stages},
+}

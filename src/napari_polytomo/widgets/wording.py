@@ -1,0 +1,63 @@
+"""The docks' words and colours for what core has to say."""
+
+import re
+from enum import Enum
+from html import escape
+from typing import Any
+
+from napari.utils.theme import get_theme
+
+from .kinds import SETTINGS, STAGES
+
+# Core's names that differ from those of the setting or the stage behind them.
+_SETTING_OF = {"shape": "job", "nominal_angles_deg": "angles", "tilts_deg": "angles"}
+_STAGE_OF = {
+    "find_vertices": "find",
+    "pair_vertices": "pair",
+    "fit_images": "fit",
+    "detect_markers": "detect",
+    "link_markers": "link",
+    "calibrate()": "calibrate",
+    "reconstruct_2d": "sinogram",
+}
+_KEYWORD = re.compile(
+    r"(?<![\w'\"./\\-])([a-z][a-z0-9_]*)(\(\))?(?:=('\w+'|\d+)?)?(?![\w/\\]|\.\w)"
+)
+
+
+class Tone(Enum):
+    """The colour of text on a dark and on a light theme, each with a contrast of 4.5 or more."""
+
+    PLAIN = ("", "")
+    GOOD = ("#22bdb5", "#006b66")
+    CAUTION = ("#f0a020", "#8a4b00")
+    BAD = ("#ff7468", "#b81d12")
+    QUIET = ("#a0a0a0", "#606060")
+
+    def ink(self, viewer: Any) -> str:
+        """The colour in the viewer's theme."""
+        theme = get_theme(viewer.theme)
+        is_light = sum(theme.background.as_rgb_tuple()[:3]) > sum(theme.text.as_rgb_tuple()[:3])
+        return str(self.value[is_light] or theme.text.as_hex())
+
+    def html(self, text: str, viewer: Any) -> str:
+        """Plain text as HTML in that colour."""
+        if self is Tone.PLAIN:
+            return escape(text)
+        return f'<span style="color:{self.ink(viewer)}">{escape(text)}</span>'
+
+
+def in_dock_words(message: str) -> str:
+    """A message with the controls' labels in place of Python's arguments and functions."""
+    return _KEYWORD.sub(_reworded, message)
+
+
+def _reworded(match: re.Match[str]) -> str:
+    name, _, value = match.groups()
+    if stage := _STAGE_OF.get(match[0]):
+        return f"“{STAGES[stage].title}”"
+    setting = SETTINGS.get(_SETTING_OF.get(name, name))
+    if setting is None or not ("_" in name or "=" in match[0] or name == "kernel"):
+        return match[0]
+    given = f": {setting.in_words(value.strip(chr(39)))}" if value else ""
+    return "blur" if match[0] == "kernel" else f"“{setting.label}{given}”"

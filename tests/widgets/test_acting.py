@@ -1,0 +1,106 @@
+"""From a result's residuals to a better result."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from matplotlib.backend_bases import MouseEvent
+from matplotlib.colors import to_rgb
+from napari.utils.theme import get_theme
+from qtpy.QtCore import Qt
+
+from napari_polytomo import calibrate
+from napari_polytomo.core.simulate.markers import simulate_marker_tracks
+from napari_polytomo.widgets.settings import listed
+from napari_polytomo.widgets.wording import Tone, in_dock_words
+
+PLUGIN = "napari-polytomo"
+
+
+def residuals(user):
+    page = user.report.pages["Residuals"]
+    user.report.tabs.setCurrentWidget(page)
+    user.qtbot.waitUntil(lambda: page.chart is not None, timeout=60_000)
+    return page
+
+
+def test_the_worst_view_is_found_and_left_out(user, scene, slow_fit):
+    stack = scene.stack.copy()
+    stack[1, 40:50, 40:50] *= 1.1
+    user.viewer.add_image(stack)
+    slow_fit.release.set()
+    user.press(user.workflow)
+    page = residuals(user)
+    page.next_largest.native.click()
+    assert user.viewer.dims.current_step[0] == 1
+    assert page.leave_out.text == "Leave out view 1"
+    page.leave_out.native.click()
+    assert user.report.tables["Views"].item(1, 0).checkState() == Qt.CheckState.Unchecked
+    assert "Out of date" in user.report.verdict.text()
+
+    user.report.again.native.click()
+    user.wait()
+    assert user.report.result.excluded_views == (1,)
+    assert "Out of date" not in user.report.verdict.text()
+    chart = residuals(user).chart
+    assert list(chart.plot.views) == [0, 2, 3, 4]
+    assert chart.plot.y == pytest.approx(1, abs=0.2)
+    dot = chart.axes.transData.transform((3, chart.plot.y[2]))
+    chart.callbacks.process("button_press_event", MouseEvent("button_press_event", chart, *dot))
+    assert user.viewer.dims.current_step[0] == 3
+
+
+def test_a_reopened_calibration_has_markers_that_sort_and_can_be_left_out(user, tmp_path):
+    truth = simulate_marker_tracks(beam="parallel", n_views=20, n_markers=12, size=64, noise=0.05)
+    positions = truth.tracks.positions.copy()
+    positions[7, 10] += 1.5
+    calibrate(replace(truth.tracks, positions=positions)).save(tmp_path / "scan.json")
+    viewer, report = user.viewer, user.dock("Result")
+    viewer.add_image(np.zeros((20, 64, 64)))
+    viewer.open(tmp_path / "scan.json", plugin=PLUGIN)
+    assert user.states[:4] == ["loaded"] * 3 + ["not run"]
+
+    residuals(user).next_largest.native.click()
+    markers = viewer.layers["markers"]
+    (ring,) = markers.selected_data
+    assert (viewer.dims.current_step[0], markers.features["id"][ring]) == (7, 10)
+
+    views, table = report.tables["Views"], report.tables["Markers"]
+    views.sortItems(2, Qt.SortOrder.DescendingOrder)
+    views.cellClicked.emit(0, 0)
+    assert viewer.dims.current_step[0] == report.result.view_residuals.round(2).argmax()
+    table.sortItems(0, Qt.SortOrder.DescendingOrder)
+    assert [table.item(row, 0).text() for row in range(3)] == ["11", "10", "9"]
+    table.item(1, 0).setCheckState(Qt.CheckState.Unchecked)
+    views.item(0, 0).setCheckState(Qt.CheckState.Unchecked)
+    left_out = int(views.item(0, 0).text())
+    report.again.native.click()
+    user.wait()
+    assert report.result.excluded_views == (left_out,)
+    assert list(np.flatnonzero(~report.result.used.any(axis=0))) == [10]
+    assert user.states[:3] == ["loaded", "loaded", "done"]
+
+
+def luminance(colour):
+    linear = np.array(to_rgb(colour)) ** 2.2
+    return linear @ [0.2126, 0.7152, 0.0722] + 0.05
+
+
+def test_text_is_readable_in_both_themes(user, fitted):
+    for name in ("light", "dark"):
+        user.viewer.theme = name
+        paper = luminance(get_theme(name).background.as_hex())
+        for tone in Tone:
+            ratio = luminance(tone.ink(user.viewer)) / paper
+            assert max(ratio, 1 / ratio) >= 4.5, (name, tone)
+        assert Tone.GOOD.ink(user.viewer) in user.report.verdict.text()
+        assert Tone.GOOD.ink(user.viewer) in user.workflow.rows["fit"].state.text()
+
+
+def test_messages_are_reworded_and_names_are_not():
+    assert in_dock_words("Use beam='auto' or run detect_markers.") == (
+        "Use “Beam: auto” or run “Detect markers”."
+    )
+    untouched = "The shape of 'n_vertices' in fit_images.tif and /a/exclude_views/b has no method."
+    assert in_dock_words(untouched) == untouched
+    assert listed("3, 9-7;a 3") == ["3", "7", "8", "9", "a"]

@@ -1,0 +1,87 @@
+"""From a measured geometry to aligned views and voxels."""
+
+import threading
+from dataclasses import replace
+
+import dask.array as da
+import mrcfile
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from qtpy.QtWidgets import QFileDialog
+
+from napari_polytomo import Tomogram, align, reconstruct_volume, simulate, simulate_marker_scan
+from napari_polytomo.layers import add_result
+from napari_polytomo.layers.placement import to_pixels, to_world
+
+
+def save_as(monkeypatch, path):
+    monkeypatch.setattr(QFileDialog, "exec", lambda self: self.selectFile(str(path)) or 1)
+
+
+def test_a_scan_is_aligned_previewed_and_saved(user, tmp_path, monkeypatch):
+    scan = simulate_marker_scan(beam="parallel", n_views=30, n_markers=5, size=64, diameter=5)
+    viewer, rows = user.viewer, user.workflow.rows
+    add_result(viewer, scan.truth, image=viewer.add_image(scan.stack.data))
+    user.press(rows["align"])
+    aligned = viewer.layers["aligned views"]
+    assert isinstance(aligned.data, da.Array)
+    assert_allclose(aligned.data[4], align(scan.stack.data, scan.truth).data[4])
+
+    rows["tomogram"].form.controls["preview_binning"].value = 2
+    assert "32 × 32 × 32" in user.press(rows["tomogram"])
+    (volume,) = (layer for layer in viewer.layers if layer.visible)
+    assert (viewer.dims.ndisplay, viewer.dims.nsteps[0]) == (2, 32)
+    user.switch("3D")
+    markers = next(layer for layer in viewer.layers if layer.name.startswith("3D markers"))
+    at_markers = to_pixels(volume, to_world(markers, markers.data)).round().astype(int)
+    assert (volume.data[*at_markers.T] > np.quantile(volume.data, 0.98)).all()
+    user.switch("Projections")
+    assert viewer.dims.nsteps[0] == 30
+    assert "done" in rows["tomogram"].state.text()
+
+    save_as(monkeypatch, path := tmp_path / "volume.mrc")
+    assert user.press(rows["tomogram"].export) == "Saved volume.mrc."
+    assert_allclose(mrcfile.read(path), reconstruct_volume(scan.stack.data, scan.truth), atol=1e-6)
+
+    slabs, started, go_on = Tomogram.slabs, threading.Event(), threading.Event()
+
+    def held_up(self):
+        started.set()
+        go_on.wait(60)
+        yield from slabs(self)
+
+    monkeypatch.setattr(Tomogram, "slabs", held_up)
+    save_as(monkeypatch, tmp_path / "cancelled.mrc")
+    rows["tomogram"].export.run.native.click()
+    thread = user.workflow.session.worker.thread
+    user.qtbot.waitUntil(started.is_set)
+    user.workflow.status.cancel.native.click()
+    go_on.set()
+    thread.join()
+    assert list(tmp_path.iterdir()) == [path]
+
+    rows["calibrate"].form.controls["angles"].value = path
+    save_as(monkeypatch, path)
+    assert "volume.mrc" in user.press(rows["align"].export, fails=True)
+
+
+def test_the_fitted_surface_lies_inside_its_tomogram(user):
+    tilts = np.linspace(-87, 87, 30)
+    scene = simulate("cube", tilts_deg=tilts, size=48, kernel="gaussian:0.7")
+    result = replace(scene.truth, tilts_deg=tilts, pixel_size=0.5, pixel_unit="nanometer")
+    viewer = user.viewer
+    image = viewer.add_image(scene.stack, scale=(1, 0.5, 0.5), units=("pixel", "nm", "nm"))
+    add_result(viewer, result, image=image)
+    user.press(user.workflow.rows["tomogram"])
+    volume, outline = (layer for layer in viewer.layers if layer.visible)
+    middles = (outline.data[:, 0] + outline.data[:, 1] / 2).round().astype(int)
+    assert np.median(volume.data[*middles.T]) == pytest.approx(0.5, abs=0.15)
+    user.switch("3D")
+    surface = next(layer for layer in viewer.layers if layer.name.startswith("polyhedron"))
+    inside = to_pixels(volume, to_world(surface, 0.6 * surface.data[0])).round().astype(int)
+    assert volume.data[*inside.T] == pytest.approx(1, abs=0.25)
+
+    add_result(viewer, result.mirrored(), image=image)
+    user.qtbot.waitUntil(lambda: volume not in viewer.layers)
+    assert user.workflow.switch.buttons["Slices"].isHidden()
