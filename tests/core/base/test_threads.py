@@ -1,7 +1,9 @@
+import numpy as np
 import pytest
 
 from napari_polytomo.core.base import threads
-from napari_polytomo.core.base.threads import in_threads
+from napari_polytomo.core.base.pixels import binned
+from napari_polytomo.core.base.threads import in_batches, in_threads
 
 
 @pytest.fixture(autouse=True)
@@ -25,3 +27,13 @@ def test_a_part_may_share_its_own_work():
 def test_an_error_in_any_part_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         in_threads(lambda part: 1 / (3 - part.stop), 3)
+
+
+def test_batches_have_their_own_size():
+    assert in_batches(lambda part: (part.start, part.stop), 9, 2)[-2:] == [(6, 8), (8, 9)]
+    assert in_batches(lambda part: part, 0, 2) == []
+
+
+def test_a_large_stack_is_binned_as_its_views_are():
+    stack = np.random.default_rng(0).random((5, 500, 301))
+    np.testing.assert_array_equal(binned(stack, 3), [binned(view, 3) for view in stack])

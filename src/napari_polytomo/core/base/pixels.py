@@ -3,6 +3,9 @@
 import numpy as np
 
 from .arrays import Array, Frame
+from .threads import in_batches
+
+PIXELS_AT_ONCE = 2**19  # Of a stack: what stays in the cache.
 
 
 def pixel_coordinates(frame: Frame, block: int = 1) -> tuple[Array, Array]:
@@ -15,6 +18,11 @@ def binned(images: Array, factor: int) -> Array:
     """Means of `factor` × `factor` blocks of the last two axes; a partial block is dropped."""
     if factor == 1:
         return images
+    if images.ndim > 2 and len(images) > 1 and images.size > PIXELS_AT_ONCE:
+        size = max(1, PIXELS_AT_ONCE // images[0].size)
+        return np.concatenate(
+            in_batches(lambda part: binned(images[part], factor), len(images), size)
+        )
     height, width = (size // factor for size in images.shape[-2:])
     means = np.zeros((*images.shape[:-2], height, width), np.result_type(images.dtype, np.float32))
     rows = np.zeros((*means.shape[:-1], images.shape[-1]), means.dtype)

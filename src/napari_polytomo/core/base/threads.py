@@ -36,6 +36,13 @@ def in_threads(function: Callable[[slice], T], count: int, most: int | None = No
     return results
 
 
+def in_batches(function: Callable[[slice], T], count: int, size: int) -> list[T]:
+    """The same for slices of `size`, which keep arrays small and never depend on the threads."""
+    batches = [slice(first, min(first + size, count)) for first in range(0, count, size)]
+    parts = in_threads(lambda part: [*map(function, batches[part])], len(batches))
+    return [result for part in parts for result in part]
+
+
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One for each process, since threads do not survive a fork."""

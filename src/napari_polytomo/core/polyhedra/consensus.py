@@ -98,7 +98,8 @@ def extend(descent: Descent, found: Consensus) -> tuple[Consensus, Model]:
         if not coarse.is_clean(found.fit) or len(kept) < (1 - MOST_FOREIGN) * count:
             kept = np.arange(count)
         agreeing = coarse.select(kept)
-        model = agreeing.reposition(agreeing.refine(everything.select(kept))).model
+        fit = agreeing.refine(everything.select(kept))
+        model = (fit if agreeing.is_clean(fit) else agreeing.reposition(fit)).model
     share = np.clip(CHOOSING_COEFFICIENTS // len(kept), COARSEST_FOR_CHOOSING, FINEST_FOR_CHOOSING)
     fine = descent.select(kept).at(int(share))
     fit = fine.refine(model)

@@ -55,7 +55,7 @@ def measure_lines(views: Views) -> Lines:
     radii = 2 * np.pi * RINGS / max(height, width)
     kx, ky = k = polar_frequencies(radii, ANGLES)
     x, y = pixel_coordinates((height, width), block)
-    across, down = np.exp(-1j * np.outer(x, kx)), np.exp(-1j * np.outer(y, ky))
+    across, down = _waves(x, kx), _waves(y, ky)
     across /= np.sinc(k * block / (2 * np.pi)).prod(axis=0)
     columns, rows = pixel_coordinates(views.frame)
     values = np.empty((len(corners), len(kx)), complex)
@@ -77,11 +77,19 @@ def measure_lines(views: Views) -> Lines:
         values[view] = ((image @ across.view(float)).view(complex) * down).sum(axis=0) * np.exp(
             1j * (cx * kx + cy * ky)
         )
-        offsets = np.array(np.meshgrid(x - cx, y - cy)).reshape(2, -1)
-        spreads[view] = offsets * image.ravel() @ offsets.T
+        dx, dy = x - cx, y - cy
+        both = dy @ image @ dx
+        spreads[view] = [[image.sum(axis=0) @ dx**2, both], [both, image.sum(axis=1) @ dy**2]]
 
     each_view(measure, range(len(corners)))
     half = values.reshape(len(corners), ANGLES // 2, -1)
     lines = np.concatenate([half, half.conj()], axis=1)
     weights = 1 / np.sqrt(2 * variances.mean() + GRID_MISMATCH**2 * lines.var(axis=(0, 1)))
     return Lines(lines * weights, radii, weights, spreads)
+
+
+def _waves(places: Array, frequencies: Array) -> Array:
+    """exp(−i place × frequency) for evenly spaced places, by products: exponentials cost more."""
+    factors = np.tile(np.exp(-1j * (places[1] - places[0]) * frequencies), (len(places), 1))
+    factors[0] = np.exp(-1j * places[0] * frequencies)
+    return factors.cumprod(axis=0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.least_squares import damped
-from ..base.threads import in_threads
+from ..base.threads import in_batches
 from .effort import Effort
 from .lines import Lines
 from .model import OWN, Model, pose_work, view_products
@@ -37,7 +37,7 @@ def place_views(model: Model, lines: Lines, spectra: Spectra, effort: Effort) ->
         return poses.select(np.arange(len(views)) * CANDIDATES + best)
 
     work = _search_work(model, len(spectra.data)) + CANDIDATES * pose_work(model, spectra) / 2
-    return _joined(_in_batches(place, np.arange(len(spectra.data)), BATCH, effort, work))
+    return _joined(_charged(place, np.arange(len(spectra.data)), BATCH, effort, work))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +77,7 @@ def rival_poses(model: Model, lines: Lines, spectra: Spectra, effort: Effort) ->
         poses = templates.best_poses(spectra, views)
         return templates.polished(poses, spectra, np.repeat(views, CANDIDATES))
 
-    poses = _joined(
-        _in_batches(search, np.arange(count), BATCH, effort, _search_work(model, count))
-    )
+    poses = _joined(_charged(search, np.arange(count), BATCH, effort, _search_work(model, count)))
     traces = (poses.rotations * model.rotations[owners]).sum(axis=(1, 2))
     turns = np.degrees(np.arccos(((traces - 1) / 2).clip(-1, 1)))
     penalties, running = np.full(len(owners), np.inf), np.flatnonzero(turns > SAME_POSE_DEG)
@@ -105,7 +103,7 @@ def _penalties(
         return _lowest_cost(total - present[owners] + _eliminate_pose(products))
 
     work += 20 + 0.25 * len(model.vertices) ** 2
-    costs = _in_batches(swapped, rivals, BATCH * CANDIDATES, effort, work)
+    costs = _charged(swapped, rivals, BATCH * CANDIDATES, effort, work)
     return np.concatenate(costs) - _lowest_cost(total[None])
 
 
@@ -114,20 +112,18 @@ def _search_work(model: Model, count: int) -> float:
     return 200 + 25 * len(model.vertices) + (1500 + 200 * len(model.vertices)) / count
 
 
-def _in_batches(
+def _charged(
     function: Callable[[Array], T], items: Array, size: int, effort: Effort, work: float
 ) -> list[T]:
-    """`function` of each `size` items, which cost `work` apiece. Threads leave batches whole."""
+    """`function` of each `size` items, which cost `work` apiece."""
     results: list[T] = []
 
-    def run(chunk: Array) -> list[list[T]]:
-        batches = [chunk[first : first + size] for first in range(0, len(chunk), size)]
-        return in_threads(lambda part: [*map(function, batches[part])], len(batches))
+    def run(chunk: Array) -> list[T]:
+        effort.charge(work * len(chunk))
+        return in_batches(lambda part: function(chunk[part]), len(chunk), size)
 
     for first in range(0, len(items), size * BATCHES_AT_ONCE):
-        chunk = items[first : first + size * BATCHES_AT_ONCE]
-        effort.charge(work * len(chunk))
-        results += [result for part in run(chunk) for result in part]
+        results += run(items[first : first + size * BATCHES_AT_ONCE])
     return results
 
 

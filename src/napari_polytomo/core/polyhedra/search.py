@@ -31,6 +31,11 @@ def search(descent: Descent, guesses: Iterator[Array], most: int) -> list[Fit]:
     lowest, tried = float("inf"), 0
     while tried < most:
         batch = [_rough_fit(rough, poses) for poses in islice(guesses, STARTS_AT_ONCE)]
+        batch.sort(key=lambda fit: fit.cost)
+        for place, fit in enumerate(batch):
+            # The first batch is usually the last: one clean fit spares it the search of poses.
+            if not any(map(rough.is_clean, [fit] if tried else batch)):
+                batch[place] = rough.reposition(fit)
         tried += len(batch)
         for fit in sorted(batch, key=lambda fit: fit.cost):
             if not fits or _worth_finishing(descent, fit, fits, lowest):
@@ -69,8 +74,7 @@ def _reposition(descent: Descent, fit: Fit) -> Fit:
 def _rough_fit(rough: Descent, rotations: Array) -> Fit:
     count = min(rough.most_vertices or ROUGH_VERTICES, ROUGH_VERTICES)
     fit = rough.refine(ellipsoid_model(rotations, rough.lines, rough.spectra, count + 4), 15, 1e-2)
-    fit = rough.shrink(fit, count + 1)
-    return fit if rough.is_clean(fit) else rough.reposition(fit)
+    return rough.shrink(fit, count + 1)
 
 
 def _worth_finishing(descent: Descent, fit: Fit, finished: list[Fit], lowest: float) -> bool:

@@ -16,10 +16,12 @@ FACES_PER_THREAD = 600  # Times blocks and poses; less is not worth waking a thr
 
 def in_blocks(values: Array, fill: float = 0.0) -> Array:
     """(..., C, N) rows as (..., blocks, C × BLOCK), padded with `fill`: the kernels' layout."""
-    padding = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % BLOCK)]
-    blocks = np.pad(values, padding, constant_values=fill).reshape(*values.shape[:-1], -1, BLOCK)
-    blocks = blocks.swapaxes(-3, -2)
-    return np.ascontiguousarray(blocks.reshape(*blocks.shape[:-2], -1), float)
+    if missing := -values.shape[-1] % BLOCK:
+        values = np.concatenate([values, np.full((*values.shape[:-1], missing), fill)], axis=-1)
+    blocks = np.ascontiguousarray(
+        values.reshape(*values.shape[:-1], -1, BLOCK).swapaxes(-3, -2), float
+    )
+    return blocks.reshape(*blocks.shape[:-2], -1)
 
 
 def projection_spectra(camera_vertices: Array, faces: Array, frequencies: Array) -> Array:
