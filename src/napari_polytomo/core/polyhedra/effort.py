@@ -28,12 +28,10 @@ class Effort(Budget):
     message: str = "Searching for the shape and views"
     typical: float = 0.25
     compiled: Callable[[], bool] = is_compiled
-    used: float = 0.0
     cut_short: bool = False
 
     def charge(self, microseconds: float) -> None:
         """Count a step that is about to be taken."""
         super().charge(microseconds)
-        self.used += 1e-6 * microseconds
         message = self.message if self.compiled() else COMPILING
-        self.progress(self.used / (self.used + self.typical), message)
+        self.progress(self.done / (self.done + self.typical), message)
