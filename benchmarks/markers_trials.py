@@ -21,8 +21,19 @@ from napari_polytomo.core.simulate.markers import simulate_marker_scan, simulate
 WRONG_DEG = 1.0
 SIZE = 512
 TILTS = {"beam": "parallel", "angles_deg": np.arange(-60, 61, 3.0), "shift_jitter": 15}
+HELD = {"angle_jitter_deg": 0.02}
 AROUND = np.arange(16) * np.pi / 4
 RINGS = np.c_[120 * np.cos(AROUND), np.repeat([-100, 100], 8), 120 * np.sin(AROUND)]
+COLUMN = np.c_[np.full(8, 150), np.linspace(-170, 170, 8), np.zeros(8)]
+
+
+def helix(rng, turns=3, count=24, pitch=300):
+    """A rod three frames long, carried through the beam."""
+    n_views = 40 * turns
+    markers = slab(rng, count, 0.6, 0.6)
+    markers[:, 1] = np.linspace(-0.5, 0.5, count) * (turns * pitch + 0.6 * SIZE)
+    angles = np.arange(n_views) * 9.0
+    return {"angles_deg": angles, "markers": markers, "rise": pitch / 40}
 
 
 def slab(rng, count=20, thickness=0.1, width=0.7):
@@ -99,6 +110,9 @@ CASES = {
             "missing": 0.2,
             "n_markers": 12,
         },
+        "helix, one turn": lambda rng: {"rise": 2},
+        "helix, three turns": helix,
+        "one column, stage's angles": lambda rng: {**HELD, "markers": COLUMN},
         "arc of 60°": lambda rng: arc(60),
         "arc of 30°": lambda rng: arc(30),
         "arc of 10°": lambda rng: arc(10),
@@ -131,6 +145,8 @@ CASES = {
         },
         "shuffled views": lambda rng: {"angles_deg": rng.uniform(0, 360, 50)},
         "two rings of eight": lambda rng: {"markers": RINGS, "n_views": 30},
+        "helix, three turns": helix,
+        "one column, stage's angles": lambda rng: {**HELD, "markers": COLUMN},
         "only false": lambda rng: {"missing": 1, "false": 10, "n_views": 20},
     },
     images: {
@@ -165,7 +181,8 @@ def run(make, name, seeds):
         rng = np.random.default_rng(seed)
         source, truth = make(rng, **CASES[make][name](rng))
         try:
-            result = calibrate(source)
+            nominal = truth.nominal_angles_deg if "stage's angles" in name else None
+            result = calibrate(source, nominal_angles_deg=nominal)
         except PolytomoError:
             continue
         errors, standard_errors = angle_errors(result, truth)

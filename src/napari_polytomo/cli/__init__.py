@@ -3,6 +3,7 @@
 import os
 import sys
 import traceback
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -20,7 +21,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         if hasattr(options, "inputs"):
             options.inputs = expand_patterns(options.inputs)
-        status = import_module(f".{options.command}", __name__).run(options)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("default", category=UserWarning, module="napari_polytomo")
+            warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
+            status = import_module(f".{options.command}", __name__).run(options)
         sys.stdout.flush()
         return int(status)
     except KeyboardInterrupt:

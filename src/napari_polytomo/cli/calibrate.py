@@ -11,7 +11,7 @@ from ..core.data.points import Tracks
 from ..core.data.stack import Stack
 from ..core.markers.bundle.scale import described_by
 from ..io.report import describe_stack
-from ..io.tracks import TRACK_ENDINGS, read_tracks
+from ..io.tracks import TRACK_ENDINGS, read_tracks, tracks_files
 from .arguments import given, parse_length
 from .files import clear_the_way, cluster, nominal_angles, open_stack, plan_outputs, save_all
 from .terminal import conclude, progress_bar
@@ -33,7 +33,8 @@ def run(options: Namespace) -> int:
         **_distances(options.distance or [], tracks),
         "exclude_markers": [_marker(name, tracks) for name in options.exclude_markers or ()],
     }
-    sources = [*inputs, options.angles, options.tracks, *(stack.files if stack else ())]
+    sources = [*inputs, options.angles, *(stack.files if stack else ())]
+    sources += tracks_files(options.tracks or inputs[0]) if tracks else []
     clear_the_way([*outputs, *voxels], sources, options)
 
     if stack is None:
@@ -65,7 +66,10 @@ def _read(options: Namespace) -> tuple[Stack | None, Tracks | None]:
         raise PolytomoError(f"The stack's images are {stack.frame}. Leave out --frame.")
     if options.tracks is None:
         return stack, None
-    return stack, read_tracks(options.tracks, frame=stack.frame, n_views=stack.data.shape[0])
+    n_views, inverted = stack.data.shape[0], stack.rows_inverted
+    return stack, read_tracks(
+        options.tracks, frame=stack.frame, n_views=n_views, rows_inverted=inverted
+    )
 
 
 def _marker(text: str, tracks: Tracks | None) -> int | str:

@@ -146,7 +146,7 @@ def test_the_wrong_beam_or_nominal_angles_are_pointed_out():
     in_radians = np.radians(truth.nominal_angles_deg)
     assert "in degrees" in calibrate(truth.tracks, nominal_angles_deg=in_radians).doubts[0]
     forced = calibrate(simulate(beam="parallel").tracks, beam="cone")
-    assert "no perspective" in forced.notes[0]
+    assert "no clear perspective" in forced.notes[0]
     assert not forced.handedness_known
 
 

@@ -11,7 +11,7 @@ from napari_polytomo.core.simulate.markers import simulate_marker_tracks
 @pytest.fixture
 def bundle():
     rng = np.random.default_rng(0)
-    rig = np.array([5, -8, 0.7, 0.2, 2e-3, 0.05, -0.1])
+    rig = np.array([5, -8, 0.7, 0.2, 2e-3, 0.05, -0.1, 0.3])
     return Bundle(rng.normal(0, 40, (5, 3)), rig, rng.normal(0, [2, 3, 3, 0.1, 0.1], (4, 5)))
 
 
@@ -42,8 +42,8 @@ def test_changes_of_convention_keep_the_images(bundle):
 def test_derivatives_match_finite_differences(bundle):
     positions = bundle.project()
     columns = bundle.linearised(positions)
-    for index, step in enumerate(1e-8 * np.eye(15)):
-        moved = Bundle(bundle.markers + step[:3], bundle.rig + step[3:10], bundle.views + step[10:])
+    for index, step in enumerate(1e-8 * np.eye(16)):
+        moved = Bundle(bundle.markers + step[:3], bundle.rig + step[3:11], bundle.views + step[11:])
         change = (moved.predict() - moved.unrolled(positions)) / 1e-8
         np.testing.assert_allclose(columns[:, index], change, rtol=1e-4, atol=1e-4)
 

@@ -41,6 +41,7 @@ def simulate_marker_tracks(
     angles_deg: Array | None = None,
     angle_jitter_deg: float = 0.5,
     shift_jitter: float = 0.0,
+    rise: float = 0.0,
     roll_deg: float | None = None,
     source_distance: float = 3.0,
     markers: Array | None = None,
@@ -59,6 +60,8 @@ def simulate_marker_tracks(
     angle_jitter_deg, shift_jitter, noise
         Standard deviations of the true angles about the nominal ones, of the stage's position
         (px) and of each measured coordinate (px).
+    rise
+        How far a helical scan moves the object along the axis from one view to the next, px.
     roll_deg
         The axis's angle from the image's y axis; by default a degree or so.
     source_distance
@@ -93,6 +96,8 @@ def simulate_marker_tracks(
         size * rng.uniform(-0.02, 0.02, 2) + rng.normal(0, shift_jitter, (n_views, 2)),
         sources=np.tile(source, (n_views, 1)) if beam == "cone" else None,
     )
+    if rise:
+        geometry = geometry.moved(np.outer(np.arange(n_views) - (n_views - 1) / 2, [0, rise, 0]))
     positions = geometry.project(markers)
     positions += rng.normal(0, noise, positions.shape)
     positions[(abs(positions) > size / 2).any(axis=-1)] = np.nan

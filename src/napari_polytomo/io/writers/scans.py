@@ -1,5 +1,7 @@
 """The views' geometry for other reconstruction programs: IMOD and the ASTRA Toolbox."""
 
+import warnings
+
 import numpy as np
 
 from ...core.base.arrays import Frame
@@ -12,10 +14,17 @@ from ..report import caveats
 MAX_XF_ERROR = 0.5  # px; about the residual of a good alignment.
 TO_ASTRA = np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]])  # A proper turn that makes z the axis.
 DETECTOR_SETBACK = 2.0  # Moves our detector, drawn through the axis, clear of the object.
+ARBITRARY_ZERO = (
+    "The angles in the .tlt count upwards from 0, since their true zero and sense are unknown. "
+    "IMOD takes 0 for the untilted view, so its tomogram will be turned, and may be mirrored. "
+    "Calibrate with the stage's angles, such as a .rawtlt."
+)
 
 
 def tlt_text(result: Alignment) -> str:
-    """IMOD's tilt angles: degrees, one a line."""
+    """IMOD's tilt angles: degrees, one a line. The format has no room for a comment."""
+    if isinstance(result, Calibration) and result.nominal_angles_deg is None:
+        warnings.warn(ARBITRARY_ZERO, stacklevel=1)
     return "".join(f"{angle:9.4f}\n" for angle in view_angles_deg(result))
 
 

@@ -14,7 +14,7 @@ from ...base.arrays import Array
 from ...base.least_squares import NormalEquations, minimise
 from ...base.progress import Tick
 from ...data.points import is_seen
-from .model import ACROSS, ANGLE, N_OWN, N_RIG, PERSPECTIVE, TILT, WOBBLE, Bundle
+from .model import ACROSS, ANGLE, N_OWN, N_RIG, PERSPECTIVE, SLIDE, TILT, WOBBLE, Bundle
 
 # Weak priors. They decide only what the data cannot, such as the detector's tilt towards a cone
 # beam, which trades against a distortion of the markers and leaves the angles alone.
@@ -23,6 +23,7 @@ HEIGHT_WIDTH = 1e-3  # Of the extent. Not weak: it puts the origin at the marker
 DETECTOR_WIDTH = 0.1  # Radians.
 LEAN_WIDTH = 0.5  # Radians, for a parallel beam whose axis may lean, as in laminography.
 PERSPECTIVE_WIDTH = 0.3  # Extent over source distance.
+SLIDE_WIDTH = 1.0  # It is 0 or 1 for any real instrument.
 # A view's parameters before anything is learnt: radians, extents twice, radians, relative.
 FIRST_WIDTHS = np.array([np.inf, 0.3, 0.3, 0.01, 0.01])
 
@@ -50,7 +51,7 @@ class Adjustment:
         The markers' root-mean-square distance from their centre in a view, px.
     noise
         Standard deviation of a coordinate, px.
-    rig_widths : (7,) array
+    rig_widths : (8,) array
         Prior standard deviations about zero; 0 holds a parameter fixed.
     view_widths : (5,) array
         Likewise for each view's own parameters.
@@ -58,6 +59,8 @@ class Adjustment:
         The centre of the angles' prior, if its width is finite.
     jolted : (J,) booleans or False
         Views whose shift is free although the stage is otherwise steady.
+    held
+        Whether the stage is taken at its word: steady, and at `expected_angles`.
     """
 
     bundle: Bundle
@@ -70,6 +73,7 @@ class Adjustment:
     view_widths: Array
     expected_angles: Array | float = 0.0
     jolted: Array | bool = False
+    held: bool = False
 
     @classmethod
     def begin(cls, bundle: Bundle, positions: Array, model: str) -> "Adjustment":
@@ -89,8 +93,14 @@ class Adjustment:
             widths[TILT] = LEAN_WIDTH
         if model == "cone":
             widths[TILT:], widths[PERSPECTIVE] = DETECTOR_WIDTH, PERSPECTIVE_WIDTH / self.extent
+            widths[SLIDE] = SLIDE_WIDTH
         bundle = replace(self.bundle, rig=self.bundle.rig * (widths > 0))
         return replace(self, bundle=bundle, rig_widths=widths)
+
+    def held_at(self, angles: Array) -> "Adjustment":
+        """With every view fixed, on a steady stage at (J,) angles."""
+        widths = MIN_NOISE * self.extent / self.levers
+        return replace(self, view_widths=widths, expected_angles=angles, held=True)
 
     @cached_property
     def residuals(self) -> Array:
@@ -229,6 +239,7 @@ class Adjustment:
         widths = np.sqrt((self.departures**2).sum(axis=0, where=usual) / freedoms)
         widths = np.maximum(widths, MIN_WIDTH * noise / self.levers)
         widths[ANGLE] = self.view_widths[ANGLE]
+        widths = self.view_widths if self.held else widths
         weights = self.seen * robust_weights(self.misses / noise) if robust else self.weights
         return replace(self, noise=noise, view_widths=widths, weights=weights)
 

@@ -3,25 +3,31 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ...base.arrays import Array
 from ...base.errors import name_views
 from ...base.progress import Tick
 from ...data.calibration import UNKNOWN_ANGLE_ERROR_DEG
+from ...prepare.noise import MAD_TO_SIGMA
 from .adjust import Adjustment
 from .model import ACROSS, ANGLE, N_RIG, ZOOM
-from .solve import Solution, angle_gap_deg, correlation_factor
+from .solve import MIN_THICKNESS, Solution, angle_gap_deg, correlation_factor, is_collinear
 from .views import rival_poses
 
 MIN_MARKERS = 4  # Three always lie in a plane, and a wrong one among them cannot be noticed.
 MIN_REDUNDANCY = 8  # Fewer spare measurements say too little about the noise.
-MIN_THICKNESS = 0.05  # Of the width. In a thinner layer, slight deformation passes for rotation.
 MIN_ARC_DEG = 20.0  # Depth and angle trade off, and only the arc's curvature separates them.
 MAX_SCALE_ERROR = 0.03  # Of the angles' spread; past it the linearised errors are not valid.
 MAX_ANGLE_ERROR_DEG = 0.5  # Root mean square, so that a reliable angle is within about a degree.
 WEAK_VIEW_DEG = 2.0
 MAX_LOST_VIEWS = 0.1  # Fraction that may be excluded or weak.
-MAX_OUTLIERS = 0.25  # Fraction; past it the fit may have picked the wrong majority.
+MAX_OUTLIERS = 0.2  # Fraction; past it the fit may have picked the wrong majority.
+# A false or swapped marker misses by far. Many that only just miss mean that the model is wrong.
+NEAR_MISS, MAX_NEAR_MISSES = 20.0, 0.05  # Times the noise; fraction.
+STRAY_VIEW = 6.0  # Times its error and the stage's scatter together.
+MIN_STRAY_DEG = 0.5
+MIN_COLUMN_ARC_DEG = 120.0  # Less does not show where a column's circle has its centre.
 MAX_NOISE = 0.05  # Of the markers' extent.
 MAX_ZOOM = 0.1  # Spread of the views' magnifications; more is hiding a misfit.
 WRONG_BEAM = 1.2  # Factor on the noise.
@@ -46,9 +52,16 @@ def judge_calibration(
     """Judge a solved bundle, given (J,) radians or None, and the views that were not excluded."""
     fit = solution.fit
     angle_errors, marker_errors = _standard_errors(fit, tick)
+    angle_errors = np.hypot(angle_errors, np.degrees(solution.leeway))
+    angle_errors = np.minimum(angle_errors, UNKNOWN_ANGLE_ERROR_DEG)
     weak = fit.placed & (angle_errors > WEAK_VIEW_DEG)
-    doubts = _misfit(solution) or _degeneracy(solution, angle_errors)
+    doubts = _misfit(solution) or (_column if fit.held else _degeneracy)(solution, angle_errors)
     notes: list[str] = []
+    if fit.held:
+        notes.append(
+            "The markers form a single column, which measures no angles. The angles are the "
+            "stage's, the stage is taken as steady, and only the rest of the geometry is measured."
+        )
     lost = []
     if (unplaced := wanted & ~fit.placed).any():
         lost.append(
@@ -63,8 +76,15 @@ def judge_calibration(
     (doubts if np.mean((weak | unplaced)[wanted]) > MAX_LOST_VIEWS else notes).extend(lost)
     if rejected := np.count_nonzero(fit.seen & (fit.weights == 0)):
         notes.append(f"Rejected {rejected} of {fit.seen.sum()} marker positions as outliers.")
+    if len(strays := _stray_views(fit, nominal, angle_errors)):
+        counts = np.count_nonzero(fit.weights[strays], axis=1)
+        (doubts if (counts < MIN_MARKERS).any() else notes).append(
+            f"The angle of {name_views(strays)} is out of step with the neighbours' by far more "
+            "than its standard error. Unless the stage slipped there, check the markers or leave "
+            "those views out."
+        )
     if solution.model == "cone" != solution.supported:
-        notes.append("The tracks show no perspective, so the source distance means little.")
+        notes.append("The tracks show no clear perspective, so the source distance means little.")
     if solution.model == "leaning":
         notes.append("The axis is not perpendicular to the beam; see detector_angles_deg.")
     if nominal is not None:
@@ -88,9 +108,12 @@ def _standard_errors(fit: Adjustment, tick: Tick) -> tuple[Array, Array]:
     variances = variances + (correlation - 1) * np.maximum(variances - alone, 0)
     errors = np.sqrt(small_sample * variances * _excess_across(fit))
 
-    poses, costs = rival_poses(fit, tick)
-    jumps = abs(np.angle(np.exp(1j * (poses[..., ANGLE] - fit.bundle.angles))))
-    errors = np.maximum(errors, (jumps * (costs < costs[0] + AMBIGUITY)).max(axis=0) / 2)
+    if fit.held:
+        errors = np.full(len(errors), _stage_error(fit))
+    else:
+        poses, costs = rival_poses(fit, tick)
+        jumps = abs(np.angle(np.exp(1j * (poses[..., ANGLE] - fit.bundle.angles))))
+        errors = np.maximum(errors, (jumps * (costs < costs[0] + AMBIGUITY)).max(axis=0) / 2)
     errors = np.where(fit.placed, np.degrees(errors), np.inf)
 
     shares = fit.fitted / fit.fitted.sum()  # Errors are about the markers' centroid.
@@ -98,7 +121,31 @@ def _standard_errors(fit: Adjustment, tick: Tick) -> tuple[Array, Array]:
     with_centroid = by_axis @ shares
     centred = np.einsum("akk->ka", by_axis) - 2 * with_centroid.T + with_centroid @ shares
     marker_errors = np.sqrt(small_sample * correlation * abs(centred))
-    return np.minimum(errors, UNKNOWN_ANGLE_ERROR_DEG), marker_errors
+    return errors, marker_errors
+
+
+def _stage_error(fit: Adjustment) -> float:
+    """The rms error of held angles, radians, if it were behind all that a turn can explain."""
+    columns = fit.bundle.linearised(fit.positions) * np.sqrt(fit.weights)[:, None, None]
+    by_angle, residuals = columns[:, 3 + N_RIG + ANGLE], columns[:, -1]
+    levers = (by_angle**2).sum(axis=(1, 2)) + np.finfo(float).eps
+    explained = (by_angle * residuals).sum(axis=(1, 2)) ** 2 / levers
+    return float(np.sqrt(explained.sum() / levers.sum()))
+
+
+def _stray_views(fit: Adjustment, nominal: Array | None, errors_deg: Array) -> Array:
+    """The views whose angle alone leaves the stage's, or an otherwise even sequence."""
+    views = np.flatnonzero(fit.placed)
+    angles = fit.bundle.angles[views]
+    if nominal is None:
+        gaps = np.degrees(angles - views * np.median(np.diff(angles) / np.diff(views)))
+    else:
+        gaps = np.degrees(angles - nominal[views])
+    scatter = MAD_TO_SIGMA * np.median(abs(np.diff(gaps))) / np.sqrt(2)
+    # Without the stage's angles, a long first or last step is as likely as a stray end view.
+    around = median_filter(gaps, 3, mode="nearest" if nominal is None else "mirror")
+    limits = np.maximum(STRAY_VIEW * np.hypot(scatter, errors_deg[views]), MIN_STRAY_DEG)
+    return views[abs(gaps - around) > limits]
 
 
 def _excess_across(fit: Adjustment) -> Array:
@@ -133,7 +180,36 @@ def _misfit(solution: Solution) -> list[str]:
             f"{outliers:.0%} of the marker positions do not fit the rest. Check the tracks for "
             "swapped, false or moving markers."
         ]
+    narrowly = (fit.weights == 0) & (fit.misses < NEAR_MISS * fit.noise)
+    near = narrowly[fit.seen & fit.placed[:, None]].mean()
+    if near > MAX_NEAR_MISSES:
+        return [
+            f"{near:.0%} of the marker positions were rejected for narrowly missing, so the object "
+            "deforms or the instrument does something that is not modelled. Look at the residuals, "
+            "and leave out the markers or views that drift."
+        ]
     return []
+
+
+def _column(solution: Solution, errors_deg: Array) -> list[str]:
+    """Whether a single column, at the stage's angles, determines the rest."""
+    fit = solution.fit
+    if fit.redundancy < MIN_REDUNDANCY or _arc_deg(fit) < MIN_COLUMN_ARC_DEG:
+        return [
+            f"The markers are collinear, and such a column needs many views over "
+            f"{MIN_COLUMN_ARC_DEG:g}° or more. Scan a full turn, or add markers off their line."
+        ]
+    if (error := errors_deg[fit.placed].max()) > MAX_ANGLE_ERROR_DEG:
+        return [
+            f"The markers are collinear, and bear out the stage's angles only to {error:.2g}°. The "
+            "stage is unsteady or the column is too near the axis. Add markers off their line."
+        ]
+    return []
+
+
+def _arc_deg(fit: Adjustment) -> float:
+    around = np.sort(np.degrees(fit.bundle.angles[fit.placed]) % 360)
+    return float(360 - np.diff(around, append=around[0] + 360).max())
 
 
 def _degeneracy(solution: Solution, errors_deg: Array) -> list[str]:
@@ -146,13 +222,13 @@ def _degeneracy(solution: Solution, errors_deg: Array) -> list[str]:
             f"check the answer by. Use {MIN_MARKERS} at the very least, and better 6 or more."
         ]
     doubts = []
-    length, width, thickness = np.linalg.svd(markers - markers.mean(axis=0), compute_uv=False)
+    _, width, thickness = np.linalg.svd(markers - markers.mean(axis=0), compute_uv=False)
     # On a steady stage, perspective tells depth even in a plane.
     flat_will_do = solution.supported == "cone" and fit.view_widths[ACROSS] <= fit.noise
-    if width < MIN_THICKNESS * length:
+    if is_collinear(markers):
         doubts.append(
             "The markers are nearly collinear, which leaves the angles ill-determined. "
-            "Add markers away from their line."
+            "Add markers away from their line, or give the stage's angles."
         )
     elif thickness < MIN_THICKNESS * width and not flat_will_do:
         doubts.append(
@@ -162,8 +238,7 @@ def _degeneracy(solution: Solution, errors_deg: Array) -> list[str]:
         )
     angles, errors_deg = fit.bundle.angles[fit.placed], errors_deg[fit.placed]
     error = np.sqrt(np.mean(np.sort(errors_deg)[: _sound_views(errors_deg)] ** 2))
-    around = np.sort(np.degrees(angles) % 360)
-    arc = 360 - np.diff(around, append=around[0] + 360).max()
+    arc = _arc_deg(fit)
     if arc < MIN_ARC_DEG or (not doubts and arc < 90 and error > MAX_SCALE_ERROR * arc / 12**0.5):
         doubts.append(
             f"The arc is too short (about {arc:.0f}°) for these markers to separate depth from "

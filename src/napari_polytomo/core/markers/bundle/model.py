@@ -1,8 +1,10 @@
 """The unknowns of a scan about one axis, and how they move the markers' images.
 
-A marker is turned about y by the view's angle, the axis is leant by `TILT`, and the result is
-projected, magnified, displaced, rolled and shifted, in that order. `PERSPECTIVE` is one over the
-source distance, so the parallel beam is an ordinary point of the model and not a limit.
+A marker is lifted along y and turned about it by the view's angle, the axis is leant by `TILT`,
+and the result is projected, magnified, displaced, rolled and shifted, in that order.
+`PERSPECTIVE` is one over the source distance, so the parallel beam is an ordinary point of the
+model and not a limit. `SLIDE` is the share of each view's motion along the axis that is only the
+image's; the rest is the object's, as in a helical scan. Only perspective tells the two apart.
 """
 
 from dataclasses import dataclass, replace
@@ -14,10 +16,10 @@ from ...base.arrays import Array
 from ...data.geometry import Geometry, tilt_rotations
 
 # Columns of `rig`, which all views share. A slant is the source's offset over its distance.
-SHIFT_X, SHIFT_Y, ROLL, TILT, PERSPECTIVE, SLANT_X, SLANT_Y = range(7)
+SHIFT_X, SHIFT_Y, ROLL, TILT, PERSPECTIVE, SLANT_X, SLANT_Y, SLIDE = range(8)
 # Columns of `views`. All but the angle are departures from a steady stage.
 ANGLE, ACROSS, ALONG, WOBBLE, ZOOM = range(5)
-N_RIG, N_OWN = 7, 5
+N_RIG, N_OWN = 8, 5
 MIN_DEPTH = 0.05  # Of the source distance; keeps a wild trial step from passing the source.
 
 
@@ -28,7 +30,7 @@ class Bundle:
     Attributes
     ----------
     markers : (K, 3) array
-    rig : (7,) array
+    rig : (8,) array
     views : (J, 5) array
     """
 
@@ -63,14 +65,14 @@ class Bundle:
         return self.predict().transpose(0, 2, 1) @ self._unrolling() + self.rig[:ROLL]
 
     def linearised(self, positions: Array) -> Array:
-        """(J, 16, 2, K) derivatives by marker (3), rig (7) and view (5), then the residual."""
+        """(J, 17, 2, K) derivatives by marker (3), rig (8) and view (5), then the residual."""
         (x, z), (height, depth), divisor, flat = self._stages()
         tilt_cos, tilt_sin = np.cos(self.rig[TILT]), np.sin(self.rig[TILT])
         cos, sin = np.cos(self.angles)[:, None, None], np.sin(self.angles)[:, None, None]
         zoom = np.exp(self.views[:, ZOOM, None, None])
         gain, predicted = zoom / divisor, self._displaced(flat)
         by_x, by_height = gain * [[1], [0]], gain * [[0], [1]]
-        by_depth = gain * (self.rig[SLANT_X:, None] - self.rig[PERSPECTIVE] * flat)
+        by_depth = gain * (self.rig[SLANT_X:SLIDE, None] - self.rig[PERSPECTIVE] * flat)
         by_z = by_depth * tilt_cos - by_height * tilt_sin
 
         columns = np.empty((len(flat), 3 + N_RIG + N_OWN + 1, *flat.shape[1:]))
@@ -84,7 +86,9 @@ class Bundle:
         rig[PERSPECTIVE] = -gain * flat * depth
         rig[SLANT_X], rig[SLANT_Y] = by_x * depth, by_height * depth
         own[ANGLE] = by_x * z - by_z * x
-        own[ACROSS], own[ALONG] = [[1], [0]], [[0], [1]]
+        slid = [[0], [1]] - marker[1]
+        rig[SLIDE] = slid * self.views[:, ALONG, None, None]
+        own[ACROSS], own[ALONG] = [[1], [0]], marker[1] + self.rig[SLIDE] * slid
         own[ZOOM] = zoom * flat
         own[-1] = self.unrolled(positions) - predicted
         return columns
@@ -96,23 +100,23 @@ class Bundle:
         rolling = self._unrolling()
         sources = None
         if self.rig[PERSPECTIVE] > 0:
-            slants = self.rig[SLANT_X:] @ rolling
+            slants = self.rig[SLANT_X:SLIDE] @ rolling
             sources = np.c_[slants, -np.ones_like(rolls)] / self.rig[PERSPECTIVE]
         return Geometry(
             attitudes.as_matrix() @ tilt_rotations(np.degrees(self.angles)),
-            (self.views[:, None, ACROSS:WOBBLE] @ rolling)[:, 0] + self.rig[:ROLL],
+            (self._image_shifts()[:, None] @ rolling)[:, 0] + self.rig[:ROLL],
             np.exp(self.views[:, ZOOM]),
             sources,
-        )
+        ).moved(np.outer(self._lifts(), [0, 1, 0]))
 
     def mirrored(self) -> "Bundle":
         """Reflected in depth: the same images, with the opposite sense and perspective."""
-        rig, views = self.rig * [1, 1, 1, -1, -1, -1, -1], self.views * [-1, 1, 1, 1, 1]
+        rig, views = self.rig * [1, 1, 1, -1, -1, -1, -1, 1], self.views * [-1, 1, 1, 1, 1]
         return Bundle(self.markers * [1, 1, -1], rig, views)
 
     def upended(self) -> "Bundle":
         """With the axis pointing the other way: the same images, with the opposite sense."""
-        rig, views = self.rig * [1, 1, 1, -1, 1, -1, -1], self.views * [-1, -1, -1, 1, 1]
+        rig, views = self.rig * [1, 1, 1, -1, 1, -1, -1, 1], self.views * [-1, -1, -1, 1, 1]
         rig[ROLL] += np.pi
         return Bundle(self.markers * [-1, -1, 1], rig, views)
 
@@ -127,15 +131,24 @@ class Bundle:
         return np.array([[cos, sin], [-sin, cos]]).transpose(2, 0, 1)
 
     def _displaced(self, flat: Array) -> Array:
-        return np.exp(self.views[:, ZOOM, None, None]) * flat + self.views[:, ACROSS:WOBBLE, None]
+        return np.exp(self.views[:, ZOOM, None, None]) * flat + self._image_shifts()[..., None]
+
+    def _image_shifts(self) -> Array:
+        return self.views[:, ACROSS:WOBBLE] * [1, self.rig[SLIDE]]
+
+    def _lifts(self) -> Array:
+        return self.views[:, ALONG] * (1 - self.rig[SLIDE])
 
     def _stages(self) -> tuple[tuple[Array, Array], tuple[Array, Array], Array, Array]:
         """(J, 1, K) coordinates once turned, once leant, the divisor, and (J, 2, K) projected."""
         cos, sin = np.cos(self.angles)[:, None, None], np.sin(self.angles)[:, None, None]
         tilt_cos, tilt_sin = np.cos(self.rig[TILT]), np.sin(self.rig[TILT])
         first, y, last = self.markers.T
+        y = y + self._lifts()[:, None, None]
         x, z = first * cos + last * sin, last * cos - first * sin
         height, depth = y * tilt_cos - z * tilt_sin, y * tilt_sin + z * tilt_cos
         divisor = np.maximum(1 + self.rig[PERSPECTIVE] * depth, MIN_DEPTH)
-        flat = (np.concatenate([x, height], axis=1) + self.rig[SLANT_X:, None] * depth) / divisor
+        flat = (
+            np.concatenate([x, height], axis=1) + self.rig[SLANT_X:SLIDE, None] * depth
+        ) / divisor
         return (x, z), (height, depth), divisor, flat

@@ -6,20 +6,27 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.progress import Progress, Tick
+from ...data.points import is_seen
 from .adjust import Adjustment
-from .model import ANGLE
-from .start import starts
+from .model import ANGLE, PERSPECTIVE, TILT
+from .start import column_start, starts
 from .views import find_jolts, mend_views
 
 MIN_MARKERS_PER_VIEW = 2
 MIN_VIEWS_PER_MARKER = 2
+MIN_WITNESSES = 4  # Markers that must fit, in a view where most do not.
 OUTLIER = 5.0  # Times the noise; Gaussian errors pass it four times in a million.
 NEGLIGIBLE = 1e-3  # Of the extent: so small a residual is never an outlier.
-# Most reconstruction programs cannot use a leaning axis, so it must cut the noise by this factor.
-LEAN = 1.2
 PLENTY, CLOSE_FIT, AGREEMENT_DEG = 500, 0.01, 0.05  # Sightings; of the extent; rms.
-DECISIVE = 1.5  # A factor on the noise that no model gains by mimicking deformation.
-EVIDENCE = 25.0  # In −2 log likelihood; chance gives four more parameters about 4.
+MIN_THICKNESS = 0.05  # Of the width. In a thinner layer, slight deformation passes for rotation.
+# A specimen that deforms, or a lens that distorts, leaves smooth residuals, part of which any
+# richer model absorbs. The likelihood gained grows with the number of markers, so it proves nothing
+# alone: the model must also remove much of the residual, or some of it by an effect too large to be
+# a deformation. Tilt series mimic a perspective of up to 0.002 and a lean of up to 0.007.
+EVIDENCE = 25.0  # In −2 log likelihood; chance gives five more parameters about 5.
+DECISIVE, MARKED = 2.0, 1.2  # Factors on the noise.
+CLEAR_PERSPECTIVE = 0.01  # The markers' extent over the source distance.
+CLEAR_LEAN = 0.02  # Radians.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +43,9 @@ class Solution:
         The final model's noise over the cone model's.
     rivals
         (J,) angles from every start that fitted about as well as the best.
+    leeway : (J,) array or 0
+        How far the angles move, in radians, under a richer model that fits significantly better
+        but was put down to deformation.
     """
 
     fit: Adjustment
@@ -43,6 +53,7 @@ class Solution:
     supported: str
     noise_ratio: float
     rivals: tuple[Array, ...]
+    leeway: Array | float
 
 
 def solve_bundle(
@@ -53,6 +64,8 @@ def solve_bundle(
     def ticker(fraction: float) -> Tick:
         return lambda: progress(fraction, "Adjusting the geometry")
 
+    if nominal is not None and (column := _solve_column(positions, nominal, ticker(0))):
+        return _choose_model(column, [], beam, ticker(0.5))
     fits: list[Adjustment] = []
     for start in starts(positions, nominal, lambda: ticker(0.14 * len(fits))()):
         tick = ticker(0.14 * len(fits))
@@ -62,23 +75,49 @@ def solve_bundle(
     tick = ticker(0.8)
     cone = min(fits, key=lambda fit: fit.score)
     cone = find_jolts(mend_views(cone, tick).settled(tick, rounds=8), tick).settled(tick, rounds=8)
+    return _choose_model(cone, fits, beam, ticker(0.85))
+
+
+def _solve_column(positions: Array, nominal: Array, tick: Tick) -> Adjustment | None:
+    """The cone-beam fit at the stage's angles, if the markers lie on a line and so give none."""
+    views = [view[is_seen(view)] for view in positions[:: len(positions) // 20 + 1]]
+    if np.mean([is_collinear(points) for points in views]) < 0.75:
+        return None
+    fit = column_start(positions, nominal, tick).settled(tick, rounds=12)
+    return fit if is_collinear(fit.bundle.markers[fit.fitted]) else None
+
+
+def is_collinear(points: Array) -> bool:
+    """Whether (K, 2 or 3) points lie nearly on a line."""
+    if len(points) < 3:
+        return True
+    length, width, *_ = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+    return bool(width < MIN_THICKNESS * length)
+
+
+def _choose_model(cone: Adjustment, fits: list[Adjustment], beam: str, tick: Tick) -> Solution:
     leaning = cone.with_model("leaning").settled(tick, rounds=12)
     parallel = leaning.with_model("parallel").settled(tick, rounds=12)
-
-    leans = _is_needed(leaning, parallel) and parallel.noise > LEAN * leaning.noise
+    leans = _is_needed(leaning, parallel, abs(leaning.bundle.rig[TILT]) > CLEAR_LEAN)
     flat = "leaning" if leans else "parallel"
-    supported = "cone" if _is_needed(cone, leaning) and _is_needed(cone, parallel) else flat
+    is_clear = abs(cone.bundle.rig[PERSPECTIVE]) * cone.extent > CLEAR_PERSPECTIVE
+    is_cone = all(_is_needed(cone, simpler, is_clear) for simpler in (leaning, parallel))
+    supported = "cone" if is_cone else flat
     model = {"auto": supported, "parallel": flat, "cone": "cone"}[beam]
     fit = {"cone": cone, "leaning": leaning, "parallel": parallel}[model]
     rivals = tuple(rival.bundle.angles for rival in fits if rival.score < cone.score + EVIDENCE)
-    return Solution(finish(fit, ticker(0.9)), model, supported, fit.noise / cone.noise, rivals)
+    moves = cone.bundle.angles - fit.bundle.angles
+    deforms = model == supported and fit.score - cone.score > EVIDENCE
+    leeway = abs(moves - moves[fit.placed].mean()) if deforms else 0.0
+    return Solution(finish(fit, tick), model, supported, fit.noise / cone.noise, rivals, leeway)
 
 
-def _is_needed(richer: Adjustment, simpler: Adjustment) -> bool:
+def _is_needed(richer: Adjustment, simpler: Adjustment, is_clear: bool) -> bool:
     """Whether a richer model gains more than chance, or than a specimen's deformation, gives."""
-    gain = simpler.score - richer.score
-    beyond_doubt = simpler.noise > DECISIVE * richer.noise
-    return gain > EVIDENCE * (1 if beyond_doubt else correlation_factor(richer) ** 2)
+    gain, ratio = simpler.score - richer.score, simpler.noise / richer.noise
+    if ratio > DECISIVE:
+        return gain > EVIDENCE
+    return is_clear and ratio > MARKED and gain > EVIDENCE * correlation_factor(richer) ** 2
 
 
 def _is_confirmed(best: Adjustment, second: Adjustment) -> bool:
@@ -99,6 +138,9 @@ def finish(fit: Adjustment, tick: Tick) -> Adjustment:
     for _ in range(2):
         used = fit.seen & (fit.misses <= max(OUTLIER * fit.noise, NEGLIGIBLE * fit.extent))
         used &= 2 * used.sum(axis=0) > fit.seen.sum(axis=0)  # Mostly wrong: not a fixed marker.
+        # A few markers can be made to fit in a view whose others say that it is spoilt.
+        counts, shown = used.sum(axis=1), (fit.seen & used.any(axis=0)).sum(axis=1)
+        used[(2 * counts <= shown) & (counts < MIN_WITNESSES)] = False
         if not well_connected(used).any():
             used = fit.seen
         fit = replace(fit, weights=well_connected(used) * 1.0).settled(tick, 6, robust=False)

@@ -45,14 +45,28 @@ def starts(positions: Array, nominal: Array | None, tick: Tick) -> Iterator[Adju
         yield fit.with_model("cone").reweighted()
 
 
+def column_start(positions: Array, nominal: Array, tick: Tick) -> Adjustment:
+    """A rough fit on a steady stage at the (J,) `nominal` radians."""
+    motion = (positions[1:] - positions[:-1]) @ [1, 1j]
+    rig = np.zeros(N_RIG)
+    rig[:ROLL], rig[ROLL] = np.nanmedian(positions, axis=(0, 1)), _direction(motion.ravel())
+    bundle = Bundle.at_angles(np.zeros((positions.shape[1], 3)), rig, nominal)
+    fit = Adjustment.begin(bundle, positions, "parallel").held_at(nominal)
+    return fit.solved(tick, iterations=5).with_model("cone").solved(tick, 10).reweighted()
+
+
 def _roll(positions: Array) -> float:
     """Markers move across the axis: the commonest direction of their relative motion."""
     directions = []
     for stride in {1, max(len(positions) // 12, 1)}:
         motion = (positions[stride:] - positions[:-stride]) @ [1, 1j]
-        for relative in (motion - np.roll(motion, lag, axis=1) for lag in (1, 2)):
-            directions.append(relative[np.isfinite(relative) & (relative != 0)])
-    moves = np.concatenate(directions)
+        directions += [(motion - np.roll(motion, lag, axis=1)).ravel() for lag in (1, 2)]
+    return _direction(np.concatenate(directions))
+
+
+def _direction(moves: Array) -> float:
+    """The commonest direction of some complex numbers, whatever their sign."""
+    moves = moves[np.isfinite(moves) & (moves != 0)]
     if not len(moves):
         return 0.0
     weights = np.minimum(abs(moves), np.quantile(abs(moves), 0.7)) ** 2

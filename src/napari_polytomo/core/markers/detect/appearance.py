@@ -1,8 +1,11 @@
 """Estimating the markers' polarity, size and contrast from a few views."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ...base.arrays import Array
 from ...base.errors import PolytomoError, require_choice
@@ -14,7 +17,8 @@ from ...prepare.radiographs import flat_fielded, holds_counts
 from .fit import CONTRAST, SIZE, Patches, Shadow, fit_balls, with_neighbours
 from .view import PEAK_PER_CONTRAST, Appearance, Correction, blob_peaks
 
-N_SAMPLES = 5
+SAMPLES = (0.06, 0.27, 0.46, 0.69, 0.86)  # Of the scan; uneven, lest a symmetric phantom repeat.
+MAX_PEAKS = 1000
 N_CANDIDATES = 24  # For each view, polarity and size.
 MIN_DIAMETER = 2.8  # px; anything smaller cannot be told from a hot pixel.
 DIAMETERS = (1 / 600, 1 / 8)  # The range searched, as fractions of the frame's shorter side.
@@ -25,14 +29,16 @@ CHANCE = 5.0  # The significance that noise reaches somewhere in a view.
 MAX_STRUCTURE = 0.09  # Of the peak; corners and ends of ridges leave more.
 LENIENCE = 1.7  # On that, when the caller vouches for markers by giving their size.
 MIN_BALLS = 1.0  # In a view, on average.
+STILL, STILL_VIEWS = 0.3, 3  # A spot within these px in this many sampled views does not move.
 ZERO_DEPTHS = (0.05, 0.2, 0.6, 2.0)  # Trial zeros of the counts, in ranges below the darkest level.
 # Another zero must cut the spread of the balls' contrasts to this share, and show nearly as many.
 EVENER, AS_MANY = 0.7, 0.9
 EVEN_ENOUGH = 0.03
 
 NO_MARKERS = (
-    "There are no markers: no small round spots stand out in the views{given}. Calibration needs "
-    "balls fixed to the object. If there are some, give their diameter and polarity, or click them."
+    "There are no markers: no small round spots stand out in the views{given}. "
+    "Calibration needs balls fixed to the object. If there are some, give their diameter and "
+    "polarity, or click them."
 )
 
 
@@ -44,6 +50,9 @@ class _Spots:
     merits: Array
 
 
+_Search = Callable[[dict[int, Array], float, int], list[tuple[int, _Spots]]]
+
+
 def estimate_appearance(
     stack: Stack,
     diameter: float | None,
@@ -53,34 +62,49 @@ def estimate_appearance(
 ) -> Appearance:
     """Try each polarity and size that is not given, and keep what shows the most balls."""
     _check(stack, diameter, polarity)
-    views = np.unique(((np.arange(N_SAMPLES) + 0.3) / N_SAMPLES * stack.data.shape[0]).astype(int))
+    views = np.unique((np.array(SAMPLES) * stack.data.shape[0]).astype(int))
+    images = {view: np.asarray(stack.data[view]) for view in views.tolist()}
     polarities = POLARITIES if polarity is None else (polarity,)
     diameters = _trial_diameters(min(stack.frame)) if diameter is None else [diameter]
     max_structure = MAX_STRUCTURE * (1 if diameter is None else LENIENCE)
-    corrections: dict[str, Correction] = {}
-    trials: dict[tuple[str, float], list[tuple[int, _Spots]]] = {}
-    for count, view in enumerate(views):
-        image = np.asarray(stack.data[view])
-        corrections = corrections or _corrections(stack, image, polarities, logarithm)
-        for name, correction in corrections.items():
-            level, factor = correction(image), 1
-            for size in diameters:
-                progress(0.9 * count / len(views), "Estimating the markers' size and polarity")
-                while size / factor >= 8:
-                    level, factor = binned(level, 2), factor * 2
-                spots = _spots(level, size / factor / 2, factor, max_structure)
-                trials.setdefault((name, size), []).append((view, spots))
-    scores = {key: _score(found) for key, found in trials.items()}
-    best = max(scores, key=lambda key: scores[key], default=None)
-    if best is None or sum(len(s.merits) for _, s in trials[best]) < MIN_BALLS * len(views):
+    candidates = (_corrections(stack, image, polarities, logarithm) for image in images.values())
+    corrections: dict[str, Correction] = next(filter(None, candidates), {})
+    for moving in (True, False):  # Spots that stay still count only if there are no others.
+        search = partial(_spots_in_views, max_structure=max_structure, moving=moving)
+        part = progress.part(0, 0.8) if moving else progress.part(0.8, 0.9)
+        trials = _trials(images, corrections, diameters, search, part)
+        best = max(trials, key=lambda key: _score(trials[key]), default=None)
+        if best and sum(len(s.merits) for _, s in trials[best]) >= MIN_BALLS * len(views):
+            break
+    else:
         given = "" if diameter is None and polarity is None else " with the size or polarity given"
         raise PolytomoError(NO_MARKERS.format(given=given))
     correction, found = corrections[best[0]], trials[best]
     if best[0] == "dark" and logarithm is None and stack.flat is None:
         correction, found = _with_best_zero(
-            stack, correction, best[1], found, max_structure, progress
+            stack, images, correction, best[1], found, search, progress
         )
     return _refined(stack, correction, best[1], found, progress)
+
+
+def _trials(
+    images: dict[int, Array],
+    corrections: dict[str, Correction],
+    diameters: list[float],
+    search: _Search,
+    progress: Progress,
+) -> dict[tuple[str, float], list[tuple[int, _Spots]]]:
+    """The spots of each polarity and size."""
+    trials: dict[tuple[str, float], list[tuple[int, _Spots]]] = {}
+    for name, correction in corrections.items():
+        levels, factor = {view: correction(image) for view, image in images.items()}, 1
+        for size in diameters:
+            done = len(trials) / (len(corrections) * len(diameters))
+            progress(done, "Estimating the markers' size and polarity")
+            while size / factor >= 8:
+                levels, factor = {view: binned(x, 2) for view, x in levels.items()}, factor * 2
+            trials[name, size] = search(levels, size / factor / 2, factor)
+    return trials
 
 
 def _check(stack: Stack, diameter: float | None, polarity: str | None) -> None:
@@ -140,17 +164,17 @@ def _logarithmic(
 
 def _with_best_zero(
     stack: Stack,
+    images: dict[int, Array],
     correction: Correction,
     diameter: float,
     found: list[tuple[int, _Spots]],
-    max_structure: float,
+    search: _Search,
     progress: Progress,
 ) -> tuple[Correction, list[tuple[int, _Spots]]]:
     """Allow for counts stored with an offset, as in signed 16-bit files.
 
     Only under the logarithm about the true zero is a ball as dark behind the object as beside it.
     """
-    images = {view: np.asarray(stack.data[view]) for view, _ in found}
     sampled = np.array([_levels(flat_fielded(image, dark=stack.dark)) for image in images.values()])
     low, _, high = levels = [sampled[:, 0].min(), np.median(sampled[:, 1]), sampled[:, 2].max()]
     clipped = correction.softening is not None and low < -ZERO_DEPTHS[0] * (high - low)
@@ -161,13 +185,8 @@ def _with_best_zero(
     for depth in ZERO_DEPTHS:
         progress(0.9, "Estimating the markers' size and polarity")
         trial = _logarithmic(correction, levels, high - low, float(low - depth * (high - low)))
-        spots = [
-            (
-                view,
-                _spots(binned(trial(image), factor), diameter / factor / 2, factor, max_structure),
-            )
-            for view, image in images.items()
-        ]
+        working = {view: binned(trial(image), factor) for view, image in images.items()}
+        spots = search(working, diameter / factor / 2, factor)
         if _score(spots) >= enough and _unevenness(spots) < bar:
             correction, found, bar = trial, spots, _unevenness(spots)
     return correction, found
@@ -186,8 +205,25 @@ def _unevenness(found: list[tuple[int, _Spots]]) -> float:
     )
 
 
-def _spots(image: Array, radius: float, factor: int, max_structure: float) -> _Spots:
-    positions, peaks, significance = blob_peaks(image, radius, N_CANDIDATES, CHANCE)
+def _spots_in_views(
+    images: dict[int, Array], radius: float, factor: int, max_structure: float, moving: bool
+) -> list[tuple[int, _Spots]]:
+    """The strongest in each view; if `moving`, not lettering or dirt, which crowd markers out."""
+    found = {view: blob_peaks(image, radius, MAX_PEAKS, CHANCE) for view, image in images.items()}
+    places = KDTree(np.concatenate([positions for positions, _, _ in found.values()]))
+    spots = []
+    for view, peaks in found.items():
+        moves = places.query_ball_point(peaks[0], STILL / factor, return_length=True) < STILL_VIEWS
+        strongest = np.flatnonzero(moves | (not moving))[:N_CANDIDATES]
+        kept = [part[strongest] for part in peaks]
+        spots.append((view, _spots(images[view], kept, radius, factor, max_structure)))
+    return spots
+
+
+def _spots(
+    image: Array, found: list[Array], radius: float, factor: int, max_structure: float
+) -> _Spots:
+    positions, peaks, significance = found
     if not len(peaks):
         return _Spots(np.empty((0, 4)), np.empty(0))
     shadow, units = Shadow(radius, softness=0.3, misfit=0.03), peaks / PEAK_PER_CONTRAST

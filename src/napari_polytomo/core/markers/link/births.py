@@ -30,9 +30,11 @@ def new_markers(
     if len(candidates) < 3:
         return born[0]
     ends = candidates[[angles[candidates].argmin(), angles[candidates].argmax()]]
+    heights = vectors[:, 1, 1] / max(np.ptp(np.concatenate(spare)), 20 * tolerance)
     for anchor in dict.fromkeys([*candidates[:N_ANCHORS], *ends]):
         tick()
         gaps = abs(np.angle(np.exp(1j * (angles - angles[anchor]))))
+        gaps += abs(heights - heights[anchor])  # Another turn of a helix shows other markers.
         nearest = np.argsort(gaps, kind="stable")[: max((gaps < WINDOW).sum(), WITNESSES[0])]
         witnesses = nearest[np.unique(np.linspace(0, len(nearest) - 1, WITNESSES[1]).astype(int))]
         rays = {view: _rays(geometry, vectors[view], spare[view]) for view in (anchor, *witnesses)}
@@ -40,7 +42,7 @@ def new_markers(
             [_crossings(rays[anchor], rays[view], tolerance) for view in witnesses[-3:]]
         )
         if geometry.sources is not None:  # Rays also cross at and behind the source.
-            points = points[np.linalg.norm(points, axis=1) < -0.9 * geometry.sources[0, 2]]
+            points = points[np.linalg.norm(points[:, ::2], axis=1) < -0.9 * geometry.sources[0, 2]]
         if not len(points):
             continue
         projected = geometry.project(points)

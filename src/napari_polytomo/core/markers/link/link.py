@@ -18,10 +18,11 @@ from ...data.points import Detections, Tracks
 from ...data.stack import MIN_VIEWS
 from ..bundle.adjust import FIRST_WIDTHS
 from ..bundle.tracks import check_nominal_angles
+from .column import follow_column
 from .growth import Growth
 from .place import MIN_MATCHES, Placer
 from .seed import seeds
-from .symmetry import SYMMETRY_DOUBT, SYMMETRY_NOTE, is_symmetric, straighten
+from .symmetry import MIRRORED_POSE, SYMMETRY_DOUBT, SYMMETRY_NOTE, is_symmetric, straighten
 
 TOLERANCE = 0.4  # Diameters by which a detection may miss its prediction,
 TOLERANCE_WITHOUT_DIAMETER = 0.02  # or this share of the markers' extent,
@@ -29,6 +30,9 @@ CROWDED = 0.15  # but at most this share of it,
 MIN_TOLERANCE = 2.0  # and at least this many px.
 BLEND = 0.8  # Diameters within which an unfound marker pulls its neighbour's detection aside.
 STILL = 0.12  # Tolerances; a spot that stays this close in most views is on the detector.
+STILL_SAMPLES = 16  # Views that each view is compared with.
+ALWAYS, OFTEN = 0.7, 0.2  # Shares of them.
+TWIN = 0.8  # Share of a view's spots; where as many recur, the specimen has not turned.
 COMPLETE = 0.9  # Share of the views; an attempt that places them and
 CONVINCING = 0.7  # cleanly explains this share of the detections is not worth repeating.
 MIN_PLACED = 0.3  # Share of the views.
@@ -74,34 +78,25 @@ def link_markers(
     ]
     ordered = [points[view][rank] for view, rank in zip(order, ranks, strict=True)]
     nominal = None if nominal is None else nominal[order]
-    growth = _best_growth(ordered, placer, nominal, report)
-    if growth is None:
-        cause = "the spots found do not move together as one rigid object turning about an axis"
-        if n_still and np.median([len(view) for view in ordered]) < MIN_MATCHES:
-            cause = "the spots found stay still, so they are on the detector or nothing turns"
-        raise PolytomoError(
-            f"There are no markers to follow: {cause}. Each view needs {MIN_MATCHES} or more, and "
-            "neighbouring views should be within 20°. Check the detections, or give the nominal "
-            "angles if the views are out of order."
-        )
-
     notes, doubts = list(detections.warnings), list(detections.doubts)
     if n_still:
-        notes.append(f"Ignored {n_still} spot(s) that stay still, as dirt on the detector does.")
-    if is_symmetric(growth):
-        steady, undecided = straighten(growth, nominal)
-        (notes if steady else doubts).append(SYMMETRY_NOTE if steady else SYMMETRY_DOUBT)
-        if steady and len(undecided):
-            notes.append(
-                f"In {name_views(np.sort(order[undecided]))} a mirrored pose close by fits as "
-                "well, so the angle may be off by the stage's jitter, beyond its standard error."
-            )
-    matches = _unblended(growth, BLEND * (detections.diameter or placer.tolerance))
+        notes.append(f"Ignored {n_still} spot(s) that stay still, as dirt and lettering do.")
+    matches = follow_column(ordered, placer.tolerance, lambda: report(0, "Linking markers"))
+    if matches is None:
+        growth = _best_growth(ordered, placer, nominal, report)
+        if growth is None:
+            raise _nothing_to_follow(ordered, n_still)
+        if is_symmetric(growth):
+            steady, undecided = straighten(growth, nominal)
+            (notes if steady else doubts).append(SYMMETRY_NOTE if steady else SYMMETRY_DOUBT)
+            if steady and len(undecided):
+                notes.append(MIRRORED_POSE.format(views=name_views(np.sort(order[undecided]))))
+        matches = _unblended(growth, BLEND * (detections.diameter or placer.tolerance))
     positions, strengths = np.full((*matches.shape, 2), np.nan), np.full(matches.shape, np.nan)
     for view, rank, row in zip(order, ranks, matches, strict=True):
         positions[view, row >= 0] = points[view][rank[row[row >= 0]]]
         strengths[view, row >= 0] = amplitudes[view][rank[row[row >= 0]]]
-    found = np.flatnonzero((matches >= 0).any(axis=0))
+    found = np.flatnonzero(~_stays_still(positions, STILL * placer.tolerance))
     found = found[np.argsort(np.nanmean(positions[:, found, 1], axis=0))]
     report(1, "Linked the markers")
     return Tracks(
@@ -110,6 +105,17 @@ def link_markers(
         amplitudes=None if detections.amplitudes is None else strengths[:, found],
         warnings=tuple(notes),
         doubts=tuple(doubts),
+    )
+
+
+def _nothing_to_follow(points: Sequence[Array], n_still: int) -> PolytomoError:
+    cause = "the spots found do not move together as one rigid object turning about an axis"
+    if n_still and np.median([len(view) for view in points]) < MIN_MATCHES:
+        cause = "the spots found stay still, so they are on the detector or nothing turns"
+    return PolytomoError(
+        f"There are no markers to follow: {cause}. Each view needs {MIN_MATCHES} or more, and "
+        "neighbouring views should be within 20°. Check the detections, or give the nominal "
+        "angles if the views are out of order."
     )
 
 
@@ -186,14 +192,24 @@ def _placer(points: Sequence[Array], diameter: float | None) -> Placer:
 
 
 def _moving(points: Sequence[Array], radius: float) -> list[Array]:
-    """For each view, which detections do not recur in the same place all through the scan."""
-    samples = [KDTree(view) for view in points[:: len(points) // 12 + 1] if len(view)]
-    everything = np.concatenate(points)
-    recurring = np.zeros(len(everything))
-    for tree in samples:
-        recurring += tree.query(everything, distance_upper_bound=radius)[0] < radius
-    moving = recurring < max(0.7 * len(samples), 3)
-    return np.split(moving, np.cumsum([len(view) for view in points])[:-1])
+    """For each view, which detections do not recur in the same place as the specimen turns."""
+    samples = [KDTree(view) for view in points[:: len(points) // STILL_SAMPLES + 1] if len(view)]
+    everything, splits = np.concatenate(points), np.cumsum([len(view) for view in points])[:-1]
+    gaps = np.array([tree.query(everything, distance_upper_bound=radius)[0] for tree in samples])
+    moving = []
+    for near in np.split(gaps, splits, axis=1):
+        always = (near < radius).sum(axis=0) >= max(ALWAYS * len(samples), 3)
+        # Lettering that changes is there in fewer views, but exactly. A view's twin proves nothing.
+        turned = (near[:, ~always] < radius).sum(axis=1) <= TWIN * np.count_nonzero(~always)
+        often = (near[turned] < radius / 3).sum(axis=0) >= max(OFTEN * len(samples), 3)
+        moving.append(~(always | often))
+    return moving
+
+
+def _stays_still(positions: Array, radius: float) -> Array:
+    """Which of (J, K, 2) tracks never leave one spot. On the axis or not, they tell nothing."""
+    spots = np.ma.masked_invalid(positions)
+    return (np.ma.ptp(spots, axis=0).max(axis=-1) < radius).filled(True)
 
 
 def _unblended(growth: Growth, reach: float) -> Array:

@@ -23,6 +23,10 @@ SYMMETRY_NOTE = (
     "The markers look alike from several angles, so they were told apart by taking the scan to "
     "turn steadily, in steps of less than half the angle between like views."
 )
+MIRRORED_POSE = (
+    "In {views} a mirrored pose close by fits as well, so the angle may be off by the stage's "
+    "jitter, beyond its standard error."
+)
 SYMMETRY_DOUBT = (
     "The markers look alike from several angles and the scan does not turn steadily enough to "
     "tell them apart. Give the nominal angles, or add a marker that breaks the symmetry."
