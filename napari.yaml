@@ -58,6 +58,12 @@ contributions:
     - id: napari-polytomo.dock.reconstruct_slice
       title: Slice
       python_name: napari_polytomo.widgets.docks:SliceDock
+    - id: napari-polytomo.dock.align
+      title: Align views
+      python_name: napari_polytomo.widgets.docks:AlignDock
+    - id: napari-polytomo.dock.tomogram
+      title: Tomogram
+      python_name: napari_polytomo.widgets.docks:TomogramDock
     - id: napari-polytomo.dock.reconstruct_2d
       title: Reconstruct in 2D
       python_name: napari_polytomo.widgets.docks:SinogramDock
@@ -128,5 +134,9 @@ contributions:
       display_name: Calibrate
     - command: napari-polytomo.dock.reconstruct_slice
       display_name: Slice
+    - command: napari-polytomo.dock.align
+      display_name: Align views
+    - command: napari-polytomo.dock.tomogram
+      display_name: Tomogram
     - command: napari-polytomo.dock.reconstruct_2d
       display_name: Reconstruct in 2D
