@@ -73,7 +73,7 @@ def test_caveats_travel_in_every_format_that_has_room(solid, make_scan, tmp_path
 def test_the_ending_chooses_the_format(file, name, solid):
     assert choose_format(type(solid), file).name == name
     with pytest.raises(PolytomoError, match=r"End the name with one of \.json"):
-        choose_format(type(solid), file + ".xf")
+        choose_format(type(solid), file + ".xyz")
 
 
 def test_tables_of_a_solid_reproduce_its_projections(solid, tmp_path):

@@ -8,6 +8,7 @@ from .data.calibration import Calibration
 from .data.geometry import Geometry
 from .data.metrics import compare
 from .data.orient import orient
+from .data.particles import Particles
 from .data.points import Detections, Tracks
 from .data.reconstruction import Reconstruction
 from .data.stack import Stack
@@ -21,8 +22,10 @@ from .planar.reconstruction import PlanarReconstruction
 from .planar.simulate import simulate_2d
 from .polyhedra.bounds import joint_bound, projected_vertex_bound
 from .reconstruct import reconstruct
+from .reconstruct_particles import reconstruct_particles
 from .render import render
 from .simulate.markers import simulate_marker_scan
+from .simulate.microscope import simulate_microscope
 from .simulate.scenes import simulate
 from .suggest import suggest_kind
 from .tomogram.align import align
@@ -34,6 +37,7 @@ __all__ = [
     "Cancelled",
     "Detections",
     "Geometry",
+    "Particles",
     "PlanarReconstruction",
     "PolytomoError",
     "Reconstruction",
@@ -55,11 +59,13 @@ __all__ = [
     "projected_vertex_bound",
     "reconstruct",
     "reconstruct_2d",
+    "reconstruct_particles",
     "reconstruct_slice",
     "reconstruct_volume",
     "render",
     "simulate",
     "simulate_2d",
     "simulate_marker_scan",
+    "simulate_microscope",
     "suggest_kind",
 ]

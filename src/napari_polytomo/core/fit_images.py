@@ -5,17 +5,23 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from .base.arrays import Array
+from .base.blas import one_blas_thread
 from .base.errors import PolytomoError, require_choice
 from .base.progress import Progress, ProgressCallback
 from .data.kernel import Kernel
-from .data.reconstruction import PER_VIEW, SHAPES, Reconstruction, require_vertex_count
+from .data.reconstruction import (
+    SHAPES,
+    Reconstruction,
+    among_views,
+    require_vertex_count,
+    select_views,
+)
 from .data.stack import MIN_VIEWS, as_stack
-from .polyhedra.fit import fit_polyhedron
-from .prepare.views import Views, prepare_views
+from .particles.choose import fit_solid
+from .prepare.views import Views, nominal_angles, prepare_views
 from .sources.fit import fit_sources
+from .sources.prepare import prepare_sources
 
 
 def fit_images(
@@ -56,21 +62,28 @@ def fit_images(
             f"start must be a Reconstruction of this stack's {count} views. Make one from the "
             "same stack, or leave it out."
         )
-    views = prepare_views(
-        stack, report.part(0, 0.1), shape=shape, keep_cut=shape == "points", exclude=exclude_views
-    )
+    if shape == "points":
+        views = prepare_sources(stack, report.part(0, 0.1), exclude_views)
+    else:
+        views = prepare_views(stack, report.part(0, 0.1), keep_cut=True, exclude=exclude_views)
     usable, fitting = _on_usable_views(start, views), report.part(0.1, 1)
     if shape == "points":
         fit = fit_sources(views, start=usable, n_points=n_vertices, kernel=parsed, progress=fitting)
     else:
-        # The matrices are small: threads inside BLAS would only wait for each other.
-        with threadpool_limits(1, "blas"):
-            fit = fit_polyhedron(
-                views, start=usable, n_vertices=n_vertices, kernel=parsed, progress=fitting
+        with one_blas_thread():
+            fit = fit_solid(
+                views,
+                start=usable,
+                n_vertices=n_vertices,
+                kernel=parsed,
+                nominal_deg=nominal_angles(stack, views),
+                progress=fitting,
             )
+    if start is None and fit.tilts_deg is None:
+        fit = _facing_first_view(fit)
     report(1, "Done")
     return replace(
-        _on_all_views(fit if start is not None else _facing_first_view(fit), views, count),
+        among_views(fit, views.indices, count),
         notes=(*views.problems, *views.notes, *fit.notes),
         assumptions=(*_assumptions(fit, views, n_vertices, kernel), *fit.assumptions),
         pixel_size=stack.pixel_size,
@@ -84,12 +97,13 @@ def _assumptions(
 ) -> list[str]:
     found = []
     if n_vertices is None:
-        what = "vertices" if fit.shape == "polyhedron" else "point sources"
-        found.append(
-            f"Estimated {len(fit.vertices)} {what}: no further one stands out from the noise."
-        )
-    if kernel is None:
+        what = f"{len(fit.vertices)} {'vertices' if fit.shape == 'polyhedron' else 'point sources'}"
+        what = f"{len(fit.facets)} facets" if fit.exact_facets else what
+        found.append(f"Estimated {what}: no further one stands out from the noise.")
+    if kernel is None or fit.kernel != str(Kernel.parse(kernel)):
         found.append(f"Estimated the blur as {fit.kernel} (sigma in pixels).")
+    if fit.tilts_deg is not None:
+        found.append("Took the views to be a tilt series about one axis, which is the 3D y axis.")
     found.append(
         f"Took the object to be {'bright' if views.scale > 0 else 'dark'} on a background of "
         f"{np.median(views.background[:, 0]):.4g}, with noise of "
@@ -104,31 +118,5 @@ def _facing_first_view(fit: Reconstruction) -> Reconstruction:
 
 
 def _on_usable_views(start: Reconstruction | None, views: Views) -> Reconstruction | None:
-    if start is None:
-        return None
-    excluded = np.flatnonzero(np.isin(views.indices, start.excluded_views))
-    if len(views.indices) - len(excluded) < MIN_VIEWS:
-        return None
-    fields: dict[str, Any] = {
-        name: values[views.indices]
-        for name in PER_VIEW
-        if (values := getattr(start, name)) is not None
-    }
-    return replace(start, **fields, excluded_views=tuple(excluded.tolist()))
-
-
-def _on_all_views(fit: Reconstruction, views: Views, count: int) -> Reconstruction:
-    def spread(name: str) -> Array:
-        values = getattr(fit, name)
-        blank = {"rotations": np.eye(3), "direction_errors_deg": 180.0}.get(name, 0.0)
-        full = np.full((count, *values.shape[1:]), blank)
-        full[views.indices] = values
-        return full
-
-    used = np.delete(views.indices, fit.excluded_views)
-    fields: dict[str, Any] = {
-        name: spread(name) for name in PER_VIEW if getattr(fit, name) is not None
-    }
-    return replace(
-        fit, **fields, excluded_views=tuple(np.setdiff1d(np.arange(count), used).tolist())
-    )
+    usable = start and select_views(start, views.indices)
+    return usable if usable and len(usable.used_views) >= MIN_VIEWS else None

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .algebraic.factorisation import factorise
-from .algebraic.pairing import pair_vertices
+from .algebraic.solve import pair_and_factorise
 from .base.arrays import Array
-from .base.errors import PolytomoError, require_choice
+from .base.errors import require_choice
 from .base.progress import Progress, ProgressCallback
 from .data.kernel import Kernel
-from .data.orient import orient
+from .data.orient import with_nominal_angles
 from .data.points import Detections
 from .data.reconstruction import Reconstruction
 from .data.stack import Stack, as_stack
@@ -74,7 +73,7 @@ def reconstruct(
     options: dict[str, Any] = {"shape": shape, "n_vertices": n_vertices, "kernel": kernel}
     if method == "auto":
         fit = fit_images(stack, **options, exclude_views=exclude_views, progress=progress)
-        return _with_nominal_angles(fit, stack)
+        return with_nominal_angles(fit, stack.angles_deg)
     report = Progress(progress)
     excluded = excluded_mask(exclude_views, stack.data.shape[0])
     wanted = stack
@@ -86,7 +85,7 @@ def reconstruct(
         )
     detections = find_vertices(wanted, **options, method=method, progress=report.part(0, 0.6))
     detections = _with_empty_views(detections, excluded)
-    result = factorise(pair_vertices(detections, progress=report.part(0.6, 1)), shape=shape)
+    result = pair_and_factorise(detections, shape, report.part(0.6, 1))
     doubts = result.doubts
     if n_vertices is not None and len(result.vertices) < n_vertices:
         doubts += (
@@ -101,7 +100,7 @@ def reconstruct(
         pixel_size=stack.pixel_size,
         pixel_unit=stack.pixel_unit,
     )
-    return _with_nominal_angles(result, stack)
+    return with_nominal_angles(result, stack.angles_deg)
 
 
 def _with_empty_views(detections: Detections, empty: Array) -> Detections:
@@ -111,19 +110,3 @@ def _with_empty_views(detections: Detections, empty: Array) -> Detections:
 
     amplitudes = detections.amplitudes and spread(detections.amplitudes)
     return replace(detections, positions=spread(detections.positions), amplitudes=amplitudes)
-
-
-def _with_nominal_angles(result: Reconstruction, stack: Stack) -> Reconstruction:
-    """Oriented by the file's angles if they agree. Being unchecked, they raise no doubt."""
-    if stack.angles_deg is None:
-        return result
-    try:
-        oriented = orient(result, tilts_deg=stack.angles_deg)
-        objections = oriented.doubts[len(result.doubts) :]
-    except PolytomoError as error:
-        objections = (str(error),)
-    if not objections:
-        return oriented
-    return replace(
-        result, notes=(*result.notes, f"The stack's nominal angles were not used. {objections[0]}")
-    )

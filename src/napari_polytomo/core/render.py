@@ -6,7 +6,8 @@ from .base.arrays import Array
 from .base.errors import PolytomoError
 from .base.pixels import pixel_coordinates, plane
 from .data.kernel import Kernel
-from .data.reconstruction import Reconstruction
+from .data.reconstruction import Reconstruction, is_ideal
+from .particles.render import add_particle, recorded
 from .polyhedra.render import polyhedron_image
 from .sources.render import sources_image
 
@@ -30,12 +31,17 @@ def render(result: Reconstruction, *, exact: bool = False) -> Array:
     faces = result.faces
     for view, (rotation, shift) in enumerate(zip(result.rotations, result.shifts, strict=True)):
         camera = result.vertices @ rotation.T + [*shift, 0]
+        gain = 1.0 if result.gains is None else result.gains[view]
         if result.shape == "points":
             images[view] = sources_image(result, camera, result.frame, kernel)
-        else:
+        elif is_ideal(result):
             images[view] = polyhedron_image(camera, faces, result.frame, kernel, exact)
-        if result.gains is not None:
-            images[view] *= result.gains[view]
+        else:
+            fine = np.zeros(2 * np.array(result.frame))
+            add_particle(result, view, result.frame, fine, 1.0)
+            saturation = 0.0 if result.saturations is None else result.saturations[view]
+            images[view] = recorded(fine, saturation * gain, kernel)
+        images[view] *= gain
         if result.background is not None:
             images[view] += plane(result.background[view], x, y)
     return images

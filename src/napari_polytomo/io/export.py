@@ -7,13 +7,14 @@ from typing import Any
 
 from ..core.base.errors import PolytomoError, require_choice
 from ..core.data.calibration import Calibration
+from ..core.data.particles import Particles
 from ..core.data.reconstruction import Reconstruction
 from ..core.data.result import Result, save_result
 from ..core.planar.reconstruction import PlanarReconstruction
 from .atomic import write_atomically
 from .faults import FilePath
 from .results import result_to_json
-from .writers import meshes, relion, scans, sheets
+from .writers import meshes, particles, relion, scans, sheets
 
 
 @dataclass(frozen=True)
@@ -28,12 +29,18 @@ class Format:
 
 
 _SOLID, _SCAN = (Reconstruction,), (Calibration,)
+_SOLIDS = (Reconstruction, Particles)
 _SHAPES = (Reconstruction, PlanarReconstruction)
 FORMATS = (
-    Format("json", "Result that loads again", (".json",), (*_SHAPES, *_SCAN), result_to_json),
-    Format("ply", "PLY mesh", (".ply",), _SOLID, meshes.ply_text),
-    Format("stl", "STL mesh", (".stl",), _SOLID, meshes.stl_text),
-    Format("obj", "OBJ mesh", (".obj",), _SOLID, meshes.obj_text),
+    Format(
+        "json", "Result that loads again", (".json",), (*_SHAPES, *_SCAN, Particles), result_to_json
+    ),
+    Format("ply", "PLY mesh", (".ply",), _SOLIDS, meshes.ply_text),
+    Format("stl", "STL mesh", (".stl",), _SOLIDS, meshes.stl_text),
+    Format("obj", "OBJ mesh", (".obj",), _SOLIDS, meshes.obj_text),
+    Format(
+        "particles", "Particle table", (".particles.csv", ".csv"), _SOLIDS, particles.particles_text
+    ),
     Format("vertices", "Vertex table", (".vertices.csv", ".csv"), _SHAPES, sheets.vertices_text),
     Format("views", "View table", (".views.csv",), _SHAPES, sheets.views_text),
     Format("facets", "Facet table", (".facets.csv",), _SOLID, sheets.facets_text),
@@ -41,8 +48,8 @@ FORMATS = (
     Format("angles", "Angle table", (".angles.csv", ".csv"), _SCAN, sheets.angles_text),
     Format("markers", "Marker table", (".markers.csv",), _SCAN, sheets.markers_text),
     Format("tracks", "Track table", (".tracks.csv",), _SCAN, sheets.tracks_text),
-    Format("tlt", "IMOD tilt angles", (".tlt",), _SCAN, scans.tlt_text),
-    Format("xf", "IMOD transforms", (".xf",), _SCAN, scans.xf_text),
+    Format("tlt", "IMOD tilt angles", (".tlt",), (*_SOLIDS, *_SCAN), scans.tlt_text),
+    Format("xf", "IMOD transforms", (".xf",), (*_SOLIDS, *_SCAN), scans.xf_text),
     Format("astra", "ASTRA geometry", (".astra.txt", ".txt"), _SCAN, scans.astra_text),
 )
 
@@ -58,6 +65,7 @@ def choose_format(kind: type[Result], path: FilePath, name: str | None = None) -
     if name is not None:
         require_choice("format", name, formats)
         return formats[name]
+    # Where two formats share an ending, the later one has it.
     by_ending = {ending: each for each in formats.values() for ending in each.endings}
     # "views.csv" and "cube_views.csv" count as "cube.views.csv" does.
     file = "." + Path(path).name.lower().replace("_", ".").replace("-", ".")

@@ -71,13 +71,43 @@ def _build(kind: type, plain: Any, name: str, sizes: dict[str, int]) -> Any:
         if hint == Array:
             shape = kind._axes[field.name]  # type: ignore[attr-defined]
             value = _array(value, shape, field.name == "used", where, sizes)
+            value = _indices(value, where, sizes) if field.name == "triangles" else value
+        elif hint == tuple[Reconstruction, ...]:
+            if not isinstance(value, list) or not value:
+                raise _wrong(where, "a list of particles")
+            own = {"J": sizes.setdefault("J", _count_views(plain, name))}
+            value = tuple(
+                _build(Reconstruction, each, f"{where}[{k}]", dict(own))
+                for k, each in enumerate(value)
+            )
         elif dataclasses.is_dataclass(hint):
-            value = _build(hint, value, where, sizes)  # type: ignore[arg-type]
+            value = _build(hint, value, where, _own_sizes(hint, sizes))  # type: ignore[arg-type]
         else:
             value = _simple(value, hint, where)
         _check_meaning(kind, field.name, value, where, sizes)
         values[field.name] = value
     return kind(**values)
+
+
+def _count_views(plain: dict[str, Any], name: str) -> int:
+    return len(_array(plain.get("shifts"), "J2", False, f"{name}.shifts", {}))
+
+
+def _own_sizes(kind: Any, sizes: dict[str, int]) -> dict[str, int]:
+    """A solid within a result shares its views, and has vertices of its own."""
+    return (
+        {axis: n for axis, n in sizes.items() if axis == "J"} if kind is Reconstruction else sizes
+    )
+
+
+def _indices(values: Array, name: str, sizes: dict[str, int]) -> Array:
+    if not np.isin(values, np.arange(sizes["K"])).all():
+        raise _wrong(name, f"vertex numbers from 0 to {sizes['K'] - 1}")
+    triangles = values.astype(np.int64)
+    edges = {(face[i - 1], face[i]) for face in triangles.tolist() for i in range(3)}
+    if len(edges) != triangles.size or edges != {(b, a) for a, b in edges}:
+        raise _wrong(name, "a closed surface")
+    return triangles
 
 
 def _simple(value: Any, hint: Any, name: str) -> Any:
@@ -127,6 +157,8 @@ def _check_meaning(kind: type, field: str, value: Any, name: str, sizes: dict[st
         raise _wrong(name, "positive")
     if (choices := _CHOICES.get((kind, field))) and value not in choices:
         raise _wrong(name, f"one of {', '.join(choices)}")
+    if field == "rounding" and value < 0:
+        raise _wrong(name, "zero or more")
     if field == "kernel":
         Kernel.parse(value)
     if field == "rotations" and not _are_rotations(value):

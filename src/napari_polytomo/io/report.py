@@ -6,7 +6,8 @@ import numpy as np
 
 from ..core.base.errors import name_views
 from ..core.data.calibration import Calibration
-from ..core.data.reconstruction import Reconstruction
+from ..core.data.particles import Particles
+from ..core.data.reconstruction import Reconstruction, is_ideal
 from ..core.data.result import MIRROR_NOTE, Result
 from ..core.data.stack import Stack
 from ..core.planar.reconstruction import PlanarReconstruction
@@ -52,11 +53,21 @@ def headline(result: Result) -> str:
             f"{result.beam.capitalize()}-beam scan: {len(result.angles_deg)} views, "
             f"{len(result.markers)} markers, mean residual {result.mean_residual:.3g} px"
         )
+    if isinstance(result, Particles):
+        count, sound = len(result.particles), sum(each.reliable for each in result.particles)
+        found = f"{count} particle{'s' * (count != 1)}, {sound} reliable,"
+        return f"{found} from {len(result.shifts)} views"
     assert isinstance(result, Reconstruction | PlanarReconstruction)
     count = len(result.vertices)
     found = f"{result.shape.capitalize()} with {count} vertices"
     if result.shape == "points":
         found = f"{count} point sources"
+    elif isinstance(result, Reconstruction) and (result.habit or not is_ideal(result)):
+        facets = f" with {len(result.facets)} facets" * bool(result.facets)
+        name = {None: "particle", "round": "round particle", "branched": "branched particle"}.get(
+            result.habit, result.habit
+        )
+        found = f"{'rounded ' * bool(result.rounding and facets)}{name}{facets}".capitalize()
     return f"{found} from {len(result.shifts)} views"
 
 
@@ -67,6 +78,8 @@ def summarise(result: Result) -> str:
         lines += _scan_lines(result)
     elif isinstance(result, Reconstruction | PlanarReconstruction):
         lines += _shape_lines(result)
+    elif isinstance(result, Particles):
+        lines += _field_lines(result)
     if excluded := getattr(result, "excluded_views", ()):
         lines.append(f"  Left out: {name_views(excluded)}")
     lines += ["", f"Verdict: {verdict(result)}", *_bullets(result.doubts)]
@@ -93,29 +106,82 @@ def _bullets(items: tuple[str, ...]) -> list[str]:
     ]
 
 
+def with_error(value: float, error: float | None, factor: float = 1.0) -> str:
+    """A measure times `factor`, with its standard error if it has one."""
+    return f"{value * factor:.5g}" + (
+        "" if error is None else f" ± {float(f'{error * factor:.2g}'):g}"
+    )
+
+
+def _tilt_lines(result: Reconstruction | Particles) -> list[str]:
+    if result.tilts_deg is None:
+        return []
+    tilts, errors = result.tilts_deg[result.used_views], result.tilt_errors_deg
+    error = (
+        ""
+        if errors is None
+        else f", median standard error {np.median(errors[result.used_views]):.2g}°"
+    )
+    return [f"  Tilts from {tilts.min():.1f}° to {tilts.max():.1f}°{error}"]
+
+
+def _solid_lines(result: Reconstruction) -> list[str]:
+    size, unit = length_scale(result)
+    volume = with_error(result.volume, result.volume_error, size**3)
+    area = with_error(result.surface_area, result.surface_area_error, size**2)
+    lines = [f"  {len(result.facets)} facets, volume {volume} {unit}³, surface area {area} {unit}²"]
+    if result.rounding:
+        radius = with_error(result.rounding, result.rounding_error, size)
+        lines.append(f"  Edges rounded with a radius of {radius} {unit}")
+    if (core := result.core) is not None:
+        lines += [
+            f"  Core of volume {with_error(core.volume, core.volume_error, size**3)} {unit}³ and "
+            f"{with_error(core.density, core.density_error)} times the shell's density",
+            f"  Shell {size * (result.shell_thickness or 0):.3g} {unit} thick on average",
+        ]
+    return lines
+
+
+def _field_lines(result: Particles) -> list[str]:
+    size, unit = length_scale(result)
+    lines = [
+        *_tilt_lines(result),
+        f"  {'':3}  {f'diameter ({unit})':>18}  {f'volume ({unit}³)':>24}  facets  habit",
+    ]
+    for k, each in enumerate(result.particles[:LISTED_VERTICES]):
+        volume = with_error(each.volume, each.volume_error, size**3)
+        remark = ", ".join(filter(None, [each.habit, "UNRELIABLE" * (not each.reliable)]))
+        sizes = f"{each.equivalent_diameter * size:18.4g}  {volume:>24}"
+        lines.append(f"  {k:3}  {sizes}  {len(each.facets):6}  {remark}".rstrip())
+    hidden = len(result.particles) - LISTED_VERTICES
+    return lines + [f"  and {hidden} more"] * (hidden > 0)
+
+
 def _shape_lines(result: Reconstruction | PlanarReconstruction) -> list[str]:
     size, unit = length_scale(result)
     lines = [f"  Method: {result.method}" + (f", kernel {result.kernel}" if result.kernel else "")]
     if isinstance(result, Reconstruction):
         angle_errors = result.direction_errors_deg
-        if result.shape == "polyhedron":
-            lines.append(
-                f"  {len(result.facets)} facets, volume {result.volume * size**3:.5g} {unit}³, "
-                f"surface area {result.surface_area * size**2:.5g} {unit}²"
-            )
+        lines += _solid_lines(result) if result.shape == "polyhedron" else []
+        if result.tilts_deg is not None:
+            lines, angle_errors = lines + _tilt_lines(result), None
     else:
         angle_errors = result.angle_errors_deg
     if angle_errors is not None:
         lines.append(f"  Standard error of a view's direction: {np.median(angle_errors):.2g}°")
-    errors = result.vertex_errors
+    if isinstance(result, Reconstruction) and result.rounding:
+        return lines  # Its vertices lie outside it, where the facets would meet.
+    errors, radii = result.vertex_errors, getattr(result, "radii", None)
     axes = "xyz"[: result.vertices.shape[1]]
     lines.append(
         "  " + " " * 3 + "".join(f"{axis:>12}" for axis in axes)
-        + ("" if errors is None else f"{'error':>12}") + f"   ({unit})"
+        + ("" if errors is None else f"{'error':>12}")
+        + ("" if radii is None else f"{'radius':>12}") + f"   ({unit})"
     )  # fmt: skip
     for k, vertex in enumerate(result.vertices[:LISTED_VERTICES] * size):
         error = "" if errors is None else f"{np.linalg.norm(errors[k]) * size:12.2g}"
-        lines.append(f"  {k:3}" + "".join(f"{value:12.5g}" for value in vertex) + error)
+        radius = "" if radii is None else f"{radii[k] * size:12.3g}"
+        lines.append(f"  {k:3}" + "".join(f"{value:12.5g}" for value in vertex) + error + radius)
     if (hidden := len(result.vertices) - LISTED_VERTICES) > 0:
         lines.append(f"  and {hidden} more")
     return lines
@@ -138,5 +204,6 @@ def _scan_lines(result: Calibration) -> list[str]:
     if result.source_distance is not None:
         lines.append(f"  Source to axis: {result.source_distance:.5g} px")
     if result.voxel_size is not None:
-        lines.append(f"  One pixel at the axis: {result.voxel_size:.5g} in the distances' unit")
+        unit = result.voxel_unit or "in the distances' unit"
+        lines.append(f"  One pixel at the axis: {result.voxel_size:.5g} {unit}")
     return lines

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..core.base.errors import PolytomoError
 from ..core.data.calibration import Calibration
+from ..core.data.particles import Particles
 from ..core.data.reconstruction import Reconstruction
 from ..core.data.result import Result
 from ..core.planar.reconstruction import PlanarReconstruction
@@ -21,6 +22,7 @@ KINDS: dict[str, type[Result]] = {
     "reconstruction": Reconstruction,
     "planar reconstruction": PlanarReconstruction,
     "calibration": Calibration,
+    "particles": Particles,
 }
 _IMAGE = (
     "Lengths are in pixels and angles in degrees. x is the column and y the row, from the image "
@@ -29,6 +31,8 @@ _IMAGE = (
 CONVENTIONS = {
     "reconstruction": _IMAGE + "rotations[j] has rows (u_x, u_y, u_x cross u_y), and vertex v "
     "lands at rotations[j][:2] @ v + shifts[j].",
+    "particles": _IMAGE + "A point p of the field lands at rotations[j][:2] @ p + shifts[j]. Each "
+    "particle is a reconstruction about its own origin, with those rotations and its own shifts.",
     "planar reconstruction": "Lengths are in pixels and angles in degrees. Vertex (x, y) lands at "
     "x cos(angle) + y sin(angle) + shift, from the detector's centre (n - 1) / 2.",
     "calibration": _IMAGE + "The scan turns about y. With q = rotations[j] @ marker and s = "
@@ -42,7 +46,7 @@ def load_result(path: FilePath) -> Any:
 
     Returns
     -------
-    Reconstruction, PlanarReconstruction or Calibration
+    Reconstruction, Particles, PlanarReconstruction or Calibration
 
     Raises
     ------

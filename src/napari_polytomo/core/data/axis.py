@@ -46,6 +46,17 @@ def series_rotations(roll_deg: float, tilts_deg: Array) -> Array:
     return Rotation.from_euler("z", roll_deg, degrees=True).as_matrix() @ tilt_rotations(tilts_deg)
 
 
+def series_tilts(rotations: Array) -> Array:
+    """(J,) tilts in degrees of views about the y axis, with no jump of over half a turn."""
+    return np.degrees(np.unwrap(np.arctan2(-rotations[:, 2, 0], rotations[:, 2, 2])))
+
+
+def in_order(tilts_deg: Array, slack_deg: float = 3.0) -> bool:
+    """Whether the series only ever turns one way."""
+    steps = (np.diff(tilts_deg) + 180) % 360 - 180
+    return bool(min(steps.max(), -steps.min()) < slack_deg)
+
+
 def nearest_series(rotations: Array) -> Series:
     """Describe (J, 3, 3) views as one series, however badly that suits them."""
     # The axis is the one direction of the object that lands alike in every view.

@@ -94,6 +94,22 @@ def orient(
     )
 
 
+def with_nominal_angles(result: Reconstruction, angles_deg: Array | None) -> Reconstruction:
+    """Oriented by the file's angles if they agree. Being unchecked, they raise no doubt."""
+    if angles_deg is None:
+        return result
+    try:
+        oriented = orient(result, tilts_deg=angles_deg)
+        objections = oriented.doubts[len(result.doubts) :]
+    except PolytomoError as error:
+        objections = (str(error),)
+    if not objections:
+        return oriented
+    return replace(
+        result, notes=(*result.notes, f"The stack's nominal angles were not used. {objections[0]}")
+    )
+
+
 def _known_vectors(
     n_views: int, directions: Any, tilts_deg: Any, rotations: Any
 ) -> tuple[str, Array]:

@@ -25,15 +25,19 @@ class Facet:
     normal : (3,) array
         Outward, of unit length.
     area
-        In px².
+        In px², with the edges unrounded.
     dihedral_angles_deg
         The interior angle to each neighbouring facet, by that facet's index.
+    area_error, dihedral_errors_deg
+        Their standard errors, where the method gives any.
     """
 
     vertices: tuple[int, ...]
     normal: Array
     area: float
     dihedral_angles_deg: dict[int, float]
+    area_error: float | None = None
+    dihedral_errors_deg: dict[int, float] | None = None
 
     @property
     def edges(self) -> list[tuple[int, int]]:

@@ -20,20 +20,31 @@ def judge_geometry(
     indices: Array,
 ) -> tuple[list[str], list[str]]:
     """Doubts and notes on a fit's precision. `indices` are the views' places in the stack."""
+    doubts, notes = judge_directions(rotations, direction_errors_deg, indices)
+    if _distinct_directions(rotations[:, 2]) < MIN_VIEWS:
+        return doubts, notes
+    radius = np.linalg.norm(vertices - vertices.mean(axis=0), axis=1).mean()
+    errors = np.sqrt(np.einsum("kaa->k", covariances)) / radius
+    if not (errors.mean() <= LOOSE_VERTICES and errors.max() <= LOOSEST_VERTEX):
+        doubts.insert(
+            0,
+            f"The views leave the vertices uncertain by {min(errors.mean(), 1):.0%} of the "
+            f"object's radius, and one by {min(errors.max(), 1):.0%}. Add views over a wider range "
+            "of directions, or expose longer.",
+        )
+    return doubts, notes
+
+
+def judge_directions(
+    rotations: Array, direction_errors_deg: Array, indices: Array
+) -> tuple[list[str], list[str]]:
+    """Doubts and notes on the directions alone."""
     if _distinct_directions(rotations[:, 2]) < MIN_VIEWS:
         return [
             f"The views show fewer than {MIN_VIEWS} different projections, which leaves the depth "
             "free. Add views from other directions; a round object has none that differ."
         ], []
     doubts, notes = [], []
-    radius = np.linalg.norm(vertices - vertices.mean(axis=0), axis=1).mean()
-    errors = np.sqrt(np.einsum("kaa->k", covariances)) / radius
-    if not (errors.mean() <= LOOSE_VERTICES and errors.max() <= LOOSEST_VERTEX):
-        doubts.append(
-            f"The views leave the vertices uncertain by {min(errors.mean(), 1):.0%} of the "
-            f"object's radius, and one by {min(errors.max(), 1):.0%}. Add views over a wider range "
-            "of directions, or expose longer."
-        )
     loose = direction_errors_deg > LOOSEST_DIRECTION_DEG
     if not direction_errors_deg.mean() <= LOOSE_DIRECTIONS_DEG:
         doubts.append(

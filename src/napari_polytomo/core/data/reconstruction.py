@@ -1,22 +1,42 @@
 """A reconstructed polyhedron or set of point sources, with its views."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
+from scipy.spatial import ConvexHull
 
 from ..base.arrays import Array, Axes, Frame
 from ..base.errors import PolytomoError
 from ..base.limits import MAX_POINT_SOURCES, MAX_VERTICES
-from .geometry import Geometry
-from .polyhedron import MIN_VERTICES, Facet, hull_faces, merge_facets, surface_area, volume
+from .axis import in_order, nearest_series, series_tilts
+from .geometry import Geometry, tilt_rotations
+from .habit import name_habit
+from .measures import solid_moments
+from .polyhedron import (
+    MIN_VERTICES,
+    Facet,
+    area_vectors,
+    hull_faces,
+    merge_facets,
+    surface_area,
+    volume,
+)
 from .result import Result
+from .rounded import inner_corners, rounded_mesh, swept_measures
 
+ROUND = 0.72  # Rounding over the equivalent radius, beyond which little of any facet is flat.
+SPHERE = 1.15  # The aspect ratio up to which a round solid is a sphere.
+BRANCHED = 0.5  # A solid that fills less of its hull has spikes rather than dents.
+HULL_SLACK = 0.01  # Of the diameter: how exactly a dented solid's corners lie in its hull's planes.
+SAME_AXIS = np.cos(np.radians(5))
 SHAPES = ("polyhedron", "points")
 PER_VIEW = (
     "rotations",
     "shifts",
     "gains",
+    "saturations",
     "background",
     "noise",
     "direction_errors_deg",
@@ -49,6 +69,8 @@ class Reconstruction(Result):
     gains : (J,) array or None
         Each view's grey levels per pixel of thickness, negative for a dark polyhedron; for point
         sources, each view's factor on `amplitudes`.
+    saturations : (J,) array or None
+        Each view's s, if a signal L = gain × thickness is recorded as (1 − exp(−s L)) / s.
     background : (J, 3) array or None
         Each view's grey level at the image centre and its slopes along x and y.
     noise : (J,) array or None
@@ -63,6 +85,22 @@ class Reconstruction(Result):
         Views that took no part in the answer. Their poses mean nothing.
     handedness_known
         Whether known views have ruled out the mirror image.
+    rounding
+        The radius of the edges and corners; 0 if they are sharp. `vertices` and `faces` are the
+        polyhedron before rounding, and `surface` is the solid after it.
+    triangles : (T, 3) indices or None
+        The faces of a solid with dents or spikes; None for a convex one.
+    exact_facets
+        Whether the facets were fitted as planes. If not, they are triangles merged within the
+        vertex errors.
+    core
+        A solid of another density inside this one, in the same views, or None.
+    density
+        Of a core, over that of its shell.
+    volume_error, surface_area_error, rounding_error, density_error
+        Standard errors, or None if the method gives none.
+    facet_area_errors, dihedral_errors_deg : (F,) and (F, F) arrays or None
+        The standard errors that `facets` carries.
     """
 
     shape: str
@@ -75,6 +113,7 @@ class Reconstruction(Result):
     amplitudes: Array | None = None
     radii: Array | None = None
     gains: Array | None = None
+    saturations: Array | None = None
     background: Array | None = None
     noise: Array | None = None
     vertex_covariances: Array | None = None
@@ -83,6 +122,17 @@ class Reconstruction(Result):
     tilt_errors_deg: Array | None = None
     excluded_views: tuple[int, ...] = ()
     handedness_known: bool = False
+    rounding: float = 0.0
+    triangles: Array | None = None
+    exact_facets: bool = False
+    core: "Reconstruction | None" = None
+    density: float = 1.0
+    volume_error: float | None = None
+    surface_area_error: float | None = None
+    rounding_error: float | None = None
+    density_error: float | None = None
+    facet_area_errors: Array | None = None
+    dihedral_errors_deg: Array | None = None
 
     _axes: ClassVar[Axes] = {
         "vertices": "K3",
@@ -91,6 +141,10 @@ class Reconstruction(Result):
         "amplitudes": "K",
         "radii": "K",
         "gains": "J",
+        "saturations": "J",
+        "triangles": "T3",
+        "facet_area_errors": "F",
+        "dihedral_errors_deg": "FF",
         "background": "J3",
         "noise": "J",
         "vertex_covariances": "K33",
@@ -116,14 +170,35 @@ class Reconstruction(Result):
         return None if covariances is None else np.sqrt(np.einsum("kii->ki", covariances))
 
     @property
-    def faces(self) -> Array:
-        """(F, 3) vertex indices of triangles, anticlockwise from outside; none for points."""
-        return hull_faces(self.vertices) if self.shape == "polyhedron" else np.empty((0, 3), int)
+    def used_views(self) -> Array:
+        """The indices of the views that are not excluded."""
+        return np.setdiff1d(np.arange(len(self.shifts)), self.excluded_views)
 
     @property
+    def faces(self) -> Array:
+        """(T, 3) vertex indices of triangles, anticlockwise from outside; none for points."""
+        if self.shape != "polyhedron":
+            return np.empty((0, 3), int)
+        return hull_faces(self.vertices) if self.triangles is None else self.triangles
+
+    @cached_property
     def facets(self) -> tuple[Facet, ...]:
-        """The flat faces: triangles merged where they are coplanar within the vertex errors."""
-        return merge_facets(self.vertices, self.faces, self.vertex_errors)
+        """The flat faces, largest first. Rounding is not among them, and a ball has none."""
+        if self._is_round:
+            return ()
+        errors = None if self.exact_facets else self.vertex_errors
+        facets = merge_facets(self.vertices, self.faces, errors)
+        areas, angles = self.facet_area_errors, self.dihedral_errors_deg
+        if areas is None or angles is None or len(areas) != len(facets):
+            return facets
+        return tuple(
+            replace(
+                facet,
+                area_error=float(area),
+                dihedral_errors_deg={j: float(row[j]) for j in facet.dihedral_angles_deg},
+            )
+            for facet, area, row in zip(facets, areas, angles, strict=True)
+        )
 
     @property
     def edges(self) -> Array:
@@ -131,31 +206,179 @@ class Reconstruction(Result):
         pairs = {tuple(sorted(edge)) for facet in self.facets for edge in facet.edges}
         return np.array(sorted(pairs), int).reshape(-1, 2)
 
+    @cached_property
+    def surface(self) -> tuple[Array, Array]:
+        """The points and triangles of the solid as it is, rounded or dented, closed and outward."""
+        return (
+            rounded_mesh(self.vertices, self.rounding)
+            if self.rounding
+            else (self.vertices, self.faces)
+        )
+
     @property
     def volume(self) -> float:
-        """In px³; zero for points."""
-        return volume(self.vertices, self.faces)
+        """Of the solid as it is, with any core, in px³; zero for points."""
+        return self._measures[0]
 
     @property
     def surface_area(self) -> float:
-        """In px²; zero for points."""
-        return surface_area(self.vertices, self.faces)
+        """Of the solid as it is, in px²; zero for points."""
+        return self._measures[1]
+
+    @cached_property
+    def _measures(self) -> tuple[float, float]:
+        if self.rounding:
+            return swept_measures(*inner_corners(self.vertices, self.rounding), self.rounding)
+        faces = self.faces
+        return volume(self.vertices, faces), surface_area(self.vertices, faces)
+
+    @property
+    def equivalent_diameter(self) -> float:
+        """Of the ball with the same volume, px."""
+        return float(np.cbrt(6 / np.pi * self.volume))
+
+    @property
+    def aspect_ratio(self) -> float:
+        """The longest over the shortest axis of the ellipsoid with the same moments of inertia."""
+        points, faces = self.surface
+        moments = solid_moments(points[faces])[1] if len(faces) else np.cov(points.T)
+        least, _, most = np.linalg.eigvalsh(moments)
+        return float(np.sqrt(most / max(least, 1e-12 * most)))
+
+    @property
+    def _is_round(self) -> bool:
+        return self.rounding > 0 and 2 * self.rounding > ROUND * self.equivalent_diameter
+
+    @cached_property
+    def habit(self) -> str | None:
+        """The name of the shape, such as "cube" or "decahedron", or None if none fits."""
+        if self.shape != "polyhedron":
+            return None
+        if self._is_round:
+            return "sphere" if self.aspect_ratio < SPHERE else "round"
+        if self.triangles is None:
+            return name_habit(self.facets, self.vertices, self.aspect_ratio)
+        corners = self.vertices[np.unique(hull_faces(self.vertices))]
+        slack = np.full(corners.shape, HULL_SLACK * self.equivalent_diameter)
+        hull = replace(self, vertices=corners, triangles=None)
+        if self.volume < BRANCHED * hull.volume:
+            return "branched"
+        name = name_habit(merge_facets(corners, hull.faces, slack), corners, self.aspect_ratio)
+        return name and f"concave {name}"
+
+    @property
+    def shell_thickness(self) -> float | None:
+        """The mean distance, px, from the core's surface to the shell's nearest facet."""
+        if self.core is None:
+            return None
+        points, faces = self.core.surface
+        areas = np.linalg.norm(area_vectors(points, faces), axis=1)
+        # The middles of its edges sample a triangle better than its centroid does.
+        samples = (points[faces] + points[faces[:, [1, 2, 0]]]) / 2 + self.core.origin_in(self)
+        planes = ConvexHull(self.surface[0]).equations
+        depths = np.array(
+            [-(each @ planes[:, :3].T + planes[:, 3]).max(axis=1).mean() for each in samples]
+        )
+        return float(np.average(depths, weights=areas))
+
+    def origin_in(self, other: Any) -> Array:
+        """Where this one's origin lies in a shell or a field that has the same rotations."""
+        used = np.intersect1d(self.used_views, other.used_views)
+        gaps = (self.shifts - other.shifts)[used].ravel()
+        return np.asarray(np.linalg.lstsq(self.rotations[used, :2].reshape(-1, 3), gaps)[0])
 
     def turned(self, matrix: Array) -> "Reconstruction":
-        """Moved by a (3, 3) rotation or reflection, with views that give the same projections."""
-        covariances = self.vertex_covariances
+        """Moved by a (3, 3) rotation or reflection, with views that give the same projections.
+
+        Tilts are angles about y, so they are lost if that axis is turned away.
+        """
+        covariances, hand = self.vertex_covariances, np.sign(np.linalg.det(matrix))
         rotations = self.rotations @ matrix.T
-        rotations[:, 2] *= np.sign(np.linalg.det(matrix))
+        rotations[:, 2] *= hand
+        tilts = None
+        if self.tilts_deg is not None and abs(matrix[1, 1]) > SAME_AXIS:
+            used, tilts = self.used_views, np.zeros(len(rotations))
+            tilts[used] = hand * np.sign(matrix[1, 1]) * self.tilts_deg[used]
+            turns = np.exp(1j * np.radians(series_tilts(rotations[used]) - tilts[used]))
+            tilts[used] += np.degrees(np.angle(turns.mean()))
         return replace(
             self,
             vertices=self.vertices @ matrix.T,
+            triangles=None if self.triangles is None else self.triangles[:, :: int(hand)],
             rotations=rotations,
             vertex_covariances=None if covariances is None else matrix @ covariances @ matrix.T,
+            tilts_deg=tilts,
+            tilt_errors_deg=None if tilts is None else self.tilt_errors_deg,
+            core=self.core and self.core.turned(matrix),
         )
+
+    def _per_view(self) -> dict[str, Any]:
+        return {name: values for name in PER_VIEW if (values := getattr(self, name)) is not None}
 
     def mirrored(self) -> "Reconstruction":
         """The mirror image, with the views that give exactly the same projections."""
         return replace(self.turned(np.diag([1.0, 1.0, -1.0])), handedness_known=False)
+
+
+def is_ideal(result: Reconstruction) -> bool:
+    """Whether it is what the paper assumes: sharp, convex, uniform and recorded linearly."""
+    return (
+        not result.rounding
+        and result.saturations is None
+        and result.core is None
+        and result.triangles is None
+    )
+
+
+def select_views(result: Reconstruction, views: Array) -> Reconstruction:
+    """Only these views of it."""
+    excluded = np.flatnonzero(np.isin(views, result.excluded_views))
+    fields: dict[str, Any] = {name: values[views] for name, values in result._per_view().items()}
+    core = result.core and select_views(result.core, views)
+    return replace(result, **fields, core=core, excluded_views=tuple(excluded.tolist()))
+
+
+def among_views(result: Reconstruction, places: Array, count: int) -> Reconstruction:
+    """With its views at these `places` among `count`, and the others excluded."""
+    fields: dict[str, Any] = {}
+    for name, values in result._per_view().items():
+        blank = np.eye(3) if name == "rotations" else 180.0 * name.endswith("errors_deg")
+        fields[name] = np.full((count, *values.shape[1:]), blank)
+        fields[name][places] = values
+    excluded = np.setdiff1d(np.arange(count), places[result.used_views])
+    core = result.core and among_views(result.core, places, count)
+    return replace(result, **fields, core=core, excluded_views=tuple(excluded.tolist()))
+
+
+def as_series(result: Reconstruction) -> Reconstruction:
+    """Turned so that its views tilt about y, rising on the whole, with zero in their middle."""
+    used = result.used_views
+    result = replace(result, tilts_deg=None).turned(nearest_series(result.rotations[used]).turn)
+    if np.cov(series_tilts(result.rotations[used]), used)[0, 1] < 0:
+        result = result.mirrored()
+    # The series ends where the gap between its views is widest.
+    tilts = series_tilts(result.rotations[used])
+    if not in_order(tilts):
+        around = np.sort(tilts % 360)
+        first = around[np.diff(around, prepend=around[-1] - 360).argmax()]
+        tilts = (tilts - first + 1e-6) % 360 + first - 1e-6
+    middle = (tilts.max() + tilts.min()) / 2
+    everyone = np.zeros(len(result.shifts))
+    everyone[used] = tilts - middle
+    result = result.turned(tilt_rotations(np.array([middle]))[0])
+    fields: dict[str, Any] = {"tilts_deg": everyone, "tilt_errors_deg": result.direction_errors_deg}
+    return replace(result, **fields, core=result.core and replace(result.core, **fields))
+
+
+def renumbered(result: Reconstruction, order: Array) -> Reconstruction:
+    """With vertex k the one that was ``order[k]``."""
+    fields: dict[str, Any] = {
+        name: values[order]
+        for name, axes in result._axes.items()
+        if axes[0] == "K" and (values := getattr(result, name)) is not None
+    }
+    triangles = None if result.triangles is None else np.argsort(order)[result.triangles]
+    return replace(result, **fields, triangles=triangles)
 
 
 def require_vertex_count(n_vertices: object, shape: str) -> None:

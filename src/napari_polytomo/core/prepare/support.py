@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from ..base.arrays import Array
 from ..base.pixels import plane
+from ..base.threads import in_batches
 from .noise import MAD_TO_SIGMA, robust_sigma
 
 SMOOTHING = (0, 1, 1)  # In blocks, within each view.
@@ -16,6 +17,7 @@ RIM_SIGMAS = 2.0  # ...and it extends to where it sinks to this.
 FAINTEST = 1e-3  # Of the peak: where a noiseless object ends.
 MARGIN_BLOCKS = 2  # Thin tips fade into the noise before they end.
 MIN_CORRELATION = 0.05  # Between neighbouring blocks; less arises by chance.
+BLOCKS_AT_ONCE = 2**16  # In one batch of views: what stays in the cache.
 WITHIN_VIEW = np.pad(np.ones((1, 3, 3), bool), [(1, 1), (0, 0), (0, 0)])
 
 
@@ -44,48 +46,72 @@ def find_support(blocks: Array, x: Array, y: Array) -> Support:
     """Separate object from background in (J, h, w) `blocks` centred at columns x and rows y."""
     outside = np.ones(blocks.shape, bool)
     outside[:, 2:-2, 2:-2] = False
-    rim = outside.copy()
+    rim, count = outside[0].copy(), len(blocks)
+    background, noise, smooth = np.empty((count, 3)), np.empty(count), np.empty(blocks.shape)
+    masks, size = np.empty_like(outside), max(1, BLOCKS_AT_ONCE // rim.size)
+
+    def level(part: slice) -> Array:
+        background[part] = _fit_planes(blocks[part], outside[part], x, y)
+        excess = blocks[part] - plane(background[part], x, y)
+        noise[part] = [robust_sigma(v[at]) for v, at in zip(excess, outside[part], strict=True)]
+        ndimage.gaussian_filter(excess, SMOOTHING, mode="constant", output=smooth[part])
+        return _correlation_sums(excess * outside[part], noise[part])
+
+    def outline(part: slice) -> None:
+        masks[part] = _outline(polarity * smooth[part], noise[part])
+
     for _ in range(2):
-        background = np.array(
-            [_fit_plane(*pair, x, y) for pair in zip(blocks, outside, strict=True)]
+        power, shared = np.sum(in_batches(level, count, size), axis=0)
+        if (
+            shared > 2 * MIN_CORRELATION * power
+        ):  # Such blocks add up to more than independent ones.
+            noise *= 1 + shared / power
+        polarity = (
+            1 if np.sign(smooth.max(axis=(1, 2)) + smooth.min(axis=(1, 2))).sum() >= 0 else -1
         )
-        excess = blocks - plane(background, x, y)
-        noise = np.array([robust_sigma(view[at]) for view, at in zip(excess, outside, strict=True)])
-        noise *= _correlation_gain(excess * outside, noise)
-        smooth = ndimage.gaussian_filter(excess, SMOOTHING, mode="constant")
-        highest, lowest = smooth.max(axis=(1, 2)), smooth.min(axis=(1, 2))
-        polarity = 1 if np.sign(highest + lowest).sum() >= 0 else -1
-        smooth *= polarity
-        faintest = FAINTEST * np.maximum(highest, -lowest)
-        core, edge = (
-            smooth > np.maximum(sigmas * SMOOTHED_NOISE * noise, faintest)[:, None, None]
-            for sigmas in (CORE_SIGMAS, RIM_SIGMAS)
-        )
-        labels, count = ndimage.label(edge, WITHIN_VIEW)
-        real = np.bincount(labels[core], minlength=count + 1) > 0
-        width = 2 * MARGIN_BLOCKS + 1
-        masks = ndimage.maximum_filter(real[labels], (1, width, width))
-        crowded = (~masks).sum(axis=(1, 2)) < rim[0].sum() / 2
+        in_batches(outline, count, size)
+        crowded = (~masks).sum(axis=(1, 2)) < rim.sum() / 2
         outside = np.where(crowded[:, None, None], rim, ~masks)
     return Support(masks, background, noise, polarity)
 
 
-def _correlation_gain(background: Array, noise: Array) -> float:
-    """How much more than independent blocks these add up to, when neighbours share noise."""
-    limit = 3 * noise[:, None, None]
-    blocks = np.where(abs(background) < limit, background, 0)
-    power = (blocks**2).sum()
+def _outline(smooth: Array, noise: Array) -> Array:
+    faintest = FAINTEST * abs(smooth).max(axis=(1, 2))
+    core, edge = (
+        smooth > np.maximum(sigmas * SMOOTHED_NOISE * noise, faintest)[:, None, None]
+        for sigmas in (CORE_SIGMAS, RIM_SIGMAS)
+    )
+    labels, count = ndimage.label(edge, WITHIN_VIEW)
+    real = np.bincount(labels[core], minlength=count + 1) > 0
+    width = 2 * MARGIN_BLOCKS + 1
+    return ndimage.maximum_filter(real[labels], (1, width, width))
+
+
+def _correlation_sums(background: Array, noise: Array) -> Array:
+    """Of the blocks' squares, and of their products with their neighbours."""
+    blocks = np.where(abs(background) < 3 * noise[:, None, None], background, 0)
     shared = (blocks[:, 1:] * blocks[:, :-1]).sum() + (blocks[..., 1:] * blocks[..., :-1]).sum()
-    return 1 + shared / power if shared > 2 * MIN_CORRELATION * power else 1.0
+    return np.array([(blocks**2).sum(), shared])
 
 
-def _fit_plane(blocks: Array, where: Array, x: Array, y: Array) -> Array:
-    """Refitted to its own inliers, since part of the object may lie in the region."""
-    rows, columns = np.nonzero(where)
-    design, values = np.c_[np.ones(len(rows)), x[columns], y[rows]], blocks[where]
-    coefficients = np.array([np.median(values), 0, 0])
+def _fit_planes(blocks: Array, where: Array, x: Array, y: Array) -> Array:
+    """Each refitted to its own inliers, since part of the object may lie in the region."""
+    used = where.any(axis=0)
+    rows, columns = np.nonzero(used)
+    design = np.c_[np.ones(len(rows)), x[columns], y[rows]]
+    pairs = (design[:, :, None] * design[:, None]).reshape(-1, 9)
+    values, where = (a.reshape(len(a), -1).compress(used.ravel(), 1) for a in (blocks, where))
+    coefficients = _medians(values, where) * [1, 0, 0]
     for _ in range(2):
-        misses = values - design @ coefficients
-        near = abs(misses) <= 3 * MAD_TO_SIGMA * np.median(abs(misses))
-        coefficients += np.linalg.lstsq(design[near], misses[near])[0]
+        misses = values - coefficients @ design.T
+        near = where & (abs(misses) <= 3 * MAD_TO_SIGMA * _medians(abs(misses), where))
+        inverses = np.linalg.pinv((near @ pairs).reshape(-1, 3, 3), 1e-12, hermitian=True)
+        coefficients += (inverses @ (near * misses @ design)[..., None])[..., 0]
     return coefficients
+
+
+def _medians(values: Array, where: Array) -> Array:
+    """(J, 1), of each row's chosen values."""
+    middle = (where.sum(axis=1, keepdims=True) - [1, 0]) // 2
+    ordered = np.sort(np.where(where, values, np.inf))
+    return np.take_along_axis(ordered, middle, 1).mean(axis=1, keepdims=True)

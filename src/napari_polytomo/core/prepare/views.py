@@ -13,6 +13,7 @@ from ..base.errors import PolytomoError, name_views
 from ..base.parallel import map_views
 from ..base.pixels import binned, pixel_coordinates, plane
 from ..base.progress import Progress
+from ..base.threads import in_batches
 from ..data.stack import MIN_VIEWS, Stack
 from .noise import mend_hot_pixels, pixel_detail, robust_sigma
 from .radiographs import line_integrals
@@ -88,7 +89,30 @@ class Views:
             np.minimum(np.arange(n) // self.block, blocks - 1)
             for n, blocks in zip(self.frame, self.masks.shape[1:], strict=True)
         )
-        return self.masks[view][rows][:, columns]
+        return self.masks[view].take(columns, 1).take(rows, 0)
+
+    def select(self, views: Array) -> "Views":
+        """Only these views, given in rising order."""
+        if len(views) == len(self.images):
+            return self
+        fields = vars(self).items()
+        return replace(
+            self, **{name: each[views] for name, each in fields if isinstance(each, np.ndarray)}
+        )
+
+    def without(self, reasons: dict[str, Array]) -> "Views":
+        """Less the views that (J,) booleans mark, for each reason, as long as three remain."""
+        rejected = {
+            why: tuple(self.indices[at].tolist()) for why, at in reasons.items() if at.any()
+        }
+        kept = np.flatnonzero(~np.any(list(reasons.values()), axis=0))
+        views = replace(self.select(kept), rejected=self.rejected | rejected)
+        if len(kept) < MIN_VIEWS:
+            raise PolytomoError(
+                f"{' '.join(views.problems)} That leaves {len(kept)} of the {MIN_VIEWS} views "
+                "needed."
+            )
+        return views
 
     def require_all(self) -> None:
         """Refuse the stack if any view is unusable, for methods that cannot leave one out."""
@@ -110,15 +134,9 @@ def prepare_views(
     unless `shape` is "points", which can look like them. `keep_cut` is for methods that model
     what leaves the frame. The views in `exclude` are left out whatever they hold.
     """
-    if min(stack.frame) < MIN_SIDE or stack.data.shape[0] * np.prod(stack.frame) > MAX_PIXELS:
-        raise PolytomoError(
-            f"A stack of shape {tuple(stack.data.shape)} is outside the limits for shapes: views "
-            f"at least {MIN_SIDE} px wide, and {MAX_PIXELS:,} pixels in all. "
-            "Crop to the object, bin, or use fewer views."
-        )
     excluded = excluded_mask(exclude, stack.data.shape[0])
-    images, noise, hot = _load(stack, progress, shape != "points", excluded)
-    peak = max(images.max(), -images.min())
+    images, noise, hot = load_views(stack, progress, shape != "points", excluded)
+    peak = max(in_batches(lambda part: abs(images[part]).max(), len(images), 1))
     unit = 2.0 ** np.floor(np.log2(peak)) if peak > 0 else 1.0
     block = max(1, min(stack.frame) // BLOCKS_ACROSS)
     blocks = binned(images, block) / unit
@@ -128,47 +146,52 @@ def prepare_views(
     contrast = abs(weights).max()
     scale = support.polarity * unit * (2.0 ** np.ceil(np.log2(contrast)) if contrast > 0 else 1.0)
     background, noise = support.background * unit, noise / abs(scale)
-    for image, coefficients in zip(images, background, strict=True):
-        image -= plane(coefficients, *pixel_coordinates(stack.frame))
-        image /= scale
+
+    def level(part: slice) -> None:
+        images[part] -= plane(background[part], *pixel_coordinates(stack.frame))
+        images[part] /= scale
+
+    in_batches(level, len(images), 1)
 
     mass = weights.sum(axis=(1, 2))
     blank = mass <= 1e-12 * weights[0].size  # A constant view leaves only rounding error.
     block_noise = support.block_noise * unit / abs(scale)
-    rim_noise = np.maximum(noise, block_noise * block)
-    cut = np.array(
-        [not keep_cut and _is_cut(*each) for each in zip(images, rim_noise, strict=True)]
-    )
-    cut &= ~blank
     digests = [hashlib.sha1(view.tobytes()).digest() for view in blocks]
-    repeated = ~blank & ~cut
+    repeated = ~blank
     repeated[np.unique(digests, return_index=True)[1]] = False
-    reasons = {EXCLUDED: excluded, BLANK: blank & ~excluded, CUT: cut, REPEATED: repeated}
-    kept = ~(blank | cut | repeated)
     moments = np.c_[weights.sum(axis=1) @ x, weights.sum(axis=2) @ y]
+    mended = f"Replaced {hot.sum()} hot or dead pixels in {name_views(np.flatnonzero(hot))}."
     views = Views(
-        images=images if kept.all() else images[kept],
+        images=images,
         scale=float(scale),
-        background=background[kept],
-        noise=noise[kept],
+        background=background,
+        noise=noise,
         block=block,
-        masks=support.masks[kept],
-        block_noise=block_noise[kept],
-        centroids=moments[kept] / mass[kept, None],
-        indices=np.flatnonzero(kept),
-        rejected={
-            why: tuple(np.flatnonzero(at).tolist()) for why, at in reasons.items() if at.any()
-        },
-        notes=(),
+        masks=support.masks,
+        block_noise=block_noise,
+        centroids=moments / np.where(blank, 1, mass)[:, None],
+        indices=np.arange(len(images)),
+        rejected={},
+        notes=(mended,) if hot.any() else (),
     )
-    if kept.sum() < MIN_VIEWS:
-        raise PolytomoError(
-            f"{' '.join(views.problems)} That leaves {kept.sum()} of the {MIN_VIEWS} views needed."
-        )
-    if hot.any():
-        mended = f"Replaced {hot.sum()} hot or dead pixels in {name_views(np.flatnonzero(hot))}."
-        views = replace(views, notes=(mended,))
-    return views
+    cut = np.zeros_like(blank) if keep_cut else cut_views(views) & ~blank
+    return views.without(
+        {EXCLUDED: excluded, BLANK: blank & ~excluded, CUT: cut, REPEATED: repeated & ~cut}
+    )
+
+
+def cut_views(views: Views) -> Array:
+    """(J,) booleans: where something that stands out reaches the edge of the frame."""
+    noise = np.maximum(views.noise, views.block_noise * views.block)
+    return np.array([_is_cut(*each) for each in zip(views.images, noise, strict=True)])
+
+
+def nominal_angles(stack: Stack, views: Views) -> Array | None:
+    """The stage's angles for `views`, if it has one for each and they differ."""
+    angles = np.asarray(stack.angles_deg, float)
+    if angles.shape != stack.data.shape[:1] or not np.ptp(angles[views.indices]) > 0:
+        return None
+    return angles[views.indices]
 
 
 def excluded_mask(exclude: Iterable[int], count: int) -> Array:
@@ -198,9 +221,16 @@ def corrected(image: Array, flat: Array | None, dark: Array | None) -> Array:
     return image if dark is None else image - dark
 
 
-def _load(
+def load_views(
     stack: Stack, progress: Progress, mend: bool, excluded: Array
 ) -> tuple[Array, Array, Array]:
+    """The corrected (J, H, W) images, their noise, and how many hot pixels each had."""
+    if min(stack.frame) < MIN_SIDE or stack.data.shape[0] * np.prod(stack.frame) > MAX_PIXELS:
+        raise PolytomoError(
+            f"A stack of shape {tuple(stack.data.shape)} is outside the limits for shapes: views "
+            f"at least {MIN_SIDE} px wide, and {MAX_PIXELS:,} pixels in all. "
+            "Crop to the object, bin, or use fewer views."
+        )
     measure = partial(_measure, flat=stack.flat, dark=stack.dark, mend=mend)
     measured = map_views(measure, stack.data, progress, "Reading the views")
     for view in np.flatnonzero(excluded):
@@ -212,7 +242,9 @@ def _load(
             "neighbours' values, or remove what cannot be mended."
         )
     images, noise, hot = zip(*measured, strict=True)
-    return np.array(images), np.array(noise), np.array(hot)
+    stacked = np.empty((len(images), *stack.frame))
+    in_batches(lambda part: np.stack(images[part], out=stacked[part]), len(images), 8)
+    return stacked, np.array(noise), np.array(hot)
 
 
 def _measure(

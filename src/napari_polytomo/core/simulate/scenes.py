@@ -39,6 +39,7 @@ def simulate(
     kernel: str = "bspline:8",
     tilts_deg: ArrayLike | None = None,
     shape: str = "polyhedron",
+    radii: ArrayLike | None = None,
     exact: bool = False,
     rng: int | np.random.Generator = 0,
 ) -> Scene:
@@ -60,6 +61,8 @@ def simulate(
         Views about the y axis at these angles, in place of `n_views` random ones.
     shape
         "polyhedron", or "points" with amplitudes between 1 and 2.
+    radii
+        Of point sources, px: one for all or one each. They are then balls of one density.
     exact
         Integrate to rounding error, as ``method="moments"`` needs. See `render`.
     rng
@@ -104,6 +107,14 @@ def simulate(
         amplitudes=generator.uniform(1, 2, len(vertices)) if shape == "points" else None,
         handedness_known=True,
     )
+    if radii is not None:
+        sizes = np.ravel(radii).astype(float)
+        if shape != "points" or len(sizes) not in (1, len(vertices)) or not (sizes > 0).all():
+            raise PolytomoError(
+                f"radii needs shape='points', and one positive radius or {len(vertices)} of them."
+            )
+        sizes = np.resize(sizes, len(vertices))
+        truth = replace(truth, radii=sizes, amplitudes=4 / 3 * np.pi * sizes**3)
     stack = render(truth, exact=exact)
     if snr_db is not None:
         noise = np.sqrt(np.einsum("jyx,jyx->j", stack, stack)) / size * 10 ** (-snr_db / 20)

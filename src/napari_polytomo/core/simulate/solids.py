@@ -1,39 +1,28 @@
 """Convex solids to simulate, with vertices of mean zero inside the unit sphere."""
 
-import itertools
-
 import numpy as np
 from scipy.spatial.distance import pdist
 
 from ..base.arrays import Array
 from ..base.errors import PolytomoError, require_choice
+from ..data.habit import GOLDEN, ring, signed_orders
 
-GOLDEN = (1 + 5**0.5) / 2
 MIN_THICKNESS = 0.3  # Thinnest over widest principal extent: no slivers.
 
 
-def _signed(*corner: float, cyclic: bool = False) -> Array:
-    """Every distinct change of signs and order (or only cyclic order) of a corner."""
-    orders = [np.roll(corner, n) for n in range(3)] if cyclic else itertools.permutations(corner)
-    signs = np.array(list(itertools.product((1, -1), repeat=3)))
-    return np.unique(np.concatenate([signs * order for order in orders]) + 0.0, axis=0)
-
-
-def _ring(n: int, height: float) -> Array:
-    angles = 2 * np.pi * np.arange(n) / n
-    return np.c_[np.cos(angles), np.sin(angles), np.full(n, height)]
-
-
 NAMED = {
-    "tetrahedron": _signed(1, 1, 1)[_signed(1, 1, 1).prod(axis=1) > 0],
-    "cube": _signed(1, 1, 1),
-    "octahedron": _signed(1, 0, 0),
-    "cuboctahedron": _signed(1, 1, 0),
-    "truncated octahedron": _signed(0, 1, 2),
-    "icosahedron": _signed(0, 1, GOLDEN, cyclic=True),
-    "dodecahedron": np.r_[_signed(1, 1, 1), _signed(0, 1 / GOLDEN, GOLDEN, cyclic=True)],
-    "hexagonal prism": np.r_[_ring(6, 0.6), _ring(6, -0.6)],
-    "pentagonal bipyramid": np.r_[_ring(5, 0), [[0, 0, 0.62], [0, 0, -0.62]]],
+    "tetrahedron": signed_orders(1, 1, 1)[signed_orders(1, 1, 1).prod(axis=1) > 0],
+    "cube": signed_orders(1, 1, 1),
+    "octahedron": signed_orders(1, 0, 0),
+    "cuboctahedron": signed_orders(1, 1, 0),
+    "truncated octahedron": signed_orders(0, 1, 2),
+    "icosahedron": signed_orders(0, 1, GOLDEN, cyclic=True),
+    "dodecahedron": np.r_[
+        signed_orders(1, 1, 1), signed_orders(0, 1 / GOLDEN, GOLDEN, cyclic=True)
+    ],
+    "hexagonal prism": np.r_[ring(6, 0.6), ring(6, -0.6)],
+    "triangular plate": np.r_[ring(3, 0.15), ring(3, -0.15)],
+    "pentagonal bipyramid": np.r_[ring(5, 0), [[0, 0, 0.62], [0, 0, -0.62]]],
 }
 SOLIDS = ("random", *NAMED)
 

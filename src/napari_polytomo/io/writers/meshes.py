@@ -4,14 +4,15 @@ import numpy as np
 
 from ...core.base.arrays import Array
 from ...core.base.errors import PolytomoError
+from ...core.data.particles import Particles
 from ...core.data.polyhedron import area_vectors
 from ...core.data.reconstruction import Reconstruction
 from ..report import caveats, length_scale, verdict
 
 
-def ply_text(result: Reconstruction) -> str:
+def ply_text(result: Reconstruction | Particles) -> str:
     """Stanford PLY; point sources make a cloud with no faces."""
-    vertices, faces = _scaled(result), result.faces
+    vertices, faces = _scaled(result), result.surface[1]
     return _join(
         "ply",
         "format ascii 1.0",
@@ -26,7 +27,7 @@ def ply_text(result: Reconstruction) -> str:
     )
 
 
-def obj_text(result: Reconstruction) -> str:
+def obj_text(result: Reconstruction | Particles) -> str:
     """Wavefront OBJ."""
     return _join(
         *(f"# {line}" for line in _comments(result)),
@@ -35,30 +36,30 @@ def obj_text(result: Reconstruction) -> str:
     )
 
 
-def stl_text(result: Reconstruction) -> str:
+def stl_text(result: Reconstruction | Particles) -> str:
     """STL, whose only room for a comment is the solid's name."""
     vertices, faces = _scaled(result), _solid_faces(result)
     hand = "handedness known" if result.handedness_known else "mirror image fits equally"
     name = _ascii(f"polytomo, unit {length_scale(result)[1]}, {verdict(result)}, {hand}")
     lines = []
-    for face, area in zip(faces, area_vectors(result.vertices, faces), strict=True):
+    for face, area in zip(faces, area_vectors(vertices, faces), strict=True):
         lines += [f"facet normal {_row(area / (np.linalg.norm(area) or 1))}", "  outer loop"]
         lines += [f"    vertex {_row(corner)}" for corner in vertices[face]]
         lines += ["  endloop", "endfacet"]
     return _join(f"solid {name}", *lines, f"endsolid {name}")
 
 
-def _solid_faces(result: Reconstruction) -> Array:
-    if result.shape != "polyhedron":
+def _solid_faces(result: Reconstruction | Particles) -> Array:
+    if isinstance(result, Reconstruction) and result.shape != "polyhedron":
         raise PolytomoError("Point sources have no surface. Save them as .ply, .csv or .json.")
-    return result.faces
+    return result.surface[1]
 
 
-def _scaled(result: Reconstruction) -> Array:
-    return result.vertices * length_scale(result)[0]
+def _scaled(result: Reconstruction | Particles) -> Array:
+    return result.surface[0] * length_scale(result)[0]
 
 
-def _comments(result: Reconstruction) -> list[str]:
+def _comments(result: Reconstruction | Particles) -> list[str]:
     return [_ascii(line) for line in (f"Unit: {length_scale(result)[1]}.", *caveats(result))]
 
 

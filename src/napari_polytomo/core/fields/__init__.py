@@ -1,0 +1,1 @@
+"""Many particles in one tilt series: finding, following and fitting them together."""

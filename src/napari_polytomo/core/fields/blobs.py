@@ -1,0 +1,119 @@
+"""The separate objects in each view of a field."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from skimage.filters import threshold_otsu
+
+from ..base.arrays import Array
+from ..base.errors import PolytomoError
+from ..base.pixels import binned, pixel_coordinates
+from ..base.progress import Progress
+from ..data.stack import spread_views
+from ..prepare.noise import MAD_TO_SIGMA
+from ..prepare.views import Views
+
+BLOCKS_PER_RADIUS = 7
+BACKGROUND_RADII = 6  # The background is the darker part of a square this many radii wide.
+RIM, BODY = 0.25, 0.5  # Shares of the typical peak: where an object ends, and what it must reach.
+BODY_SIGMAS = 5.0
+LEAST_AREA = 0.08  # Of the typical particle's. A smaller blob is mottle or debris.
+
+
+@dataclass(frozen=True, eq=False)
+class Blobs:
+    """The B connected objects of one view, each a particle or several that overlap.
+
+    Attributes
+    ----------
+    labels : (h, w) array
+        Each block's blob, or −1.
+    block, corner
+        The blocks' size, and the (x, y) of the first, px from the image centre.
+    centroids, masses, spreads : (B, 2), (B,) and (B, 2, 2) arrays
+    whole : (B,) booleans
+        Clear of the frame's edge.
+    """
+
+    labels: Array
+    block: int
+    corner: Array
+    centroids: Array
+    masses: Array
+    spreads: Array
+    whole: Array
+
+    def at(self, points: Array) -> Array:
+        """The blob under each of (..., 2) points, or −1."""
+        index = np.rint((points - self.corner) / self.block).astype(int)
+        within = index.clip(0, np.array(self.labels.shape[::-1]) - 1)
+        return np.where(
+            (index == within).all(axis=-1), self.labels[within[..., 1], within[..., 0]], -1
+        )
+
+
+def find_blobs(views: Views, progress: Progress) -> tuple[list[Blobs], float]:
+    """Each view's blobs, and the typical particle's radius in px."""
+    radius = _typical_radius(views)
+    block = max(1, round(radius / BLOCKS_PER_RADIUS))
+    found = []
+    for view, image in enumerate(views.images):
+        progress(view / len(views.images), "Finding the particles")
+        found.append(_blobs(image, block, radius))
+    return found, radius
+
+
+def _typical_radius(views: Views) -> float:
+    block, radii = max(1, min(views.frame) // 512), []
+    for image in views.images[spread_views(len(views.images), 5)]:
+        smooth = ndimage.gaussian_filter(binned(image, block), 1.5)
+        areas = np.sort(np.bincount(ndimage.label(smooth > threshold_otsu(smooth))[0].ravel())[1:])
+        if len(areas):  # The blob that the middle pixel belongs to, so that specks do not count.
+            radii.append(
+                block * np.sqrt(areas[np.searchsorted(areas.cumsum(), areas.sum() / 3)] / np.pi)
+            )
+    if not radii:
+        raise PolytomoError("No particles stand out from the background. Check the exposure.")
+    return float(np.median(radii))
+
+
+def _blobs(image: Array, block: int, radius: float) -> Blobs:
+    x, y = pixel_coordinates(image.shape, block)
+    blocks = binned(image, block)
+    coarse = binned(blocks, step := max(1, min(BLOCKS_PER_RADIUS, min(blocks.shape) // 4)))
+    side = int(BACKGROUND_RADII * radius / block / step) | 1
+    level = ndimage.uniform_filter(ndimage.percentile_filter(coarse, 30, side), side // 2 + 1)
+    blocks = blocks - ndimage.zoom(level, np.divide(blocks.shape, level.shape), order=1)
+    smooth = ndimage.gaussian_filter(blocks, 1)
+    bright = smooth > threshold_otsu(smooth)
+    floor = np.median(smooth[~bright])
+    noise = MAD_TO_SIGMA * np.median(abs(smooth[~bright] - floor))
+    blocks, smooth = blocks - floor, smooth - floor
+    typical = np.median(smooth[bright]) if bright.any() else np.inf
+    labels, count = ndimage.label(smooth > max(RIM * typical, BODY_SIGMAS / 2 * noise))
+    real = (
+        np.bincount(labels[smooth > max(BODY * typical, BODY_SIGMAS * noise)], minlength=count + 1)
+        > 0
+    )
+    real &= np.bincount(labels.ravel()) > LEAST_AREA * np.pi * (radius / block) ** 2
+    real[0] = False
+    labels = np.where(real, real.cumsum() - 1, -1)[labels].astype(np.int32)
+    rows, columns = np.nonzero(labels >= 0)
+    owners, weights, points = (
+        labels[rows, columns],
+        smooth[rows, columns],
+        np.c_[x[columns], y[rows]],
+    )
+    sums = np.zeros((real.sum(), 3, 3))
+    terms = np.c_[points, np.ones(len(points))]
+    np.add.at(sums, owners, weights[:, None, None] * terms[:, :, None] * terms[:, None])
+    masses = sums[:, 2, 2]
+    centroids = sums[:, 2, :2] / masses[:, None]
+    spreads = sums[:, :2, :2] / masses[:, None, None] - centroids[:, :, None] * centroids[:, None]
+    whole = ~np.isin(
+        np.arange(len(masses)), np.r_[labels[0], labels[-1], labels[:, 0], labels[:, -1]]
+    )
+    return Blobs(
+        labels, block, np.array([x[0], y[0]]), centroids, masses * block**2, spreads, whole
+    )

@@ -1,0 +1,184 @@
+"""Fit every particle of a field and the views that they share.
+
+Each particle is fitted in its own window, with its neighbours as they last were. Between such
+rounds, the views take the step that all particles together ask for. Time and memory are thus
+linear in the number of particles, and those that never overlap are fitted side by side.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from ..base.arrays import Array
+from ..base.errors import PolytomoError
+from ..base.parallel import map_items, stop_if_cancelled
+from ..base.progress import Progress
+from ..data.axis import tie_to_axis, untie_step
+from ..data.geometry import turn_views
+from ..data.reconstruction import Reconstruction
+from ..data.stack import MIN_VIEWS, spread_views
+from ..particles.faceted import Faceted
+from ..particles.fit import agreeing_views, new_search
+from ..particles.model import Model
+from ..particles.result import MOST_MISFIT, Levels, describe
+from ..particles.search import ROUGH, SHAPE, misfit
+from ..particles.silhouettes import LEAST_MARGIN
+from ..particles.start import ROUGH_PLANES, ROUGH_ROUNDING
+from ..particles.windows import Cutouts
+from ..prepare.views import Views
+from .blobs import Blobs
+from .joint import Pull, shared_step
+from .layout import Layout
+
+STAGES = ("rough", "rough", "rough", "shape", "settle", "reshape", "finish")
+MESSAGES = {"rough": "Placing the particles", "shape": "Finding each particle's facets"}
+SHAPE_VIEWS = 16  # Enough to choose a particle's facets.
+PARTICLE_WORK = 6.0  # For each stage, in the seconds of a `Budget`.
+REACH = 1.45  # A crystal's corners, over the half axes of the ellipsoid with its moments.
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """All that a stage needs for one particle, in the `views` that show it."""
+
+    stage: str
+    model: Model
+    neighbours: tuple[Model, ...]
+    cutouts: Cutouts
+    radius: float
+    views: Array
+    levels: Levels
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What a stage made of one particle. Only the last gives a `result`, for the `views` kept."""
+
+    model: Model
+    views: Array
+    pull: Pull
+    misfit: float
+    result: Reconstruction | None = None
+
+
+def fit_field(
+    views: Views, layout: Layout, blobs: list[Blobs] | None, progress: Progress
+) -> tuple[list[Outcome], Model, Array]:
+    """Each particle's outcome, a model with the shared views, and the tilts' errors in degrees.
+
+    Any of `blobs` that hold no particle are masked out.
+    """
+    places, count = layout.places, len(views.images)
+    radii = REACH * np.sqrt(5 * np.linalg.eigvalsh(layout.moments)[:, -1])
+    framed = (abs(places) < np.array(views.frame[::-1]) / 2).all(axis=-1).T
+    models = [_first_model(layout, k) for k in range(len(radii))]
+    cutouts = [_cutouts(views, places, k, radius, blobs) for k, radius in enumerate(radii)]
+    gaps = [np.linalg.norm(places - places[:, [k]], axis=-1).min(axis=0) for k in range(len(radii))]
+    near = (np.array(gaps) < 1.4 * (radii[:, None] + LEAST_MARGIN) + radii) & ~np.eye(
+        len(radii), dtype=bool
+    )
+    batches = _independent(
+        np.array(gaps) < (radii[:, None] + radii) / REACH, framed.sum(axis=1) >= MIN_VIEWS
+    )
+    levels = Levels.of(views)
+    outcomes: dict[int, Outcome] = {}
+    errors, done = np.zeros(count), 0.0
+    for stage in STAGES:
+        share = (1 if stage in ("rough", "settle") else 4) / 16 / sum(map(len, batches))
+        for batch in batches:
+            tasks = []
+            for k in batch:
+                seen = np.flatnonzero(framed[k])
+                neighbours = tuple(models[other].select(seen) for other in np.flatnonzero(near[k]))
+                tasks.append(
+                    Task(
+                        stage,
+                        models[k].select(seen),
+                        neighbours,
+                        cutouts[k].select(seen),
+                        radii[k] / 1.15,
+                        seen,
+                        levels,
+                    )
+                )
+            report = progress.part(done, done := done + share * len(batch))
+            message = MESSAGES.get(stage, "Refining the particles and the tilts")
+            for k, outcome in zip(batch, map_items(_run, tasks, report, message), strict=True):
+                outcomes[k], models[k] = outcome, models[k].with_views(outcome.views, outcome.model)
+        # A particle that no solid fits must not drag the views, and so the others, with it.
+        misfits = np.array([each.misfit for each in outcomes.values()])
+        sound = misfits <= max(MOST_MISFIT, 1.5 * np.median(misfits))
+        pulls = [each.pull for each, good in zip(outcomes.values(), sound, strict=True) if good]
+        roll, steps, errors = shared_step(pulls, models[0].rotations)
+        if stage != STAGES[-1]:
+            own = untie_step(np.array([roll]), steps, models[0].rotations)[1]
+            rotations = turn_views(models[0].rotations, own[:, :3])
+            models = [
+                replace(each, rotations=rotations, shifts=each.shifts + own[:, 3:])
+                for each in models
+            ]
+    return [outcomes[k] for k in sorted(outcomes)], models[0], np.degrees(errors)
+
+
+def _first_model(layout: Layout, k: int) -> Model:
+    solid = Faceted.ellipsoid(layout.moments[k], layout.positions[k], ROUGH_PLANES, ROUGH_ROUNDING)
+    count, gains = len(layout.shifts), layout.masses[:, k] / solid.measures[0]
+    return Model(
+        (solid,), layout.rotations, layout.shifts, gains, np.zeros((count, 3)), np.zeros(count)
+    )
+
+
+def _cutouts(
+    views: Views, places: Array, k: int, radius: float, blobs: list[Blobs] | None
+) -> Cutouts:
+    cutouts = Cutouts.around(views.images, places[:, k], np.full(2, radius + LEAST_MARGIN))
+    grid = np.stack(np.meshgrid(*map(np.arange, cutouts.pixels.shape[:0:-1])), axis=-1)
+    for view, each in enumerate(blobs or []):
+        labels = each.at(cutouts.origins[view] + grid)
+        strangers = (labels >= 0) & ~np.isin(labels, each.at(places[view]))
+        if strangers.any():
+            cutouts.pixels[view][ndimage.maximum_filter(strangers, 2 * each.block + 3)] = np.nan
+    return cutouts
+
+
+def _independent(overlapping: Array, wanted: Array) -> list[list[int]]:
+    """The `wanted` particles in batches within which none overlap."""
+    batches: list[list[int]] = []
+    for k in np.flatnonzero(wanted).tolist():
+        batch = next((each for each in batches if not overlapping[k, each].any()), None)
+        batches.append([k]) if batch is None else batch.append(k)
+    if not batches:
+        raise PolytomoError(
+            f"No particle is inside the frame in {MIN_VIEWS} views. Use a wider field."
+        )
+    return batches
+
+
+def _run(task: Task) -> Outcome:
+    search = new_search(
+        task.cutouts, task.radius, "fixed", PARTICLE_WORK, Progress(stop_if_cancelled)
+    )
+    search, model, views = replace(search, neighbours=task.neighbours), task.model, task.views
+    result = None
+    if task.stage == "rough":
+        descent = search.at(ROUGH)
+        model = descent.refine(model, 5, 1e-2).model
+        descent = descent.reweighted(model)
+        fit = descent.refine(model, 0)
+    elif task.stage == "finish":
+        kept, descent, fit = agreeing_views(search, model)
+        views = views[kept]
+        result = describe(descent, fit, task.levels.select(views), gave_up=False)
+    else:
+        if task.stage != "settle":
+            chosen = spread_views(len(views), SHAPE_VIEWS)
+            few = search.select(chosen)
+            descent, fit = few.shape(model.select(chosen), None if task.stage == "shape" else 1)
+            if task.stage == "reshape":
+                fit = few.beyond_convex(descent, fit)[1]
+            model = model.with_views(chosen, fit.model)
+        descent = search.at(SHAPE, model)
+        fit = descent.refine(model, 3)
+    pull = Pull.of(tie_to_axis(fit.equations, fit.model.rotations), views)
+    return Outcome(fit.model, views, pull, misfit(descent, fit.model), result)

@@ -1,0 +1,1 @@
+"""Real particles, fitted to their pixels: rounded, dented or cored, alone or in a field."""

@@ -1,0 +1,183 @@
+"""Which model a stack of one solid needs: the simplest that fits.
+
+An ideal polyhedron is fitted to its spectra, which is exact and quick. Anything else that a
+microscope records is fitted to its pixels. Views about one axis are tried as a tilt series first.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial.distance import pdist
+
+from ..base.arrays import Array
+from ..base.errors import PolytomoError
+from ..base.progress import Progress
+from ..data.kernel import Kernel
+from ..data.reconstruction import Reconstruction, among_views, as_series, is_ideal, select_views
+from ..data.stack import MIN_VIEWS
+from ..polyhedra.fit import fit_polyhedron
+from ..polyhedra.judge import STRUCTURE
+from ..prepare.views import CUT, Views, cut_views
+from .fit import fit_free, fit_series
+from .result import MISFIT
+from .silhouettes import Silhouettes, find_silhouettes
+from .tilts import find_axis
+
+# `find_axis` gives tilt series under 0.08, and free views over 0.14 unless they are very few.
+SURELY_ONE_AXIS, MAYBE_ONE_AXIS, VIEWS_TO_BE_SURE = 0.11, 0.35, 5
+MOTTLED = 1.5  # Coarse noise over that of white noise.
+CLOSE_VERTICES = 0.2  # Of the radius. A sharp fit crowds vertices onto a rounded corner.
+CROWDED = (
+    "Most views show {} separate objects, and this fit takes one. For particles use "
+    "reconstruct_particles, or crop to one of them; for small spots use shape='points'; for "
+    "markers in a scan use calibrate."
+)
+
+
+def fit_solid(
+    views: Views,
+    *,
+    start: Reconstruction | None,
+    n_vertices: int | None,
+    kernel: Kernel | None,
+    nominal_deg: Array | None,
+    progress: Progress,
+) -> Reconstruction:
+    """The best solid for `views`, judged. The other arguments and the result cover those only."""
+    found = find_silhouettes(views)
+    if crowd := int(np.median(found.crowd)):
+        reason = CROWDED.format(crowd + 1)
+        if (~cut_views(views)).sum() < MIN_VIEWS:
+            raise PolytomoError(reason)
+        sharp = fit_polyhedron(
+            views, start=start, n_vertices=n_vertices, kernel=kernel, progress=progress
+        )
+        return replace(sharp, doubts=(reason, *sharp.doubts))
+    roll, unlikeness = find_axis(found)
+    if nominal_deg is None and start is not None:
+        nominal_deg = start.tilts_deg
+    cut = cut_views(views)
+    whole = np.flatnonzero(~cut)
+
+    def in_a_series(report: Progress) -> Reconstruction:
+        particle = fit_series(views, found, roll, nominal_deg, report.part(0, 0.9))
+        return _sharpened(particle, views, n_vertices, kernel, report.part(0.9, 1))
+
+    sure = unlikeness < SURELY_ONE_AXIS and len(views.images) >= VIEWS_TO_BE_SURE
+    if sure or (unlikeness < MAYBE_ONE_AXIS and len(whole) < MIN_VIEWS):
+        series = in_a_series(progress.part(0, 0.7))
+        if _explains(series) or len(whole) < MIN_VIEWS:
+            return series
+        progress = progress.part(0.7, 1)
+    free = _in_free_views(views, found, cut, start, n_vertices, kernel, progress.part(0, 0.7))
+    if sure:
+        return free if _explains(free) and free.reliable else series
+    # A symmetric or doubted solid may owe that to being seen about one axis.
+    settled = free.reliable and free.habit is None and nominal_deg is None
+    if unlikeness < (SURELY_ONE_AXIS if settled else MAYBE_ONE_AXIS) and _may_be_series(
+        free, unlikeness, nominal_deg
+    ):
+        series = in_a_series(progress.part(0.7, 1))
+        if series.tilts_deg is not None and (
+            series.reliable or (_explains(series) and not free.reliable)
+        ):
+            return series
+    return free
+
+
+def _may_be_series(free: Reconstruction, unlikeness: float, nominal_deg: Array | None) -> bool:
+    """Whether trying one axis can be worth its time, after free views."""
+    if not free.reliable or nominal_deg is not None:
+        return True
+    # Each view of a series has one of the solid's directions along the same line of the image.
+    return unlikeness < SURELY_ONE_AXIS and (free.habit is not None or _about_one_axis(free))
+
+
+def _about_one_axis(result: Reconstruction) -> bool:
+    return bool(np.linalg.svd(result.rotations[result.used_views, :2].mean(axis=0))[1][0] > 0.999)
+
+
+def _in_free_views(
+    views: Views,
+    found: Silhouettes,
+    cut: Array,
+    start: Reconstruction | None,
+    n_vertices: int | None,
+    kernel: Kernel | None,
+    progress: Progress,
+) -> Reconstruction:
+    count, known, whole = len(cut), views.problems, np.flatnonzero(~cut)
+    views, start = views.without({CUT: cut}), start and select_views(start, whole)
+    problems = [problem for problem in views.problems if problem not in known]
+    if start is not None and len(start.used_views) < MIN_VIEWS:
+        start = None
+    sharp = fit_polyhedron(
+        views, start=start, n_vertices=n_vertices, kernel=kernel, progress=progress.part(0, 0.6)
+    )
+    result = sharp
+    radius = np.linalg.norm(sharp.vertices, axis=1).mean()
+    crowded = n_vertices is None and pdist(sharp.vertices).min() < CLOSE_VERTICES * radius
+    mottled = np.median(views.block_noise * views.block) > MOTTLED * np.median(views.noise) > 0
+    if crowded or mottled or not _explains(sharp):
+        real = fit_free(views, found.select(whole), sharp, progress.part(0.6, 1))
+        # Which of a crystal's equivalent poses each view has is as open as it was.
+        real = replace(real, notes=(*real.notes, *_pose_notes(real)))
+        fits = n_vertices in (None, len(real.vertices))
+        if (
+            fits
+            and _explains(real)
+            and not is_ideal(real)
+            and (real.reliable or not sharp.reliable)
+        ):
+            result = real
+    return among_views(replace(result, notes=(*problems, *result.notes)), whole, count)
+
+
+def _pose_notes(result: Reconstruction) -> list[str]:
+    return [
+        "The shape is symmetric, so each view has equivalent poses that give the same image. The "
+        "shape is determined; each direction is one of its equivalents."
+    ] * (result.habit is not None)
+
+
+def _sharpened(
+    particle: Reconstruction,
+    views: Views,
+    n_vertices: int | None,
+    kernel: Kernel | None,
+    progress: Progress,
+) -> Reconstruction:
+    """The exact fit of an ideal polyhedron in the same series, if that is all that it takes."""
+    agrees = n_vertices in (None, len(particle.vertices))
+    if agrees and not (is_ideal(particle) and _explains(particle)):
+        return particle
+    if particle.tilts_deg is not None and not cut_views(views)[particle.used_views].any():
+        sharp = fit_polyhedron(
+            views,
+            start=particle,
+            n_vertices=n_vertices,
+            kernel=kernel,
+            progress=progress,
+            one_axis=True,
+        )
+        # A cube is fewer numbers as planes, and an octahedron as vertices.
+        simpler = len(sharp.vertices) <= len(particle.facets) or len(sharp.facets) == len(
+            particle.facets
+        )
+        if sharp.reliable and (simpler or n_vertices is not None or particle.habit is None):
+            kept = tuple(doubt for doubt in particle.doubts if "tilt" in doubt)
+            sharp = replace(sharp, doubts=kept, notes=(*particle.notes, *sharp.notes))
+            return as_series(sharp)
+        if not agrees and len(sharp.vertices) == n_vertices and not sharp.reliable:
+            return sharp
+    if agrees:
+        return particle
+    doubt = (
+        f"The images support {len(particle.vertices)} vertices, not the {n_vertices} asked for. "
+        "Leave the number to be estimated."
+    )
+    return replace(particle, doubts=(*particle.doubts, doubt))
+
+
+def _explains(result: Reconstruction) -> bool:
+    return not any(doubt.startswith((STRUCTURE, MISFIT)) for doubt in result.doubts)

@@ -1,0 +1,164 @@
+"""From a rough particle to the simplest that fits: least squares, and parts added or dropped."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.budget import Budget
+from ..base.errors import PolytomoError
+from ..base.least_squares import NormalEquations, minimise
+from ..data.axis import tie_to_axis, untie_step
+from .model import GAIN, OWN, Model, linearise
+from .noise import weighted
+from .windows import Windows
+
+# The χ² that a plane or vertex must explain. A spurious one gains about 10 and rarely 25.
+PART_PENALTY = 32.0
+# Nor is one kept that explains less than this share of the signal, however clean the images: it
+# would change no volume, angle or tilt that anyone reports.
+LEAST_EXPLAINED = 0.008
+SETTLED = 3.0  # In χ²: a step that gains less ends a descent.
+OPTIMISM = 2.0  # All the steps to come gain at most about this many times what one promises.
+GROWTH_ROUNDS = 5
+SECOND_CHOICES = 2  # Other parts tried when the one that matters least cannot go.
+FEWEST_PARTS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A model at a minimum, and its normal equations there, for free views."""
+
+    model: Model
+    equations: NormalEquations
+
+    @property
+    def cost(self) -> float:
+        """χ²."""
+        return self.equations.cost
+
+
+@dataclass(frozen=True, eq=False)
+class Descent:
+    """The moves, on one set of windows.
+
+    Attributes
+    ----------
+    views : "series", "free" or "fixed"
+        How the poses may move. Gains and backgrounds always do.
+    """
+
+    windows: Windows
+    views: str
+    budget: Budget
+    rng: np.random.Generator
+
+    def reweighted(self, model: Model) -> "Descent":
+        """With the noise that `model` leaves."""
+        self.budget.charge(0.35 * self.windows.images.size)
+        return replace(self, windows=weighted(self.windows, model))
+
+    def restricted(self, fit: Fit) -> NormalEquations:
+        """The equations of what may move."""
+        free = fit.equations
+        if self.views == "series":
+            return tie_to_axis(free, fit.model.rotations)
+        if self.views == "free":
+            return free
+        own = slice(GAIN, OWN)
+        return replace(
+            free,
+            own=free.own[:, own, own],
+            own_gradient=free.own_gradient[:, own],
+            coupling=free.coupling[:, own],
+        )
+
+    def advance(self, model: Model, shared: Array, own: Array) -> Model:
+        """After a step of the `restricted` equations."""
+        if self.views == "series":
+            shared, own = untie_step(shared, own, model.rotations)
+        return model.moved(shared, np.pad(own, [(0, 0), (OWN - own.shape[1], 0)]))
+
+    def refine(
+        self, model: Model, iterations: int = 8, tolerance: float = 0.0, goal: float = np.inf
+    ) -> Fit:
+        """The nearest minimum. The descent ends early if it plainly cannot get below `goal`."""
+        latest: dict[int, Fit] = {}
+
+        def at(trial: Model) -> NormalEquations:
+            self.budget.charge(1500 + self.windows.images.size * (0.12 + trial.shape_size / 250))
+            try:
+                latest[id(trial)] = Fit(trial, linearise(trial, self.windows))
+            except PolytomoError:  # A wild step broke the solid.
+                if not latest:
+                    raise
+                good = next(iter(latest.values()))
+                return replace(self.restricted(good), costs=np.full(len(trial.gains), np.inf))
+            return self.restricted(latest[id(trial)])
+
+        def settled(cost: float, promised: float) -> bool:
+            return promised < (tolerance * cost or SETTLED) or cost - OPTIMISM * promised > goal
+
+        model = replace(
+            model, solids=tuple(each.tidied(self.windows.block) for each in model.solids)
+        )
+        model = minimise(
+            model, at, self.advance, iterations=iterations, tolerance=tolerance, settled=settled
+        )[0]
+        return latest[id(model)]
+
+    def penalty(self, fit: Fit) -> float:
+        """The χ² that each part must earn."""
+        return max(PART_PENALTY, LEAST_EXPLAINED**2 * fit.equations.own[:, GAIN, GAIN].sum())
+
+    def advantage(self, fit: Fit, other: Fit) -> float:
+        """By how much `fit` beats `other` in penalised χ²."""
+        return other.cost - fit.cost - self.penalty(other) * (fit.model.parts - other.model.parts)
+
+    def attempt(self, fit: Fit, model: Model, iterations: int, goal: float) -> Fit | None:
+        """`model` refined, if its χ² gets below `goal`."""
+        try:
+            trial = self.refine(
+                model, iterations, max(SETTLED, self.penalty(fit) / 10) / fit.cost, goal
+            )
+        except PolytomoError:
+            return None
+        return trial if trial.cost < goal else None
+
+    def prune(self, fit: Fit, index: int = 0, step: int | None = None) -> Fit:
+        """Down to the parts of one solid that earn their penalty."""
+        step, skip = step or max(1, fit.model.solids[index].parts // 4), 0
+        while (solid := fit.model.solids[index]).parts > FEWEST_PARTS and not self.budget.spent:
+            simpler = solid.simplified(solid.parts - step, skip)
+            if (dropped := solid.parts - simpler.parts) == 0:
+                break
+            # However many go at once, none of them may be worth much more than its penalty.
+            goal = fit.cost + self.penalty(fit) * (0.6 + 0.4 * dropped)
+            if trial := self.attempt(fit, fit.model.with_solid(index, simpler), 6, goal):
+                fit, step, skip = trial, min(step + 1, max(1, simpler.parts // 4)), 0
+            elif dropped > 1:
+                step = dropped // 2
+            elif skip < SECOND_CHOICES:
+                step, skip = 1, skip + 1
+            else:
+                break
+        return fit
+
+    def grow(self, fit: Fit, offered: int, most: int, index: int = 0) -> Fit:
+        """Offer one solid more parts and keep those that earn their place, until none does."""
+        for _ in range(GROWTH_ROUNDS):
+            solid = fit.model.solids[index]
+            if self.budget.spent or solid.parts >= most:
+                break
+            offer = solid.elaborated(min(solid.parts + offered, most), self.rng)
+            added = offer.parts - solid.parts
+            # By chance alone each new part gains about its three parameters.
+            goal = fit.cost - self.penalty(fit) - 3 * added
+            trial = self.attempt(fit, fit.model.with_solid(index, offer), 6, goal)
+            if trial is None:
+                break
+            trial = self.prune(trial, index, max(1, added // 2))
+            if self.advantage(trial, fit) < SETTLED:
+                break
+            fit = trial
+        return fit

@@ -1,0 +1,225 @@
+"""Fit one real particle and its views to the pixels, and judge the views."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import name_views
+from ..base.progress import Progress
+from ..data.axis import in_order, nearest_series, series_rotations, series_tilts
+from ..data.precision import judge_directions
+from ..data.reconstruction import Reconstruction, among_views, as_series
+from ..data.stack import MIN_VIEWS, spread_views
+from ..polyhedra.effort import Effort
+from ..prepare.views import Views
+from .descent import Descent, Fit
+from .faceted import Faceted
+from .model import Model
+from .noise import structure
+from .raster import is_compiled
+from .result import MISFIT, Levels, describe
+from .retilt import implausibility, retilt, rival_tilts, with_turns
+from .search import EXPLAINED, MOST_PLANES, ROUGH, SHAPE, Search
+from .series import search_series
+from .silhouettes import Silhouettes
+from .start import ROUGH_ROUNDING
+from .tilts import SAME_TILTS_DEG, guess_tilts, slice_moments, tilt_gap_deg
+from .windows import Cutouts
+
+SEARCH_VIEWS = 24  # Enough to find any shape. The others join at the end.
+SERIES_WORK, FREE_WORK = 11.0, 6.0  # In the seconds of a `Budget`.
+WORK_PER_VIEW = 0.06  # For what follows the search.
+TYPICAL_WORK = 0.6
+FOREIGN_MISFIT, FOREIGN_RATIO = 0.1, 3.0  # A view's misfit, and that over the typical view's.
+MOST_FOREIGN = 0.25  # With a larger share of views against it, the shape itself is in doubt.
+WOBBLE_DEG = 0.4, 3.0  # Scatter about one axis that is worth modelling, and that is still a series.
+AS_GOOD = 6.0  # In χ².
+VIEWS_FOR_DETAIL = 10  # With fewer free views, a core or dents could explain nearly anything.
+
+
+def fit_series(
+    views: Views, found: Silhouettes, roll_deg: float, nominal_deg: Array | None, progress: Progress
+) -> Reconstruction:
+    """The particle in a tilt series whose axis is turned by about `roll_deg` in the images."""
+    search = new_search(found.cutouts, found.radius, "series", SERIES_WORK, progress)
+    guesses = guess_tilts(slice_moments(found, roll_deg), nominal_deg, search.rng)
+    chosen = spread_views(len(views.images), SEARCH_VIEWS)
+    descent, fit, others = search_series(
+        search.select(chosen),
+        found.select(chosen),
+        roll_deg,
+        [each[chosen] for each in guesses],
+        None if nominal_deg is None else nominal_deg[chosen],
+    )
+    doubts = _judge_other_series(
+        descent, fit, others, None if nominal_deg is None else nominal_deg[chosen]
+    )
+    model, gave_up = fit.model, search.budget.spent
+    search.budget.left = max(search.budget.left, 0) + WORK_PER_VIEW * len(views.images)
+    if len(chosen) < len(views.images):
+        model = _on_all_views(search, found, model, chosen, nominal_deg)
+    kept, descent, fit = agreeing_views(search, model)
+    nominal_deg = None if nominal_deg is None else nominal_deg[kept]
+    if implausibility(fit.model, nominal_deg) >= 1 + (nominal_deg is not None):
+        doubts += _judge_rival_tilts(search.select(kept), fit.model, views.indices[kept])
+    descent, fit, scatter = _released(descent, fit)
+    result = _judged(descent, fit, views, kept, found, doubts, gave_up)
+    if scatter > WOBBLE_DEG[1]:
+        return result
+    notes = [f"The views scatter by {scatter:.1f}° about one axis, so each has a pose of its own."]
+    return as_series(replace(result, notes=(*result.notes, *notes * (descent.views == "free"))))
+
+
+def fit_free(
+    views: Views, found: Silhouettes, start: Reconstruction, progress: Progress
+) -> Reconstruction:
+    """The particle in views from any directions, starting from a sharp polyhedron's fit."""
+    search = new_search(found.cutouts, found.radius, "free", FREE_WORK, progress)
+    solid = Faceted.around(start.vertices, ROUGH_ROUNDING * found.radius / 3).tidied(1)
+    solid, count = solid.simplified(MOST_PLANES), len(views.images)
+    model = Model(
+        (solid,),
+        start.rotations,
+        start.shifts,
+        found.masses / solid.measures[0],
+        np.zeros((count, 3)),
+        np.zeros(count),
+    )
+    chosen = spread_views(count, SEARCH_VIEWS)
+    few = search.select(chosen)
+    descent, fit = few.shape(few.at(ROUGH).refine(model.select(chosen), 10, 5e-3).model)
+    if count >= VIEWS_FOR_DETAIL:
+        descent, fit = few.beyond_convex(descent, fit)
+    model, gave_up = model.with_views(chosen, fit.model), search.budget.spent
+    kept, descent, fit = agreeing_views(search, model)
+    return _judged(descent, fit, views, kept, found, [], gave_up)
+
+
+def new_search(
+    cutouts: Cutouts, radius: float, views: str, work: float, progress: Progress
+) -> Search:
+    """A seeded search that may take `work`."""
+    effort = Effort(
+        left=work,
+        progress=progress,
+        message="Fitting the particle to its pixels",
+        typical=TYPICAL_WORK,
+        compiled=is_compiled,
+    )
+    return Search(cutouts, radius, views, effort, np.random.default_rng(0))
+
+
+def _on_all_views(
+    search: Search, found: Silhouettes, model: Model, chosen: Array, nominal_deg: Array | None
+) -> Model:
+    """With a first tilt for the views that the search passed over."""
+    count, tilts = len(found.masses), series_tilts(model.rotations)
+    roll = np.degrees(np.arctan2(-model.rotations[0, 0, 1], model.rotations[0, 1, 1]))
+    first = np.interp(np.arange(count), chosen, tilts)
+    if nominal_deg is not None and implausibility(model, nominal_deg[chosen]) == 0:
+        first = np.polyval(np.polyfit(nominal_deg[chosen], tilts, 1), nominal_deg)
+    rotations = series_rotations(roll, first)
+    everyone = replace(
+        model,
+        rotations=rotations,
+        shifts=found.centroids - rotations[:, :2] @ model.middle,
+        gains=found.masses * np.median(model.gains / found.masses[chosen]),
+        backgrounds=np.zeros((count, 3)),
+        doses=np.zeros(count),
+    ).with_views(chosen, model)
+    rough = search.at(ROUGH)
+    if implausibility(model, None if nominal_deg is None else nominal_deg[chosen]) >= 1 + (
+        nominal_deg is not None
+    ):
+        rivals = rival_tilts(rough, rough.refine(everyone, 0))
+        best = rivals.penalties.argmin(axis=0), np.arange(count)
+        everyone = with_turns(everyone, rivals.turns_deg[best] * (rivals.penalties[best] < 0))
+    rough = search.at(ROUGH, rough.refine(everyone, 0).model)
+    return retilt(rough, rough.refine(everyone), nominal_deg).model
+
+
+def agreeing_views(search: Search, model: Model) -> tuple[Array, Descent, Fit]:
+    """The views that agree on the particle, and its fit to them in full detail."""
+    kept = np.arange(len(model.gains))
+    descent, fit = search.finish(model)
+    shares = np.sqrt(structure(descent.windows, fit.model).clip(0))
+    foreign = shares > max(FOREIGN_MISFIT, FOREIGN_RATIO * np.median(shares), EXPLAINED)
+    if 0 < foreign.mean() <= MOST_FOREIGN and (~foreign).sum() > MIN_VIEWS:
+        kept = kept[~foreign]
+        agreeing = search.select(kept)
+        descent, fit = agreeing.finish(agreeing.shape(fit.model.select(kept), 1)[1].model)
+    return kept, descent, fit
+
+
+def _released(descent: Descent, fit: Fit) -> tuple[Descent, Fit, float]:
+    """With every pose free, if one axis plainly does not do, and the views' scatter about it."""
+    free, count = replace(descent, views="free"), len(fit.model.gains)
+    # Each view gains two parameters, and as much again for the noise that is not modelled.
+    goal = fit.cost - 6 * count - descent.penalty(fit)
+    if trial := free.attempt(fit, fit.model, 8, goal):
+        scatter = nearest_series(trial.model.rotations).scatter_deg
+        if scatter > WOBBLE_DEG[0]:
+            return free, trial, scatter
+    return descent, fit, 0.0
+
+
+def _judge_other_series(
+    descent: Descent, fit: Fit, others: list[Fit], nominal_deg: Array | None
+) -> list[str]:
+    for other in others:
+        odds = implausibility(other.model, nominal_deg) - implausibility(fit.model, nominal_deg)
+        gap = tilt_gap_deg(series_tilts(other.model.rotations), series_tilts(fit.model.rotations))
+        if (
+            gap > SAME_TILTS_DEG
+            and descent.advantage(fit, other) + odds * descent.penalty(fit) < 2 * AS_GOOD
+        ):
+            return [
+                f"Other tilts, {gap:.0f}° rms away, fit the images as well. Give the stage's "
+                "angles, add views, or expose longer."
+            ]
+    return []
+
+
+def _judge_rival_tilts(search: Search, model: Model, indices: Array) -> list[str]:
+    """For views in no order and with no stage angles, where only the images speak."""
+    descent, fit = search.settle(SHAPE, model, 2)
+    ambiguous = rival_tilts(descent, fit).penalties.min(axis=0) < max(
+        AS_GOOD, descent.penalty(fit) / 5
+    )
+    if not ambiguous.any() or in_order(series_tilts(model.rotations)):
+        return []
+    return [
+        f"Another tilt fits as well in {name_views(indices[ambiguous])}, since the particle looks "
+        "alike from both. Give the stage's angles, or sort the views by tilt."
+    ]
+
+
+def _judged(
+    descent: Descent,
+    fit: Fit,
+    views: Views,
+    kept: Array,
+    found: Silhouettes,
+    doubts: list[str],
+    gave_up: bool,
+) -> Reconstruction:
+    result = describe(descent, fit, Levels.of(views).select(kept), gave_up)
+    notes = []
+    if any(doubt.startswith(MISFIT) for doubt in result.doubts):
+        doubts = []
+    else:
+        assert result.direction_errors_deg is not None
+        loose, notes = judge_directions(
+            result.rotations, result.direction_errors_deg, views.indices[kept]
+        )
+        doubts = doubts + loose
+    if len(masked := views.indices[kept][found.masked[kept]]):
+        notes.append(f"Masked other objects near the particle in {name_views(masked)}.")
+    if len(foreign := np.delete(views.indices, kept)):
+        notes.append(
+            f"Left out {name_views(foreign)}: the particle that the other views agree on does not "
+            "match there. Check for another object, damage or movement."
+        )
+    result = replace(result, doubts=(*result.doubts, *doubts), notes=(*result.notes, *notes))
+    return among_views(result, kept, len(views.images))

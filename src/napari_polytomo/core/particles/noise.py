@@ -1,0 +1,97 @@
+"""The noise around a particle, measured from the residual, and what stands above it.
+
+A film's mottle, a detector's blur and detail that the model lacks all correlate neighbouring
+pixels. Counting noise grows with the signal, and scan jitter with its slope. Predicting each
+residual from its neighbours, and weighting what is left, makes χ² mean what it says.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from ..base.arrays import Array
+from .model import Camera, Model
+from .raster import CAUSAL
+from .windows import Windows
+
+ON_PARTICLE = 0.15  # Of the peak.
+NOISE_FLOOR = 2e-3  # Of the peak: the model's own error, which is all that noiseless images have.
+RIDGE_BLOCKS = 30  # A prediction from few blocks is shrunk as if by this many that show none.
+MOST_PREDICTED = 0.9  # The taps' sum. Nearer 1, a view's level and gain would be lost.
+VARIANCE_ROUNDS = 8
+STRUCTURE_SCALE = 0.06  # Of the radius: finer misfit than this moves nothing that is reported.
+
+
+def weighted(windows: Windows, model: Model) -> Windows:
+    """With the noise that `model` leaves in them."""
+    signal, _, residual = Camera(model, windows).draw()
+    count, used = len(signal), windows.used
+    peaks = np.maximum(signal.max(axis=(1, 2), keepdims=True), 1e-9)
+    level = (signal / peaks).clip(0, 1)
+    kinds = (level > ON_PARTICLE).astype(np.uint8)
+    padded = np.pad(residual, [(0, 0), (2, 0), (2, 1)])
+    height, width = residual.shape[1:]
+    earlier = np.stack(
+        [padded[:, 2 + y : 2 + y + height, 2 + x : 2 + x + width] for y, x in CAUSAL], axis=-1
+    )
+    earlier, left = earlier.reshape(count, height * width, -1), residual.reshape(count, -1).copy()
+    floor = (NOISE_FLOOR * peaks[:, 0]) ** 2
+    taps = np.zeros_like(windows.taps)
+    for kind in (0, 1):
+        where = ((kinds == kind) & used).reshape(count, -1)
+        known, blocks = earlier * where[..., None], where.sum(axis=1, keepdims=True)
+        power = (left**2 * where).sum(axis=1, keepdims=True) / np.maximum(blocks, 1)
+        ridge = RIDGE_BLOCKS * power + (blocks + 1) * floor
+        gram = known.mT @ known + ridge[..., None] * np.eye(len(CAUSAL))
+        found = np.linalg.solve(gram, known.mT @ left[..., None])
+        taps[:, kind] = (found / np.maximum(found.sum(axis=1, keepdims=True) / MOST_PREDICTED, 1))[
+            ..., 0
+        ]
+        left -= (known @ taps[:, kind, :, None])[..., 0]
+
+    slopes = [
+        ndimage.uniform_filter(each**2, (1, 3, 3)).clip(0)
+        for each in np.gradient(level, axis=(1, 2))
+    ]
+    features = np.stack([1 - level, level, *slopes], axis=1).reshape(count, 4, -1)
+    seen, squares = used.reshape(count, 1, -1), left[:, None] ** 2 + floor[..., None]
+    shares = np.ones((count, 1, 4)) * squares.mean(axis=2, keepdims=True) * [1, 1, 5, 5]
+    for _ in range(VARIANCE_ROUNDS):
+        precision = seen / (shares @ features + floor[..., None] / 4)
+        shares *= ((squares * precision**2) @ features.mT + 1e-30) / (
+            precision @ features.mT + 1e-30
+        )
+    weights = seen / np.sqrt(shares @ features + floor[..., None] / 4)
+    return replace(
+        windows, weights=weights.reshape(used.shape).astype(np.float32), kinds=kinds, taps=taps
+    )
+
+
+def structure(windows: Windows, model: Model) -> Array:
+    """(J,) the smooth misfit on the particle beyond its noise, as a share of its signal, squared.
+
+    Noise can make it negative.
+    """
+    signal, own, residual = Camera(model, windows).draw()
+    level = own / np.maximum(own.max(axis=(1, 2), keepdims=True), 1e-30)
+    on = ndimage.maximum_filter(level > ON_PARTICLE / 2, (1, 3, 3)) & windows.used
+    off = ~ndimage.maximum_filter(on, (1, 5, 5)) & windows.used
+    sigma = max(0.7, STRUCTURE_SCALE * np.sqrt(on.sum(axis=(1, 2)).mean() / np.pi))
+    smooth = ndimage.gaussian_filter(residual, (0, sigma, sigma)) ** 2
+    detail = ndimage.correlate(residual, np.outer([1, -2, 1], [1, -2, 1])[None] / 6) ** 2
+
+    def mean(values: Array, where: Array) -> Array:
+        return (values * where).sum(axis=(1, 2)) / np.maximum(where.sum(axis=(1, 2)), 1)
+
+    # The film goes on under the particle, and counting noise adds to it there.
+    counting = (mean(detail, on) - mean(detail, off)) / (4 * np.pi * sigma**2)
+    # A neighbour that is not in the model must not pass for film.
+    typical = [
+        np.median(each[at]) / 0.455 if at.any() else 0.0
+        for each, at in zip(smooth, off, strict=True)
+    ]
+    film = np.minimum(mean(smooth, off), 1.5 * np.array(typical))
+    through = mean((1 - model.saturations[:, None, None] * signal).clip(0, 1) ** 2, on)
+    counting += (1 - through) * mean(detail, off) / (4 * np.pi * sigma**2)
+    return (mean(smooth, on) - through * film - counting) / np.maximum(mean(own**2, on), 1e-30)

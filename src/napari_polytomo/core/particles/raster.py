@@ -1,0 +1,259 @@
+"""The compiled loops that project a mesh and its derivatives.
+
+A thickness is a signed sum of depths over the triangles that a ray crosses, for any closed mesh.
+Its derivative is the projection of the surface's outward movement, which has no singularity at
+the outline, so it is summed from points spread over the surface.
+
+Positions are in the pixels of a window. Thickness is sampled on a grid twice as fine.
+"""
+
+import math
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.compiled import compiled, inlined
+
+CAUSAL = np.array([(0, -1), (-1, 0), (-1, -1), (-1, 1), (0, -2), (-2, 0)])
+"""The earlier (row, column) neighbours from which a pixel's noise is predicted."""
+GUARD = 4  # Empty rows around the derivatives, and so the furthest that their blur reaches.
+
+
+def is_compiled() -> bool:
+    """Whether this process has compiled these loops, or loaded them from numba's cache."""
+    return bool(whiten.signatures)
+
+
+@compiled
+def add_thickness(
+    triangles: Array, rotation: Array, place: Array, block: float, fine: Array
+) -> None:
+    """Add the chords, in image px, of (T, 3, 3) outward `triangles` whose origin is at `place`."""
+    height, width = fine.shape
+    scale = 2 / block
+    p = np.empty((3, 3))
+    for triangle in triangles:
+        for i in range(3):
+            x, y, z = triangle[i, 0], triangle[i, 1], triangle[i, 2]
+            for axis in range(3):
+                p[i, axis] = rotation[axis, 0] * x + rotation[axis, 1] * y + rotation[axis, 2] * z
+            p[i, 0] = p[i, 0] * scale + 2 * place[0] + 0.5
+            p[i, 1] = p[i, 1] * scale + 2 * place[1] + 0.5
+        ux, uy, uz = p[1, 0] - p[0, 0], p[1, 1] - p[0, 1], p[1, 2] - p[0, 2]
+        vx, vy, vz = p[2, 0] - p[0, 0], p[2, 1] - p[0, 1], p[2, 2] - p[0, 2]
+        area = ux * vy - uy * vx
+        if abs(area) < 1e-9:
+            continue
+        across, down = (uz * vy - vz * uy) / abs(area), (vz * ux - uz * vx) / abs(area)
+        level = p[0, 2] * np.sign(area) - across * p[0, 0] - down * p[0, 1]
+        a, b, c = _top_to_bottom(p[0, 1], p[1, 1], p[2, 1])
+        long = (p[c, 0] - p[a, 0]) / (p[c, 1] - p[a, 1])
+        for start, stop in ((a, b), (b, c)):
+            first, last = _span(p[start, 1], p[stop, 1], height)
+            if first >= last:
+                continue
+            short = (p[stop, 0] - p[start, 0]) / (p[stop, 1] - p[start, 1])
+            for row in range(first, last):
+                one = p[a, 0] + long * (row - p[a, 1])
+                other = p[start, 0] + short * (row - p[start, 1])
+                left, right = _span(min(one, other), max(one, other), width)
+                for column in range(left, right):
+                    fine[row, column] += level + down * row + across * column
+
+
+@inlined
+def _span(low: float, high: float, size: int) -> tuple[int, int]:
+    # The nudge keeps an edge off the samples, where rounding could give one to both triangles.
+    return math.ceil(min(max(low - 1.3e-7, 0), size)), math.ceil(min(max(high - 1.3e-7, 0), size))
+
+
+@inlined
+def _top_to_bottom(first: float, second: float, third: float) -> tuple[int, int, int]:
+    a, c = (0, 1) if first <= second else (1, 0)
+    if third < min(first, second):
+        return 2, a, c
+    return (a, c, 2) if third >= max(first, second) else (a, 2, c)
+
+
+@compiled
+def spread_samples(
+    triangles: Array, handles: Array, pushes: Array, spacing: float, samples: Array, columns: Array
+) -> int:
+    """Fill (N, 6) `samples` with points and their area × push, and return how many are needed.
+
+    A handle is three neighbouring parameters, named by the first one's column. At each corner of
+    a triangle, the (T, 3, S) `handles` move the surface outward by the (T, 3, S, 3) `pushes`.
+    """
+    count = 0
+    found = np.empty(3 * handles.shape[2], np.int64)
+    merged = np.empty((len(found), 3, 3))
+    lengths = np.empty(3)
+    for t in range(len(triangles)):
+        p, distinct = triangles[t], 0
+        for i in range(3):
+            j, k = (i + 1) % 3, (i + 2) % 3
+            lengths[i] = math.sqrt(
+                (p[j, 0] - p[k, 0]) ** 2 + (p[j, 1] - p[k, 1]) ** 2 + (p[j, 2] - p[k, 2]) ** 2
+            )
+            for slot in range(handles.shape[2]):
+                push = pushes[t, i, slot]
+                if abs(push[0]) + abs(push[1]) + abs(push[2]) < 1e-7:
+                    continue
+                at = 0
+                while at < distinct and found[at] != handles[t, i, slot]:
+                    at += 1
+                if at == distinct:
+                    found[at], distinct = handles[t, i, slot], distinct + 1
+                    merged[at] = 0.0
+                for axis in range(3):
+                    merged[at, i, axis] = push[axis]
+        half = lengths.sum() / 2
+        area = math.sqrt(
+            max(half * (half - lengths[0]) * (half - lengths[1]) * (half - lengths[2]), 0)
+        )
+        if area < 1e-6:
+            continue
+        # Rows run along the longest side, so that a sliver gets a single one.
+        a = lengths.argmax()
+        b, c = (a + 1) % 3, (a + 2) % 3
+        rows = math.ceil(2 * area / lengths[a] / spacing)
+        for row in range(rows):
+            reach = (row * (row + 1) + 1 / 3) / (row + 0.5) / rows  # The strip's centroid.
+            many = math.ceil(lengths[a] * (row + 1) / rows / spacing)
+            weight = area * (2 * row + 1) / rows**2 / many
+            for step in range(many):
+                wb = reach * (step + 0.5) / many
+                wa, wc = 1 - reach, reach - wb
+                for at in range(distinct):
+                    if count < len(columns):
+                        columns[count], m = found[at], merged[at]
+                        for axis in range(3):
+                            samples[count, axis] = (
+                                wa * p[a, axis] + wb * p[b, axis] + wc * p[c, axis]
+                            )
+                            samples[count, 3 + axis] = weight * (
+                                wa * m[a, axis] + wb * m[b, axis] + wc * m[c, axis]
+                            )
+                    count += 1
+    return count
+
+
+@compiled
+def saturate(layers: Array, others: Array, gain: float, density: float, saturation: float) -> None:
+    """Turn fine thicknesses into the signal and its derivatives, in place.
+
+    On entry ``layers[0]`` is the solid and ``layers[3]`` its core. On return the five layers are
+    the signal, its derivatives by the log of the gain, the saturation and the core's density,
+    and its slope against thickness.
+    """
+    for row in range(layers.shape[1]):
+        for column in range(layers.shape[2]):
+            core = layers[3, row, column]
+            own = gain * (layers[0, row, column] + density * core)
+            linear = own + others[row, column]
+            x = min(max(saturation * linear, -5.0), 30.0)
+            if abs(x) < 1e-3:
+                passed, signal, bend = 1 - x, linear * (1 - x / 2), -(linear**2) / 2
+            else:
+                passed = math.exp(-x)
+                signal = (1 - passed) / saturation
+                bend = (linear * passed - signal) / saturation
+            layers[0, row, column] = signal
+            layers[1, row, column] = own * passed
+            layers[2, row, column] = bend
+            layers[3, row, column] = gain * core * passed
+            layers[4, row, column] = gain * passed
+
+
+@compiled
+def splat(
+    samples: Array,
+    columns: Array,
+    rotation: Array,
+    place: Array,
+    block: float,
+    slopes: Array,
+    blur: Array,
+    out: Array,
+    scratch: Array,
+) -> None:
+    """The blurred derivatives of one view, into (h + 2 GUARD, w, C) `out`.
+
+    `blur` holds the weights of a symmetric filter, from its centre outwards.
+    """
+    height, width, depth = out.shape[0] - 2 * GUARD, out.shape[1], out.shape[2]
+    flat, spare = out.reshape(-1), scratch.reshape(-1)
+    flat[:] = 0
+    r = (rotation / block).astype(np.float32)
+    x0, y0, one = np.float32(place[0]), np.float32(place[1]), np.float32(1)
+    area, line = np.float32(1 / block**2), np.uint64(width * depth)
+    for i in range(len(columns)):
+        sx, sy, sz = samples[i, 0], samples[i, 1], samples[i, 2]
+        x = r[0, 0] * sx + r[0, 1] * sy + r[0, 2] * sz + x0
+        y = r[1, 0] * sx + r[1, 1] * sy + r[1, 2] * sz + y0
+        if not (0 <= x < width - 1 and 0 <= y < height - 1):
+            continue
+        column, row = int(x), int(y)
+        fx, fy = x - np.float32(column), y - np.float32(row)
+        weight = area * slopes[int(2 * y + 1), int(2 * x + 1)]
+        upper, lower = weight * (one - fy), weight * fy
+        at = np.uint64(((row + GUARD) * width + column) * depth + columns[i])
+        for axis in range(3):
+            push, here = samples[i, 3 + axis], at + np.uint64(axis)
+            flat[here] += push * upper * (one - fx)
+            flat[here + np.uint64(depth)] += push * upper * fx
+            flat[here + line] += push * lower * (one - fx)
+            flat[here + line + np.uint64(depth)] += push * lower * fx
+    if len(blur) > 1:
+        start, stop = GUARD * width * depth, (GUARD + height) * width * depth
+        _filter(flat, spare, blur, start, stop, depth)
+        _filter(spare, flat, blur, start, stop, width * depth)
+
+
+@compiled
+def _filter(source: Array, target: Array, blur: Array, start: int, stop: int, stride: int) -> None:
+    out, middle = target[start:stop], source[start:stop]
+    before, after = source[start - stride : stop - stride], source[start + stride : stop + stride]
+    for i in range(len(out)):
+        out[i] = blur[0] * middle[i] + blur[1] * (before[i] + after[i])
+    for k in range(2, len(blur)):
+        before, after = source[start - k * stride :], source[start + k * stride :]
+        for i in range(len(out)):
+            out[i] += blur[k] * (before[i] + after[i])
+
+
+@compiled
+def whiten(
+    columns: Array, extra: Array, weights: Array, kinds: Array, taps: Array, out: Array
+) -> int:
+    """Weighted prediction errors, a row of `out` for each used pixel. Returns how many.
+
+    The (E, h, w) `extra` images become the last E of the `columns` that `splat` filled. A pixel
+    of kind k is predicted from its `CAUSAL` neighbours by ``taps[k]``.
+    """
+    height, width = weights.shape
+    depth = columns.shape[2]
+    for y in range(height):
+        for x in range(width):
+            if weights[y, x] == 0:
+                columns[y + GUARD, x] = 0
+            else:
+                for e in range(len(extra)):
+                    columns[y + GUARD, x, depth - len(extra) + e] = extra[e, y, x]
+    flat, count = columns.reshape(-1, depth), 0
+    for y in range(height):
+        for x in range(width):
+            weight, at = weights[y, x], (y + GUARD) * width + x
+            if weight == 0:
+                continue
+            row, own, t = out[count], flat[at], taps[kinds[y, x]]
+            count += 1
+            t0, t1, t2, t3, t4, t5 = t[0], t[1], t[2], t[3], t[4], t[5]
+            n0, n1, n2 = flat[at - 1], flat[at - width], flat[at - width - 1]
+            n3, n4, n5 = flat[at - width + 1], flat[at - 2], flat[at - 2 * width]
+            for c in range(depth):
+                predicted = (
+                    t0 * n0[c] + t1 * n1[c] + t2 * n2[c] + t3 * n3[c] + t4 * n4[c] + t5 * n5[c]
+                )
+                row[c] = weight * (own[c] - predicted)
+    return count

@@ -1,0 +1,154 @@
+"""A particle's fit as a `Reconstruction`, with its errors and its own doubts."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..base.arrays import Array, Frame
+from ..base.budget import GAVE_UP
+from ..data.kernel import Kernel
+from ..data.measures import measure_errors
+from ..data.reconstruction import Reconstruction
+from ..prepare.views import Views
+from .dented import Dented
+from .descent import Descent, Fit
+from .faceted import Faceted
+from .model import PIXEL_VARIANCE, SHARPEST, Model
+from .search import MOST_PLANES, MOST_VERTICES, misfit
+from .uncertainty import Uncertainty, measure_errors_of, sharp_vertices, uncertainty
+
+MISFIT = "The solid does not explain the images"
+# Misfit as a share of the signal. Measured shapes, with their steps and uneven density, leave up
+# to 4%; beyond this, the volume was seen to go wrong by more than its doubt allows.
+MOST_MISFIT = 0.06
+# The errors that misfit may cause, for each unit of it: relative ones, and tilts in degrees.
+MISFIT_MOVES_VOLUME, MISFIT_MOVES_TILTS = 0.35, 15.0
+MESH_ERROR = 1.5e-3  # Relative: what flat strips and the fine grid leave in a volume.
+LOOSE_VOLUME = 0.04
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """What a result keeps of its `Views`: small enough to send to every worker."""
+
+    frame: Frame
+    scale: float
+    background: Array
+    noise: Array
+
+    @classmethod
+    def of(cls, views: Views) -> "Levels":
+        """Of all the views."""
+        return cls(views.frame, views.scale, views.background, views.noise)
+
+    def select(self, views: Array) -> "Levels":
+        """Only these views."""
+        return replace(self, background=self.background[views], noise=self.noise[views])
+
+
+def describe(descent: Descent, fit: Fit, views: Levels, gave_up: bool) -> Reconstruction:
+    """The result for `views`, which are those of `fit`."""
+    model, errors, share = fit.model, uncertainty(descent, fit), misfit(descent, fit.model)
+    errors = replace(
+        errors, directions_deg=np.hypot(errors.directions_deg, MISFIT_MOVES_TILTS * share)
+    )
+    sigma = np.sqrt(model.blur**2 + (SHARPEST * descent.windows.block) ** 2 + PIXEL_VARIANCE)
+    common = Reconstruction(
+        shape="polyhedron",
+        method="fit",
+        vertices=np.empty((0, 3)),
+        rotations=model.rotations,
+        shifts=model.shifts,
+        frame=views.frame,
+        kernel=str(Kernel("gaussian", round(float(sigma), 3))),
+        gains=model.gains * views.scale,
+        saturations=None if model.saturation is None else model.saturations / views.scale,
+        background=views.background,
+        noise=views.noise * abs(views.scale),
+        direction_errors_deg=errors.directions_deg,
+    )
+    result = _with_solid(common, model, errors, 0, share)
+    if len(model.solids) > 1:
+        core = _with_solid(common, model, errors, 1, share)
+        result = replace(
+            result, core=replace(core, density=1 + model.density, density_error=errors.density)
+        )
+    doubts, notes = _judge(result, model, share, gave_up)
+    return replace(result, doubts=doubts, notes=notes, assumptions=_effects(result, descent, model))
+
+
+def _with_solid(
+    common: Reconstruction, model: Model, errors: Uncertainty, index: int, share: float
+) -> Reconstruction:
+    solid, covariance = model.solids[index], errors.solids[index]
+    measured = measure_errors_of(solid, covariance)
+    measured = np.hypot(
+        measured, np.hypot(MESH_ERROR, MISFIT_MOVES_VOLUME * share) * np.array(solid.measures)
+    )
+    if isinstance(solid, Faceted):
+        error = np.sqrt(abs(covariance[-1, -1])) / (2 * solid.rounding) if solid.rounding else None
+        common = replace(common, rounding=solid.rounding, rounding_error=error, exact_facets=True)
+        vertices, covariance = sharp_vertices(solid, covariance)
+    else:
+        assert isinstance(solid, Dented)
+        common, vertices = replace(common, triangles=solid.faces), solid.vertices
+    centre, count = vertices.mean(axis=0), len(vertices)
+    result = replace(
+        common,
+        vertices=vertices - centre,
+        shifts=model.shifts + model.rotations[:, :2] @ centre,
+        vertex_covariances=np.einsum("kakb->kab", covariance.reshape(count, 3, count, 3)).copy(),
+    )
+    fields = measure_errors(result.vertices, result.faces, result.facets, covariance)
+    return replace(
+        result,
+        **fields | {"volume_error": float(measured[0]), "surface_area_error": float(measured[1])},
+    )
+
+
+def _judge(
+    result: Reconstruction, model: Model, share: float, gave_up: bool
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    doubts, notes = [], []
+    if not share <= MOST_MISFIT:
+        doubts.append(
+            f"{MISFIT}: {min(share, 1):.0%} of the signal is left over. Check that every view "
+            "shows the same single particle, whole and clear of others, in a parallel beam."
+        )
+    assert result.volume_error is not None
+    if not (loose := result.volume_error / result.volume) <= LOOSE_VOLUME and not doubts:
+        doubts.append(
+            f"The views leave the volume uncertain by {min(loose, 1):.0%}. Add views over a wider "
+            "range of directions, or expose longer."
+        )
+    if gave_up:
+        doubts.append(GAVE_UP)
+    solid = model.solids[0]
+    most, parts = (
+        (MOST_PLANES, "facets") if isinstance(solid, Faceted) else (MOST_VERTICES, "vertices")
+    )
+    if solid.parts >= most:
+        notes.append(
+            f"The fit reached its limit of {most} {parts}, so the shape may have finer detail."
+        )
+    if result.triangles is not None:
+        notes.append("A convex solid left structure in the images, which dents or spikes explain.")
+    if result.core is not None:
+        notes.append(
+            "A uniform solid left structure in the images, which a core with "
+            f"{result.core.density:.2f} times the shell's density explains."
+        )
+    return tuple(doubts), tuple(notes)
+
+
+def _effects(result: Reconstruction, descent: Descent, model: Model) -> tuple[str, ...]:
+    found = []
+    if result.rounding:
+        found.append("Took every edge and corner to be rounded with one radius.")
+    if model.saturation is not None:
+        loss = model.saturation * np.median(descent.windows.images.max(axis=(1, 2)))
+        found.append(
+            "Took the signal to follow 1 − exp(−μt) in thickness t, with μt up to about "
+            f"{-np.log1p(-min(loss, 0.99)):.2g}."
+        )
+    return tuple(found)

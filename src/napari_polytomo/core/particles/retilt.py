@@ -1,0 +1,144 @@
+"""Moving single views of a series out of false tilts, and weighing whole series against each other.
+
+A crystal looks alike from both sides of a mirror plane, so least squares can leave a view on the
+wrong side. Where the images cannot tell, the stage's angles or the order of the views decide.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.stats import siegelslopes
+
+from ..base.arrays import Array
+from ..base.least_squares import damped
+from ..data.axis import in_order, series_tilts
+from ..data.geometry import tilt_rotations
+from .descent import Descent, Fit
+from .model import Camera, Model
+from .tilts import tilt_gap_deg
+
+SCAN_DEG = np.arange(-180.0, 180.0, 7.5)
+RIVALS = 2
+SAME_TILT_DEG = 7.0
+STAGE_ERROR_DEG = 5.0  # Root mean square; more than a stage is ever off.
+WIDEST_USUAL_DEG = 190.0
+ROUNDS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Rivals:
+    """(RIVALS, J) turns in degrees to other tilts, and the χ² that each would add."""
+
+    turns_deg: Array
+    penalties: Array
+
+
+def implausibility(model: Model, nominal_deg: Array | None) -> float:
+    """In parts' penalties: how much better the images must fit for these tilts to be believed."""
+    tilts = series_tilts(model.rotations)
+    if nominal_deg is not None and tilt_gap_deg(tilts, nominal_deg) < STAGE_ERROR_DEG:
+        return 0.0
+    unusual = 0.5 * (np.ptp(tilts) > WIDEST_USUAL_DEG) if in_order(tilts) else 1.0
+    return unusual + (nominal_deg is not None)
+
+
+def with_turns(model: Model, turns_deg: Array) -> Model:
+    """With each view tilted further about the particle's middle."""
+    middle = model.middle
+    rotations = model.rotations @ tilt_rotations(turns_deg)
+    shifts = model.shifts + (model.rotations - rotations)[:, :2] @ middle
+    return replace(model, rotations=rotations, shifts=shifts)
+
+
+def rival_tilts(descent: Descent, fit: Fit) -> Rivals:
+    """Each view's best other tilts, for the shape as it is."""
+    model, windows = fit.model, descent.windows
+    count, used = len(model.gains), windows.used
+    signal, _, residual = Camera(model, windows).draw()
+    data = (signal + residual).reshape(count, -1)
+    data -= used.reshape(count, -1) * (data.sum(axis=1) / used.sum(axis=(1, 2)).clip(1))[:, None]
+    costs = np.empty((len(SCAN_DEG), count))
+    for index, turn in enumerate(SCAN_DEG):
+        descent.budget.charge(0.04 * windows.images.size)
+        drawn = (Camera(with_turns(model, np.full(count, turn)), windows).draw()[0] * used).reshape(
+            count, -1
+        )
+        power = (drawn**2).sum(axis=1) - drawn.sum(axis=1) ** 2 / used.sum(axis=(1, 2)).clip(1)
+        costs[index] = -(drawn * data * used.reshape(count, -1)).sum(axis=1) / np.sqrt(
+            power + 1e-30
+        )
+    lowest = (costs <= np.roll(costs, 1, axis=0)) & (costs <= np.roll(costs, -1, axis=0))
+    # A slope, where there is no other minimum, serves as well: it leads back and is dropped.
+    costs += (
+        np.ptp(costs) * ~lowest + np.where(abs(SCAN_DEG) < 1.5 * SAME_TILT_DEG, np.inf, 0)[:, None]
+    )
+    turns = SCAN_DEG[np.argsort(costs, axis=0)[:RIVALS]]
+    penalties = np.empty_like(turns)
+    for rank, start in enumerate(turns):
+        settled, reached = _settle_views(descent, with_turns(model, start))
+        turns[rank] = (
+            series_tilts(settled.rotations) - series_tilts(model.rotations) + 180
+        ) % 360 - 180
+        penalties[rank] = np.where(
+            abs(turns[rank]) > SAME_TILT_DEG, reached - fit.equations.costs, np.inf
+        )
+    return Rivals(turns, penalties)
+
+
+def _settle_views(descent: Descent, model: Model) -> tuple[Model, Array]:
+    """Each view alone against a fixed shape, and the (J,) χ² that it is heading for."""
+    still = np.zeros(model.shape_size + 4)
+    for _ in range(3):
+        equations = descent.restricted(descent.refine(model, 0))
+        steps = np.linalg.solve(damped(equations.own, 1e-3), equations.own_gradient[..., None])[
+            ..., 0
+        ]
+        steps /= np.maximum(abs(steps[:, :1]) / np.radians(SAME_TILT_DEG), 1)
+        costs = equations.costs - (steps * equations.own_gradient).sum(axis=1)
+        model = descent.advance(model, still, steps)
+    return model, costs
+
+
+def retilt(descent: Descent, fit: Fit, nominal_deg: Array | None) -> Fit:
+    """The fit with every view that gains by it at another tilt."""
+
+    def score(each: Fit) -> float:
+        return each.cost + descent.penalty(fit) * implausibility(each.model, nominal_deg)
+
+    def first_better(proposals: list[Array]) -> Fit | None:
+        for turns in proposals:
+            if turns.any():
+                goal = score(fit) + descent.penalty(fit)
+                trial = descent.attempt(fit, with_turns(fit.model, turns), 8, goal)
+                if trial and score(trial) < score(fit) - 4:
+                    return trial
+        return None
+
+    for _ in range(ROUNDS):
+        if descent.budget.spent:
+            break
+        better = first_better([_towards_line(fit.model, nominal_deg)])
+        if better is None:
+            rivals = rival_tilts(descent, fit)
+            best = rivals.penalties.argmin(axis=0), np.arange(len(fit.model.gains))
+            turns, penalties = rivals.turns_deg[best], rivals.penalties[best]
+            # The shape has bent to suit the present tilt, so a rival slightly behind may win.
+            singles = [j for j in np.argsort(penalties)[:2] if penalties[j] < 20]
+            together = [turns * (penalties < 0)] * int((penalties < 0).sum() > 1)
+            better = first_better(together + [turns * (best[1] == j) for j in singles])
+        if better is None:
+            break
+        fit = better
+    return fit
+
+
+def _towards_line(model: Model, nominal_deg: Array | None) -> Array:
+    """(J,) turns that bring stray views in line with the stage's angles, or with even steps."""
+    tilts = series_tilts(model.rotations)
+    along = np.arange(len(tilts)) if nominal_deg is None else nominal_deg
+    if np.ptp(along) == 0:
+        return np.zeros(len(tilts))
+    slope, level = siegelslopes(tilts, along)
+    turns = (level + slope * along - tilts + 180) % 360 - 180
+    stray = abs(turns) > SAME_TILT_DEG
+    return turns * stray * (stray.mean() <= 0.5)

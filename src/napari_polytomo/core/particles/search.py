@@ -1,0 +1,163 @@
+"""The search for one particle's shape, from coarse blocks to fine."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.budget import Budget
+from .dented import Dented
+from .descent import Descent, Fit
+from .faceted import Faceted
+from .model import Model
+from .noise import structure
+from .raster import add_thickness
+from .windows import Cutouts
+
+ROUGH, SHAPE, FINAL = 9, 16, 28  # Blocks to the particle's radius at each stage.
+MOST_PLANES, MOST_CORE_PLANES, MOST_VERTICES = 32, 20, 60
+OFFERED_PLANES = 12
+# Misfit as a share of the signal. Below the first, the model is taken to explain the images;
+# above the second, a core or dents would not.
+EXPLAINED, HOPELESS = 0.025, 0.3
+EXPLAINS = 0.6  # A core or dents must bring the misfit down to this share of what it was.
+CORE_SCALE, CORE_PLANES = 0.55, 12
+EFFECT_PENALTY = 20.0  # The χ² that rounding or saturation must explain.
+LEAST_ROUNDING, LEAST_SATURATION = 0.4, 0.03  # In blocks, and as attenuation of the longest ray.
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """One particle's pixels, and what holds while its shape is sought.
+
+    Attributes
+    ----------
+    views
+        As for `Descent`.
+    neighbours
+        Other particles in the same views, taken as they are.
+    """
+
+    cutouts: Cutouts
+    radius: float
+    views: str
+    budget: Budget
+    rng: np.random.Generator
+    neighbours: tuple[Model, ...] = ()
+
+    def select(self, views: Array) -> "Search":
+        """On only these views."""
+        neighbours = tuple(each.select(views) for each in self.neighbours)
+        return replace(self, cutouts=self.cutouts.select(views), neighbours=neighbours)
+
+    def at(self, level: int, model: Model | None = None) -> Descent:
+        """With about `level` blocks to the radius, weighted for the noise that `model` leaves."""
+        windows = self.cutouts.windows(max(1, round(self.radius / level)))
+        if self.neighbours:
+            count, height, width = windows.images.shape
+            others = np.zeros((count, 2 * height, 2 * width), np.float32)
+            for model_of in self.neighbours:
+                _add_neighbour(model_of, windows.origins, windows.block, others)
+            windows = replace(windows, others=others)
+        descent = Descent(windows, self.views, self.budget, self.rng)
+        return descent if model is None else descent.reweighted(model)
+
+    def settle(self, level: int, model: Model, iterations: int = 8) -> tuple[Descent, Fit]:
+        """The nearest minimum at `level`, with weights that suit it."""
+        descent = self.at(level, model)
+        model = descent.refine(model, iterations).model
+        descent = descent.reweighted(model)
+        return descent, descent.refine(model, iterations // 2)
+
+    def shape(self, model: Model, first_step: int | None = None) -> tuple[Descent, Fit]:
+        """With the parts that each solid needs."""
+        descent, fit = self.settle(SHAPE, model)
+        for index in range(len(model.solids)):
+            fit = descent.prune(fit, index, first_step)
+        for index, solid in enumerate(fit.model.solids):
+            most = MOST_CORE_PLANES if index else MOST_PLANES
+            if isinstance(solid, Dented):
+                fit = descent.grow(fit, MOST_VERTICES, MOST_VERTICES, index)
+            elif misfit(descent, fit.model) < HOPELESS:
+                fit = descent.grow(fit, OFFERED_PLANES, most, index)
+        return descent, fit
+
+    def beyond_convex(self, descent: Descent, fit: Fit) -> tuple[Descent, Fit]:
+        """With a core or dents, if the convex solid leaves structure that they explain."""
+        before = misfit(descent, fit.model)
+        if not EXPLAINED < before < HOPELESS or self.budget.spent:
+            return descent, fit
+        rough, found = self.at(ROUGH + 3), []
+        for start in (with_core(fit.model), _with_dents(fit.model)):
+            model = rough.refine(start, 25, 3e-3).model
+            found.append((misfit(descent, model), model))
+        for rough_misfit, model in sorted(found, key=lambda each: each[0]):
+            if rough_misfit < (1 + EXPLAINS) / 2 * before and not self.budget.spent:
+                other, trial = self.shape(model)
+                if misfit(other, trial.model) < EXPLAINS * before and _core_is_inside(trial.model):
+                    return other, trial
+        return descent, fit
+
+    def finish(self, model: Model) -> tuple[Descent, Fit]:
+        """In the finest blocks, without the effects that the images do not call for."""
+        descent, fit = self.settle(FINAL, model, 6)
+        for index, solid in enumerate(fit.model.solids):
+            if isinstance(solid, Faceted) and 0 < solid.rounding < 2.5 * descent.windows.block:
+                sharp = fit.model.with_solid(index, solid.with_rounding(0.0))
+                slight = solid.rounding < LEAST_ROUNDING * descent.windows.block
+                fit = (
+                    descent.attempt(fit, sharp, 4, np.inf if slight else fit.cost + EFFECT_PENALTY)
+                    or fit
+                )
+        attenuation = abs(fit.model.saturation or 0) * descent.windows.images.max()
+        if (
+            fit.model.saturation is not None
+            and attenuation < 10 * LEAST_SATURATION
+            and not self.neighbours
+        ):
+            goal = np.inf if attenuation < LEAST_SATURATION else fit.cost + EFFECT_PENALTY
+            fit = descent.attempt(fit, replace(fit.model, saturation=None), 4, goal) or fit
+        return descent, fit
+
+
+def misfit(descent: Descent, model: Model) -> float:
+    """The smooth misfit beyond the noise, as a share of the signal."""
+    return float(np.sqrt(max(structure(descent.windows, model).mean(), 0)))
+
+
+def with_core(model: Model) -> Model:
+    """With a round core in the middle that as yet adds nothing."""
+    shell = model.solids[0]
+    assert isinstance(shell, Faceted)
+    depth = (shell.offsets - shell.normals @ model.middle).mean()
+    core = Faceted.ellipsoid(
+        np.eye(3) * (CORE_SCALE * depth) ** 2 / 5, model.middle, CORE_PLANES, 0.3
+    )
+    return replace(model, solids=(shell, core), density=0.0)
+
+
+def _with_dents(model: Model) -> Model:
+    shell = model.solids[0]
+    assert isinstance(shell, Faceted)
+    return replace(model, solids=(Dented.over(shell, MOST_VERTICES),))
+
+
+def _core_is_inside(model: Model) -> bool:
+    shell, core = model.solids[0], model.solids[-1]
+    if core is shell or not isinstance(shell, Faceted):
+        return True
+    beyond = core.skin.triangles.reshape(-1, 3) @ shell.normals.T - shell.offsets
+    return bool(beyond.max() < 0.08 * shell.radius and core.measures[0] < 0.9 * shell.measures[0])
+
+
+def _add_neighbour(model: Model, origins: Array, block: int, others: Array) -> None:
+    places, size = (model.shifts - origins) / block, np.array(others.shape[:0:-1]) / 2
+    reach = np.linalg.norm(model.solids[0].skin.triangles - model.middle, axis=-1).max() / block
+    middles = places + model.rotations[:, :2] @ model.middle / block
+    for view in np.flatnonzero(((middles > -reach) & (middles < size + reach)).all(axis=1)):
+        for solid, density in zip(model.solids, (1.0, model.density), strict=False):
+            layer = np.zeros_like(others[view])
+            add_thickness(
+                solid.skin.triangles, model.rotations[view], places[view], float(block), layer
+            )
+            others[view] += model.gains[view] * density * layer

@@ -1,0 +1,97 @@
+"""One particle and its tilt series together, with nothing known."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import PolytomoError
+from ..data.axis import series_rotations, series_tilts
+from .descent import Descent, Fit
+from .model import Model
+from .retilt import implausibility, retilt
+from .search import EXPLAINED, ROUGH, Search, misfit, with_core
+from .silhouettes import Silhouettes
+from .start import ellipsoid_model, race
+from .tilts import SAME_TILTS_DEG, SPANS_DEG, tilt_gap_deg
+
+GUESSED_VIEWS = 90  # Guesses times views: few views leave more false minima, and cost less.
+CONTENDERS, CONTENDING = 3, 1.25  # How many rough fits go on, and how far behind they may be.
+
+
+def search_series(
+    search: Search,
+    found: Silhouettes,
+    roll_deg: float,
+    guesses: list[Array],
+    nominal_deg: Array | None,
+) -> tuple[Descent, Fit, list[Fit]]:
+    """The best solid and tilts, and the other series that were weighed against them."""
+    count = len(found.centroids)
+    starts = [
+        np.linspace(-0.5, 0.5, count) * SPANS_DEG[0],
+        *guesses[: max(4, GUESSED_VIEWS // count)],
+    ]
+    if nominal_deg is not None:
+        starts.insert(0, nominal_deg)
+    models = [ellipsoid_model(found, series_rotations(roll_deg, tilts)) for tilts in starts]
+    descent, fit, others = _best_of(search, models, nominal_deg)
+    convex = fit.model
+    if misfit(descent, convex) > EXPLAINED and not search.budget.spent:
+        # A core or dents can drag a convex solid's tilts far off, but not the guesses.
+        unbent = race(search.at(ROUGH), [with_core(each) for each in models[:3]])
+        if unbent and _gap(unbent[0].model, convex) > SAME_TILTS_DEG:
+            fixed = replace(search, views="fixed").at(ROUGH)
+            start = fixed.refine(replace(unbent[0].model, solids=unbent[0].model.solids[:1]))
+            other = search.beyond_convex(fixed, start)
+            if other[1] is not start and misfit(*_parts(other)) < misfit(descent, convex):
+                return other[0], retilt(*other, nominal_deg), []
+    richer, better = search.beyond_convex(descent, fit)
+    return (
+        (descent, fit, others)
+        if better is fit
+        else (richer, retilt(richer, better, nominal_deg), [])
+    )
+
+
+def _parts(found: tuple[Descent, Fit]) -> tuple[Descent, Model]:
+    return found[0], found[1].model
+
+
+def _best_of(
+    search: Search, models: list[Model], nominal_deg: Array | None
+) -> tuple[Descent, Fit, list[Fit]]:
+    raced = race(search.at(ROUGH), models)
+    if not raced:
+        raise PolytomoError(
+            "No solid could be fitted to these views. Check that each shows the same object."
+        )
+    rough = search.at(ROUGH, raced[0].model)
+    contenders: list[Fit] = []
+    for each in raced:
+        is_new = all(_gap(each.model, other.model) > SAME_TILTS_DEG / 2 for other in contenders)
+        if is_new and each.cost < CONTENDING * raced[0].cost and len(contenders) < CONTENDERS:
+            contenders.append(retilt(rough, rough.refine(each.model), nominal_deg))
+
+    def score(descent: Descent, fit: Fit, leader: Fit) -> float:
+        return descent.penalty(leader) * implausibility(fit.model, nominal_deg) - descent.advantage(
+            fit, leader
+        )
+
+    contenders = sorted(contenders, key=lambda each: score(rough, each, contenders[0]))
+    descent, fit = search.shape(contenders[0].model)
+    fits = [retilt(descent, fit, nominal_deg)]
+    for each in contenders[1:]:
+        if all(_gap(each.model, other.model) > SAME_TILTS_DEG / 2 for other in fits):
+            trial = descent.refine(each.model)
+            if trial.cost < fit.cost + 5 * descent.penalty(fit):
+                fits.append(descent.prune(trial))
+    fits = sorted(fits, key=lambda each: score(descent, each, fit))
+    if _gap(fits[0].model, fit.model) > SAME_TILTS_DEG / 2:
+        descent, best = search.shape(fits[0].model, 1)
+        fits = [best, *(descent.refine(each.model, 2) for each in fits[1:])]
+    return descent, fits[0], fits[1:]
+
+
+def _gap(model: Model, other: Model) -> float:
+    return tilt_gap_deg(series_tilts(model.rotations), series_tilts(other.rotations))

@@ -1,0 +1,131 @@
+"""Where the particles are in each view, and a first measure of each."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from ..base.arrays import Array
+from ..base.pixels import binned, pixel_coordinates
+from ..prepare.views import Views
+from .windows import Cutouts
+
+# Shares of a view's peak: an object reaches the first, and ends where it sinks to the second.
+BODY, RIM = 0.4, 0.18
+COMPARABLE = 0.2  # Of the largest object's mass. A lighter one is debris.
+TIP_MARGIN = 0.12  # Of the radius: thin tips end beyond the threshold.
+WINDOW_MARGIN, LEAST_MARGIN = 1.2, 6.0  # The window's half width over the object's, and in px.
+PATCH_RADIUS = 12  # In blocks: enough for the moments and lines that start a search.
+
+
+@dataclass(frozen=True, eq=False)
+class Silhouettes:
+    """One particle in each of J views.
+
+    Attributes
+    ----------
+    cutouts
+        The pixels around it, without those of its neighbours.
+    centroids : (J, 2) array
+        (x, y), px from the image centre.
+    masses : (J,) array
+        Grey levels summed over it.
+    radius
+        How far it reaches from its centroid in any view, px.
+    patches, points : (J, N) and (J, N, 2) arrays
+        Coarse samples of it that sum to one, and where they are from the centroid.
+    crowd : (J,) array
+        How many other whole objects of a like mass each view shows.
+    masked : (J,) booleans
+        Where other objects were masked out of the cutout.
+    """
+
+    cutouts: Cutouts
+    centroids: Array
+    masses: Array
+    radius: float
+    patches: Array
+    points: Array
+    crowd: Array
+    masked: Array
+
+    def select(self, views: Array) -> "Silhouettes":
+        """Only these views."""
+        fields = {
+            name: value[views]
+            for name, value in vars(self).items()
+            if isinstance(value, np.ndarray)
+        }
+        return replace(self, cutouts=self.cutouts.select(views), **fields)
+
+    @property
+    def spreads(self) -> Array:
+        """(J, 2, 2) second moments, px²."""
+        return (self.points * self.patches[..., None]).mT @ self.points
+
+
+def find_silhouettes(views: Views) -> Silhouettes:
+    """The heaviest object near the middle of each view."""
+    blocks = binned(views.images, views.block)
+    x, y = pixel_coordinates(views.frame, views.block)
+    smooth = ndimage.gaussian_filter(blocks, (0, 1, 1))
+    own, foreign = np.zeros((2, *blocks.shape), bool)
+    crowd = np.zeros(len(blocks), int)
+    nearness = np.exp(-4 * (x / x[-1]) ** 2 / 2 - 4 * (y[:, None] / y[-1]) ** 2 / 2)
+    for view, image in enumerate(smooth):
+        peak = image.max()
+        labels, count = ndimage.label(image > RIM * peak)
+        masses = np.bincount(labels.ravel(), image.ravel(), count + 1)
+        real = np.bincount(labels[image > BODY * peak], minlength=count + 1) > 0
+        real[0] = False
+        chosen = (np.bincount(labels.ravel(), (image * nearness).ravel()) * real).argmax()
+        real[chosen] = False
+        own[view], foreign[view] = labels == chosen, real[labels]
+        real[np.r_[labels[0], labels[-1], labels[:, 0], labels[:, -1]]] = False
+        crowd[view] = (real & (masses > COMPARABLE * masses[chosen])).sum()
+
+    reach = max(1, round(TIP_MARGIN * np.sqrt(own.sum(axis=(1, 2)).mean())))
+    size = (1, 2 * reach + 1, 2 * reach + 1)
+    foreign = foreign.any() and ndimage.maximum_filter(foreign, size) & ~own
+    weights = blocks * (ndimage.maximum_filter(own, size) & ~foreign)
+    masses = np.maximum(weights.sum(axis=(1, 2)), 1e-12)
+    centroids = np.c_[weights.sum(axis=1) @ x, weights.sum(axis=2) @ y] / masses[:, None]
+    views_at, rows, columns = np.nonzero(own)
+    offsets = np.c_[x[columns], y[rows]] - centroids[views_at]
+    # The widest few views may be those in which a neighbour touches.
+    extents = np.zeros((len(own), 3))
+    np.maximum.at(extents, views_at, np.c_[abs(offsets), np.hypot(*offsets.T)])
+    extents = np.minimum(extents.max(axis=0), 1.2 * np.quantile(extents, 0.75, axis=0))
+    half, radius = WINDOW_MARGIN * extents[:2] + LEAST_MARGIN, float(extents[2] + views.block)
+
+    cutouts = Cutouts.around(views.images, centroids, half)
+    masked = np.zeros(len(own), bool)
+    if np.any(foreign):
+        for view, (pixels, origin) in enumerate(zip(cutouts.pixels, cutouts.origins, strict=True)):
+            at = [
+                np.rint((start + np.arange(n) - axis[0]) / views.block)
+                .astype(int)
+                .clip(0, len(axis) - 1)
+                for start, n, axis in zip(origin[::-1], pixels.shape, (y, x), strict=True)
+            ]
+            hidden = foreign[view][np.ix_(*at)]
+            pixels[hidden], masked[view] = np.nan, hidden.any()
+
+    step = max(1, int(radius / views.block / PATCH_RADIUS))
+    middle = np.array([x.mean(), y.mean()])
+    small = Cutouts.around(weights, (centroids - middle) / views.block, half / views.block)
+    patches = binned(np.nan_to_num(small.pixels), step)
+    grid = np.stack(np.meshgrid(*map(np.arange, patches.shape[:0:-1])), axis=-1).reshape(-1, 2)
+    points = (small.origins[:, None] + step * grid + (step - 1) / 2) * views.block + middle
+    patches = patches.reshape(len(patches), -1).astype(float)
+    patches /= np.maximum(patches.sum(axis=1, keepdims=True), 1e-12)
+    return Silhouettes(
+        cutouts,
+        centroids,
+        masses * views.block**2,
+        radius,
+        patches,
+        points - centroids[:, None],
+        crowd,
+        masked,
+    )

@@ -1,0 +1,66 @@
+"""What the fit needs of a solid, whatever its parameters are."""
+
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import numpy as np
+
+from ..base.arrays import Array
+from .raster import spread_samples
+
+
+@dataclass(frozen=True, eq=False)
+class Skin:
+    """(T, 3, 3) outward triangles, and how the parameters move them: see `spread_samples`."""
+
+    triangles: Array
+    handles: Array
+    pushes: Array
+
+    def samples(self, spacing: float) -> tuple[Array, Array]:
+        """(N, 6) points with their area × push, and the (N,) columns of their handles."""
+        room = 2**14
+        while True:
+            samples, columns = np.empty((room, 6), np.float32), np.empty(room, np.int32)
+            count = spread_samples(
+                self.triangles, self.handles, self.pushes, spacing, samples, columns
+            )
+            if count <= room:
+                return samples[:count], columns[:count]
+            room = count
+
+
+class Solid(Protocol):
+    """A closed shape made of parts, planes or vertices, with three parameters each, in px."""
+
+    @property
+    def parts(self) -> int:
+        """How many planes or vertices it has."""
+
+    @property
+    def size(self) -> int:
+        """How many parameters it has."""
+
+    @property
+    def skin(self) -> Skin:
+        """Its surface. Raises `PolytomoError` if a wild step has broken it."""
+
+    @property
+    def motions(self) -> Array:
+        """(size, 6) steps that turn it about x, y and z, then move it along them."""
+
+    @property
+    def measures(self) -> tuple[float, float]:
+        """Its volume and surface area."""
+
+    def moved(self, step: Array) -> Self:
+        """After a step in its parameters."""
+
+    def tidied(self, block: int) -> Self:
+        """The same shape, ready for a fit to pixels `block` wide."""
+
+    def simplified(self, count: int, skip: int = 0) -> Self:
+        """Down to `count` parts, losing the least each time, after passing over `skip` choices."""
+
+    def elaborated(self, most: int, rng: np.random.Generator) -> Self:
+        """Nearly the same shape, with up to `most` parts."""

@@ -1,0 +1,162 @@
+"""A tilt series' axis and angles from the images alone, for an object of any shape.
+
+The profile along the axis is the same in every view. Across it, the nth moment of each slice is a
+trigonometric polynomial of degree n in the tilt (Helgason and Ludwig), so the right tilts are
+those under which the moments are likeliest. That needs no order of acquisition.
+"""
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
+from scipy.special import eval_chebyu
+
+from ..base.arrays import Array
+from ..data.axis import in_order
+from ..data.stack import spread_views
+from .silhouettes import Silhouettes
+
+ROLLS_DEG = np.arange(-90.0, 90.0, 3.0)
+PROFILE_WAVES = np.array([2.0, 3.5, 5.0, 6.5, 8.0])  # Radians across the object's radius.
+AXIS_VIEWS, TILT_VIEWS = 16, 64  # More cost time and decide nothing.
+SLICES, ORDERS = 14, np.arange(1, 7)
+SPANS_DEG = (130, 80, 180, 350)  # Usual ranges of a series, likeliest first.
+SHUFFLES = 10  # Random orders tried where views are too few to be sorted by likeness.
+SORTABLE_VIEWS = 9
+SAME_TILTS_DEG = 6.0
+
+
+def find_axis(found: Silhouettes) -> tuple[float, float]:
+    """The roll of the likeliest tilt axis in degrees, and how unlike the views are along it.
+
+    The second is a share of their unlikeness along other lines: near 0 for a tilt series.
+    """
+    chosen = spread_views(len(found.patches), AXIS_VIEWS)
+    rolls = np.radians(ROLLS_DEG)
+    waves = (
+        np.outer(PROFILE_WAVES / found.radius, [1, 1])[:, None]
+        * np.c_[-np.sin(rolls), np.cos(rolls)]
+    )
+    waves = waves.reshape(-1, 2)
+    # The views share one grid up to a shift, which leaves only a phase.
+    grid, shifts = found.points[0], found.points[chosen, 0] - found.points[0, 0]
+    phases = (grid @ waves.T).astype(np.float32)
+    patches = found.patches[chosen].astype(np.float32)
+    lines = (patches @ np.cos(phases) + 1j * (patches @ np.sin(phases))) * np.exp(
+        1j * shifts @ waves.T
+    )
+    lines = lines.reshape(len(chosen), len(PROFILE_WAVES), -1) * PROFILE_WAVES[:, None]
+    gaps = (abs(lines[:, None] - lines) ** 2).sum(axis=2)[np.triu_indices(len(chosen), 1)]
+    # The better two thirds of the pairs, since a neighbour or the frame may spoil some views.
+    scores = np.sort(gaps, axis=0)[: max(3, 2 * len(gaps) // 3)].mean(axis=0)
+    best = int(scores.argmin())
+    before, lowest, after = scores[[best - 1, best, (best + 1) % len(scores)]]
+    offset = (before - after) / (2 * (before - 2 * lowest + after) + 1e-300)
+    return float(ROLLS_DEG[best] + 3 * offset), float(lowest / (scores.mean() + 1e-300))
+
+
+def slice_moments(found: Silhouettes, roll_deg: float) -> Array:
+    """(orders, J, slices) Chebyshev moments across the axis."""
+    cosine, sine = np.cos(np.radians(roll_deg)), np.sin(np.radians(roll_deg))
+    across, along = np.moveaxis(found.points @ [[cosine, -sine], [sine, cosine]], -1, 0)
+    reach = 2 * np.sqrt((along**2 * found.patches).sum(axis=1).mean())
+    middles, spacing = np.linspace(-reach, reach, SLICES, retstep=True)
+    shares = np.maximum(1 - abs(along[..., None] - middles) / spacing, 0) * found.patches[..., None]
+    width = 2.6 * np.sqrt(abs(across**2 * found.patches).sum(axis=1).max())
+    return (eval_chebyu(ORDERS[:, None], (across / width).clip(-1, 1)[:, None]) @ shares).swapaxes(
+        0, 1
+    )
+
+
+def guess_tilts(moments: Array, nominal_deg: Array | None, rng: np.random.Generator) -> list[Array]:
+    """Distinct (J,) tilts in degrees under which the `slice_moments` agree, likeliest first."""
+    count = moments.shape[1]
+    chosen = spread_views(count, TILT_VIEWS)
+    consistency, ramp = _Consistency(moments[:, chosen]), np.linspace(-0.5, 0.5, len(chosen))
+    starts = [span * ramp for span in SPANS_DEG]
+    if nominal_deg is not None:
+        starts.insert(0, nominal_deg[chosen])
+    order = _by_likeness(moments[:, chosen])
+    if abs(np.diff(order)).max() > 1:
+        starts += [span * ramp[np.argsort(order)] for span in SPANS_DEG[::2]]
+    if len(chosen) < SORTABLE_VIEWS:
+        starts += [SPANS_DEG[0] * rng.permutation(ramp) for _ in range(SHUFFLES)]
+    guesses: list[Array] = []
+    for _, tilts, noise in sorted(map(consistency.minimum, starts), key=lambda each: each[0]):
+        if len(chosen) < count:
+            tilts = consistency.extended(tilts, noise, moments, chosen)
+        if all(tilt_gap_deg(tilts, other) > SAME_TILTS_DEG for other in guesses):
+            guesses.append(tilts)
+    return guesses
+
+
+def tilt_gap_deg(first: Array, second: Array) -> float:
+    """The rms difference of two series, whatever their zero and sense."""
+    turns = np.exp(1j * np.radians([first - second, first + second]))
+    gaps = np.angle(turns * turns.mean(axis=1, keepdims=True).conj())
+    return float(np.degrees(gaps.std(axis=1).min()))
+
+
+def _by_likeness(moments: Array) -> Array:
+    """The views along a short path through them."""
+    flat = moments.swapaxes(0, 1).reshape(moments.shape[1], -1)
+    count = len(flat)
+    gaps = np.pad(cdist(flat, flat), (0, 1))  # A last view, next to all, closes the path.
+    path = np.arange(count + 1)
+    while True:
+        following = np.roll(path, -1)
+        legs = gaps[path, following]
+        gains = legs[:, None] + legs - gaps[np.ix_(path, path)] - gaps[np.ix_(following, following)]
+        i, j = np.unravel_index(np.triu(gains, 2).argmax(), gains.shape)
+        if j < i + 2 or gains[i, j] < 1e-12:
+            return np.roll(path, -int(path.argmax()))[1:]
+        path[i + 1 : j + 1] = path[j:i:-1].copy()
+
+
+class _Consistency:
+    """The moments as a Gaussian process over the tilt, with only their own harmonics."""
+
+    def __init__(self, moments: Array) -> None:
+        self.unit = np.sqrt(moments.var(axis=1).mean()) + 1e-300
+        self.moments = moments / self.unit
+        self.gram = self.moments @ self.moments.mT / moments.shape[2]
+        harmonics = np.arange(ORDERS[-1] + 1)
+        allowed = (harmonics <= ORDERS[:, None]) & ((ORDERS[:, None] - harmonics) % 2 == 0)
+        self.powers = allowed * 2 * self.moments.var(axis=1).mean(axis=1)[:, None]
+        self.powers /= allowed[:, 1:].sum(axis=1, keepdims=True)
+        self.powers[:, 0] = allowed[:, 0] * (self.moments**2).mean(axis=(1, 2))
+        self.harmonics = harmonics[:, None, None]
+
+    def covariances(self, gaps: Array) -> Array:
+        return np.tensordot(self.powers, np.cos(self.harmonics * gaps), 1)
+
+    def cost(self, parameters: Array) -> tuple[float, Array]:
+        gaps, noise = parameters[:-1, None] - parameters[:-1], np.exp(parameters[-1])
+        covariances = self.covariances(gaps) + noise * np.eye(len(gaps))
+        inverses = np.linalg.inv(covariances)
+        pulls = inverses - inverses @ self.gram @ inverses
+        slopes = np.tensordot(self.powers, -self.harmonics * np.sin(self.harmonics * gaps), 1)
+        cost = np.linalg.slogdet(covariances)[1].sum() + (inverses * self.gram).sum()
+        return cost, np.r_[2 * (pulls * slopes).sum(axis=(0, 2)), noise * np.einsum("nii", pulls)]
+
+    def minimum(self, tilts_deg: Array) -> tuple[float, Array, float]:
+        limits = [(None, None)] * len(tilts_deg) + [(-9, 1)]
+        start = np.r_[np.radians(tilts_deg), -2.0]
+        found = minimize(
+            self.cost, start, jac=True, bounds=limits, options={"maxiter": 40, "ftol": 1e-5}
+        )
+        return found.fun, np.degrees(found.x[:-1]), float(np.exp(found.x[-1]))
+
+    def extended(self, tilts_deg: Array, noise: float, moments: Array, chosen: Array) -> Array:
+        """The tilts of all views, given those of the `chosen`."""
+        if in_order(tilts_deg):
+            return np.interp(np.arange(moments.shape[1]), chosen, tilts_deg)
+        tilts, grid = np.radians(tilts_deg), np.arange(tilts_deg.min() - 10, tilts_deg.max() + 10)
+        known = self.covariances(tilts[:, None] - tilts) + noise * np.eye(len(tilts))
+        expected = self.covariances(np.radians(grid)[:, None] - tilts) @ np.linalg.solve(
+            known, self.moments
+        )
+        flat = [
+            each.swapaxes(0, 1).reshape(each.shape[1], -1)
+            for each in (moments / self.unit, expected)
+        ]
+        return grid[cdist(*flat).argmin(axis=1)]

@@ -1,0 +1,94 @@
+"""The pixels around one particle in each view, binned, with their weights."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.pixels import binned
+from ..data.geometry import frame_centre
+from .raster import CAUSAL
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """J windows of h × w blocks.
+
+    Attributes
+    ----------
+    images : (J, h, w) array
+    block
+        Image pixels along a block's side.
+    origins : (J, 2) array
+        The (x, y) centre of each window's first block, px from the image centre.
+    weights : (J, h, w) array
+        One over the error of each block's prediction; zero outside the frame and where masked.
+    kinds, taps : (J, h, w) indices and (J, 2, len(CAUSAL)) array
+        How each block's noise follows its earlier neighbours', off and on the particle.
+    others : (J, 2h, 2w) array or None
+        What neighbouring particles add to the signal before it saturates.
+    """
+
+    images: Array
+    block: int
+    origins: Array
+    weights: Array
+    kinds: Array
+    taps: Array
+    others: Array | None = None
+
+    @property
+    def used(self) -> Array:
+        """(J, h, w) booleans."""
+        return self.weights > 0
+
+    def select(self, views: Array) -> "Windows":
+        """Only these views."""
+        return replace(
+            self,
+            images=self.images[views],
+            origins=self.origins[views],
+            weights=self.weights[views],
+            kinds=self.kinds[views],
+            taps=self.taps[views],
+            others=None if self.others is None else self.others[views],
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Cutouts:
+    """(J, H, W) pixels around one particle, NaN where unusable, from (J, 2) `origins` (x, y)."""
+
+    pixels: Array
+    origins: Array
+
+    @classmethod
+    def around(cls, images: Array, centres: Array, half: Array) -> "Cutouts":
+        """The (x, y) `half` widths around (J, 2) `centres`, px from the image centre."""
+        frame = images.shape[1], images.shape[2]
+        width, height = size = 2 * np.ceil(half).astype(int)
+        corners = np.rint(centres + frame_centre(frame) - (size - 1) / 2).astype(int)
+        pixels = np.full((len(images), height, width), np.nan, np.float32)
+        for image, cutout, corner in zip(images, pixels, corners, strict=True):
+            (left, top), (right, bottom) = np.clip([corner, corner + size], 0, frame[::-1])
+            x, y = corner
+            if left < right and top < bottom:
+                cutout[top - y : bottom - y, left - x : right - x] = image[top:bottom, left:right]
+        return cls(pixels, corners - frame_centre(frame))
+
+    def select(self, views: Array) -> "Cutouts":
+        """Only these views."""
+        return Cutouts(self.pixels[views], self.origins[views])
+
+    def windows(self, block: int) -> Windows:
+        """Binned, with every usable block weighted alike."""
+        images = binned(self.pixels, block)
+        used = np.isfinite(images)
+        return Windows(
+            np.where(used, images, 0).astype(np.float32),
+            block,
+            self.origins + (block - 1) / 2,
+            used.astype(np.float32),
+            np.zeros(used.shape, np.uint8),
+            np.zeros((len(used), 2, len(CAUSAL)), np.float32),
+        )

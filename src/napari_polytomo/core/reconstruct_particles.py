@@ -1,0 +1,136 @@
+"""`reconstruct_particles`: every particle of a tilt series, with the tilts that they share."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .base.arrays import Array
+from .base.blas import one_blas_thread
+from .base.errors import name_views
+from .base.progress import Progress, ProgressCallback
+from .data.orient import with_nominal_angles
+from .data.particles import Particles, with_every_particle
+from .data.precision import judge_directions
+from .data.reconstruction import Reconstruction, among_views, as_series
+from .data.stack import Stack, as_stack
+from .fields.blobs import find_blobs
+from .fields.fit import Outcome, fit_field
+from .fields.layout import find_layout
+from .particles.model import Model
+from .particles.result import MISFIT_MOVES_TILTS, MOST_MISFIT
+from .prepare.views import Views, nominal_angles, prepare_views
+
+
+def reconstruct_particles(
+    stack: Any, *, exclude_views: Iterable[int] = (), progress: ProgressCallback | None = None
+) -> Particles:
+    """Find every particle of a tilt series, and fit them all with the tilts that they share.
+
+    Particles may overlap in some views, and leave the frame. The work goes through dask, on
+    threads or on the cluster of the default `distributed.Client`.
+
+    Parameters
+    ----------
+    stack : (J, H, W) array-like or Stack
+        Parallel projections about one axis, in the order of their tilts unless a `Stack` has
+        nominal angles. Those are a start, and fix the zero and the sense.
+    exclude_views
+        Views to leave out, counted from 0. The result keeps their places.
+    progress
+        Called with the fraction done and a message. Raise `Cancelled` in it to stop.
+
+    Returns
+    -------
+    Particles
+        Check ``reliable`` on the whole, for the tilts, and on each of its ``particles``.
+    """
+    stack, report = as_stack(stack), Progress(progress)
+    views = prepare_views(stack, report.part(0, 0.04), keep_cut=True, exclude=exclude_views)
+    blobs, radius = find_blobs(views, report.part(0.04, 0.08))
+    layout = find_layout(blobs, radius, nominal_angles(stack, views))
+    with one_blas_thread():
+        outcomes, shared, errors = fit_field(views, layout, blobs, report.part(0.08, 1))
+    field = _gathered(outcomes, shared, errors, views, stack)
+    report(1, "Done")
+    return field
+
+
+def _gathered(
+    outcomes: list[Outcome], shared: Model, errors: Array, views: Views, stack: Stack
+) -> Particles:
+    count, misfit = stack.data.shape[0], float(np.median([each.misfit for each in outcomes]))
+    errors = np.hypot(errors, MISFIT_MOVES_TILTS * misfit / np.sqrt(len(outcomes))).clip(max=180)
+    shown = np.unique(np.concatenate([each.views for each in outcomes]))
+    # The field's frame is settled on a stand-in, whose vertices are the three unit vectors.
+    axes = Reconstruction(
+        shape="points",
+        method="fit",
+        vertices=np.eye(3),
+        rotations=shared.rotations[shown],
+        shifts=shared.shifts[shown],
+        direction_errors_deg=errors[shown],
+    )
+    axes = with_nominal_angles(
+        as_series(among_views(axes, views.indices[shown], count)), stack.angles_deg
+    )
+    assert axes.tilts_deg is not None
+    assert axes.tilt_errors_deg is not None
+    doubts, notes = judge_directions(shared.rotations[shown], errors[shown], views.indices[shown])
+    if misfit > MOST_MISFIT:
+        doubts = [
+            f"Solids do not explain most of the particles: {min(misfit, 1):.0%} of their signal is "
+            "left over, so the tilts may be wrong too. Check that the particles hold still, and "
+            "that the views are in order or have the stage's angles."
+        ]
+    particles = []
+    for outcome in outcomes:
+        assert outcome.result is not None
+        particle = among_views(outcome.result, views.indices[outcome.views], count).turned(
+            axes.vertices.T
+        )
+        particles.append(_in_views_of(particle, axes, tuple(doubts)))
+    if bad := [k for k, each in enumerate(particles) if not each.reliable]:
+        named = name_views(bad).replace("view", "particle")
+        notes += [f"{len(bad)} of {len(particles)} are unreliable: {named}."] * (not doubts)
+    if len(hidden := np.delete(views.indices, shown)):
+        notes.append(f"Left out {name_views(hidden)}, where no particle could be fitted.")
+    field = Particles(
+        particles=tuple(particles),
+        rotations=axes.rotations,
+        shifts=axes.shifts,
+        frame=views.frame,
+        tilts_deg=axes.tilts_deg,
+        tilt_errors_deg=axes.tilt_errors_deg,
+        excluded_views=axes.excluded_views,
+        doubts=tuple(doubts),
+        notes=(*views.problems, *views.notes, *notes, *axes.notes),
+        assumptions=(
+            "Took the particles to hold still in a tilt series about the 3D y axis.",
+            *axes.assumptions,
+        ),
+    )
+    return with_every_particle(
+        field,
+        handedness_known=axes.handedness_known,
+        pixel_size=stack.pixel_size,
+        pixel_unit=stack.pixel_unit,
+        rows_inverted=stack.rows_inverted,
+    )
+
+
+def _in_views_of(
+    particle: Reconstruction, axes: Reconstruction, doubts: tuple[str, ...]
+) -> Reconstruction:
+    """With the field's pose in every view, including those that do not show it."""
+    return replace(
+        particle,
+        rotations=axes.rotations,
+        shifts=axes.shifts + axes.rotations[:, :2] @ particle.origin_in(axes),
+        tilts_deg=axes.tilts_deg,
+        tilt_errors_deg=axes.tilt_errors_deg,
+        direction_errors_deg=axes.tilt_errors_deg,
+        core=particle.core and _in_views_of(particle.core, axes, ()),
+        doubts=particle.doubts or doubts,
+    )
