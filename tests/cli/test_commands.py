@@ -64,7 +64,7 @@ def test_an_unreliable_result_is_saved_with_status_3(polytomo, scene, monkeypatc
         ("reconstruct a.tif -o old.json --export ply", 1, "old.ply exists"),
         ("reconstruct a.tif -o absent/r.json", 1, "make the folder"),
         ("reconstruct a.tif -o r.xyz", 1, "End the name with"),
-        ("reconstruct a.tif -o r.json --export xf", 1, "--export must be one of"),
+        ("reconstruct a.tif -o r.json --export astra", 1, "--export must be one of"),
         ("reconstruct a.tif --export ply", 1, "-o"),
         ("reconstruct a.tif b.tif -o r.json", 1, "need a folder"),
         ("reconstruct absent.tif", 1, "absent.tif: no such file"),
