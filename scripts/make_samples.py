@@ -7,6 +7,7 @@ import tifffile
 
 from napari_polytomo.core.planar.simulate import simulate_2d
 from napari_polytomo.core.simulate.markers import simulate_marker_scan
+from napari_polytomo.core.simulate.microscope import simulate_microscope
 from napari_polytomo.core.simulate.scenes import simulate
 
 FOLDER = Path(__file__).resolve().parents[1] / "sample_data"
@@ -28,6 +29,16 @@ def write(name, images, *, dtype=np.uint8, pixel_size=1.0, unit="pixel"):
 def main():
     solid = simulate(n_vertices=6, n_views=8, size=192, snr_db=10, kernel="gaussian:1.2", rng=1)
     write("polyhedron.tif", solid.stack, pixel_size=0.25, unit="nm")
+
+    # In counts, as a detector gives them.
+    crystal = simulate_microscope(
+        "truncated octahedron", size=128, rounding=0.12, counts=200, rng=3
+    )
+    write("crystal.tif", crystal.stack, pixel_size=0.25, unit="nm")
+    np.savetxt(FOLDER / "crystal.rawtlt", np.linspace(-70, 70, 15), fmt="%.2f")
+
+    field = simulate_microscope("cube", n_particles=6, size=192, radius=20, counts=200, rng=1)
+    write("field.tif", field.stack, pixel_size=0.5, unit="nm")
 
     sources = simulate(
         shape="points", n_vertices=10, n_views=8, size=128, snr_db=5, kernel="gaussian:1.8", rng=1
