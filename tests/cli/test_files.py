@@ -25,6 +25,7 @@ def test_patterns_expand_in_natural_order(tmp_path):
     ("arguments", "victim"),
     [
         ("calibrate scan.tif -o scan.json --export tlt", "scan.tlt"),
+        ("calibrate scan.csv -o scan.json --export tlt", "scan.tlt"),
         ("calibrate views -o out.json --slice flats/0.tif", "flats/0.tif"),
         ("calibrate views/*.tif -o out.json --slice views/1.tif", "views/1.tif"),
     ],

@@ -103,8 +103,9 @@ class _ExactReader(io.BytesIO):
     def read(self, size: int | None = -1) -> bytes:
         content = super().read(size)
         if content in (b"CONT", b"MESH"):  # Then a count of points follows, of 12 bytes each.
-            following = self.getbuffer()[self.tell() :]
-            require_bytes(12 * int.from_bytes(following[:4]), len(following))
+            # Not getbuffer: Python 3.12.1 crashes if a traceback keeps that view alive.
+            whole, here = self.getvalue(), self.tell()
+            require_bytes(12 * int.from_bytes(whole[here : here + 4]), len(whole) - here)
         if len(content) < (size or 0):
             raise PolytomoError(f"the file is truncated: the model ends early. {COPY_AGAIN}")
         return content
