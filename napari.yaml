@@ -91,7 +91,7 @@ contributions:
       display_name: table
       layer_types: *result_layers
       filename_extensions:
-        [.vertices.csv, .views.csv, .facets.csv, .angles.csv, .markers.csv, .tracks.csv]
+        [.vertices.csv, .views.csv, .facets.csv, .angles.csv, .markers.csv, .tracks.csv, .particles.csv]
     - command: napari-polytomo.write_result
       display_name: poses for RELION, IMOD or ASTRA
       layer_types: *result_layers
