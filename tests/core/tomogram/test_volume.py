@@ -166,6 +166,14 @@ def test_binning_thickness_and_excluded_views(phantom):
     assert phantom.error(tomogram) < 0.15
 
 
+def test_a_specimen_wider_than_the_frame_keeps_its_contrast(phantom):
+    angles, ball = np.arange(-60, 61, 10.0), [((5, 2, -3), 4, 0.05)]
+    stack, truth = phantom.scan("parallel", angles, balls=ball, markers=[[0, 0, 0]])
+    stack += (1 / np.cos(np.radians(angles)))[:, None, None]  # A film, thicker when tilted.
+    tomogram = reconstruct_volume(stack, truth, method="sirt", binning=2, thickness=24)
+    assert phantom.error(tomogram, balls=ball) < 0.5
+
+
 @pytest.fixture(scope="module")
 def particle():
     """A dark cube on a sloping background, in a rolled tilt series with one spoilt view."""

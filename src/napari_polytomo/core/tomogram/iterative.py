@@ -1,5 +1,10 @@
-"""SIRT, and least squares with a total-variation penalty as in the paper's section V-D."""
+"""SIRT, and least squares with a total-variation penalty as in the paper's section V-D.
 
+Voxels are kept from going negative, unless the specimen overfills the frame. Then each row of each
+view may have a level of its own, for the matter outside the volume, and only contrast is recovered.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -44,23 +49,40 @@ class _Problem:
             return cls.read(slab.select(seeing), Progress(lambda *_: progress(1, message)), message)
         return cls(slab, data, measured, message)
 
-    def gradient(self, voxels: Array, data: Array, weights: Array, progress: Progress) -> Array:
-        """The back-projection of `weights` × (the projection of `voxels` − `data`)."""
-        total = self.slab.empty()
-        for batch in runs(len(data), max(BATCH_WORK // voxels.size, 16)):
-            progress(batch.start / len(data), self.message)
-            residuals = (self.slab.project(voxels, batch) - data[batch]) * weights[batch]
-            planes = np.ones((len(residuals), len(self.slab.ys)))
-            self.slab.back_project(residuals, batch, planes, total)
-        return total
+    def gradient(self, voxels: Array, weights: Array, progress: Progress) -> Array:
+        """The back-projection of `weights` × (the projection of `voxels` − the data)."""
+
+        def residuals(views: Array, batch: slice) -> Array:
+            views -= self.data[batch]
+            if self.slab.levels.overfills:
+                total = np.maximum(weights[batch].sum(axis=1, keepdims=True, dtype="f4"), 1e-9)
+                views -= (views * weights[batch]).sum(axis=1, keepdims=True) / total
+            return views * weights[batch]
+
+        return self._there_and_back(voxels, residuals, progress)
 
     def row_sums(self, weights: Array, progress: Progress) -> Array:
         """Of the normal matrix. Their inverses are steps that cannot diverge."""
-        return self.gradient(self.slab.empty() + 1, np.zeros_like(self.data), weights, progress)
+        ones = self.slab.empty() + 1
+        return self._there_and_back(ones, lambda views, batch: views * weights[batch], progress)
+
+    def feasible(self, voxels: Array) -> Array:
+        """The nearest voxels that are allowed."""
+        return voxels if self.slab.levels.overfills else np.maximum(voxels, 0)
+
+    def _there_and_back(
+        self, voxels: Array, change: Callable[[Array, slice], Array], progress: Progress
+    ) -> Array:
+        total = self.slab.empty()
+        for batch in runs(len(self.data), max(BATCH_WORK // voxels.size, 16)):
+            progress(batch.start / len(self.data), self.message)
+            views = change(self.slab.project(voxels, batch), batch)
+            self.slab.back_project(views, batch, np.ones((len(views), voxels.shape[2])), total)
+        return total
 
 
 def sirt(slab: Slab, progress: Progress) -> Array:
-    """(Z, X, Y) non-negative voxels by the simultaneous iterative reconstruction technique."""
+    """(Z, X, Y) voxels by the simultaneous iterative reconstruction technique."""
     first, second, *steps = _steps(progress)
     problem, voxels = _Problem.read(slab, first, "Reconstructing by SIRT"), slab.empty()
     lengths = problem.slab.project(voxels + 1, slice(None))
@@ -68,13 +90,12 @@ def sirt(slab: Slab, progress: Progress) -> Array:
     sums = problem.row_sums(weights, second)
     rates = (sums > 0) / np.maximum(sums, 1)
     for step in steps:
-        voxels -= rates * problem.gradient(voxels, problem.data, weights, step)
-        np.maximum(voxels, 0, out=voxels)
+        voxels = problem.feasible(voxels - rates * problem.gradient(voxels, weights, step))
     return voxels
 
 
 def total_variation(weight: float, slab: Slab, progress: Progress) -> Array:
-    """The non-negative voxels that minimise ½‖projection − data‖² + weight × TV, by FISTA."""
+    """The voxels that minimise ½‖projection − data‖² + weight × TV, by FISTA."""
     first, second, *steps = _steps(progress)
     problem = _Problem.read(slab, first, "Reconstructing with total variation")
     sums = problem.row_sums(problem.measured, second)
@@ -84,13 +105,13 @@ def total_variation(weight: float, slab: Slab, progress: Progress) -> Array:
         return voxels
     dual, unit = np.zeros((3, *voxels.shape), np.float32), weight / lipschitz
     for step in steps:
-        gradient = problem.gradient(ahead, problem.data, problem.measured, step)
+        gradient = problem.gradient(ahead, problem.measured, step)
         descended = (ahead - gradient / lipschitz) / unit
         clean = descended + smoothing
         for _ in range(DENOISE_ITERATIONS):
             denoise(descended, dual, clean)
         smoothing = clean - descended
-        previous, voxels = voxels, np.maximum(clean * unit, 0) * seen
+        previous, voxels = voxels, problem.feasible(clean * unit) * seen
         earlier, momentum = momentum, (1 + (1 + 4 * momentum**2) ** 0.5) / 2
         ahead = voxels + (earlier - 1) / momentum * (voxels - previous)
     return voxels

@@ -22,6 +22,7 @@ SAMPLED_VIEWS = 7
 AIR_PERCENTILE = 2  # So little of the views needs to be air for its level to be found.
 AIR_BLOCKS = 64  # Along a side of a view; their means are less noisy than its pixels.
 AIR_SIGMAS = 4.0  # From that percentile of the noise to the matching one above the level.
+OVERFILL = 0.3  # The thickness at the frame's sides over that in its middle.
 POLARITY_REACH = 0.05  # Of the frame: well beyond a marker, and still its surroundings.
 
 
@@ -37,12 +38,15 @@ class Levels:
     backgrounds : (J, 3) array
         The level at the image centre, and its slopes along x and y.
     gains : (J,) array
+    overfills
+        Whether the specimen reaches past both sides of the frame, so that no view shows its zero.
     """
 
     stack: Stack
     floor: float | None
     backgrounds: Array
     gains: Array
+    overfills: bool = False
 
     def integrals(self, view: int, rows: slice, columns: slice, binning: int) -> Array:
         """Part of a view, as float32. The slices count binned pixels."""
@@ -65,7 +69,7 @@ class Levels:
         return np.ascontiguousarray(values, np.float32)
 
 
-def measure_levels(scan: Scan, progress: Progress) -> Levels:
+def measure_levels(scan: Scan, axis_is_vertical: bool, progress: Progress) -> Levels:
     """The rule for this scan."""
     stack, result, n_views = scan.stack, scan.result, scan.stack.data.shape[0]
     block = max(min(stack.frame) // AIR_BLOCKS, 1)
@@ -79,6 +83,9 @@ def measure_levels(scan: Scan, progress: Progress) -> Levels:
         if isinstance(result, Calibration) and result.polarity is None:
             votes += _brightness_of_markers(image, result, view)
     floor = MIN_TRANSMISSION * max(float(np.max(samples)), np.finfo(np.float32).eps)
+    if stack.data.dtype.kind in "iu":  # A count of 0 means less than one, and not almost none.
+        lit = 1 if stack.flat is None else max(float(np.median(stack.flat)), 1)
+        floor = max(floor, 0.5 / lit)
     levels = Levels(stack, None, np.zeros((n_views, 3)), np.ones(n_views))
 
     if isinstance(result, Reconstruction):  # As the particle was fitted, so that it has density 1.
@@ -89,23 +96,26 @@ def measure_levels(scan: Scan, progress: Progress) -> Levels:
             levels.gains if result.gains is None else result.gains,
         )
     is_dark = (result.polarity or POLARITIES[int(votes > 0)]) == "dark"
-    if is_dark and stack.flat is not None:
-        return replace(levels, floor=floor)
-    air = -_lowest_level(-np.array(samples)) if is_dark else _lowest_level(np.array(samples))
-    if is_dark and counts:
-        return replace(levels, floor=floor, backgrounds=_level(-np.log(max(air, floor)), n_views))
-    return Levels(stack, None, _level(air, n_views), -levels.gains if is_dark else levels.gains)
+    blocks = np.array(samples) if axis_is_vertical else np.array(samples).swapaxes(1, 2)
+    if is_dark and (counts or stack.flat is not None):
+        levels, blocks = replace(levels, floor=floor), -np.log(np.maximum(blocks, floor))
+    elif is_dark:
+        levels, blocks = replace(levels, gains=-levels.gains), -blocks
+    noise = MAD_TO_SIGMA * np.median(abs(np.diff(blocks))) / np.sqrt(2)
+    air = 0.0 if is_dark and stack.flat is not None else _lowest_level(blocks, noise)
+    sides = np.median(blocks[..., [0, -1]], axis=(0, 1)).min() - air
+    middle = np.median(blocks[..., blocks.shape[2] // 2]) - air
+    return replace(
+        levels,
+        backgrounds=np.outer(air * levels.gains, [1, 0, 0]),
+        overfills=bool(sides > max(OVERFILL * middle, AIR_SIGMAS * noise)),
+    )
 
 
-def _lowest_level(samples: Array) -> float:
+def _lowest_level(blocks: Array, noise: float) -> float:
     """The middle of the lowest values that differ only by noise."""
-    noise = MAD_TO_SIGMA * np.median(abs(np.diff(samples))) / np.sqrt(2)
-    low = np.percentile(samples, AIR_PERCENTILE)
-    return float(np.median(samples[samples <= low + AIR_SIGMAS * noise]))
-
-
-def _level(value: float, n_views: int) -> Array:
-    return np.tile([value, 0.0, 0.0], (n_views, 1))
+    low = np.percentile(blocks, AIR_PERCENTILE)
+    return float(np.median(blocks[blocks <= low + AIR_SIGMAS * noise]))
 
 
 def _brightness_of_markers(image: Array, calibration: Calibration, view: int) -> float:

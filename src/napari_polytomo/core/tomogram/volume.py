@@ -19,6 +19,7 @@ from .weights import Weights
 
 METHODS = ("fbp", "sirt", "tv")
 NEAREST_SOURCE = 0.75  # Of its distance from the axis. Voxels any nearer to it are left zero.
+STRAY_MARKERS = 0.05  # Share at each face of a specimen; a false one can lie at any depth.
 MAX_THICKNESS = 4  # Diameters; more is a mistake, such as a length in another unit.
 
 
@@ -151,7 +152,7 @@ def _plan(
     if orbit.convergences.any():
         radius = min(radius, float(NEAREST_SOURCE / orbit.convergences.max() / binning))
 
-    levels = measure_levels(scan, Progress(progress).part(0, 0))
+    levels = measure_levels(scan, orbit.axis_is_vertical, Progress(progress).part(0, 0))
     samples = width + 2 * round(slab.MARGIN * width)
     whole = slab.Slab(
         levels, orbit, scan.views, binning, zs, _centred(width), _centred(height), radius, samples
@@ -171,7 +172,7 @@ def _thin_range(scan: Scan, orbit: Orbit, thickness: float, binning: int) -> Arr
         raise PolytomoError(f"thickness must be from 1 to {most:.0f} px; got {thickness!r}.")
     depths, middle = specimen_points(scan.result)[:, 2] - orbit.centre[2], 0.0
     if len(depths) and not orbit.convergences.any():
-        middle = (depths.min() + depths.max()) / 2 / binning
+        middle = np.quantile(depths, [STRAY_MARKERS, 1 - STRAY_MARKERS]).mean() / binning
     return _centred(max(round(thickness / binning), 1)) + round(middle)
 
 

@@ -103,8 +103,8 @@ def _shares(angles: Array, period: float) -> tuple[Array, float | None]:
     second, widest = np.argsort(gaps)[-2:]
     start = None
     if gaps[widest] > UNSCANNED_GAP * gaps[second]:
-        gaps[widest] = gaps[second]
-        start = ordered[(widest + 1) % len(gaps)] - gaps[second] / 2
+        gaps[widest] = (period - gaps[widest]) / (len(gaps) - 1)
+        start = ordered[(widest + 1) % len(gaps)] - gaps[widest] / 2
     shares = np.empty(len(angles))
     shares[order] = (gaps + np.roll(gaps, 1)) / 2
     return shares, start
