@@ -1,4 +1,4 @@
-"""Time to the first view, and memory to calibrate, for a large scan.
+"""Time to the first view, and memory to calibrate and to reconstruct, for a large scan.
 
     python benchmarks/large_scan.py                  1,000 × 2048² uint16, 8 GB
     python benchmarks/large_scan.py --views 60       a quick look
@@ -72,15 +72,47 @@ def first_view(path):
 
 
 def calibration(path):
-    """The result, seconds, CPU seconds and the process's peak memory in bytes."""
+    """The result, and what it cost."""
     from napari_polytomo import calibrate, read_stack
 
     drop_from_cache(path)
     start = time.perf_counter(), time.process_time()
     result = calibrate(read_stack(path))
+    return result, cost_since(start)
+
+
+def binned_volume(path, result):
+    """Streamed to an MRC file at binning 4."""
+    from napari_polytomo import read_stack, reconstruct_volume
+
+    start = time.perf_counter(), time.process_time()
+    volume = reconstruct_volume(read_stack(path), result, binning=4)
+    volume.save(path.with_name("volume.mrc"))
+    return f"{volume.shape} voxels in {cost_since(start)}"
+
+
+def unbinned_slab(path, result):
+    """The slab through the marker furthest from the middle, which needs the most rows."""
+    from napari_polytomo import read_stack, reconstruct_volume
+
+    start = time.perf_counter(), time.process_time()
+    volume = reconstruct_volume(read_stack(path), result)
+    marker = result.markers[abs(result.markers[:, 1]).argmax()]
+    z, y, x = np.round(volume.indices(marker)).astype(int)
+    top = y - y % volume.slab_planes
+    slab = volume[:, top : top + volume.slab_planes]
+    ball = slab[z - 2 : z + 3, y - top, x - 2 : x + 3].mean() - slab[z + 20, y - top, x]
+    return (
+        f"{slab.shape} voxels in {cost_since(start)}; a ball has "
+        f"{2 * BALL_RADIUS * ball:.2f} of its attenuation"
+    )
+
+
+def cost_since(start):
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak *= 1 if sys.platform == "darwin" else 1024
-    return result, time.perf_counter() - start[0], time.process_time() - start[1], peak
+    seconds, cpu = time.perf_counter() - start[0], time.process_time() - start[1]
+    return f"{seconds:.0f} s ({cpu:.0f} s of CPU), peak memory {peak / 1e9:.2f} GB"
 
 
 def drop_from_cache(path):
@@ -108,13 +140,16 @@ def main():
         print(f"File: {path.stat().st_size / 1e9:.2f} GB", flush=True)
         for when, (seconds, cpu) in in_fresh_process(first_view, path).items():
             print(f"First view, {when}: {seconds:.2f} s ({cpu:.2f} s of CPU)", flush=True)
-        result, seconds, cpu, peak = in_fresh_process(calibration, path)
-    gaps = min((truth - sense * result.angles_deg for sense in (1, -1)), key=np.std)
-    print(f"Calibration: {seconds:.0f} s ({cpu:.0f} s of CPU), peak memory {peak / 1e9:.2f} GB")
-    print(
-        f"Angles: {abs(gaps - gaps.mean()).mean():.4f}° mean error, {len(result.markers)} markers, "
-        f"reliable={result.reliable}"
-    )
+        result, cost = in_fresh_process(calibration, path)
+        gaps = min((truth - sense * result.angles_deg for sense in (1, -1)), key=np.std)
+        print(f"Calibration: {cost}")
+        print(
+            f"Angles: {abs(gaps - gaps.mean()).mean():.4f}° mean error, {len(result.markers)} "
+            f"markers, reliable={result.reliable}",
+            flush=True,
+        )
+        print(f"Volume at binning 4: {in_fresh_process(binned_volume, path, result)}", flush=True)
+        print(f"Unbinned slab: {in_fresh_process(unbinned_slab, path, result)}")
 
 
 if __name__ == "__main__":

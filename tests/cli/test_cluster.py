@@ -6,11 +6,13 @@ from pathlib import Path
 import dask
 import numpy as np
 import pytest
+import tifffile
 
-from napari_polytomo import Cancelled
+from napari_polytomo import Cancelled, align, reconstruct_volume, write_stack
 from napari_polytomo.core.base.parallel import map_items, map_views
 from napari_polytomo.core.base.progress import Progress
 from napari_polytomo.core.calibrate import calibrate
+from napari_polytomo.core.tomogram import tomogram
 from napari_polytomo.io.images import pixels
 from napari_polytomo.io.results import load_result
 from napari_polytomo.io.stacks import read_stack
@@ -66,6 +68,20 @@ def test_calibration_equals_the_serial_one(cluster, lazy_scan):
         with where():
             angles.append(calibrate(lazy_scan).angles_deg)
     np.testing.assert_allclose(*angles, rtol=0, atol=1e-9)
+
+
+def test_a_tomogram_equals_the_serial_one(cluster, lazy_scan, scan, tmp_path, monkeypatch):
+    monkeypatch.setattr(tomogram, "SLAB_PLANES", (16, 16))
+    volume = reconstruct_volume(lazy_scan, scan.truth, binning=2)
+    with dask.config.set(scheduler="sync"):
+        serial = np.asarray(volume)
+    with distributed.Client(cluster):
+        volume.save(tmp_path / "volume.tif")
+        np.testing.assert_array_equal(volume.to_dask().compute(), serial)
+        write_stack(align(lazy_scan, scan.truth), tmp_path / "aligned.tif")
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "volume.tif"), serial)
+    aligned = align(scan.stack, scan.truth).data
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "aligned.tif"), aligned)
 
 
 def test_many_stacks_equal_the_serial_ones(cluster, polytomo, scene):

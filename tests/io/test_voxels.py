@@ -9,6 +9,7 @@ import pytest
 import tifffile
 import zarr
 from scipy.ndimage import affine_transform
+from scipy.spatial.transform import Rotation
 
 from napari_polytomo import (
     Cancelled,
@@ -16,11 +17,13 @@ from napari_polytomo import (
     align,
     read_stack,
     reconstruct_volume,
+    simulate,
     simulate_marker_scan,
     write_stack,
 )
-from napari_polytomo.core.data.geometry import frame_centre
+from napari_polytomo.core.data.geometry import frame_centre, tilt_rotations
 from napari_polytomo.core.tomogram import tomogram as tomogram_module
+from napari_polytomo.core.tomogram.scan import centre_of
 from napari_polytomo.io.writers.scans import xf_text
 
 ENDINGS = [".mrc", ".tif", ".ome.zarr"]
@@ -116,3 +119,22 @@ def test_a_volume_is_saved_with_its_rows_as_imod_has_them(scan, tmp_path):
     tomogram = reconstruct_volume(replace(scan[0], rows_inverted=True), scan[1], binning=2)
     tomogram.save(tmp_path / "volume.mrc")
     np.testing.assert_array_equal(read_back(tmp_path / "volume.mrc")[0], tomogram[:, ::-1])
+
+
+def test_a_particle_s_tilt_series_goes_to_imod(tmp_path):
+    tilts = np.arange(-60.0, 61, 30)
+    truth = simulate("cube", tilts_deg=tilts, size=16, kernel="bspline:1").truth
+    roll = Rotation.from_euler("z", 80, degrees=True).as_matrix()
+    particle = replace(truth, rotations=roll @ truth.rotations, tilts_deg=tilts)
+    for name in ("a.xf", "a.tlt"):
+        particle.save(tmp_path / name)
+    rows, turns = np.loadtxt(tmp_path / "a.xf"), tilt_rotations(np.loadtxt(tmp_path / "a.tlt"))
+    aligned = particle.geometry.project(truth.vertices) @ rows[:, :4].reshape(-1, 2, 2).mT
+    expected = (truth.vertices - centre_of(particle)) @ turns[:, :2].mT
+    np.testing.assert_allclose(aligned + rows[:, None, 4:], expected, atol=2e-3)
+
+
+def test_a_tlt_with_an_arbitrary_zero_warns(scan, tmp_path):
+    with pytest.warns(UserWarning, match="true zero"):
+        replace(scan[1], nominal_angles_deg=None).save(tmp_path / "a.tlt")
+    assert len(np.loadtxt(tmp_path / "a.tlt")) == 8

@@ -52,7 +52,11 @@ def make_parser() -> ArgumentParser:
 def _add_reconstruct(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("inputs", nargs="+", type=Path, metavar="STACK", help="a file or a folder of images")
-    add("--shape", choices=("polyhedron", "polygon", "points"), help="default: polyhedron")
+    add(
+        "--shape",
+        choices=("polyhedron", "polygon", "points", "particles"),
+        help="default: one solid, or else what the stack looks like",
+    )
     add("--sinogram", action="store_true", help="2D: each row of one image is a view")
     add("-k", "--vertices", dest="n_vertices", type=int, metavar="K", help="default: estimated")
     add("--kernel", help="the blur, as bspline:8 or gaussian:1.5; default: estimated")

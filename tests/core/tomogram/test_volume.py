@@ -19,6 +19,7 @@ from napari_polytomo import (
     simulate,
 )
 from napari_polytomo.core.data.geometry import frame_centre, tilt_rotations
+from napari_polytomo.core.data.particles import Particles
 from napari_polytomo.core.tomogram import tomogram as tomogram_module
 from napari_polytomo.core.tomogram.scan import centre_of
 
@@ -189,6 +190,7 @@ def particle():
         tilts_deg=tilts,
         gains=-rng.uniform(2, 4, len(tilts)),
         background=rng.uniform([90, -0.3, -0.3], [110, 0.3, 0.3], (len(tilts), 3)),
+        saturations=np.full(len(tilts), -0.02),
         excluded_views=(7,),
     )
 
@@ -201,6 +203,12 @@ def test_a_particle_has_density_one_inside_its_surface(particle):
     inside = Delaunay(tomogram.indices(particle.vertices)).find_simplex(indices) >= 0
     assert np.count_nonzero(inside != (voxels.ravel() > 0.5)) < 0.05 * inside.sum()
     assert np.median(voxels.ravel()[inside]) == pytest.approx(1, abs=0.05)
+    level = replace(particle, background=particle.background * [1, 0, 0])
+    shared = ("rotations", "shifts", "frame", "tilts_deg", "excluded_views")
+    field = Particles(
+        particles=(level,), tilt_errors_deg=None, **{name: getattr(level, name) for name in shared}
+    )
+    np.testing.assert_allclose(*(reconstruct_volume(stack, each)[24] for each in (level, field)))
     with pytest.raises(PolytomoError, match="no tilt series"):
         reconstruct_volume(stack, replace(particle, tilts_deg=None))
 

@@ -41,6 +41,7 @@ def simulate_marker_tracks(
     angles_deg: Array | None = None,
     angle_jitter_deg: float = 0.5,
     shift_jitter: float = 0.0,
+    slip: float = 0.0,
     rise: float = 0.0,
     roll_deg: float | None = None,
     source_distance: float = 3.0,
@@ -60,6 +61,8 @@ def simulate_marker_tracks(
     angle_jitter_deg, shift_jitter, noise
         Standard deviations of the true angles about the nominal ones, of the stage's position
         (px) and of each measured coordinate (px).
+    slip
+        The share of each step that the stage loses, so that it falls behind its nominal angles.
     rise
         How far a helical scan moves the object along the axis from one view to the next, px.
     roll_deg
@@ -87,7 +90,7 @@ def simulate_marker_tracks(
         radius = rng.uniform(0.21, 0.36, n_markers)
         markers = size * np.c_[radius * np.cos(azimuth), 0.6 * height, radius * np.sin(azimuth)]
     markers = np.asarray(markers, float)
-    angles = nominal + rng.normal(0, angle_jitter_deg, n_views)
+    angles = nominal - slip * (nominal - nominal.mean()) + rng.normal(0, angle_jitter_deg, n_views)
     roll, tilt = rng.uniform(-1.5, 1.5, 2)
     attitude = [tilt * (beam == "cone"), roll if roll_deg is None else roll_deg]
     source = size * np.r_[rng.uniform(-0.03, 0.03, 2), -source_distance]

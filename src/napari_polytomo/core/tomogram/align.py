@@ -22,7 +22,7 @@ def align(stack: Any, calibration: Alignment) -> Stack:
     Parameters
     ----------
     stack : (J, H, W) array-like or Stack
-    calibration : Calibration, or the Reconstruction of a tilt series
+    calibration : Calibration, or the Reconstruction or Particles of a tilt series
 
     Returns
     -------

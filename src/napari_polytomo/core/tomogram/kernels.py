@@ -145,6 +145,12 @@ def _add_resampled(
     run of sums needs only a few runs of adjacent samples, each under a tent of weights.
     """
     slip = step - ONE
+    if not slip:  # A parallel beam.
+        i, part = start + int(first), first - float32(int(first))
+        for k in range(count):
+            total = _between(samples, i + k, part, stride, left, right)
+            sums[uint64(at + k)] += shares[uint64(share_at + k)] * total
+        return
     lowest = min(slip * float32(LANES - 1), float32(0))
     for shift in range(0, int(abs(slip) * float32(LANES - 1)) + 3, 3):
         for run in range(count // LANES):
@@ -161,9 +167,14 @@ def _add_resampled(
     for k in range(count - count % LANES, count):
         position = first + step * float32(k)
         i, part = start + int(position), position - float32(int(position))
-        total = (ONE - part) * _blend(samples, i, stride, left, right)
-        total += part * _blend(samples, i + 1, stride, left, right)
+        total = _between(samples, i, part, stride, left, right)
         sums[uint64(at + k)] += shares[uint64(share_at + k)] * total
+
+
+@inlined
+def _between(samples: Array, i: int, part: float, stride: int, left: float, right: float) -> float:
+    low, high = _blend(samples, i, stride, left, right), _blend(samples, i + 1, stride, left, right)
+    return low + part * (high - low)
 
 
 @inlined

@@ -12,23 +12,25 @@ from ..base.pixels import binned, pixel_coordinates, plane
 from ..base.progress import Progress
 from ..data.calibration import POLARITIES, Calibration
 from ..data.geometry import frame_centre
+from ..data.particles import Particles
 from ..data.reconstruction import Reconstruction
 from ..data.stack import Stack, spread_views
 from ..prepare.noise import MAD_TO_SIGMA
 from ..prepare.radiographs import MIN_TRANSMISSION, flat_fielded, holds_counts
-from .scan import Scan, read_view
+from .scan import Scan, kept_views, read_view
 
 SAMPLED_VIEWS = 7
 AIR_PERCENTILE = 2  # So little of the views needs to be air for its level to be found.
 AIR_BLOCKS = 64  # Along a side of a view; their means are less noisy than its pixels.
 AIR_SIGMAS = 4.0  # From that percentile of the noise to the matching one above the level.
 OVERFILL = 0.3  # The thickness at the frame's sides over that in its middle.
+MAX_SATURATION = 0.98  # Noise takes a dark pixel past the level of infinite thickness.
 POLARITY_REACH = 0.05  # Of the frame: well beyond a marker, and still its surroundings.
 
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """A view's line integrals are (corrected grey levels − background) / gain.
+    """A view's line integrals are (corrected grey levels − background, unsaturated) / gain.
 
     Attributes
     ----------
@@ -38,6 +40,8 @@ class Levels:
     backgrounds : (J, 3) array
         The level at the image centre, and its slopes along x and y.
     gains : (J,) array
+    saturations : (J,) array or None
+        As in `Reconstruction`.
     overfills
         Whether the specimen reaches past both sides of the frame, so that no view shows its zero.
     """
@@ -46,6 +50,7 @@ class Levels:
     floor: float | None
     backgrounds: Array
     gains: Array
+    saturations: Array | None = None
     overfills: bool = False
 
     def integrals(self, view: int, rows: slice, columns: slice, binning: int) -> Array:
@@ -65,6 +70,8 @@ class Levels:
             values -= plane(background, x[columns], y[rows])
         else:
             values -= float(background[0])
+        if self.saturations is not None and (rate := float(self.saturations[view])):
+            values = np.log1p(-np.minimum(rate * values, MAX_SATURATION)) / -rate
         values /= float(self.gains[view])
         return np.ascontiguousarray(values, np.float32)
 
@@ -88,13 +95,9 @@ def measure_levels(scan: Scan, axis_is_vertical: bool, progress: Progress) -> Le
         floor = max(floor, 0.5 / lit)
     levels = Levels(stack, None, np.zeros((n_views, 3)), np.ones(n_views))
 
-    if isinstance(result, Reconstruction):  # As the particle was fitted, so that it has density 1.
-        return Levels(
-            stack,
-            None if stack.flat is None else floor,
-            levels.backgrounds if result.background is None else result.background,
-            levels.gains if result.gains is None else result.gains,
-        )
+    if not isinstance(result, Calibration):  # As the solids were fitted, so their density is 1.
+        fitted = _of_field(result) if isinstance(result, Particles) else _of_particle(result)
+        return Levels(stack, None if stack.flat is None else floor, *fitted)
     is_dark = (result.polarity or POLARITIES[int(votes > 0)]) == "dark"
     blocks = np.array(samples) if axis_is_vertical else np.array(samples).swapaxes(1, 2)
     if is_dark and (counts or stack.flat is not None):
@@ -110,6 +113,31 @@ def measure_levels(scan: Scan, axis_is_vertical: bool, progress: Progress) -> Le
         backgrounds=np.outer(air * levels.gains, [1, 0, 0]),
         overfills=bool(sides > max(OVERFILL * middle, AIR_SIGMAS * noise)),
     )
+
+
+def _of_particle(particle: Reconstruction) -> tuple[Array, Array, Array]:
+    """Each view's background, gain and saturation."""
+    count = len(particle.shifts)
+    return (
+        np.zeros((count, 3)) if particle.background is None else particle.background,
+        np.ones(count) if particle.gains is None else particle.gains,
+        np.zeros(count) if particle.saturations is None else particle.saturations,
+    )
+
+
+def _of_field(field: Particles) -> tuple[Array, Array, Array]:
+    """The same for a typical particle, with a flat background, since each slope is only local."""
+    values = np.ma.masked_all((len(field.particles), 3, len(field.shifts)))
+    for row, particle in enumerate(field.particles):
+        backgrounds, gains, saturations = _of_particle(particle)
+        levels = backgrounds[:, 0] + (backgrounds[:, 1:] * particle.shifts).sum(axis=1)
+        seen = kept_views(particle)
+        values[row][:, seen] = np.array([levels, gains, saturations])[:, seen]
+    typical = np.ma.median(values, axis=0)
+    levels, gains, saturations = np.where(
+        np.ma.getmaskarray(typical), np.ma.median(typical, axis=1)[:, None], typical
+    )
+    return np.outer(levels, [1, 0, 0]), gains, saturations
 
 
 def _lowest_level(blocks: Array, noise: float) -> float:

@@ -9,11 +9,12 @@ from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from ..data.calibration import Calibration
 from ..data.geometry import Geometry
+from ..data.particles import Particles
 from ..data.reconstruction import Reconstruction
 from ..data.stack import MIN_VIEWS, Stack, as_stack
 from .orbit import Orbit, scan_centre
 
-Alignment = Calibration | Reconstruction
+Alignment = Calibration | Reconstruction | Particles
 """A result that knows its views about the y axis."""
 
 
@@ -51,7 +52,7 @@ def view_angles_deg(result: Alignment) -> Array:
     """(J,) each view's angle about the y axis."""
     if isinstance(result, Calibration):
         return result.angles_deg
-    if not isinstance(result, Reconstruction):
+    if not isinstance(result, Reconstruction | Particles):
         raise PolytomoError(
             f"Expected a Calibration or a Reconstruction, got {type(result).__name__}. "
             "Run calibrate or reconstruct first."
@@ -70,10 +71,10 @@ def kept_views(result: Alignment) -> Array:
 
 
 def specimen_points(result: Alignment) -> Array:
-    """(K, 3) the markers that took part, or the particle's vertices."""
+    """(K, 3) the markers that took part, or the points of the particles' surfaces."""
     if isinstance(result, Calibration):
         return result.markers[result.used.any(axis=0)]
-    return result.vertices
+    return result.surface[0]
 
 
 def centre_of(result: Alignment) -> Array:

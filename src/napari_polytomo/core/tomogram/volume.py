@@ -39,7 +39,7 @@ def reconstruct_volume(
     ----------
     stack : (J, H, W) array-like or Stack
         The raw views. Flat, dark and, for dark matter, −log are applied here.
-    calibration : Calibration, or the Reconstruction of a tilt series
+    calibration : Calibration, or the Reconstruction or Particles of a tilt series
         The views that it excluded are left out.
     binning : int
         The side of a voxel, in pixels at the axis.

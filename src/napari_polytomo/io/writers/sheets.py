@@ -45,7 +45,14 @@ def facets_text(result: Reconstruction) -> str:
         raise PolytomoError("Point sources have no facets. Save their vertices instead.")
     size, unit = length_scale(result)
     facets = result.facets
+    if not facets:
+        raise PolytomoError("This particle is round and has no facets. Save its mesh instead.")
     angles = [facet.dihedral_angles_deg for facet in facets]
+    errors: dict[str, Any] = {}
+    if all(facet.area_error is not None for facet in facets):
+        errors["area_error"] = np.array([facet.area_error for facet in facets]) * size**2
+    if any(facet.dihedral_errors_deg for facet in facets):
+        errors["dihedral_errors_deg"] = [_listed(facet.dihedral_errors_deg) for facet in facets]
     return _table(
         result,
         {
@@ -55,7 +62,8 @@ def facets_text(result: Reconstruction) -> str:
             "area": [facet.area * size**2 for facet in facets],
             "unit": [f"{unit}^2"] * len(facets),
             "neighbours": [" ".join(map(str, each)) for each in angles],
-            "dihedral_angles_deg": [" ".join(f"{a:.3f}" for a in e.values()) for e in angles],
+            "dihedral_angles_deg": [_listed(each) for each in angles],
+            **errors,
         },
     )
 
@@ -77,6 +85,8 @@ def views_text(result: Reconstruction | PlanarReconstruction) -> str:
             **_by_axis("row_axis_{}", result.rotations[:, 1]),
             **_by_axis("shift_{}_px", result.shifts),
             "excluded": np.isin(views, result.excluded_views).astype(int),
+            "tilt_deg": result.tilts_deg,
+            "tilt_error_deg": result.tilt_errors_deg,
         }
     return _table(result, {"view": views, **pose})
 
@@ -134,6 +144,10 @@ def tracks_text(result: Calibration) -> str:
             "used": result.used.ravel().astype(int),
         },
     )
+
+
+def _listed(degrees: Mapping[int, float] | None) -> str:
+    return " ".join(f"{angle:.3f}" for angle in (degrees or {}).values())
 
 
 def _marker_names(result: Calibration) -> list[str]:

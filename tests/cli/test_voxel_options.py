@@ -1,0 +1,50 @@
+import mrcfile
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+
+from napari_polytomo import load_result
+
+
+def test_exclusions_and_a_known_distance_reach_every_file(polytomo, scan):
+    tifffile.imwrite("scan.tif", scan.stack.data)
+    scan.truth.save("in.tracks.csv")
+    length = 0.01 * np.linalg.norm(np.subtract(*scan.truth.markers[:2]))
+    status, _, err = polytomo(
+        f"calibrate scan.tif --tracks in.tracks.csv --distance 0 1 {length:.5f}mm -o r.json "
+        "--exclude-views 3,7-8 --exclude-markers 4 --export markers,astra,tlt --slice s.tif "
+        "--aligned a.mrc --volume v.mrc --volume-binning 4 --volume-thickness 40"
+    )
+    assert status == 0
+    assert "polytomo: warning: The angles in the .tlt count upwards from 0" in err
+    result = load_result("r.json")
+    assert (result.excluded_views, result.excluded_markers) == ((3, 7, 8), (4,))
+    for name, shape, size in (("a.mrc", (30, 112, 112), 1e5), ("v.mrc", (10, 28, 28), 4e5)):
+        with mrcfile.open(name) as mrc:
+            assert mrc.data.shape == shape
+            assert float(mrc.voxel_size.x) == pytest.approx(size, rel=1e-3)
+    with tifffile.TiffFile("s.tif") as tiff:
+        assert tiff.pages[0].resolution[0] == pytest.approx(100, rel=1e-3)
+        assert tiff.imagej_metadata["unit"] == "millimeter"
+    markers = pd.read_csv("r.markers.csv")
+    np.testing.assert_allclose(markers["x"], 0.01 * markers["x_px"], rtol=1e-3)
+    with open("r.astra.txt") as astra:
+        assert f"One unit is {result.voxel_size:.12g} millimeter" in astra.read()
+
+
+@pytest.mark.parametrize(
+    ("options", "status", "cause"),
+    [
+        ("--volume v.png", 1, "End the name with"),
+        ("--volume a.tif --overwrite", 1, "is an input"),
+        ("--volume-binning 2", 1, "Add --volume"),
+        ("--exclude-views 3-1", 2, "expected views such as"),
+        ("--exclude-views 9", 1, "from 0 to 4"),
+        ("--exclude-markers gold", 1, "go by number"),
+    ],
+)
+def test_mistakes_are_refused_before_the_work(polytomo, options, status, cause):
+    found, _, err = polytomo(f"calibrate a.tif {options}")
+    assert found == status
+    assert cause in err
