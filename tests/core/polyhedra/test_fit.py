@@ -77,10 +77,11 @@ def test_crystals_have_flat_facets_and_ambiguous_poses(name, facets):
 
 
 def test_standard_errors_match_the_scatter():
-    vertex_scores, direction_scores = [], []
+    vertex_scores, direction_scores, volume_scores = [], [], []
     for seed in range(8):
         scene = simulate(size=96, snr_db=15, rng=seed)
         result = fit_images(scene.stack, start=scene.truth, n_vertices=6)
+        volume_scores.append((result.volume - scene.truth.volume) / result.volume_error)
         errors = compare(result, scene.truth)
         misses = result.vertices[errors.order] - scene.truth.vertices @ errors.alignment
         vertex_scores.append(misses / result.vertex_errors[errors.order])
@@ -90,6 +91,7 @@ def test_standard_errors_match_the_scatter():
         direction_scores.append(np.degrees(chords) / result.direction_errors_deg)
     assert np.sqrt(np.mean(np.square(vertex_scores))) == pytest.approx(1, abs=0.2)
     assert np.sqrt(np.mean(np.square(direction_scores))) == pytest.approx(1, abs=0.25)
+    assert np.sqrt(np.mean(np.square(volume_scores))) == pytest.approx(1, abs=0.5)
 
 
 @pytest.fixture(scope="module")

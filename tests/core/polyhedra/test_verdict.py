@@ -8,8 +8,10 @@ from scipy import ndimage
 
 from napari_polytomo import Detections, PolytomoError, Stack, compare, reconstruct, render, simulate
 from napari_polytomo.core.base.budget import GAVE_UP
+from napari_polytomo.core.base.progress import Progress
 from napari_polytomo.core.polyhedra import descent, fit, judge
 from napari_polytomo.core.polyhedra.judge import STRUCTURE, TOO_ROUND
+from napari_polytomo.core.prepare.views import prepare_views
 
 
 @pytest.fixture(scope="module")
@@ -24,6 +26,14 @@ def clean(scene):
 
 def noise(shape, sigma):
     return np.random.default_rng(7).normal(0, sigma, shape)
+
+
+def fit_sharp(stack, n_vertices=None, progress=None):
+    """The Fourier fit alone, where `reconstruct` would go on to fit the pixels."""
+    views = prepare_views(Stack(stack), Progress())
+    return fit.fit_polyhedron(
+        views, start=None, n_vertices=n_vertices, kernel=None, progress=Progress(progress)
+    )
 
 
 def with_view(stack, view, image):
@@ -140,7 +150,7 @@ def test_a_narrow_arc_in_noise_is_too_loose():
 def test_a_lone_mirror_plane_leaves_the_poses_in_doubt():
     half = np.array([[30.0, 5, 20], [-22, 18, 12]])
     solid = np.r_[half, half * [1, 1, -1], [[-5, -30, 0]]]
-    result = reconstruct(simulate(solid, size=96, snr_db=20).stack, n_vertices=5)
+    result = fit_sharp(simulate(solid, size=96, snr_db=20).stack, n_vertices=5)
     assert "Another pose fits as well" in result.doubts[0]
 
 
@@ -155,17 +165,17 @@ def test_running_out_of_work_is_said_and_leaves_the_best_so_far(monkeypatch):
     monkeypatch.setattr(fit, "SEARCH_WORK", 0.03)
     monkeypatch.setattr(fit, "WORK_PER_VIEW", 1e-3)
     scene = simulate(n_vertices=20, size=96, snr_db=30)
-    result = reconstruct(scene.stack)
+    result = fit_sharp(scene.stack)
     assert result.doubts[0].startswith(STRUCTURE)
     assert result.doubts[1].startswith(GAVE_UP)
     assert result.volume == pytest.approx(scene.truth.volume, rel=0.1)
-    assert len(reconstruct(scene.stack, n_vertices=20).vertices) == 20
+    assert len(fit_sharp(scene.stack, n_vertices=20).vertices) == 20
 
 
 def test_what_is_nothing_like_a_solid_is_given_up_early():
     steps = []
     stack = simulate(shape="points", size=96, snr_db=30).stack
-    result = reconstruct(stack, progress=lambda fraction, _: steps.append(fraction))
+    result = fit_sharp(stack, progress=lambda fraction, _: steps.append(fraction))
     assert result.doubts[1].startswith(GAVE_UP)
     assert len(steps) < 1000
 
@@ -173,5 +183,5 @@ def test_what_is_nothing_like_a_solid_is_given_up_early():
 def test_the_cap_on_vertices_is_said(monkeypatch):
     for module in (descent, judge):
         monkeypatch.setattr(module, "MOST_ESTIMATED_VERTICES", 5)
-    result = reconstruct(simulate(n_views=4, size=96, snr_db=15).stack)
+    result = fit_sharp(simulate(n_views=4, size=96, snr_db=15).stack)
     assert any(doubt.startswith(f"{TOO_ROUND} 5 vertices") for doubt in result.doubts)

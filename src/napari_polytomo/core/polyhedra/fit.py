@@ -8,6 +8,7 @@ import numpy as np
 from ..base.errors import name_views
 from ..base.progress import Progress
 from ..data.kernel import Kernel
+from ..data.measures import measure_errors
 from ..data.polyhedron import hull_faces, volume
 from ..data.reconstruction import Reconstruction
 from ..prepare.views import Views
@@ -71,7 +72,7 @@ def fit_polyhedron(
         fit = agreeing.pad(fit, n_vertices)
 
     effort.message = "Judging the result"
-    verdict = judge_polyhedron(
+    verdict, covariance = judge_polyhedron(
         agreeing, fit, fits[1:], views.indices[best.kept], succeeded or one_axis
     )
     if (
@@ -100,7 +101,7 @@ def fit_polyhedron(
     shifts, box = model.shifts + model.rotations[:, :2] @ centre, object_boxes(views)[1][::-1]
     shifts -= np.round(shifts / box) * box
     kernel = kernel or Kernel("gaussian", round(np.sqrt(max(fit.model.blur, SHARPEST_BLUR)), 3))
-    return Reconstruction(
+    result = Reconstruction(
         shape="polyhedron",
         method="fit",
         vertices=fit.model.vertices - centre,
@@ -119,6 +120,8 @@ def fit_polyhedron(
         doubts=tuple(verdict.doubts),
         notes=(*notes, *verdict.notes),
     )
+    errors = measure_errors(result.vertices, result.faces, result.facets, covariance)
+    return replace(result, **errors)
 
 
 def _minima(

@@ -7,7 +7,7 @@ from ..base.budget import GAVE_UP
 from ..base.errors import name_views
 from ..base.residuals import excess_sigmas
 from ..data.precision import judge_geometry
-from ..data.rigid import standard_errors
+from ..data.rigid import rigid_gauge, standard_errors
 from ..data.verdict import Verdict
 from .descent import MOST_ESTIMATED_VERTICES, Descent
 from .model import Fit
@@ -31,11 +31,11 @@ TOO_ROUND = "The fit reached its limit of"
 
 def judge_polyhedron(
     descent: Descent, fit: Fit, others: list[Fit], indices: Array, found: bool
-) -> Verdict:
+) -> tuple[Verdict, Array]:
     """Check the residual, the precision, and whether `others` or other poses fit as well.
 
     `indices` are the views' places in the stack, and `found` is whether the search ended on a
-    clean fit.
+    clean fit. The vertices' (3K, 3K) covariance comes with the verdict.
     """
     model, misfit = fit.model, max(1.0, descent.misfit(fit))
     if descent.one_axis:
@@ -43,6 +43,8 @@ def judge_polyhedron(
         covariances = np.einsum("kakb->kab", covariance.reshape(model.vertices.shape * 2))
     else:
         covariances, direction_errors = standard_errors(fit.equations, model.vertices)
+        gauge = rigid_gauge(model.vertices, len(fit.equations.shared))
+        covariance = fit.equations.covariance(gauge)[0][:-1, :-1]
     verdict = Verdict(covariances * misfit, direction_errors * np.sqrt(misfit))
     verdict.doubts += _judge_residual(descent, fit, indices)
     if descent.effort.cut_short or (verdict.doubts and not found):
@@ -62,7 +64,7 @@ def judge_polyhedron(
         )
     if not verdict.doubts and not descent.one_axis:
         _judge_rivals(verdict, descent, fit, others, indices)
-    return verdict
+    return verdict, covariance * misfit
 
 
 def _judge_residual(descent: Descent, fit: Fit, indices: Array) -> list[str]:
