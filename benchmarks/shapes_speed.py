@@ -1,8 +1,9 @@
-"""Time and memory of the polyhedron fit on simulated scenes.
+"""Time and memory of `reconstruct` on simulated solids.
 
-    python benchmarks/shapes_speed.py [--peer "PYTHON benchmarks/paper_aspire.py"]
+    python benchmarks/shapes_speed.py [WORD...] [--peer "PYTHON benchmarks/paper_aspire.py"]
 
-Each case runs in a process of its own, on one thread and then on two.
+Each case runs in a process of its own, on one thread and then on two, so keep the machine quiet.
+Words choose the cases whose names hold them: `J=300 realistic` shows how threads scale.
 """
 
 import argparse
@@ -12,25 +13,37 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 from paper_peer import Peer
 
 from napari_polytomo import reconstruct, simulate
+from napari_polytomo.core.simulate.microscope import simulate_microscope
 
 GIVEN = {"n_vertices": 6, "kernel": "bspline:8"}
-CASES = {  # Name: the scene, the options and the number of scenes.
-    "K=6, J=6, 256², 5 dB": ({"snr_db": 5}, GIVEN, 9),
-    "the same, nothing given": ({"snr_db": 5}, {}, 5),
-    "the same, 1024²": ({"snr_db": 5, "size": 1024}, GIVEN, 3),
-    "K=6, J=300, 256², −2 dB": ({"snr_db": -2, "n_views": 300}, GIVEN, 3),
+IDEAL = partial(simulate, snr_db=5)
+FIRST_USE, PEER = "first use, with compilation", "the peer on the first case"
+CASES = {  # Name: the simulator, the options and the number of scenes.
+    "K=6, J=6, 256², 5 dB": (IDEAL, GIVEN, 9),
+    "the same, nothing given": (IDEAL, {}, 5),
+    "the same, 1024²": (partial(IDEAL, size=1024), GIVEN, 3),
+    "K=6, J=300, 256², −2 dB": (partial(simulate, snr_db=-2, n_views=300), GIVEN, 1),
     "K=20, J=12, 256², 20 dB": (
-        {"snr_db": 20, "n_views": 12, "n_vertices": 20},
+        partial(simulate, snr_db=20, n_views=12, n_vertices=20),
         {**GIVEN, "n_vertices": 20},
         3,
     ),
+    "truncated octahedron, J=12, 20 dB": (
+        partial(simulate, "truncated octahedron", snr_db=20, n_views=12),
+        {},
+        1,
+    ),
+    "a realistic cube, 15 tilts of 160²": (simulate_microscope, {}, 1),
+    FIRST_USE: (IDEAL, GIVEN, 1),
+    PEER: (IDEAL, {}, 9),
 }
-FIRST_USE, PEER = "first use, with compilation", "the peer on the first case"
 THREAD_VARIABLES = (
     "NUMBA_NUM_THREADS",
     "OMP_NUM_THREADS",
@@ -39,42 +52,45 @@ THREAD_VARIABLES = (
 )
 
 
-def seconds(solve, scene, seed):
-    stack = simulate(**scene, rng=seed).stack
-    start = time.perf_counter()
-    solve(stack)
-    return time.perf_counter() - start
-
-
-def measure(case, peer):
-    scene, options, count = CASES.get(case, next(iter(CASES.values())))
-    solve = Peer(peer).estimate if case == PEER else lambda stack: reconstruct(stack, **options)
-    start = time.perf_counter()
-    seconds(solve, scene, 99)
-    taken = time.perf_counter() - start
+def measure(case, folder, peer):
+    """Print the median seconds for the stacks in `folder`, and the peak memory in GB."""
+    solve = Peer(peer).estimate if case == PEER else partial(reconstruct, **CASES[case][1])
+    paths, seconds = sorted(Path(folder).glob("*.npy")), []
     if case != FIRST_USE:
-        taken = np.median([seconds(solve, scene, seed) for seed in range(count)])
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"{taken:.2f} s" if case == PEER else f"{taken:.2f} s, {peak:.2f} GB")
+        solve(np.load(paths[0])[:16])
+    for path in paths:
+        stack, start = np.load(path), time.perf_counter()
+        solve(stack)
+        seconds.append(time.perf_counter() - start)
+    print(np.median(seconds), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+
+
+def on_threads(case, folder, threads):
+    environment = os.environ | dict.fromkeys(THREAD_VARIABLES, str(threads))
+    if case == FIRST_USE:
+        environment["NUMBA_CACHE_DIR"] = f"{folder}/{threads}"
+    command = [sys.executable, *sys.argv, "--measure", case, folder]
+    return [*map(float, subprocess.check_output(command, env=environment).split())]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*", default=[""])
     parser.add_argument("--peer", help="a command that answers as paper_aspire.py does")
-    parser.add_argument("--case", help=argparse.SUPPRESS)
+    parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if arguments.case:
-        return measure(arguments.case, arguments.peer)
-    print("| Case | One thread | Two threads |\n|---|---|---|")
-    for case in [*CASES, FIRST_USE] + [PEER] * bool(arguments.peer):
-        cells = []
-        for threads in "12":
-            with tempfile.TemporaryDirectory() as empty:
-                environment = os.environ | dict.fromkeys(THREAD_VARIABLES, threads)
-                environment |= {"NUMBA_CACHE_DIR": empty} if case == FIRST_USE else {}
-                command = [sys.executable, *sys.argv, "--case", case]
-                cells.append(subprocess.check_output(command, env=environment, text=True).strip())
-        print(f"| {case} | {' | '.join(cells)} |", flush=True)
+    if arguments.measure:
+        return measure(*arguments.measure, arguments.peer)
+    print("| Case | One thread | Two threads | Gain | Memory |\n|---|---|---|---|---|")
+    for case, (simulator, _, count) in CASES.items():
+        if not (arguments.peer if case == PEER else any(word in case for word in arguments.words)):
+            continue
+        with tempfile.TemporaryDirectory() as folder:
+            for seed in range(count):
+                np.save(f"{folder}/{seed}.npy", simulator(rng=seed).stack)
+            (one, memory), (two, _) = (on_threads(case, folder, threads) for threads in (1, 2))
+        peak = "" if case == PEER else f"{memory:.2f} GB"
+        print(f"| {case} | {one:.3g} s | {two:.3g} s | {one / two:.2f} | {peak} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -124,7 +124,7 @@ def test_however_the_detector_recorded_it(scene, clean, recorded):
 
 def test_a_hollow_object_leaves_structure(scene):
     hole = render(replace(scene.truth, vertices=0.4 * scene.truth.vertices))
-    result = reconstruct(scene.stack - hole, n_vertices=6)
+    result = fit_sharp(scene.stack - hole, n_vertices=6)
     assert "residual has structure" in result.doubts[0]
 
 
@@ -183,5 +183,5 @@ def test_what_is_nothing_like_a_solid_is_given_up_early():
 def test_the_cap_on_vertices_is_said(monkeypatch):
     for module in (descent, judge):
         monkeypatch.setattr(module, "MOST_ESTIMATED_VERTICES", 5)
-    result = fit_sharp(simulate(n_views=4, size=96, snr_db=15).stack)
+    result = fit_sharp(simulate(size=96, snr_db=5).stack)
     assert any(doubt.startswith(f"{TOO_ROUND} 5 vertices") for doubt in result.doubts)

@@ -39,3 +39,11 @@ def plane(coefficients: Array, x: Array, y: Array) -> Array:
     """(..., len(y), len(x)) values of (..., 3) planes: level at the origin, x slope, y slope."""
     level, across, down = np.moveaxis(coefficients, -1, 0)[..., None, None]
     return (level + across * x) + down * y[:, None]
+
+
+def even_waves(places: Array, frequencies: Array) -> Array:
+    """exp(−i place × frequency) for evenly spaced places, by products: exponentials cost more."""
+    spacing = (places[-1] - places[0]) / max(len(places) - 1, 1)
+    factors = np.tile(np.exp(-1j * spacing * frequencies), (len(places), 1))
+    factors[0] = np.exp(-1j * places[0] * frequencies)
+    return factors.cumprod(axis=0)

@@ -43,6 +43,11 @@ def in_batches(function: Callable[[slice], T], count: int, size: int) -> list[T]
     return [result for part in parts for result in part]
 
 
+def each_view(function: Callable[[int], None], views: range) -> None:
+    """Call `function` for each of `views`, sharing them among threads."""
+    in_threads(lambda part: [*map(function, views[part])], len(views))
+
+
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One for each process, since threads do not survive a fork."""

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from ..base.arrays import Array
 from ..base.pixels import binned, pixel_coordinates
+from ..base.threads import each_view
 from ..prepare.views import Views
 from .windows import Cutouts
 
@@ -68,11 +69,12 @@ def find_silhouettes(views: Views) -> Silhouettes:
     """The heaviest object near the middle of each view."""
     blocks = binned(views.images, views.block)
     x, y = pixel_coordinates(views.frame, views.block)
-    smooth = ndimage.gaussian_filter(blocks, (0, 1, 1))
     own, foreign = np.zeros((2, *blocks.shape), bool)
     crowd = np.zeros(len(blocks), int)
     nearness = np.exp(-4 * (x / x[-1]) ** 2 / 2 - 4 * (y[:, None] / y[-1]) ** 2 / 2)
-    for view, image in enumerate(smooth):
+
+    def separate(view: int) -> None:
+        image = ndimage.gaussian_filter(blocks[view], 1)
         peak = image.max()
         labels, count = ndimage.label(image > RIM * peak)
         masses = np.bincount(labels.ravel(), image.ravel(), count + 1)
@@ -84,17 +86,18 @@ def find_silhouettes(views: Views) -> Silhouettes:
         real[np.r_[labels[0], labels[-1], labels[:, 0], labels[:, -1]]] = False
         crowd[view] = (real & (masses > COMPARABLE * masses[chosen])).sum()
 
+    each_view(separate, range(len(blocks)))
     reach = max(1, round(TIP_MARGIN * np.sqrt(own.sum(axis=(1, 2)).mean())))
     size = (1, 2 * reach + 1, 2 * reach + 1)
     foreign = foreign.any() and ndimage.maximum_filter(foreign, size) & ~own
     weights = blocks * (ndimage.maximum_filter(own, size) & ~foreign)
     masses = np.maximum(weights.sum(axis=(1, 2)), 1e-12)
     centroids = np.c_[weights.sum(axis=1) @ x, weights.sum(axis=2) @ y] / masses[:, None]
-    views_at, rows, columns = np.nonzero(own)
-    offsets = np.c_[x[columns], y[rows]] - centroids[views_at]
+    across, down = abs(x - centroids[:, :1]), abs(y - centroids[:, 1:])
+    widths = (across[:, None] * own).max(axis=2)  # Of each row.
+    down *= own.any(axis=2)
+    extents = np.max([widths, down, np.hypot(widths, down)], axis=2).T
     # The widest few views may be those in which a neighbour touches.
-    extents = np.zeros((len(own), 3))
-    np.maximum.at(extents, views_at, np.c_[abs(offsets), np.hypot(*offsets.T)])
     extents = np.minimum(extents.max(axis=0), 1.2 * np.quantile(extents, 0.75, axis=0))
     half, radius = WINDOW_MARGIN * extents[:2] + LEAST_MARGIN, float(extents[2] + views.block)
 

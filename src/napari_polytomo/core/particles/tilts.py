@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import eval_chebyu
 
 from ..base.arrays import Array
+from ..base.pixels import even_waves
 from ..data.axis import in_order
 from ..data.stack import spread_views
 from .silhouettes import Silhouettes
@@ -39,11 +40,11 @@ def find_axis(found: Silhouettes) -> tuple[float, float]:
     waves = waves.reshape(-1, 2)
     # The views share one grid up to a shift, which leaves only a phase.
     grid, shifts = found.points[0], found.points[chosen, 0] - found.points[0, 0]
-    phases = (grid @ waves.T).astype(np.float32)
-    patches = found.patches[chosen].astype(np.float32)
-    lines = (patches @ np.cos(phases) + 1j * (patches @ np.sin(phases))) * np.exp(
-        1j * shifts @ waves.T
-    )
+    width = (grid[:, 1] == grid[0, 1]).sum()
+    across = even_waves(grid[:width, 0], -waves[:, 0])
+    down = even_waves(grid[::width, 1], -waves[:, 1])
+    rows = found.patches[chosen].reshape(len(chosen), -1, width) @ across.view(float)
+    lines = (rows.view(complex) * down).sum(axis=1) * np.exp(1j * shifts @ waves.T)
     lines = lines.reshape(len(chosen), len(PROFILE_WAVES), -1) * PROFILE_WAVES[:, None]
     gaps = (abs(lines[:, None] - lines) ** 2).sum(axis=2)[np.triu_indices(len(chosen), 1)]
     # The better two thirds of the pairs, since a neighbour or the frame may spoil some views.

@@ -28,7 +28,7 @@ CONTENDER = 50.0  # A minimum within this χ² at the search's resolution may wi
 CLEARLY_BETTER = 0.95  # In χ²: otherwise the search has only found the start's minimum again.
 SHARPEST_BLUR = 1 / 12  # The variance of a plain square pixel.
 # In the seconds of a `Budget`: about twice what the hardest common crystals need.
-SEARCH_WORK = 3.5
+SEARCH_WORK = 3.0
 WORK_PER_VIEW, LEAST_VIEWS = 0.1, 15  # For what follows the search.
 
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.pixels import binned, pixel_coordinates
+from ..base.pixels import binned, even_waves, pixel_coordinates
+from ..base.threads import each_view
 from ..prepare.views import Views
-from .spectra import each_view, object_boxes
+from .spectra import object_boxes
 
 ANGLES = 96  # Lines in a full turn.
 RINGS = np.arange(1.0, 8.0) * 0.9  # Cycles across the object's box.
@@ -55,7 +56,7 @@ def measure_lines(views: Views) -> Lines:
     radii = 2 * np.pi * RINGS / max(height, width)
     kx, ky = k = polar_frequencies(radii, ANGLES)
     x, y = pixel_coordinates((height, width), block)
-    across, down = _waves(x, kx), _waves(y, ky)
+    across, down = even_waves(x, kx), even_waves(y, ky)
     across /= np.sinc(k * block / (2 * np.pi)).prod(axis=0)
     columns, rows = pixel_coordinates(views.frame)
     values = np.empty((len(corners), len(kx)), complex)
@@ -86,10 +87,3 @@ def measure_lines(views: Views) -> Lines:
     lines = np.concatenate([half, half.conj()], axis=1)
     weights = 1 / np.sqrt(2 * variances.mean() + GRID_MISMATCH**2 * lines.var(axis=(0, 1)))
     return Lines(lines * weights, radii, weights, spreads)
-
-
-def _waves(places: Array, frequencies: Array) -> Array:
-    """exp(−i place × frequency) for evenly spaced places, by products: exponentials cost more."""
-    factors = np.tile(np.exp(-1j * (places[1] - places[0]) * frequencies), (len(places), 1))
-    factors[0] = np.exp(-1j * places[0] * frequencies)
-    return factors.cumprod(axis=0)

@@ -5,7 +5,6 @@ stays white. Keeping the first few hundred is a coarse image with no approximati
 the same at every scale. The constant term is left out, and with it any error in the background.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +13,7 @@ from scipy import fft
 from ..base.arrays import Array
 from ..base.pixels import pixel_coordinates
 from ..base.progress import Progress
-from ..base.threads import in_threads
+from ..base.threads import each_view
 from ..data.kernel import Kernel
 from ..data.stack import spread_views
 from ..prepare.noise import robust_sigma
@@ -133,11 +132,6 @@ def measure_spectra(views: Views, kernel: Kernel | None, progress: Progress) -> 
         masses=abs(masses) / noise,
         blur_known=kernel is not None,
     )
-
-
-def each_view(measure: Callable[[int], None], views: range) -> None:
-    """Call `measure` for each of `views`, sharing them among threads."""
-    in_threads(lambda part: [*map(measure, views[part])], len(views))
 
 
 def _hidden_noise(views: Views, white: Array, size: int) -> float:
