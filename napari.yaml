@@ -13,6 +13,12 @@ contributions:
     - id: napari-polytomo.sample.polyhedron
       title: Open the simulated noisy polyhedron
       python_name: napari_polytomo.layers.samples:polyhedron
+    - id: napari-polytomo.sample.crystal
+      title: Open the simulated tilt series of a crystal
+      python_name: napari_polytomo.layers.samples:crystal
+    - id: napari-polytomo.sample.field
+      title: Open the simulated field of particles
+      python_name: napari_polytomo.layers.samples:field
     - id: napari-polytomo.sample.point_sources
       title: Open the simulated point sources
       python_name: napari_polytomo.layers.samples:point_sources
@@ -100,6 +106,12 @@ contributions:
     - key: polyhedron
       display_name: Noisy polyhedron (simulated)
       command: napari-polytomo.sample.polyhedron
+    - key: crystal
+      display_name: Crystal tilt series (simulated)
+      command: napari-polytomo.sample.crystal
+    - key: field
+      display_name: Field of particles (simulated)
+      command: napari-polytomo.sample.field
     - key: point_sources
       display_name: Point sources (simulated)
       command: napari-polytomo.sample.point_sources

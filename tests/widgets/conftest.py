@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from qtpy.QtWidgets import QMessageBox
+from qtpy.QtWidgets import QFileDialog, QMessageBox
 
 from napari_polytomo import simulate
 from napari_polytomo.widgets.kinds import shapes
@@ -88,6 +88,16 @@ def question(monkeypatch):
 
     monkeypatch.setattr(QMessageBox, "question", ask)
     return state
+
+
+@pytest.fixture
+def save_as(monkeypatch):
+    """Call it with the path that the user will give the next file dialog."""
+
+    def answer(path):
+        monkeypatch.setattr(QFileDialog, "exec", lambda self: self.selectFile(str(path)) or 1)
+
+    return answer
 
 
 @pytest.fixture

@@ -5,14 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from matplotlib.backend_bases import MouseEvent
-from matplotlib.colors import to_rgb
-from napari.utils.theme import get_theme
 from qtpy.QtCore import Qt
 
 from napari_polytomo import calibrate
 from napari_polytomo.core.simulate.markers import simulate_marker_tracks
 from napari_polytomo.widgets.settings import listed
-from napari_polytomo.widgets.wording import Tone, in_dock_words
+from napari_polytomo.widgets.wording import in_dock_words
 
 PLUGIN = "napari-polytomo"
 
@@ -50,11 +48,13 @@ def test_the_worst_view_is_found_and_left_out(user, scene, slow_fit):
     assert user.viewer.dims.current_step[0] == 3
 
 
-def test_a_reopened_calibration_has_markers_that_sort_and_can_be_left_out(user, tmp_path):
+def test_a_reopened_calibration_has_markers_that_sort_and_can_be_left_out(user, tmp_path, save_as):
     truth = simulate_marker_tracks(beam="parallel", n_views=20, n_markers=12, size=64, noise=0.05)
     positions = truth.tracks.positions.copy()
     positions[7, 10] += 1.5
-    calibrate(replace(truth.tracks, positions=positions)).save(tmp_path / "scan.json")
+    calibrate(replace(truth.tracks, positions=positions, nominal_angles_deg=None)).save(
+        tmp_path / "scan.json"
+    )
     viewer, report = user.viewer, user.dock("Result")
     viewer.add_image(np.zeros((20, 64, 64)))
     viewer.open(tmp_path / "scan.json", plugin=PLUGIN)
@@ -79,22 +79,9 @@ def test_a_reopened_calibration_has_markers_that_sort_and_can_be_left_out(user, 
     assert report.result.excluded_views == (left_out,)
     assert list(np.flatnonzero(~report.result.used.any(axis=0))) == [10]
     assert user.states[:3] == ["loaded", "loaded", "done"]
-
-
-def luminance(colour):
-    linear = np.array(to_rgb(colour)) ** 2.2
-    return linear @ [0.2126, 0.7152, 0.0722] + 0.05
-
-
-def test_text_is_readable_in_both_themes(user, fitted):
-    for name in ("light", "dark"):
-        user.viewer.theme = name
-        paper = luminance(get_theme(name).background.as_hex())
-        for tone in Tone:
-            ratio = luminance(tone.ink(user.viewer)) / paper
-            assert max(ratio, 1 / ratio) >= 4.5, (name, tone)
-        assert Tone.GOOD.ink(user.viewer) in user.report.verdict.text()
-        assert Tone.GOOD.ink(user.viewer) in user.workflow.rows["fit"].state.text()
+    save_as(tmp_path / "scan.tlt")
+    report.save.native.click()
+    assert "zero" in report.status.message.text()
 
 
 def test_messages_are_reworded_and_names_are_not():

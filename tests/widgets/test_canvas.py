@@ -54,6 +54,7 @@ def test_each_stack_has_its_own_settings_message_and_canvas(user, scene, slow_fi
     viewer, workflow = user.viewer, user.workflow
     first = viewer.add_image(scene.stack, name="first")
     angles = workflow.rows["orient"].form.controls["angles"]
+    np.savetxt(tmp_path / "first.tlt", np.linspace(-40, 40, 5))
     angles.value = tmp_path / "first.tlt"
     slow_fit.result = replace(slow_fit.result, doubts=("Give n_vertices, or use shape='points'.",))
     slow_fit.release.set()
@@ -96,13 +97,3 @@ def test_a_result_opened_alone_is_not_taken_for_the_next_stacks(user, scene, tmp
     assert (report.result, viewer.dims.ndisplay) == (None, 2)
     user.workflow.controls["image"].value = None
     assert (report.result.doubts, viewer.dims.ndisplay) == (("No.",), 3)
-
-
-def test_a_sample_points_to_the_workflow_until_that_is_open(user, monkeypatch):
-    said = []
-    monkeypatch.setattr("napari_polytomo.layers.hints.show_info", said.append)
-    user.viewer.open_sample(PLUGIN, "sinogram")
-    user.dock("Workflow")
-    user.viewer.open_sample(PLUGIN, "sinogram")
-    assert len(said) == 1
-    assert "Plugins > Polytomo > Workflow" in said[0]

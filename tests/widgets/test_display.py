@@ -3,6 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
+from matplotlib.colors import to_rgb
+from napari.utils.theme import get_theme
 from npe2 import PluginManifest
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtWidgets import (
@@ -10,7 +12,6 @@ from qtpy.QtWidgets import (
     QAbstractSpinBox,
     QApplication,
     QComboBox,
-    QFileDialog,
     QLineEdit,
     QWidget,
 )
@@ -20,6 +21,7 @@ from napari_polytomo.layers import add_result, result_from_layer
 from napari_polytomo.widgets import last_call
 from napari_polytomo.widgets.controls import Fold
 from napari_polytomo.widgets.result_dock import ResultDock
+from napari_polytomo.widgets.wording import Tone
 
 PLUGIN = "napari-polytomo"
 
@@ -82,7 +84,7 @@ def test_layers_shrink_and_grow_in_place_even_while_hidden(user):
             layer.visible = visible
 
 
-def test_the_console_repeats_the_last_run_and_the_dock_saves_it(user, scene, tmp_path, monkeypatch):
+def test_the_console_repeats_the_last_run_and_the_dock_saves_it(user, scene, tmp_path, save_as):
     user.viewer.add_image(scene.stack, name="it's mine")
     user.workflow.rows["find"].form.controls["n_vertices"].value = 5
     user.press(user.workflow.rows["reconstruct"])
@@ -94,9 +96,7 @@ def test_the_console_repeats_the_last_run_and_the_dock_saves_it(user, scene, tmp
     user.report.copy.native.click()
     assert QApplication.clipboard().text() == last_call(user.viewer)
 
-    monkeypatch.setattr(
-        QFileDialog, "exec", lambda self: self.selectFile(str(tmp_path / "out")) or 1
-    )
+    save_as(tmp_path / "out")
     user.report.save.native.click()
     assert_array_equal(load_result(tmp_path / "out.json").vertices, shown.vertices)
 
@@ -145,7 +145,11 @@ def test_the_whole_window_fits_a_small_screen_with_five_stage_docks(user, scene,
     assert user.viewer.screenshot(flash=False)[..., :3].max() == 255
 
 
-def test_a_dock_that_is_already_open_faces_the_present_view(user, scene, slow_fit):
+def luminance(colour):
+    return np.array(to_rgb(colour)) ** 2.2 @ [0.2126, 0.7152, 0.0722] + 0.05
+
+
+def test_an_open_dock_faces_the_present_view_and_follows_the_theme(user, scene, slow_fit):
     report = user.dock("Result")
     user.viewer.add_image(scene.stack)
     user.viewer.dims.set_current_step(0, 3)
@@ -154,3 +158,12 @@ def test_a_dock_that_is_already_open_faces_the_present_view(user, scene, slow_fi
     assert report.tables["Views"].currentRow() == 3
     direction = scene.truth.directions[3, ::-1] * [-1, 1, 1]
     assert_allclose(report.companion.viewer.scene.camera.view_direction, direction, atol=1e-6)
+
+    for name in ("light", "dark"):
+        user.viewer.theme = name
+        paper = luminance(get_theme(name).background.as_hex())
+        for tone in Tone:
+            ratio = luminance(tone.ink(user.viewer)) / paper
+            assert max(ratio, 1 / ratio) >= 4.5, (name, tone)
+        assert Tone.GOOD.ink(user.viewer) in report.verdict.text()
+        assert Tone.GOOD.ink(user.viewer) in user.workflow.rows["fit"].state.text()

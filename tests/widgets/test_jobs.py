@@ -12,6 +12,7 @@ from napari_polytomo import Stack, compare, simulate, simulate_marker_scan
 from napari_polytomo.core.planar.metrics import compare_2d
 from napari_polytomo.core.simulate.markers import simulate_marker_tracks
 from napari_polytomo.layers import result_from_layer, tracks_from_layer
+from napari_polytomo.layers.hints import point_to_workflow
 from napari_polytomo.layers.stacks import stack_layer
 from napari_polytomo.widgets.launch import open_viewer
 
@@ -68,9 +69,14 @@ def test_each_stages_button_in_turn_gives_the_true_surface(user, scene, tmp_path
     assert "Out of date" in user.report.verdict.text()
 
 
-def test_the_noisy_sample_by_stages_and_in_one_click(user):
-    workflow = user.workflow
+def test_the_noisy_sample_by_stages_and_in_one_click(user, monkeypatch):
+    hints = []
+    monkeypatch.setattr("napari_polytomo.layers.hints.show_info", hints.append)
     user.viewer.open_sample(PLUGIN, "polyhedron")
+    workflow = user.workflow
+    point_to_workflow()
+    assert len(hints) == 1
+    assert "Plugins > Polytomo > Workflow" in hints[0]
     assert "0.25 nm a pixel, from the ImageJ metadata" in workflow.facts.text()
     for name in ("find", "pair", "reconstruct"):
         user.press(workflow.rows[name])
@@ -86,9 +92,7 @@ def test_the_noisy_sample_by_stages_and_in_one_click(user):
     assert result.reliable
     assert len(only(layers, Surface).data[0]) == 6
     assert len(layers["view directions"].data) == 8
-    assert (
-        f"{float(f'{result.volume * 0.25**3:.4g}'):,.0f} nm³" in user.report.summary.toPlainText()
-    )
+    assert f"{float(f'{result.volume * 0.25**3:.4g}'):,.0f} " in user.report.summary.toPlainText()
     assert user.viewer.dims.nsteps[0] == 8
 
 

@@ -8,18 +8,13 @@ import mrcfile
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from qtpy.QtWidgets import QFileDialog
 
 from napari_polytomo import Tomogram, align, reconstruct_volume, simulate, simulate_marker_scan
 from napari_polytomo.layers import add_result
 from napari_polytomo.layers.placement import to_pixels, to_world
 
 
-def save_as(monkeypatch, path):
-    monkeypatch.setattr(QFileDialog, "exec", lambda self: self.selectFile(str(path)) or 1)
-
-
-def test_a_scan_is_aligned_previewed_and_saved(user, tmp_path, monkeypatch):
+def test_a_scan_is_aligned_previewed_and_saved(user, tmp_path, monkeypatch, save_as):
     scan = simulate_marker_scan(beam="parallel", n_views=30, n_markers=5, size=64, diameter=5)
     viewer, rows = user.viewer, user.workflow.rows
     add_result(viewer, scan.truth, image=viewer.add_image(scan.stack.data))
@@ -40,7 +35,7 @@ def test_a_scan_is_aligned_previewed_and_saved(user, tmp_path, monkeypatch):
     assert viewer.dims.nsteps[0] == 30
     assert "done" in rows["tomogram"].state.text()
 
-    save_as(monkeypatch, path := tmp_path / "volume.mrc")
+    save_as(path := tmp_path / "volume.mrc")
     assert user.press(rows["tomogram"].export) == "Saved volume.mrc."
     assert_allclose(mrcfile.read(path), reconstruct_volume(scan.stack.data, scan.truth), atol=1e-6)
 
@@ -52,7 +47,7 @@ def test_a_scan_is_aligned_previewed_and_saved(user, tmp_path, monkeypatch):
         yield from slabs(self)
 
     monkeypatch.setattr(Tomogram, "slabs", held_up)
-    save_as(monkeypatch, tmp_path / "cancelled.mrc")
+    save_as(tmp_path / "cancelled.mrc")
     rows["tomogram"].export.run.native.click()
     thread = user.workflow.session.worker.thread
     user.qtbot.waitUntil(started.is_set)
@@ -62,7 +57,7 @@ def test_a_scan_is_aligned_previewed_and_saved(user, tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == [path]
 
     rows["calibrate"].form.controls["angles"].value = path
-    save_as(monkeypatch, path)
+    save_as(path)
     assert "volume.mrc" in user.press(rows["align"].export, fails=True)
 
 

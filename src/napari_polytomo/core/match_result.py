@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from .base.arrays import Array
 from .base.errors import PolytomoError
-from .data.reconstruction import Reconstruction
+from .data.reconstruction import Reconstruction, renumbered
 from .planar.reconstruction import PlanarReconstruction
 
 Shape = TypeVar("Shape", Reconstruction, PlanarReconstruction)
@@ -47,7 +47,7 @@ def match_result(result: Shape, earlier: Shape) -> Shape:
         each.geometry.project(each.vertices)[shared].swapaxes(0, 1).reshape(len(each.vertices), -1)
         for each in (result, earlier)
     )
-    return _renumbered(result, _order(now, before))
+    return renumbered(result, _order(now, before))
 
 
 def _in_space(result: Reconstruction, earlier: Reconstruction, views: Array) -> Reconstruction:
@@ -92,19 +92,15 @@ def _in_the_plane(
     order = _order(result.vertices, earlier.vertices)
     if result.shape == "polygon":  # Its vertices must still run round the rim.
         order = np.roll(np.arange(len(order)), -order[0])
-    return _renumbered(result, order)
-
-
-def _order(now: Array, before: Array) -> Array:
-    """The rows of `now` in the order of their nearest rows in `before`, then any others."""
-    matched = linear_sum_assignment(cdist(before, now))[1]
-    return np.r_[matched, np.setdiff1d(range(len(now)), matched)].astype(int)
-
-
-def _renumbered(result: Shape, order: Array) -> Shape:
     fields: dict[str, Any] = {
         name: values[order]
         for name, axes in result._axes.items()
         if axes.startswith("K") and (values := getattr(result, name)) is not None
     }
     return replace(result, **fields)
+
+
+def _order(now: Array, before: Array) -> Array:
+    """The rows of `now` in the order of their nearest rows in `before`, then any others."""
+    matched = linear_sum_assignment(cdist(before, now))[1]
+    return np.r_[matched, np.setdiff1d(range(len(now)), matched)].astype(int)

@@ -2,11 +2,19 @@
 
 import pint
 
+from ..core.data.particles import Particles
 from ..core.data.result import Result
 
 RELIABLE_COLOUR = "#17a8a0"  # These two show on a black and on a white canvas.
 UNRELIABLE_COLOUR = "#f5493d"
 POINT_NAMES = {"polyhedron": "vertices", "points": "sources", "markers": "markers"}
+
+
+def points_noun(result: Result) -> str:
+    """What a result's points are."""
+    if isinstance(result, Particles):
+        return "particle numbers"
+    return POINT_NAMES[getattr(result, "shape", "markers")]
 
 
 def verdict_colour(result: Result) -> str:

@@ -1,6 +1,5 @@
 """A result drawn over its stack, in (view, row, column) layers."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 from uuid import uuid4
@@ -13,34 +12,41 @@ from napari.utils.transforms import Affine
 
 from ..core.base.arrays import Array
 from ..core.data.calibration import Calibration
+from ..core.data.particles import Particles
 from ..core.data.points import Tracks
-from ..core.data.reconstruction import PER_VIEW, Reconstruction
+from ..core.data.reconstruction import Reconstruction, select_views
 from ..core.data.stack import Stack
 from ..core.prepare.views import corrected
 from ..core.render import render
 from .contract import LayerData, Record, tagged
-from .naming import layer_name, verdict_colour
+from .naming import RELIABLE_COLOUR, UNRELIABLE_COLOUR, layer_name, points_noun
 from .placement import Placement
-from .points import PALETTE, POINTS_ROLE
+from .points import LABEL_COLOUR, PALETTE, POINTS_ROLE
+from .solids import solids_of
 from .stacks import contrast_limits, stack_from_layer
 
 OVERLAY_ROLE = "overlay"
 TRAILS_ROLE = "trails"
-ON_THE_STACK = (POINTS_ROLE, OVERLAY_ROLE, TRAILS_ROLE)
+NUMBERS_ROLE = "numbers"
+ON_THE_STACK = (POINTS_ROLE, OVERLAY_ROLE, TRAILS_ROLE, NUMBERS_ROLE)
 MODEL_ROLES = ("model", "residual")
 LINE_FRACTION = 0.004  # Of the frame: about 1.5 px on screen when the view fills the canvas.
 CROSS_FRACTION = 0.012
 RESIDUAL_SIGMAS = 4.0  # Pure noise stays pale, so that structure stands out.
 NOISELESS_FRACTION = 0.01  # Of the stack's range: the least that the residual's colours span.
+NUMBER_OFFSET = 0.6  # Of a particle's diameter, up and to the right.
 TRAIL_VIEWS = 12
+Spatial = Reconstruction | Calibration | Particles
 
 
-def points_of(result: Reconstruction | Calibration) -> Array:
-    """The (K, 3) vertices, point sources or markers."""
+def points_of(result: Spatial) -> Array:
+    """The (K, 3) vertices, point sources, markers or particles' centres."""
+    if isinstance(result, Particles):
+        return result.positions
     return result.markers if isinstance(result, Calibration) else result.vertices
 
 
-def used_views(result: Reconstruction | Calibration) -> Array:
+def used_views(result: Spatial) -> Array:
     """The indices of the views whose poses mean something."""
     return np.setdiff1d(np.arange(len(result.geometry.shifts)), result.excluded_views)
 
@@ -55,26 +61,55 @@ def projected_tracks(result: Reconstruction) -> Tracks:
     return Tracks(positions, result.frame, amplitudes=amplitudes)
 
 
-def overlay_layer(result: Reconstruction | Calibration, placement: Placement) -> LayerData:
-    """A polyhedron's edges in each view, or a cross where each source or marker should be."""
-    views = used_views(result)
-    projected = result.geometry.project(points_of(result))[views]
-    extent = max(placement.frame or np.ptp(projected, axis=(0, 1)))
-    if isinstance(result, Reconstruction) and result.shape == "polyhedron":
-        noun, ends = "edges", projected[:, result.edges]
+def overlay_layer(result: Spatial, placement: Placement) -> LayerData:
+    """Each solid's edges or outline in each view, or a cross where each point should be."""
+    views, is_field = used_views(result), isinstance(result, Particles)
+    projected = result.geometry.project(points_of(result))
+    extent = max(placement.frame or np.ptp(projected[views], axis=(0, 1)))
+    if solids := solids_of(result):
+        noun = "outlines" if is_field else "outline" if solids[0].body.rounding else "edges"
+        drawn = [
+            (view, solid.reliable, solid.lines(view, outline=is_field))
+            for solid in solids
+            for view in solid.body.used_views
+        ]
     else:
         arms = CROSS_FRACTION * extent * np.array([[[-1, 0], [1, 0]], [[0, -1], [0, 1]]])
-        noun, ends = "fitted positions", projected[:, :, None, None] + arms
-    ends = ends.reshape(len(views), -1, 2)
-    ends = placement.to_layer(np.repeat(views, ends.shape[1]), ends.reshape(-1, 2), result.frame)
+        crosses = (projected[:, :, None, None] + arms).reshape(len(projected), -1, 2, 2)
+        noun, drawn = "fitted positions", [(view, result.reliable, crosses[view]) for view in views]
+    at, sound, lines = zip(*drawn, strict=True)
+    counts = np.array([len(each) for each in lines])
+    ends = np.concatenate(lines).reshape(-1, 2)
+    ends = placement.to_layer(np.repeat(at, 2 * counts), ends, result.frame)
+    colours = np.where(np.repeat(sound, counts), RELIABLE_COLOUR, UNRELIABLE_COLOUR)
     return tagged(
         "vectors",
         segments(ends.reshape(-1, 2, 3)),
         Record(OVERLAY_ROLE, placement, result, layer_name(result, noun)),
         vector_style="line",
-        edge_color=verdict_colour(result),
+        edge_color=colours.tolist() if len(set(sound)) > 1 else str(colours[0]),
         edge_width=LINE_FRACTION * extent,
         opacity=0.9,
+        **placement.transform,
+    )
+
+
+def numbers_layer(result: Particles, placement: Placement) -> LayerData:
+    """Each particle's number, beside it in each view that it was fitted to."""
+    seen = [(view, k) for k, each in enumerate(result.particles) for view in each.used_views]
+    views, ids = np.array(seen).T
+    centres = result.geometry.project(result.positions)[views, ids]
+    diameters = np.array([each.equivalent_diameter for each in result.particles])
+    centres += NUMBER_OFFSET * diameters[ids, None] * [1, -1]
+    return tagged(
+        "points",
+        placement.to_layer(views, centres, result.frame),
+        Record(NUMBERS_ROLE, placement, result, layer_name(result, points_noun(result))),
+        features={"particle": ids},
+        text={"string": "{particle}", "color": LABEL_COLOUR, "size": 9},
+        size=1,
+        face_color="transparent",
+        border_color="transparent",
         **placement.transform,
     )
 
@@ -134,9 +169,7 @@ def model_layers(result: Reconstruction, image: Image, placement: Placement) -> 
 
 def _model_view(result: Reconstruction, measured: Stack | None, block_id: tuple[int, ...]) -> Array:
     view = block_id[0]
-    fields = {name: getattr(result, name) for name in PER_VIEW}
-    fields = {name: None if rows is None else rows[[view]] for name, rows in fields.items()}
-    model = render(replace(result, excluded_views=(), **fields))
+    model = render(select_views(result, np.array([view])))
     return (model if measured is None else _fitted_to(measured, view) - model).astype(np.float32)
 
 

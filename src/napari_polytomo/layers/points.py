@@ -60,6 +60,7 @@ def points_layer(
     radii: Array | None = None,
     by_hand: bool = False,
     projected: bool = False,
+    visible: bool = True,
 ) -> LayerData:
     """Rings on the stack. With both inputs, detections in no track stay, as left out."""
     parts = [] if tracks is None else [(_track_table(tracks), tracks.frame)]
@@ -96,6 +97,7 @@ def points_layer(
         data,
         record,
         ndim=3,
+        visible=visible,
         features={"id": ids, "label": labels.astype(object), "amplitude": amplitudes},
         size=sizes,
         face_color="transparent",

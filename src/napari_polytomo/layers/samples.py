@@ -11,6 +11,7 @@ from .stacks import JOB_KEY, stack_layer
 TRUTH_KEY = "truth"
 SIMULATED_NAMES = {
     "polyhedron": "polyhedron (simulated)",
+    "particles": "particles (simulated)",
     "points": "point sources (simulated)",
     "markers": "marker scan (simulated)",
     "sinogram": "sinogram (simulated)",
@@ -30,6 +31,17 @@ def simulated_layer(stack: Stack, job: str) -> LayerData:
 def polyhedron() -> list[LayerData]:
     """Noisy views of a convex solid, from random directions."""
     return _open("polyhedron.tif", "polyhedron")
+
+
+def crystal() -> list[LayerData]:
+    """A dark-field tilt series of a rounded crystal on a film, with the stage's angles."""
+    data, options, kind = _open("crystal.tif", "polyhedron")[0]
+    return [(data, {**options, "name": "crystal (simulated)"}, kind)]
+
+
+def field() -> list[LayerData]:
+    """Such a series of several crystals, without angles."""
+    return _open("field.tif", "particles")
 
 
 def point_sources() -> list[LayerData]:

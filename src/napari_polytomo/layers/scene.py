@@ -1,6 +1,7 @@
 """A result in 3D, in (z, y, x) layers, and the camera that sees it as a view did."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,26 +9,29 @@ import pint
 
 from ..core.base.arrays import Array
 from ..core.data.calibration import Calibration, voxel_scale
-from ..core.data.reconstruction import Reconstruction
+from ..core.data.particles import Particles
 from .contract import LayerData, Record, tagged
-from .naming import POINT_NAMES, layer_name, verdict_colour
-from .overlays import points_of, segments, used_views
+from .naming import RELIABLE_COLOUR, UNRELIABLE_COLOUR, layer_name, points_noun, verdict_colour
+from .overlays import Spatial, points_of, segments, used_views
 from .placement import Placement
 from .points import LABEL_COLOUR, identity_colours
+from .solids import Solid, solids_of
 
 POINTS_3D_ROLE = "points 3D"  # Every 3D result has this layer.
 TOMOGRAM_ROLE, SECTION_ROLE = VOXEL_ROLES = ("tomogram", "section")
-SCENE_ROLES = ("surface", "edges 3D", POINTS_3D_ROLE, "views", "axis", *VOXEL_ROLES)
-BODY_ROLES = ("surface", POINTS_3D_ROLE)
+ARROWS_ROLE = "views"
+BODY_ROLES = ("surface", "doubted surface", POINTS_3D_ROLE)
+SCENE_ROLES = (*BODY_ROLES, "core", "edges 3D", ARROWS_ROLE, "axis", *VOXEL_ROLES)
 # Listing the axes backwards is a reflection: napari would show (z, y, x) as the mirror image.
 # A negative scale along z undoes it. Flipping the camera would too, but spoils napari's lighting.
 UNMIRROR = np.array([-1.0, 1.0, 1.0])
 # In units of the object's radius.
 ARROW_START, ARROW_LENGTH, ARROW_WIDTH, EDGE_WIDTH = 1.6, 0.45, 0.05, 0.02
 VERTEX_SIZE, SOURCE_SIZE = 0.09, 0.16
-FULL_WIDTH_ARROWS = 20  # More are drawn thinner, to keep the object in sight.
-ARROW_COLOUR = "#d99a1e"
+FULL_WIDTH_ARROWS = 8  # More are drawn thinner, to keep the object in sight.
 SIZE_STEPS = 4  # To a doubling. Sizes go in steps, so that a rerun leaves restyled ones alone.
+ARROW_COLOUR, SHELL_OPACITY = "#d99a1e", 0.45
+PAINTS = {"teal": RELIABLE_COLOUR, "red": UNRELIABLE_COLOUR, "amber": ARROW_COLOUR}
 # In 3D napari centres a label on its point; the spaces move it clear.
 LABELS = {
     "string": "     {label}",
@@ -37,65 +41,139 @@ LABELS = {
 }
 
 
-def scene_layers(result: Reconstruction | Calibration, placement: Placement) -> list[LayerData]:
-    """The surface with its edges, the 3D points, and the view directions or a scan's axis."""
-    points = points_of(result)[:, ::-1]
-    centre, radius = bounding_sphere(result)
-    radius = 2 ** (round(SIZE_STEPS * np.log2(radius)) / SIZE_STEPS)
-    place = placed_in_space(result, placement)
-    shape = "markers" if isinstance(result, Calibration) else result.shape
+@dataclass(frozen=True, eq=False)
+class _Scene:
+    result: Any
+    placement: Placement
+    radius: float
 
-    def layer(kind: str, data: Any, role: str, noun: str, **options: Any) -> LayerData:
-        is_body = role == ("surface" if shape == "polyhedron" else POINTS_3D_ROLE)
-        record = Record(role, placement, result, layer_name(result, noun, shows_shape=is_body))
-        return tagged(kind, data, record, **place, **options)
-
-    layers, ids = [], np.arange(len(points))
-    names = result.tracks.names if isinstance(result, Calibration) else None
-    features = {"id": ids, "label": np.array(names or ids).astype(str)}
-    sizes = np.full(len(points), (VERTEX_SIZE if shape == "polyhedron" else SOURCE_SIZE) * radius)
-    if isinstance(result, Reconstruction) and shape == "polyhedron":
-        lines = {"vector_style": "line", "edge_color": "white", "edge_width": EDGE_WIDTH * radius}
-        layers += [
-            layer(
-                "surface", _mesh(result.vertices, result.faces), "surface", shape, **_paint(result)
-            ),
-            layer("vectors", segments(points[result.edges]), "edges 3D", "3D edges", **lines),
-        ]
-    elif isinstance(result, Reconstruction) and result.radii is not None:
-        sizes, features["radius"] = 2 * result.radii, result.radii
-    elif isinstance(result, Reconstruction) and result.amplitudes is not None:
-        sizes *= np.cbrt(np.abs(result.amplitudes) / np.abs(result.amplitudes).max())
-
-    dots = {
-        "features": features,
-        "text": LABELS,
-        "size": sizes,
-        "face_color": identity_colours(ids) if result.reliable else verdict_colour(result),
-        "border_width": 0.0,
-        "shading": "spherical",
-    }
-    layers.append(layer("points", points, POINTS_3D_ROLE, f"3D {POINT_NAMES[shape]}", **dots))
-    if isinstance(result, Calibration):
-        axis = np.array(
-            [[[0, centre[1] - ARROW_START * radius, 0], [0, 2 * ARROW_START * radius, 0]]]
+    def layer(self, kind: str, data: Any, role: str, name: str, **options: Any) -> LayerData:
+        place = placed_in_space(self.result, self.placement)
+        return tagged(
+            kind, data, Record(role, self.placement, self.result, name), **place, **options
         )
-        look = {
-            "vector_style": "line",
-            "edge_color": ARROW_COLOUR,
-            "edge_width": EDGE_WIDTH * radius,
-        }
-        return [*layers, layer("vectors", axis, "axis", "rotation axis", **look)]
-    views = used_views(result)
-    directions = result.directions[views, ::-1]
-    arrows = np.stack([-ARROW_START * directions, ARROW_LENGTH * directions], axis=1) * radius
+
+    def name(self, noun: str, *, shows_shape: bool = False) -> str:
+        return layer_name(self.result, noun, shows_shape=shows_shape)
+
+
+def scene_layers(result: Spatial, placement: Placement) -> list[LayerData]:
+    """The surfaces with their edges, the 3D points, and the view directions or a scan's axis."""
+    steps = round(SIZE_STEPS * np.log2(bounding_sphere(result)[1]))
+    scene, solids = _Scene(result, placement, 2 ** (steps / SIZE_STEPS)), solids_of(result)
+    bodies = _surfaces(scene, solids)
+    if solids and not isinstance(result, Particles):
+        bodies += _edges(scene)
+    pointer = _axis(scene) if isinstance(result, Calibration) else _arrows(scene)
+    return [*bodies, _dots(scene, bool(solids)), pointer]
+
+
+def _surfaces(scene: _Scene, solids: list[Solid]) -> list[LayerData]:
+    """Cores first, to show through their shells. A field's doubted particles stand apart."""
+    result, is_field = scene.result, isinstance(scene.result, Particles)
+    cores = [solid for solid in solids if solid.is_core]
+    shells = [solid for solid in solids if not solid.is_core]
+    doubted = [solid for solid in shells if result.reliable and not solid.reliable]
+    name = scene.name("particles" if is_field else "polyhedron", shows_shape=True)
+    paint = "teal" if result.reliable else "red"
+    groups = [
+        ("core", scene.name("cores" if is_field else "core"), "amber", cores),
+        ("surface", name, paint, [solid for solid in shells if solid not in doubted]),
+        ("doubted surface", f"UNRELIABLE {name}", "red", doubted),
+    ]
+    return [
+        scene.layer(
+            "surface",
+            _mesh(members, by_size=is_field),
+            role,
+            title,
+            # As a colormap, so that choosing another one takes effect.
+            colormap={"name": f"plain {colour}", "colors": [PAINTS[colour]] * 2},
+            shading="flat",
+            opacity=SHELL_OPACITY if cores and members is not cores else 1.0,
+        )
+        for role, title, colour, members in groups
+        if members
+    ]
+
+
+def _mesh(solids: list[Solid], *, by_size: bool) -> tuple[Array, Array, Array]:
+    """A Surface's data. A colormap shows each solid's equivalent diameter, or else z."""
+    points, faces = zip(*(solid.surface for solid in solids), strict=True)
+    counts, joined = [len(each) for each in points], np.concatenate(points)
+    firsts = np.cumsum(counts) - counts
+    triangles = np.concatenate([each + first for each, first in zip(faces, firsts, strict=True)])
+    sizes = [solid.body.equivalent_diameter for solid in solids]
+    # Reversing the axes is a reflection, so the triangles are reversed to stay outward.
+    return (
+        joined[:, ::-1],
+        triangles[:, ::-1],
+        np.repeat(sizes, counts) if by_size else joined[:, 2].copy(),
+    )
+
+
+def _edges(scene: _Scene) -> list[LayerData]:
+    result = scene.result
+    if not len(result.edges):
+        return []
+    look = {"vector_style": "line", "edge_color": "white", "edge_width": EDGE_WIDTH * scene.radius}
+    lines, name = segments(result.vertices[:, ::-1][result.edges]), scene.name("3D edges")
+    # Where rounded facets would meet lies outside the solid.
+    return [scene.layer("vectors", lines, "edges 3D", name, visible=not result.rounding, **look)]
+
+
+def _dots(scene: _Scene, on_solids: bool) -> LayerData:
+    result, points = scene.result, points_of(scene.result)[:, ::-1]
+    ids, names = np.arange(len(points)), result.tracks.names if hasattr(result, "tracks") else None
+    features = {"id": ids, "label": np.array(names or ids).astype(str)}
+    sizes = np.full(len(points), (VERTEX_SIZE if on_solids else SOURCE_SIZE) * scene.radius)
+    if isinstance(result, Particles):
+        sizes[:] = 1
+    elif getattr(result, "radii", None) is not None:
+        sizes, features["radius"] = 2 * result.radii, result.radii
+    elif getattr(result, "amplitudes", None) is not None:
+        sizes *= np.cbrt(np.abs(result.amplitudes) / np.abs(result.amplitudes).max())
+    return scene.layer(
+        "points",
+        points,
+        POINTS_3D_ROLE,
+        scene.name(f"3D {points_noun(result)}", shows_shape=not on_solids),
+        features=features,
+        text=LABELS,
+        size=sizes,
+        face_color=identity_colours(ids) if result.reliable else verdict_colour(result),
+        border_width=0.0,
+        shading="spherical",
+        visible=not getattr(result, "rounding", 0),
+    )
+
+
+def _axis(scene: _Scene) -> LayerData:
+    middle, reach = bounding_sphere(scene.result)[0][1], ARROW_START * scene.radius
+    axis = np.array([[[0, middle - reach, 0], [0, 2 * reach, 0]]])
     look = {
-        "features": {"view": views},
-        "vector_style": "arrow",
+        "vector_style": "line",
         "edge_color": ARROW_COLOUR,
-        "edge_width": ARROW_WIDTH * radius * min(1.0, FULL_WIDTH_ARROWS / len(views)) ** 0.5,
+        "edge_width": EDGE_WIDTH * scene.radius,
     }
-    return [*layers, layer("vectors", arrows, "views", "view directions", **look)]
+    return scene.layer("vectors", axis, "axis", scene.name("rotation axis"), **look)
+
+
+def _arrows(scene: _Scene) -> LayerData:
+    views = used_views(scene.result)
+    directions = scene.result.geometry.rotations[views, 2, ::-1]
+    arrows = np.stack([-ARROW_START * directions, ARROW_LENGTH * directions], axis=1) * scene.radius
+    arrows[:, 0] += bounding_sphere(scene.result)[0]
+    return scene.layer(
+        "vectors",
+        arrows,
+        ARROWS_ROLE,
+        scene.name("view directions"),
+        features={"view": views},
+        vector_style="arrow",
+        edge_color=ARROW_COLOUR,
+        edge_width=ARROW_WIDTH * scene.radius * min(1.0, FULL_WIDTH_ARROWS / len(views)) ** 0.5,
+    )
 
 
 def placed_in_space(result: Any, placement: Placement) -> dict[str, Any]:
@@ -107,34 +185,17 @@ def placed_in_space(result: Any, placement: Placement) -> dict[str, Any]:
     return {"scale": size * UNMIRROR, "units": units}
 
 
-def surfaces_of(result: Any) -> list[tuple[Array, Array]]:
-    """The (x, y, z) vertices and the outward triangles of each solid in a result."""
-    is_solid = getattr(result, "shape", None) == "polyhedron"
-    return [(result.vertices, result.faces)] if is_solid else []
-
-
-def _mesh(vertices: Array, faces: Array) -> tuple[Array, Array, Array]:
-    """A Surface's data, with z for the value that a colormap shows."""
-    # Reversing the axes is a reflection, so the triangles are reversed to stay outward.
-    return vertices[:, ::-1], faces[:, ::-1], vertices[:, 2].copy()
-
-
-def _paint(result: Any) -> dict[str, Any]:
-    """The verdict's colour as a colormap, so that choosing another one takes effect."""
-    name = "plain teal" if result.reliable else "plain red"
-    return {"colormap": {"name": name, "colors": [verdict_colour(result)] * 2}, "shading": "flat"}
-
-
 def has_scene(result: Any) -> bool:
     """Whether there is a result, and it is in three dimensions."""
     return hasattr(result, "geometry")
 
 
-def bounding_sphere(result: Reconstruction | Calibration) -> tuple[Array, float]:
-    """The (z, y, x) centre of the result's points, and the distance to the furthest, in px."""
-    points = points_of(result)[:, ::-1]
+def bounding_sphere(result: Spatial) -> tuple[Array, float]:
+    """The (z, y, x) centre of the result's points, and the distance to its furthest part, in px."""
+    points = points_of(result)
     centre = points.mean(axis=0)
-    return centre, float(np.linalg.norm(points - centre, axis=1).max()) or 1.0
+    points = np.concatenate([solid.surface[0] for solid in solids_of(result)] or [points])
+    return centre[::-1], float(np.linalg.norm(points - centre, axis=1).max()) or 1.0
 
 
 def voxel_size(result: Any) -> tuple[float, str | None]:
@@ -142,7 +203,7 @@ def voxel_size(result: Any) -> tuple[float, str | None]:
     return voxel_scale(result) or (1.0, "pixel")
 
 
-def look_along(viewer: Any, result: Reconstruction | Calibration, view: int) -> None:
+def look_along(viewer: Any, result: Spatial, view: int) -> None:
     """Turn a 3D viewer's camera so that the result looks as it does in `view`."""
     _, down, direction = result.geometry.rotations[view, :, ::-1] * UNMIRROR
     viewer.scene.camera.set_view_direction(tuple(direction), tuple(-down))

@@ -9,10 +9,19 @@ from napari.layers import Image, Layer
 
 from ..core.base.errors import PolytomoError
 from ..core.data.calibration import Calibration
+from ..core.data.particles import Particles
 from ..core.data.reconstruction import Reconstruction
 from ..core.planar.reconstruction import PlanarReconstruction
 from .contract import KEY, LayerData, find_layer, record_of
-from .overlays import MODEL_ROLES, model_layers, overlay_layer, trails_layer
+from .overlays import (
+    MODEL_ROLES,
+    NUMBERS_ROLE,
+    Spatial,
+    model_layers,
+    numbers_layer,
+    overlay_layer,
+    trails_layer,
+)
 from .placement import Placement, Region, owner_id, pixels_of
 from .planes import planar_layers
 from .points import points_layer
@@ -30,7 +39,7 @@ def add_result(
     ----------
     viewer : napari.Viewer
     result
-        A reconstruction, a 2D reconstruction or a calibration.
+        A reconstruction, a field of particles, a 2D reconstruction or a calibration.
     image
         The Image layer that it came from. With it, the result is drawn over the views; without
         it, the result is shown by itself, in 3D.
@@ -42,7 +51,8 @@ def add_result(
     The layers that show the result.
     """
     layers, before = result_layers(result, image, region), list(viewer.layers)
-    shown = show_layers(viewer, layers, replacing=SCENE_ROLES if image is None else MODEL_ROLES)
+    replacing = SCENE_ROLES if image is None else (*MODEL_ROLES, NUMBERS_ROLE)
+    shown = show_layers(viewer, layers, replacing=replacing)
     if image is None and not isinstance(result, PlanarReconstruction):
         viewer.dims.ndisplay = 3
     for layer in shown:
@@ -53,7 +63,7 @@ def add_result(
 
 def result_layers(result: Any, image: Image | None, region: Region = None) -> list[LayerData]:
     """The layers that `add_result` adds."""
-    if not isinstance(result, Reconstruction | Calibration | PlanarReconstruction):
+    if not isinstance(result, Spatial | PlanarReconstruction):
         raise PolytomoError(f"Expected a reconstruction or a calibration, got {type(result)}.")
     alone = placement_alone(result)
     placement = alone if image is None else Placement.of(image, region)
@@ -67,6 +77,8 @@ def result_layers(result: Any, image: Image | None, region: Region = None) -> li
         return planar_layers(result, placement, image)
     if image is None:
         return scene_layers(result, placement)
+    if isinstance(result, Particles):
+        return [overlay_layer(result, placement), numbers_layer(result, placement)]
     fitted = model_layers(result, image, placement) if isinstance(result, Reconstruction) else []
     return [*fitted, overlay_layer(result, placement)]
 
@@ -145,15 +157,20 @@ def _update(layer: Layer, data: Any, options: dict[str, Any]) -> None:
         layer.name = options["name"]
     if hasattr(layer, "selected_data"):
         layer.selected_data = set()
+    style = before.style if before else {}
+    changes = {
+        name: value
+        for name, value in options.items()
+        if name not in (*_ONLY_FOR_NEW_LAYERS, "metadata")
+        and not (name in style and np.array_equal(style[name], value))
+    }
     # napari does not slice a hidden layer again, and would index the new colours by the old rows.
-    visible = layer.visible
+    visible = changes.pop("visible", layer.visible)
     layer.visible = visible or not isinstance(layer, Image)
     if "color_by" in options:
         layer.color_by = "track_id"
     layer.data = data
-    for name, value in options.items():
-        unchanged = before and name in before.style and np.array_equal(before.style[name], value)
-        if not unchanged and name not in (*_ONLY_FOR_NEW_LAYERS, "metadata"):
-            setattr(layer, name, value)
+    for name, value in changes.items():
+        setattr(layer, name, value)
     layer.visible = visible
     layer.metadata = {**layer.metadata, **options["metadata"]}

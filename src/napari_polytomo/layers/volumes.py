@@ -13,7 +13,8 @@ from .naming import layer_name, verdict_colour
 from .overlays import segments
 from .placement import Placement
 from .planes import GAP
-from .scene import SECTION_ROLE, TOMOGRAM_ROLE, placed_in_space, surfaces_of
+from .scene import SECTION_ROLE, TOMOGRAM_ROLE, placed_in_space
+from .solids import solids_of
 from .stacks import contrast_limits
 
 ALIGNED_ROLE = "aligned"
@@ -37,7 +38,8 @@ def tomogram_layers(
     }
     record = Record(TOMOGRAM_ROLE, placement, result, layer_name(result, noun, shows_shape=True))
     layers = [tagged("image", voxels, record, rgb=False, **look, **place)]
-    cuts = [_sections(tomogram.indices(vertices)[faces]) for vertices, faces in surfaces_of(result)]
+    surfaces = (solid.surface for solid in solids_of(result))
+    cuts = [_sections(tomogram.indices(points)[faces]) for points, faces in surfaces]
     if cuts:
         record = Record(SECTION_ROLE, placement, result, layer_name(result, "surface outline"))
         look = {"vector_style": "line", "edge_color": verdict_colour(result), "opacity": 1.0}

@@ -1,16 +1,19 @@
 """What the main canvas shows: the chosen stack with what is drawn on it, or its result in 3D."""
 
 from enum import Enum
-from typing import Any
+from typing import Any, cast
 from weakref import WeakSet
 
+import numpy as np
 from napari.layers import Image, Layer
 from qtpy.QtCore import QObject, Qt, Signal
 
-from ..layers.contract import find_layer, record_of
+from ..core.base.arrays import Array
+from ..layers.contract import Record, find_layer, record_of
 from ..layers.overlays import OVERLAY_ROLE, used_views
 from ..layers.scene import (
     BODY_ROLES,
+    POINTS_3D_ROLE,
     SCENE_ROLES,
     SECTION_ROLE,
     TOMOGRAM_ROLE,
@@ -23,6 +26,7 @@ from ..layers.viewer import derived_layers, show_layers
 from .inputs import Inputs
 
 MARGIN, BODY_MARGIN = 0.05, 0.25  # Of the canvas.
+CLOSE_RADII = 5.0  # Across the canvas, when one particle is shown among its neighbours.
 
 
 class Sight(Enum):
@@ -102,6 +106,24 @@ class Canvas(QObject):
             look_along(self._viewer, result, view)
         elif self.sight is Sight.PROJECTIONS and (overlay := self.overlay) is not None:
             dims.set_point(dims.ndim - 3, overlay.data_to_world((view, 0, 0))[0])
+
+    def close_in(self, centre: Array, radius: float) -> None:
+        """Zoom to a ball about a point (x, y, z) of the result, in px, wherever it is on show."""
+        result, camera = self._inputs.result(), self._viewer.scene.camera
+        if self.sight is Sight.PROJECTIONS:
+            layer: Any = self.overlay
+            placement, view = cast(Record, record_of(layer)).placement, self.view
+            flat = result.geometry.project(centre[None])[view]
+            world = layer.data_to_world(placement.to_layer(np.array([view]), flat, result.frame)[0])
+        else:
+            layer = self.find(POINTS_3D_ROLE)
+            if layer is None:
+                return
+            world = layer.data_to_world(centre[::-1])
+            if self.sight is Sight.SLICES:
+                self._viewer.dims.set_point(-3, world[0])
+        camera.center = tuple(world)
+        camera.zoom = min(self._viewer.canvas.size) / (CLOSE_RADII * radius * abs(layer.scale[-1]))
 
     def follow(self, *, hide_every_other_image: bool = False) -> None:
         """Bring the canvas in step with the chosen stack, its result and the switch."""

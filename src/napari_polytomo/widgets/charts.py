@@ -9,10 +9,12 @@ from matplotlib.ticker import MaxNLocator
 from napari.utils.theme import get_theme
 from qtpy.QtCore import Signal
 
+from ..core.base.arrays import Array
 from .report import Plot
 from .wording import Tone
 
 FONT_SIZE = 8
+MIN_BINS, MAX_BINS = 5, 40
 
 
 class Chart(FigureCanvasQTAgg):
@@ -29,7 +31,31 @@ class Chart(FigureCanvasQTAgg):
         axes.spines[["top", "right"]].set_visible(False)
 
     def draw_idle(self) -> None:
-        self.draw()  # A deferred draw may find its tab already deleted.
+        if self.isVisible():
+            self.draw()  # At once: a deferred draw may find its tab already deleted.
+
+    def showEvent(self, event: Any) -> None:
+        super().showEvent(event)
+        self.draw()
+
+
+class Histogram(Chart):
+    """How many particles have each value."""
+
+    def __init__(self, viewer: Any) -> None:
+        super().__init__(viewer, ("", "particles"))
+        self._colour = Tone.GOOD.ink(viewer)
+        self.axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+
+    def show_values(self, label: str, values: Array) -> None:
+        """Replace the bars."""
+        for bar in list(self.axes.patches):
+            bar.remove()
+        self.axes.relim()
+        bins = int(np.clip(2 * np.sqrt(len(values)), MIN_BINS, MAX_BINS))
+        self.axes.hist(values, bins, color=self._colour, rwidth=0.9)
+        self.axes.xaxis.label.set_text(label)
+        self.draw_idle()
 
 
 class ViewChart(Chart):
@@ -55,12 +81,7 @@ class ViewChart(Chart):
         """Ring a view's dot."""
         at = self.plot.views == view
         self._ring.set_data(self.plot.x[at], self.plot.y[at])
-        if self.isVisible():
-            self.draw()
-
-    def showEvent(self, event: Any) -> None:
-        super().showEvent(event)
-        self.draw()
+        self.draw_idle()
 
     def _on_click(self, event: Any) -> None:
         dots = self.axes.transData.transform(np.c_[self.plot.x, self.plot.y])

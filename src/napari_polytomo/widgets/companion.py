@@ -5,8 +5,9 @@ from typing import Any
 from napari.components import ViewerModel
 from napari.qt import QtViewer
 
+from ..layers.contract import record_of
 from ..layers.naming import may_be_mirrored
-from ..layers.scene import UNMIRROR, bounding_sphere, voxel_size
+from ..layers.scene import ARROWS_ROLE, UNMIRROR, bounding_sphere, voxel_size
 from ..layers.viewer import add_result
 from .gl_context import make_canvas_current
 from .wording import Tone
@@ -20,6 +21,7 @@ class Companion(QtViewer):
 
     def __init__(self) -> None:
         super().__init__(ViewerModel(ndisplay=3))
+        self.result: Any = None
         self._field = 0.0
         self._unit: str | None = None
         self.setAcceptDrops(False)
@@ -30,7 +32,7 @@ class Companion(QtViewer):
 
     def show_result(self, result: Any, theme: str) -> None:
         """Replace what is on show."""
-        self.viewer.theme = theme
+        self.result, self.viewer.theme = result, theme
         make_canvas_current(self.viewer)
         (centre, radius), (size, unit) = bounding_sphere(result), voxel_size(result)
         if unit != self._unit:
@@ -39,6 +41,9 @@ class Companion(QtViewer):
         for layer in add_result(self.viewer, result):
             if hasattr(layer, "text"):
                 layer.text.visible = False  # There is no room for labels.
+            if getattr(record_of(layer), "role", None) == ARROWS_ROLE:
+                # Seen from one of them, a series' arrows would be a bar across the object.
+                layer.visible = result.tilts_deg is None
         self.viewer.scene.camera.center = tuple(centre * size * UNMIRROR)
         self._field = FIELD_RADII * radius * size
         self._fit()

@@ -119,8 +119,9 @@ class SimulateDock(StageDock):
 
     def _refresh(self) -> None:
         super()._refresh()
+        inputs = self.session.inputs
         for form in self._forms:
-            form.show_only(KINDS[self.session.inputs["scene"]].scene_settings)
+            form.show_only(KINDS[inputs["scene"]].scene_settings(inputs))
 
 
 class FindDock(StageDock):

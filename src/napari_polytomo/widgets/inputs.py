@@ -6,10 +6,12 @@ from typing import Any
 from napari.layers import Image, Layer, Points, Shapes
 from qtpy.QtCore import QObject, Signal
 
+from ..core.base.arrays import Array
 from ..core.base.errors import PolytomoError
 from ..core.data.calibration import Calibration
 from ..core.data.reconstruction import SHAPES
 from ..core.suggest import suggest_kind
+from ..io.angles import read_angles
 from ..layers.contract import find_layer, record_of
 from ..layers.overlays import ON_THE_STACK, OVERLAY_ROLE
 from ..layers.placement import (
@@ -27,7 +29,7 @@ from ..layers.points import (
     holds_hand_edits,
     points_digest,
 )
-from ..layers.stacks import JOB_KEY
+from ..layers.stacks import JOB_KEY, stack_metadata
 from ..layers.viewer import derived_layers, lies_on
 from .gl_context import make_canvas_current
 from .kinds import KINDS, SETTINGS
@@ -144,6 +146,17 @@ class Inputs(QObject):
         """The chosen region in pixels."""
         chosen = self["image"] is not None and self["region"] is not None
         return region_bounds(self["image"], self["region"]) if chosen else None
+
+    def stage_angles(self, n_views: int) -> Array | None:
+        """The chosen file's angles or else the stack's, if there is one for each view."""
+        try:
+            if self["angles"] is not None:
+                angles = read_angles(self["angles"])
+            else:
+                angles = stack_metadata(self.require_image()).angles_deg
+        except PolytomoError:
+            return None
+        return angles if angles is not None and len(angles) == n_views else None
 
     def points(self) -> Points | None:
         """The Points layer that the next stage would read."""

@@ -90,9 +90,9 @@ class Ledger:
     def states(self, job: str | None = None) -> dict[str, State]:
         """The state of each stage of a kind of object; by default the chosen kind."""
         stages, states = KINDS[job or self._inputs["job"]].stages, {}
-        stale = False
+        stale, edited = False, self._inputs.edited()
         for stage in stages:
-            states[stage.name] = state = self._state(stage, stale, first=stage is stages[0])
+            states[stage.name] = state = self._state(stage, stale, edited, stage is stages[0])
             if not stage.reads_result and state is not State.NOT_RUN:
                 stale = state is State.OUT_OF_DATE
         bypassed = False
@@ -124,9 +124,8 @@ class Ledger:
         maker = self.maker()
         return maker is not None and self.state(maker) is State.OUT_OF_DATE
 
-    def _state(self, stage: Stage, follows_stale: bool, *, first: bool) -> State:
+    def _state(self, stage: Stage, follows_stale: bool, edited: bool, first: bool) -> State:
         inputs, entry = self._inputs, self._entries.get(stage.name)
-        edited = inputs.edited()
         if stage.makes == "points" and edited and first:
             return State.EDITED
         if entry is None or self._output(stage) is None:

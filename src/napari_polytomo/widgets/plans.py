@@ -76,6 +76,13 @@ class Plan:
             self.bounds = self.inputs.bounds()
         return self.script.read("stack", stack_from_layer, image, region=self.bounds)
 
+    def stack_with_angles(self) -> Name:
+        """`stack`, with the chosen file's angles in place of its own."""
+        stack = self.stack()
+        if self.inputs["angles"] is None:
+            return stack
+        return self.script.call("stack", replace, stack, angles_deg=self.angles())
+
     def detections(self) -> Name:
         """The points as they now stand."""
         return self._read_points("detections", detections_from_layer)

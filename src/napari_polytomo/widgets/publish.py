@@ -14,8 +14,8 @@ from ..layers.overlays import (
     projected_tracks,
     trails_layer,
 )
-from ..layers.placement import Placement
-from ..layers.points import is_projected, points_layer
+from ..layers.placement import Placement, owner_id
+from ..layers.points import POINTS_ROLE, is_projected, points_layer
 from ..layers.samples import SIMULATED_NAMES, TRUTH_KEY, simulated_layer
 from ..layers.viewer import add_result, placement_alone, remove_layers, remove_stack, show_layers
 from .kinds import STAGES
@@ -74,6 +74,9 @@ def _show_result(viewer: Any, plan: Plan, result: Any) -> None:
         show_layers(viewer, [overlay_layer(result, placement_alone(result))])
     else:
         add_result(viewer, result, image=plan.image, region=plan.bounds)
+    rings: Any = find_layer(viewer, POINTS_ROLE, owner_id(plan.image))
+    if plan.job not in POINT_NAMES and rings is not None:
+        rings.visible = False  # They are of another kind of object.
 
 
 def _show_points(viewer: Any, plan: Plan) -> tuple[str, Tone]:
@@ -111,8 +114,10 @@ def _show_points(viewer: Any, plan: Plan) -> tuple[str, Tone]:
         radii=getattr(result, "radii", None),
         projected=fitted or is_projected(plan.points),
         by_hand=given and not fitted,
+        visible=not getattr(result, "rounding", 0),  # Such vertices lie outside the particle.
     )
-    viewer.layers.selection.active = show_layers(viewer, [layer])[0]
+    (rings,) = show_layers(viewer, [layer])
+    viewer.layers.selection.active = rings if rings.visible or plan.image is None else plan.image
     if result is not None:
         return objection, Tone.CAUTION if objection else Tone.PLAIN
     if tracks is not None:

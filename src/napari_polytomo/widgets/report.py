@@ -9,7 +9,7 @@ from ..core.base.arrays import Array
 from ..layers.naming import unit_symbol
 from ..layers.scene import voxel_size
 
-VIEWS = "Views"
+VIEWS, DETAILS = "Views", "Details"
 
 
 @dataclass(frozen=True)
@@ -42,12 +42,23 @@ class Plot:
 
 
 @dataclass(frozen=True)
+class Parts:
+    """Results in their own right, each a `noun`, of which a row in `table` picks one."""
+
+    table: str
+    noun: str
+    results: tuple[Any, ...]
+
+
+@dataclass(frozen=True)
 class Report:
     """The Summary's numbers by name, and the other tabs by title."""
 
     figures: dict[str, str]
     tables: dict[str, Table]
     plots: dict[str, Plot] = field(default_factory=dict)
+    histograms: dict[str, Array] = field(default_factory=dict)
+    parts: Parts | None = None
 
 
 def points_table(
@@ -104,13 +115,21 @@ def figure(value: float, digits: int = 4) -> str:
     return f"{float(f'{value:.{digits}g}'):,.10g}"
 
 
+def measure(value: float, error: float | None, factor: float = 1.0) -> str:
+    """A value times `factor`, with its standard error if it has one."""
+    return figure(value * factor) + ("" if error is None else f" ± {figure(error * factor, 2)}")
+
+
 def with_errors(values: Array, errors: Array | None) -> list[str]:
     """One number of decimals for a column: enough to show its typical error, within reason."""
-    finest = 1e-6 * np.abs(values).max() or 1.0
+    finest = 1e-6 * np.nanmax(np.abs(values)) or 1.0
     step = 100 * finest
-    if errors is not None and np.isfinite(errors).any():
+    errors = errors if errors is not None and np.isfinite(errors).any() else None
+    if errors is not None:
         step = max(np.median(errors[np.isfinite(errors)]) / 3, finest)
     spec = f"z.{max(0, -int(np.floor(np.log10(step))))}f"
-    if errors is None:
-        return cells(values, spec)
-    return [f"{value:{spec}} ± {error:{spec}}" for value, error in zip(values, errors, strict=True)]
+    bars = np.full(len(values), np.nan) if errors is None else errors
+    return [
+        "" if np.isnan(value) else f"{value:{spec}}" + f" ± {bar:{spec}}" * (not np.isnan(bar))
+        for value, bar in zip(values, bars, strict=True)
+    ]

@@ -1,27 +1,27 @@
 """The result at a glance: the verdict, the numbers and the shape in 3D."""
 
+import warnings
 from functools import partial
-from html import escape
 from typing import Any
 
 from qtpy.QtCore import QSize, Qt
 from qtpy.QtWidgets import QApplication, QSplitter, QTabWidget, QTextBrowser, QWidget
 
 from ..io.export import formats_for, write_result
-from ..io.report import headline, mirror_note
-from ..layers.overlays import used_views
-from ..layers.scene import has_scene, look_along
+from ..layers.overlays import points_of, used_views
+from ..layers.scene import bounding_sphere, has_scene, look_along
 from .canvas import Sight
 from .companion import Companion
 from .controls import SightSwitch, StatusLine, button, column, paragraph, row
 from .kinds import kind_of
 from .plans import Plan
-from .report import VIEWS, Report
+from .report import DETAILS, VIEWS, Parts, Report
 from .residuals import ResidualsPage
 from .saving import ask_where
 from .session import Session
+from .summary import summary_html, table_html, tone_of, verdict_html
 from .tables import SortableTable
-from .wording import Tone, in_dock_words
+from .wording import Tone
 
 TITLE = "Result"
 DOCK_NAME = "Result (Polytomo)"  # As napari names it when it is opened from the Plugins menu.
@@ -63,6 +63,7 @@ class ResultDock(QSplitter):
         self.result: Any = None
         self._theme = session.viewer.theme
         self._view: object = None
+        self._parts: Parts
         self.pages: dict[str, Any] = {}
         self.tables: dict[str, SortableTable] = {}
         self.companion, self.verdict = Companion(), paragraph()
@@ -120,8 +121,7 @@ class ResultDock(QSplitter):
         result, viewer = self.result, self.session.viewer
         if result is None:
             return "No result for this stack yet."
-        word = _tone(result).html("✓ Reliable" if result.reliable else "✗ UNRELIABLE", viewer)
-        text = f"<b>{word}</b> &nbsp;{escape(headline(result))}"
+        text = verdict_html(result, viewer)
         if stale:
             text += "<br>" + Tone.CAUTION.html("Out of date: its inputs have changed.", viewer)
         return text
@@ -138,13 +138,18 @@ class ResultDock(QSplitter):
         self.summary.clear()
         if result is None:
             return
-        report = kind_of(result).report(result)
-        self.summary.setHtml(_summary(result, report, self.session.viewer))
+        report = kind_of(result).report(result, self._stage_angles())
+        self.summary.setHtml(summary_html(result, report, self.session.viewer))
         self.tables = {title: SortableTable(table) for title, table in report.tables.items()}
         for table in self.tables.values():
             if table.leaves_out:
                 table.ticked.connect(partial(self.session.inputs.use, table.leaves_out))
         self.pages = {**self.tables, **self._charts(report)}
+        if report.parts is not None:
+            self.tables[report.parts.table].chosen.connect(self._show_part)
+            self._parts = report.parts
+            self.pages[DETAILS] = details = QTextBrowser()
+            details.setText(f"Click a row under {report.parts.table}.")
         for title, page in self.pages.items():
             self.tabs.addTab(page, title)
         for page in self._by_view():
@@ -152,20 +157,42 @@ class ResultDock(QSplitter):
         # The reasons for a doubt must not hide behind another tab.
         self.tabs.setCurrentWidget(self.pages.get(chosen if result.reliable else "", self.summary))
 
+    def _stage_angles(self) -> Any:
+        count = len(self.result.geometry.shifts) if has_scene(self.result) else 0
+        return self.session.inputs.stage_angles(count)
+
     def _charts(self, report: Report) -> dict[str, QWidget]:
-        charts: dict[str, QWidget] = {}
+        viewer, charts = self.session.viewer, dict[str, QWidget]()
+        if report.histograms:
+            from .histograms import HistogramsPage
+
+            charts["Histograms"] = HistogramsPage(viewer, report.histograms)
         for title, plot in report.plots.items():
             from .charts import ViewChart
 
-            charts[title] = ViewChart(self.session.viewer, plot, _tone(self.result))
-        if has_scene(self.result):
+            charts[title] = ViewChart(viewer, plot, tone_of(self.result))
+        if has_scene(self.result) and report.parts is None:
             charts["Residuals"] = ResidualsPage(self.session, self.result)
         return charts
 
     def _by_view(self) -> list[Any]:
-        return [
-            page for name, page in self.pages.items() if name == VIEWS or name not in self.tables
-        ]
+        """The pages that have an entry for each view."""
+        others = (page for name, page in self.pages.items() if name not in self.tables)
+        return [self.tables[VIEWS], *(page for page in others if hasattr(page, "chosen"))]
+
+    def _show_part(self, index: int) -> None:
+        parts = self._parts
+        part, canvas, viewer = parts.results[index], self.session.canvas, self.session.viewer
+        if part is not self.companion.result:
+            report = kind_of(part).report(part, None)
+            facets = table_html(report.tables["Facets"]) if "Facets" in report.tables else ""
+            heading = f"<p>{parts.noun} {index}: {verdict_html(part, viewer)}</p>"
+            self.pages[DETAILS].setHtml(heading + summary_html(part, report, viewer) + facets)
+            self.companion.show_result(part, viewer.theme)
+        views = used_views(part)
+        if canvas.sight is Sight.PROJECTIONS and canvas.view not in views:
+            canvas.go_to(int(views[abs(views - canvas.view).argmin()]))
+        canvas.close_in(points_of(self.result)[index], bounding_sphere(part)[1])
 
     def _on_tab(self) -> None:
         if isinstance(page := self.tabs.currentWidget(), ResidualsPage):
@@ -200,8 +227,12 @@ class ResultDock(QSplitter):
         endings = {each.description: each.endings[0] for each in formats}
         try:
             if path := ask_where(self, self.session, "result", endings):
-                write_result(self.result, path)
-                self.session.say(f"Saved {path.name}.", speaker=TITLE)
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always", UserWarning)
+                    write_result(self.result, path)
+                caveats = [str(each.message) for each in caught if each.category is UserWarning]
+                message = " ".join([f"Saved {path.name}.", *caveats])
+                self.session.say(message, Tone.CAUTION if caveats else Tone.PLAIN, speaker=TITLE)
         except Exception as error:
             self.session.fail(error, speaker=TITLE)
 
@@ -213,20 +244,3 @@ class ResultDock(QSplitter):
 
 def _mirror(plan: Plan) -> None:
     plan.script.call("result", plan.result(object, "a reconstruction").dot("mirrored"))
-
-
-def _tone(result: Any) -> Tone:
-    return Tone.GOOD if result.reliable else Tone.BAD
-
-
-def _summary(result: Any, report: Report, viewer: Any) -> str:
-    numbers = "".join(
-        f"<tr><td>{escape(name)}&nbsp;&nbsp;</td><td><b>{escape(value)}</b></td></tr>"
-        for name, value in report.figures.items()
-    )
-    parts = [Tone.BAD.html(in_dock_words(doubt), viewer) for doubt in result.doubts]
-    parts += [Tone.CAUTION.html(in_dock_words(note), viewer) for note in result.notes]
-    parts += [f"<table>{numbers}</table>"]
-    caveats = dict.fromkeys([mirror_note(result), *result.assumptions])
-    parts += [escape(in_dock_words(caveat)) for caveat in caveats]
-    return "".join(f'<div style="margin-bottom:4px">{part}</div>' for part in parts)

@@ -18,7 +18,7 @@ _SIMULATED = {name: p.default for name, p in inspect.signature(simulate).paramet
 class Setting:
     """One control. A number at its minimum with a `blank` word, or empty text, means None.
 
-    Each stack has a value of its own, unless the setting is `shared`.
+    Each stack has a value of its own, unless the setting is `shared`, as the simulator's are.
     """
 
     label: str
@@ -53,7 +53,7 @@ def choice(label: str, tooltip: str, choices: Any, **rest: Any) -> Setting:
 def number(label: str, tooltip: str, value: float, low: float, high: float, **rest: Any) -> Setting:
     """A spin box for numbers of the type of `value`."""
     # Whole numbers too, since magicgui's integer box cannot show a word at its minimum.
-    options = {"min": low, "max": high, "step": 1}
+    options = {"min": low, "max": high, "step": 0.1 if high <= 10 else 1}
     return Setting(label, tooltip, "FloatSpinBox", value, options, **rest)
 
 
@@ -151,9 +151,10 @@ COMMON_SETTINGS = {
     ),
     "tilt_range": number(
         "Tilt range (±°)",
-        "Views about one axis, evenly from minus to plus this many degrees.",
+        "Views about one axis, evenly from minus to plus this many degrees. Without it, ideal "
+        "views are random, a microscope's span ±70°, and a scan makes a full turn.",
         *(0, 0, 180),
-        blank="random views",
+        blank="usual views",
         advanced=True,
         shared=True,
     ),

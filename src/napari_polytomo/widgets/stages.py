@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..core.base.arrays import Array
 from .report import Report
 from .settings import Setting
 
 if TYPE_CHECKING:
+    from .inputs import Inputs
     from .plans import Plan
 
 
@@ -70,9 +72,10 @@ class Kind:
     stages, one_click
         In order, and the main button's calls.
     owns, made_by, report
-        Whether a result is of this kind, the stages that led to it, and its numbers.
+        Whether a result is of this kind, the stages that led to it, and its numbers, given
+        the stage's angles.
     simulate, scene_settings
-        The Simulate dock's calls, which leave a variable ``scene``, and its controls.
+        The Simulate dock's calls, which leave a variable ``scene``, and the controls that apply.
     settings
         The controls that no other kind has.
     """
@@ -84,9 +87,9 @@ class Kind:
     one_click: Callable[["Plan"], object]
     owns: Callable[[Any], bool]
     made_by: Callable[[Any], tuple[str, ...]]
-    report: Callable[[Any], Report]
+    report: Callable[[Any, Array | None], Report]
     simulate: Callable[["Plan"], object]
-    scene_settings: tuple[str, ...]
+    scene_settings: Callable[["Inputs"], tuple[str, ...]]
     settings: dict[str, Setting] = field(default_factory=dict)
     action: str = "Reconstruct"
     has_region: bool = False

@@ -51,7 +51,6 @@ class SortableTable(QTableWidget):
         side.hide()
         side.setDefaultSectionSize(ROW_HEIGHT)
         top: Any = self.horizontalHeader()
-        top.setStretchLastSection(True)
         top.setSortIndicator(-1, Qt.SortOrder.AscendingOrder)
         self.setSortingEnabled(True)
         self.resizeColumnsToContents()

@@ -20,6 +20,7 @@ _STAGE_OF = {
     "calibrate()": "calibrate",
     "reconstruct_2d": "sinogram",
 }
+_AS_OBJECTS = {"reconstruct_particles": "shape='particles'", "use calibrate": "use shape='markers'"}
 _KEYWORD = re.compile(
     r"(?<![\w'\"./\\-])([a-z][a-z0-9_]*)(\(\))?(?:=('\w+'|\d+)?)?(?![\w/\\]|\.\w)"
 )
@@ -49,6 +50,8 @@ class Tone(Enum):
 
 def in_dock_words(message: str) -> str:
     """A message with the controls' labels in place of Python's arguments and functions."""
+    for function, choice in _AS_OBJECTS.items():
+        message = message.replace(function, choice)
     return _KEYWORD.sub(_reworded, message)
 
 

@@ -101,7 +101,7 @@ class WorkflowDock(Dock):
         kind = KINDS[inputs["job"]]
         self.form.show_only(["image", "job", *["region"] * kind.has_region])
         self.facts.setText("<br>".join(self._facts()))
-        self.run.text = kind.action + " from my points" * inputs.edited()
+        self.run.text = kind.action + " from my points" * (State.EDITED in states.values())
         self.run.enabled = not self.session.busy
         for name, stage_row in self.rows.items():
             stage_row.setVisible(name in states)

@@ -6,11 +6,13 @@ from ..plans import Plan
 from ..settings import COMMON_SETTINGS, Setting, choice
 from ..stages import Kind, Stage
 from .markers import MARKERS
+from .particles import PARTICLES
+from .recording import RECORDING_SETTINGS
 from .shapes import POINT_SOURCES, POLYHEDRON
 from .sinogram import SINOGRAM
 from .voxels import VOXEL_SETTINGS
 
-KINDS = {kind.name: kind for kind in (POLYHEDRON, POINT_SOURCES, MARKERS, SINOGRAM)}
+KINDS = {kind.name: kind for kind in (POLYHEDRON, PARTICLES, POINT_SOURCES, MARKERS, SINOGRAM)}
 
 
 def kind_of(result: Any) -> Kind:
@@ -27,16 +29,17 @@ _TITLES = {kind.title: kind.name for kind in KINDS.values()}
 SETTINGS: dict[str, Setting] = {
     "job": choice("Object", "What the views show. It is suggested from the images.", _TITLES),
     "scene": choice("Object", "What to simulate.", _TITLES, shared=True),
-    **COMMON_SETTINGS,
-    **VOXEL_SETTINGS,
     **{name: setting for kind in KINDS.values() for name, setting in kind.settings.items()},
+    **RECORDING_SETTINGS,
+    **VOXEL_SETTINGS,
+    **COMMON_SETTINGS,
 }
 SIMULATE = Stage(
     "simulate",
     "Simulate",
     "Add a simulated stack, with the truth behind it in the layer's metadata.",
     _simulate,
-    tuple(dict.fromkeys(name for kind in KINDS.values() for name in kind.scene_settings)),
+    tuple(name for name, setting in SETTINGS.items() if setting.shared and name != "image"),
     makes="stack",
 )
 STAGES = {

@@ -93,7 +93,7 @@ def _simulate(plan: Plan) -> None:
     plan.script.call("scene", simulate_marker_scan, **options)
 
 
-def _report(result: Calibration) -> Report:
+def _report(result: Calibration, _stage_deg: object) -> Report:
     (size, unit), nominal = length_unit(result), result.nominal_angles_deg
     roll, tilt = np.median(result.detector_angles_deg, axis=0)
     figures = {
@@ -162,7 +162,7 @@ MARKERS = Kind(
     made_by=lambda _result: ("detect", "link", "calibrate"),
     report=_report,
     simulate=_simulate,
-    scene_settings=SCENE_SETTINGS,
+    scene_settings=lambda _inputs: SCENE_SETTINGS,
     settings={
         "diameter": number(
             "Diameter (px)", "The markers' diameter in pixels.", 0.0, 0.0, 500.0, blank="estimate"

@@ -4,9 +4,23 @@ from typing import Any
 
 import numpy as np
 
+from ...core.base.arrays import Array
+from ...core.data.polyhedron import Facet
 from ...core.data.reconstruction import Reconstruction
 from ...layers.naming import POINT_NAMES
-from ..report import VIEWS, Report, Table, cells, figure, length_unit, points_table, views_table
+from ..report import (
+    VIEWS,
+    Report,
+    Table,
+    angle_plot,
+    cells,
+    figure,
+    length_unit,
+    measure,
+    points_table,
+    views_table,
+    with_errors,
+)
 
 _METHODS = {
     "fit": "fitted to the images",
@@ -16,25 +30,21 @@ _METHODS = {
 }
 
 
-def shape_report(result: Reconstruction) -> Report:
+def shape_report(result: Reconstruction, stage_deg: Array | None) -> Report:
     """A solid's size and facets, its points and its views."""
-    (size, unit), (figures, tables) = length_unit(result), points_report(result)
+    points, views = points_report(result), views_report(result, stage_deg)
+    figures, tables = {**views.figures, **points.figures}, dict(points.tables)
     if result.shape == "polyhedron":
-        figures = {
-            "Facets": str(len(result.facets)),
-            "Volume": f"{figure(result.volume * size**3)} {unit}³",
-            "Surface area": f"{figure(result.surface_area * size**2)} {unit}²",
-            **figures,
-        }
-        tables["Facets"] = _facets(result)
-    columns = {"direction (x y z)": [" ".join(cells(d, "+z.3f")) for d in result.directions]}
-    if result.direction_errors_deg is not None:
-        columns["± (°)"] = cells(result.direction_errors_deg, ".2g")
-    return Report(figures, {**tables, VIEWS: views_table(result, result.shifts, columns)})
+        figures = {**_solid_figures(result), **figures}
+        if result.rounding:  # Its vertices are only where the facets would meet.
+            figures.pop("Position error", None)
+        if result.facets:
+            tables["Facets"] = _facets(result)
+    return Report(figures, {**tables, **views.tables}, views.plots)
 
 
-def points_report(result: Any) -> tuple[dict[str, str], dict[str, Table]]:
-    """The figures and the table of the vertices or sources."""
+def points_report(result: Any) -> Report:
+    """The vertices or sources."""
     (size, unit), figures, extra = length_unit(result), {}, {}
     if result.vertex_errors is not None:
         error = np.median(np.linalg.norm(result.vertex_errors, axis=1)) * size
@@ -46,19 +56,71 @@ def points_report(result: Any) -> tuple[dict[str, str], dict[str, Table]]:
         extra[f"radius ({unit})"] = cells(result.radii * size, ".3g")
     columns = points_table(result, result.vertices, result.vertex_errors, extra)
     table = Table("Positions with their standard errors. Click a heading to sort.", columns)
-    return figures, {POINT_NAMES.get(result.shape, "vertices").capitalize(): table}
+    return Report(figures, {POINT_NAMES.get(result.shape, "vertices").capitalize(): table})
+
+
+def views_report(result: Any, stage_deg: Array | None) -> Report:
+    """Each view's direction, or its tilt beside the stage's if the views form a series."""
+    tilts, errors, views = result.tilts_deg, result.tilt_errors_deg, result.used_views
+    if tilts is None:
+        columns = {"direction (x y z)": [" ".join(cells(d, "+z.3f")) for d in result.directions]}
+        if result.direction_errors_deg is not None:
+            columns["± (°)"] = cells(result.direction_errors_deg, ".2g")
+        return Report({}, {VIEWS: views_table(result, result.shifts, columns)})
+    span = f"{tilts[views].min():z.1f}° to {tilts[views].max():z.1f}°"
+    figures = {
+        "Tilts": span + ("" if errors is None else f", ± {np.median(errors[views]):.2g}° (median)")
+    }
+    columns = {"tilt (°)": with_errors(tilts, errors)}
+    if stage_deg is not None:
+        columns["stage (°)"] = cells(stage_deg, ".2f")
+        # The images fix neither the zero nor, with the hand unknown, the sense.
+        senses = (1,) if result.handedness_known else (1, -1)
+        tilts = min(
+            (sense * tilts for sense in senses), key=lambda t: np.std((t - stage_deg)[views])
+        )
+        gaps = (tilts - stage_deg)[views]
+        tilts = tilts - gaps.mean()
+        figures["Against the stage"] = f"{gaps.std():.2g}° rms, about a common zero"
+    plots = {"Tilts": angle_plot(views, tilts, errors, stage_deg)}
+    return Report(figures, {VIEWS: views_table(result, result.shifts, columns)}, plots)
+
+
+def _solid_figures(result: Reconstruction) -> dict[str, str]:
+    (size, unit), core = length_unit(result), result.core
+    figures = {"Habit": result.habit} if result.habit else {}
+    figures["Facets"] = str(len(result.facets))
+    figures["Volume"] = f"{measure(result.volume, result.volume_error, size**3)} {unit}³"
+    area = measure(result.surface_area, result.surface_area_error, size**2)
+    figures["Surface area"] = f"{area} {unit}²"
+    if result.rounding:
+        figures["Edge radius"] = f"{measure(result.rounding, result.rounding_error, size)} {unit}"
+    if core is not None:
+        figures["Core volume"] = f"{measure(core.volume, core.volume_error, size**3)} {unit}³"
+        figures["Core density"] = f"{measure(core.density, core.density_error)} times the shell's"
+        figures["Shell"] = (
+            f"{figure(size * (result.shell_thickness or 0), 3)} {unit} thick on average"
+        )
+    return figures
 
 
 def _facets(result: Reconstruction) -> Table:
     (size, unit), facets = length_unit(result), result.facets
-    angles = [facet.dihedral_angles_deg.items() for facet in facets]
     return Table(
         "The flat faces, largest first, with the interior angle to each neighbouring facet.",
         {
             "": cells(range(len(facets)), "d"),
-            "vertices": [" ".join(map(str, facet.vertices)) for facet in facets],
-            f"area ({unit}²)": [figure(facet.area * size**2) for facet in facets],
+            f"area ({unit}²)": [measure(facet.area, facet.area_error, size**2) for facet in facets],
             "normal (x y z)": [" ".join(cells(facet.normal, "+z.2f")) for facet in facets],
-            "angle to facet": [", ".join(f"{i}: {a:.1f}°" for i, a in pairs) for pairs in angles],
+            "vertices": [" ".join(map(str, facet.vertices)) for facet in facets],
+            "angle to facet": [_dihedrals(facet) for facet in facets],
         },
+    )
+
+
+def _dihedrals(facet: Facet) -> str:
+    errors = facet.dihedral_errors_deg or {}
+    return ", ".join(
+        f"{other}: {angle:.1f}" + (f" ± {errors[other]:.1f}°" if other in errors else "°")
+        for other, angle in facet.dihedral_angles_deg.items()
     )

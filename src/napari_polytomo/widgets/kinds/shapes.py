@@ -18,6 +18,7 @@ from ..plans import Plan
 from ..script import Name
 from ..settings import SCENE_SETTINGS, choice
 from ..stages import Kind, Stage
+from .recording import RECORDING, record
 from .shape_report import shape_report
 from .voxels import ALIGN, TOMOGRAM
 
@@ -49,7 +50,7 @@ def _reconstruct(plan: Plan) -> None:
 
 
 def _fit(plan: Plan) -> None:
-    stack, options = plan.stack(), plan.options(*FIT_SETTINGS)
+    stack, options = plan.stack_with_angles(), plan.options(*FIT_SETTINGS)
     if plan.edited or plan.has_tracks:
         start = options["start"] = _factorise(plan, "start")
         if plan.edited:
@@ -72,10 +73,27 @@ def _one_click(plan: Plan) -> None:
 
 
 def _simulate(plan: Plan) -> None:
+    if _is_recorded(plan.inputs):
+        return record(plan, 1, bright_field=plan.inputs["imaging"] == "bright field")
     inputs, (options, tilts) = plan.inputs, plan.scene_options()
     options.update(n_vertices=inputs["scene_vertices"], kernel=inputs["scene_kernel"])
     options.update(snr_db=inputs["snr_db"], exact=True if inputs["snr_db"] is None else None)
     plan.script.call("scene", simulate, inputs["solid"], shape=plan.job, tilts_deg=tilts, **options)
+
+
+def _is_recorded(inputs: Any) -> bool:
+    return bool(inputs["scene"] == "polyhedron" and inputs["imaging"] != "ideal")
+
+
+def _scene_settings(inputs: Any) -> tuple[str, ...]:
+    if _is_recorded(inputs):
+        return (
+            *(name for name in SCENE_SETTINGS if name != "scene_vertices"),
+            "imaging",
+            *RECORDING,
+        )
+    imaging = ("imaging",) * (inputs["scene"] == "polyhedron")
+    return (*SCENE_SETTINGS, *imaging, "solid", "snr_db", "scene_kernel")
 
 
 def _shows(shape: str) -> Any:
@@ -117,7 +135,7 @@ POLYHEDRON = Kind(
             "Fit shape and views to every pixel: the accurate way in noise. It starts from the "
             "points if they are paired or edited, and otherwise finds its own start.",
             _fit,
-            ("image", "region", *FIT_SETTINGS, "points"),
+            ("image", "region", *FIT_SETTINGS, "angles", "points"),
         ),
         Stage(
             "orient",
@@ -136,7 +154,7 @@ POLYHEDRON = Kind(
     made_by=lambda result: ("fit" if result.method in ("fit", "simulation") else "reconstruct",),
     report=shape_report,
     simulate=_simulate,
-    scene_settings=(*SCENE_SETTINGS, "solid", "snr_db", "scene_kernel"),
+    scene_settings=_scene_settings,
     settings={
         "shape": choice(
             "Object",

@@ -27,10 +27,12 @@ def _simulate(plan: Plan) -> None:
     plan.script.call("scene", simulate_2d, inputs["planar_shape"], **options)
 
 
-def _report(result: PlanarReconstruction) -> Report:
-    figures, tables = points_report(result)
+def _report(result: PlanarReconstruction, _stage_deg: object) -> Report:
+    points = points_report(result)
     angles = {"angle (°)": with_errors(result.angles_deg, result.angle_errors_deg)}
-    return Report(figures, {**tables, VIEWS: views_table(result, result.shifts, angles)})
+    return Report(
+        points.figures, {**points.tables, VIEWS: views_table(result, result.shifts, angles)}
+    )
 
 
 SINOGRAM = Kind(
@@ -51,7 +53,7 @@ SINOGRAM = Kind(
     made_by=lambda _result: ("sinogram",),
     report=_report,
     simulate=_simulate,
-    scene_settings=(*SCENE_SETTINGS, "planar_shape", "snr_db", "scene_kernel"),
+    scene_settings=lambda _inputs: (*SCENE_SETTINGS, "planar_shape", "snr_db", "scene_kernel"),
     settings={
         "planar_shape": choice(
             "2D shape",

@@ -25,6 +25,7 @@ from ..stages import Export, Stage
 
 # Voxels a side that take a few seconds. The iterative methods cost some 200 back-projections.
 PREVIEW_SIDES = {"fbp": 256, "sirt": 64, "tv": 64}
+SMALLEST_PREVIEW, VOXELS_A_VIEW = 64, 4  # Finer voxels from few views only add streaks and noise.
 METHODS = {"back-projection": "fbp", "SIRT": "sirt", "total variation": "tv"}
 METHOD_TOOLTIP = (
     "Filtered back-projection is quick. SIRT and total variation are far slower, and better with "
@@ -79,8 +80,9 @@ def _save_aligned(plan: Plan, path: Path) -> None:
 
 def _tomogram(plan: Plan, binning: int | None) -> Name:
     scan, method = _scan(plan), plan.inputs["tomogram_method"]
-    side = max(plan.script.values["stack"].frame)
-    options = {"binning": binning or math.ceil(side / PREVIEW_SIDES[method]), "method": method}
+    views, *frame = plan.script.values["stack"].data.shape
+    side = min(PREVIEW_SIDES[method], max(SMALLEST_PREVIEW, VOXELS_A_VIEW * views))
+    options = {"binning": binning or math.ceil(max(frame) / side), "method": method}
     options.update(plan.options("thickness"))
     return plan.script.call("tomogram", reconstruct_volume, *scan, **options)
 

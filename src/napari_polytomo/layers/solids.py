@@ -1,0 +1,51 @@
+"""The solids in a result, whether it is of one particle or of a field."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial import ConvexHull
+
+from ..core.base.arrays import Array
+from ..core.data.particles import Particles
+from ..core.data.reconstruction import Reconstruction
+
+
+@dataclass(frozen=True, eq=False)
+class Solid:
+    """A particle or its core, with its own origin's (x, y, z) in the whole result's frame."""
+
+    body: Reconstruction
+    origin: Array
+    reliable: bool
+    is_core: bool = False
+
+    @property
+    def surface(self) -> tuple[Array, Array]:
+        """Its points, in the whole result's frame, and its outward triangles."""
+        points, faces = self.body.surface
+        return points + self.origin, faces
+
+    def lines(self, view: int, *, outline: bool) -> Array:
+        """(N, 2, 2) ends (x, y) of its edges in a view, or of its outline if that says more."""
+        body = self.body
+        outline = body.triangles is None and (outline or self.is_core or bool(body.rounding))
+        points = body.surface[0] if outline else body.vertices
+        flat = points @ body.rotations[view, :2].T + body.shifts[view]
+        return flat[ConvexHull(flat).simplices if outline else body.edges]
+
+
+def solids_of(result: Any) -> list[Solid]:
+    """Each particle, followed by its core if it has one. Points and markers have none."""
+    if isinstance(result, Particles):
+        bodies = list(zip(result.particles, result.origins, strict=True))
+    else:
+        is_solid = isinstance(result, Reconstruction) and result.shape == "polyhedron"
+        bodies = [(result, np.zeros(3))] * is_solid
+    solids = []
+    for body, origin in bodies:
+        reliable = result.reliable and body.reliable
+        solids.append(Solid(body, origin, reliable))
+        if body.core is not None:
+            solids.append(Solid(body.core, origin + body.core.origin_in(body), reliable, True))
+    return solids

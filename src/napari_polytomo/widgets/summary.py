@@ -1,0 +1,41 @@
+"""A result's verdict, reasons and numbers as HTML."""
+
+from collections.abc import Iterable
+from html import escape
+from typing import Any
+
+from ..io.report import headline, mirror_note
+from .report import Report, Table
+from .wording import Tone, in_dock_words
+
+
+def tone_of(result: Any) -> Tone:
+    """The colour of its verdict."""
+    return Tone.GOOD if result.reliable else Tone.BAD
+
+
+def verdict_html(result: Any, viewer: Any) -> str:
+    """The verdict and what was found, in a line."""
+    word = tone_of(result).html("✓ Reliable" if result.reliable else "✗ UNRELIABLE", viewer)
+    return f"<b>{word}</b> &nbsp;{escape(headline(result))}"
+
+
+def summary_html(result: Any, report: Report, viewer: Any) -> str:
+    """The doubts and notes, the main numbers, and what was assumed."""
+    numbers = _rows((escape(k), f"<b>{escape(v)}</b>") for k, v in report.figures.items())
+    parts = [Tone.BAD.html(in_dock_words(doubt), viewer) for doubt in result.doubts]
+    parts += [Tone.CAUTION.html(in_dock_words(note), viewer) for note in result.notes]
+    caveats = dict.fromkeys([mirror_note(result), *result.assumptions])
+    parts += [numbers, *(escape(in_dock_words(caveat)) for caveat in caveats)]
+    return "".join(f'<div style="margin-bottom:4px">{part}</div>' for part in parts)
+
+
+def table_html(table: Table) -> str:
+    """With its headings in bold."""
+    body = (map(escape, line) for line in zip(*table.columns.values(), strict=True))
+    return _rows([[f"<b>{escape(heading)}</b>" for heading in table.columns], *body])
+
+
+def _rows(lines: Iterable[Iterable[str]]) -> str:
+    rows = ("".join(f"<td>{cell}&nbsp;&nbsp;</td>" for cell in line) for line in lines)
+    return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
