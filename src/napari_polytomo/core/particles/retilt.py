@@ -22,6 +22,9 @@ RIVALS = 2
 SAME_TILT_DEG = 7.0
 STAGE_ERROR_DEG = 5.0  # Root mean square; more than a stage is ever off.
 WIDEST_USUAL_DEG = 190.0
+# A view strays if it is this far off the line of the others, and this many times as far as most.
+STRAY_DEG, STRAY_RATIO = 2.0, 5.0
+STRAY_PENALTY = 8.0  # In χ²: it only decides between minima that the images leave open.
 ROUNDS = 4
 
 
@@ -103,14 +106,16 @@ def retilt(descent: Descent, fit: Fit, nominal_deg: Array | None) -> Fit:
     """The fit with every view that gains by it at another tilt."""
 
     def score(each: Fit) -> float:
-        return each.cost + descent.penalty(fit) * implausibility(each.model, nominal_deg)
+        strays = np.count_nonzero(_towards_line(each.model, nominal_deg))
+        odds = descent.penalty(fit) * implausibility(each.model, nominal_deg)
+        return each.cost + odds + STRAY_PENALTY * min(strays, 3)
 
     def first_better(proposals: list[Array]) -> Fit | None:
         for turns in proposals:
             if turns.any():
                 goal = score(fit) + descent.penalty(fit)
                 trial = descent.attempt(fit, with_turns(fit.model, turns), 8, goal)
-                if trial and score(trial) < score(fit) - 4:
+                if trial and score(trial) < score(fit) - 3:
                     return trial
         return None
 
@@ -140,5 +145,5 @@ def _towards_line(model: Model, nominal_deg: Array | None) -> Array:
         return np.zeros(len(tilts))
     slope, level = siegelslopes(tilts, along)
     turns = (level + slope * along - tilts + 180) % 360 - 180
-    stray = abs(turns) > SAME_TILT_DEG
+    stray = abs(turns) > min(SAME_TILT_DEG, max(STRAY_DEG, STRAY_RATIO * np.median(abs(turns))))
     return turns * stray * (stray.mean() <= 0.5)
