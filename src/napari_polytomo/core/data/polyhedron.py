@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
-from ..base.arrays import Array
+from ..base.arrays import Array, cross
 from ..base.errors import PolytomoError
 
 MIN_VERTICES = 4
@@ -64,7 +64,7 @@ def hull_faces(vertices: Array) -> Array:
 def area_vectors(vertices: Array, faces: Array) -> Array:
     """(F, 3) outward normals, each as long as its triangle's area."""
     a, b, c = vertices[faces.T]
-    return np.cross(b - a, c - a) / 2
+    return cross(b - a, c - a) / 2
 
 
 def volume(vertices: Array, faces: Array) -> float:
@@ -124,4 +124,4 @@ def _unit(vector: Array) -> Array:
 
 
 def _angle_deg(a: Array, b: Array) -> float:
-    return float(np.degrees(np.arctan2(np.linalg.norm(np.cross(a, b)), a @ b)))
+    return float(np.degrees(np.arctan2(np.linalg.norm(cross(a, b)), a @ b)))

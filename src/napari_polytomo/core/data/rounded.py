@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, QhullError
 
-from ..base.arrays import Array
+from ..base.arrays import Array, cross
 from ..base.errors import PolytomoError
 from .polyhedron import hull_faces, merge_facets
 
@@ -101,7 +101,7 @@ def swept_measures(normals: Array, inner: Corners, radius: float) -> tuple[float
     here, there = points[:, None], points[inner.neighbours]
     left, right = normals[inner.planes[:, [1, 2, 0]]], normals[inner.planes[:, [2, 0, 1]]]
     # Each edge is met from both ends, once for each of its two facets.
-    areas = (np.cross(there, here) * left).sum(axis=-1) / 2
+    areas = (cross(there, here) * left).sum(axis=-1) / 2
     volume, area = (areas * (left * here).sum(axis=-1)).sum() / 3, areas.sum()
     folds = np.arccos((left * right).sum(axis=-1).clip(-1, 1))
     curvature = (np.linalg.norm(here - there, axis=-1) * folds).sum() / 4

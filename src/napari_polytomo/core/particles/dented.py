@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, cross
 from ..data.polyhedron import MIN_VERTICES, area_vectors, hull_faces, surface_area, volume
 from ..polyhedra.outline import sphere_points
 from .faceted import Faceted
@@ -38,6 +38,10 @@ class Dented:
         return len(self.vertices)
 
     @property
+    def radius(self) -> float:
+        return float(np.linalg.norm(self.vertices - self.centre, axis=1).mean())
+
+    @property
     def size(self) -> int:
         return self.vertices.size
 
@@ -50,7 +54,7 @@ class Dented:
 
     @property
     def motions(self) -> Array:
-        turns = np.cross(np.eye(3), self.vertices[:, None]).mT
+        turns = cross(np.eye(3), self.vertices[:, None]).mT
         return np.c_[turns.reshape(-1, 3), np.tile(np.eye(3), (self.parts, 1))]
 
     @property

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, cross
 from ..base.errors import PolytomoError
 from ..data.rounded import (
     Corners,
@@ -100,9 +100,9 @@ class Faceted:
     @cached_property
     def tangents(self) -> Array:
         """(F, 2, 3) how each normal turns for a unit step of its two tilts."""
-        first = np.cross(self.normals, np.eye(3)[abs(self.normals).argmin(axis=1)])
+        first = cross(self.normals, np.eye(3)[abs(self.normals).argmin(axis=1)])
         first /= np.linalg.norm(first, axis=1, keepdims=True)
-        return np.stack([first, np.cross(self.normals, first)], axis=1) / (LEVER * self.radius)
+        return np.stack([first, cross(self.normals, first)], axis=1) / (LEVER * self.radius)
 
     def pushes(self, planes: Array, points: Array) -> Array:
         """(..., 3) how far a unit step of each parameter moves `planes` outward at `points`."""
@@ -140,8 +140,8 @@ class Faceted:
     @property
     def motions(self) -> Array:
         motions = np.zeros((self.parts, 3, 6))
-        motions[:, 0] = np.c_[np.cross(self.middles, self.normals), self.normals]
-        turns = np.cross(self.normals[:, None], self.tangents)
+        motions[:, 0] = np.c_[cross(self.middles, self.normals), self.normals]
+        turns = cross(self.normals[:, None], self.tangents)
         motions[:, 1:, :3] = turns * (LEVER * self.radius) ** 2
         return np.r_[motions.reshape(-1, 6), np.zeros((1, 6))]
 
@@ -181,7 +181,10 @@ class Faceted:
 
     def tidied(self, block: int) -> "Faceted":
         steps = strips_needed(self.normals[self.inner.planes], self.rounding, MESH_SAG * block)
-        return replace(self._only(np.unique(self.inner.planes)), steps=steps)
+        touching = np.unique(self.inner.planes)
+        if steps == self.steps and len(touching) == self.parts:
+            return self
+        return replace(self._only(touching), steps=steps)
 
     def simplified(self, count: int, skip: int = 0) -> "Faceted":
         solid = self
@@ -197,16 +200,31 @@ class Faceted:
                 if not touched[plane]:
                     dropped.append(plane)
                     touched[solid.inner.planes[(solid.inner.planes == plane).any(axis=1)]] = True
-            trial = solid._only(np.delete(np.arange(solid.parts), dropped))
-            if not np.isfinite(_volume(trial)):
-                trial = solid._only(np.delete(np.arange(solid.parts), dropped[0]))
+            trials = (
+                solid._only(np.delete(np.arange(solid.parts), each)) for each in (dropped, *order)
+            )
+            if (trial := next(filter(_is_closed, trials), None)) is None:
+                break
             solid, skip = trial, 0
         return solid
 
     def _losses(self) -> Array:
-        """The volume that each plane cuts off."""
-        everyone = np.arange(self.parts)
-        return np.array([_volume(self._only(everyone != plane)) for plane in everyone])
+        """About how much volume each plane cuts off: the roof that its neighbours would make."""
+        inner = self.inner
+        here, there = (
+            inner.points[:, None] - self.inside,
+            inner.points[inner.neighbours] - self.inside,
+        )
+        planes = inner.planes[:, [1, 2, 0]]
+        own, beside = self.normals[planes], self.normals[inner.planes[:, [2, 0, 1]]]
+        folds = np.arccos((own * beside).sum(axis=-1).clip(-1, 1)) + 1e-9
+        lengths = np.linalg.norm(here - there, axis=-1) + self.rounding * folds / 2
+        areas = (cross(there, here) * own).sum(axis=-1) / 2 + lengths * self.rounding * folds / 4
+        areas, slopes = (
+            np.bincount(planes.ravel(), each.ravel(), self.parts)
+            for each in (areas, lengths / np.tan(folds))
+        )
+        return np.where(slopes < 0, np.inf, areas**2 / np.maximum(slopes, 1e-9))
 
     def elaborated(self, most: int, rng: np.random.Generator) -> "Faceted":
         """With the largest facets folded, and corners and edges cut."""
@@ -238,8 +256,8 @@ class Faceted:
         return self._with(chosen, offsets + self.rounding, self.rounding)
 
 
-def _volume(solid: Faceted) -> float:
+def _is_closed(solid: Faceted) -> bool:
     try:
-        return solid.measures[0]
+        return len(solid.inner.points) > 0
     except PolytomoError:
-        return np.inf
+        return False

@@ -15,9 +15,9 @@ from ..polyhedra.effort import Effort
 from ..prepare.views import Views
 from .descent import Descent, Fit
 from .faceted import Faceted
+from .kernels import is_compiled
 from .model import Model
 from .noise import structure
-from .raster import is_compiled
 from .result import MISFIT, Levels, describe
 from .retilt import implausibility, retilt, rival_tilts, with_turns
 from .search import EXPLAINED, MOST_PLANES, ROUGH, SHAPE, Search

@@ -4,18 +4,20 @@ A view shows background + blur((1 − exp(−saturation × L)) / saturation), wh
 the thickness. That is saturation in dark field and, as bright-field images are negated, Beer's law.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
 
 from ..base.arrays import Array
 from ..base.least_squares import NormalEquations
+from ..base.pixels import plane
 from ..base.threads import in_threads
 from ..data.geometry import turn_views
-from ..data.measures import solid_moments
-from .raster import GUARD, add_thickness, saturate, splat, whiten
+from .kernels import EXTRA, fill_images, fill_products
+from .raster import GUARD
 from .solid import Solid
 from .windows import Windows
 
@@ -28,10 +30,10 @@ DOSE_SPREAD = 0.2  # How far one view's saturation is expected to differ from th
 SAMPLE_SPACING = 0.9  # In blocks. Closer points make the derivatives no smoother.
 SHARPEST = 0.2  # Sigma, in blocks: less blur than this cannot be drawn on the fine grid.
 PIXEL_VARIANCE = 1 / 12
+MOST_BLUR = 0.3  # Of the radius.
 SIMD_WIDTH = 8
 LEAST_STIFFNESS = 1e-6  # Relative. Also covers the rounding of products in single precision.
-BLOCKS_PER_THREAD = 8000  # Less is not worth sharing.
-EXTRA = 8  # Columns for the density, saturation, blur, gain, three of background, and residual.
+BLOCKS_PER_THREAD = 2500  # Less is not worth sharing.
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,10 +89,10 @@ class Model:
         """(shape_size, 6) steps that turn and move all solids alike."""
         return np.concatenate([solid.motions for solid in self.solids])
 
-    @cached_property
+    @property
     def middle(self) -> Array:
         """The particle's centre of volume."""
-        return solid_moments(self.solids[0].skin.triangles)[0]
+        return self.solids[0].skin.middle
 
     def select(self, views: Array) -> "Model":
         """Only these views."""
@@ -118,70 +120,22 @@ class Model:
             self.backgrounds + own[:, BACKGROUND],
             (self.doses + own[:, DOSE]).clip(-1, 1),
             None if self.saturation is None else self.saturation + shared[SATURATION],
-            self.blur * float(np.exp(np.clip(shared[BLUR], -0.5, 0.5))),
+            min(
+                self.blur * float(np.exp(np.clip(shared[BLUR], -0.5, 0.5))),
+                MOST_BLUR * self.solids[0].radius,
+            ),
             max(self.density + shared[DENSITY], -1.0),
         )
 
 
-class Camera:
-    """Draws a model into its windows."""
-
-    def __init__(self, model: Model, windows: Windows) -> None:
-        self.model, self.windows, self.block = model, windows, float(windows.block)
-        height, width = windows.images.shape[1:]
-        self.places = (model.shifts - windows.origins) / self.block
-        self.sigma = np.hypot(model.blur / self.block, SHARPEST)
-        self.down, self.down_slope = _binning(height, self.sigma)
-        self.across, self.across_slope = (each.T.copy() for each in _binning(width, self.sigma))
-        x, y = np.meshgrid(np.linspace(-1, 1, width), np.linspace(-1, 1, height))
-        self.planes = np.array([np.ones_like(x), x, y], np.float32)
-        self.nothing = np.zeros((2 * height, 2 * width), np.float32)
-        self.triangles = [solid.skin.triangles for solid in model.solids]
-        self.saturations = model.saturations
-
-    def layers(self, view: int) -> Array:
-        """The five fine layers of `saturate`."""
-        model, others = self.model, self.windows.others
-        layers = np.zeros((5, *self.nothing.shape), np.float32)
-        for triangles, layer in zip(self.triangles, layers[::3], strict=False):
-            add_thickness(triangles, model.rotations[view], self.places[view], self.block, layer)
-        others = self.nothing if others is None else others[view]
-        saturate(layers, others, model.gains[view], model.density, self.saturations[view])
-        return layers
-
-    def draw(self) -> tuple[Array, Array, Array]:
-        """(J, h, w) signal of all particles, what this one adds to it, and the residual."""
-        fine = [self.layers(view)[:2] for view in range(len(self.places))]
-        signal, own = np.array([self.down @ each @ self.across for each in fine]).swapaxes(0, 1)
-        background = np.tensordot(self.model.backgrounds, self.planes, 1)
-        return signal, own, (self.windows.images - signal - background) * self.windows.used
-
-    def products(self, samples: Array, columns: Array, views: slice) -> Array:
-        """Each view's MᵀM, for M's columns: the solids' parameters, padding and `EXTRA`."""
-        model, windows = self.model, self.windows
-        height, width = windows.images.shape[1:]
-        depth = -(-(model.shape_size + EXTRA) // SIMD_WIDTH) * SIMD_WIDTH
-        out, scratch = np.zeros((2, height + 2 * GUARD, width, depth), np.float32)
-        rows = np.empty((height * width, depth), np.float32)
-        extra = np.empty((EXTRA, height, width), np.float32)
-        extra[4:7] = self.planes
-        blur, by_log_blur = _residual_blur(self.sigma), (model.blur / self.block) ** 2 / self.sigma
-        products = []
-        for view in range(len(self.places))[views]:
-            layers = self.layers(view)
-            tall = self.down @ layers[:4]
-            signal, extra[3], extra[1], extra[0] = tall @ self.across
-            extra[2] = self.down_slope @ layers[0] @ self.across + tall[0] @ self.across_slope
-            extra[2] *= by_log_blur
-            extra[7] = windows.images[view] - signal
-            extra[7] -= (model.backgrounds[view] @ self.planes.reshape(3, -1)).reshape(height, -1)
-            rotation, place = model.rotations[view], self.places[view]
-            splat(samples, columns, rotation, place, self.block, layers[4], blur, out, scratch)
-            used = whiten(
-                out, extra, windows.weights[view], windows.kinds[view], windows.taps[view], rows
-            )
-            products.append(rows[:used].T @ rows[:used])
-        return np.array(products, float)
+def draw(model: Model, windows: Windows) -> tuple[Array, Array, Array]:
+    """(J, h, w) signal of all particles, what this one adds to it, and the residual."""
+    scene, optics = _scene(model, windows), _optics(model.blur, windows.block)
+    out = np.empty((len(model.gains), 2, *windows.images.shape[1:]), np.float32)
+    _in_threads(
+        lambda part: fill_images(scene, optics, windows.others, part.start, out[part]), windows
+    )
+    return out[:, 0], out[:, 1], (_foreground(model, windows) - out[:, 0]) * windows.used
 
 
 def view_products(model: Model, windows: Windows) -> Array:
@@ -193,32 +147,27 @@ def view_products(model: Model, windows: Windows) -> Array:
         samples.append(points)
         columns.append(handles + np.int32(first))
         first += solid.size
-    camera = Camera(model, windows)
-    work = partial(camera.products, np.concatenate(samples), np.concatenate(columns))
-    products = np.concatenate(
-        in_threads(work, len(model.gains), windows.images.size // BLOCKS_PER_THREAD)
+    n, count = model.shape_size, len(model.gains)
+    scene, optics = _scene(model, windows), _optics(model.blur, windows.block)
+    data = _foreground(model, windows), windows.weights, windows.kinds, windows.taps, windows.others
+    spread = np.concatenate(samples), np.concatenate(columns)
+    products = np.empty((count, *[-(-(n + EXTRA) // SIMD_WIDTH) * SIMD_WIDTH] * 2))
+    _in_threads(
+        lambda part: fill_products(scene, optics, data, *spread, part.start, products[part]),
+        windows,
     )
-
-    n, count = model.shape_size, len(products)
-    kept = np.r_[:n, -EXTRA:0]
-    products = products[:, kept[:, None], kept]
-    if model.saturation is None:
-        products[:, n + 1] = products[:, :, n + 1] = 0
     # Turning or shifting a view is a rigid motion of the solids, so it needs no columns of its own.
-    chain = np.zeros((count, n + EXTRA, OWN + 1))
-    chain[:, :n, :3] = model.motions[:, :3] @ model.rotations.mT
-    chain[:, :n, SHIFT] = model.motions[:, 3:] @ model.rotations[:, :2].mT
-    chain[:, n + 1, DOSE], chain[:, n + 3, GAIN] = model.saturations, 1
-    chain[:, n + 4 :, BACKGROUND.start :] = np.eye(4)
-    mixed = products @ chain
-    full = np.block(
-        [
-            [products[:, : n + 3, : n + 3], mixed[:, : n + 3]],
-            [mixed[:, : n + 3].mT, chain.mT @ mixed],
-        ]
-    )
-    full[:, n + 1] *= np.exp(model.doses)[:, None]
-    full[:, :, n + 1] *= np.exp(model.doses)[:, None]
+    chain = np.zeros((count, products.shape[1], 3 + OWN + 1))
+    own, extra = chain[..., 3:], chain[:, -EXTRA:]
+    own[:, :n, :3] = model.motions[:, :3] @ model.rotations.mT
+    own[:, :n, SHIFT] = model.motions[:, 3:] @ model.rotations[:, :2].mT
+    extra[:, 0, 0] = extra[:, 2, 2] = extra[:, 3, 3 + GAIN] = 1
+    extra[:, 1, 1] = np.exp(model.doses) * (model.saturation is not None)
+    extra[:, 1, 3 + DOSE] = model.saturations
+    extra[:, 4:, 3 + BACKGROUND.start :] = np.eye(4)
+    mixed, full = products @ chain, np.empty((count, n + 4 + OWN, n + 4 + OWN))
+    full[:, :n, :n], full[:, n:, n:] = products[:, :n, :n], chain.mT @ mixed
+    full[:, :n, n:], full[:, n:, :n] = mixed[:, :n], mixed[:, :n].mT
     prior = np.zeros((count, 2))
     prior[:, 0], prior[:, 1] = 1 / DOSE_SPREAD, -model.doses / DOSE_SPREAD
     pair = np.array([n + 3 + DOSE, n + 3 + OWN])
@@ -243,14 +192,31 @@ def linearise(model: Model, windows: Windows) -> NormalEquations:
     )
 
 
-def _binning(blocks: int, sigma: float) -> tuple[Array, Array]:
-    """The (blocks, 2 × blocks) matrix that blurs and bins fine samples, and its slope by sigma."""
-    offsets = (np.arange(2 * blocks) - 0.5) / 2 - np.arange(blocks)[:, None]
+def _in_threads(function: Callable[[slice], None], windows: Windows) -> None:
+    in_threads(function, len(windows.images), windows.images.size // BLOCKS_PER_THREAD)
+
+
+def _scene(model: Model, windows: Windows) -> tuple:
+    shell, *core = (solid.skin.triangles for solid in model.solids)
+    places = (model.shifts - windows.origins) / windows.block
+    poses = map(np.ascontiguousarray, (model.rotations, places, model.gains, model.saturations))
+    return shell, core[0] if core else shell[:0], float(model.density), *poses
+
+
+def _foreground(model: Model, windows: Windows) -> Array:
+    y, x = (np.linspace(-1, 1, n, dtype=np.float32) for n in windows.images.shape[1:])
+    return windows.images - plane(model.backgrounds.astype(np.float32), x, y)
+
+
+def _optics(blur: float, block: int) -> tuple:
+    sigma = float(np.hypot(blur / block, SHARPEST))
+    reach = int(2 + 8 * sigma)  # In fine samples: half a block and four sigmas.
+    offsets = (np.arange(-reach, reach) + 0.5) / 2
     high, low = (offsets + 0.5) / sigma, (offsets - 0.5) / sigma
-    near = abs(offsets) < 0.5 + 5 * sigma  # Denormal numbers would slow the products down.
-    weights = np.where(near, ndtr(high) - ndtr(low), 0) / 2
+    taps = (ndtr(high) - ndtr(low)) / 2
     slopes = (low * np.exp(-(low**2) / 2) - high * np.exp(-(high**2) / 2)) / np.sqrt(8 * np.pi)
-    return weights.astype(np.float32), np.where(near, slopes / sigma, 0).astype(np.float32)
+    slopes *= (blur / block / sigma) ** 2  # By the log of the blur.
+    return float(block), taps.astype(np.float32), slopes.astype(np.float32), _residual_blur(sigma)
 
 
 def _residual_blur(sigma: float) -> Array:

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import ndimage
 
 from ..base.arrays import Array
-from .model import Camera, Model
-from .raster import CAUSAL
+from .kernels import CAUSAL
+from .model import Model, draw
 from .windows import Windows
 
 ON_PARTICLE = 0.15  # Of the peak.
@@ -25,7 +25,7 @@ STRUCTURE_SCALE = 0.06  # Of the radius: finer misfit than this moves nothing th
 
 def weighted(windows: Windows, model: Model) -> Windows:
     """With the noise that `model` leaves in them."""
-    signal, _, residual = Camera(model, windows).draw()
+    signal, _, residual = draw(model, windows)
     count, used = len(signal), windows.used
     peaks = np.maximum(signal.max(axis=(1, 2), keepdims=True), 1e-9)
     level = (signal / peaks).clip(0, 1)
@@ -73,7 +73,7 @@ def structure(windows: Windows, model: Model) -> Array:
 
     Noise can make it negative.
     """
-    signal, own, residual = Camera(model, windows).draw()
+    signal, own, residual = draw(model, windows)
     level = own / np.maximum(own.max(axis=(1, 2), keepdims=True), 1e-30)
     on = ndimage.maximum_filter(level > ON_PARTICLE / 2, (1, 3, 3)) & windows.used
     off = ~ndimage.maximum_filter(on, (1, 5, 5)) & windows.used

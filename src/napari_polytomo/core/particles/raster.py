@@ -14,14 +14,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.compiled import compiled, inlined
 
-CAUSAL = np.array([(0, -1), (-1, 0), (-1, -1), (-1, 1), (0, -2), (-2, 0)])
-"""The earlier (row, column) neighbours from which a pixel's noise is predicted."""
 GUARD = 4  # Empty rows around the derivatives, and so the furthest that their blur reaches.
-
-
-def is_compiled() -> bool:
-    """Whether this process has compiled these loops, or loaded them from numba's cache."""
-    return bool(whiten.signatures)
 
 
 @compiled
@@ -57,8 +50,10 @@ def add_thickness(
                 one = p[a, 0] + long * (row - p[a, 1])
                 other = p[start, 0] + short * (row - p[start, 1])
                 left, right = _span(min(one, other), max(one, other), width)
-                for column in range(left, right):
-                    fine[row, column] += level + down * row + across * column
+                line = fine[row, left:right]
+                depth, slope = np.float32(level + down * row + across * left), np.float32(across)
+                for column in range(len(line)):
+                    line[column] += depth + slope * np.float32(column)
 
 
 @inlined
@@ -139,33 +134,6 @@ def spread_samples(
 
 
 @compiled
-def saturate(layers: Array, others: Array, gain: float, density: float, saturation: float) -> None:
-    """Turn fine thicknesses into the signal and its derivatives, in place.
-
-    On entry ``layers[0]`` is the solid and ``layers[3]`` its core. On return the five layers are
-    the signal, its derivatives by the log of the gain, the saturation and the core's density,
-    and its slope against thickness.
-    """
-    for row in range(layers.shape[1]):
-        for column in range(layers.shape[2]):
-            core = layers[3, row, column]
-            own = gain * (layers[0, row, column] + density * core)
-            linear = own + others[row, column]
-            x = min(max(saturation * linear, -5.0), 30.0)
-            if abs(x) < 1e-3:
-                passed, signal, bend = 1 - x, linear * (1 - x / 2), -(linear**2) / 2
-            else:
-                passed = math.exp(-x)
-                signal = (1 - passed) / saturation
-                bend = (linear * passed - signal) / saturation
-            layers[0, row, column] = signal
-            layers[1, row, column] = own * passed
-            layers[2, row, column] = bend
-            layers[3, row, column] = gain * core * passed
-            layers[4, row, column] = gain * passed
-
-
-@compiled
 def splat(
     samples: Array,
     columns: Array,
@@ -176,15 +144,21 @@ def splat(
     blur: Array,
     out: Array,
     scratch: Array,
+    reached: Array,
 ) -> None:
     """The blurred derivatives of one view, into (h + 2 GUARD, w, C) `out`.
 
-    `blur` holds the weights of a symmetric filter, from its centre outwards.
+    `blur` holds the weights of a symmetric filter, from its centre outwards. (h, 2) `reached`
+    gets the first and last column that a point fell on in each row.
     """
     height, width, depth = out.shape[0] - 2 * GUARD, out.shape[1], out.shape[2]
     flat, spare = out.reshape(-1), scratch.reshape(-1)
-    flat[:] = 0
-    r = (rotation / block).astype(np.float32)
+    flat.fill(0)
+    for row in range(height):
+        reached[row, 0], reached[row, 1] = 2 * width, -width
+    r = np.empty((2, 3), np.float32)
+    for i in range(6):
+        r[i // 3, i % 3] = rotation[i // 3, i % 3] / block
     x0, y0, one = np.float32(place[0]), np.float32(place[1]), np.float32(1)
     area, line = np.float32(1 / block**2), np.uint64(width * depth)
     for i in range(len(columns)):
@@ -194,6 +168,10 @@ def splat(
         if not (0 <= x < width - 1 and 0 <= y < height - 1):
             continue
         column, row = int(x), int(y)
+        reached[row, 0], reached[row, 1] = (
+            min(reached[row, 0], column),
+            max(reached[row, 1], column + 1),
+        )
         fx, fy = x - np.float32(column), y - np.float32(row)
         weight = area * slopes[int(2 * y + 1), int(2 * x + 1)]
         upper, lower = weight * (one - fy), weight * fy
@@ -220,40 +198,3 @@ def _filter(source: Array, target: Array, blur: Array, start: int, stop: int, st
         before, after = source[start - k * stride :], source[start + k * stride :]
         for i in range(len(out)):
             out[i] += blur[k] * (before[i] + after[i])
-
-
-@compiled
-def whiten(
-    columns: Array, extra: Array, weights: Array, kinds: Array, taps: Array, out: Array
-) -> int:
-    """Weighted prediction errors, a row of `out` for each used pixel. Returns how many.
-
-    The (E, h, w) `extra` images become the last E of the `columns` that `splat` filled. A pixel
-    of kind k is predicted from its `CAUSAL` neighbours by ``taps[k]``.
-    """
-    height, width = weights.shape
-    depth = columns.shape[2]
-    for y in range(height):
-        for x in range(width):
-            if weights[y, x] == 0:
-                columns[y + GUARD, x] = 0
-            else:
-                for e in range(len(extra)):
-                    columns[y + GUARD, x, depth - len(extra) + e] = extra[e, y, x]
-    flat, count = columns.reshape(-1, depth), 0
-    for y in range(height):
-        for x in range(width):
-            weight, at = weights[y, x], (y + GUARD) * width + x
-            if weight == 0:
-                continue
-            row, own, t = out[count], flat[at], taps[kinds[y, x]]
-            count += 1
-            t0, t1, t2, t3, t4, t5 = t[0], t[1], t[2], t[3], t[4], t[5]
-            n0, n1, n2 = flat[at - 1], flat[at - width], flat[at - width - 1]
-            n3, n4, n5 = flat[at - width + 1], flat[at - 2], flat[at - 2 * width]
-            for c in range(depth):
-                predicted = (
-                    t0 * n0[c] + t1 * n1[c] + t2 * n2[c] + t3 * n3[c] + t4 * n4[c] + t5 * n5[c]
-                )
-                row[c] = weight * (own[c] - predicted)
-    return count

@@ -14,7 +14,7 @@ from ..base.least_squares import damped
 from ..data.axis import in_order, series_tilts
 from ..data.geometry import tilt_rotations
 from .descent import Descent, Fit
-from .model import Camera, Model
+from .model import Model, draw
 from .tilts import tilt_gap_deg
 
 SCAN_DEG = np.arange(-180.0, 180.0, 7.5)
@@ -57,13 +57,13 @@ def rival_tilts(descent: Descent, fit: Fit) -> Rivals:
     """Each view's best other tilts, for the shape as it is."""
     model, windows = fit.model, descent.windows
     count, used = len(model.gains), windows.used
-    signal, _, residual = Camera(model, windows).draw()
+    signal, _, residual = draw(model, windows)
     data = (signal + residual).reshape(count, -1)
     data -= used.reshape(count, -1) * (data.sum(axis=1) / used.sum(axis=(1, 2)).clip(1))[:, None]
     costs = np.empty((len(SCAN_DEG), count))
     for index, turn in enumerate(SCAN_DEG):
         descent.budget.charge(0.04 * windows.images.size)
-        drawn = (Camera(with_turns(model, np.full(count, turn)), windows).draw()[0] * used).reshape(
+        drawn = (draw(with_turns(model, np.full(count, turn)), windows)[0] * used).reshape(
             count, -1
         )
         power = (drawn**2).sum(axis=1) - drawn.sum(axis=1) ** 2 / used.sum(axis=(1, 2)).clip(1)

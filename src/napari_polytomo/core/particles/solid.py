@@ -1,11 +1,13 @@
 """What the fit needs of a solid, whatever its parameters are."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol, Self
 
 import numpy as np
 
 from ..base.arrays import Array
+from ..data.measures import solid_moments
 from .raster import spread_samples
 
 
@@ -16,6 +18,11 @@ class Skin:
     triangles: Array
     handles: Array
     pushes: Array
+
+    @cached_property
+    def middle(self) -> Array:
+        """The centre of volume."""
+        return solid_moments(self.triangles)[0]
 
     def samples(self, spacing: float) -> tuple[Array, Array]:
         """(N, 6) points with their area × push, and the (N,) columns of their handles."""
@@ -36,6 +43,10 @@ class Solid(Protocol):
     @property
     def parts(self) -> int:
         """How many planes or vertices it has."""
+
+    @property
+    def radius(self) -> float:
+        """Its rough size, px."""
 
     @property
     def size(self) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.pixels import binned
 from ..data.geometry import frame_centre
-from .raster import CAUSAL
+from .kernels import CAUSAL
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Windows:
         One over the error of each block's prediction; zero outside the frame and where masked.
     kinds, taps : (J, h, w) indices and (J, 2, len(CAUSAL)) array
         How each block's noise follows its earlier neighbours', off and on the particle.
-    others : (J, 2h, 2w) array or None
+    others : (J, 2h, 2w) array, or an empty one
         What neighbouring particles add to the signal before it saturates.
     """
 
@@ -35,7 +35,7 @@ class Windows:
     weights: Array
     kinds: Array
     taps: Array
-    others: Array | None = None
+    others: Array
 
     @property
     def used(self) -> Array:
@@ -51,7 +51,7 @@ class Windows:
             weights=self.weights[views],
             kinds=self.kinds[views],
             taps=self.taps[views],
-            others=None if self.others is None else self.others[views],
+            others=self.others[views] if len(self.others) else self.others,
         )
 
 
@@ -91,4 +91,5 @@ class Cutouts:
             used.astype(np.float32),
             np.zeros(used.shape, np.uint8),
             np.zeros((len(used), 2, len(CAUSAL)), np.float32),
+            np.empty((0, 0, 0), np.float32),
         )

@@ -1,0 +1,239 @@
+"""The compiled loops over a particle's views: its images, and the products of their derivatives.
+
+They take three tuples, so that one call, free of the GIL, covers many views:
+
+scene
+    (shell's triangles, core's triangles, core's density, rotations, places, gains, saturations)
+optics
+    (block, taps of the blur on the fine grid, their slopes by the blur, taps for a splat)
+data
+    (images less their backgrounds, weights, kinds, noise taps, neighbours' signal or nothing)
+"""
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.compiled import compiled
+from .raster import GUARD, add_thickness, splat
+
+CAUSAL = np.array([(0, -1), (-1, 0), (-1, -1), (-1, 1), (0, -2), (-2, 0)])
+"""The earlier (row, column) neighbours from which a pixel's noise is predicted."""
+EXTRA = 8  # Columns for the density, saturation, blur, gain, three of background, and residual.
+SIGNAL, BY_GAIN, BY_SATURATION, BY_DENSITY, BY_THICKNESS = range(5)  # The fine layers.
+
+
+def is_compiled() -> bool:
+    """Whether this process has compiled these loops, or loaded them from numba's cache."""
+    return bool(fill_products.signatures)
+
+
+@compiled
+def fill_images(scene: tuple, optics: tuple, others: Array, first: int, out: Array) -> None:
+    """(V, 2, h, w) `out`: the signal of all particles in V views, and what this one adds to it."""
+    height, width = out.shape[2:]
+    layers = np.empty((5, 2 * height, 2 * width), np.float32)
+    for index in range(len(out)):
+        _fill_layers(scene, optics[0], others, first + index, layers)
+        _bin(layers[SIGNAL], optics[1], optics[1], out[index, 0])
+        _bin(layers[BY_GAIN], optics[1], optics[1], out[index, 1])
+
+
+@compiled
+def fill_products(
+    scene: tuple, optics: tuple, data: tuple, samples: Array, columns: Array, first: int, out: Array
+) -> None:
+    """(V, C, C) `out`: MᵀM in V views, for M's columns of the solids, padding and `EXTRA`."""
+    block, taps, slopes, blur = optics
+    images, weights, kinds, noise, others = data
+    height, width, depth = images.shape[1], images.shape[2], out.shape[1]
+    layers = np.empty((5, 2 * height, 2 * width), np.float32)
+    splatted = np.zeros((height + 2 * GUARD, width, depth), np.float32)
+    scratch = np.zeros_like(splatted)
+    near, far = (
+        np.empty((height * width, depth), np.float32),
+        np.empty((height * width, EXTRA), np.float32),
+    )
+    extra = np.zeros((EXTRA, height, width), np.float32)
+    for y in range(height):
+        for x in range(width):
+            extra[4, y, x], extra[5, y, x], extra[6, y, x] = (
+                1,
+                2 * x / (width - 1) - 1,
+                2 * y / (height - 1) - 1,
+            )
+    reached = np.empty((height, 2), np.int64)
+    for index in range(len(out)):
+        view = first + index
+        _fill_layers(scene, block, others, view, layers)
+        _bin(layers[SIGNAL], taps, slopes, extra[2])
+        _bin(layers[SIGNAL], slopes, taps, extra[1])
+        _bin(layers[SIGNAL], taps, taps, extra[7])
+        for y in range(height):
+            for x in range(width):
+                extra[2, y, x] += extra[1, y, x]
+                extra[7, y, x] = images[view, y, x] - extra[7, y, x]
+        _bin(layers[BY_SATURATION], taps, taps, extra[1])
+        _bin(layers[BY_GAIN], taps, taps, extra[3])
+        if len(scene[1]):
+            _bin(layers[BY_DENSITY], taps, taps, extra[0])
+        splat(
+            samples,
+            columns,
+            scene[3][view],
+            scene[4][view],
+            block,
+            layers[BY_THICKNESS],
+            blur,
+            splatted,
+            scratch,
+            reached,
+        )
+        n_near, n_far = _whiten(
+            splatted,
+            extra,
+            weights[view],
+            kinds[view],
+            noise[view],
+            reached,
+            len(blur) + 1,
+            near,
+            far,
+        )
+        product, rest = near[:n_near].T @ near[:n_near], far[:n_far].T @ far[:n_far]
+        for i in range(depth):
+            for j in range(depth):
+                out[index, i, j] = product[i, j]
+        for i in range(EXTRA):
+            for j in range(EXTRA):
+                out[index, depth - EXTRA + i, depth - EXTRA + j] += rest[i, j]
+
+
+@compiled
+def _fill_layers(scene: tuple, block: float, others: Array, view: int, layers: Array) -> None:
+    """The signal and its derivatives on the fine grid."""
+    shell, core, density, rotations, places, gains, saturations = scene
+    layers.fill(0)
+    add_thickness(shell, rotations[view], places[view], block, layers[SIGNAL])
+    add_thickness(core, rotations[view], places[view], block, layers[BY_DENSITY])
+    gain, saturation, alone = (
+        np.float32(gains[view]),
+        np.float32(saturations[view]),
+        len(others) == 0,
+    )
+    contrast, one = np.float32(density), np.float32(1)
+    beside = layers[BY_SATURATION].reshape(-1) if alone else others[view].reshape(-1)
+    flat = layers.reshape(5, -1)
+    signals, by_gain, by_saturation, by_density, by_thickness = (
+        flat[0],
+        flat[1],
+        flat[2],
+        flat[3],
+        flat[4],
+    )
+    for i in range(len(signals)):
+        own = gain * (signals[i] + contrast * by_density[i])
+        linear = own + beside[i]
+        # (1 − exp(−x)) / x and its slope, by a series at x / 8 and three doublings: the library's
+        # exponential does not vectorise, and the quotient would be 0 / 0 in the background.
+        x = min(max(saturation * linear, np.float32(-4)), np.float32(8)) * np.float32(0.125)
+        share = one - x * (
+            np.float32(1 / 2)
+            - x * (np.float32(1 / 6) - x * (np.float32(1 / 24) - x * np.float32(1 / 120)))
+        )
+        slope = x * (
+            np.float32(1 / 3) - x * (np.float32(1 / 8) - x * np.float32(1 / 30))
+        ) - np.float32(1 / 2)
+        passed = one - x * share
+        for _ in range(3):
+            slope = (slope * (one + passed) - share * passed) * np.float32(0.25)
+            share, passed = share * (one + passed) * np.float32(0.5), passed * passed
+        signals[i], by_gain[i], by_saturation[i] = (
+            linear * share,
+            own * passed,
+            linear * linear * slope,
+        )
+        by_density[i] *= gain * passed
+        by_thickness[i] = gain * passed
+
+
+@compiled
+def _bin(fine: Array, down: Array, across: Array, out: Array) -> None:
+    """Filter `fine` with an even number of taps each way, and keep every second sample."""
+    height, width = out.shape
+    reach = len(down) // 2 - 1
+    line, smooth = np.zeros(2 * width + 2 * reach + 1, np.float32), np.empty(2 * width, np.float32)
+    middle = line[reach : reach + 2 * width]
+    for y in range(height):
+        middle.fill(0)
+        smooth.fill(0)
+        for k in range(len(down)):
+            source, tap = fine[min(max(2 * y - reach + k, 0), 2 * height - 1)], down[k]
+            for x in range(2 * width):
+                middle[x] += tap * source[x]
+        line[:reach], line[reach + 2 * width :] = middle[0], middle[-1]
+        for k in range(len(across)):
+            source, tap = line[k:], across[k]
+            for x in range(2 * width):
+                smooth[x] += tap * source[x]
+        for x in range(width):
+            out[y, x] = smooth[2 * x]
+
+
+@compiled
+def _whiten(
+    columns: Array,
+    extra: Array,
+    weights: Array,
+    kinds: Array,
+    taps: Array,
+    reached: Array,
+    margin: int,
+    near: Array,
+    far: Array,
+) -> tuple[int, int]:
+    """Weighted prediction errors, a row for each used pixel, and how many went to each buffer.
+
+    The `extra` images become the last of the `columns` that `splat` filled. Pixels `far` from
+    where it `reached` have only those. A pixel of kind k is predicted from its `CAUSAL`
+    neighbours by ``taps[k]``.
+    """
+    height, width = weights.shape
+    depth = columns.shape[2]
+    flat, n_near, n_far = columns.reshape(-1), 0, 0
+    for y in range(height):
+        for x in range(width):
+            at = ((y + GUARD) * width + x + 1) * depth
+            if weights[y, x] == 0:
+                flat[at - depth : at] = 0
+            else:
+                for e in range(EXTRA):
+                    flat[at - EXTRA + e] = extra[e, y, x]
+    line = np.uint64(width * depth)
+    step = np.uint64(depth)
+    for y in range(height):
+        left, right = width, -1
+        for other in range(max(y - margin, 0), min(y + margin, height)):
+            left, right = (
+                min(left, reached[other, 0] - margin),
+                max(right, reached[other, 1] + margin),
+            )
+        for x in range(width):
+            weight, t = weights[y, x], taps[kinds[y, x]]
+            if weight == 0:
+                continue
+            if left <= x <= right:
+                row, n_near = near[n_near], n_near + 1
+            else:
+                row, n_far = far[n_far], n_far + 1
+            at = np.uint64(((y + GUARD) * width + x + 1) * depth - len(row))
+            t0, t1, t2, t3, t4, t5 = t[0], t[1], t[2], t[3], t[4], t[5]
+            for c in range(len(row)):
+                i = at + np.uint64(c)
+                predicted = t0 * flat[i - step] + t1 * flat[i - line] + t2 * flat[i - line - step]
+                predicted += (
+                    t3 * flat[i - line + step]
+                    + t4 * flat[i - step - step]
+                    + t5 * flat[i - line - line]
+                )
+                row[c] = weight * (flat[i] - predicted)
+    return n_near, n_far
