@@ -86,6 +86,11 @@ def _matched(normals: Array, ideal: Array) -> Array | None:
     if len(normals) != len(ideal):
         return None
     ideal = ideal / np.linalg.norm(ideal, axis=1, keepdims=True)
+    angles = [
+        np.sort(np.arccos((each @ each.T).clip(-1, 1)), axis=None) for each in (normals, ideal)
+    ]
+    if np.degrees(abs(angles[0] - angles[1]).max()) > 2 * SAME_ANGLE_DEG:
+        return None  # No rotation changes the angles between them.
     pair = normals[[0, abs(normals @ normals[0]).argmin()]]
     gaps = np.degrees(np.arccos((ideal @ ideal.T).clip(-1, 1)) - np.arccos(pair[0] @ pair[1]))
     for chosen in np.argwhere(abs(gaps) < 2 * SAME_ANGLE_DEG):

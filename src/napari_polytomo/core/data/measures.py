@@ -12,33 +12,36 @@ def measure_errors(
     vertices: Array, faces: Array, facets: tuple[Facet, ...], covariance: Array
 ) -> dict[str, Any]:
     """The error fields of a `Reconstruction`, from the (3K, 3K) covariance of its vertices."""
+    normals = np.array([facet.normal for facet in facets]).reshape(-1, 3)
+    # Moving a corner by δ changes its facet's area vector by δ × chord / 2.
+    chords = np.zeros((len(facets), *vertices.shape))
+    for chord, facet in zip(chords, facets, strict=True):
+        rim = list(facet.vertices)
+        chord[rim] = vertices[rim[1:] + rim[:1]] - vertices[rim[-1:] + rim[:-1]]
 
-    def by_vertices(facet: Facet, along: Array) -> Array:
-        """The derivatives of the facet's area vector `along` a direction."""
-        rim, slopes = list(facet.vertices), np.zeros_like(vertices)
-        chords = np.roll(vertices[rim], -1, axis=0) - np.roll(vertices[rim], 1, axis=0)
-        slopes[rim] = chords @ np.cross(np.eye(3), along) / 2
-        return slopes.ravel()
+    def by_vertices(which: Array, along: Array) -> Array:
+        """The derivatives of those facets' area vectors `along` a direction each."""
+        return np.cross(chords[which], along[:, None]).reshape(-1, vertices.size) / 2
 
-    def towards(facet: Facet, other: Facet) -> Array:
-        """The derivatives of the facet's turn towards the other."""
-        across = other.normal - (other.normal @ facet.normal) * facet.normal
-        return by_vertices(facet, across / (np.linalg.norm(across) * facet.area + 1e-300))
+    def towards(which: Array, others: Array) -> Array:
+        """The derivatives of those facets' turns towards the others."""
+        own, other = normals[which], normals[others]
+        across = other - (other * own).sum(axis=1, keepdims=True) * own
+        sizes = np.linalg.norm(across, axis=1) * [facets[i].area for i in which]
+        return by_vertices(which, across / (sizes[:, None] + 1e-300))
 
-    def error(slopes: Array) -> float:
-        return float(np.sqrt(abs(slopes @ covariance @ slopes)))
+    def error(slopes: Array) -> Array:
+        return np.sqrt(abs((slopes @ covariance * slopes).sum(axis=-1)))
 
-    areas = [by_vertices(facet, facet.normal) for facet in facets]
+    areas = by_vertices(np.arange(len(facets)), normals)
+    pairs = [(i, j) for i, facet in enumerate(facets) for j in facet.dihedral_angles_deg if i < j]
+    i, j = np.array(pairs, int).reshape(-1, 2).T
     dihedrals = np.zeros((len(facets),) * 2)
-    for i, facet in enumerate(facets):
-        for j in facet.dihedral_angles_deg:
-            if i < j:
-                slopes = towards(facet, facets[j]) + towards(facets[j], facet)
-                dihedrals[i, j] = dihedrals[j, i] = np.degrees(error(slopes))
+    dihedrals[i, j] = dihedrals[j, i] = np.degrees(error(towards(i, j) + towards(j, i)))
     return {
-        "volume_error": error(volume_gradient(vertices, faces).ravel()),
-        "surface_area_error": error(np.sum(areas, axis=0)) if facets else None,
-        "facet_area_errors": np.array([error(each) for each in areas]) if facets else None,
+        "volume_error": float(error(volume_gradient(vertices, faces).ravel())),
+        "surface_area_error": float(error(areas.sum(axis=0))) if facets else None,
+        "facet_area_errors": error(areas) if facets else None,
         "dihedral_errors_deg": dihedrals if facets else None,
     }
 

@@ -1,5 +1,6 @@
 """The surface of a convex polyhedron: triangles, flat facets and their measures."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -99,9 +100,11 @@ def merge_facets(vertices: Array, faces: Array, errors: Array | None = None) -> 
     for f, g in sorted(neighbours, key=lambda pair: _angle_deg(*areas[list(pair)])):
         first, second = group == group[f], group == group[g]
         one, other = areas[first].sum(axis=0), areas[second].sum(axis=0)
+        if _angle_deg(one, other) >= MAX_BEND_DEG:
+            continue
         corners = np.unique(faces[first | second])
         heights = (vertices[corners] - vertices[corners].mean(axis=0)) @ _unit(one + other)
-        if _angle_deg(one, other) < MAX_BEND_DEG and (abs(heights) < tolerance[corners]).all():
+        if (abs(heights) < tolerance[corners]).all():
             group[second] = group[f]
 
     totals = {label: areas[group == label].sum(axis=0) for label in np.unique(group)}
@@ -124,4 +127,6 @@ def _unit(vector: Array) -> Array:
 
 
 def _angle_deg(a: Array, b: Array) -> float:
-    return float(np.degrees(np.arctan2(np.linalg.norm(cross(a, b)), a @ b)))
+    (ax, ay, az), (bx, by, bz) = a.tolist(), b.tolist()
+    sine = math.hypot(ay * bz - az * by, az * bx - ax * bz, ax * by - ay * bx)
+    return math.degrees(math.atan2(sine, ax * bx + ay * by + az * bz))

@@ -73,10 +73,7 @@ def fit_solid(
     if sure:
         return free if _explains(free) and free.reliable else series
     # A symmetric or doubted solid may owe that to being seen about one axis.
-    settled = free.reliable and free.habit is None and nominal_deg is None
-    if unlikeness < (SURELY_ONE_AXIS if settled else MAYBE_ONE_AXIS) and _may_be_series(
-        free, unlikeness, nominal_deg
-    ):
+    if unlikeness < MAYBE_ONE_AXIS and _may_be_series(free, unlikeness, nominal_deg):
         series = in_a_series(progress.part(0.7, 1))
         if series.tilts_deg is not None and (
             series.reliable or (_explains(series) and not free.reliable)

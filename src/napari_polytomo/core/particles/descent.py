@@ -80,13 +80,18 @@ class Descent:
         return model.moved(shared, np.pad(own, [(0, 0), (OWN - own.shape[1], 0)]))
 
     def refine(
-        self, model: Model, iterations: int = 8, tolerance: float = 0.0, goal: float = np.inf
+        self,
+        model: Model,
+        iterations: int = 8,
+        tolerance: float = 0.0,
+        goal: float = np.inf,
+        damping: float = 1e-4,
     ) -> Fit:
         """The nearest minimum. The descent ends early if it plainly cannot get below `goal`."""
         latest: dict[int, Fit] = {}
 
         def at(trial: Model) -> NormalEquations:
-            self.budget.charge(1500 + self.windows.images.size * (0.12 + trial.shape_size / 250))
+            self.budget.charge(2500 + self.windows.images.size * (0.2 + trial.shape_size / 200))
             try:
                 latest[id(trial)] = Fit(trial, linearise(trial, self.windows))
             except PolytomoError:  # A wild step broke the solid.
@@ -103,7 +108,13 @@ class Descent:
             model, solids=tuple(each.tidied(self.windows.block) for each in model.solids)
         )
         model = minimise(
-            model, at, self.advance, iterations=iterations, tolerance=tolerance, settled=settled
+            model,
+            at,
+            self.advance,
+            iterations=iterations,
+            tolerance=tolerance,
+            settled=settled,
+            damping=damping,
         )[0]
         return latest[id(model)]
 

@@ -8,6 +8,7 @@ from ..base.arrays import Array
 from ..base.errors import name_views
 from ..base.progress import Progress
 from ..data.axis import in_order, nearest_series, series_rotations, series_tilts
+from ..data.geometry import tilt_rotations
 from ..data.precision import judge_directions
 from ..data.reconstruction import Reconstruction, among_views, as_series
 from ..data.stack import MIN_VIEWS, spread_views
@@ -19,7 +20,7 @@ from .kernels import is_compiled
 from .model import Model
 from .noise import structure
 from .result import MISFIT, Levels, describe
-from .retilt import implausibility, retilt, rival_tilts, with_turns
+from .retilt import implausibility, retilt, rival_tilts, with_open_tilts, with_turns
 from .search import EXPLAINED, MOST_PLANES, ROUGH, SHAPE, Search
 from .series import search_series
 from .silhouettes import Silhouettes
@@ -64,7 +65,10 @@ def fit_series(
     if implausibility(fit.model, nominal_deg) >= 1 + (nominal_deg is not None):
         doubts += _judge_rival_tilts(search.select(kept), fit.model, views.indices[kept])
     descent, fit, scatter = _released(descent, fit)
-    result = _judged(descent, fit, views, kept, found, doubts, gave_up)
+    result = describe(descent, fit, Levels.of(views).select(kept), gave_up)
+    if descent.views == "series":
+        result = _with_open_tilts(result, descent, fit, nominal_deg, views.indices[kept])
+    result = _judged(result, views, kept, found, doubts)
     if scatter > WOBBLE_DEG[1]:
         return result
     notes = [f"The views scatter by {scatter:.1f}° about one axis, so each has a pose of its own."]
@@ -93,7 +97,8 @@ def fit_free(
         descent, fit = few.beyond_convex(descent, fit)
     model, gave_up = model.with_views(chosen, fit.model), search.budget.spent
     kept, descent, fit = agreeing_views(search, model)
-    return _judged(descent, fit, views, kept, found, [], gave_up)
+    result = describe(descent, fit, Levels.of(views).select(kept), gave_up)
+    return _judged(result, views, kept, found, [])
 
 
 def new_search(
@@ -195,17 +200,38 @@ def _judge_rival_tilts(search: Search, model: Model, indices: Array) -> list[str
     ]
 
 
-def _judged(
-    descent: Descent,
-    fit: Fit,
-    views: Views,
-    kept: Array,
-    found: Silhouettes,
-    doubts: list[str],
-    gave_up: bool,
+def _with_open_tilts(
+    result: Reconstruction, descent: Descent, fit: Fit, nominal_deg: Array | None, indices: Array
 ) -> Reconstruction:
-    result = describe(descent, fit, Levels.of(views).select(kept), gave_up)
-    notes = []
+    assert result.direction_errors_deg is not None
+    turns, errors = with_open_tilts(descent, fit, result.direction_errors_deg, nominal_deg)
+    rotations, moved = result.rotations @ tilt_rotations(turns), with_turns(fit.model, turns)
+
+    def turned(solid: Reconstruction) -> Reconstruction:
+        origin = np.linalg.lstsq(
+            solid.rotations[:, :2].reshape(-1, 3), (solid.shifts - fit.model.shifts).ravel()
+        )[0]
+        return replace(
+            solid,
+            rotations=rotations,
+            shifts=moved.shifts + rotations[:, :2] @ origin,
+            direction_errors_deg=errors,
+        )
+
+    guide = "even steps" if nominal_deg is None else "the stage's angles"
+    notes = [
+        f"The particle changes too little with tilt in {name_views(indices[abs(turns) > 1])}, so {guide} "
+        "chose among the tilts that fit. The errors cover them all."
+    ] * bool((abs(turns) > 1).any())
+    return replace(
+        turned(result), core=result.core and turned(result.core), notes=(*result.notes, *notes)
+    )
+
+
+def _judged(
+    result: Reconstruction, views: Views, kept: Array, found: Silhouettes, doubts: list[str]
+) -> Reconstruction:
+    notes: list[str] = []
     if any(doubt.startswith(MISFIT) for doubt in result.doubts):
         doubts = []
     else:

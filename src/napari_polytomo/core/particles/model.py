@@ -27,7 +27,7 @@ SHIFT, GAIN, DOSE, BACKGROUND, OWN = slice(3, 5), 5, 6, slice(7, 10), 10
 DENSITY, SATURATION, BLUR = -3, -2, -1
 PER_VIEW = ("rotations", "shifts", "gains", "backgrounds", "doses")
 DOSE_SPREAD = 0.2  # How far one view's saturation is expected to differ from the others'.
-SAMPLE_SPACING = 0.9  # In blocks. Closer points make the derivatives no smoother.
+SAMPLE_SPACING = 1.0  # In blocks. Closer points make the derivatives no smoother.
 SHARPEST = 0.2  # Sigma, in blocks: less blur than this cannot be drawn on the fine grid.
 PIXEL_VARIANCE = 1 / 12
 MOST_BLUR = 0.3  # Of the radius.
@@ -142,7 +142,7 @@ def view_products(model: Model, windows: Windows) -> Array:
     """Each view's MᵀM for the columns (shared, own, residual), with every view's pose free."""
     samples, columns, first = [], [], 0
     for solid, density in zip(model.solids, (1.0, model.density), strict=False):
-        points, handles = solid.skin.samples(SAMPLE_SPACING * windows.block)
+        points, handles = solid.skin.samples(SAMPLE_SPACING * max(windows.block, 1.4 * model.blur))
         points[:, 3:] *= density
         samples.append(points)
         columns.append(handles + np.int32(first))

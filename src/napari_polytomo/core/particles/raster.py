@@ -134,6 +134,44 @@ def spread_samples(
 
 
 @compiled
+def merge_samples(samples: Array, columns: Array, spacing: float) -> int:
+    """Merge, in place, a handle's samples in each cube of side `spacing`, and count what is left.
+
+    A rounded corner has many triangles to a pixel, and every view would pay for each.
+    """
+    size = 64
+    while size < 2 * len(columns):
+        size *= 2
+    keys, places = np.full(size, -1, np.int64), np.empty(size, np.int64)
+    weights, count = np.empty(len(columns), np.float32), 0
+    for i in range(len(columns)):
+        key = np.int64(columns[i])
+        for axis in range(3):
+            key = key << 12 | math.floor(samples[i, axis] / spacing) & 0xFFF
+        slot = (key * 0x2545F4914F6CDD1D) >> 24 & (size - 1)
+        while keys[slot] != -1 and keys[slot] != key:
+            slot = (slot + 1) & (size - 1)
+        weight = abs(samples[i, 3]) + abs(samples[i, 4]) + abs(samples[i, 5]) + 1e-20
+        if keys[slot] == -1:
+            keys[slot], places[slot], weights[count], columns[count] = (
+                key,
+                count,
+                weight,
+                columns[i],
+            )
+            for axis in range(6):
+                samples[count, axis] = samples[i, axis]
+            count += 1
+            continue
+        at = places[slot]
+        weights[at] += weight
+        for axis in range(3):
+            samples[at, axis] += (samples[i, axis] - samples[at, axis]) * weight / weights[at]
+            samples[at, 3 + axis] += samples[i, 3 + axis]
+    return count
+
+
+@compiled
 def splat(
     samples: Array,
     columns: Array,

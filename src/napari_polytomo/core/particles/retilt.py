@@ -7,14 +7,16 @@ wrong side. Where the images cannot tell, the stage's angles or the order of the
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 from scipy.stats import siegelslopes
 
 from ..base.arrays import Array
 from ..base.least_squares import damped
 from ..data.axis import in_order, series_tilts
 from ..data.geometry import tilt_rotations
+from ..prepare.noise import MAD_TO_SIGMA
 from .descent import Descent, Fit
-from .model import Model, draw
+from .model import SHIFT, Model, draw
 from .tilts import tilt_gap_deg
 
 SCAN_DEG = np.arange(-180.0, 180.0, 7.5)
@@ -25,6 +27,8 @@ WIDEST_USUAL_DEG = 190.0
 # A view strays if it is this far off the line of the others, and this many times as far as most.
 STRAY_DEG, STRAY_RATIO = 2.0, 5.0
 STRAY_PENALTY = 8.0  # In χ²: it only decides between minima that the images leave open.
+PROBES_DEG = np.array([-10.0, -6, -3, 0, 3, 6, 10])
+OPEN = 9.0  # In χ²: a tilt that costs less is not ruled out.
 ROUNDS = 4
 
 
@@ -62,7 +66,7 @@ def rival_tilts(descent: Descent, fit: Fit) -> Rivals:
     data -= used.reshape(count, -1) * (data.sum(axis=1) / used.sum(axis=(1, 2)).clip(1))[:, None]
     costs = np.empty((len(SCAN_DEG), count))
     for index, turn in enumerate(SCAN_DEG):
-        descent.budget.charge(0.04 * windows.images.size)
+        descent.budget.charge(500 + 0.15 * windows.images.size)
         drawn = (draw(with_turns(model, np.full(count, turn)), windows)[0] * used).reshape(
             count, -1
         )
@@ -137,13 +141,58 @@ def retilt(descent: Descent, fit: Fit, nominal_deg: Array | None) -> Fit:
     return fit
 
 
-def _towards_line(model: Model, nominal_deg: Array | None) -> Array:
-    """(J,) turns that bring stray views in line with the stage's angles, or with even steps."""
+def with_open_tilts(
+    descent: Descent, fit: Fit, errors_deg: Array, nominal_deg: Array | None
+) -> tuple[Array, Array]:
+    """(J,) turns and errors for the views whose χ² is far from a parabola in the tilt.
+
+    Seen along a mirror plane, a crystal hardly changes as it turns. Such a view is put where the
+    images and the line of the other views make it likeliest, and its error covers all that the
+    images alone allow. The other views get no turn, and keep their errors.
+    """
+    costs = []
+    for turn in PROBES_DEG:
+        equations = (
+            descent.refine(with_turns(fit.model, np.full(len(errors_deg), turn)), 0).equations
+            if turn
+            else fit.equations
+        )
+        rest, pull = (
+            equations.own[:, SHIFT.start :, SHIFT.start :],
+            equations.own_gradient[:, SHIFT.start :],
+        )
+        costs.append(
+            equations.costs
+            - (pull * np.linalg.solve(damped(rest, 1e-6), pull[..., None])[..., 0]).sum(axis=1)
+        )
+    rises = np.array(costs) - costs[len(costs) // 2]
+    far = abs(PROBES_DEG[:, None]) > 3 * errors_deg
+    is_open = (far & (rises < OPEN)).any(axis=0)
+    grid = np.linspace(PROBES_DEG[0], PROBES_DEG[-1], 81)[:, None]
+    profile = PchipInterpolator(PROBES_DEG, rises)(grid[:, 0])
+    likelihood = np.exp((profile.min(axis=0) - profile) / 2)
+    gaps = _gaps_to_line(fit.model, nominal_deg)
+    scatter = max(MAD_TO_SIGMA * np.median(abs(gaps)), STRAY_DEG / 4)
+    posterior = likelihood * (
+        np.exp(-(((grid - gaps) / scatter) ** 2) / 2) + np.exp(-STRAY_PENALTY / 2)
+    )
+    turns = grid[posterior.argmax(axis=0), 0] * is_open
+    spreads = np.sqrt((likelihood * (grid - turns) ** 2).sum(axis=0) / likelihood.sum(axis=0))
+    return turns, np.where(is_open, np.hypot(errors_deg, spreads), errors_deg)
+
+
+def _gaps_to_line(model: Model, nominal_deg: Array | None) -> Array:
+    """(J,) turns that would put each view in line with the stage's angles, or with even steps."""
     tilts = series_tilts(model.rotations)
     along = np.arange(len(tilts)) if nominal_deg is None else nominal_deg
     if np.ptp(along) == 0:
         return np.zeros(len(tilts))
     slope, level = siegelslopes(tilts, along)
-    turns = (level + slope * along - tilts + 180) % 360 - 180
+    return np.asarray((level + slope * along - tilts + 180) % 360 - 180)
+
+
+def _towards_line(model: Model, nominal_deg: Array | None) -> Array:
+    """Those turns for the views that stray, if they are few."""
+    turns = _gaps_to_line(model, nominal_deg)
     stray = abs(turns) > min(SAME_TILT_DEG, max(STRAY_DEG, STRAY_RATIO * np.median(abs(turns))))
     return turns * stray * (stray.mean() <= 0.5)

@@ -14,7 +14,7 @@ from .noise import structure
 from .raster import add_thickness
 from .windows import Cutouts
 
-ROUGH, SHAPE, FINAL = 9, 16, 28  # Blocks to the particle's radius at each stage.
+ROUGH, SHAPE, FINAL = 9, 15, 23  # Blocks to the particle's radius at each stage.
 MOST_PLANES, MOST_CORE_PLANES, MOST_VERTICES = 32, 20, 60
 OFFERED_PLANES = 12
 # Misfit as a share of the signal. Below the first, the model is taken to explain the images;
@@ -22,6 +22,7 @@ OFFERED_PLANES = 12
 EXPLAINED, HOPELESS = 0.025, 0.3
 EXPLAINS = 0.6  # A core or dents must bring the misfit down to this share of what it was.
 CORE_SCALE, CORE_PLANES = 0.55, 12
+POLISHED = 0.5  # In χ². The span of a series lies in a long valley, which damping hides.
 EFFECT_PENALTY = 20.0  # The χ² that rounding or saturation must explain.
 LEAST_ROUNDING, LEAST_SATURATION = 0.4, 0.03  # In blocks, and as attenuation of the longest ray.
 
@@ -101,6 +102,7 @@ class Search:
     def finish(self, model: Model) -> tuple[Descent, Fit]:
         """In the finest blocks, without the effects that the images do not call for."""
         descent, fit = self.settle(FINAL, model, 6)
+        fit = descent.refine(fit.model, 4, POLISHED / fit.cost, damping=1e-6)
         for index, solid in enumerate(fit.model.solids):
             if isinstance(solid, Faceted) and 0 < solid.rounding < 2.5 * descent.windows.block:
                 sharp = fit.model.with_solid(index, solid.with_rounding(0.0))

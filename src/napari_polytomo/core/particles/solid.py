@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..data.measures import solid_moments
-from .raster import spread_samples
+from .raster import merge_samples, spread_samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,13 +26,14 @@ class Skin:
 
     def samples(self, spacing: float) -> tuple[Array, Array]:
         """(N, 6) points with their area × push, and the (N,) columns of their handles."""
-        room = 2**14
+        room = 2**16
         while True:
             samples, columns = np.empty((room, 6), np.float32), np.empty(room, np.int32)
             count = spread_samples(
                 self.triangles, self.handles, self.pushes, spacing, samples, columns
             )
             if count <= room:
+                count = merge_samples(samples[:count], columns[:count], spacing)
                 return samples[:count], columns[:count]
             room = count
 
