@@ -13,6 +13,8 @@ from ..base.arrays import Array
 from ..base.least_squares import NormalEquations
 from .geometry import tilt_rotations
 
+LONG_SERIES = 8  # Steps.
+
 
 @dataclass(frozen=True, eq=False)
 class Series:
@@ -52,9 +54,11 @@ def series_tilts(rotations: Array) -> Array:
 
 
 def in_order(tilts_deg: Array, slack_deg: float = 3.0) -> bool:
-    """Whether the series only ever turns one way."""
+    """Whether the series only ever turns one way, but for the odd slip in a long one."""
     steps = (np.diff(tilts_deg) + 180) % 360 - 180
-    return bool(min(steps.max(), -steps.min()) < slack_deg)
+    steps *= np.sign(steps.sum())
+    slack = max(slack_deg, np.median(steps) * (len(steps) >= LONG_SERIES))
+    return bool(steps.min() > -slack and (steps < -slack_deg).mean() < 0.15)
 
 
 def nearest_series(rotations: Array) -> Series:

@@ -78,15 +78,21 @@ def corner_grid(steps: int) -> tuple[Array, Array, Array]:
     return np.array(points) / steps, np.array(cells), np.array(sides)
 
 
-def corner_blends(normals: Array, steps: int) -> Array:
-    """(V, G, 3) weights on each corner's (V, 3, 3) `normals`, for unit normals spread over it."""
+def corner_blends(normals: Array, steps: int) -> tuple[Array, Array]:
+    """(V, G, 3) weights on each corner's (V, 3, 3) `normals`, for unit normals spread over it.
+
+    Also the (V, G, 1) factors on the radius with which flat triangles between those points hold
+    as much as the round surface does.
+    """
     grid = corner_grid(steps)[0]
     pairs = grid[:, [1, 2, 0]] * grid[:, [2, 0, 1]] + 1e-12
     cosines = (normals[:, [1, 2, 0]] * normals[:, [2, 0, 1]]).sum(axis=-1)
     # Along a side this is the side's own angle, so that the two ends of an edge agree.
     angles = np.arccos(cosines.clip(-1, 1)) @ (pairs / pairs.sum(axis=1, keepdims=True)).T
     weights = np.sin(grid * (angles[..., None] + 1e-9))
-    return weights / np.linalg.norm(weights @ normals, axis=-1, keepdims=True)
+    curvatures = np.array([0, 1, 1.5])[(grid > 0).sum(axis=1) - 1]  # On a facet, edge or corner.
+    bulges = 1 + curvatures * angles**2 / (12 * steps * max(steps - 1, 1))
+    return weights / np.linalg.norm(weights @ normals, axis=-1, keepdims=True), bulges[..., None]
 
 
 def strips_needed(normals: Array, radius: float, sag: float) -> int:
@@ -134,7 +140,7 @@ def rounded_mesh(vertices: Array, radius: float) -> tuple[Array, Array]:
     normals, inner = inner_corners(vertices, radius)
     around = normals[inner.planes]
     steps = strips_needed(around, radius, SURFACE_SAG * np.ptp(vertices))
-    points = inner.points[:, None] + radius * corner_blends(around, steps) @ around
+    points = inner.points[:, None] + radius * corner_blends(around, steps)[0] @ around
     points = np.unique(points.reshape(-1, 3).round(6), axis=0)
     used, faces = np.unique(hull_faces(points), return_inverse=True)
     return points[used], faces.reshape(-1, 3)

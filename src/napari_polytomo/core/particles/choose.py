@@ -12,9 +12,10 @@ from scipy.spatial.distance import pdist
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from ..base.progress import Progress
+from ..data.axis import in_order
 from ..data.kernel import Kernel
 from ..data.reconstruction import Reconstruction, among_views, as_series, is_ideal, select_views
-from ..data.stack import MIN_VIEWS
+from ..data.stack import MIN_VIEWS, spread_views
 from ..polyhedra.fit import fit_polyhedron
 from ..polyhedra.judge import STRUCTURE
 from ..prepare.views import CUT, Views, cut_views
@@ -23,8 +24,11 @@ from .result import MISFIT
 from .silhouettes import Silhouettes, find_silhouettes
 from .tilts import find_axis
 
-# `find_axis` gives tilt series under 0.08, and free views over 0.14 unless they are very few.
-SURELY_ONE_AXIS, MAYBE_ONE_AXIS, VIEWS_TO_BE_SURE = 0.11, 0.35, 5
+# `find_axis` gives a series under 0.08, or 0.015 in clean images. Free views get over 0.14, unless
+# they are very few or the solid is equant.
+SURELY_ONE_AXIS, SURELY_IN_CLEAN_IMAGES, MAYBE_ONE_AXIS = 0.11, 0.025, 0.35
+VIEWS_TO_BE_SURE, MOST_VIEWS_BY_CHANCE = 5, 24
+SAME_PROFILE = 0.04  # Of the vertices' spread, which is a scatter of about 2° in the poses.
 MOTTLED = 1.5  # Coarse noise over that of white noise.
 CLOSE_VERTICES = 0.2  # Of the radius. A sharp fit crowds vertices onto a rounded corner.
 CROWDED = (
@@ -63,35 +67,52 @@ def fit_solid(
         particle = fit_series(views, found, roll, nominal_deg, report.part(0, 0.9))
         return _sharpened(particle, views, n_vertices, kernel, report.part(0.9, 1))
 
-    sure = unlikeness < SURELY_ONE_AXIS and len(views.images) >= VIEWS_TO_BE_SURE
-    if sure or (unlikeness < MAYBE_ONE_AXIS and len(whole) < MIN_VIEWS):
-        series = in_a_series(progress.part(0, 0.7))
-        if _explains(series) or len(whole) < MIN_VIEWS:
+    # In clean images a series is unmistakable, and an equant crystal's free views come close.
+    limit = SURELY_ONE_AXIS if _is_mottled(views) or cut.any() else SURELY_IN_CLEAN_IMAGES
+    series = None
+    if (unlikeness < limit and len(views.images) >= VIEWS_TO_BE_SURE) or (
+        unlikeness < MAYBE_ONE_AXIS and len(whole) < MIN_VIEWS
+    ):
+        series, progress = in_a_series(progress.part(0, 0.7)), progress.part(0.7, 1)
+        if _is_convincing(series) or len(whole) < MIN_VIEWS or len(whole) > MOST_VIEWS_BY_CHANCE:
             return series
-        progress = progress.part(0.7, 1)
     free = _in_free_views(views, found, cut, start, n_vertices, kernel, progress.part(0, 0.7))
-    if sure:
-        return free if _explains(free) and free.reliable else series
-    # A symmetric or doubted solid may owe that to being seen about one axis.
-    if unlikeness < MAYBE_ONE_AXIS and _may_be_series(free, unlikeness, nominal_deg):
+    if series is not None:
+        return free if free.reliable and len(free.used_views) >= len(series.used_views) else series
+    if unlikeness < MAYBE_ONE_AXIS and (
+        _shares_a_profile(free)
+        if free.reliable
+        else unlikeness < SURELY_ONE_AXIS or nominal_deg is not None
+    ):
         series = in_a_series(progress.part(0.7, 1))
-        if series.tilts_deg is not None and (
-            series.reliable or (_explains(series) and not free.reliable)
-        ):
+        if _is_convincing(series) and (series.reliable or not free.reliable):
             return series
     return free
 
 
-def _may_be_series(free: Reconstruction, unlikeness: float, nominal_deg: Array | None) -> bool:
-    """Whether trying one axis can be worth its time, after free views."""
-    if not free.reliable or nominal_deg is not None:
-        return True
-    # Each view of a series has one of the solid's directions along the same line of the image.
-    return unlikeness < SURELY_ONE_AXIS and (free.habit is not None or _about_one_axis(free))
+def _is_mottled(views: Views) -> bool:
+    return bool(np.median(views.block_noise * views.block) > MOTTLED * np.median(views.noise) > 0)
 
 
-def _about_one_axis(result: Reconstruction) -> bool:
-    return bool(np.linalg.svd(result.rotations[result.used_views, :2].mean(axis=0))[1][0] > 0.999)
+def _is_convincing(series: Reconstruction) -> bool:
+    """Views from any directions can pass for a series only out of order, and with some left out."""
+    if series.tilts_deg is None or not _explains(series):
+        return False
+    return not series.excluded_views or in_order(series.tilts_deg[series.used_views])
+
+
+def _shares_a_profile(result: Reconstruction) -> bool:
+    """Whether its vertices lie alike along some line in every view, as along a tilt axis.
+
+    That holds whichever of a symmetric solid's equivalent poses each view was given.
+    """
+    used = result.used_views
+    rolls = np.radians(np.arange(180))
+    projected = result.vertices @ result.rotations[used[spread_views(len(used), 8)], :2].mT
+    heights = np.sort(projected @ [np.cos(rolls), np.sin(rolls)], axis=1)
+    return bool(
+        np.sqrt(heights.var(axis=0).mean(axis=0)).min() < SAME_PROFILE * result.vertices.std()
+    )
 
 
 def _in_free_views(
@@ -114,8 +135,7 @@ def _in_free_views(
     result = sharp
     radius = np.linalg.norm(sharp.vertices, axis=1).mean()
     crowded = n_vertices is None and pdist(sharp.vertices).min() < CLOSE_VERTICES * radius
-    mottled = np.median(views.block_noise * views.block) > MOTTLED * np.median(views.noise) > 0
-    if crowded or mottled or not _explains(sharp):
+    if crowded or _is_mottled(views) or not _explains(sharp):
         real = fit_free(views, found.select(whole), sharp, progress.part(0.6, 1))
         # Which of a crystal's equivalent poses each view has is as open as it was.
         real = replace(real, notes=(*real.notes, *_pose_notes(real)))

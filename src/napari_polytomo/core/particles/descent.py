@@ -136,7 +136,9 @@ class Descent:
             return None
         return trial if trial.cost < goal else None
 
-    def prune(self, fit: Fit, index: int = 0, step: int | None = None) -> Fit:
+    def prune(
+        self, fit: Fit, index: int = 0, step: int | None = None, choices: int = SECOND_CHOICES
+    ) -> Fit:
         """Down to the parts of one solid that earn their penalty."""
         step, skip = step or max(1, fit.model.solids[index].parts // 4), 0
         while (solid := fit.model.solids[index]).parts > FEWEST_PARTS and not self.budget.spent:
@@ -149,7 +151,7 @@ class Descent:
                 fit, step, skip = trial, min(step + 1, max(1, simpler.parts // 4)), 0
             elif dropped > 1:
                 step = dropped // 2
-            elif skip < SECOND_CHOICES:
+            elif skip < choices:
                 step, skip = 1, skip + 1
             else:
                 break

@@ -23,7 +23,6 @@ from .solid import Skin
 MIN_PLANES = 4
 LEVER = 0.3  # Of the radius. A plane's tilt is measured as its movement this far from its middle.
 MESH_SAG = 0.04  # In blocks: how far the flat strips of an edge may sink below it.
-STRIP_GAIN = 1.2  # Flat strips lose about this much more to rounding than a true edge does.
 LEAST_ROUNDING = 0.15  # px. Derivatives need an edge with some area.
 LEAST_DEPTH = 0.02  # Of the radius: what is kept of the inner polyhedron of a ball.
 WILDEST = 6.0  # In radii. A corner further out means that the planes have come open.
@@ -114,9 +113,9 @@ class Faceted:
         inner, steps = self.inner, self.steps if self.rounding else 1
         grid, cells, sides = corner_grid(steps)
         corners, around = len(inner.points), self.normals[inner.planes]
-        blends = corner_blends(around, steps)
+        blends, bulges = corner_blends(around, steps)
         # The mesh's points: each corner's grid, then each facet's middle.
-        points = inner.points[:, None] + self.rounding * blends @ around
+        points = inner.points[:, None] + self.rounding * bulges * blends @ around
         points = np.r_[points.reshape(-1, 3), self.middles + self.rounding * self.normals]
         n = corners * len(grid)
         handles, pushes = np.zeros((len(points), 4), np.int64), np.zeros((len(points), 4, 3))
@@ -131,7 +130,9 @@ class Faceted:
         near, far = first + sides, inner.neighbours[..., None] * len(grid) + sides[back, ::-1]
         faces = [np.stack([n + inner.planes[:, [1, 2, 0]], far[..., 0], near[..., 0]], axis=-1)]
         if self.rounding:
-            pushes[:n, 3, 0] = STRIP_GAIN * (1 - blends.sum(axis=-1).ravel()) / (2 * self.rounding)
+            # Straight lines between the points miss a share of 1 / steps² of this parabola.
+            lost = (1 - blends.sum(axis=-1).ravel()) / (1 - 1 / steps**2)
+            pushes[:n, 3, 0] = lost / (2 * self.rounding)
             # Each end of an edge adds one of the two triangles of each strip.
             faces += [first + cells, np.stack([near[..., 1:], near[..., :-1], far[..., :-1]], -1)]
         triangles = np.concatenate([each.reshape(-1, 3) for each in faces])

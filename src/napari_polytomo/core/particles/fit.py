@@ -7,7 +7,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import name_views
 from ..base.progress import Progress
-from ..data.axis import in_order, nearest_series, series_rotations, series_tilts
+from ..data.axis import nearest_series, series_rotations, series_tilts
 from ..data.geometry import tilt_rotations
 from ..data.precision import judge_directions
 from ..data.reconstruction import Reconstruction, among_views, as_series
@@ -20,7 +20,7 @@ from .kernels import is_compiled
 from .model import Model
 from .noise import structure
 from .result import MISFIT, Levels, describe
-from .retilt import implausibility, retilt, rival_tilts, with_open_tilts, with_turns
+from .retilt import implausibility, is_guided, retilt, rival_tilts, with_open_tilts, with_turns
 from .search import EXPLAINED, MOST_PLANES, ROUGH, SHAPE, Search
 from .series import search_series
 from .silhouettes import Silhouettes
@@ -35,6 +35,7 @@ TYPICAL_WORK = 0.6
 FOREIGN_MISFIT, FOREIGN_RATIO = 0.1, 3.0  # A view's misfit, and that over the typical view's.
 MOST_FOREIGN = 0.25  # With a larger share of views against it, the shape itself is in doubt.
 WOBBLE_DEG = 0.4, 3.0  # Scatter about one axis that is worth modelling, and that is still a series.
+FREE_POSE_PENALTY = 16.0  # The χ² that each view must gain by leaving the axis.
 AS_GOOD = 6.0  # In χ².
 VIEWS_FOR_DETAIL = 10  # With fewer free views, a core or dents could explain nearly anything.
 
@@ -62,7 +63,7 @@ def fit_series(
         model = _on_all_views(search, found, model, chosen, nominal_deg)
     kept, descent, fit = agreeing_views(search, model)
     nominal_deg = None if nominal_deg is None else nominal_deg[kept]
-    if implausibility(fit.model, nominal_deg) >= 1 + (nominal_deg is not None):
+    if not is_guided(fit.model, nominal_deg):
         doubts += _judge_rival_tilts(search.select(kept), fit.model, views.indices[kept])
     descent, fit, scatter = _released(descent, fit)
     result = describe(descent, fit, Levels.of(views).select(kept), gave_up)
@@ -134,9 +135,7 @@ def _on_all_views(
         doses=np.zeros(count),
     ).with_views(chosen, model)
     rough = search.at(ROUGH)
-    if implausibility(model, None if nominal_deg is None else nominal_deg[chosen]) >= 1 + (
-        nominal_deg is not None
-    ):
+    if not is_guided(model, None if nominal_deg is None else nominal_deg[chosen]):
         rivals = rival_tilts(rough, rough.refine(everyone, 0))
         best = rivals.penalties.argmin(axis=0), np.arange(count)
         everyone = with_turns(everyone, rivals.turns_deg[best] * (rivals.penalties[best] < 0))
@@ -160,11 +159,12 @@ def agreeing_views(search: Search, model: Model) -> tuple[Array, Descent, Fit]:
 def _released(descent: Descent, fit: Fit) -> tuple[Descent, Fit, float]:
     """With every pose free, if one axis plainly does not do, and the views' scatter about it."""
     free, count = replace(descent, views="free"), len(fit.model.gains)
-    # Each view gains two parameters, and as much again for the noise that is not modelled.
-    goal = fit.cost - 6 * count - descent.penalty(fit)
+    goal = fit.cost - FREE_POSE_PENALTY * count - 2 * descent.penalty(fit)
     if trial := free.attempt(fit, fit.model, 8, goal):
         scatter = nearest_series(trial.model.rotations).scatter_deg
-        if scatter > WOBBLE_DEG[0]:
+        gains = fit.equations.costs - trial.equations.costs
+        # What only a view or two gain is their own fault, and not the stage's.
+        if scatter > WOBBLE_DEG[0] and np.median(gains) > FREE_POSE_PENALTY / 2:
             return free, trial, scatter
     return descent, fit, 0.0
 
@@ -192,7 +192,7 @@ def _judge_rival_tilts(search: Search, model: Model, indices: Array) -> list[str
     ambiguous = rival_tilts(descent, fit).penalties.min(axis=0) < max(
         AS_GOOD, descent.penalty(fit) / 5
     )
-    if not ambiguous.any() or in_order(series_tilts(model.rotations)):
+    if not ambiguous.any():
         return []
     return [
         f"Another tilt fits as well in {name_views(indices[ambiguous])}, since the particle looks "
@@ -219,10 +219,12 @@ def _with_open_tilts(
         )
 
     guide = "even steps" if nominal_deg is None else "the stage's angles"
-    notes = [
-        f"The particle changes too little with tilt in {name_views(indices[abs(turns) > 1])}, so {guide} "
-        "chose among the tilts that fit. The errors cover them all."
-    ] * bool((abs(turns) > 1).any())
+    notes = []
+    if len(chosen := indices[abs(turns) > 1]):
+        notes.append(
+            f"The particle changes too little with tilt in {name_views(chosen)}, so {guide} chose "
+            "among the tilts that fit. The errors cover them all."
+        )
     return replace(
         turned(result), core=result.core and turned(result.core), notes=(*result.notes, *notes)
     )

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..base.arrays import Array
+from ..base.pixels import binned
 from .kernels import CAUSAL
 from .model import Model, draw
 from .windows import Windows
@@ -20,6 +21,7 @@ NOISE_FLOOR = 2e-3  # Of the peak: the model's own error, which is all that nois
 RIDGE_BLOCKS = 30  # A prediction from few blocks is shrunk as if by this many that show none.
 MOST_PREDICTED = 0.9  # The taps' sum. Nearer 1, a view's level and gain would be lost.
 VARIANCE_ROUNDS = 8
+FACET_WIDTH = 0.4  # Of the radius.
 STRUCTURE_SCALE = 0.06  # Of the radius: finer misfit than this moves nothing that is reported.
 
 
@@ -30,11 +32,8 @@ def weighted(windows: Windows, model: Model) -> Windows:
     peaks = np.maximum(signal.max(axis=(1, 2), keepdims=True), 1e-9)
     level = (signal / peaks).clip(0, 1)
     kinds = (level > ON_PARTICLE).astype(np.uint8)
-    padded = np.pad(residual, [(0, 0), (2, 0), (2, 1)])
     height, width = residual.shape[1:]
-    earlier = np.stack(
-        [padded[:, 2 + y : 2 + y + height, 2 + x : 2 + x + width] for y, x in CAUSAL], axis=-1
-    )
+    earlier = _earlier(residual)
     earlier, left = earlier.reshape(count, height * width, -1), residual.reshape(count, -1).copy()
     floor = (NOISE_FLOOR * peaks[:, 0]) ** 2
     taps = np.zeros_like(windows.taps)
@@ -65,6 +64,27 @@ def weighted(windows: Windows, model: Model) -> Windows:
     weights = seen / np.sqrt(shares @ features + floor[..., None] / 4)
     return replace(
         windows, weights=weights.reshape(used.shape).astype(np.float32), kinds=kinds, taps=taps
+    )
+
+
+def hidden_variance(windows: Windows, model: Model) -> float:
+    """How much more the weighted residual adds up over a facet's width than white noise would.
+
+    A few neighbours cannot predict a faint, wide mottle, and errors must grow by this much.
+    """
+    residual = draw(model, windows)[2]
+    taps = windows.taps[np.arange(len(residual))[:, None, None], windows.kinds]
+    white = (residual - (taps * _earlier(residual)).sum(axis=-1)) * windows.weights
+    side = max(2, round(FACET_WIDTH * model.solids[0].radius / windows.block))
+    return max(1.0, float(side**2 * (binned(white, side) ** 2).mean() / (white**2).mean()))
+
+
+def _earlier(residual: Array) -> Array:
+    """(J, h, w, len(CAUSAL)) each block's earlier neighbours."""
+    height, width = residual.shape[1:]
+    padded = np.pad(residual, [(0, 0), (2, 0), (2, 1)])
+    return np.stack(
+        [padded[:, 2 + y : 2 + y + height, 2 + x : 2 + x + width] for y, x in CAUSAL], axis=-1
     )
 
 

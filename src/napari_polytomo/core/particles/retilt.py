@@ -29,6 +29,7 @@ STRAY_DEG, STRAY_RATIO = 2.0, 5.0
 STRAY_PENALTY = 8.0  # In χ²: it only decides between minima that the images leave open.
 PROBES_DEG = np.array([-10.0, -6, -3, 0, 3, 6, 10])
 OPEN = 9.0  # In χ²: a tilt that costs less is not ruled out.
+REVERSAL_PENALTY = 0.8  # In parts' penalties, for each time that a series turns back.
 ROUNDS = 4
 
 
@@ -45,8 +46,22 @@ def implausibility(model: Model, nominal_deg: Array | None) -> float:
     tilts = series_tilts(model.rotations)
     if nominal_deg is not None and tilt_gap_deg(tilts, nominal_deg) < STAGE_ERROR_DEG:
         return 0.0
-    unusual = 0.5 * (np.ptp(tilts) > WIDEST_USUAL_DEG) if in_order(tilts) else 1.0
-    return unusual + (nominal_deg is not None)
+    if nominal_deg is not None:
+        tilts = series_tilts(model.rotations[np.argsort(nominal_deg, kind="stable")])
+    if in_order(tilts):
+        return (nominal_deg is not None) + 0.5 * (np.ptp(tilts) > WIDEST_USUAL_DEG)
+    # Each view that is free to pick among look-alike tilts gains a little from the noise.
+    steps = (np.diff(tilts) + 180) % 360 - 180
+    reversals = min((steps < 0).sum(), (steps > 0).sum(), len(tilts) / 4)
+    return 1 + (nominal_deg is not None) + REVERSAL_PENALTY * float(reversals)
+
+
+def is_guided(model: Model, nominal_deg: Array | None) -> bool:
+    """Whether the tilts follow the stage's angles or the order of the views."""
+    tilts = series_tilts(model.rotations)
+    return in_order(tilts) or (
+        nominal_deg is not None and tilt_gap_deg(tilts, nominal_deg) < STAGE_ERROR_DEG
+    )
 
 
 def with_turns(model: Model, turns_deg: Array) -> Model:

@@ -102,6 +102,7 @@ class Search:
     def finish(self, model: Model) -> tuple[Descent, Fit]:
         """In the finest blocks, without the effects that the images do not call for."""
         descent, fit = self.settle(FINAL, model, 6)
+        fit = descent.prune(fit, step=1, choices=0)
         fit = descent.refine(fit.model, 4, POLISHED / fit.cost, damping=1e-6)
         for index, solid in enumerate(fit.model.solids):
             if isinstance(solid, Faceted) and 0 < solid.rounding < 2.5 * descent.windows.block:

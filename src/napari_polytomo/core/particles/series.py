@@ -16,6 +16,7 @@ from .start import ellipsoid_model, race
 from .tilts import SAME_TILTS_DEG, SPANS_DEG, tilt_gap_deg
 
 GUESSED_VIEWS = 90  # Guesses times views: few views leave more false minima, and cost less.
+PLAUSIBLE = 0.15  # The share of a rough χ² that views in order are allowed.
 CONTENDERS, CONTENDING = 3, 1.25  # How many rough fits go on, and how far behind they may be.
 
 
@@ -68,6 +69,13 @@ def _best_of(
         )
     rough = search.at(ROUGH, raced[0].model)
     contenders: list[Fit] = []
+    # The likeliest order goes on even from behind: one false tilt may be all that holds it back.
+    raced = sorted(
+        raced,
+        key=lambda each: (
+            each.cost * (1 + PLAUSIBLE * min(implausibility(each.model, nominal_deg), 1))
+        ),
+    )
     for each in raced:
         is_new = all(_gap(each.model, other.model) > SAME_TILTS_DEG / 2 for other in contenders)
         if is_new and each.cost < CONTENDING * raced[0].cost and len(contenders) < CONTENDERS:

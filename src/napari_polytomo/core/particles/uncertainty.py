@@ -12,6 +12,7 @@ from ..base.errors import PolytomoError
 from ..base.least_squares import RIDGE, damped
 from .descent import Descent, Fit
 from .faceted import Faceted
+from .noise import hidden_variance
 from .solid import Solid
 
 SAME_VERTEX_SIGMAS = 4.0
@@ -40,6 +41,7 @@ def uncertainty(descent: Descent, fit: Fit) -> Uncertainty:
     gauge[:, :n] = model.motions[:, free].T * equations.shared.diagonal()[:n]
     gauge /= np.linalg.norm(gauge, axis=1, keepdims=True)
     shared, own = equations.covariance(gauge if len(free) else None)
+    inflation = hidden_variance(descent.windows, model)
     variances = np.zeros(len(own))
     if descent.views == "free":
         variances = abs(own[:, 0, 0]) + abs(own[:, 1, 1])
@@ -50,6 +52,7 @@ def uncertainty(descent: Descent, fit: Fit) -> Uncertainty:
         alone = inverse[:, 0, 0]
         alone = alone * (1 - 2 / len(own)) + alone.sum() / len(own) ** 2
         variances = alone + abs((carried @ shared * carried).sum(axis=1))
+    shared, variances = inflation * shared, inflation * variances
     ends = np.cumsum([0, *(solid.size for solid in model.solids)])
     blocks = tuple(shared[a:b, a:b] for a, b in pairwise(ends))
     return Uncertainty(blocks, np.degrees(np.sqrt(variances)), float(np.sqrt(abs(shared[n, n]))))
