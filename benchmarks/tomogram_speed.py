@@ -77,17 +77,14 @@ def main():
         runs["RTK"] = by_rtk(options.rtk, scan, tomogram)
 
     expected, seen = true_voxels(tomogram, scan.truth)
-    print(
-        "| Program | Time, s | CPU, s | Relative rms error | In the object |\n" + "|---" * 5 + "|"
-    )
+    print("| Program | Time, s | CPU, s | Relative rms error | In the object |")
+    print("|---" * 5 + "|")
     for name, (voxels, (wall, cpu)) in runs.items():
-        errors = (
+        overall, inner = (
             np.linalg.norm((voxels - expected)[where]) / np.linalg.norm(expected[where])
             for where in (seen, expected > 0)
         )
-        print(
-            f"| {name} | {wall:.1f} | {cpu:.1f} | " + " | ".join(f"{e:.3f}" for e in errors) + " |"
-        )
+        print(f"| {name} | {wall:.1f} | {cpu:.1f} | {overall:.3f} | {inner:.3f} |")
 
 
 if __name__ == "__main__":

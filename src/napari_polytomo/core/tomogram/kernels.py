@@ -11,12 +11,13 @@ from ..base.arrays import Array
 from ..base.compiled import compiled, inlined
 
 LANES = 16  # Samples resampled together: one vector of the widest registers.
+TAPS = 4  # Runs of samples read in one pass: enough for a magnification within 13% of 1.
 ONE = float32(1)
 
 
 def spare_rows(least_step: float) -> int:
     """How many samples `back_project` may read, with no weight, beyond those that count."""
-    return int((1 - least_step) * LANES) + 4
+    return int((1 - least_step) * LANES) + TAPS + 1
 
 
 @compiled
@@ -152,14 +153,14 @@ def _add_resampled(
             sums[uint64(at + k)] += shares[uint64(share_at + k)] * total
         return
     lowest = min(slip * float32(LANES - 1), float32(0))
-    for shift in range(0, int(abs(slip) * float32(LANES - 1)) + 3, 3):
+    for shift in range(0, int(abs(slip) * float32(LANES - 1)) + 3, TAPS):
         for run in range(count // LANES):
             position = first + step * float32(run * LANES)
             base = int(position + lowest) + shift
             for lane in range(LANES):
                 offset, i = position - float32(base) + slip * float32(lane), start + base + lane
                 total = float32(0)
-                for tap in range(3):
+                for tap in range(TAPS):
                     tent = max(ONE - abs(offset - float32(tap)), float32(0))
                     total += tent * _blend(samples, i + tap, stride, left, right)
                 k = run * LANES + lane

@@ -91,8 +91,9 @@ def judge_calibration(
         gap = angle_gap_deg(fit.bundle.angles[fit.placed], nominal[fit.placed])
         if gap > NOMINAL_NOTE_DEG:
             (doubts if gap > NOMINAL_DOUBT_DEG else notes).append(
-                f"The angles differ from the nominal ones by {gap:.1f}° rms. Check that those "
-                "are in degrees and in the order of the views, and check the tracks."
+                f"The angles differ from the nominal ones by {gap:.1f}° rms. Unless the stage "
+                "slipped, check that those are in degrees and in the order of the views, and "
+                "check the tracks."
             )
     return Verdict(angle_errors, marker_errors, tuple(doubts), tuple(notes))
 
