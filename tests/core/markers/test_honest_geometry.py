@@ -101,6 +101,13 @@ def test_many_near_misses_are_a_doubt():
     assert "narrowly missing" in calibrate(with_positions(truth, positions)).doubts[0]
 
 
+def test_precise_markers_may_miss_by_a_fraction_of_a_pixel():
+    truth = tilt_series(noise=0.02)
+    positions = truth.tracks.positions.copy()
+    positions[-8:, :12, 1] += np.random.default_rng(0).choice([-0.3, 0.3], 12)
+    assert calibrate(with_positions(truth, positions)).reliable
+
+
 @pytest.mark.parametrize("nominal", [TILTS, None])
 def test_a_view_out_of_step_is_named(nominal):
     truth = tilt_series(angle_jitter_deg=0.05)

@@ -20,6 +20,7 @@ from napari_polytomo import (
 )
 from napari_polytomo.core.data.geometry import frame_centre, tilt_rotations
 from napari_polytomo.core.data.particles import Particles
+from napari_polytomo.core.tomogram import iterative
 from napari_polytomo.core.tomogram import tomogram as tomogram_module
 from napari_polytomo.core.tomogram.scan import centre_of
 
@@ -226,7 +227,7 @@ def test_aligned_views_have_an_upright_axis(phantom, roll):
     np.testing.assert_allclose(found - frame_centre(aligned.frame), expected, atol=0.08)
 
 
-def test_refusals_and_cancel(phantom):
+def test_refusals_and_cancel(phantom, monkeypatch):
     stack, truth = phantom.scan("cone", np.arange(0, 360, 40.0))
     for images, options, cause in [
         (stack[:-1], {}, "Give the stack that was calibrated"),
@@ -242,6 +243,10 @@ def test_refusals_and_cancel(phantom):
         reconstruct_slice(stack, truth, row=-3)
     with pytest.raises(PolytomoError, match="sirt"):
         reconstruct_volume(*phantom.scan("cone", np.arange(0, 720, 40.0), helix(120)))
+
+    monkeypatch.setattr(iterative, "MAX_BYTES", 10**6)
+    with pytest.raises(PolytomoError, match="Bin it further"):
+        reconstruct_volume(stack, truth, method="sirt")[0]
 
     def cancel(fraction, message):
         if fraction > 0.5:

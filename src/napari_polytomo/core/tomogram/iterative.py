@@ -4,6 +4,7 @@ Voxels are kept from going negative, unless the specimen overfills the frame. Th
 view may have a level of its own, for the matter outside the volume, and only contrast is recovered.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
@@ -11,6 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.errors import PolytomoError
 from ..base.parallel import share_out
 from ..base.progress import Progress
 from ..prepare.noise import MAD_TO_SIGMA
@@ -21,6 +23,8 @@ ITERATIONS = 100
 DENOISE_ITERATIONS = 4  # For each proximal step, which starts from the last one's answer.
 PENALTY = 2.0  # In standard deviations of the back-projected noise, which it has to outweigh.
 MODEL_ERROR = 0.005  # Of the largest line integral: what interpolation alone adds.
+SAMPLE_BYTES, VOXEL_BYTES = 17, 48  # What the methods hold for each, about.
+MAX_BYTES = 8 * 2**30  # A slab this large would also take hours.
 BATCH_WORK = 2**28  # Voxels times views between reports of progress.
 
 
@@ -35,7 +39,14 @@ class _Problem:
 
     @classmethod
     def read(cls, slab: Slab, progress: Progress, message: str) -> "_Problem":
-        data = np.empty((len(slab.views), slab.width, slab.height), np.float32)
+        shape = len(slab.views), slab.width, slab.height
+        n_voxels = len(slab.zs) * len(slab.xs) * len(slab.ys)
+        if (needed := SAMPLE_BYTES * math.prod(shape) + VOXEL_BYTES * n_voxels) > MAX_BYTES:
+            raise PolytomoError(
+                f"An iterative method would need {needed / 1e9:.0f} GB for one slab of this "
+                'volume. Bin it further, or use the method "fbp".'
+            )
+        data = np.empty(shape, np.float32)
         measured = np.empty(data.shape, bool)
 
         def read(index: int) -> None:

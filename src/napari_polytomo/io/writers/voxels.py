@@ -1,5 +1,6 @@
 """Tomograms, stacks and slices, streamed piece by piece to MRC, TIFF or OME-Zarr."""
 
+import re
 import shutil
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -172,7 +173,7 @@ def _write_mrc(content: _Content, path: Path) -> None:
         header.dmin, header.dmax, header.dmean = low, high, mean
         header.rms = np.sqrt(max(square - mean**2, 0))
         for comment in content.comments[: MRC_LABELS - 1]:
-            mrc.add_label(comment.encode("ascii", "replace").decode()[:MRC_LABEL_LENGTH])
+            mrc.add_label(re.sub(r"[^ -~]", "?", comment).strip()[:MRC_LABEL_LENGTH] or "?")
 
 
 def _write_tiff(content: _Content, path: Path) -> None:

@@ -25,6 +25,7 @@ MAX_LOST_VIEWS = 0.1  # Fraction that may be excluded or weak.
 MAX_OUTLIERS = 0.2  # Fraction; past it the fit may have picked the wrong majority.
 # A false or swapped marker misses by far. Many that only just miss mean that the model is wrong.
 NEAR_MISS, MAX_NEAR_MISSES = 20.0, 0.05  # Times the noise; fraction.
+HARMLESS_MISS = 0.5  # px; precise balls are pulled this far by a neighbour or an edge.
 STRAY_VIEW = 6.0  # Times its error and the stage's scatter together.
 MIN_STRAY_DEG = 0.5
 MIN_COLUMN_ARC_DEG = 120.0  # Less does not show where a column's circle has its centre.
@@ -182,6 +183,7 @@ def _misfit(solution: Solution) -> list[str]:
             "swapped, false or moving markers."
         ]
     narrowly = (fit.weights == 0) & (fit.misses < NEAR_MISS * fit.noise)
+    narrowly &= fit.misses > HARMLESS_MISS
     near = narrowly[fit.seen & fit.placed[:, None]].mean()
     if near > MAX_NEAR_MISSES:
         return [
