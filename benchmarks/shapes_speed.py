@@ -19,8 +19,7 @@ from pathlib import Path
 import numpy as np
 from paper_peer import Peer
 
-from napari_polytomo import reconstruct, simulate
-from napari_polytomo.core.simulate.microscope import simulate_microscope
+from napari_polytomo import reconstruct, simulate, simulate_microscope
 
 GIVEN = {"n_vertices": 6, "kernel": "bspline:8"}
 IDEAL = partial(simulate, snr_db=5)

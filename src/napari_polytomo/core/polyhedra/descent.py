@@ -166,7 +166,10 @@ class Descent:
         return fit
 
     def grow(self, fit: Fit, patience: int, thorough: bool = False) -> Fit:
-        """Offer new vertices and keep the best, until that fails `patience` times running."""
+        """Offer new vertices and keep the best, until that fails `patience` times running.
+
+        If `thorough`, a fit that is clean already gets one offer too, unless K is given.
+        """
         failures = 0
         for _ in range(GROWTH_ROUNDS):
             complete = self.is_complete(fit)
@@ -181,9 +184,8 @@ class Descent:
             trial = self.prune(self.refine(add_vertices(fit.model, offered, self.rng), 10))
             gain, misfit = self.advantage(trial, fit), self.misfit(fit)
             excess = 0 if self.is_clean(fit) else fit.cost * (misfit - 1) / misfit**2
-            failures = (
-                0 if gain > max(VERTEX_PENALTY / 4, LEAST_PROGRESS * excess) else failures + 1
-            )
+            helped = gain > max(VERTEX_PENALTY / 4, LEAST_PROGRESS * excess)
+            failures = 0 if helped else failures + 1
             fit = trial if gain > 0 else fit
         return fit
 

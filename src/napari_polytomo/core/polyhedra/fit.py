@@ -5,12 +5,14 @@ from functools import partial
 
 import numpy as np
 
+from ..base.arrays import Array
 from ..base.errors import name_views
 from ..base.progress import Progress
 from ..data.kernel import Kernel
 from ..data.measures import measure_errors
 from ..data.polyhedron import hull_faces, volume
 from ..data.reconstruction import Reconstruction
+from ..data.verdict import Verdict
 from ..prepare.views import Views
 from .consensus import FINEST_FOR_CHOOSING, Consensus, extend, find_shapes, search_resolution
 from .descent import MOST_ESTIMATED_VERTICES, Descent
@@ -21,7 +23,7 @@ from .model import Fit, Model
 from .outline import add_vertices, drop_vertices
 from .search import ROUGH_COEFFICIENTS, ROUGH_VERTICES, finish
 from .series import on_axis, tilts_of
-from .spectra import measure_spectra, object_boxes
+from .spectra import Spectra, measure_spectra, object_boxes
 from .symmetry import is_crystal, same_shape
 
 CONTENDER = 50.0  # A minimum within this χ² at the search's resolution may win at the full one.
@@ -75,36 +77,43 @@ def fit_polyhedron(
     verdict, covariance = judge_polyhedron(
         agreeing, fit, fits[1:], views.indices[best.kept], succeeded or one_axis
     )
-    if (
-        n_vertices is not None
-        and supported < n_vertices
-        and agreeing.is_clean(fit)
-        and not effort.cut_short
-    ):
+    if supported < (n_vertices or 0) and agreeing.is_clean(fit) and not effort.cut_short:
         verdict.doubts.insert(
             sum(doubt.startswith(STRUCTURE) for doubt in verdict.doubts),
             f"The images support {supported} vertices, not the {n_vertices} asked for; the rest "
             "are placed by noise. Leave the number to be estimated, or expose longer.",
         )
-    foreign = np.setdiff1d(np.arange(len(views.images)), best.kept)
-    if len(foreign) and not one_axis:
+    if len(best.kept) < len(views.images) and not one_axis:
         notes.append(
-            f"Left out {name_views(views.indices[foreign])}: no pose of the shape that the other "
-            "views agree on matches there. Check for another object, damage or movement."
+            f"Left out {name_views(np.delete(views.indices, best.kept))}: no pose of the shape "
+            "that the other views agree on matches there. Check for another object, damage or "
+            "movement."
         )
-    direction_errors = np.full(len(views.images), 180.0)
-    direction_errors[best.kept] = verdict.direction_errors_deg
+    verdict.notes[:0] = notes
+    model = replace(everything, vertices=fit.model.vertices).with_views(best.kept, fit.model)
+    kernel = kernel or Kernel("gaussian", round(np.sqrt(max(fit.model.blur, SHARPEST_BLUR)), 3))
+    result = _as_result(model, best.kept, verdict, kernel, spectra, views)
+    fields = measure_errors(result.vertices, result.faces, result.facets, covariance)
+    if one_axis and start is not None:
+        fields["tilts_deg"] = tilts_of(result.rotations, start.tilts_deg)
+        fields["tilt_errors_deg"] = result.direction_errors_deg
+    return replace(result, **fields)
 
-    model = everything.with_views(best.kept, fit.model)
-    centre = fit.model.vertices.mean(axis=0)
+
+def _as_result(
+    model: Model, kept: Array, verdict: Verdict, kernel: Kernel, spectra: Spectra, views: Views
+) -> Reconstruction:
+    """`model` has a pose for every view, and `verdict` covers those `kept`."""
+    direction_errors = np.full(len(views.images), 180.0)
+    direction_errors[kept] = verdict.direction_errors_deg
+    centre = model.vertices.mean(axis=0)
     # The spectra cannot tell a shift by a whole box from none.
     shifts, box = model.shifts + model.rotations[:, :2] @ centre, object_boxes(views)[1][::-1]
     shifts -= np.round(shifts / box) * box
-    kernel = kernel or Kernel("gaussian", round(np.sqrt(max(fit.model.blur, SHARPEST_BLUR)), 3))
-    result = Reconstruction(
+    return Reconstruction(
         shape="polyhedron",
         method="fit",
-        vertices=fit.model.vertices - centre,
+        vertices=model.vertices - centre,
         rotations=model.rotations,
         shifts=views.centroids + shifts,
         frame=views.frame,
@@ -114,14 +123,10 @@ def fit_polyhedron(
         noise=views.noise * abs(views.scale),
         vertex_covariances=verdict.vertex_covariances,
         direction_errors_deg=direction_errors,
-        tilts_deg=tilts_of(model.rotations, start.tilts_deg) if start and one_axis else None,
-        tilt_errors_deg=direction_errors if one_axis else None,
-        excluded_views=tuple(foreign.tolist()),
+        excluded_views=tuple(np.delete(np.arange(len(views.images)), kept).tolist()),
         doubts=tuple(verdict.doubts),
-        notes=(*notes, *verdict.notes),
+        notes=tuple(verdict.notes),
     )
-    errors = measure_errors(result.vertices, result.faces, result.facets, covariance)
-    return replace(result, **errors)
 
 
 def _minima(
