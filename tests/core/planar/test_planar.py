@@ -29,11 +29,13 @@ def test_a_square_projects_to_a_box_and_a_hat():
     assert slanted.sum() == pytest.approx(1600)
 
 
-@pytest.mark.parametrize("amplitudes", [None, np.array([1.0, 2, 3, 4])], ids=SHAPES)
-def test_derivatives_match_finite_differences(amplitudes):
+@pytest.mark.parametrize("kind", [*SHAPES, "discs"])
+def test_derivatives_match_finite_differences(kind):
+    amplitudes = None if kind == "polygon" else np.array([1.0, 2, 3, 4])
+    radii = np.array([2.0, 3, 5, 4]) if kind == "discs" else None
     # The first view looks along two edges.
     views = np.array([[0, 0.3, 1.5, 0.1], [0.7, -1, 0.8, 0]])
-    figure, grid = Figure(SQUARE, amplitudes, views, Kernel("gaussian", 1.2)), detector(64)
+    figure, grid = Figure(SQUARE, amplitudes, views, Kernel("gaussian", 1.2), radii), detector(64)
 
     def moved(shared, own):
         return project(
@@ -42,6 +44,7 @@ def test_derivatives_match_finite_differences(amplitudes):
                 None if amplitudes is None else amplitudes + shared[8:12],
                 views + own,
                 Kernel("gaussian", np.sqrt(1.2**2 + shared[-1])),
+                None if radii is None else np.sqrt(radii**2 + shared[12:16]),
             ),
             grid,
         )

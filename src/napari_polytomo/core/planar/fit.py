@@ -8,8 +8,10 @@ from scipy.fft import irfft, next_fast_len, rfft
 from ..base.arrays import Array
 from ..base.least_squares import NormalEquations, damped, minimise
 from ..base.progress import Progress
+from ..data.ball import node_count, resized
 from ..data.blur import widened
 from ..data.kernel import Kernel
+from ..sources.order import Order
 from .model import Figure, differentiate, project
 from .sinogram import MIN_VERTICES, Sinogram, convex_rim
 
@@ -23,6 +25,8 @@ def linearise(figure: Figure, sinogram: Sinogram, free_blur: bool = False) -> No
     """The weighted normal equations, in the parameters of `differentiate`."""
     model, shared, own = differentiate(_as_seen(figure, sinogram), sinogram.grid, free_blur)
     columns = np.concatenate([shared, own, (sinogram.data - model)[:, None]], axis=1)
+    columns = sinogram.flattened(columns)
+    sinogram.budget.charge(_work(figure, sinogram, columns.shape[1]))
     products = columns @ columns.mT / sinogram.noise[:, None, None] ** 2
     return NormalEquations.from_products(products, shared.shape[1])
 
@@ -35,27 +39,37 @@ def fit_figure(
     free_blur: bool = False,
     iterations: int = 40,
     tolerance: float = 1e-5,
+    steadiness: float = np.inf,
 ) -> tuple[Figure, float]:
-    """The nearest minimum and its cost. A vertex that stops being a corner or a source is lost."""
+    """The nearest minimum and its cost. A vertex that stops being a corner or a source is lost.
+
+    Steps in the angles are damped as if each were known to `steadiness` (radians).
+    """
 
     def equations(figure: Figure) -> NormalEquations:
         tick(0, "Fitting to the samples")
-        return linearise(figure, sinogram, free_blur)
+        found = linearise(figure, sinogram, free_blur)
+        found.own[:, 0, 0] += found.cost / sinogram.data.size / steadiness**2
+        return found
 
     def advance(figure: Figure, shared: Array, own: Array) -> Figure:
         count = len(figure.vertices)
-        vertices, amplitudes = figure.vertices + shared[: 2 * count].reshape(2, -1).T, None
+        vertices = figure.vertices + shared[: 2 * count].reshape(2, -1).T
+        kernel = widened(figure.kernel, shared[-1]) if free_blur else figure.kernel
         if figure.amplitudes is None:
-            vertices = convex_rim(vertices)
+            moved = Figure(convex_rim(vertices), None, figure.views + own, kernel)
         else:
-            amplitudes = figure.amplitudes + shared[2 * count : 3 * count]
-            vertices, amplitudes = vertices[amplitudes > 0], amplitudes[amplitudes > 0]
-        if len(vertices) < MIN_VERTICES:
+            amplitudes, radii = figure.amplitudes + shared[2 * count : 3 * count], figure.radii
+            radii = None if radii is None else resized(radii, shared[3 * count : 4 * count])
+            moved = Figure(vertices, amplitudes, figure.views + own, kernel, radii)
+            moved = moved.of_vertices(amplitudes > 0)
+        if len(moved.vertices) < MIN_VERTICES:
             # Twice the gain is sure to be refused, and then a shorter step is tried.
             return replace(figure, views=figure.views * [1, 1, 2, 1])
-        kernel = widened(figure.kernel, shared[-1]) if free_blur else figure.kernel
-        return Figure(vertices, amplitudes, figure.views + own, kernel)
+        return moved
 
+    affordable = sinogram.budget.affords(_work(figure, sinogram, 4 * len(figure.vertices)))
+    iterations = int(np.clip(affordable, 2, iterations))
     figure, final = minimise(figure, equations, advance, iterations=iterations, tolerance=tolerance)
     return figure.centred(), final.cost
 
@@ -64,13 +78,14 @@ def with_levels(figure: Figure, sinogram: Sinogram) -> tuple[Figure, Array]:
     """The figure with each view's best gain and background, and the (J,) costs."""
     plain = replace(figure, views=figure.views * [1, 1, 0, 0] + [0, 0, 1, 0])
     unit = project(_as_seen(plain, sinogram), sinogram.grid)
-    centred = unit - unit.mean(axis=1, keepdims=True)
-    gains = np.maximum((centred * sinogram.data).sum(axis=1), 0) / (
-        (centred**2).sum(axis=1) + 1e-30
-    )
+    sinogram.budget.charge(_work(figure, sinogram, 0) / 2)
+    centred = sinogram.flattened(unit - unit.mean(axis=1, keepdims=True))
+    pulls = (centred * sinogram.flattened(sinogram.data)).sum(axis=1)
+    gains = np.maximum(pulls, 0) / ((centred**2).sum(axis=1) + 1e-30)
     residual = sinogram.data - gains[:, None] * unit
     views = np.c_[figure.views[:, :2], gains, residual.mean(axis=1)]
-    return replace(figure, views=views), residual.var(axis=1) * unit.shape[1] / sinogram.noise**2
+    costs = (sinogram.flattened(residual - views[:, 3:]) ** 2).sum(axis=1) / sinogram.noise**2
+    return replace(figure, views=views), costs
 
 
 def coarsened(sinogram: Sinogram, figure: Figure) -> Sinogram:
@@ -96,7 +111,16 @@ def candidate_poses(figure: Figure, sinogram: Sinogram, tick: Progress) -> tuple
 def place_views(figure: Figure, sinogram: Sinogram, tick: Progress) -> Figure:
     """The figure with the best pose for each view of `sinogram`, whatever its own were."""
     poses, costs = candidate_poses(figure, sinogram, tick)
-    return replace(figure, views=poses[np.arange(len(poses)), costs.argmin(axis=1)])
+    views = np.arange(len(poses))
+    variance = np.median(costs.min(axis=1)) * len(views) / sinogram.size
+    costs += variance * order_penalties(poses[views, costs.argmin(axis=1), 0], poses[..., 0])
+    return replace(figure, views=poses[views, costs.argmin(axis=1)])
+
+
+def order_penalties(angles: Array, choices: Array) -> Array:
+    """The χ² for (J, C) `choices` of angle, if the (J,) `angles` show the views to be in order."""
+    present, other = (np.stack([np.cos(x), np.sin(x)], axis=-1) for x in (angles, choices))
+    return Order.of(present).penalty(np.arange(len(angles))[:, None], other)
 
 
 def _scan(figure: Figure, coarse: Sinogram) -> Array:
@@ -104,9 +128,12 @@ def _scan(figure: Figure, coarse: Sinogram) -> Array:
     views = np.zeros((SCAN_ANGLES, 4))
     views[:, 0], views[:, 2] = np.linspace(0, 2 * np.pi, SCAN_ANGLES, endpoint=False), 1
     templates = project(_as_seen(replace(figure, views=views), coarse), coarse.grid)
-    templates /= np.linalg.norm(templates, axis=1, keepdims=True) + 1e-30
+    coarse.budget.charge(_work(replace(figure, views=views), coarse, 0) / 2)
+    templates /= np.linalg.norm(coarse.flattened(templates), axis=1, keepdims=True) + 1e-30
     length = next_fast_len(3 * len(coarse.grid) // 2, real=True)
-    products = irfft(rfft(coarse.data, length)[:, None] * rfft(templates, length).conj(), length)
+    spectra = rfft(coarse.flattened(coarse.data), length)
+    products = irfft(spectra[:, None] * rfft(templates, length).conj(), length)
+    coarse.budget.charge(0.01 * products.size)
     lags = products.argmax(axis=-1)
     left, peak, right = (
         np.take_along_axis(products, (lags[..., None] + step) % length, -1)[..., 0]
@@ -135,6 +162,17 @@ def _fit_poses(figure: Figure, sinogram: Sinogram, steps: int) -> Figure:
         moves = np.where(better[:, None], fresh[..., 0], moves / 4)
         trial = replace(figure, views=best + moves)
     return replace(figure, views=best)
+
+
+def _work(figure: Figure, sinogram: Sinogram, columns: int) -> float:
+    """About how many microseconds the model takes, with so many derivatives."""
+    sources, width = len(figure.views) * len(figure.vertices), len(sinogram.grid)
+    work = 400 + (0.03 * sources + 0.008 * columns * len(figure.views)) * width
+    if figure.radii is not None:
+        kernel = _as_seen(figure, sinogram).kernel
+        near = (2 * figure.radii.mean() + 10 * kernel.variance**0.5) / np.diff(sinogram.grid[:2])[0]
+        work += 0.045 * sources * near * node_count(figure.radii, kernel)
+    return float(work)
 
 
 def _as_seen(figure: Figure, sinogram: Sinogram) -> Figure:

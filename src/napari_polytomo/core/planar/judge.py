@@ -8,19 +8,28 @@ from scipy.ndimage import uniform_filter1d
 from ..base.arrays import Array
 from ..base.errors import name_views
 from ..base.progress import Progress
-from .fit import candidate_poses, linearise
-from .model import Figure, project
-from .sinogram import Sinogram, white_noise
+from ..data.geometry import tilt_rotations
+from ..data.precision import judge_geometry
+from ..prepare.noise import white_noise
+from ..sources.order import RIVAL_CHI_SQUARED
+from ..sources.scatter import LEAST_VARIANCE, chance_gain, free_gains
+from .fit import candidate_poses, linearise, order_penalties
+from .model import Figure, source_profiles
+from .sinogram import Sinogram
 
-RIVAL_CHI_SQUARED = 12.0  # A solution this much worse is still the true one now and then.
 DIFFERENT_DEG = 3.0  # Angles closer than this, or than their errors, are the same answer.
 DIFFERENT_SIGMAS = 4.0
-# Past these the errors stop being Gaussian, and the answer stops being of use.
-MAX_VERTEX_ERROR = 0.03  # Of the radius.
-MAX_ANGLE_ERROR_DEG = 2.5
 STRUCTURE_SIGMAS = 6.0
 # Of the signal: misfit that a slightly wrong kernel leaves, and that moves no vertex much.
 HARMLESS_MISFIT = {"points": 0.05, "polygon": 2e-4}
+# The same for particles on a support, which are not round and change in brightness. The standard
+# errors allow for it. A view at a wrong angle, or a source too few, leaves more.
+ROUGH_MISFIT = 0.25
+
+
+def is_rough(figure: Figure, sinogram: Sinogram) -> bool:
+    """Whether the model stands for real particles, which it never fits exactly."""
+    return figure.radii is not None or sinogram.knot_spacing is not None
 
 
 def standard_errors(figure: Figure, sinogram: Sinogram, free_blur: bool) -> tuple[Array, Array]:
@@ -33,17 +42,17 @@ def standard_errors(figure: Figure, sinogram: Sinogram, free_blur: bool) -> tupl
     if figure.amplitudes is not None:
         gauge[3, 2 * count : 3 * count] = 1
     shared, own = equations.covariance(gauge)
-    freedom = max(sinogram.data.size - figure.views.size - len(shared), 1)
-    variance = equations.cost / freedom
+    variance = _variance(figure, sinogram, equations.cost)
     vertices = np.sqrt(variance * abs(np.diag(shared)[: 2 * count])).reshape(2, -1).T
     return vertices, np.degrees(np.sqrt(variance * abs(own[:, 0, 0])))
 
 
 def misfit_doubts(figure: Figure, sinogram: Sinogram, shape: str) -> list[str]:
     """Whether what the figure leaves unexplained is more than noise."""
-    residual = sinogram.data - project(figure, sinogram.grid)
+    residual = sinogram.residual(figure)
     noise, width = white_noise(residual), len(sinogram.grid)
-    harmless = (HARMLESS_MISFIT[shape] * sinogram.data.std(axis=1)) ** 2
+    share = ROUGH_MISFIT if is_rough(figure, sinogram) else HARMLESS_MISFIT[shape]
+    harmless = (share * sinogram.flattened(sinogram.data).std(axis=1)) ** 2
     each, together = np.zeros(len(residual), bool), False
     for window in (n for n in (2, 4, 16, 64) if n <= width / 8):
         energy = (uniform_filter1d(residual, window, mode="constant") ** 2).mean(axis=1)
@@ -62,21 +71,14 @@ def misfit_doubts(figure: Figure, sinogram: Sinogram, shape: str) -> list[str]:
     ]
 
 
-def precision_doubts(figure: Figure, vertex_errors: Array, angle_errors: Array) -> list[str]:
-    """Whether the views pin down the vertices and the angles."""
-    doubts = []
-    if not (worst := vertex_errors.max() / figure.radius) <= MAX_VERTEX_ERROR:
-        size = f"{worst:.0%} of" if worst < 1 else "more than"
-        doubts.append(
-            f"A vertex is uncertain by {size} the object's radius. Add views from other "
-            "directions, reduce the noise, or ask for fewer vertices."
-        )
-    if (loose := np.flatnonzero(~(angle_errors <= MAX_ANGLE_ERROR_DEG))).size:
-        doubts.append(
-            f"The angle is uncertain by more than {MAX_ANGLE_ERROR_DEG}° in {name_views(loose)}. "
-            "Add views from other directions, or reduce the noise."
-        )
-    return doubts
+def judge_precision(
+    figure: Figure, vertex_errors: Array, angle_errors: Array
+) -> tuple[list[str], list[str]]:
+    """Doubts and notes, by the rules for 3D: the plane is a slice across a tilt axis."""
+    covariances = vertex_errors[:, None] ** 2 * np.eye(2)
+    rotations = tilt_rotations(np.degrees(figure.views[:, 0]))
+    views = np.arange(len(rotations))
+    return judge_geometry(figure.vertices, rotations, covariances, angle_errors, views)
 
 
 def rival_doubts(
@@ -90,7 +92,8 @@ def rival_doubts(
     tolerance = np.maximum(DIFFERENT_DEG, DIFFERENT_SIGMAS * angle_errors)
     poses, costs = candidate_poses(figure, sinogram, tick)
     own = linearise(figure, sinogram).costs
-    variance = max(own.sum() / sinogram.data.size, 1e-6)
+    variance = max(_variance(figure, sinogram, own.sum()), LEAST_VARIANCE)
+    costs = costs + variance * order_penalties(figure.views[:, 0], poses[..., 0])
     elsewhere = _gap_deg(poses[..., 0] - figure.views[:, :1]) > tolerance[:, None]
     ambiguous = (elsewhere & (costs < own[:, None] + RIVAL_CHI_SQUARED * variance)).any(axis=1)
     for rival in rivals:
@@ -108,6 +111,22 @@ def rival_doubts(
         f"Another angle fits as well in {name_views(np.flatnonzero(ambiguous))}: the object looks "
         "alike from both. Do not use those angles; less noise helps unless it is symmetric."
     ]
+
+
+def _variance(figure: Figure, sinogram: Sinogram, cost: float) -> float:
+    """What χ² is measured in: the residual's variance, or more if sources scatter beyond it."""
+    count, views = len(figure.vertices), len(figure.views)
+    numbers = figure.views.size + (2 if figure.amplitudes is None else 3) * count
+    variance = cost / max(sinogram.size - numbers, sinogram.size / 4)
+    if figure.amplitudes is None or (spare := (count - 2) * (views - 2) - 1) < 1:
+        return variance
+    offsets = sinogram.grid - (figure.in_views()[0] + figure.views[:, 1:2])[..., None]
+    values, slopes = source_profiles(figure.kernel, offsets, figure.radii, True)[:2]
+    columns = sinogram.flattened(np.concatenate([slopes, values], axis=1))
+    columns = np.concatenate([columns, sinogram.residual(figure)[:, None]], axis=1)
+    products = columns @ columns.mT / sinogram.noise[:, None, None] ** 2
+    moving = sum(free_gains(each, count, count)[0] for each in products)
+    return chance_gain(moving, spare, variance)
 
 
 def _moved_views(figure: Figure, rival: Figure, tolerance: Array) -> Array:

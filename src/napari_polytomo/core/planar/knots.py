@@ -5,85 +5,78 @@ that its second derivative is such a sum too. We call the spikes knots.
 """
 
 from dataclasses import dataclass, replace
-from math import factorial
 
 import numpy as np
-from numpy.polynomial import chebyshev
-from scipy.linalg import eigvals
 from scipy.ndimage import gaussian_filter1d, label
 
-from ..algebraic.moments import dual_moments
 from ..base.arrays import Array
 from ..base.least_squares import NormalEquations, minimise
+from ..data.ball import resized
 from ..data.blur import widened
 from ..data.kernel import Kernel
-from .model import blurred
-from .sinogram import MAX_VERTICES
+from .model import blurred, source_profiles
+from .sinogram import MAX_VERTICES, Sinogram
 
 INTEGRALS = {"points": 0, "polygon": 2}  # How often the spikes are integrated to give a view.
-ROUNDING = 1e-13  # Of the peak: smaller samples lie outside the object.
 CANDIDATES = 96  # Places tried for each new knot.
 
 
 @dataclass(frozen=True, eq=False)
 class Knots:
-    """(K,) positions (px) and weights of one view's spikes, and the kernel that blurs them."""
+    """(K,) positions (px) and weights of one view's spikes, their kernel, and any radii."""
 
     positions: Array
     weights: Array
     kernel: Kernel
+    radii: Array | None = None
 
+    def select(self, keep: Array) -> "Knots":
+        """Some of the knots, which may repeat."""
+        radii = None if self.radii is None else self.radii[keep]
+        return Knots(self.positions[keep], self.weights[keep], self.kernel, radii)
 
-def degree_needed(shape: str, count: int) -> int:
-    """The highest moment of a view that `count` knots call for."""
-    return 2 * count - 1 - INTEGRALS[shape]
+    def joined(self, more: "Knots") -> "Knots":
+        """These and `more`."""
+        positions, weights = (
+            np.r_[self.positions, more.positions],
+            np.r_[self.weights, more.weights],
+        )
+        radii = None if self.radii is None else np.r_[self.radii, more.radii]
+        return Knots(positions, weights, self.kernel, radii)
 
-
-def knots_by_moments(samples: Array, grid: Array, shape: str, count: int, kernel: Kernel) -> Knots:
-    """Section III on a line: exact for a noiseless view without background.
-
-    Chebyshev polynomials over the object's extent stand in for powers, whose Hankel matrix is
-    far worse conditioned. The annihilating filter's roots are then the eigenvalues of a pencil.
-    """
-    inside = np.flatnonzero(abs(samples) > ROUNDING * abs(samples).max())
-    window = slice(inside[0], inside[-1] + 1)
-    centre, half = grid[inside[[0, -1]]].mean(), max(np.ptp(grid[inside]) / 2, 1.0)
-    polynomials = chebyshev.chebder(np.eye(2 * count), INTEGRALS[shape], 1 / half)
-    # The kernel reproduces a polynomial from the samples of that polynomial deblurred.
-    deblurred = np.zeros_like(polynomials)
-    for order, moment in enumerate(dual_moments(kernel, len(polynomials) - 1, half)):
-        term = chebyshev.chebder(polynomials, order)
-        deblurred[: len(term)] += moment / float(factorial(order)) * term
-    moments = chebyshev.chebval((grid[window] - centre) / half, deblurred) @ samples[window]
-
-    i, j = np.ogrid[: count + 1, :count]
-    products = (moments[i + j] + moments[abs(i - j)]) / 2
-    times_x = (products[1:] + products[abs(np.arange(count) - 1)]) / 2
-    roots = np.sort(np.clip(np.nan_to_num(eigvals(times_x, products[:-1]).real), -1, 1))
-    weights = np.linalg.lstsq(chebyshev.chebvander(roots, 2 * count - 1).T, moments)[0]
-    return Knots(centre + half * roots, weights, kernel)
+    def profiles(self, grid: Array, order: int, derivatives: bool = False) -> list[Array]:
+        """The spikes integrated `order` times, laid out as `source_profiles` has them."""
+        offsets = grid - self.positions[:, None]
+        if not order:
+            return source_profiles(self.kernel, offsets, self.radii, derivatives)
+        ramps = blurred(self.kernel, offsets, order)
+        return (
+            [ramps, -blurred(self.kernel, offsets, order - 1), 0 * ramps]
+            if derivatives
+            else [ramps]
+        )
 
 
 def knots_by_fit(
-    samples: Array, grid: Array, shape: str, count: int | None, kernel: Kernel | None, floor: float
-) -> Knots:
-    """Add knots while the fit gains by them, then drop those that it does not need.
+    view: Sinogram, shape: str, count: int | None, first: Knots, free_blur: bool, floor: float
+) -> tuple[float, Knots]:
+    """Add knots to one view while the fit gains by them, then drop those that it does not need.
 
-    At most `count` remain. A misfit under `floor` (rms) counts as none.
+    `first` has none, and gives the kernel and whether they are discs. At most `count` remain. A
+    misfit under `floor` (rms) counts as none. Returns their penalised −2 log-likelihood too.
     """
-    order = INTEGRALS[shape]
-    free_blur = kernel is None and shape == "points"
-    kernel = kernel or _guess_blur(samples, shape)
+    order, grid = INTEGRALS[shape], view.grid
+    samples = view.flattened(view.data[0])
+    penalty = (2.5 if first.radii is None else 3.5) * np.log(len(grid))
 
     def columns(knots: Knots) -> tuple[Array, Array]:
-        offsets = grid - knots.positions[:, None]
-        spikes = blurred(knots.kernel, offsets, order)
-        slopes = -knots.weights[:, None] * blurred(knots.kernel, offsets, order - 1)
-        model = knots.weights @ spikes
-        rows = [slopes, spikes, np.ones((1, len(grid)))]
-        if free_blur and len(offsets):
-            rows.append(((offsets * slopes).sum(axis=0) - model)[None] / knots.kernel.variance / 2)
-        residual = samples - model
+        spikes, *rest = (view.flattened(each) for each in knots.profiles(grid, order, True))
+        slopes, widening, *growth = (knots.weights[:, None] * each for each in rest)
+        rows = [slopes, spikes, *growth, np.ones((1, len(grid)))]
+        if free_blur and len(spikes):
+            rows.append(widening.sum(axis=0, keepdims=True))
+        residual = samples - knots.weights @ spikes
+        view.budget.charge(350 + (0.05 + 0.1 * len(growth)) * spikes.size)
         return residual - residual.mean(), np.concatenate(rows).T
 
     def linearise(knots: Knots) -> NormalEquations:
@@ -95,59 +88,65 @@ def knots_by_fit(
     def advance(knots: Knots, step: Array, _: Array) -> Knots:
         n = len(knots.positions)
         blur = widened(knots.kernel, step[-1]) if free_blur else knots.kernel
-        return Knots(knots.positions + step[:n], knots.weights + step[n : 2 * n], blur)
+        radii = None if knots.radii is None else resized(knots.radii, step[2 * n : 3 * n])
+        return Knots(knots.positions + step[:n], knots.weights + step[n : 2 * n], blur, radii)
 
-    def settle(knots: Knots, positions: Array) -> tuple[float, Knots]:
-        spikes = blurred(knots.kernel, grid - positions[:, None], order)
+    def settle(knots: Knots) -> tuple[float, Knots]:
+        spikes = view.flattened(knots.profiles(grid, order)[0])
         weights = np.linalg.lstsq(np.c_[spikes.T, np.ones(len(grid))], samples)[0][:-1]
-        start = replace(knots, positions=positions, weights=weights)
+        start = replace(knots, weights=weights)
         knots, equations = minimise(
             start, linearise, advance, iterations=25, tolerance=1e-3, damping=1e-6
         )
         misfit = np.log(equations.cost / len(grid) + floor**2)
-        return len(grid) * misfit + 2.5 * np.log(len(grid)) * len(positions), knots
+        return view.size * misfit + penalty * len(weights), knots
 
-    def best_addition(knots: Knots) -> Array:
+    def best_addition(knots: Knots) -> Knots:
         residual, derivatives = columns(knots)
         if shape == "points":
             places = grid[np.argsort(gaussian_filter1d(residual, 1))[-CANDIDATES:]]
         else:
             places = np.linspace(grid[1], grid[-2], CANDIDATES)
-        spikes = blurred(knots.kernel, grid - places[:, None], order)
+        radii = None if knots.radii is None else np.resize(_trial_radii(len(grid)), len(places))
+        trials = Knots(places, np.zeros(len(places)), knots.kernel, radii)
+        spikes = view.flattened(trials.profiles(grid, order)[0])
         basis = np.linalg.qr(derivatives)[0]
         spikes -= spikes @ basis @ basis.T
         gains = spikes @ residual / (np.linalg.norm(spikes, axis=1) + 1e-9)
-        return np.append(knots.positions, places[np.argmax(abs(gains) if order else gains)])
+        return knots.joined(trials.select(np.argmax(abs(gains) if order else gains)[None]))
+
+    def misfit(knots: Knots) -> float:
+        """What is left after a linear step in the weights and positions."""
+        rows = view.flattened(np.concatenate(knots.profiles(grid, order, True)[:2]))
+        design = np.c_[rows.T, np.ones(len(grid))]
+        view.budget.charge(200 + 0.1 * design.size)
+        return float(np.linalg.norm(samples - design @ np.linalg.lstsq(design, samples)[0]))
 
     most = min(count or MAX_VERTICES, len(grid) // 4)
-    knots = Knots(np.empty(0), np.empty(0), kernel)
-    trail: list[tuple[float, Knots]] = []
+    trail = [settle(best_addition(first))]
     # Two knots may gain little until both are there, so look two past the best.
-    while len(trail) < most + 2 and (not trail or np.argmin([s for s, _ in trail[::-1]]) < 2):
-        trail.append(settle(knots, best_addition(knots)))
-        knots = trail[-1][1]
-    while len(knots.positions) > 1:
-        fewer = [np.delete(knots.positions, k) for k in range(len(knots.positions))]
-        trail.append(
-            settle(knots, min(fewer, key=lambda p: _misfit(samples, grid, p, knots, order)))
-        )
-        knots = trail[-1][1]
-        if len(knots.positions) <= most and trail[-1][0] > min(s for s, _ in trail):
+    while len(trail) < most + 2 and np.argmin([s for s, _ in trail[::-1]]) < 2:
+        if view.budget.spent:
             break
-    return min((item for item in trail if len(item[1].positions) <= most), key=lambda x: x[0])[1]
+        trail.append(settle(best_addition(trail[-1][1])))
+    while (size := len(trail[-1][1].positions)) > 1 and not view.budget.spent:
+        fewer = [trail[-1][1].select(keep) for keep in ~np.eye(size, dtype=bool)]
+        trail.append(settle(min(fewer, key=misfit)))
+        if size - 1 <= most and trail[-1][0] > min(s for s, _ in trail):
+            break
+    return min((item for item in trail if len(item[1].positions) <= most), key=lambda x: x[0])
 
 
-def _misfit(samples: Array, grid: Array, positions: Array, knots: Knots, order: int) -> float:
-    """What is left after a linear step in the weights and positions."""
-    offsets = grid - positions[:, None]
-    rows = [blurred(knots.kernel, offsets, n) for n in (order, order - 1)]
-    design = np.concatenate([*rows, np.ones((1, len(grid)))]).T
-    return float(np.linalg.norm(samples - design @ np.linalg.lstsq(design, samples)[0]))
+def no_knots(view: Sinogram, shape: str, kernel: Kernel | None, discs: bool = False) -> Knots:
+    """Where `knots_by_fit` starts; without a kernel, from a guess at the blur."""
+    sigma = 1.0
+    if shape == "points" and not discs:
+        samples = view.flattened(view.data[0])
+        runs = label(samples >= samples.max() / 2)[0]
+        sigma = max((runs == runs[samples.argmax()]).sum() / np.sqrt(8 * np.log(2)), 0.5)
+    nothing = np.empty(0)
+    return Knots(nothing, nothing, kernel or Kernel("gaussian", sigma), nothing if discs else None)
 
 
-def _guess_blur(samples: Array, shape: str) -> Kernel:
-    if shape == "polygon":
-        return Kernel("gaussian", 1.0)
-    runs = label(samples >= samples.max() / 2)[0]
-    half_width = (runs == runs[samples.argmax()]).sum() / 2
-    return Kernel("gaussian", max(half_width / np.sqrt(2 * np.log(2)), 0.5))
+def _trial_radii(width: int) -> Array:
+    return np.geomspace(2, max(width / 24, 3), 5)

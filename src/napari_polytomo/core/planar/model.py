@@ -9,12 +9,14 @@ from scipy.interpolate import BSpline, PPoly
 from scipy.special import ndtr
 
 from ..base.arrays import Array
+from ..data.ball import DISC_VARIANCE, disc_nodes, node_count
 from ..data.kernel import Kernel
 from .reconstruction import PlanarReconstruction
 
 # An edge that projects to less than this (px) is taken at its midpoint: the error of that
 # equals the rounding error of dividing by its length.
 END_ON = 1e-4
+DISC_REACH = 5.0  # In sigmas of the blur, beyond a disc's rim: the rest is under its ripple.
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,23 +30,36 @@ class Figure:
     views : (J, 4) array
         Each view's angle (radians), shift (px), gain and background.
     kernel
+    radii : (K,) array, or None unless the sources are discs
     """
 
     vertices: Array
     amplitudes: Array | None
     views: Array
     kernel: Kernel
+    radii: Array | None = None
 
     @property
     def radius(self) -> float:
         """The distance of the farthest vertex from their mean, px."""
         return float(np.linalg.norm(self.vertices - self.vertices.mean(axis=0), axis=1).max())
 
+    @property
+    def sigma(self) -> float:
+        """The width of the blur or, for discs, of the typical one under it, px."""
+        radius = 0.0 if self.radii is None else np.median(self.radii)
+        return float(np.sqrt(self.kernel.variance + DISC_VARIANCE * radius**2))
+
     def in_views(self) -> tuple[Array, Array]:
         """(J, K) coordinates across the rays, without the shift, and (J, K) along them."""
         cos, sin = np.cos(self.views[:, :1]), np.sin(self.views[:, :1])
         x, y = self.vertices.T
         return x * cos + y * sin, y * cos - x * sin
+
+    def of_vertices(self, keep: Array) -> "Figure":
+        """With only some vertices, which may repeat."""
+        amplitudes, radii = (None if x is None else x[keep] for x in (self.amplitudes, self.radii))
+        return replace(self, vertices=self.vertices[keep], amplitudes=amplitudes, radii=radii)
 
     def centred(self) -> "Figure":
         """The same projections, from vertices of mean zero."""
@@ -76,21 +91,45 @@ def blurred(kernel: Kernel, offsets: Array, order: int) -> Array:
     return values
 
 
+def source_profiles(
+    kernel: Kernel, offsets: Array, radii: Array | None, derivatives: bool = False
+) -> list[Array]:
+    """Sources of unit amplitude at (..., K, N) offsets: points, or discs with (K,) radii.
+
+    With `derivatives`, there follow those by position, by the variance of a Gaussian kernel, and
+    for discs by the squared radius.
+    """
+    if radii is None:
+        return _spikes(kernel, offsets, derivatives)
+    places, weights = disc_nodes(node_count(radii, kernel))
+    near = np.nonzero(
+        abs(offsets) < min(kernel.reach, DISC_REACH * kernel.variance**0.5) + radii[:, None]
+    )
+    sizes = radii[near[-2], None]
+    blocks = _spikes(kernel, offsets[near][:, None] - sizes * places, derivatives)
+    if derivatives:
+        blocks.append(blocks[1] * places / (2 * sizes))
+    profiles = np.zeros((len(blocks), *offsets.shape))
+    for profile, block in zip(profiles, blocks, strict=True):
+        profile[near] = block @ weights
+    return list(profiles)
+
+
 def project(figure: Figure, grid: Array) -> Array:
     """(J, N) model samples at the positions `grid`."""
     offsets, depths = _offsets(figure, grid)
     if figure.amplitudes is None:
         unit = np.einsum("jk,jkn->jn", depths - _next(depths), _edge_means(figure, offsets, 1))
     else:
-        unit = figure.amplitudes @ blurred(figure.kernel, offsets, 0)
+        unit = figure.amplitudes @ source_profiles(figure.kernel, offsets, figure.radii)[0]
     return figure.views[:, 2:3] * unit + figure.views[:, 3:]
 
 
 def differentiate(figure: Figure, grid: Array, free_blur: bool) -> tuple[Array, Array, Array]:
     """The (J, N) model and its (J, P, N) shared and (J, 4, N) own derivatives.
 
-    The shared parameters are all x, all y, any amplitudes and, with `free_blur`, the Gaussian
-    kernel's variance. The own ones are the columns of ``figure.views``.
+    The shared parameters are all x, all y, any amplitudes and squared radii and, with `free_blur`,
+    the Gaussian kernel's variance. The own ones are the columns of ``figure.views``.
     """
     kernel = figure.kernel
     offsets, depths = _offsets(figure, grid)
@@ -109,14 +148,13 @@ def differentiate(figure: Figure, grid: Array, free_blur: bool) -> tuple[Array, 
         if free_blur:
             extra.append((rises * _edge_means(figure, offsets, -1)).sum(axis=1, keepdims=True) / 2)
     else:
-        spots = blurred(kernel, offsets, 0)
+        spots, slopes, widening, *growth = source_profiles(kernel, offsets, figure.radii, True)
         unit = figure.amplitudes @ spots
-        across = -figure.amplitudes[:, None] * blurred(kernel, offsets, -1)
+        across = figure.amplitudes[:, None] * slopes
         along = np.zeros_like(across)
-        extra = [spots]
+        extra = [spots, *(figure.amplitudes[:, None] * each for each in growth)]
         if free_blur:
-            widening = (offsets * across).sum(axis=1) - unit
-            extra.append(widening[:, None] / (2 * kernel.variance))
+            extra.append((figure.amplitudes @ widening)[:, None])
 
     angles, _, gains, background = figure.views.T[..., None]
     cos, sin = np.cos(angles)[..., None], np.sin(angles)[..., None]
@@ -129,8 +167,18 @@ def differentiate(figure: Figure, grid: Array, free_blur: bool) -> tuple[Array, 
 def render_2d(result: PlanarReconstruction) -> Array:
     """The (J, N) sinogram that a result predicts, with its gains and background."""
     views = np.c_[np.radians(result.angles_deg), result.shifts, result.gains, result.background]
-    figure = Figure(result.vertices, result.amplitudes, views, Kernel.parse(result.kernel))
+    kernel = Kernel.parse(result.kernel)
+    figure = Figure(result.vertices, result.amplitudes, views, kernel, result.radii)
     return project(figure, detector(result.width))
+
+
+def _spikes(kernel: Kernel, offsets: Array, derivatives: bool) -> list[Array]:
+    values = blurred(kernel, offsets, 0)
+    if not derivatives:
+        return [values]
+    gaussian = kernel.family == "gaussian"
+    slopes = offsets * values / kernel.variance if gaussian else -blurred(kernel, offsets, -1)
+    return [values, slopes, (offsets * slopes - values) / (2 * kernel.variance)]
 
 
 def _offsets(figure: Figure, grid: Array) -> tuple[Array, Array]:

@@ -2,21 +2,26 @@
 
 from collections.abc import Iterator
 from itertools import combinations
+from math import factorial
 
 import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.linalg import eigvals
 
-from ..algebraic.moments import require_degree
+from ..algebraic.moments import dual_moments, require_degree
+from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from ..base.progress import Progress
 from ..data.kernel import Kernel
 from .fit import with_levels
-from .knots import INTEGRALS, Knots, degree_needed, knots_by_moments
+from .knots import INTEGRALS, Knots
 from .model import Figure, blurred
 from .pairing import factorise_knots, pair_triplet, pair_with_figure
 from .search import Solution
 from .sinogram import MAX_VERTICES, MIN_VERTICES, Sinogram
 
 PRECISION = 1e-4  # Of the signal (rms): the misfit that rounding in the moments may leave.
+ROUNDING = 1e-13  # Of the peak: smaller samples lie outside the object.
 TRIPLETS = 4
 CONTENDERS = 36  # Times the best cost: pairings that explain their three views this well go on.
 
@@ -43,6 +48,36 @@ def solve_by_moments(
             "Use method='auto'."
         )
     return solutions
+
+
+def degree_needed(shape: str, count: int) -> int:
+    """The highest moment of a view that `count` knots call for."""
+    return 2 * count - 1 - INTEGRALS[shape]
+
+
+def knots_by_moments(samples: Array, grid: Array, shape: str, count: int, kernel: Kernel) -> Knots:
+    """Section III on a line: exact for a noiseless view without background.
+
+    Chebyshev polynomials over the object's extent stand in for powers, whose Hankel matrix is
+    far worse conditioned. The annihilating filter's roots are then the eigenvalues of a pencil.
+    """
+    inside = np.flatnonzero(abs(samples) > ROUNDING * abs(samples).max())
+    window = slice(inside[0], inside[-1] + 1)
+    centre, half = grid[inside[[0, -1]]].mean(), max(np.ptp(grid[inside]) / 2, 1.0)
+    polynomials = chebyshev.chebder(np.eye(2 * count), INTEGRALS[shape], 1 / half)
+    # The kernel reproduces a polynomial from the samples of that polynomial deblurred.
+    deblurred = np.zeros_like(polynomials)
+    for order, moment in enumerate(dual_moments(kernel, len(polynomials) - 1, half)):
+        term = chebyshev.chebder(polynomials, order)
+        deblurred[: len(term)] += moment / float(factorial(order)) * term
+    moments = chebyshev.chebval((grid[window] - centre) / half, deblurred) @ samples[window]
+
+    i, j = np.ogrid[: count + 1, :count]
+    products = (moments[i + j] + moments[abs(i - j)]) / 2
+    times_x = (products[1:] + products[abs(np.arange(count) - 1)]) / 2
+    roots = np.sort(np.clip(np.nan_to_num(eigvals(times_x, products[:-1]).real), -1, 1))
+    weights = np.linalg.lstsq(chebyshev.chebvander(roots, 2 * count - 1).T, moments)[0]
+    return Knots(centre + half * roots, weights, kernel)
 
 
 def _find_knots(

@@ -10,7 +10,7 @@ from ..base.arrays import Array
 from ..base.progress import Progress
 from ..data.stack import MIN_VIEWS
 from .fit import candidate_poses, fit_figure, place_views, with_levels
-from .model import Figure, project
+from .model import Figure
 from .sinogram import MAX_VERTICES, MIN_VERTICES, Sinogram, convex_rim
 
 
@@ -26,18 +26,18 @@ def additions(figure: Figure, sinogram: Sinogram, tick: Progress) -> Iterator[Fi
         yield from grown
     else:
         amplitudes = np.append(figure.amplitudes, figure.amplitudes.min() / 2)
+        more = figure.of_vertices(np.r_[: len(vertices), figure.amplitudes.argmin()])
         for place in _unexplained(figure, sinogram, tick):
-            yield replace(figure, vertices=np.r_[vertices, [place]], amplitudes=amplitudes)
+            yield replace(more, vertices=np.r_[vertices, [place]], amplitudes=amplitudes)
 
 
 def removals(figure: Figure, sinogram: Sinogram, tick: Progress) -> Iterator[Figure]:
     """The few figures with one vertex fewer that fit best as they stand."""
     tick(0, "Trying fewer vertices")
-    count, fewer = len(figure.vertices), []
-    for k in range(count if count > MIN_VERTICES else 0):
-        keep = np.arange(count) != k
-        amplitudes = None if figure.amplitudes is None else figure.amplitudes[keep]
-        fewer.append(replace(figure, vertices=figure.vertices[keep], amplitudes=amplitudes))
+    count = len(figure.vertices)
+    fewer = [figure.of_vertices(keep) for keep in ~np.eye(count, dtype=bool)] * (
+        count > MIN_VERTICES
+    )
     yield from sorted(fewer, key=lambda f: with_levels(f, sinogram)[1].sum())[:3]
 
 
@@ -54,9 +54,9 @@ def second_choices(figure: Figure, sinogram: Sinogram, tick: Progress) -> Iterat
 
 def _unexplained(figure: Figure, sinogram: Sinogram, tick: Progress) -> Array:
     """(3, 2) highest peaks of the back-projected residual."""
-    grid, sigma = sinogram.grid, np.sqrt(figure.kernel.variance)
+    grid, sigma = sinogram.grid, figure.sigma
     step = max(sigma, len(grid) / 256)
-    residual = gaussian_filter1d(sinogram.data - project(figure, grid), step)
+    residual = gaussian_filter1d(sinogram.residual(figure), step)
     axis = np.arange(grid[0], grid[-1], step)
     total = np.zeros((len(axis), len(axis)))
     for row, (angle, shift, _, _) in zip(residual, figure.views, strict=True):

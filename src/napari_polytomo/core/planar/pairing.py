@@ -7,6 +7,7 @@ from itertools import permutations
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from ..algebraic.metric import upgrade_angles
 from ..base.arrays import Array
 from .knots import Knots
 from .model import Figure, project
@@ -51,7 +52,7 @@ def pair_triplet(knots: Sequence[Knots], shape: str) -> list[Figure]:
 
 
 def factorise_knots(knots: Sequence[Knots], orders: Array, shape: str) -> Figure | None:
-    """The figure behind paired knots, or None if no real angles give them.
+    """The figure behind paired knots, or None if they make no polygon.
 
     ``orders[j, k]`` is the knot of view j that belongs to vertex k. This is the factorisation of
     section III at rank 2, with the metric that gives every detector's axis unit length.
@@ -60,19 +61,16 @@ def factorise_knots(knots: Sequence[Knots], orders: Array, shape: str) -> Figure
     shifts = paired.mean(axis=1)
     centred = paired - shifts[:, None]
     affine = np.linalg.svd(centred, full_matrices=False)[0][:, :2]
-    p, q = affine.T
-    xx, xy, yy = np.linalg.lstsq(np.c_[p * p, 2 * p * q, q * q], np.ones(len(p)))[0]
-    if xx <= 0 or xx * yy <= xy**2 * (1 + 1e-9):
-        return None
-    axes = affine @ np.linalg.cholesky([[xx, xy], [xy, yy]])
-    angles = np.arctan2(axes[:, 1], axes[:, 0])
+    angles = upgrade_angles(affine)
     vertices = np.linalg.lstsq(np.c_[np.cos(angles), np.sin(angles)], centred)[0].T
-    views = np.c_[angles, shifts, np.ones(len(p)), np.zeros(len(p))]
+    views = np.c_[angles, shifts, np.ones(len(angles)), np.zeros(len(angles))]
     if shape == "polygon":
         rim = convex_rim(vertices)
         return Figure(rim, None, views, knots[0].kernel) if len(rim) >= MIN_VERTICES else None
     weights = np.array([view.weights[order] for view, order in zip(knots, orders, strict=True)])
-    return Figure(vertices, weights.mean(axis=0), views, knots[0].kernel)
+    radii = [v.radii[order] for v, order in zip(knots, orders, strict=True) if v.radii is not None]
+    sizes = np.median(radii, axis=0) if radii else None
+    return Figure(vertices, weights.mean(axis=0), views, knots[0].kernel, sizes)
 
 
 def pair_with_figure(figure: Figure, knots: Knots, samples: Array, grid: Array) -> Array:
@@ -94,19 +92,20 @@ def pair_with_figure(figure: Figure, knots: Knots, samples: Array, grid: Array) 
 
 def with_count(knots: Knots, count: int) -> Knots:
     """Exactly `count` knots: the strongest, or with the strongest split, as they hide two."""
-    keep = np.argsort(-abs(knots.weights))[:count]
-    positions, weights = knots.positions[keep], knots.weights[keep]
-    while len(positions) < count:
-        strongest = np.argmax(abs(weights))
-        weights[strongest] /= 2
-        positions = np.append(positions, positions[strongest] + 1e-3)
-        weights = np.append(weights, weights[strongest])
-    return replace(knots, positions=positions, weights=weights)
+    knots = knots.select(np.argsort(-abs(knots.weights))[:count])
+    while len(knots.positions) < count:
+        strongest = np.argmax(abs(knots.weights))
+        knots = knots.select(np.r_[: len(knots.positions), strongest])
+        knots.weights[[strongest, -1]] /= 2
+        knots.positions[-1] += 1e-3
+    return knots
 
 
 def _centre(knots: Knots, shape: str) -> float:
     # The centre of mass does not depend on which of the overlapping sources were told apart.
-    weights = abs(knots.weights) + 1e-300 if shape == "points" else None
+    # Discs are real particles, whose brightness changes from view to view.
+    steady = shape == "points" and knots.radii is None
+    weights = abs(knots.weights) + 1e-300 if steady else None
     return float(np.average(knots.positions, weights=weights))
 
 

@@ -5,27 +5,32 @@ from typing import Any
 
 import numpy as np
 
+from ..base.budget import GAVE_UP
 from ..base.errors import require_choice
 from ..base.progress import Progress, ProgressCallback
 from ..data.blur import similar_splines
 from ..data.kernel import Kernel
 from ..data.result import MIRROR_NOTE
 from ..data.stack import spread_views
+from ..sources.look import describe_look
+from ..sources.order import RIVAL_CHI_SQUARED
 from .fit import fit_figure, place_views
 from .judge import (
-    RIVAL_CHI_SQUARED,
+    is_rough,
+    judge_precision,
     misfit_doubts,
-    precision_doubts,
     rival_doubts,
     standard_errors,
 )
-from .model import Figure, project
+from .look import choose_look, correlation_of
+from .model import Figure
 from .moments import solve_by_moments
 from .reconstruction import PLANAR_SHAPES, PlanarReconstruction
-from .search import SAME_SCORE, Search, Solution
+from .search import SAME_SCORE, WRONG_KERNEL, Search, Solution
 from .sinogram import Sinogram, check_vertex_count, prepare_sinogram
 
 PLANAR_METHODS = ("auto", "moments")
+FINAL_SECONDS = 2.0  # Of counted work that the fit to all views gets, whatever the search took.
 SEARCHED_VIEWS = 10  # Enough to fix the figure; the rest are then placed against it.
 
 
@@ -45,6 +50,7 @@ def reconstruct_2d(
     sinogram : (J, N) array-like
         One view a row, three or more, in any order. The object may be bright or dark.
     shape : "polygon" or "points"
+        Points may have a size, as discs, and lie on an uneven background.
     n_vertices
         From 3 to 16; estimated if None.
     kernel
@@ -72,10 +78,13 @@ def reconstruct_2d(
     blur = None if kernel is None else Kernel.parse(kernel)
     report = Progress(progress)
     views = prepare_sinogram(sinogram)
+    gave_up = False
     if method == "moments":
         solutions = solve_by_moments(views, shape, n_vertices, blur, report.part(0, 0.9))
     else:
-        views, solutions = _solve_by_fit(views, shape, n_vertices, blur, report.part(0, 0.9))
+        views, solutions, gave_up = _solve_by_fit(
+            views, shape, n_vertices, blur, report.part(0, 0.9)
+        )
 
     lowest = min(solution.score for solution in solutions)
     rivals = [figure for score, figure in solutions if score < lowest + RIVAL_CHI_SQUARED]
@@ -87,13 +96,18 @@ def reconstruct_2d(
     if method == "auto":
         tick = report.part(0.9, 1)
         free = blur is None and figure.kernel.family == "gaussian"
-        figure, _ = fit_figure(figure, views, tick, free_blur=free, iterations=100, tolerance=1e-9)
+        tolerance = 1e-6 if is_rough(figure, views) else 1e-9
+        figure, _ = fit_figure(
+            figure, views, tick, free_blur=free, iterations=100, tolerance=tolerance
+        )
     figure = _upright(figure)
 
     errors = standard_errors(figure, views, blur is None and figure.kernel.family == "gaussian")
-    doubts = misfit_doubts(figure, views, shape)
-    if not doubts:
-        doubts = precision_doubts(figure, *errors)
+    doubts, notes = misfit_doubts(figure, views, shape), list[str]()
+    if doubts and gave_up:
+        doubts.append(GAVE_UP)
+    elif not doubts:
+        doubts, notes = judge_precision(figure, *errors)
         doubts += rival_doubts(figure, rivals, views, errors[1], report.part(0.95, 1))
     count, assumptions = len(figure.vertices), [MIRROR_NOTE]
     if n_vertices is None:
@@ -105,11 +119,13 @@ def reconstruct_2d(
         )
     if blur is None:
         assumptions.append(f"The kernel was estimated as {figure.kernel}.")
+    assumptions += describe_look("discs", figure.radii, views.knot_spacing)
     result = replace(
         _as_result(figure, views, shape, "fit" if method == "auto" else method),
         vertex_errors=errors[0],
         angle_errors_deg=errors[1],
         doubts=tuple(doubts),
+        notes=tuple(notes),
         assumptions=tuple(assumptions),
     )
     report(1, "Done")
@@ -118,14 +134,17 @@ def reconstruct_2d(
 
 def _solve_by_fit(
     views: Sinogram, shape: str, count: int | None, kernel: Kernel | None, progress: Progress
-) -> tuple[Sinogram, list[Solution]]:
-    """The views weighted by their residual noise, and the minima found for them."""
-    total = len(views.data)
+) -> tuple[Sinogram, list[Solution], bool]:
+    """The views weighted by their residual, the minima found, and whether work ran out."""
+    total, discs = len(views.data), False
+    if shape == "points":
+        views, discs = choose_look(views, kernel, WRONG_KERNEL[shape], progress.part(0, 0))
     some = spread_views(total, SEARCHED_VIEWS)
-    search = Search(views.select(some), shape, count, kernel)
-    search.run(progress.part(0, 0.8))
+    search = Search(views.select(some), shape, count, kernel, discs)
+    search.run(views, progress.part(0, 0.8))
     tick = progress.part(0.8, 1)
-    best = search.best
+    best, gave_up = search.best, views.budget.spent
+    views.budget.left = max(views.budget.left, 0) / 2 + FINAL_SECONDS
     near = sorted(search.found, key=lambda solution: solution.score)
     scores = np.array([min(solution.score, best.score + 1e3) for solution in near])
     # Exact solutions tie, so for three vertices a different score is not what tells them apart.
@@ -133,18 +152,31 @@ def _solve_by_fit(
     close = scores < best.score + 3 * RIVAL_CHI_SQUARED
     figures = [near[index].figure for index in np.flatnonzero(distinct & close)[:16]]
     if len(some) < total:
-        figures = [place_views(figure, views, tick) for figure in figures[:2]]
+        figures = [place_views(figure, views, tick) for figure in figures[: 1 if gave_up else 2]]
 
     figure, cost = fit_figure(figures[0], views, tick, free_blur=kernel is None)
-    if kernel is None and (spline := _better_spline(figure, cost, views, tick)) is not None:
+    figures[0] = figure
+    if (
+        kernel is None
+        and not discs
+        and (spline := _better_spline(figure, cost, views, tick)) is not None
+    ):
         figure, kernel = spline, spline.kernel
         figures = [replace(other, kernel=kernel) for other in figures]
-    views = views.with_noise((views.data - project(figure, views.grid)).std(axis=1))
-    search = Search(views, shape, count, kernel, tick)
+    residual = views.residual(figure)
+    views = views.with_noise(residual.std(axis=1))
+    if is_rough(figure, views):
+        views = replace(views, correlation=correlation_of(residual, figure.sigma))
+    search = Search(views, shape, count, kernel, discs, tick)
     for other in figures:
         search.fit(other)
-    search.improve(search.best)
-    return views, search.found
+    # More views than were searched would only show more of the shapes of real particles.
+    if len(some) < total and is_rough(figure, views):
+        search.turn_views(search.best.figure)
+    else:
+        search.improve(search.best)
+    views.budget.left = max(views.budget.left, 1)  # For the last fit.
+    return views, search.found, gave_up
 
 
 def _better_spline(figure: Figure, cost: float, views: Sinogram, tick: Progress) -> Figure | None:
@@ -174,11 +206,12 @@ def _as_result(figure: Figure, views: Sinogram, shape: str, method: str) -> Plan
         method=method,
         vertices=figure.vertices,
         amplitudes=amplitudes,
+        radii=figure.radii,
         angles_deg=np.degrees(angles) % 360,
         shifts=shifts,
         width=len(views.grid),
         kernel=str(figure.kernel),
         gains=gains,
         background=views.background + background * views.scale,
-        noise=abs(views.scale) * (views.data - project(figure, views.grid)).std(axis=1),
+        noise=abs(views.scale) * views.residual(figure).std(axis=1),
     )

@@ -31,6 +31,8 @@ class PlanarReconstruction(Result):
         As given or estimated.
     amplitudes : (K,) array or None
         Of point sources, in grey levels summed over samples; negative for dark ones.
+    radii : (K,) array or None
+        Of point sources that are discs, px.
     gains : (J,) array
         Each view's grey levels per pixel of thickness, negative for a dark polygon; for point
         sources, each view's factor on `amplitudes`.
@@ -54,6 +56,7 @@ class PlanarReconstruction(Result):
     gains: Array
     background: Array
     amplitudes: Array | None = None
+    radii: Array | None = None
     noise: Array | None = None
     vertex_errors: Array | None = None
     angle_errors_deg: Array | None = None
@@ -65,6 +68,7 @@ class PlanarReconstruction(Result):
         "gains": "J",
         "background": "J",
         "amplitudes": "K",
+        "radii": "K",
         "noise": "J",
         "vertex_errors": "K2",
         "angle_errors_deg": "J",

@@ -1,24 +1,22 @@
 """The search for the best figure: many starts, then changes to the vertices and the angles."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
-from itertools import combinations, islice
+from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
-from ..base.arrays import Array
 from ..base.progress import Progress
+from ..data.ball import overlaps
 from ..data.kernel import Kernel
 from ..data.stack import MIN_VIEWS
 from .fit import coarsened, fit_figure, place_views, with_levels
-from .judge import misfit_doubts
-from .knots import knots_by_fit
+from .judge import is_rough, misfit_doubts
 from .model import Figure
 from .moves import additions, from_best_views, removals, second_choices
-from .pairing import pair_triplet, with_count
 from .sinogram import MAX_VERTICES, MIN_VERTICES, Sinogram
+from .starts import RANDOM_STARTS, TRIAL_ITERATIONS, Starts
 
 EXACT = 1e-7  # Of the signal (rms): a smaller misfit is none.
 # What a Gaussian misses of another kernel, which more vertices must not be spent on.
@@ -27,11 +25,11 @@ WRONG_KERNEL = {"points": 2e-2, "polygon": 1e-4}
 PENALTY = {"points": 36.0, "polygon": 20.0}
 # How many starts must agree on a clean fit. A polygon has far more false minima.
 AGREEING = {"points": 2, "polygon": 5}
-TRIPLETS = 8
-RANDOM_STARTS = 12
+# Real particles are never fitted exactly, and further sources must not be spent on their shapes.
+ROUGH_PENALTY = 0.04  # Of the misfit that is left.
+DECISIVE_VIEWS = 8  # No wrong figure of discs fits so many views cleanly.
 IMPROVED = 4  # How many of the best distinct minima are worked on.
 ROUNDS = 2 * MAX_VERTICES
-TRIAL_ITERATIONS = 8
 SAME_SCORE = 0.5  # In units of χ²: a smaller gain ends the search.
 
 
@@ -53,6 +51,7 @@ class Search:
     shape: str
     count: int | None
     kernel: Kernel | None
+    discs: bool = False
     tick: Progress = field(default_factory=Progress)
     found: list[Solution] = field(default_factory=list)
 
@@ -66,13 +65,22 @@ class Search:
         """The lowest minimum so far."""
         return min(self.found, key=_score)
 
-    def run(self, progress: Progress) -> None:
-        """Fit from every start, and improve the best few."""
+    def run(self, whole: Sinogram, progress: Progress) -> None:
+        """Fit from every start, and improve the best few. `whole` has the views left out too."""
         self.tick = progress
-        self._search(self._starts(), progress.part(0, 0.6))
-        if self.shape == "polygon" and not self._is_clean():
-            starts = self._random_starts(self.best.figure.kernel, 2 * RANDOM_STARTS, seed=1)
-            self._search(starts, progress.part(0.6, 1))
+        starts = Starts(
+            self.sinogram,
+            whole,
+            self.shape,
+            self.count,
+            self.kernel,
+            self.discs,
+            Progress(self._report),
+        )
+        self._search(starts.likely(self.floor), progress.part(0, 0.6))
+        if self.shape == "polygon" and not (self.sinogram.budget.spent or self._is_clean()):
+            more = starts.random(self.best.figure.kernel, 2 * RANDOM_STARTS, seed=1)
+            self._search(more, progress.part(0.6, 1))
 
     def fit(self, figure: Figure, *, iterations: int = 40, tolerance: float = 1e-5) -> Solution:
         """The minimum nearest to `figure`."""
@@ -84,10 +92,13 @@ class Search:
             iterations=iterations,
             tolerance=tolerance,
         )
-        size, count = self.sinogram.data.size, len(figure.vertices)
+        size, count = self.sinogram.size, len(figure.vertices)
         score = size * np.log(cost + self._floor_cost)
+        penalty = max(PENALTY[self.shape], ROUGH_PENALTY * size * is_rough(figure, self.sinogram))
+        if figure.radii is not None:
+            score += penalty * overlaps(figure.vertices, figure.radii).sum()
         if self.count is None:
-            score += count * PENALTY[self.shape]
+            score += count * penalty
         elif count != self.count:
             score += np.inf if count > self.count else 2 * SAME_SCORE
         self.found.append(Solution(float(score), figure))
@@ -105,6 +116,8 @@ class Search:
         """Add, drop and move vertices and turn views, for as long as that gains."""
         sinogram = self.sinogram
         for _ in range(ROUNDS):
+            if sinogram.budget.spent:
+                break
             figure = solution.figure
             grown, shrunk = (
                 self._try(additions(figure, sinogram, self.tick)),
@@ -126,12 +139,13 @@ class Search:
         return solution
 
     def _search(self, starts: Iterator[Figure], progress: Progress) -> None:
-        ends, improved = [], []
+        ends, improved, budget = [], [], self.sinogram.budget
+        reserve = budget.left / 2  # For improving what the starts have reached.
         for index, start in enumerate(starts):
             self.tick = progress.part(0.6 * index / (index + 10), 1)
             solution = self.fit(self._fit_coarsely(start))
             ends.append(min(solution, self.turn_views(solution.figure), key=_score))
-            if self._is_settled(ends, AGREEING[self.shape]):
+            if self._is_settled(ends, AGREEING[self.shape]) or budget.left < reserve:
                 break
         ends.sort(key=_score)
         gaps = np.diff([min(end.score, 1e300) for end in ends], prepend=-np.inf)
@@ -146,8 +160,13 @@ class Search:
         if len(best.figure.vertices) == MIN_VERTICES:
             # Many fit nearly as well, and for three views several fit exactly.
             return len(self.sinogram.data) > MIN_VIEWS and self.is_exact(best)
+        if is_rough(best.figure, self.sinogram) and len(self.sinogram.data) >= DECISIVE_VIEWS:
+            return self._is_clean()
         agreeing = sum(end.score < best.score + SAME_SCORE for end in ends)
         return self._is_clean() if agreeing >= needed else self.is_exact(best)
+
+    def _report(self, _: float, message: str) -> None:
+        self.tick(0, message)
 
     def _is_clean(self) -> bool:
         return not misfit_doubts(self.best.figure, self.sinogram, self.shape)
@@ -162,63 +181,10 @@ class Search:
 
     def _try(self, figures: Iterable[Figure]) -> list[Solution]:
         """The most promising of `figures`, fitted; nothing if there are none."""
+        figures = takewhile(lambda _: not self.sinogram.budget.spent, figures)
         tried = [self.fit(figure, iterations=TRIAL_ITERATIONS).figure for figure in figures]
         tried.sort(key=lambda figure: with_levels(figure, self.sinogram)[1].sum())
         return [self.fit(figure) for figure in tried[:1]]
-
-    def _starts(self) -> Iterator[Figure]:
-        """The paper's route on fitted knots and then, for polygons, random shapes."""
-        sinogram, knots = self.sinogram, []
-        for samples in sinogram.data:
-            self.tick(0, "Finding the vertices in each view")
-            floor = max(self.floor, 1e-5)
-            knots.append(
-                knots_by_fit(samples, sinogram.grid, self.shape, self.count, self.kernel, floor)
-            )
-        blur = float(np.median([view.kernel.parameter for view in knots]))
-        kernel = self.kernel or Kernel("gaussian", blur)
-        seen = np.array([len(view.positions) for view in knots])
-        # Knots that are close or faint go unseen, and noise seldom adds one.
-        likely = np.r_[np.sort(seen)[-2:], seen.max() + 1].clip(MIN_VERTICES, MAX_VERTICES)
-        for count in [self.count] if self.count else np.unique(likely):
-            order = np.argsort(abs(seen - count), kind="stable")
-            triplets = sorted(combinations(range(len(order)), 3), key=sum)
-            triplets = triplets[: TRIPLETS if self.count else TRIPLETS // 2]
-            for triplet in triplets:
-                self.tick(0, "Pairing the vertices")
-                views = order[list(triplet)]
-                figures = pair_triplet([with_count(knots[j], count) for j in views], self.shape)
-                # Any pairing of three knots fits three views, so all must meet the other views.
-                every = count == MIN_VERTICES and triplet == triplets[0]
-                keep = None if every else max(2, RANDOM_STARTS // len(triplets))
-                yield from islice(self._completed(figures, views, kernel), keep)
-
-        if self.shape == "polygon" or not self.found:
-            yield from self._random_starts(kernel, RANDOM_STARTS, seed=0)
-
-    def _completed(self, figures: list[Figure], views: Array, kernel: Kernel) -> Iterator[Figure]:
-        """Figures for three `views`, the best first, with poses for all the views."""
-        three = self.sinogram.select(views)
-        coarse = coarsened(three, figures[0]) if figures else three
-        levelled = [with_levels(replace(figure, kernel=kernel), coarse) for figure in figures]
-        for figure, _ in sorted(levelled, key=lambda pair: pair[1].sum()):
-            figure = fit_figure(figure, coarse, self.tick, iterations=TRIAL_ITERATIONS)[0]
-            placed = place_views(figure, self.sinogram, self.tick)
-            placed.views[views] = figure.views
-            yield placed
-
-    def _random_starts(self, kernel: Kernel, number: int, seed: int) -> Iterator[Figure]:
-        """Inscribed in an ellipse as long and as wide as the widest and narrowest view."""
-        generator = np.random.default_rng(seed)
-        data = gaussian_filter1d(self.sinogram.data, len(self.sinogram.grid) / 64)
-        widths = (data > data.max(axis=1, keepdims=True) / 2).sum(axis=1) + 2
-        for _ in range(number):
-            gaps = generator.uniform(1, 4, self.count or generator.integers(4, 8))
-            around = 2 * np.pi * (np.cumsum(gaps) / gaps.sum() + generator.uniform())
-            vertices = 0.75 * np.c_[widths.max() * np.cos(around), widths.min() * np.sin(around)]
-            amplitudes = np.ones(len(gaps)) if self.shape == "points" else None
-            figure = Figure(vertices - vertices.mean(axis=0), amplitudes, np.empty((0, 4)), kernel)
-            yield place_views(figure, self.sinogram, self.tick)
 
 
 def _score(solution: Solution) -> float:

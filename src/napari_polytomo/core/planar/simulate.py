@@ -33,6 +33,7 @@ def simulate_2d(
     kernel: str = "bspline:12",
     vertices: ArrayLike | None = None,
     angles_deg: ArrayLike | None = None,
+    radii: ArrayLike | None = None,
     rng: int | np.random.Generator = 0,
 ) -> PlanarScene:
     """Project a convex polygon of unit density, or point sources, onto lines.
@@ -51,6 +52,8 @@ def simulate_2d(
         In px, in place of random ones. A polygon is their convex hull.
     angles_deg : (J,) array, optional
         In place of random ones.
+    radii : (K,) array, optional
+        In px: the point sources are then discs of unit density.
     rng
         A seed or generator.
     """
@@ -82,6 +85,19 @@ def simulate_2d(
         gains=np.ones(len(angles)),
         background=np.zeros(len(angles)),
     )
+    if radii is not None:
+        sizes = np.asarray(radii, float)
+        if (
+            shape != "points"
+            or sizes.shape != (len(points),)
+            or not (sizes > 0).all()
+            or sizes.max() > size
+        ):
+            raise PolytomoError(
+                f"radii needs shape='points' and {len(points)} values above 0 and up to {size} px; "
+                f"got {radii!r}."
+            )
+        truth = replace(truth, radii=sizes, amplitudes=np.pi * sizes**2)
     clean = render_2d(truth)
     if snr_db is None:
         return PlanarScene(clean, truth)

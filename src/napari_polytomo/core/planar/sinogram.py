@@ -1,6 +1,6 @@
 """A checked sinogram in the units that the search works in."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
@@ -9,11 +9,13 @@ from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 from scipy.spatial import ConvexHull, QhullError
 
 from ..base.arrays import Array
+from ..base.budget import Budget
 from ..base.errors import PolytomoError, name_views
 from ..base.limits import MAX_VIEWS
 from ..data.stack import MIN_VIEWS
-from ..prepare.noise import MAD_TO_SIGMA
-from .model import detector
+from ..prepare.background import SPLINE_SHARE, spline_basis
+from ..prepare.noise import white_noise
+from .model import Figure, detector, project
 
 MIN_VERTICES = 3  # Remark 2.
 MAX_VERTICES = 16  # Pairing costs K⁶, and more corners than this cannot be told apart on a line.
@@ -39,6 +41,12 @@ class Sinogram:
         Negative for a dark object.
     smoothing
         The sigma (px) of a Gaussian that has been applied on top of the kernel.
+    knot_spacing
+        Of the background's spline, px; None if the background is even.
+    correlation
+        How many samples of the residual count as one.
+    budget
+        The work that a search of these views has left.
     """
 
     data: Array
@@ -47,6 +55,26 @@ class Sinogram:
     background: Array
     scale: float
     smoothing: float = 0.0
+    knot_spacing: float | None = None
+    correlation: float = 1.0
+    budget: Budget = field(default_factory=Budget)
+
+    @property
+    def size(self) -> float:
+        """The number of independent samples."""
+        return self.data.size / self.correlation
+
+    def flattened(self, rows: Array) -> Array:
+        """(..., N) rows without what an uneven background could explain."""
+        if self.knot_spacing is None:
+            return rows
+        basis = spline_basis(len(self.grid), self.knot_spacing / (self.grid[1] - self.grid[0]))
+        # Applied to both factors of a product, this leaves the share that the 3D case does.
+        return rows - (1 - np.sqrt(1 - SPLINE_SHARE)) * (rows @ basis) @ basis.T
+
+    def residual(self, figure: Figure) -> Array:
+        """(J, N) samples less the figure and the background."""
+        return self.flattened(self.data - project(figure, self.grid))
 
     def select(self, views: Array) -> "Sinogram":
         """Some views, which may repeat."""
@@ -84,14 +112,6 @@ def prepare_sinogram(sinogram: Any) -> Sinogram:
             "for longer."
         )
     return Sinogram(data, detector(data.shape[1]), noise, background, float(scale * peak))
-
-
-def white_noise(rows: Array) -> Array:
-    """(J,) standard deviations from second differences, which ignore what is smooth or sparse."""
-    bends = np.diff(rows, 2) / np.sqrt(6)
-    robust = MAD_TO_SIGMA * np.median(abs(bends), axis=1, keepdims=True)
-    usual = abs(bends) <= 4 * robust
-    return np.sqrt((bends**2 * usual).sum(axis=1) / usual.sum(axis=1))
 
 
 def convex_rim(points: Array) -> Array:

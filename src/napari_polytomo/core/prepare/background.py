@@ -10,6 +10,7 @@ from ..base.arrays import Array
 
 KNOT_SIGMAS = 6.0  # Knots this many of a spot's sigmas apart take little of what places it.
 MAX_INTERVALS = 64  # Along an axis, to bound the work.
+SPLINE_SHARE = 1 - 1e-6  # What the spline leaves of the background keeps its level determined.
 UNEVEN = 2.0  # A spline must take up this many times what it would of white noise.
 PADDED = 0.75  # Of a view's last row or column: so much of it differs from the padding beyond.
 EDGE_RUN = 9  # Px along the edge, whose median continues a view into its padding.
@@ -18,7 +19,7 @@ EDGE_RUN = 9  # Px along the edge, whose median continues a view into its paddin
 @lru_cache(maxsize=32)
 def spline_basis(length: int, spacing: float) -> Array:
     """(length, m) orthonormal columns that span the cubic splines with knots about so far apart."""
-    intervals = int(np.clip(round(length / max(spacing, 4)), 1, MAX_INTERVALS))
+    intervals = int(np.clip(round(length / max(spacing, 2)), 1, MAX_INTERVALS))
     knots = np.arange(-3, intervals + 4) * length / intervals
     return np.linalg.qr(BSpline.design_matrix(np.arange(length) + 0.5, knots, 3).toarray())[0]
 

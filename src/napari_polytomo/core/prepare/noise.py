@@ -6,6 +6,7 @@ from ..base.arrays import Array
 
 MAD_TO_SIGMA = 1.4826
 CLIP_SIGMAS = 4.5  # Keeps all but 0.02% of a Gaussian's variance, and drops edges and spikes.
+CORRELATED = 1.5  # Below this, the residual's correlation is the chance of measuring it.
 SPIKE_SIGMAS = 8.0  # Noise alone never gets this far.
 
 

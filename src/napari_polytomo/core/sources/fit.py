@@ -11,11 +11,12 @@ from ..base.progress import Progress
 from ..data.kernel import Kernel
 from ..data.reconstruction import Reconstruction
 from ..data.stack import spread_views
+from ..prepare.noise import CORRELATED
 from ..prepare.views import Views
 from .judge import count_strays, judge_sources
-from .look import NO_SPOTS
+from .look import NO_SPOTS, describe_look
 from .model import SourceImages, Sources
-from .poses import RIVAL_CHI_SQUARED
+from .order import RIVAL_CHI_SQUARED
 from .search import FEW_VIEWS, Attempt, extended, search_from
 from .series import with_tilts
 from .spots import source_images
@@ -26,7 +27,6 @@ MAX_FOREIGN = 1 / 3  # Of the views. With more left out, who knows which object 
 SEARCHED_VIEWS = 32
 FEWEST_SEARCHED, SPOTS_SECONDS = 8, 4.0  # Fewer are searched if their spots take more work.
 TYPICAL_SECONDS = 1.5
-CORRELATED = 1.5  # Below this, the residual's correlation is the chance of measuring it.
 
 
 def fit_sources(
@@ -127,6 +127,7 @@ def _result(attempt: Attempt, offered: Array, views: Views, n_points: int | None
         return whole
 
     noise = data.noise * np.sqrt(equations.costs / data.images[0].size)
+    radii = model.radii if model.look.radius else None
     result = Reconstruction(
         shape="points",
         method="fit",
@@ -136,7 +137,7 @@ def _result(attempt: Attempt, offered: Array, views: Views, n_points: int | None
         frame=views.frame,
         kernel=str(model.look.kernel),
         amplitudes=model.amplitudes * abs(views.scale),
-        radii=model.radii if model.look.radius else None,
+        radii=radii,
         gains=spread(model.gains * np.sign(views.scale), 0),
         background=views.background + views.scale * spread(model.background, 0),
         noise=spread(noise * abs(views.scale), 0),
@@ -145,23 +146,6 @@ def _result(attempt: Attempt, offered: Array, views: Views, n_points: int | None
         excluded_views=tuple(np.delete(np.arange(len(views.images)), used).tolist()),
         doubts=tuple(doubts),
         notes=tuple(notes),
-        assumptions=_assumptions(model),
+        assumptions=tuple(describe_look("balls", radii, model.look.knot_spacing)),
     )
     return with_tilts(result, used) if model.series else result
-
-
-def _assumptions(model: Sources) -> tuple[str, ...]:
-    found = []
-    if model.look.radius:
-        found.append(
-            f"Took the sources to be uniform balls, with radii from {model.radii.min():.1f} to "
-            f"{model.radii.max():.1f} px."
-        )
-    if model.look.knot_spacing:
-        found.append(
-            f"The background is uneven, so whatever varies over more than "
-            f"{model.look.knot_spacing:.0f} px was left out of the fit."
-        )
-    if model.series:
-        found.append("The views turn about one axis, and were fitted as a tilt series.")
-    return tuple(found)

@@ -15,7 +15,7 @@ from ..data.rigid import rigid_gauge, standard_errors
 from ..data.verdict import Verdict
 from .leftover import detection_sigmas, spot_boxes
 from .model import Fit, SourceImages, Sources
-from .poses import RIVAL_CHI_SQUARED
+from .order import RIVAL_CHI_SQUARED
 from .scatter import scatter_of
 from .view import frame_of
 

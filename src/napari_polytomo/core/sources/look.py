@@ -76,6 +76,22 @@ def mended(image: Array, noise: float, look: Look) -> Array:
     return image if look.sigma < MENDABLE_SIGMA else _mended(image, noise)
 
 
+def describe_look(bodies: str, radii: Array | None, knot_spacing: float | None) -> list[str]:
+    """What a result assumes for sources that are `bodies`, and for an uneven background."""
+    found = []
+    if radii is not None:
+        found.append(
+            f"Took the sources to be uniform {bodies}, with radii from {radii.min():.1f} to "
+            f"{radii.max():.1f} px."
+        )
+    if knot_spacing:
+        found.append(
+            f"The background is uneven, so whatever varies over more than {knot_spacing:.0f} px "
+            "was left out of the fit."
+        )
+    return found
+
+
 def as_balls(look: Look) -> Look:
     """Balls as wide as the look's points, with a third of that width left to a free blur."""
     kernel = Kernel("gaussian", max(look.sigma / 3, 0.7))

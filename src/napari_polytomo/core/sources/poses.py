@@ -12,21 +12,18 @@ from ..base.arrays import Array
 from ..data.geometry import tilt_rotations
 from .leftover import sample
 from .model import Fit, SourceImages, Sources
+from .order import RIVAL_CHI_SQUARED, Order
 from .scatter import scatter_of
 from .view import Spots
 
 POSE_ATTEMPTS = 8
 QUICK_TRIPLES = 14  # Pairing has searched thoroughly; this second look must be cheap.
 LANDED_SIGMAS = 1.2  # Mean distance from a source to the nearest spot, under a right pose.
-RIVAL_CHI_SQUARED = 16.0  # A pose that is worse by less may yet be the true one.
 PEAK_SIGMAS = 3.0  # Peaks this high say where the sources are; a false one only costs a try.
 TILT_STEPS = (90, 1440)  # Fewest and most; between them a step moves a source by a sigma.
 FEW_SOURCES = 16  # Up to this many, each is tried on the brightest spots.
 CLOSE = 0.9  # Of the best correlation: a tilt below this cannot win when it is fitted.
 TILTS_TRIED = 3
-NEIGHBOURS = 5  # The middle tilt of so many views in a row is what each is expected near.
-LEAST_JUMP, WIDEST_JUMP = np.radians([12, 45])  # With wider steps, the order says nothing.
-OUT_OF_ORDER = 2 * RIVAL_CHI_SQUARED
 
 Pose = tuple[Array, Array, float]
 """A view's rotation, shift and gain."""
@@ -44,21 +41,21 @@ def other_poses(data: SourceImages, fit: Fit) -> tuple[Sources, Array]:
     if data.budget.spent:
         return others, excess
     variance = scatter_of(data, fit).of_poses
-    usual, allowed = _neighbours(model)
+    order = Order.of(model.rotations[:, 2])
+    order = order if model.series else replace(order, allowed=np.inf)
     for view in views:
         if data.budget.spent:
             break
         data.tick(0, "Trying other directions")
         single, now = data.of_views(view[None]), model.of_views(view[None])
         poses = (_tilts if model.series else _free_poses)(single, now)
-        astray = _angle_between(now, usual[view]) > allowed
-        if astray:
-            poses.append((usual[view], now.shifts[0], now.gains[0]))
+        if astray := order.penalty(view, model.rotations[view, 2]):
+            poses.append((model.rotations[order.neighbours[view]], now.shifts[0], now.gains[0]))
         for rotation, shift, gain in poses:
             trial = replace(now, rotations=rotation[None], shifts=shift[None], gains=np.r_[gain])
             trial, tried = single.refine(trial, iterations=10, poses_only=True)
             worse = (tried.cost - equations.costs[view]) / variance
-            worse += OUT_OF_ORDER * ((_angle_between(trial, usual[view]) > allowed) - int(astray))
+            worse += order.penalty(view, trial.rotations[0, 2]) - astray
             moved = abs(trial.rotations - now.rotations).max() > DISTINCT / 2
             if worse < excess[view] and (moved or worse < -RIVAL_CHI_SQUARED):
                 excess[view] = worse
@@ -75,25 +72,6 @@ def with_poses(model: Sources, others: Sources, turned: Array) -> Sources:
         shifts=np.where(turned[:, None], others.shifts, model.shifts),
         gains=np.where(turned, others.gains, model.gains),
     )
-
-
-def _neighbours(model: Sources) -> tuple[Array, float]:
-    """The (J, 3, 3) poses that the order of a series suggests, and how far one may lie from its."""
-    count = len(model.rotations)
-    if not model.series or count <= NEIGHBOURS:
-        return model.rotations, np.inf
-    views = np.arange(count)
-    windows = (views - NEIGHBOURS // 2).clip(0, count - NEIGHBOURS)[:, None] + np.arange(NEIGHBOURS)
-    depths = model.rotations[:, 2]
-    gaps = np.arccos((depths[windows] @ depths[windows].mT).clip(-1, 1))
-    middles = windows[views, gaps.sum(axis=2).argmin(axis=1)]
-    steps = np.arccos((depths[1:] * depths[:-1]).sum(axis=1).clip(-1, 1))
-    allowed = max(NEIGHBOURS / 2 * np.quantile(steps, 0.75), LEAST_JUMP)
-    return model.rotations[middles], allowed if allowed < WIDEST_JUMP else np.inf
-
-
-def _angle_between(single: Sources, rotation: Array) -> float:
-    return float(np.arccos(np.clip(single.rotations[0, 2] @ rotation[2], -1, 1)))
 
 
 def _tilts(data: SourceImages, now: Sources) -> list[Pose]:

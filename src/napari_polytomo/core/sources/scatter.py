@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.arrays import Array
 from ..base.least_squares import damped
 from ..base.residuals import excess_sigmas
 from ..data.rigid import POSE
@@ -38,17 +39,30 @@ def scatter_of(data: SourceImages, fit: Fit) -> Scatter:
     gains, information = np.zeros(2), 0.0
     for view in range(views):
         products = data.products(model, view)
-        for index, block in enumerate((slice(0, 3 * count), slice(2 * count, 3 * count))):
-            pull = products[block, -1]
-            gains[index] += pull @ np.linalg.solve(damped(products[block, block], 1e-9), pull)
+        gains += free_gains(products, 2 * count, count)
         information += np.diag(products)[: 2 * count].mean() / views
     variance = equations.cost / data.size
-
-    def per_number(gain: float, spare: int) -> float:
-        beyond = excess_sigmas(max(gain, 0) / (variance + 1e-300), spare) > SCATTER_SIGMAS
-        return gain / spare if beyond else variance
-
     poses = 3 * views - 3 if model.series else POSE * views - 6
-    places = per_number(gains[0] - gains[1], max((2 * views - 3) * count - poses, 1))
-    lights = per_number(gains[1], max((count - 1) * (views - 1), 1))
+    places = chance_gain(gains[0], max((2 * views - 3) * count - poses, 1), variance)
+    lights = chance_gain(gains[1], max((count - 1) * (views - 1), 1), variance)
     return Scatter(places, max(places, lights, LEAST_VARIANCE), information)
+
+
+def free_gains(products: Array, coordinates: int, count: int) -> tuple[float, float]:
+    """The χ² gained in a view by freeing the spots' coordinates, and before that their amplitudes.
+
+    The columns of `products` start with those two groups and end with the residual.
+    """
+
+    def gain(block: slice) -> float:
+        pull = products[block, -1]
+        return float(pull @ np.linalg.solve(damped(products[block, block], 1e-9), pull))
+
+    lights = gain(slice(coordinates, coordinates + count))
+    return gain(slice(coordinates + count)) - lights, lights
+
+
+def chance_gain(gain: float, numbers: int, variance: float) -> float:
+    """The gain for each of so many free numbers, or `variance` if that explains it."""
+    beyond = excess_sigmas(max(gain, 0) / (variance + 1e-300), numbers) > SCATTER_SIGMAS
+    return gain / numbers if beyond else variance

@@ -12,7 +12,8 @@ from .judge import MIN_EXPLAINED, count_strays
 from .look import NUMBER_PENALTY, RESOLVED_SIGMA, as_balls, as_points
 from .model import Fit, SourceImages, Sources
 from .moves import settle_count
-from .poses import RIVAL_CHI_SQUARED, other_poses, with_poses
+from .order import RIVAL_CHI_SQUARED
+from .poses import other_poses, with_poses
 from .series import as_series, tested_series
 
 ROUNDS = 6

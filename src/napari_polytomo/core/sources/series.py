@@ -22,6 +22,8 @@ WOBBLE = 2.0
 CHANCE_SIGMAS = 3.5
 MISSING_WEDGE_DEG = 30.0  # With no gap this wide, the stage may have gone round more than once.
 
+ONE_AXIS = "The views turn about one axis, and were fitted as a tilt series."
+
 
 def as_series(data: SourceImages, fit: Fit) -> Fit:
     """The fit about one axis, if that is as good as this one with free views."""
@@ -63,7 +65,12 @@ def with_tilts(result: Reconstruction, used: Array) -> Reconstruction:
     angles[used] = tilts(result) - 360 * np.round(np.median(tilts(result)) / 360)
     if gaps.max() > MISSING_WEDGE_DEG:
         angles = (angles + 180) % 360 - 180
-    return replace(result, tilts_deg=angles, tilt_errors_deg=result.direction_errors_deg)
+    return replace(
+        result,
+        tilts_deg=angles,
+        tilt_errors_deg=result.direction_errors_deg,
+        assumptions=(*result.assumptions, ONE_AXIS),
+    )
 
 
 def _holds(data: SourceImages, tied: Fit, free: Fit, views: Array) -> bool:

@@ -16,9 +16,7 @@ from ..base.pixels import pixel_coordinates
 from ..data.ball import BALL_TERMS, BALL_VARIANCE, ball_nodes, node_count
 from ..data.blur import widened
 from ..data.kernel import Kernel
-from ..prepare.background import spline_basis
-
-SPLINE_SHARE = 1 - 1e-6  # What the spline leaves keeps the background's plane determined.
+from ..prepare.background import SPLINE_SHARE, spline_basis
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,64 @@
+"""Sources with a size on an uneven support."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from scipy.ndimage import gaussian_filter1d
+
+from napari_polytomo.core.base.budget import GAVE_UP, Budget
+from napari_polytomo.core.planar import reconstruct as driver
+from napari_polytomo.core.planar.metrics import compare_2d
+from napari_polytomo.core.planar.model import detector
+from napari_polytomo.core.planar.reconstruct import reconstruct_2d
+from napari_polytomo.core.planar.simulate import simulate_2d
+
+CENTRES = [[-45, 10], [38, -30], [20, 42], [-8, -12], [-20, -50]]
+RADII = [3.5, 4, 5, 6, 8]
+REAL = Path(os.environ.get("POLYTOMO_REAL_DATA", "absent")) / "pt-sinogram"
+
+
+def discs(**options):
+    return simulate_2d("points", vertices=CENTRES, radii=RADII, kernel="gaussian:1", **options)
+
+
+def test_discs_project_to_their_chords():
+    made = discs(n_views=3)
+    fine = (np.arange(256 * 9) - 4) / 9 - 127.5
+    offsets = fine - made.truth.project()[..., None]
+    chords = 2 * np.sqrt(np.maximum(np.c_[RADII] ** 2 - offsets**2, 0)).sum(axis=1)
+    np.testing.assert_allclose(made.sinogram, gaussian_filter1d(chords, 9)[:, 4::9], atol=0.03)
+
+
+@pytest.mark.parametrize("angles", [None, np.arange(0, 120, 4)], ids=["random", "series"])
+def test_discs_on_a_support_are_counted_placed_and_sized(angles):
+    made = discs(angles_deg=angles, snr_db=20)
+    support = 5 * np.exp(-((detector(256) / 70) ** 2))
+    result = reconstruct_2d(made.sinogram + support, shape="points")
+    assert result.reliable
+    vertex_error, angle_error = compare_2d(result, made.truth)
+    assert vertex_error < 0.005
+    assert angle_error < 2 * result.angle_errors_deg.mean() < 0.5
+    np.testing.assert_allclose(np.sort(result.radii), RADII, atol=0.3)
+
+
+def test_unrelated_views_are_given_up_with_the_reason(monkeypatch):
+    prepare = driver.prepare_sinogram
+    monkeypatch.setattr(
+        driver, "prepare_sinogram", lambda s: replace(prepare(s), budget=Budget(0.3))
+    )
+    monkeypatch.setattr(driver, "FINAL_SECONDS", 0.1)
+    rows = [simulate_2d("points", snr_db=20, size=96, rng=n).sinogram[0] for n in range(8)]
+    doubts = reconstruct_2d(rows, shape="points").doubts
+    assert "More than noise" in doubts[0]
+    assert doubts[1] == GAVE_UP
+
+
+@pytest.mark.skipif(not REAL.exists(), reason="needs the real data")
+def test_real_platinum_particles_give_the_stage_angles():
+    sinogram = tifffile.imread(REAL / "sinogram.tif")[::2].reshape(-1, 256, 2).mean(axis=2)
+    angles = reconstruct_2d(sinogram, shape="points").angles_deg
+    assert (angles - np.loadtxt(REAL / "angles.txt")[::2]).std() < 1
