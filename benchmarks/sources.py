@@ -1,16 +1,21 @@
 """Accuracy, verdicts and time for 3D point sources and the 2D case, on simulated scenes.
 
-    python benchmarks/sources.py [3d] [2d] [--trials N]
+    python benchmarks/sources.py [3d] [2d] [hopeless] [real] [--trials N]
 
-Prints the Markdown tables of docs/point-sources.md. Times are CPU seconds.
+Prints the Markdown tables of docs/point-sources.md. Times are CPU seconds. `real` needs the data
+that POLYTOMO_REAL_DATA names.
 """
 
 import argparse
+import os
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
+import tifffile
 from scipy.linalg import orthogonal_procrustes
+from scipy.ndimage import gaussian_filter
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
@@ -23,33 +28,26 @@ from napari_polytomo.core.simulate.scenes import simulate
 
 GROSS_VERTEX, GROSS_DEG = 0.05, 5.0
 TILTS = np.linspace(-60, 60, 15)
+BALLS = {"n_vertices": 7, "size": 128, "snr_db": 10, "radii": np.linspace(2.5, 6, 7)}
 CASES_3D = {
     "K=4, J=3, 0 dB": {"n_vertices": 4, "n_views": 3, "snr_db": 0},
-    "K=8, J=6, 0 dB": {"n_vertices": 8, "n_views": 6, "snr_db": 0},
     "K=8, J=6, −14 dB": {"n_vertices": 8, "n_views": 6, "snr_db": -14},
-    "K=50, J=10, 0 dB": {"n_vertices": 50, "n_views": 10, "snr_db": 0},
     "K=50, J=10, −10 dB": {"n_vertices": 50, "n_views": 10, "snr_db": -10},
     "K=30, J=8, 10 dB, 64²": {"n_vertices": 30, "n_views": 8, "snr_db": 10, "size": 64},
-    "K=20, 15 tilts over ±60°, 0 dB": {"n_vertices": 20, "tilts_deg": TILTS, "snr_db": 0},
+    "7 balls on a film, J=6, 10 dB, 128²": BALLS,
+    "The same in 15 tilts over ±60°": BALLS | {"tilts_deg": TILTS},
 }
 # Shape, K, J, SNR, method, and whether K and the kernel are given.
 CASES_2D = [
-    *(
-        (shape, count, views, None, method, True)
-        for method in ("moments", "auto")
-        for shape in ("points", "polygon")
-        for count, views in ((3, 4), (6, 3))
-    ),
-    ("polygon", 3, 3, None, "moments", True),
+    ("points", 6, 3, None, "moments", True),
+    ("polygon", 6, 3, None, "moments", True),
     ("points", 6, 3, 20, "auto", False),
     ("points", 6, 8, 10, "auto", False),
-    ("polygon", 3, 4, 40, "auto", True),
     ("polygon", 4, 3, 30, "auto", True),
-    ("polygon", 6, 8, 40, "auto", False),
     ("polygon", 5, 8, 30, "auto", False),
     ("polygon", 5, 8, 20, "auto", True),
-    ("polygon", 5, 8, 10, "auto", True),
 ]
+FILM = 0.1  # The mottle's standard deviation, over the brightest pixel.
 COLUMNS = (
     "Median E_vertex | Worst E_vertex | Right | Reliable | Wrong but reliable | 95% cover | Time, s"
 )
@@ -57,7 +55,11 @@ COLUMNS = (
 
 def trial_3d(options, seed):
     scene = simulate(shape="points", rng=seed, **options)
-    result, truth = fit_images(scene.stack, shape="points"), scene.truth
+    stack = scene.stack
+    if "radii" in options:
+        film = gaussian_filter(np.random.default_rng(seed).normal(size=stack.shape), (0, 12, 12))
+        stack = stack + FILM * stack.max() * film / film.std()
+    result, truth = fit_images(stack, shape="points"), scene.truth
     used = np.delete(np.arange(len(scene.stack)), result.excluded_views)
     axes, true_axes = (each.rotations[used, :2].reshape(-1, 3) for each in (result, truth))
     turn = orthogonal_procrustes(true_axes, axes)[0]
@@ -114,9 +116,44 @@ def print_row(name, trial, trials):
     print(f"| {' | '.join(cells)} |", flush=True)
 
 
+def timed(name, function, data, stage=None):
+    began = time.process_time()
+    result = function(data, shape="points")
+    text = f"{len(result.vertices)} sources, reliable={result.reliable}"
+    if stage is not None:
+        planar = function is reconstruct_2d
+        used = np.delete(np.arange(len(stage)), () if planar else result.excluded_views)
+        angles = result.angles_deg if planar else result.tilts_deg
+        errors = result.angle_errors_deg if planar else result.tilt_errors_deg
+        text += (
+            f", {len(used)} of {len(stage)} views, {(angles - stage)[used].std():.2f}° rms from "
+            f"the stage, standard error {np.median(errors):.2f}°, radii {result.radii.round(1)}"
+        )
+    print(f"{name}: {text}, {time.process_time() - began:.0f} s", flush=True)
+
+
+def hopeless():
+    """Each view shows another object."""
+    views = [simulate(shape="points", n_vertices=40, snr_db=5, rng=n).stack[0] for n in range(12)]
+    timed("12 unrelated views", fit_images, np.array(views))
+    radii = np.linspace(4, 12, 6)
+    rows = [simulate_2d("points", n_vertices=6, radii=radii, snr_db=20, rng=n) for n in range(40)]
+    timed("40 unrelated rows", reconstruct_2d, np.array([row.sinogram[0] for row in rows]))
+
+
+def real():
+    gold, platinum = (
+        Path(os.environ["POLYTOMO_REAL_DATA"], name) for name in ("gold-cluster", "pt-sinogram")
+    )
+    stage = np.loadtxt(gold / "angles.csv", delimiter=",", skiprows=1)[:, 1]
+    timed("Gold cluster", fit_images, tifffile.imread(gold / "stack.tif"), stage)
+    stage = np.loadtxt(platinum / "angles.txt")
+    timed("Pt sinogram", reconstruct_2d, tifffile.imread(platinum / "sinogram.tif"), stage)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["3d", "2d"], metavar="3d|2d")
+    parser.add_argument("parts", nargs="*", default=["3d", "2d"], metavar="3d|2d|hopeless|real")
     parser.add_argument("--trials", type=int, default=10)
     arguments = parser.parse_args()
     header = f"\n| Scene | {COLUMNS} |\n{'|---' * 8}|"
@@ -131,6 +168,9 @@ def main():
             noise = f"noiseless, {method}" if snr_db is None else f"{snr_db} dB"
             name = f"{shape}, K={count}, J={views}, {noise}{'' if given else ', nothing given'}"
             print_row(name, partial(trial_2d, *case), arguments.trials)
+    for part in (hopeless, real):
+        if part.__name__ in arguments.parts:
+            part()
 
 
 if __name__ == "__main__":

@@ -21,9 +21,13 @@ POSES = 4  # The best local optima of the scan that are refined, for each view.
 VIEWS_AT_ONCE = 16
 
 
-def linearise(figure: Figure, sinogram: Sinogram, free_blur: bool = False) -> NormalEquations:
+def linearise(
+    figure: Figure, sinogram: Sinogram, free_blur: bool = False, poses_only: bool = False
+) -> NormalEquations:
     """The weighted normal equations, in the parameters of `differentiate`."""
-    model, shared, own = differentiate(_as_seen(figure, sinogram), sinogram.grid, free_blur)
+    model, shared, own = differentiate(
+        _as_seen(figure, sinogram), sinogram.grid, free_blur, poses_only
+    )
     columns = np.concatenate([shared, own, (sinogram.data - model)[:, None]], axis=1)
     columns = sinogram.flattened(columns)
     sinogram.budget.charge(_work(figure, sinogram, columns.shape[1]))
@@ -155,7 +159,7 @@ def _fit_poses(figure: Figure, sinogram: Sinogram, steps: int) -> Figure:
     best, moves = trial.views.copy(), np.zeros_like(trial.views)
     costs = np.full(len(best), np.inf)
     for _ in range(steps + 1):
-        equations = linearise(trial, sinogram)
+        equations = linearise(trial, sinogram, poses_only=True)
         better = equations.costs < costs
         best[better], costs[better] = trial.views[better], equations.costs[better]
         fresh = np.linalg.solve(damped(equations.own, 1e-6), equations.own_gradient[..., None])

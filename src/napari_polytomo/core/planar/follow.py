@@ -11,24 +11,25 @@ from scipy.fft import irfft, rfft
 
 from ..base.arrays import Array
 from ..base.progress import Progress
+from ..sources.order import is_in_order
 from .fit import fit_figure, with_levels
 from .knots import Knots
 from .model import Figure, project
 from .sinogram import Sinogram
 
 FEWEST_VIEWS = 12
-ALIKE = 0.75  # The correlation of neighbouring views, between which no particle moves far.
 FIRST_STEP = np.radians(2)  # A guess, which the curvature of the tracks then corrects.
-BLIND_SIGMAS = 2.0  # The smoothing of the first step, in a particle's widths.
 GROWTH = 0.15  # Of the views so far, added at each end.
 RECENT = 6  # Views whose trend predicts the next angles.
 STEADINESS = np.radians(0.3)  # Over a narrow range, larger steps trade against smaller depths.
 
 
 def is_dense(sinogram: Sinogram) -> bool:
-    """Whether each view looks much like the next."""
+    """Whether the views are many, and each looks more like the next than like a distant one."""
     rows = sinogram.flattened(sinogram.data)
-    return len(rows) >= FEWEST_VIEWS and bool(np.median(_match(rows[1:], rows[:-1])[0]) > ALIKE)
+    return len(rows) >= FEWEST_VIEWS and is_in_order(
+        lambda step: -_match(rows[step:], rows[:-step])[0], len(rows)
+    )
 
 
 def followed(knots: Knots, seed: int, sinogram: Sinogram, tick: Progress) -> Figure:
@@ -45,10 +46,6 @@ def followed(knots: Knots, seed: int, sinogram: Sinogram, tick: Progress) -> Fig
         fresh = replace(figure, views=figure.views[new])
         rows = sinogram.flattened(sinogram.data[wider[new]])
         figure.views[new, 1] += _match(rows, project(fresh, sinogram.grid))[1]
-        if len(known) == 1:  # Nothing yet predicts where the particles go.
-            blind = sinogram.select(wider).smoothed(BLIND_SIGMAS * max(figure.sigma, 1))
-            figure = with_levels(figure, blind)[0]
-            figure = fit_figure(figure, blind, tick, iterations=8, steadiness=STEADINESS)[0]
         figure, known = with_levels(figure, some)[0], wider
         figure = fit_figure(figure, some, tick, iterations=5, steadiness=STEADINESS)[0]
     return figure

@@ -121,7 +121,7 @@ def _variance(figure: Figure, sinogram: Sinogram, cost: float) -> float:
     if figure.amplitudes is None or (spare := (count - 2) * (views - 2) - 1) < 1:
         return variance
     offsets = sinogram.grid - (figure.in_views()[0] + figure.views[:, 1:2])[..., None]
-    values, slopes = source_profiles(figure.kernel, offsets, figure.radii, True)[:2]
+    values, slopes = source_profiles(figure.kernel, offsets, figure.radii, 1)
     columns = sinogram.flattened(np.concatenate([slopes, values], axis=1))
     columns = np.concatenate([columns, sinogram.residual(figure)[:, None]], axis=1)
     products = columns @ columns.mT / sinogram.noise[:, None, None] ** 2

@@ -44,7 +44,7 @@ class Knots:
         radii = None if self.radii is None else np.r_[self.radii, more.radii]
         return Knots(positions, weights, self.kernel, radii)
 
-    def profiles(self, grid: Array, order: int, derivatives: bool = False) -> list[Array]:
+    def profiles(self, grid: Array, order: int, derivatives: int = 0) -> list[Array]:
         """The spikes integrated `order` times, laid out as `source_profiles` has them."""
         offsets = grid - self.positions[:, None]
         if not order:
@@ -70,7 +70,7 @@ def knots_by_fit(
     penalty = (2.5 if first.radii is None else 3.5) * np.log(len(grid))
 
     def columns(knots: Knots) -> tuple[Array, Array]:
-        spikes, *rest = (view.flattened(each) for each in knots.profiles(grid, order, True))
+        spikes, *rest = (view.flattened(each) for each in knots.profiles(grid, order, 3))
         slopes, widening, *growth = (knots.weights[:, None] * each for each in rest)
         rows = [slopes, spikes, *growth, np.ones((1, len(grid)))]
         if free_blur and len(spikes):
@@ -117,7 +117,7 @@ def knots_by_fit(
 
     def misfit(knots: Knots) -> float:
         """What is left after a linear step in the weights and positions."""
-        rows = view.flattened(np.concatenate(knots.profiles(grid, order, True)[:2]))
+        rows = view.flattened(np.concatenate(knots.profiles(grid, order, 1)[:2]))
         design = np.c_[rows.T, np.ones(len(grid))]
         view.budget.charge(200 + 0.1 * design.size)
         return float(np.linalg.norm(samples - design @ np.linalg.lstsq(design, samples)[0]))

@@ -92,12 +92,12 @@ def blurred(kernel: Kernel, offsets: Array, order: int) -> Array:
 
 
 def source_profiles(
-    kernel: Kernel, offsets: Array, radii: Array | None, derivatives: bool = False
+    kernel: Kernel, offsets: Array, radii: Array | None, derivatives: int = 0
 ) -> list[Array]:
     """Sources of unit amplitude at (..., K, N) offsets: points, or discs with (K,) radii.
 
-    With `derivatives`, there follow those by position, by the variance of a Gaussian kernel, and
-    for discs by the squared radius.
+    There follow up to so many `derivatives`: by position, by the variance of a Gaussian kernel,
+    and for discs by the squared radius.
     """
     if radii is None:
         return _spikes(kernel, offsets, derivatives)
@@ -107,7 +107,7 @@ def source_profiles(
     )
     sizes = radii[near[-2], None]
     blocks = _spikes(kernel, offsets[near][:, None] - sizes * places, derivatives)
-    if derivatives:
+    if derivatives > 2:
         blocks.append(blocks[1] * places / (2 * sizes))
     profiles = np.zeros((len(blocks), *offsets.shape))
     for profile, block in zip(profiles, blocks, strict=True):
@@ -125,11 +125,13 @@ def project(figure: Figure, grid: Array) -> Array:
     return figure.views[:, 2:3] * unit + figure.views[:, 3:]
 
 
-def differentiate(figure: Figure, grid: Array, free_blur: bool) -> tuple[Array, Array, Array]:
+def differentiate(
+    figure: Figure, grid: Array, free_blur: bool, poses_only: bool = False
+) -> tuple[Array, Array, Array]:
     """The (J, N) model and its (J, P, N) shared and (J, 4, N) own derivatives.
 
     The shared parameters are all x, all y, any amplitudes and squared radii and, with `free_blur`,
-    the Gaussian kernel's variance. The own ones are the columns of ``figure.views``.
+    the Gaussian kernel's variance. The own ones are the columns of ``figure.views``. With `poses_only`, P is 0.
     """
     kernel = figure.kernel
     offsets, depths = _offsets(figure, grid)
@@ -148,17 +150,21 @@ def differentiate(figure: Figure, grid: Array, free_blur: bool) -> tuple[Array, 
         if free_blur:
             extra.append((rises * _edge_means(figure, offsets, -1)).sum(axis=1, keepdims=True) / 2)
     else:
-        spots, slopes, widening, *growth = source_profiles(kernel, offsets, figure.radii, True)
+        spots, slopes, *rest = source_profiles(
+            kernel, offsets, figure.radii, 1 if poses_only else 3
+        )
         unit = figure.amplitudes @ spots
         across = figure.amplitudes[:, None] * slopes
         along = np.zeros_like(across)
-        extra = [spots, *(figure.amplitudes[:, None] * each for each in growth)]
+        extra = [spots, *(figure.amplitudes[:, None] * each for each in rest[1:])]
         if free_blur:
-            extra.append((figure.amplitudes @ widening)[:, None])
+            extra.append((figure.amplitudes @ rest[0])[:, None])
 
     angles, _, gains, background = figure.views.T[..., None]
     cos, sin = np.cos(angles)[..., None], np.sin(angles)[..., None]
-    shared = np.concatenate([across * cos - along * sin, across * sin + along * cos, *extra], 1)
+    shared = across[:, :0]
+    if not poses_only:
+        shared = np.concatenate([across * cos - along * sin, across * sin + along * cos, *extra], 1)
     turning = (depths[:, None] @ across - figure.in_views()[0][:, None] @ along)[:, 0]
     own = [gains * turning, gains * across.sum(axis=1), unit, np.ones_like(unit)]
     return gains * unit + background, gains[..., None] * shared, np.stack(own, axis=1)
@@ -172,12 +178,14 @@ def render_2d(result: PlanarReconstruction) -> Array:
     return project(figure, detector(result.width))
 
 
-def _spikes(kernel: Kernel, offsets: Array, derivatives: bool) -> list[Array]:
+def _spikes(kernel: Kernel, offsets: Array, derivatives: int) -> list[Array]:
     values = blurred(kernel, offsets, 0)
     if not derivatives:
         return [values]
     gaussian = kernel.family == "gaussian"
     slopes = offsets * values / kernel.variance if gaussian else -blurred(kernel, offsets, -1)
+    if derivatives == 1:
+        return [values, slopes]
     return [values, slopes, (offsets * slopes - values) / (2 * kernel.variance)]
 
 

@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 from itertools import combinations
-from math import factorial
 
 import numpy as np
-from numpy.polynomial import chebyshev
-from scipy.linalg import eigvals
+from scipy.special import factorial, perm
 
 from ..algebraic.moments import dual_moments, require_degree
+from ..algebraic.prony import prony
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from ..base.progress import Progress
@@ -56,28 +55,19 @@ def degree_needed(shape: str, count: int) -> int:
 
 
 def knots_by_moments(samples: Array, grid: Array, shape: str, count: int, kernel: Kernel) -> Knots:
-    """Section III on a line: exact for a noiseless view without background.
-
-    Chebyshev polynomials over the object's extent stand in for powers, whose Hankel matrix is
-    far worse conditioned. The annihilating filter's roots are then the eigenvalues of a pencil.
-    """
+    """Section III on a line: exact for a noiseless view without background."""
     inside = np.flatnonzero(abs(samples) > ROUNDING * abs(samples).max())
-    window = slice(inside[0], inside[-1] + 1)
     centre, half = grid[inside[[0, -1]]].mean(), max(np.ptp(grid[inside]) / 2, 1.0)
-    polynomials = chebyshev.chebder(np.eye(2 * count), INTEGRALS[shape], 1 / half)
-    # The kernel reproduces a polynomial from the samples of that polynomial deblurred.
-    deblurred = np.zeros_like(polynomials)
-    for order, moment in enumerate(dual_moments(kernel, len(polynomials) - 1, half)):
-        term = chebyshev.chebder(polynomials, order)
-        deblurred[: len(term)] += moment / float(factorial(order)) * term
-    moments = chebyshev.chebval((grid[window] - centre) / half, deblurred) @ samples[window]
-
-    i, j = np.ogrid[: count + 1, :count]
-    products = (moments[i + j] + moments[abs(i - j)]) / 2
-    times_x = (products[1:] + products[abs(np.arange(count) - 1)]) / 2
-    roots = np.sort(np.clip(np.nan_to_num(eigvals(times_x, products[:-1]).real), -1, 1))
-    weights = np.linalg.lstsq(chebyshev.chebvander(roots, 2 * count - 1).T, moments)[0]
-    return Knots(centre + half * roots, weights, kernel)
+    degree, integrals = degree_needed(shape, count), INTEGRALS[shape]
+    orders = np.arange(degree + 1)
+    blurred_moments = ((grid[inside] - centre) / half) ** orders[:, None] @ samples[inside]
+    series = np.array([blurred_moments, dual_moments(kernel, degree, half)]) / factorial(orders)
+    moments = np.convolve(*series)[: degree + 1] * factorial(orders)
+    # The moments of a polygon's view are those of its second derivative, integrated by parts.
+    sums = perm(np.arange(2 * count), integrals) * np.r_[np.zeros(integrals), moments]
+    roots, weights = prony(sums / half**integrals, count)
+    rising = np.argsort(roots.real)
+    return Knots(centre + half * roots.real[rising].clip(-1, 1), weights.real[rising], kernel)
 
 
 def _find_knots(

@@ -1,4 +1,4 @@
-"""First figures for the search: the paper's route on fitted knots, followed knots, and random shapes."""
+"""First figures for the search: knots that are paired or followed, and random shapes."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

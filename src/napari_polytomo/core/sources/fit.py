@@ -9,7 +9,7 @@ from ..base.budget import GAVE_UP, Budget
 from ..base.errors import PolytomoError, name_views
 from ..base.progress import Progress
 from ..data.kernel import Kernel
-from ..data.reconstruction import Reconstruction
+from ..data.reconstruction import Reconstruction, as_series
 from ..data.stack import spread_views
 from ..prepare.noise import CORRELATED
 from ..prepare.views import Views
@@ -18,7 +18,6 @@ from .look import NO_SPOTS, describe_look
 from .model import SourceImages, Sources
 from .order import RIVAL_CHI_SQUARED
 from .search import FEW_VIEWS, Attempt, extended, search_from
-from .series import with_tilts
 from .spots import source_images
 from .starts import given_start, own_starts
 
@@ -148,4 +147,4 @@ def _result(attempt: Attempt, offered: Array, views: Views, n_points: int | None
         notes=tuple(notes),
         assumptions=tuple(describe_look("balls", radii, model.look.knot_spacing)),
     )
-    return with_tilts(result, used) if model.series else result
+    return as_series(result) if model.series else result

@@ -1,5 +1,6 @@
 """What the order of a tilt series says about each view's direction."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from ..base.arrays import Array
 
 RIVAL_CHI_SQUARED = 16.0  # A pose that is worse by less may yet be the true one.
 OUT_OF_ORDER = 2 * RIVAL_CHI_SQUARED  # What a view pays for lying far from its neighbours.
+IN_ORDER = 0.68  # How often neighbours are the more alike; half of the time in random views.
 NEIGHBOURS = 5  # The middle direction of so many views in a row is what each is expected near.
 LEAST_JUMP, WIDEST_JUMP = np.radians([12, 45])  # With wider steps, the order says nothing.
 
@@ -37,6 +39,11 @@ class Order:
         """The χ² that these views pay for having these (..., D) directions."""
         strays = _angles((self.directions[views] * directions).sum(axis=-1)) > self.allowed
         return OUT_OF_ORDER * strays
+
+
+def is_in_order(unlikeness: Callable[[int], Array], count: int) -> bool:
+    """Whether `count` views are a series, by how unlike each is to the one so many steps on."""
+    return bool(np.mean(unlikeness(1)[:, None] < unlikeness(count // 3)) > IN_ORDER)
 
 
 def _angles(cosines: Array) -> Array:

@@ -14,7 +14,7 @@ from .model import Fit, SourceImages, Sources
 from .moves import settle_count
 from .order import RIVAL_CHI_SQUARED
 from .poses import other_poses, with_poses
-from .series import as_series, tested_series
+from .series import on_one_axis, tested_series
 
 ROUNDS = 6
 # A model that explains this much of most views is large, not hopeless, and may take longer.
@@ -71,7 +71,7 @@ def _settled(data: SourceImages, fit: Fit, most: int | None, count: bool) -> Att
         if data.budget.done > data.budget.left and _is_promising(data, fit[0]):
             data.budget.left = max(data.budget.left, PATIENCE * GIVE_UP_SECONDS - data.budget.done)
         if count:
-            fit = as_series(data, settle_count(data, fit, most))
+            fit = on_one_axis(data, settle_count(data, fit, most))
         others, excess = other_poses(data, fit)
         turned = excess < -(RIVAL_CHI_SQUARED if round_ > 1 else 1)
         belongs = count_strays(data, fit[0])[1] >= MIN_EXPLAINED

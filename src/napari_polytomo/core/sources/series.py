@@ -8,8 +8,6 @@ from scipy.spatial.transform import Rotation
 from ..base.arrays import Array
 from ..base.residuals import excess_sigmas
 from ..data.axis import nearest_series, series_rotations
-from ..data.geometry import tilt_rotations
-from ..data.reconstruction import Reconstruction
 from .judge import MIN_EXPLAINED, count_strays
 from .model import Fit, SourceImages, Sources
 from .poses import other_poses, with_poses
@@ -20,12 +18,9 @@ NEAR_AXIS_DEG = 12.0  # The typical free view of a series is nearer, unless it i
 # Free views may gain this many times what noise gives them: no stage turns about a perfect axis.
 WOBBLE = 2.0
 CHANCE_SIGMAS = 3.5
-MISSING_WEDGE_DEG = 30.0  # With no gap this wide, the stage may have gone round more than once.
-
-ONE_AXIS = "The views turn about one axis, and were fitted as a tilt series."
 
 
-def as_series(data: SourceImages, fit: Fit) -> Fit:
+def on_one_axis(data: SourceImages, fit: Fit) -> Fit:
     """The fit about one axis, if that is as good as this one with free views."""
     if fit[0].series or len(data.images) < MIN_SERIES or data.budget.spent:
         return fit
@@ -45,32 +40,6 @@ def tested_series(data: SourceImages, fit: Fit) -> Fit:
         return fit
     free = data.refine(replace(fit[0], series=False), iterations=2)
     return fit if _holds(data, fit, free, np.ones(len(data.images), bool)) else data.refine(free[0])
-
-
-def with_tilts(result: Reconstruction, used: Array) -> Reconstruction:
-    """A series with its tilts filled in: zero in the middle of their range, and rising."""
-
-    def tilts(result: Reconstruction) -> Array:
-        depth = result.rotations[used, 2]
-        return np.degrees(np.unwrap(np.arctan2(-depth[:, 0], depth[:, 2])))
-
-    if np.diff(tilts(result)[[0, -1]]) < 0:
-        result = result.mirrored()
-    # The widest gap is what the stage could not reach, whatever the order of the views.
-    around = np.sort(tilts(result) % 360)
-    gaps = np.diff(around, append=around[0] + 360)
-    middle = around[gaps.argmax()] + gaps.max() / 2 + 180
-    result = result.turned(tilt_rotations(np.r_[middle])[0])
-    angles = np.zeros(len(result.rotations))
-    angles[used] = tilts(result) - 360 * np.round(np.median(tilts(result)) / 360)
-    if gaps.max() > MISSING_WEDGE_DEG:
-        angles = (angles + 180) % 360 - 180
-    return replace(
-        result,
-        tilts_deg=angles,
-        tilt_errors_deg=result.direction_errors_deg,
-        assumptions=(*result.assumptions, ONE_AXIS),
-    )
 
 
 def _holds(data: SourceImages, tied: Fit, free: Fit, views: Array) -> bool:

@@ -22,11 +22,11 @@ from ..markers.bundle.tracks import calibrate_tracks
 from ..markers.link.link import link_markers
 from .look import NO_SPOTS
 from .model import SourceImages, Sources
+from .order import is_in_order
 from .view import Spots, frame_of
 
 CAPTURE = 2.5  # Sigma, px, of the smoothing that lets points placed by hand find their spots.
 LINKED_VIEWS = 8  # Fewer views of a series lie too far apart to follow a spot through them.
-IN_ORDER = 0.68  # How often neighbours are the more alike; half of the time in random views.
 SPOT_DIAMETER = 4.0  # In sigmas.
 
 
@@ -131,11 +131,12 @@ def _is_in_order(found: list[Spots]) -> bool:
     if len(views) < LINKED_VIEWS:
         return False
     trees = [KDTree(view - view.mean(axis=0)) for view in views]
-    near, far = (
-        np.array([a.query(b.data)[0].mean() for a, b in zip(trees, trees[step:], strict=False)])
-        for step in (1, len(trees) // 3)
-    )
-    return bool(np.mean(near[:, None] < far) > IN_ORDER)
+
+    def moves(step: int) -> Array:
+        pairs = zip(trees, trees[step:], strict=False)
+        return np.array([one.query(other.data)[0].mean() for one, other in pairs])
+
+    return is_in_order(moves, len(trees))
 
 
 def _first_model(points: Array, views: Geometry, data: SourceImages) -> Sources:
