@@ -59,9 +59,11 @@ def test_a_series_gets_its_tilts_within_their_errors(order):
     truth = replace(balls(n_views=9), rotations=series_rotations(20, TILTS[order]))
     result = fit_images(counts(truth), shape="points")
     assert result.reliable
-    sigmas = (result.tilts_deg - TILTS[order]) / result.tilt_errors_deg
+    tilts = TILTS[order] * np.sign(result.tilts_deg @ TILTS[order])
+    sigmas = (result.tilts_deg - tilts) / result.tilt_errors_deg
     assert 0.3 < sigmas.std() < 2
-    assert abs(result.tilts_deg - TILTS[order]).max() < 0.6
+    np.testing.assert_allclose(result.rotations, series_rotations(20, result.tilts_deg), atol=0.01)
+    assert abs(result.tilts_deg - tilts).max() < 0.6
 
 
 def test_views_off_the_axis_make_no_series():

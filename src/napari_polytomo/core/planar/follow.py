@@ -11,23 +11,17 @@ from scipy.fft import irfft, rfft
 
 from ..base.arrays import Array
 from ..base.progress import Progress
-from ..sources.order import is_in_order
+from ..sources.order import DENSE_VIEWS, STEADINESS, continued, is_in_order, widening_runs
 from .fit import fit_figure, with_levels
 from .knots import Knots
 from .model import Figure, project
 from .sinogram import Sinogram
 
-FEWEST_VIEWS = 12
-FIRST_STEP = np.radians(2)  # A guess, which the curvature of the tracks then corrects.
-GROWTH = 0.15  # Of the views so far, added at each end.
-RECENT = 6  # Views whose trend predicts the next angles.
-STEADINESS = np.radians(0.3)  # Over a narrow range, larger steps trade against smaller depths.
-
 
 def is_dense(sinogram: Sinogram) -> bool:
     """Whether the views are many, and each looks more like the next than like a distant one."""
     rows = sinogram.flattened(sinogram.data)
-    return len(rows) >= FEWEST_VIEWS and is_in_order(
+    return len(rows) >= DENSE_VIEWS and is_in_order(
         lambda step: -_match(rows[step:], rows[:-step])[0], len(rows)
     )
 
@@ -37,28 +31,18 @@ def followed(knots: Knots, seed: int, sinogram: Sinogram, tick: Progress) -> Fig
     knots = knots.select(knots.weights > 0)
     flat = np.c_[knots.positions, np.zeros(len(knots.positions))]
     figure = Figure(flat, knots.weights, np.array([[0.0, 0, 1, 0]]), knots.kernel, knots.radii)
-    coarse, known = sinogram.smoothed(max(figure.sigma, 1)), np.array([seed])
-    while len(known) < len(coarse.data) and not coarse.budget.spent:
-        more = max(int(GROWTH * len(known)), 1)
-        wider = np.arange(max(known[0] - more, 0), min(known[-1] + more + 1, len(coarse.data)))
-        figure = replace(figure, views=_predicted(figure.views, known, wider))
+    coarse = sinogram.smoothed(max(figure.sigma, 1))
+    for known, wider in widening_runs(seed, len(coarse.data)):
+        if coarse.budget.spent:
+            break
+        views = figure.views[wider.clip(known[0], known[-1]) - known[0]]
+        views[:, 0] = continued(figure.views[:, 0], known, wider)
         some, new = coarse.select(wider), ~np.isin(wider, known)
-        fresh = replace(figure, views=figure.views[new])
         rows = sinogram.flattened(sinogram.data[wider[new]])
-        figure.views[new, 1] += _match(rows, project(fresh, sinogram.grid))[1]
-        figure, known = with_levels(figure, some)[0], wider
+        views[new, 1] += _match(rows, project(replace(figure, views=views[new]), sinogram.grid))[1]
+        figure = with_levels(replace(figure, views=views), some)[0]
         figure = fit_figure(figure, some, tick, iterations=5, steadiness=STEADINESS)[0]
     return figure
-
-
-def _predicted(views: Array, known: Array, wider: Array) -> Array:
-    """The (J, 4) poses of the `wider` run of views, continued from those of the `known` run."""
-    nearest = wider.clip(known[0], known[-1])
-    predicted = views[nearest - known[0]]
-    for beyond, end in ((wider < nearest, views[:RECENT]), (wider > nearest, views[-RECENT:])):
-        step = (end[-1, 0] - end[0, 0]) / (len(end) - 1) if len(end) > 1 else FIRST_STEP
-        predicted[beyond, 0] += step * (wider - nearest)[beyond]
-    return predicted
 
 
 def _match(rows: Array, others: Array) -> tuple[Array, Array]:

@@ -131,7 +131,8 @@ def differentiate(
     """The (J, N) model and its (J, P, N) shared and (J, 4, N) own derivatives.
 
     The shared parameters are all x, all y, any amplitudes and squared radii and, with `free_blur`,
-    the Gaussian kernel's variance. The own ones are the columns of ``figure.views``. With `poses_only`, P is 0.
+    the Gaussian kernel's variance. The own ones are the columns of ``figure.views``.
+    With `poses_only`, P is 0.
     """
     kernel = figure.kernel
     offsets, depths = _offsets(figure, grid)

@@ -11,6 +11,7 @@ from ..base.arrays import Array
 from ..base.progress import Progress
 from ..data.kernel import Kernel
 from ..data.stack import spread_views
+from ..sources.order import seed_views
 from .fit import coarsened, fit_figure, place_views, with_levels
 from .follow import followed, is_dense
 from .knots import Knots, knots_by_fit, no_knots
@@ -23,7 +24,6 @@ RANDOM_STARTS = 12
 TRIAL_ITERATIONS = 8
 KNOTS_SECONDS = 0.6  # Of counted work, for one view.
 ROUGH_KNOTS = 0.2  # Of the signal (rms): a start needs only the particles that plainly show.
-SEEDS = 3  # Views from which a dense series is followed.
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +96,8 @@ class Starts:
 
     def _followed(self, knots: list[Knots], kernel: Kernel) -> Iterator[Figure]:
         places = spread_views(len(self.whole.data), len(knots))
-        # Of equally full views the middle one, which has neighbours on both sides.
         counts = np.array([(view.weights > 0).sum() for view in knots])
-        for view in np.lexsort((abs(places - places.mean()), -counts))[:SEEDS]:
+        for view in seed_views(counts, places):
             if counts[view] >= MIN_VERTICES:
                 seed = replace(knots[view], kernel=kernel)
                 figure = followed(seed, int(places[view]), self.whole, self.tick)

@@ -22,6 +22,7 @@ from .view import frame_of
 STRAY_SHARE = 0.25  # Of the median source: anything fainter left over is not worth a word.
 FLICKER = 0.5  # Of its own height: diffraction and focus change a real spot by this much.
 MIN_EXPLAINED = 0.7  # Of a view's spots, by energy. A view of another object reaches about 0.4.
+REFIT_SLACK = 0.05  # What the last refit may take from a view that was kept.
 MAX_STRAYS = 0.1  # Unexplained or missing spots, over all the spots.
 MAX_SHIFT = 0.5  # In sigmas of the kernel: how far spots may lie from the model, beyond noise.
 PARALLAX_SIGMAS = 8.0  # Beyond what noise gives two views from one direction.
@@ -82,7 +83,7 @@ def judge_sources(
     elif (
         strays.sum() > max(MAX_STRAYS * count * views, 1)
         or (strays > 0).mean() > 2 / 3
-        or explained.min() < MIN_EXPLAINED
+        or explained.min() < MIN_EXPLAINED - REFIT_SLACK
     ):
         doubts.append(
             f"{strays.sum()} spots are unexplained or missing, in "

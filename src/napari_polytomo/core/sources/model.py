@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import ndimage
 
 from ..base.arrays import Array
 from ..base.budget import Budget
@@ -11,6 +12,7 @@ from ..base.progress import Progress
 from ..data.axis import tie_to_axis, untie_step
 from ..data.ball import resized
 from ..data.geometry import Geometry, turn_views
+from ..data.kernel import Kernel
 from ..data.rigid import POSE, camera_derivatives
 from .detect import search_view
 from .leftover import Leftover, leftover, leftover_work
@@ -116,6 +118,14 @@ class SourceImages:
         images = [self.images[j] for j in views]
         return replace(self, images=images, noise=self.noise[views], numbers=self.numbers[views])
 
+    def smoothed(self, model: Sources, sigma: float) -> tuple["SourceImages", Sources]:
+        """The images and a model of them, blurred so that rough places overlap the true ones."""
+        images = [ndimage.gaussian_filter(image, sigma, mode="nearest") for image in self.images]
+        self.budget.charge(len(images) * images[0].size * (0.01 + 0.004 * sigma))
+        wide = Kernel("gaussian", float(np.sqrt(model.look.kernel.variance + sigma**2)))
+        look = replace(model.look, kernel=wide, free_blur=False)
+        return replace(self, images=images), replace(model, look=look)
+
     def found(self, view: int) -> Spots:
         """The spots that a view shows on its own."""
         if (number := int(self.numbers[view])) not in self._found:
@@ -171,11 +181,22 @@ class SourceImages:
         )
         return tie_to_axis(equations, model.rotations) if model.series else equations
 
-    def refine(self, model: Sources, *, iterations: int = 20, poses_only: bool = False) -> Fit:
-        """The nearest minimum, and the equations there."""
+    def refine(
+        self,
+        model: Sources,
+        *,
+        iterations: int = 20,
+        poses_only: bool = False,
+        steadiness: float = np.inf,
+    ) -> Fit:
+        """The nearest minimum, and the equations there.
+
+        Steps in the tilts of a series are damped as if each were known to `steadiness` (radians).
+        """
 
         def linearise(model: Sources) -> NormalEquations:
             equations = self.linearise(model)
+            equations.own[:, 0, 0] += equations.cost / self.size / steadiness**2
             if not poses_only:
                 return equations
             still = 0 * equations.shared_gradient

@@ -19,6 +19,7 @@ from .series import on_one_axis, tested_series
 ROUNDS = 6
 # A model that explains this much of most views is large, not hopeless, and may take longer.
 PROMISING, PROBED_VIEWS, PATIENCE = 0.97, 7, 6
+WORTH_REFINING = 0.9  # With less explained, another start is a better use of the work.
 FEW_VIEWS = 0.1  # Changes to this share of the views do not move the sources.
 
 
@@ -48,7 +49,9 @@ def search_from(
         fit = _placed(attempt, data)
         others, excess = other_poses(data, fit)
         attempt = _settled(data, data.refine(with_poses(fit[0], others, excess < 0)), most, True)
-    if attempt.hopeless or (fit := _with_another_look(attempt.data, attempt.fit)) is None:
+    if attempt.hopeless or _explained(attempt.data, attempt.fit[0]) < WORTH_REFINING:
+        return attempt
+    if (fit := _with_another_look(attempt.data, attempt.fit)) is None:
         return attempt
     if fit[0].look.radius == attempt.fit[0].look.radius:
         return replace(attempt, fit=settle_count(attempt.data, fit, most))
@@ -67,41 +70,42 @@ def _placed(attempt: Attempt, data: SourceImages) -> Fit:
 
 
 def _settled(data: SourceImages, fit: Fit, most: int | None, count: bool) -> Attempt:
+    """Turn views and leave out foreign ones until none changes; with `count`, move sources too."""
     for round_ in range(ROUNDS):
-        if data.budget.done > data.budget.left and _is_promising(data, fit[0]):
+        if data.budget.done > data.budget.left and _explained(data, fit[0]) > PROMISING:
             data.budget.left = max(data.budget.left, PATIENCE * GIVE_UP_SECONDS - data.budget.done)
         if count:
             fit = on_one_axis(data, settle_count(data, fit, most))
         others, excess = other_poses(data, fit)
+        # Later only a clear gain counts, or two poses that fit alike might swap for ever.
         turned = excess < -(RIVAL_CHI_SQUARED if round_ > 1 else 1)
-        belongs = count_strays(data, fit[0])[1] >= MIN_EXPLAINED
-        hopeless = belongs.sum() < MIN_VIEWS and (round_ > 0 or not turned.any())
-        if hopeless or round_ == ROUNDS - 1 or data.budget.spent:
-            break
-        before, model = fit[0], with_poses(fit[0], others, turned)
-        if turned.mean() > FEW_VIEWS or belongs.sum() < MIN_VIEWS:
-            fit = data.refine(model)
-            continue
-        # Little has changed, so the other views' poses need no second search.
-        if turned.any():
-            fit = data.refine(model, iterations=3)
-            model, belongs = fit[0], count_strays(data, fit[0])[1] >= MIN_EXPLAINED
+        if round_ == ROUNDS - 1 or data.budget.spent:
+            turned[:] = False
+        if turned.any() or not count:
+            before, fit = fit[0], data.refine(with_poses(fit[0], others, turned))
             others, excess = with_poses(others, before, turned), np.where(turned, -excess, excess)
-        kept = np.flatnonzero(belongs if belongs.sum() >= MIN_VIEWS else belongs | True)
-        data, others, excess = data.of_views(kept), others.of_views(kept), excess[kept]
-        if len(kept) < len(belongs) or turned.any() or not count:
-            fit = data.refine(model.of_views(kept))
-        if (belongs.all() and not turned.any()) or (not count and belongs.mean() > 1 - FEW_VIEWS):
+        belongs = count_strays(data, fit[0])[1] >= MIN_EXPLAINED
+        if belongs.sum() < MIN_VIEWS and (round_ > 0 or not turned.any()):
+            return Attempt(data, fit, others, excess, hopeless=True)
+        if turned.mean() > FEW_VIEWS or belongs.sum() < MIN_VIEWS:
+            continue
+        if not belongs.all():
+            kept = np.flatnonzero(belongs)
+            data, others, excess = data.of_views(kept), others.of_views(kept), excess[kept]
+            fit = data.refine(fit[0].of_views(kept))
+        changed = (turned | ~belongs).mean()
+        if changed <= (0 if count else FEW_VIEWS) or data.budget.spent:
             break
-    if not (hopeless or data.budget.spent) and (tested := tested_series(data, fit)) is not fit:
+    if not data.budget.spent and (tested := tested_series(data, fit)) is not fit:
         fit = tested
         others, excess = other_poses(data, fit)
-    return Attempt(data, fit, others, excess, bool(belongs.sum() < MIN_VIEWS))
+    return Attempt(data, fit, others, excess, hopeless=False)
 
 
-def _is_promising(data: SourceImages, model: Sources) -> bool:
+def _explained(data: SourceImages, model: Sources) -> float:
+    """The share of the typical view's spots that the model explains."""
     some = spread_views(len(data.images), PROBED_VIEWS)
-    return bool(np.median(count_strays(data.of_views(some), model.of_views(some))[1]) > PROMISING)
+    return float(np.median(count_strays(data.of_views(some), model.of_views(some))[1]))
 
 
 def _with_another_look(data: SourceImages, fit: Fit) -> Fit | None:

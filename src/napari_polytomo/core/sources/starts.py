@@ -1,10 +1,10 @@
 """First models of point sources: from a caller's start, or from the spots of the views."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial import KDTree
 
 from ..algebraic.factorisation import factorise
@@ -14,20 +14,24 @@ from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from ..base.progress import Progress
 from ..data.geometry import Geometry
-from ..data.kernel import Kernel
 from ..data.points import Detections
 from ..data.reconstruction import Reconstruction
 from ..data.stack import MIN_VIEWS
 from ..markers.bundle.tracks import calibrate_tracks
 from ..markers.link.link import link_markers
+from .follow import followed
 from .look import NO_SPOTS
 from .model import SourceImages, Sources
-from .order import is_in_order
+from .order import DENSE_VIEWS, is_in_order, seed_views
+from .poses import FEW_SOURCES
 from .view import Spots, frame_of
 
 CAPTURE = 2.5  # Sigma, px, of the smoothing that lets points placed by hand find their spots.
 LINKED_VIEWS = 8  # Fewer views of a series lie too far apart to follow a spot through them.
 SPOT_DIAMETER = 4.0  # In sigmas.
+
+Plan = tuple[Callable[[SourceImages], Sources], Array]
+"""A way to start, and the views that it is given."""
 
 
 def given_start(start: Reconstruction, data: SourceImages) -> Sources:
@@ -39,42 +43,38 @@ def given_start(start: Reconstruction, data: SourceImages) -> Sources:
         )
     views = Geometry(start.rotations[data.numbers], start.shifts[data.numbers])
     model = _first_model(start.vertices, views, data)
-    images = [ndimage.gaussian_filter(image, CAPTURE, mode="nearest") for image in data.images]
-    wide = Kernel("gaussian", float(np.sqrt(model.look.kernel.variance + CAPTURE**2)))
-    smooth = replace(model, look=replace(model.look, kernel=wide, free_blur=False))
-    captured = replace(data, images=images).refine(smooth)[0]
-    return replace(captured, look=model.look, radii=model.radii)
+    smooth, wide = data.smoothed(model, CAPTURE)
+    return replace(smooth.refine(wide)[0], look=model.look, radii=model.radii)
 
 
 def own_starts(data: SourceImages) -> Iterator[tuple[Sources, SourceImages] | PolytomoError]:
-    """Models with the views that they cover, the likeliest to succeed first; or why each failed.
-
-    Merged spots mislead pairing and crossing ones mislead linking, so each is tried again on
-    views that have fewer of those.
-    """
+    """Models with the views that they cover, the likeliest to succeed first; or why each failed."""
     views = np.arange(len(data.images))
     counts = np.array([len(data.found(view).amplitudes) for view in views])
+    # Merged spots mislead pairing, and the fullest views have the fewest of those.
     fullest = np.flatnonzero(counts >= np.sort(counts)[-max(len(views) // 4, MIN_VIEWS)])
-    plans = [(_paired, views)] + [(_paired, fullest)] * (len(fullest) < len(views))
+    pairings: list[Plan] = [(_paired, views)] + [(_paired, fullest)] * (len(fullest) < len(views))
+    series: list[Plan] = []
     if _is_in_order([data.found(view) for view in views]):
-        part = max(len(views) * 3 // 5, LINKED_VIEWS)
-        parts = [(_linked, views[:part]), (_linked, views[-part:])] * (part < len(views))
-        linked = [(_linked, views), *plans[1:], *parts]
-        # Pairing is the quicker, and enough for sharp spots on a plain background.
-        plain = not (data.look.radius or data.look.knot_spacing)
-        plans = [plans[0], *linked] if plain else [*linked, plans[0]]
-    for start, chosen in plans:
+        series = [(_linked, views)]
+        if len(views) >= DENSE_VIEWS and counts.max() <= FEW_SOURCES:
+            seeds = [j for j in seed_views(counts, views) if counts[j] >= POINTS_PER_VIEW]
+            series = [*((partial(followed, seed), views) for seed in seeds), *series]
+    # Pairing is the quickest, and enough for sharp spots on a plain background.
+    plain = not (data.look.radius or data.look.knot_spacing)
+    for start, chosen in pairings + series if plain else series + pairings:
         some = data.of_views(chosen)
         try:
-            yield _first_model(*start(_detections(some), some), some), some
+            yield start(some), some
         except PolytomoError as error:
             yield error
         if data.budget.spent:
             return
 
 
-def _paired(detections: Detections, data: SourceImages) -> tuple[Array, Geometry]:
+def _paired(data: SourceImages) -> Sources:
     """Spots matched as in views from anywhere."""
+    detections = _detections(data)
     counts = np.array([len(spots) for spots in detections.positions])
     if (counts >= POINTS_PER_VIEW).sum() < MIN_VIEWS:
         raise PolytomoError(
@@ -83,13 +83,14 @@ def _paired(detections: Detections, data: SourceImages) -> tuple[Array, Geometry
         )
     tracks = pair_vertices(detections, progress=_counted(data, 10_000 + 10 * counts.max() ** 2))
     start = factorise(tracks, shape="points")
-    return start.vertices, start.geometry
+    return _first_model(start.vertices, start.geometry, data)
 
 
-def _linked(detections: Detections, data: SourceImages) -> tuple[Array, Geometry]:
-    """Spots followed from each view to the next, as markers are."""
+def _linked(data: SourceImages) -> Sources:
+    """Spots linked from each view to the next as markers are, however many are false."""
+    detections = _detections(data)
     most = max(map(len, detections.positions))
-    tracks = link_markers(detections, progress=_counted(data, 500 + 90 * most))
+    tracks = link_markers(detections, progress=_counted(data, 1000 + 90 * most))
     scan = calibrate_tracks(tracks, "parallel", None, data.tick)
     points = scan.markers[np.isfinite(scan.markers[:, 0])]
     if len(points) < POINTS_PER_VIEW:
@@ -97,7 +98,7 @@ def _linked(detections: Detections, data: SourceImages) -> tuple[Array, Geometry
             f"Fewer than {POINTS_PER_VIEW} spots can be followed through the views. Expose for "
             "longer, add sources, or use shape='polyhedron' for a solid."
         )
-    return points, Geometry(scan.geometry.rotations, scan.geometry.shifts)
+    return _first_model(points, Geometry(scan.geometry.rotations, scan.geometry.shifts), data)
 
 
 def _detections(data: SourceImages) -> Detections:
