@@ -105,8 +105,7 @@ def candidate_poses(figure: Figure, sinogram: Sinogram, tick: Progress) -> tuple
         some = sinogram.select(np.arange(start, min(start + VIEWS_AT_ONCE, len(sinogram.data))))
         copies = some.select(np.repeat(np.arange(len(some.data)), POSES))
         trials = replace(figure, views=_scan(figure, coarsened(some, figure)))
-        trials = _fit_poses(_fit_poses(trials, coarsened(copies, figure), 2), copies, 4)
-        trials, cost = with_levels(trials, copies)
+        trials, cost = with_levels(_polished(trials, copies), copies)
         poses.append(trials.views)
         costs.append(cost)
     return np.concatenate(poses).reshape(-1, POSES, 4), np.concatenate(costs).reshape(-1, POSES)
@@ -118,7 +117,17 @@ def place_views(figure: Figure, sinogram: Sinogram, tick: Progress) -> Figure:
     views = np.arange(len(poses))
     variance = np.median(costs.min(axis=1)) * len(views) / sinogram.size
     costs += variance * order_penalties(poses[views, costs.argmin(axis=1), 0], poses[..., 0])
-    return replace(figure, views=poses[views, costs.argmin(axis=1)])
+    best, lowest = poses[views, costs.argmin(axis=1)], costs.min(axis=1)
+    # The scan can miss a view in which most sources merge; between its neighbours, a fit cannot.
+    if len(astray := np.flatnonzero(order_penalties(best[:, 0], best[:, :1]))):
+        before, after = best[abs(astray - 1)], best[views[-1] - abs(views[-2] - astray)]
+        between = (before + after) / 2
+        between[:, 0] = np.angle(np.exp(1j * before[:, 0]) + np.exp(1j * after[:, 0]))
+        some = sinogram.select(astray)
+        trials, tried = with_levels(_polished(replace(figure, views=between), some), some)
+        better = tried < lowest[astray]
+        best[astray[better]] = trials.views[better]
+    return replace(figure, views=best)
 
 
 def order_penalties(angles: Array, choices: Array) -> Array:
@@ -151,6 +160,10 @@ def _scan(figure: Figure, coarse: Sinogram) -> Array:
     poses = views[best]
     poses[..., 1] = np.take_along_axis(lags, best, 1) * (coarse.grid[1] - coarse.grid[0])
     return poses.reshape(-1, 4)
+
+
+def _polished(figure: Figure, sinogram: Sinogram) -> Figure:
+    return _fit_poses(_fit_poses(figure, coarsened(sinogram, figure), 2), sinogram, 4)
 
 
 def _fit_poses(figure: Figure, sinogram: Sinogram, steps: int) -> Figure:
