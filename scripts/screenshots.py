@@ -1,8 +1,9 @@
 """Remake the pictures in docs/images/ by working the plugin in a real window.
 
-Without a display: xvfb-run -s "-screen 0 1366x768x24" python scripts/screenshots.py
+Without a display: xvfb-run -s "-screen 0 1366x768x24" python scripts/screenshots.py [SAMPLE ...]
 """
 
+import sys
 from pathlib import Path
 
 import napari
@@ -13,13 +14,15 @@ from napari_polytomo.widgets.result_dock import ResultDock
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "images"
 PLUGIN = "napari-polytomo"
 WINDOW = (1366, 740)
-# The picture's name, the sample, and the Result dock's tab.
-PICTURES = [
-    ("polyhedron", "polyhedron", "Summary"),
-    ("point-sources", "point_sources", "Sources"),
-    ("markers", "marker_scan", "Angles"),
-    ("sinogram", "sinogram", "Summary"),
-]
+# For each sample: the picture's name, the switch's position, and the Result dock's tab.
+PICTURES = {
+    "polyhedron": [("polyhedron", "Projections", "Summary"), ("polyhedron-3d", "3D", "Facets")],
+    "crystal": [("crystal", "3D", "Summary"), ("crystal-tomogram", "Slices", "Tilts")],
+    "field": [("field", "Projections", "Particles")],
+    "point_sources": [("point-sources", "Projections", "Sources")],
+    "marker_scan": [("markers", "Projections", "Angles"), ("tomogram", "Slices", "Residuals")],
+    "sinogram": [("sinogram", "Projections", "Summary")],
+}
 
 
 def wait(seconds):
@@ -28,27 +31,39 @@ def wait(seconds):
     loop.exec()
 
 
-def main():
+def press(button, session):
+    button.native.click()
+    while session.busy:
+        wait(0.1)
+    if session.failed:
+        raise SystemExit(session.message)
+
+
+def photograph(viewer, name):
+    wait(1)
+    viewer.window.screenshot(str(FOLDER / f"{name}.png"), flash=False)
+
+
+def main(samples):
     viewer = napari.Viewer()
     viewer.window.resize(*WINDOW)
     _, workflow = viewer.window.add_plugin_dock_widget(PLUGIN, "Workflow")
-    for name, sample, tab in PICTURES:
+    tomogram = workflow.rows["tomogram"]
+    for sample in samples:
         viewer.layers.clear()
         wait(0.2)
         viewer.open_sample(PLUGIN, sample)
-        workflow.run.native.click()
-        while workflow.session.busy:
-            wait(0.1)
-        if workflow.session.failed:
-            raise SystemExit(workflow.session.message)
-        tabs = next(
-            x for x in viewer.window.dock_widgets.values() if isinstance(x, ResultDock)
-        ).tabs
-        tabs.setCurrentIndex([tabs.tabText(index) for index in range(tabs.count())].index(tab))
-        wait(1)
-        viewer.window.screenshot(str(FOLDER / f"{name}.png"), flash=False)
+        press(workflow.run, workflow.session)
+        report = next(x for x in viewer.window.dock_widgets.values() if isinstance(x, ResultDock))
+        for name, sight, tab in PICTURES[sample]:
+            report.tabs.setCurrentWidget(report.pages.get(tab, report.summary))
+            tomogram.fold.setChecked(sight == "Slices")
+            if sight == "Slices":
+                press(tomogram.run, workflow.session)
+            workflow.switch.buttons[sight].click()
+            photograph(viewer, name)
     viewer.close()
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:] or PICTURES)

@@ -152,13 +152,13 @@ def test_a_tilt_series_is_mirrored_and_then_oriented(user):
 
 
 def test_a_marker_scan_stage_by_stage_and_in_one_click(user):
-    scan = simulate_marker_scan(beam="parallel", n_views=24, n_markers=5, size=96, diameter=5)
+    scan = simulate_marker_scan(beam="parallel", n_views=24, n_markers=7, size=96, diameter=5)
     data, options, _ = stack_layer(scan.stack, "scan")
     image, layers = user.viewer.add_image(data, **options), user.viewer.layers
     for name in ("Detect markers", "Link", "Calibrate", "Slice"):
         user.press(user.dock(name))
     assert user.states == ["done"] * 4
-    assert len(np.unique(only(layers, Tracks).data[:, 0])) == 5
+    assert len(np.unique(only(layers, Tracks).data[:, 0])) == 7
     assert isinstance(layers["fitted positions"], Vectors)
     measured, nominal = layers["slice, measured angles"], layers["slice, nominal angles"]
     lefts, rights = np.array([x.extent.world[:, -1] for x in (image, measured, nominal)]).T
