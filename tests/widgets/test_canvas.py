@@ -49,6 +49,12 @@ def test_the_switch_gives_ordinary_layers_that_keep_their_style(user, fitted, sl
     assert (surface.colormap.name, dots.size[0]) == ("red", 11)
     assert not visible(viewer) & flat
 
+    for name in ("edges", "views"):
+        viewer.layers.remove(name)
+        user.qtbot.wait(10)
+        assert surface in viewer.layers
+        assert surface.visible
+
 
 def test_each_stack_has_its_own_settings_message_and_canvas(user, scene, slow_fit, tmp_path):
     viewer, workflow = user.viewer, user.workflow

@@ -17,7 +17,8 @@ from napari_polytomo.layers.placement import to_pixels, to_world
 def test_a_scan_is_aligned_previewed_and_saved(user, tmp_path, monkeypatch, save_as):
     scan = simulate_marker_scan(beam="parallel", n_views=30, n_markers=5, size=64, diameter=5)
     viewer, rows = user.viewer, user.workflow.rows
-    add_result(viewer, scan.truth, image=viewer.add_image(scan.stack.data))
+    add_result(viewer, scan.truth)
+    viewer.add_image(scan.stack.data)
     user.press(rows["align"])
     aligned = viewer.layers["aligned views"]
     assert isinstance(aligned.data, da.Array)
@@ -26,13 +27,14 @@ def test_a_scan_is_aligned_previewed_and_saved(user, tmp_path, monkeypatch, save
     rows["tomogram"].form.controls["preview_binning"].value = 2
     assert "32 × 32 × 32" in user.press(rows["tomogram"])
     (volume,) = (layer for layer in viewer.layers if layer.visible)
-    assert (viewer.dims.ndisplay, viewer.dims.nsteps[0]) == (2, 32)
+    assert (viewer.dims.ndisplay, viewer.dims.nsteps) == (2, (32, 32, 32))
+    viewer.dims.roll()
     user.switch("3D")
-    markers = next(layer for layer in viewer.layers if layer.name.startswith("3D markers"))
+    markers = next(layer for layer in viewer.layers if layer.visible and "3D m" in layer.name)
     at_markers = to_pixels(volume, to_world(markers, markers.data)).round().astype(int)
     assert (volume.data[*at_markers.T] > np.quantile(volume.data, 0.98)).all()
     user.switch("Projections")
-    assert viewer.dims.nsteps[0] == 30
+    assert (viewer.dims.nsteps[0], viewer.dims.order) == (30, (0, 1, 2))
     assert "done" in rows["tomogram"].state.text()
 
     save_as(path := tmp_path / "volume.mrc")

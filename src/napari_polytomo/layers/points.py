@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -162,7 +163,7 @@ def tracks_from_layer(
     values[table.views, columns] = np.c_[table.positions, table.amplitudes]
     names = tuple(str(label) for label in table.labels[first])
     record = record_of(points)
-    nominal = record and record.nominal_angles_deg
+    nominal: Any = record and record.nominal_angles_deg
     return Tracks(
         nominal_angles_deg=nominal if np.shape(nominal) == (placement.n_views,) else None,
         rows_inverted=record is not None and record.rows_inverted,

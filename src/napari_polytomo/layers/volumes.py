@@ -31,7 +31,7 @@ def tomogram_layers(
     place["scale"] = tomogram.binning * place["scale"]
     noun = "tomogram" + f" (binned by {tomogram.binning})" * (tomogram.binning > 1)
     low, high = contrast_limits(voxels.reshape(len(voxels), -1), TOMOGRAM_PERCENTILES)
-    look = {
+    look: dict[str, Any] = {
         "contrast_limits": (max(low, 0.0) if high > 0 else low, high),
         "rendering": "mip",
         "blending": "translucent_no_depth",  # So that the layers above show inside it.

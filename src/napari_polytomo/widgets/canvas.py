@@ -11,6 +11,7 @@ from qtpy.QtCore import QObject, Qt, Signal
 from ..core.base.arrays import Array
 from ..layers.contract import Record, find_layer, record_of
 from ..layers.overlays import OVERLAY_ROLE, used_views
+from ..layers.placement import Placement, owner_id
 from ..layers.scene import (
     BODY_ROLES,
     POINTS_3D_ROLE,
@@ -18,6 +19,7 @@ from ..layers.scene import (
     SECTION_ROLE,
     TOMOGRAM_ROLE,
     VOXEL_ROLES,
+    has_scene,
     look_along,
     scene_layers,
 )
@@ -53,22 +55,27 @@ class Canvas(QObject):
         self._parked: dict[str | None, list[Layer]] = {}
         self._in_space: list[str | None] = []  # The stack whose 3D layers we have put in.
         self._view, self._wanted = 0, Sight.PROJECTIONS
+        self._axes_are_for = self.sight
         self._shown = (inputs.owner, self.sight, inputs.result())
         inputs.stack_picked.connect(self._on_picked)
         # Queued, since the layer list must not change while it reports a change.
         inputs.changed.connect(self.follow, Qt.ConnectionType.QueuedConnection)
 
     @property
-    def overlay(self) -> Any:
-        """The layer that draws the result in each view, if its views are on the slider."""
+    def views(self) -> Any:
+        """A layer with the result's views on the slider, if it has them and can be seen in 3D."""
         layer: Any = self._inputs.result_layer()
         record = record_of(layer)
-        return layer if record and record.role == OVERLAY_ROLE and layer.ndim == 3 else None
+        if record is None or not has_scene(record.result):
+            return None
+        if record.role == OVERLAY_ROLE:
+            return layer
+        return self._inputs["image"] if record.placement.owner == self._inputs.owner else None
 
     @property
     def sight(self) -> Sight:
         """What is on show. A result without its views can only be seen in 3D."""
-        if self.overlay is not None:
+        if self.views is not None:
             lacking = self._wanted is Sight.SLICES and not self.has_tomogram
             return Sight.SPACE if lacking else self._wanted
         record = record_of(self._inputs.result_layer())
@@ -84,8 +91,8 @@ class Canvas(QObject):
     @property
     def view(self) -> int:
         """The view that is on the slider, or that the 3D camera was last turned to."""
-        if self._shown[1] is Sight.PROJECTIONS and (overlay := self.overlay) is not None:
-            return round(overlay.world_to_data(self._viewer.dims.point)[0])
+        if self._shown[1] is Sight.PROJECTIONS and (views := self.views) is not None:
+            return round(views.world_to_data(self._viewer.dims.point)[0])
         return self._view
 
     def find(self, role: str) -> Layer | None:
@@ -104,15 +111,16 @@ class Canvas(QObject):
         self._view, result, dims = view, self._inputs.result(), self._viewer.dims
         if self.sight is Sight.SPACE and view in used_views(result):
             look_along(self._viewer, result, view)
-        elif self.sight is Sight.PROJECTIONS and (overlay := self.overlay) is not None:
-            dims.set_point(dims.ndim - 3, overlay.data_to_world((view, 0, 0))[0])
+        elif self.sight is Sight.PROJECTIONS and (views := self.views) is not None:
+            dims.set_point(dims.ndim - 3, views.data_to_world((view, 0, 0))[0])
 
     def close_in(self, centre: Array, radius: float) -> None:
         """Zoom to a ball about a point (x, y, z) of the result, in px, wherever it is on show."""
         result, camera = self._inputs.result(), self._viewer.scene.camera
         if self.sight is Sight.PROJECTIONS:
-            layer: Any = self.overlay
-            placement, view = cast(Record, record_of(layer)).placement, self.view
+            layer, placement, view = self.views, self._placement, self.view
+            if layer is None:
+                return
             flat = result.geometry.project(centre[None])[view]
             world = layer.data_to_world(placement.to_layer(np.array([view]), flat, result.frame)[0])
         else:
@@ -131,20 +139,22 @@ class Canvas(QObject):
         if now == before and not hide_every_other_image:
             return self._confine_slider()
         self._shown, (owner, sight, result) = now, now
-        in_space = sight is not Sight.PROJECTIONS and self.overlay is not None
+        in_space = sight is not Sight.PROJECTIONS and self.views is not None
         if self._in_space and (not in_space or self._in_space != [owner]):
             self._park(self._in_space.pop())
         if in_space:
             self._unpark(owner, result)
         shown = self._set_visible(sight, hide_every_other_image)
-        if now[:2] != before[:2] and shown:
-            self._viewer.dims.ndisplay = 3 if sight is Sight.SPACE else 2
-            if before[0] == owner:
-                self._viewer.layers.selection.active = shown[
-                    0 if sight is not Sight.PROJECTIONS else -1
-                ]
+        # While nothing of ours is involved, a new image leaves the camera to napari and the user.
+        if shown and (sight is not self._axes_are_for or (owner != before[0] and self._hidden)):
+            dims, self._axes_are_for = self._viewer.dims, sight
+            dims.order, dims.ndisplay = tuple(range(dims.ndim)), 3 if sight is Sight.SPACE else 2
             self._confine_slider(centre=sight is Sight.SLICES)
-            if in_space or before[0] == owner:
+            if owner == before[0]:
+                bodies = (layer for layer in shown if _role(layer) in BODY_ROLES)
+                main = shown[-1] if sight is Sight.PROJECTIONS else next(bodies, shown[0])
+                self._viewer.layers.selection.active = main
+            if in_space or owner == before[0]:
                 self.go_to(self._view)
             self.fit()
         if sight is Sight.PROJECTIONS:
@@ -159,10 +169,18 @@ class Canvas(QObject):
         if shown:
             self._viewer.fit_to_view(layers=body or shown, margin=BODY_MARGIN if body else MARGIN)
 
+    @property
+    def _placement(self) -> Placement:
+        return cast(Record, record_of(self._inputs.result_layer())).placement
+
     def _on_picked(self) -> None:
         self.follow(hide_every_other_image=True)
 
     def _park(self, owner: str | None) -> None:
+        stacks = {None, *map(owner_id, self._viewer.layers)}
+        self._parked = {key: layers for key, layers in self._parked.items() if key in stacks}
+        if owner not in stacks:
+            return  # The user has deleted the stack, and kept these.
         self._parked[owner] = [x for x in self._viewer.layers if _is_in_space(x, owner)]
         for layer in self._parked[owner]:
             self._viewer.layers.remove(layer)
@@ -170,10 +188,10 @@ class Canvas(QObject):
     def _unpark(self, owner: str | None, result: Any) -> None:
         self._in_space = [owner]
         self._viewer.layers.extend(self._parked.pop(owner, ()))
-        record: Any = record_of(self.overlay)
         present = [record_of(x) for x in self._viewer.layers if _is_in_space(x, owner)]
-        if not present or any(each and each.result is not result for each in present):
-            show_layers(self._viewer, scene_layers(result, record.placement), replacing=SCENE_ROLES)
+        current = all(each and each.result is result for each in present)
+        if not current or self.find(POINTS_3D_ROLE) is None:
+            show_layers(self._viewer, scene_layers(result, self._placement), replacing=SCENE_ROLES)
 
     def _set_visible(self, sight: Sight, every_image: bool) -> list[Layer]:
         """Hide what does not belong, and restore what we hid and now does. Returns the latter."""
@@ -186,7 +204,7 @@ class Canvas(QObject):
             Sight.SLICES: [x for x in in_space if _role(x) in VOXEL_ROLES],
             Sight.SPACE: [x for x in in_space if _role(x) != SECTION_ROLE],
         }[sight]
-        for layer in layers:
+        for layer in layers if wanted else ():
             if layer in wanted:
                 if layer in self._hidden or (every_image and layer is inputs["image"]):
                     self._hidden.discard(layer)
@@ -209,20 +227,19 @@ class Canvas(QObject):
     def _confine_slider(self, *, centre: bool = False) -> None:
         """napari's slider spans hidden layers too: keep it to the views, or the slices, on show."""
         sight, dims = self._shown[1], self._viewer.dims
-        layer = self.find(TOMOGRAM_ROLE) if sight is Sight.SLICES else self._inputs["image"]
+        layer: Any = self.find(TOMOGRAM_ROLE) if sight is Sight.SLICES else self._inputs["image"]
         if sight is Sight.SPACE or layer not in self._viewer.layers or layer.ndim != 3:
             return
-        if any(
-            x.visible and x.ndim >= 3 and x not in self._inputs.family()
-            for x in self._viewer.layers
-        ):
+        shown = {x for x in self._viewer.layers if x.visible and x.ndim >= 3}
+        if shown.difference(self._inputs.family()):
             return  # The user is looking at something else as well.
-        axis, (low, high) = dims.ndim - 3, layer.extent.world[:, 0]
-        step = layer.extent.step[0]
-        if low < high and tuple(dims.range[axis]) != (low, high, step):
-            dims.set_range(axis, (low, high, step))
-        if centre:
-            dims.set_current_step(axis, dims.nsteps[axis] // 2)
+        spans = list(zip(*layer.extent.world, layer.extent.step, strict=True))
+        rolls = sight is Sight.SLICES  # A tomogram is sliced along any axis.
+        for axis, span in enumerate(spans if rolls else spans[:1], dims.ndim - 3):
+            if span[0] < span[1] and tuple(dims.range[axis]) != span:
+                dims.set_range(axis, span)
+            if centre:
+                dims.set_current_step(axis, dims.nsteps[axis] // 2)
 
 
 def _role(layer: Layer) -> str | None:

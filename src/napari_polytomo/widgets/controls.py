@@ -227,7 +227,7 @@ class SightSwitch(QWidget):
 
     def _refresh(self) -> None:
         canvas = self._session.canvas
-        shown, can_switch = canvas.sight, canvas.overlay is not None
+        shown, can_switch = canvas.sight, canvas.views is not None
         for sight, each in zip(Sight, self.buttons.values(), strict=True):
             each.setChecked(sight is shown)
             each.setVisible(sight is not Sight.SLICES or canvas.has_tomogram)

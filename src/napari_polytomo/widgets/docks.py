@@ -95,7 +95,7 @@ class StageDock(Dock):
         self.controls = {**basic.controls, **advanced.controls}
         self.advanced = Fold("Advanced", "Settings that seldom need changing.", advanced)
         self.run = button(stage.title, stage.tooltip, self._run)
-        self.export = stage.export and ExportPanel(self.session, stage.export, self.title)
+        self.export = ExportPanel(self.session, stage.export, self.title) if stage.export else None
         buttons = [self.run.native, *filter(None, [self.export])]
         self.fill(basic, self.advanced, advanced, *buttons, self.status, *self._extras())
         self.advanced.setVisible(bool(advanced.controls))

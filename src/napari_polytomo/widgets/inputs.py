@@ -149,6 +149,7 @@ class Inputs(QObject):
 
     def stage_angles(self, n_views: int) -> Array | None:
         """The chosen file's angles or else the stack's, if there is one for each view."""
+        angles: Array | None
         try:
             if self["angles"] is not None:
                 angles = read_angles(self["angles"])

@@ -121,7 +121,7 @@ class Plan:
         """Tracks and sinograms carry no pixel size, so the result takes the layer's."""
         known = self.image and stack_metadata(self.image)
         if known and (known.pixel_size or known.rows_inverted):
-            facts = {"pixel_size": known.pixel_size and float(known.pixel_size)}
+            facts: dict[str, Any] = {"pixel_size": known.pixel_size and float(known.pixel_size)}
             facts.update(pixel_unit=known.pixel_unit, rows_inverted=known.rows_inverted or None)
             self.script.call("result", replace, Name("result"), **facts)
 

@@ -42,6 +42,8 @@ def publish(viewer: Any, plan: Plan) -> tuple[str, Tone]:
     result = made.get("result")
     if result is not None:
         _show_result(viewer, plan, result)
+    elif made and "result" in plan.script.values and not _is_drawn_on(viewer, plan.image):
+        add_result(viewer, plan.script.values["result"], image=plan.image, region=plan.bounds)
     shows = (STAGES[name].show for name, output in plan.stages.items() if output in made)
     said, tone = " ".join(show(viewer, plan) for show in shows if show), Tone.PLAIN
     if writes_points(plan) and made.keys() & {"detections", "tracks", "result"}:
@@ -56,6 +58,11 @@ def last_simulation(viewer: Any) -> Any:
     """The simulated stack that the next one replaces. One that the user has renamed is kept."""
     simulated = (x for x in viewer.layers if TRUTH_KEY in x.metadata)
     return next((x for x in simulated if x.name in SIMULATED_NAMES.values()), None)
+
+
+def _is_drawn_on(viewer: Any, image: Any) -> bool:
+    """A calibration that was opened before its stack is not, until a stage uses the two."""
+    return find_layer(viewer, OVERLAY_ROLE, owner_id(image)) is not None
 
 
 def _show_scene(viewer: Any, job: str, scene: Any, angles: Any) -> None:

@@ -61,7 +61,7 @@ class ResultDock(QSplitter):
         super().__init__()
         self.session = session = Session.of(napari_viewer)
         self.result: Any = None
-        self._theme = session.viewer.theme
+        self._shown: object = None
         self._view: object = None
         self._parts: Parts
         self.pages: dict[str, Any] = {}
@@ -101,8 +101,8 @@ class ResultDock(QSplitter):
     def _refresh(self) -> None:
         session, inputs = self.session, self.session.inputs
         result, theme = inputs.result(), session.viewer.theme
-        if result is not self.result or theme != self._theme:
-            self.result, self._theme = result, theme
+        if (shown := (result, theme, inputs["angles"])) != self._shown:
+            self.result, self._shown = result, shown
             self._fill()
             if has_scene(result):
                 self.companion.show_result(result, theme)

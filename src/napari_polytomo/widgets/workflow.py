@@ -35,7 +35,7 @@ class StageRow(QWidget):
         self._session, self._stage = session, stage
         names = [name for name in stage.settings if name not in _AT_THE_TOP]
         self.form = Form(session, names, TITLE, indent=14)
-        self.export = stage.export and ExportPanel(session, stage.export, TITLE, indent=14)
+        self.export = ExportPanel(session, stage.export, TITLE, indent=14) if stage.export else None
         body = QWidget()
         column(body, self.form, *filter(None, [self.export]))
         self.fold = Fold(stage.title, f"{stage.tooltip} Click for settings.", body)
