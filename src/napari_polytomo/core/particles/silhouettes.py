@@ -1,6 +1,7 @@
 """Where the particles are in each view, and a first measure of each."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -52,7 +53,7 @@ class Silhouettes:
 
     def select(self, views: Array) -> "Silhouettes":
         """Only these views."""
-        fields = {
+        fields: dict[str, Any] = {
             name: value[views]
             for name, value in vars(self).items()
             if isinstance(value, np.ndarray)
