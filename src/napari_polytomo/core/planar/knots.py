@@ -113,7 +113,7 @@ def knots_by_fit(
         basis = np.linalg.qr(derivatives)[0]
         spikes -= spikes @ basis @ basis.T
         gains = spikes @ residual / (np.linalg.norm(spikes, axis=1) + 1e-9)
-        return knots.joined(trials.select(np.argmax(abs(gains) if order else gains)[None]))
+        return knots.joined(trials.select(np.r_[np.argmax(abs(gains) if order else gains)]))
 
     def misfit(knots: Knots) -> float:
         """What is left after a linear step in the weights and positions."""

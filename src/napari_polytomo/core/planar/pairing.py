@@ -94,7 +94,7 @@ def with_count(knots: Knots, count: int) -> Knots:
     """Exactly `count` knots: the strongest, or with the strongest split, as they hide two."""
     knots = knots.select(np.argsort(-abs(knots.weights))[:count])
     while len(knots.positions) < count:
-        strongest = np.argmax(abs(knots.weights))
+        strongest = int(np.argmax(abs(knots.weights)))
         knots = knots.select(np.r_[: len(knots.positions), strongest])
         knots.weights[[strongest, -1]] /= 2
         knots.positions[-1] += 1e-3

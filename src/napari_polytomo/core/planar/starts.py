@@ -76,7 +76,7 @@ class Starts:
         for index in np.arange(len(self.sinogram.data)):
             self.tick(0, "Finding the vertices in each view")
             with self.sinogram.budget.share(KNOTS_SECONDS) as share:
-                view = replace(self.sinogram.select(index[None]), budget=share)
+                view = replace(self.sinogram.select(np.r_[index]), budget=share)
                 first = no_knots(view, self.shape, self.kernel, self.discs)
                 knots = knots_by_fit(view, self.shape, self.count, first, free_blur, floor)[1]
             yield knots

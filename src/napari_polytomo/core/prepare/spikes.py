@@ -1,5 +1,7 @@
 """The compiled loop behind `noise.without_hot_pixels`."""
 
+from typing import Any
+
 import numpy as np
 
 from ..base.arrays import Array
@@ -36,7 +38,8 @@ def _mended(
     # The extremes are left out of the spread, since hot pixels also come in pairs.
     high = _second_highest(a, b, c, d, e, f, g, h)
     low = -_second_highest(-a, -b, -c, -d, -e, -f, -g, -h)
-    middle, value = np.float32(0.5) * (high + low), row[x]
+    middle: Any = np.float32(0.5) * (high + low)
+    value = row[x]
     return middle if abs(value - middle) > least + np.float32(CONTRAST) * (high - low) else value
 
 

@@ -62,7 +62,7 @@ def _with_more(image: Array, spots: Spots, places: Array, heights: Array) -> Spo
         squares = (widths**2 - look.kernel.variance).clip(BALL_VARIANCE * look.radius**2 / 4)
         new = replace(new, radii=RADIUS_IN_WIDTHS * np.sqrt(squares))
         new = replace(new, amplitudes=heights**2 / new.heights)
-        new = new.select(~np.tril(overlaps(places, new.radii)).any(axis=1))
+        new = new.select(np.tril(overlaps(places, new.radii)).sum(axis=1) == 0)
     return replace(
         spots,
         positions=np.r_[spots.positions, new.positions],

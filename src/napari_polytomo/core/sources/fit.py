@@ -25,7 +25,7 @@ MAX_FOREIGN = 1 / 3  # Of the views. With more left out, who knows which object 
 # Enough to fix the sources and to follow them round a turn; the rest are placed against them.
 SEARCHED_VIEWS = 32
 FEWEST_SEARCHED, SPOTS_SECONDS = 8, 4.0  # Fewer are searched if their spots take more work.
-TYPICAL_SECONDS = 1.5
+TYPICAL_SECONDS = 1.5  # Of counted work: where the progress bar is half full.
 
 
 def fit_sources(

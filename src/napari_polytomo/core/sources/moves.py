@@ -184,8 +184,8 @@ def _without(model: Sources, source: int | np.integer) -> Sources:
     distances[source] = np.inf
     nearest = distances.argmin()
     points, amplitudes = model.points.copy(), model.amplitudes.copy()
-    if distances[nearest] < 3 * model.spots(0).sigmas[[source, nearest]].max():
-        pair = [source, nearest]
+    if distances[nearest] < 3 * model.spots(0).sigmas[np.r_[source, nearest]].max():
+        pair = np.r_[source, nearest]
         points[nearest] = np.average(points[pair], axis=0, weights=amplitudes[pair])
         amplitudes[nearest] += amplitudes[source]
     merged = replace(model, points=points, amplitudes=amplitudes)

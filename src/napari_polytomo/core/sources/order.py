@@ -41,7 +41,7 @@ class Order:
         allowed = max(NEIGHBOURS / 2 * np.quantile(steps, 0.75), LEAST_JUMP)
         return cls(middles, directions[middles], allowed if allowed < WIDEST_JUMP else np.inf)
 
-    def penalty(self, views: Array, directions: Array) -> Array:
+    def penalty(self, views: Array | int, directions: Array) -> Array:
         """The χ² that these views pay for having these (..., D) directions."""
         strays = _angles((self.directions[views] * directions).sum(axis=-1)) > self.allowed
         return OUT_OF_ORDER * strays

@@ -43,11 +43,11 @@ def other_poses(data: SourceImages, fit: Fit) -> tuple[Sources, Array]:
     variance = scatter_of(data, fit).of_poses
     order = Order.of(model.rotations[:, 2])
     order = order if model.series else replace(order, allowed=np.inf)
-    for view in views:
+    for view in range(len(views)):
         if data.budget.spent:
             break
         data.tick(0, "Trying other directions")
-        single, now = data.of_views(view[None]), model.of_views(view[None])
+        single, now = data.of_views(views[[view]]), model.of_views(views[[view]])
         poses = (_tilts if model.series else _free_poses)(single, now)
         if astray := order.penalty(view, model.rotations[view, 2]):
             poses.append((model.rotations[order.neighbours[view]], now.shifts[0], now.gains[0]))

@@ -46,9 +46,9 @@ def search_from(
     """
     attempt = _settled(some, some.refine(model), most, count=True)
     if len(some.images) < len(data.images) and not data.budget.spent:
-        fit = _placed(attempt, data)
-        others, excess = other_poses(data, fit)
-        attempt = _settled(data, data.refine(with_poses(fit[0], others, excess < 0)), most, True)
+        placed = _placed(attempt, data)
+        others, excess = other_poses(data, placed)
+        attempt = _settled(data, data.refine(with_poses(placed[0], others, excess < 0)), most, True)
     if attempt.hopeless or _explained(attempt.data, attempt.fit[0]) < WORTH_REFINING:
         return attempt
     if (fit := _with_another_look(attempt.data, attempt.fit)) is None:

@@ -156,7 +156,7 @@ def _terms(count: int, balls: bool) -> tuple[Array, Array]:
     source, plane, base = value // each, value.size + np.arange(3), value.size + 3
     slope, widening, growing = (base + block * value.size + value for block in range(3))
     last = (3 + balls) * count
-    groups = [  # Profile down, profile across, derivative and factor.
+    groups: list[tuple[Array, ...]] = [  # Profile down, profile across, derivative and factor.
         (value, slope, 2 * source, value),
         (slope, value, 2 * source + 1, value),
         (value, value, 2 * count + source, base + value),
