@@ -48,12 +48,12 @@ QUICK = Mode(
 )
 FULL = Mode(
     SNRS_DB,
-    (10, 20, 50, 100),
+    (10, 20, 100),
     5,
     (5, 10, 15),
     view_trials=3,
     printed_trials=10,
-    largest_trials=7,
+    largest_trials=5,
     draws=60,
 )
 

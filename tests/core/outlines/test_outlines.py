@@ -9,24 +9,16 @@ from scipy.spatial.distance import cdist
 from napari_polytomo import factorise, find_vertices, pair_vertices, simulate
 from napari_polytomo.core.base.errors import Cancelled
 from napari_polytomo.core.data.metrics import compare
-from napari_polytomo.core.outlines.hulls import hull, hull_volume, with_another, without_least
+from napari_polytomo.core.outlines.hulls import with_another, without_least
 from napari_polytomo.core.polyhedra.bounds import projected_vertex_bound
 
 SAMPLE = Path(__file__).parents[3] / "sample_data" / "polyhedron.tif"
 
 
-@pytest.mark.parametrize("count", [4, 7, 20])
-def test_hulls_agree_with_qhull(count):
-    points = np.random.default_rng(count).normal(size=(count, 3))
-    expected = ConvexHull(points)
-    assert set(map(frozenset, hull(points))) == set(map(frozenset, expected.simplices))
-    assert hull_volume(points) == pytest.approx(expected.volume)
-
-
 def test_a_vertex_just_added_is_a_corner_and_a_spare_one_goes_first():
     solids = simulate(size=16).truth.vertices[None].repeat(5, axis=0)
     larger = with_another(solids, np.random.default_rng(0))
-    assert all(6 in hull(solid) for solid in larger)
+    assert all(6 in ConvexHull(solid).vertices for solid in larger)
     np.testing.assert_array_equal(without_least(np.insert(solids, 2, 0, axis=1)), solids)
 
 

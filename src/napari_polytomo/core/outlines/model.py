@@ -10,9 +10,9 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.progress import Tick
+from ..polyhedra.hull import quick_faces
 from ..polyhedra.spectra import Spectra
 from ..polyhedra.transform import pose_products
-from .hulls import hull
 
 FIRST_DAMPING, LEAST_DAMPING = 3e-2, 1e-7
 SETTLED = 0.05  # In χ²: a step that promises less moves no vertex by much of its error.
@@ -71,7 +71,7 @@ class View:
             [
                 pose_products(
                     one[None],
-                    hull(one),
+                    quick_faces(one),
                     spectra.frequencies,
                     transfer,
                     density,
