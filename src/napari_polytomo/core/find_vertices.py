@@ -17,6 +17,7 @@ from .data.reconstruction import SHAPES, require_vertex_count
 from .data.stack import as_stack, spread_views
 from .outlines.find import find_outlines
 from .prepare.views import Views, prepare_views
+from .sources.prepare import prepare_sources
 from .sources.spots import find_spots
 
 METHODS = ("outlines", "spots", "analytic", "moments")
@@ -71,10 +72,10 @@ def find_vertices(
     method = PIXEL_FITS[shape] if method == "auto" else method
     _check(shape, n_vertices, parsed, method)
     report = Progress(progress)
-    # Each spot is fitted alone, so one on the frame's edge spoils no other.
-    views = prepare_views(
-        as_stack(stack), report.part(0, 0.2), shape=shape, keep_cut=method == "spots"
-    )
+    if method == "spots":
+        views = prepare_sources(as_stack(stack), report.part(0, 0.2))
+    else:
+        views = prepare_views(as_stack(stack), report.part(0, 0.2), shape=shape)
     views.require_all()
     report = report.part(0.2, 1)
     if method == "outlines":
