@@ -104,3 +104,13 @@ def test_what_is_not_a_result_of_this_stack_is_refused(viewer, scene):
         add_result(viewer, scene.stack)
     with pytest.raises(PolytomoError, match="holds no result"):
         result_from_layer(image)
+
+
+def test_sources_with_a_size_are_drawn_at_that_size(viewer):
+    radii = np.array([1.0, 2.0, 3.0, 4.0])
+    balls = replace(simulate(shape="points", n_vertices=4, size=32).truth, radii=radii)
+    discs = replace(simulate_2d("points", n_vertices=4, size=32).truth, radii=radii)
+    for result in (balls, discs):
+        layer = add_result(viewer, result)[0]
+        assert_allclose(layer.size, 2 * radii)
+        assert_allclose(layer.features["radius"], radii)

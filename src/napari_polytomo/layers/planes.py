@@ -88,6 +88,6 @@ def planar_layers(
         return [*layers, tagged("shapes", [points], record, shape_type="polygon", **look, **place)]
     features = {"id": ids, "amplitude": result.amplitudes}
     look = {"features": features, "face_color": colours, **dots}
-    if (radii := getattr(result, "radii", None)) is not None:
-        features["radius"], look["size"] = radii, 2 * radii
+    if result.radii is not None:
+        features["radius"], look["size"] = result.radii, 2 * result.radii
     return [*layers, tagged("points", points, record, **look, **place)]

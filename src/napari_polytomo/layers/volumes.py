@@ -33,6 +33,7 @@ def tomogram_layers(
     low, high = contrast_limits(voxels.reshape(len(voxels), -1), TOMOGRAM_PERCENTILES)
     look: dict[str, Any] = {
         "contrast_limits": (max(low, 0.0) if high > 0 else low, high),
+        "axis_labels": ("z", "y", "x"),
         "rendering": "mip",
         "blending": "translucent_no_depth",  # So that the layers above show inside it.
     }

@@ -235,6 +235,8 @@ class Canvas(QObject):
             return  # The user is looking at something else as well.
         spans = list(zip(*layer.extent.world, layer.extent.step, strict=True))
         rolls = sight is Sight.SLICES  # A tomogram is sliced along any axis.
+        if dims.axis_labels[-3] in ("view", "z"):
+            dims.set_axis_label(dims.ndim - 3, "z" if rolls else layer.axis_labels[0])
         for axis, span in enumerate(spans if rolls else spans[:1], dims.ndim - 3):
             if span[0] < span[1] and tuple(dims.range[axis]) != span:
                 dims.set_range(axis, span)

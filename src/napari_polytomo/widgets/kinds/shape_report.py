@@ -52,7 +52,7 @@ def points_report(result: Any) -> Report:
     figures["Method"] = _METHODS.get(result.method, result.method)
     if result.amplitudes is not None:
         extra["amplitude"] = cells(result.amplitudes, ".4g")
-    if getattr(result, "radii", None) is not None:
+    if result.radii is not None:
         extra[f"radius ({unit})"] = cells(result.radii * size, ".3g")
     columns = points_table(result, result.vertices, result.vertex_errors, extra)
     table = Table("Positions with their standard errors. Click a heading to sort.", columns)
