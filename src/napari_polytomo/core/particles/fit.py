@@ -20,7 +20,15 @@ from .kernels import is_compiled
 from .model import Model
 from .noise import structure
 from .result import MISFIT, Levels, describe
-from .retilt import implausibility, is_guided, retilt, rival_tilts, with_open_tilts, with_turns
+from .retilt import (
+    implausibility,
+    is_guided,
+    retilt,
+    rival_tilts,
+    uneven_steps,
+    with_open_tilts,
+    with_turns,
+)
 from .search import EXPLAINED, MOST_PLANES, ROUGH, SHAPE, Search
 from .series import search_series
 from .silhouettes import Silhouettes
@@ -189,8 +197,8 @@ def _judge_other_series(
 def _judge_rival_tilts(search: Search, model: Model, indices: Array) -> list[str]:
     """For views in no order and with no stage angles, where only the images speak."""
     descent, fit = search.settle(SHAPE, model, 2)
-    ambiguous = rival_tilts(descent, fit).penalties.min(axis=0) < max(
-        AS_GOOD, descent.penalty(fit) / 5
+    ambiguous = rival_tilts(descent, fit).penalties.min(axis=0) < descent.penalty(fit) * (
+        2 if uneven_steps(fit.model) else 0.25  # A gap beside a crowd is what a false tilt leaves.
     )
     if not ambiguous.any():
         return []

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
+from scipy.optimize import linear_sum_assignment
 from scipy.stats import siegelslopes
 
 from ..base.arrays import Array
@@ -28,8 +29,10 @@ WIDEST_USUAL_DEG = 190.0
 STRAY_DEG, STRAY_RATIO = 2.0, 5.0
 STRAY_PENALTY = 8.0  # In χ²: it only decides between minima that the images leave open.
 PROBES_DEG = np.array([-10.0, -6, -3, 0, 3, 6, 10])
+UNGUIDED_SLACK = 4.0
 OPEN = 9.0  # In χ²: a tilt that costs less is not ruled out.
-REVERSAL_PENALTY = 0.8  # In parts' penalties, for each time that a series turns back.
+ODDITY_PENALTY = 0.8  # In parts' penalties, for each time that a series turns back or skips.
+EVEN_SPANS_DEG = (90, 105, 120, 130, 140, 150, 165, 180)
 ROUNDS = 4
 
 
@@ -53,7 +56,8 @@ def implausibility(model: Model, nominal_deg: Array | None) -> float:
     # Each view that is free to pick among look-alike tilts gains a little from the noise.
     steps = (np.diff(tilts) + 180) % 360 - 180
     reversals = min((steps < 0).sum(), (steps > 0).sum(), len(tilts) / 4)
-    return 1 + (nominal_deg is not None) + REVERSAL_PENALTY * float(reversals)
+    oddities = float(reversals) + min(uneven_steps(model), len(tilts) / 3)
+    return 1 + (nominal_deg is not None) + ODDITY_PENALTY * oddities
 
 
 def is_guided(model: Model, nominal_deg: Array | None) -> bool:
@@ -72,8 +76,8 @@ def with_turns(model: Model, turns_deg: Array) -> Model:
     return replace(model, rotations=rotations, shifts=shifts)
 
 
-def rival_tilts(descent: Descent, fit: Fit) -> Rivals:
-    """Each view's best other tilts, for the shape as it is."""
+def _scan(descent: Descent, fit: Fit) -> Array:
+    """(len(SCAN_DEG), J) minus each view's correlation with the solid, turned further."""
     model, windows = fit.model, descent.windows
     count, used = len(model.gains), windows.used
     signal, _, residual = draw(model, windows)
@@ -89,6 +93,42 @@ def rival_tilts(descent: Descent, fit: Fit) -> Rivals:
         costs[index] = -(drawn * data * used.reshape(count, -1)).sum(axis=1) / np.sqrt(
             power + 1e-30
         )
+    return costs / np.maximum(-costs.min(axis=0), 1e-30)
+
+
+def even_series(descent: Descent, fit: Fit) -> list[Array]:
+    """The two best ways to give each view its own tilt of an evenly stepped series."""
+    costs, tilts = _scan(descent, fit), series_tilts(fit.model.rotations)
+    grid, found = np.arange(360), []
+    table = np.array(
+        [
+            np.interp(grid, tilt + SCAN_DEG, each, period=360)
+            for tilt, each in zip(tilts, costs.T, strict=True)
+        ]
+    )
+    for span in EVEN_SPANS_DEG:
+        for first in grid[::5]:
+            slots = first + np.linspace(0, span, len(tilts))
+            options = table[:, slots.round().astype(int) % 360]
+            views, chosen = linear_sum_assignment(options)
+            found.append((options[views, chosen].sum(), slots[chosen]))
+    best, *rest = (slots for _, slots in sorted(found, key=lambda each: each[0]))
+    return [
+        best,
+        next((each for each in rest if tilt_gap_deg(each, best) > 2 * SAME_TILT_DEG), best),
+    ]
+
+
+def uneven_steps(model: Model) -> int:
+    """How many gaps between the sorted tilts are far from the usual one."""
+    tilts = np.sort(series_tilts(model.rotations) % 360)
+    gaps = np.sort(np.diff(tilts, prepend=tilts[-1] - 360))[:-1]
+    return int((abs(gaps - np.median(gaps)) > max(0.55 * np.median(gaps), STRAY_DEG)).sum())
+
+
+def rival_tilts(descent: Descent, fit: Fit) -> Rivals:
+    """Each view's best other tilts, for the shape as it is."""
+    model, costs = fit.model, _scan(descent, fit)
     lowest = (costs <= np.roll(costs, 1, axis=0)) & (costs <= np.roll(costs, -1, axis=0))
     # A slope, where there is no other minimum, serves as well: it leads back and is dropped.
     costs += (
@@ -182,6 +222,8 @@ def with_open_tilts(
         )
     rises = np.array(costs) - costs[len(costs) // 2]
     far = abs(PROBES_DEG[:, None]) > 3 * errors_deg
+    if not is_guided(fit.model, nominal_deg):  # Nothing has kept the shape from bending to suit.
+        rises /= UNGUIDED_SLACK
     is_open = (far & (rises < OPEN)).any(axis=0)
     grid = np.linspace(PROBES_DEG[0], PROBES_DEG[-1], 81)[:, None]
     profile = PchipInterpolator(PROBES_DEG, rises)(grid[:, 0])
@@ -191,7 +233,7 @@ def with_open_tilts(
     posterior = likelihood * (
         np.exp(-(((grid - gaps) / scatter) ** 2) / 2) + np.exp(-STRAY_PENALTY / 2)
     )
-    turns = grid[posterior.argmax(axis=0), 0] * is_open
+    turns = grid[posterior.argmax(axis=0), 0] * is_open * is_guided(fit.model, nominal_deg)
     spreads = np.sqrt((likelihood * (grid - turns) ** 2).sum(axis=0) / likelihood.sum(axis=0))
     return turns, np.where(is_open, np.hypot(errors_deg, spreads), errors_deg)
 

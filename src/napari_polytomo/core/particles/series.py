@@ -9,7 +9,7 @@ from ..base.errors import PolytomoError
 from ..data.axis import series_rotations, series_tilts
 from .descent import Descent, Fit
 from .model import Model
-from .retilt import implausibility, retilt
+from .retilt import even_series, implausibility, is_guided, retilt, uneven_steps
 from .search import EXPLAINED, ROUGH, Search, misfit, with_core
 from .silhouettes import Silhouettes
 from .start import ellipsoid_model, race
@@ -17,6 +17,7 @@ from .tilts import SAME_TILTS_DEG, SPANS_DEG, tilt_gap_deg
 
 GUESSED_VIEWS = 90  # Guesses times views: few views leave more false minima, and cost less.
 PLAUSIBLE = 0.15  # The share of a rough χ² that views in order are allowed.
+SORTING_ROUNDS = 3
 CONTENDERS, CONTENDING = 3, 1.25  # How many rough fits go on, and how far behind they may be.
 
 
@@ -35,8 +36,28 @@ def search_series(
     ]
     if nominal_deg is not None:
         starts.insert(0, nominal_deg)
-    models = [ellipsoid_model(found, series_rotations(roll_deg, tilts)) for tilts in starts]
-    descent, fit, others = _best_of(search, models, nominal_deg)
+
+    def from_scratch(tilts: list[Array]) -> list[Model]:
+        return [ellipsoid_model(found, series_rotations(roll_deg, each)) for each in tilts]
+
+    models, plain = from_scratch(starts), search.at(ROUGH)
+    raced = race(plain, models)
+    if not raced:
+        raise PolytomoError(
+            "No solid could be fitted to these views. Check that each shows the same object."
+        )
+    # Views in no order are sorted against the best solid so far, which improves it in turn.
+    for _ in range(SORTING_ROUNDS):
+        if is_guided(raced[0].model, nominal_deg) or search.budget.spent:
+            break
+        leader = raced[0]
+        again = race(
+            plain, from_scratch([each for fit in raced[:2] for each in even_series(plain, fit)])
+        )
+        raced = sorted(raced + again, key=lambda each: each.cost)
+        if raced[0].cost > 0.97 * leader.cost and not uneven_steps(raced[0].model):
+            break
+    descent, fit, others = _best_of(search, raced, nominal_deg)
     convex = fit.model
     if misfit(descent, convex) > EXPLAINED and not search.budget.spent:
         # A core or dents can drag a convex solid's tilts far off, but not the guesses.
@@ -60,13 +81,8 @@ def _parts(found: tuple[Descent, Fit]) -> tuple[Descent, Model]:
 
 
 def _best_of(
-    search: Search, models: list[Model], nominal_deg: Array | None
+    search: Search, raced: list[Fit], nominal_deg: Array | None
 ) -> tuple[Descent, Fit, list[Fit]]:
-    raced = race(search.at(ROUGH), models)
-    if not raced:
-        raise PolytomoError(
-            "No solid could be fitted to these views. Check that each shows the same object."
-        )
     rough = search.at(ROUGH, raced[0].model)
     contenders: list[Fit] = []
     # The likeliest order goes on even from behind: one false tilt may be all that holds it back.

@@ -52,7 +52,9 @@ def find_axis(found: Silhouettes) -> tuple[float, float]:
     best = int(scores.argmin())
     before, lowest, after = scores[[best - 1, best, (best + 1) % len(scores)]]
     offset = (before - after) / (2 * (before - 2 * lowest + after) + 1e-300)
-    return float(ROLLS_DEG[best] + 3 * offset), float(lowest / (scores.mean() + 1e-300))
+    # A rod along the axis looks alike in every line of every view, but its lines differ.
+    usual = max(scores.mean(), 0.6 * lines.var(axis=2).sum(axis=1).mean())
+    return float(ROLLS_DEG[best] + 3 * offset), float(lowest / (usual + 1e-300))
 
 
 def slice_moments(found: Silhouettes, roll_deg: float) -> Array:
@@ -79,6 +81,8 @@ def guess_tilts(moments: Array, nominal_deg: Array | None, rng: np.random.Genera
     order = _by_likeness(moments[:, chosen])
     if abs(np.diff(order)).max() > 1:
         starts += [span * ramp[np.argsort(order)] for span in SPANS_DEG[::2]]
+        if len(chosen) == count:
+            starts += [SPANS_DEG[0] * ramp[ranks] for ranks in _usual_orders(count)]
     if len(chosen) < SORTABLE_VIEWS:
         starts += [SPANS_DEG[0] * rng.permutation(ramp) for _ in range(SHUFFLES)]
     guesses: list[Array] = []
@@ -95,6 +99,20 @@ def tilt_gap_deg(first: Array, second: Array) -> float:
     turns = np.exp(1j * np.radians([first - second, first + second]))
     gaps = np.angle(turns * turns.mean(axis=1, keepdims=True).conj())
     return float(np.degrees(gaps.std(axis=1).min()))
+
+
+def _usual_orders(count: int) -> list[Array]:
+    """The ranks of the tilts as dose-symmetric and bidirectional schemes take them."""
+    middle, steps = count // 2, np.arange(count) - count // 2
+    orders = [np.argsort(np.where(steps < 0, count - steps, steps))]
+    for group, lead in ((1, 0), (2, 0), (2, 1), (3, 0)):
+        turns = (
+            2 * ((abs(steps) + group - 1 + lead * (steps > 0)) // group)
+            + (steps < 0)
+            - 2 * lead * (steps > 0)
+        )
+        orders.append(np.lexsort((abs(steps), np.where(np.arange(count) == middle, -9, turns))))
+    return orders
 
 
 def _by_likeness(moments: Array) -> Array:
