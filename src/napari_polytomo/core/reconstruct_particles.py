@@ -18,9 +18,14 @@ from .data.stack import Stack, as_stack
 from .fields.blobs import find_blobs
 from .fields.fit import Outcome, fit_field
 from .fields.layout import find_layout
+from .fields.spots import layout_of_spots
 from .particles.model import Model
 from .particles.result import MISFIT_MOVES_TILTS, MOST_MISFIT
-from .prepare.views import Views, nominal_angles, prepare_views
+from .prepare.views import Views, excluded_mask, nominal_angles, prepare_views
+from .sources.prepare import prepare_sources
+from .suggest import suggest_kind
+
+LEAST_TILT_ERROR_DEG = 0.08  # The film and scan jitter move all particles of a view alike.
 
 
 def reconstruct_particles(
@@ -47,11 +52,20 @@ def reconstruct_particles(
         Check ``reliable`` on the whole, for the tilts, and on each of its ``particles``.
     """
     stack, report = as_stack(stack), Progress(progress)
-    views = prepare_views(stack, report.part(0, 0.04), keep_cut=True, exclude=exclude_views)
-    blobs, radius = find_blobs(views, report.part(0.04, 0.08))
-    layout = find_layout(blobs, radius, nominal_angles(stack, views))
+    exclude, finding = (
+        tuple(np.flatnonzero(excluded_mask(exclude_views, stack.data.shape[0]))),
+        report.part(0.04, 0.2),
+    )
+    blobs, layout = None, None
+    if suggest_kind(stack) == "points":
+        views = prepare_sources(stack, report.part(0, 0.04), exclude)
+        views, layout = layout_of_spots(views, finding)
+    if layout is None:
+        views = prepare_views(stack, report.part(0, 0.04), keep_cut=True, exclude=exclude)
+        blobs, radius = find_blobs(views, finding)
+        layout = find_layout(blobs, radius, nominal_angles(stack, views))
     with one_blas_thread():
-        outcomes, shared, errors = fit_field(views, layout, blobs, report.part(0.08, 1))
+        outcomes, shared, errors = fit_field(views, layout, blobs, report.part(0.2, 1))
     field = _gathered(outcomes, shared, errors, views, stack)
     report(1, "Done")
     return field
@@ -61,7 +75,8 @@ def _gathered(
     outcomes: list[Outcome], shared: Model, errors: Array, views: Views, stack: Stack
 ) -> Particles:
     count, misfit = stack.data.shape[0], float(np.median([each.misfit for each in outcomes]))
-    errors = np.hypot(errors, MISFIT_MOVES_TILTS * misfit / np.sqrt(len(outcomes))).clip(max=180)
+    floor = np.hypot(LEAST_TILT_ERROR_DEG, MISFIT_MOVES_TILTS * misfit / np.sqrt(len(outcomes)))
+    errors = np.hypot(errors, floor).clip(max=180)
     shown = np.unique(np.concatenate([each.views for each in outcomes]))
     # The field's frame is settled on a stand-in, whose vertices are the three unit vectors.
     axes = Reconstruction(

@@ -21,6 +21,7 @@ from ..data.stack import MIN_VIEWS, spread_views
 from ..particles.faceted import Faceted
 from ..particles.fit import agreeing_views, new_search
 from ..particles.model import Model
+from ..particles.noise import hidden_variance
 from ..particles.result import MOST_MISFIT, Levels, describe
 from ..particles.search import ROUGH, SHAPE, misfit
 from ..particles.silhouettes import LEAST_MARGIN
@@ -31,8 +32,12 @@ from .blobs import Blobs
 from .joint import Pull, shared_step
 from .layout import Layout
 
-STAGES = ("rough", "rough", "rough", "shape", "settle", "reshape", "finish")
-MESSAGES = {"rough": "Placing the particles", "shape": "Finding each particle's facets"}
+STAGES = ("alone", "rough", "rough", "shape", "settle", "reshape", "finish")
+MESSAGES = {
+    "alone": "Placing the particles",
+    "rough": "Placing the particles",
+    "shape": "Finding each particle's facets",
+}
 SHAPE_VIEWS = 16  # Enough to choose a particle's facets.
 PARTICLE_WORK = 6.0  # For each stage, in the seconds of a `Budget`.
 REACH = 1.45  # A crystal's corners, over the half axes of the ellipsoid with its moments.
@@ -82,14 +87,21 @@ def fit_field(
         np.array(gaps) < (radii[:, None] + radii) / REACH, framed.sum(axis=1) >= MIN_VIEWS
     )
     levels = Levels.of(views)
+    clear = [
+        (np.linalg.norm(places - places[:, [k]], axis=-1) < (radii + radii[k]) / REACH).sum(axis=1)
+        == 1
+        for k in range(len(radii))
+    ]
     outcomes: dict[int, Outcome] = {}
     errors, done = np.zeros(count), 0.0
     for stage in STAGES:
-        share = (1 if stage in ("rough", "settle") else 4) / 16 / sum(map(len, batches))
+        share = (4 if stage in ("shape", "reshape", "finish") else 1) / 16 / sum(map(len, batches))
         for batch in batches:
             tasks = []
             for k in batch:
                 seen = np.flatnonzero(framed[k])
+                if stage == "alone" and (clear[k] & framed[k]).sum() >= max(MIN_VIEWS, count / 4):
+                    seen = np.flatnonzero(framed[k] & clear[k])
                 neighbours = tuple(models[other].select(seen) for other in np.flatnonzero(near[k]))
                 tasks.append(
                     Task(
@@ -105,13 +117,16 @@ def fit_field(
             report = progress.part(done, done := done + share * len(batch))
             message = MESSAGES.get(stage, "Refining the particles and the tilts")
             for k, outcome in zip(batch, map_items(_run, tasks, report, message), strict=True):
-                outcomes[k], models[k] = outcome, models[k].with_views(outcome.views, outcome.model)
+                # Views that were passed over keep their contrast relative to the others.
+                change = np.median(outcome.model.gains / models[k].gains[outcome.views])
+                model = replace(models[k], gains=change * models[k].gains)
+                outcomes[k], models[k] = outcome, model.with_views(outcome.views, outcome.model)
         # A particle that no solid fits must not drag the views, and so the others, with it.
         misfits = np.array([each.misfit for each in outcomes.values()])
         sound = misfits <= max(MOST_MISFIT, 1.5 * np.median(misfits))
         pulls = [each.pull for each, good in zip(outcomes.values(), sound, strict=True) if good]
         roll, steps, errors = shared_step(pulls, models[0].rotations)
-        if stage != STAGES[-1]:
+        if stage not in (STAGES[0], STAGES[-1]):
             own = untie_step(np.array([roll]), steps, models[0].rotations)[1]
             rotations = turn_views(models[0].rotations, own[:, :3])
             models = [
@@ -161,9 +176,9 @@ def _run(task: Task) -> Outcome:
     )
     search, model, views = replace(search, neighbours=task.neighbours), task.model, task.views
     result = None
-    if task.stage == "rough":
+    if task.stage in ("alone", "rough"):
         descent = search.at(ROUGH)
-        model = descent.refine(model, 5, 1e-2).model
+        model = descent.refine(model, 10 if task.stage == "alone" else 4, 1e-2).model
         descent = descent.reweighted(model)
         fit = descent.refine(model, 0)
     elif task.stage == "finish":
@@ -180,5 +195,9 @@ def _run(task: Task) -> Outcome:
             model = model.with_views(chosen, fit.model)
         descent = search.at(SHAPE, model)
         fit = descent.refine(model, 3)
-    pull = Pull.of(tie_to_axis(fit.equations, fit.model.rotations), views)
+    pull = Pull.of(
+        tie_to_axis(fit.equations, fit.model.rotations),
+        views,
+        hidden_variance(descent.windows, fit.model),
+    )
     return Outcome(fit.model, views, pull, misfit(descent, fit.model), result)

@@ -26,10 +26,11 @@ class Pull:
     coupling: Array
     carried: Array
     gradient: Array
+    variance: float
 
     @classmethod
-    def of(cls, tied: NormalEquations, views: Array) -> "Pull":
-        """From a particle's equations, tied to the axis."""
+    def of(cls, tied: NormalEquations, views: Array, variance: float) -> "Pull":
+        """From a particle's equations, tied to the axis, whose residuals have this `variance`."""
         pose, local = slice(POSE), slice(POSE, None)
         count, shared = tied.coupling.shape[0], tied.coupling.shape[2]
         # Each view's terms over (pose, shared, residual), less what its gain and background take.
@@ -56,6 +57,7 @@ class Pull:
             coupling,
             carried,
             outer[:, -1] - common[:-1, -1] @ carried,
+            variance,
         )
 
 
@@ -66,11 +68,11 @@ def shared_step(pulls: list[Pull], rotations: Array) -> tuple[float, Array, Arra
     for pull in pulls:
         each = POSE * pull.views[:, None] + np.arange(POSE)
         at = np.r_[each.ravel(), -1]
-        matrix[each[..., None], each[:, None]] += pull.blocks
-        matrix[at, -1] += pull.by_roll
-        matrix[-1, at[:-1]] += pull.by_roll[:-1]
-        matrix[np.ix_(at, at)] -= pull.coupling @ pull.carried
-        gradient[at] += pull.gradient
+        matrix[each[..., None], each[:, None]] += pull.blocks / pull.variance
+        matrix[at, -1] += pull.by_roll / pull.variance
+        matrix[-1, at[:-1]] += pull.by_roll[:-1] / pull.variance
+        matrix[np.ix_(at, at)] -= pull.coupling @ pull.carried / pull.variance
+        gradient[at] += pull.gradient / pull.variance
     # Turning or moving the whole field changes no image.
     free = np.zeros((4, count, POSE))
     free[0, :, 0], free[1:, :, 1:] = 1, rotations[:, :2].transpose(2, 0, 1)

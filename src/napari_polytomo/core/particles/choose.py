@@ -136,7 +136,10 @@ def _in_free_views(
     radius = np.linalg.norm(sharp.vertices, axis=1).mean()
     crowded = n_vertices is None and pdist(sharp.vertices).min() < CLOSE_VERTICES * radius
     if crowded or _is_mottled(views) or not _explains(sharp):
-        real = fit_free(views, found.select(whole), sharp, progress.part(0.6, 1))
+        try:
+            real = fit_free(views, found.select(whole), sharp, progress.part(0.6, 1))
+        except PolytomoError:  # The sharp fit is too wild to start from.
+            real = sharp
         # Which of a crystal's equivalent poses each view has is as open as it was.
         real = replace(real, notes=(*real.notes, *_pose_notes(real)))
         fits = n_vertices in (None, len(real.vertices))
