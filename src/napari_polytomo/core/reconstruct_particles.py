@@ -1,6 +1,7 @@
 """`reconstruct_particles`: every particle of a tilt series, with the tilts that they share."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from .base.arrays import Array
 from .base.blas import one_blas_thread
-from .base.errors import name_views
+from .base.errors import PolytomoError, name_views
 from .base.progress import Progress, ProgressCallback
 from .data.orient import with_nominal_angles
 from .data.particles import Particles, with_every_particle
@@ -18,11 +19,11 @@ from .data.stack import Stack, as_stack
 from .fields.blobs import find_blobs
 from .fields.fit import Outcome, fit_field
 from .fields.layout import find_layout
-from .fields.spots import layout_of_spots
+from .fields.spots import as_field
 from .particles.model import Model
 from .particles.result import MISFIT_MOVES_TILTS, MOST_MISFIT
 from .prepare.views import Views, excluded_mask, nominal_angles, prepare_views
-from .sources.prepare import prepare_sources
+from .reconstruct import reconstruct
 from .suggest import suggest_kind
 
 LEAST_TILT_ERROR_DEG = 0.08  # The film and scan jitter move all particles of a view alike.
@@ -52,20 +53,20 @@ def reconstruct_particles(
         Check ``reliable`` on the whole, for the tilts, and on each of its ``particles``.
     """
     stack, report = as_stack(stack), Progress(progress)
-    exclude, finding = (
-        tuple(np.flatnonzero(excluded_mask(exclude_views, stack.data.shape[0]))),
-        report.part(0.04, 0.2),
-    )
-    blobs, layout = None, None
+    exclude = np.flatnonzero(excluded_mask(exclude_views, stack.data.shape[0]))
     if suggest_kind(stack) == "points":
-        views = prepare_sources(stack, report.part(0, 0.04), exclude)
-        views, layout = layout_of_spots(views, finding)
-    if layout is None:
-        views = prepare_views(stack, report.part(0, 0.04), keep_cut=True, exclude=exclude)
-        blobs, radius = find_blobs(views, finding)
-        layout = find_layout(blobs, radius, nominal_angles(stack, views))
+        with suppress(PolytomoError):
+            balls = reconstruct(
+                stack, shape="points", exclude_views=exclude, progress=report.part(0, 0.5)
+            )
+            if small := as_field(balls):
+                return small
+        report = report.part(0.5, 1)
+    views = prepare_views(stack, report.part(0, 0.04), keep_cut=True, exclude=exclude)
+    blobs, radius = find_blobs(views, report.part(0.04, 0.08))
+    layout = find_layout(blobs, radius, nominal_angles(stack, views))
     with one_blas_thread():
-        outcomes, shared, errors = fit_field(views, layout, blobs, report.part(0.2, 1))
+        outcomes, shared, errors = fit_field(views, layout, blobs, report.part(0.08, 1))
     field = _gathered(outcomes, shared, errors, views, stack)
     report(1, "Done")
     return field

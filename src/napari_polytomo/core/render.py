@@ -6,6 +6,7 @@ from .base.arrays import Array
 from .base.errors import PolytomoError
 from .base.pixels import pixel_coordinates, plane
 from .data.kernel import Kernel
+from .data.particles import Particles
 from .data.reconstruction import Reconstruction, is_ideal
 from .particles.render import add_particle, recorded
 from .polyhedra.render import polyhedron_image
@@ -14,7 +15,7 @@ from .sources.render import sources_image
 PLAIN_PIXEL = "bspline:0"
 
 
-def render(result: Reconstruction, *, exact: bool = False) -> Array:
+def render(result: Reconstruction | Particles, *, exact: bool = False) -> Array:
     """The (J, H, W) images of `result`, with its kernel, gains and background.
 
     Samples come from the closed-form Fourier transform and its aliases. With `exact` they are
@@ -25,6 +26,8 @@ def render(result: Reconstruction, *, exact: bool = False) -> Array:
         raise PolytomoError(
             "The result does not know the size of its images. Give the tracks a frame first."
         )
+    if isinstance(result, Particles):
+        return _render_field(result)
     kernel = Kernel.parse(result.kernel or PLAIN_PIXEL)
     x, y = pixel_coordinates(result.frame)
     images = np.empty((len(result.rotations), *result.frame))
@@ -44,4 +47,26 @@ def render(result: Reconstruction, *, exact: bool = False) -> Array:
         images[view] *= gain
         if result.background is not None:
             images[view] += plane(result.background[view], x, y)
+    return images
+
+
+def _render_field(field: Particles) -> Array:
+    """Each view has the median saturation of the particles that it shows."""
+    images = np.zeros((len(field.shifts), *field.frame))
+    kernel = Kernel.parse(field.particles[0].kernel or PLAIN_PIXEL)
+    for view, image in enumerate(images):
+        shown = [each for each in field.particles if view not in each.excluded_views]
+        if not shown:
+            continue
+        fine = np.zeros(2 * np.array(field.frame))
+        for each in shown:
+            add_particle(
+                each, view, field.frame, fine, 1.0 if each.gains is None else each.gains[view]
+            )
+        saturations = [
+            0.0 if each.saturations is None else each.saturations[view] for each in shown
+        ]
+        image += recorded(fine, float(np.median(saturations)), kernel)
+        if shown[0].background is not None:
+            image += plane(shown[0].background[view], *pixel_coordinates(field.frame))
     return images

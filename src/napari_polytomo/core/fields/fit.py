@@ -5,6 +5,7 @@ rounds, the views take the step that all particles together ask for. Time and me
 linear in the number of particles, and those that never overlap are fitted side by side.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,7 +23,7 @@ from ..particles.faceted import Faceted
 from ..particles.fit import agreeing_views, new_search
 from ..particles.model import Model
 from ..particles.noise import hidden_variance
-from ..particles.result import MOST_MISFIT, Levels, describe
+from ..particles.result import MOST_MISFIT, Levels, describe, unfitted
 from ..particles.search import ROUGH, SHAPE, misfit
 from ..particles.silhouettes import LEAST_MARGIN
 from ..particles.start import ROUGH_PLANES, ROUGH_ROUNDING
@@ -40,6 +41,7 @@ MESSAGES = {
 }
 SHAPE_VIEWS = 16  # Enough to choose a particle's facets.
 PARTICLE_WORK = 6.0  # For each stage, in the seconds of a `Budget`.
+MOST_GROWTH = 4.0  # In volume, within one stage.
 REACH = 1.45  # A crystal's corners, over the half axes of the ellipsoid with its moments.
 
 
@@ -62,13 +64,13 @@ class Outcome:
 
     model: Model
     views: Array
-    pull: Pull
+    pull: Pull | None
     misfit: float
     result: Reconstruction | None = None
 
 
 def fit_field(
-    views: Views, layout: Layout, blobs: list[Blobs] | None, progress: Progress
+    views: Views, layout: Layout, blobs: list[Blobs], progress: Progress
 ) -> tuple[list[Outcome], Model, Array]:
     """Each particle's outcome, a model with the shared views, and the tilts' errors in degrees.
 
@@ -124,7 +126,16 @@ def fit_field(
         # A particle that no solid fits must not drag the views, and so the others, with it.
         misfits = np.array([each.misfit for each in outcomes.values()])
         sound = misfits <= max(MOST_MISFIT, 1.5 * np.median(misfits))
-        pulls = [each.pull for each, good in zip(outcomes.values(), sound, strict=True) if good]
+        pulls = [
+            each.pull
+            for each, good in zip(outcomes.values(), sound, strict=True)
+            if good and each.pull
+        ]
+        if not pulls:
+            raise PolytomoError(
+                "No particle could be fitted. Check that the views are a tilt series of particles "
+                "that hold still, in order or with the stage's angles."
+            )
         roll, steps, errors = shared_step(pulls, models[0].rotations)
         if stage not in (STAGES[0], STAGES[-1]):
             own = untie_step(np.array([roll]), steps, models[0].rotations)[1]
@@ -144,12 +155,10 @@ def _first_model(layout: Layout, k: int) -> Model:
     )
 
 
-def _cutouts(
-    views: Views, places: Array, k: int, radius: float, blobs: list[Blobs] | None
-) -> Cutouts:
+def _cutouts(views: Views, places: Array, k: int, radius: float, blobs: list[Blobs]) -> Cutouts:
     cutouts = Cutouts.around(views.images, places[:, k], np.full(2, radius + LEAST_MARGIN))
     grid = np.stack(np.meshgrid(*map(np.arange, cutouts.pixels.shape[:0:-1])), axis=-1)
-    for view, each in enumerate(blobs or []):
+    for view, each in enumerate(blobs):
         labels = each.at(cutouts.origins[view] + grid)
         strangers = (labels >= 0) & ~np.isin(labels, each.at(places[view]))
         if strangers.any():
@@ -171,6 +180,18 @@ def _independent(overlapping: Array, wanted: Array) -> list[list[int]]:
 
 
 def _run(task: Task) -> Outcome:
+    """A particle that runs off or falls apart stays as it was, and so spoils no neighbour."""
+    before = task.model
+    with suppress(PolytomoError, np.linalg.LinAlgError):
+        outcome = _advanced(task)
+        growth = outcome.model.solids[0].measures[0] / before.solids[0].measures[0]
+        moved = np.linalg.norm(outcome.model.middle - before.middle)
+        if 1 / MOST_GROWTH < growth < MOST_GROWTH and moved < task.radius:
+            return outcome
+    return Outcome(before, task.views, None, 1.0, unfitted(before, task.levels.select(task.views)))
+
+
+def _advanced(task: Task) -> Outcome:
     search = new_search(
         task.cutouts, task.radius, "fixed", PARTICLE_WORK, Progress(stop_if_cancelled)
     )

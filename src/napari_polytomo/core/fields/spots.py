@@ -1,38 +1,65 @@
-"""A field's layout from the fit of point sources, for particles too small and faint to outline."""
+"""Particles too small to show facets: the balls of a point-source fit, as a field."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from ..base.errors import PolytomoError
-from ..base.progress import Progress
-from ..data.axis import nearest_series
-from ..data.reconstruction import as_series, select_views
-from ..prepare.views import Views
-from ..sources.fit import fit_sources
-from .layout import Layout
+from ..data.habit import signed_orders
+from ..data.kernel import Kernel
+from ..data.particles import Particles
+from ..data.reconstruction import Reconstruction
 
-LOST = "The particles could not be followed into {}. Check for movement or damage there."
-MOST_SCATTER_DEG = 6.0  # About one axis. Spots whose views scatter more form no series.
+RESOLVED = 4.5  # The radius, in sigmas of the blur, from which a crystal's facets show.
+BALL_ROUNDING = 0.999  # A cube rounded this far is a ball, and still has planes to store.
+UNRESOLVED = (
+    "The particles are too small against the blur to show facets, so each is a ball of the size "
+    "that fits it best. Their volumes have no standard errors."
+)
 
 
-def layout_of_spots(views: Views, progress: Progress) -> tuple[Views, Layout | None]:
-    """The views in which balls could be followed, and their layout; None if they are no balls."""
-    try:
-        balls = fit_sources(views, start=None, n_points=None, kernel=None, progress=progress)
-    except PolytomoError:
-        return views, None
-    used = balls.used_views
-    balls = as_series(select_views(balls, used))
-    series = nearest_series(balls.rotations)
-    if balls.radii is None or series.scatter_deg > MOST_SCATTER_DEG:
-        return views, None
+def as_field(balls: Reconstruction) -> Particles | None:
+    """None unless they are balls in a tilt series, and too small for a fit of solids."""
+    if balls.radii is None or balls.tilts_deg is None or not (balls.radii > 0).all():
+        return None
     assert balls.gains is not None
     assert balls.amplitudes is not None
-    layout = Layout(
-        balls.vertices @ series.turn.T,
-        np.eye(3) * np.maximum(balls.radii, 1.5)[:, None, None] ** 2 / 5,
-        series.roll_deg,
-        series.tilts_deg,
-        balls.shifts,
-        abs(np.outer(balls.gains, balls.amplitudes) / views.scale),
+    if np.median(balls.radii) > RESOLVED * np.sqrt(Kernel.parse(str(balls.kernel)).variance):
+        return None
+    particles = tuple(
+        replace(
+            balls,
+            shape="polyhedron",
+            vertices=radius * signed_orders(1, 1, 1),
+            shifts=balls.shifts + balls.rotations[:, :2] @ centre,
+            rounding=BALL_ROUNDING * float(radius),
+            exact_facets=True,
+            gains=balls.gains * amplitude / (4 / 3 * np.pi * radius**3),
+            amplitudes=None,
+            radii=None,
+            vertex_covariances=None,
+            notes=(),
+            assumptions=(),
+        )
+        for centre, radius, amplitude in zip(
+            balls.vertices, balls.radii, balls.amplitudes, strict=True
+        )
     )
-    return views.without({LOST: ~np.isin(np.arange(len(views.images)), used)}), layout
+    shared = (
+        "rotations",
+        "shifts",
+        "frame",
+        "tilts_deg",
+        "tilt_errors_deg",
+        "excluded_views",
+        "handedness_known",
+        "doubts",
+        "assumptions",
+        "pixel_size",
+        "pixel_unit",
+        "rows_inverted",
+    )
+    return Particles(
+        particles=particles,
+        notes=(UNRESOLVED, *balls.notes),
+        **{name: getattr(balls, name) for name in shared},
+    )

@@ -82,10 +82,15 @@ class Faceted:
     @cached_property
     def inner(self) -> Corners:
         """The polyhedron that the ball sweeps."""
-        inner = find_corners(self.normals, self.offsets - self.rounding, self.inside)
-        if abs(inner.points - self.inside).max() > WILDEST * self.radius:
-            raise PolytomoError("The facets enclose no solid.")
-        return inner
+        return find_corners(self.normals, self.offsets - self.rounding, self.inside)
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether the planes enclose a solid of about its size."""
+        try:
+            return bool(abs(self.inner.points - self.inside).max() < WILDEST * self.radius)
+        except PolytomoError:
+            return False
 
     @cached_property
     def middles(self) -> Array:
@@ -110,6 +115,8 @@ class Faceted:
 
     @cached_property
     def skin(self) -> Skin:
+        if not self.is_closed:
+            raise PolytomoError("The facets enclose no solid.")
         inner, steps = self.inner, self.steps if self.rounding else 1
         grid, cells, sides = corner_grid(steps)
         corners, around = len(inner.points), self.normals[inner.planes]
@@ -204,7 +211,7 @@ class Faceted:
             trials = (
                 solid._only(np.delete(np.arange(solid.parts), each)) for each in (dropped, *order)
             )
-            if (trial := next(filter(_is_closed, trials), None)) is None:
+            if (trial := next((each for each in trials if each.is_closed), None)) is None:
                 break
             solid, skip = trial, 0
         return solid
@@ -255,10 +262,3 @@ class Faceted:
         depths = np.maximum(heights.max(axis=0) - NEW_CUT * self.radius, heights.max(axis=0) / 2)
         offsets = np.r_[offsets, depths + chosen[len(normals) :] @ self.inside]
         return self._with(chosen, offsets + self.rounding, self.rounding)
-
-
-def _is_closed(solid: Faceted) -> bool:
-    try:
-        return len(solid.inner.points) > 0
-    except PolytomoError:
-        return False

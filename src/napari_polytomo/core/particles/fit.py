@@ -37,7 +37,7 @@ from .tilts import SAME_TILTS_DEG, guess_tilts, slice_moments, tilt_gap_deg
 from .windows import Cutouts
 
 SEARCH_VIEWS = 24  # Enough to find any shape. The others join at the end.
-SERIES_WORK, FREE_WORK = 11.0, 6.0  # In the seconds of a `Budget`.
+SERIES_WORK, FREE_WORK = 11.0, 4.0  # In the seconds of a `Budget`.
 WORK_PER_VIEW = 0.06  # For what follows the search.
 TYPICAL_WORK = 0.6
 FOREIGN_MISFIT, FOREIGN_RATIO = 0.1, 3.0  # A view's misfit, and that over the typical view's.

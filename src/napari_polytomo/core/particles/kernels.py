@@ -29,7 +29,7 @@ def is_compiled() -> bool:
 
 @compiled
 def fill_images(scene: tuple, optics: tuple, others: Array, first: int, out: Array) -> None:
-    """(V, 2, h, w) `out`: the signal of all particles in V views, and what this one adds to it."""
+    """(V, 2, h, w) `out`: the signal in V views, and its slope by the log of the gain."""
     height, width = out.shape[2:]
     layers = np.empty((5, 2 * height, 2 * width), np.float32)
     for index in range(len(out)):

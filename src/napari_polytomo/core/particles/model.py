@@ -30,6 +30,8 @@ DOSE_SPREAD = 0.2  # How far one view's saturation is expected to differ from th
 SAMPLE_SPACING = 1.0  # In blocks. Closer points make the derivatives no smoother.
 SHARPEST = 0.2  # Sigma, in blocks: less blur than this cannot be drawn on the fine grid.
 PIXEL_VARIANCE = 1 / 12
+# The range of μt on a diameter. Noise makes it a little negative; past it, only an outline is left.
+ATTENUATIONS = np.array([-0.2, 3.5])
 MOST_BLUR = 0.3  # Of the radius.
 SIMD_WIDTH = 8
 LEAST_STIFFNESS = 1e-6  # Relative. Also covers the rounding of products in single precision.
@@ -112,6 +114,10 @@ class Model:
     def moved(self, shared: Array, own: Array) -> "Model":
         """After a step."""
         steps = np.split(shared, np.cumsum([solid.size for solid in self.solids]))
+        saturation = self.saturation
+        if saturation is not None:
+            deepest = 2 * self.solids[0].radius * np.median(self.gains)
+            saturation = float(np.clip(saturation + shared[SATURATION], *ATTENUATIONS / deepest))
         return Model(
             tuple(solid.moved(step) for solid, step in zip(self.solids, steps, strict=False)),
             turn_views(self.rotations, own[:, :3]),
@@ -119,7 +125,7 @@ class Model:
             self.gains * np.exp(own[:, GAIN].clip(-1, 1)),
             self.backgrounds + own[:, BACKGROUND],
             (self.doses + own[:, DOSE]).clip(-1, 1),
-            None if self.saturation is None else self.saturation + shared[SATURATION],
+            saturation,
             min(
                 self.blur * float(np.exp(np.clip(shared[BLUR], -0.5, 0.5))),
                 MOST_BLUR * self.solids[0].radius,
@@ -135,7 +141,10 @@ def draw(model: Model, windows: Windows) -> tuple[Array, Array, Array]:
     _in_threads(
         lambda part: fill_images(scene, optics, windows.others, part.start, out[part]), windows
     )
-    return out[:, 0], out[:, 1], (_foreground(model, windows) - out[:, 0]) * windows.used
+    # The second layer is the slope by the gain. Saturation flattens that more than the signal.
+    lost = (model.saturations[:, None, None] * out[:, 0]).clip(1e-6, 0.99).astype(np.float32)
+    own = out[:, 1] * lost / ((lost - 1) * np.log1p(-lost))
+    return out[:, 0], own, (_foreground(model, windows) - out[:, 0]) * windows.used
 
 
 def view_products(model: Model, windows: Windows) -> Array:

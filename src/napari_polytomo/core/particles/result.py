@@ -9,6 +9,7 @@ from ..base.budget import GAVE_UP
 from ..data.kernel import Kernel
 from ..data.measures import measure_errors
 from ..data.reconstruction import Reconstruction
+from ..polyhedra.outline import sphere_points
 from ..prepare.views import Views
 from .dented import Dented
 from .descent import Descent, Fit
@@ -24,6 +25,8 @@ MOST_MISFIT = 0.06
 # The errors that misfit may cause, for each unit of it: relative ones, and tilts in degrees.
 MISFIT_MOVES_VOLUME, MISFIT_MOVES_TILTS = 0.35, 15.0
 MESH_ERROR = 1.5e-3  # Relative: what flat strips and the fine grid leave in a volume.
+OUTLINE_VERTICES = 20
+NEVER_SEEN, MOSTLY_OUTSIDE = 0.03, 0.3  # Shares of the surface: outside in all views, and in one.
 LOOSE_VOLUME = 0.04
 
 
@@ -77,6 +80,26 @@ def describe(descent: Descent, fit: Fit, views: Levels, gave_up: bool) -> Recons
     return replace(result, doubts=doubts, notes=notes, assumptions=_effects(result, descent, model))
 
 
+def unfitted(model: Model, views: Levels) -> Reconstruction:
+    """The outline of a particle whose fit failed."""
+    points = model.solids[0].skin.triangles.reshape(-1, 3)
+    points = np.unique(points[(points @ sphere_points(OUTLINE_VERTICES).T).argmax(axis=0)], axis=0)
+    return Reconstruction(
+        shape="polyhedron",
+        method="fit",
+        vertices=points - points.mean(axis=0),
+        rotations=model.rotations,
+        shifts=model.shifts + model.rotations[:, :2] @ points.mean(axis=0),
+        frame=views.frame,
+        gains=model.gains * views.scale,
+        background=views.background,
+        doubts=(
+            "No solid could be fitted here, so this is only a rough outline. Check for particles "
+            "that touch, move or fade.",
+        ),
+    )
+
+
 def _with_solid(
     common: Reconstruction, model: Model, errors: Uncertainty, index: int, share: float
 ) -> Reconstruction:
@@ -114,6 +137,15 @@ def _judge(
         doubts.append(
             f"{MISFIT}: {min(share, 1):.0%} of the signal is left over. Check that every view "
             "shows the same single particle, whole and clear of others, in a parallel beam."
+        )
+    assert result.frame is not None
+    outside = (
+        abs(result.geometry.project(result.surface[0])) > np.array(result.frame[::-1]) / 2
+    ).any(axis=2)
+    if outside.all(axis=0).mean() > NEVER_SEEN or outside.mean() > MOSTLY_OUTSIDE:
+        doubts.append(
+            "The frame cuts off too much of the particle for its shape to be known. Use a wider "
+            "field, with background all round it."
         )
     assert result.volume_error is not None
     if not (loose := result.volume_error / result.volume) <= LOOSE_VOLUME and not doubts:

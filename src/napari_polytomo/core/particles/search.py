@@ -1,5 +1,6 @@
 """The search for one particle's shape, from coarse blocks to fine."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,7 +20,7 @@ MOST_PLANES, MOST_CORE_PLANES, MOST_VERTICES = 32, 20, 60
 OFFERED_PLANES = 12
 # Misfit as a share of the signal. Below the first, the model is taken to explain the images;
 # above the second, a core or dents would not.
-EXPLAINED, HOPELESS = 0.025, 0.3
+EXPLAINED, HOPELESS = 0.022, 0.3
 EXPLAINS = 0.6  # A core or dents must bring the misfit down to this share of what it was.
 CORE_SCALE, CORE_PLANES = 0.55, 12
 POLISHED = 0.5  # In χ². The span of a series lies in a long valley, which damping hides.
@@ -83,13 +84,15 @@ class Search:
                 fit = descent.grow(fit, OFFERED_PLANES, most, index)
         return descent, fit
 
-    def beyond_convex(self, descent: Descent, fit: Fit) -> tuple[Descent, Fit]:
+    def beyond_convex(
+        self, descent: Descent, fit: Fit, other_starts: Callable[[], list[Model]] = list
+    ) -> tuple[Descent, Fit]:
         """With a core or dents, if the convex solid leaves structure that they explain."""
         before = misfit(descent, fit.model)
         if not EXPLAINED < before < HOPELESS or self.budget.spent:
             return descent, fit
         rough, found = self.at(ROUGH + 3), []
-        for start in (with_core(fit.model), _with_dents(fit.model)):
+        for start in (*(other_starts() or [with_core(fit.model)]), _with_dents(fit.model)):
             model = rough.refine(start, 25, 3e-3).model
             found.append((misfit(descent, model), model))
         for rough_misfit, model in sorted(found, key=lambda each: each[0]):

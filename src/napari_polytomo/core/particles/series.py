@@ -1,7 +1,5 @@
 """One particle and its tilt series together, with nothing known."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..base.arrays import Array
@@ -10,7 +8,7 @@ from ..data.axis import series_rotations, series_tilts
 from .descent import Descent, Fit
 from .model import Model
 from .retilt import even_series, implausibility, is_guided, retilt, uneven_steps
-from .search import EXPLAINED, ROUGH, Search, misfit, with_core
+from .search import ROUGH, Search, with_core
 from .silhouettes import Silhouettes
 from .start import ellipsoid_model, race
 from .tilts import SAME_TILTS_DEG, SPANS_DEG, tilt_gap_deg
@@ -58,26 +56,15 @@ def search_series(
         if raced[0].cost > 0.97 * leader.cost and not uneven_steps(raced[0].model):
             break
     descent, fit, others = _best_of(search, raced, nominal_deg)
-    convex = fit.model
-    if misfit(descent, convex) > EXPLAINED and not search.budget.spent:
-        # A core or dents can drag a convex solid's tilts far off, but not the guesses.
-        unbent = race(search.at(ROUGH), [with_core(each) for each in models[:3]])
-        if unbent and _gap(unbent[0].model, convex) > SAME_TILTS_DEG:
-            fixed = replace(search, views="fixed").at(ROUGH)
-            start = fixed.refine(replace(unbent[0].model, solids=unbent[0].model.solids[:1]))
-            other = search.beyond_convex(fixed, start)
-            if other[1] is not start and misfit(*_parts(other)) < misfit(descent, convex):
-                return other[0], retilt(*other, nominal_deg), []
-    richer, better = search.beyond_convex(descent, fit)
-    return (
-        (descent, fit, others)
-        if better is fit
-        else (richer, retilt(richer, better, nominal_deg), [])
+    # A core can drag a uniform solid's tilts and saturation far off, so it also starts afresh.
+    richer, better = search.beyond_convex(
+        descent,
+        fit,
+        lambda: [each.model for each in race(plain, list(map(with_core, models[:3])))[:1]],
     )
-
-
-def _parts(found: tuple[Descent, Fit]) -> tuple[Descent, Model]:
-    return found[0], found[1].model
+    if better is fit:
+        return descent, fit, others
+    return richer, retilt(richer, better, nominal_deg), []
 
 
 def _best_of(
