@@ -66,6 +66,15 @@ def test_a_series_gets_its_tilts_within_their_errors(order):
     assert abs(result.tilts_deg - tilts).max() < 0.6
 
 
+def test_a_wide_haze_in_the_background_is_no_source():
+    truth = balls(n_views=6)
+    haze = replace(
+        truth, vertices=np.zeros((6, 3)), radii=np.full(6, 16.0), amplitudes=np.full(6, 6.0)
+    )
+    result = fit_images(counts(truth) + 200 * render(haze), shape="points")
+    np.testing.assert_allclose(np.sort(result.radii), RADII, atol=0.2)
+
+
 def test_views_off_the_axis_make_no_series():
     truth = balls(tilts_deg=TILTS)
     rolls = series_rotations(2, np.zeros(9))

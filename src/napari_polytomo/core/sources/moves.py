@@ -22,6 +22,8 @@ ROUNDS = 16
 VOTING_VIEWS = 12
 RAY_VIEWS, RAYS, RAY_SIGMAS = 3, 60, 2.5  # Rays start at the highest residual peaks of a few views.
 SPLIT_CHI_SQUARED = 30.0  # Noise fits an elongation, five numbers, this well once in 10⁵ times.
+# Against the typical spot: a ball this wide and this faint stands for the background.
+HAZE_WIDTH, HAZE_HEIGHT = 2.0, 0.25
 MIN_SUPPORT = 0.3  # Of a source's amplitude, in the median view; dirt shows in one view only.
 
 
@@ -174,7 +176,10 @@ def _support(data: SourceImages, model: Sources) -> Array:
     for view in _voters(data):
         rest = data.leftover(spots := model.spots(view), view)
         missing = sample(rest.response, spots.positions) + 2 * rest.noise
-        shares.append(1 + missing / spots.heights)
+        outside = (abs(spots.positions) > np.array(rest.response.shape[::-1]) / 2).any(axis=1)
+        wide = spots.sigmas > HAZE_WIDTH * model.look.sigma
+        haze = wide & (spots.heights < HAZE_HEIGHT * np.median(spots.heights))
+        shares.append(np.where(outside | haze, 0, 1 + missing / spots.heights))
     return np.median(shares, axis=0)
 
 
