@@ -2,6 +2,7 @@
 
     python benchmarks/large_scan.py                  1,000 × 2048² uint16, 8 GB
     python benchmarks/large_scan.py --views 60       a quick look
+    python benchmarks/large_scan.py --stride 10      the same memory, with quicker tomograms
 
 The simulated scan is written to a temporary folder and deleted. Each measurement runs in a fresh
 process, with the file dropped from the page cache first where the system allows. Needs Linux or
@@ -16,6 +17,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -131,6 +133,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--views", type=int, default=1000)
     parser.add_argument("--size", type=int, default=2048)
+    parser.add_argument("--stride", type=int, default=1, help="reconstruct from every nth view")
     parser.add_argument("--folder", help="where to put the scan; default: the temporary folder")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
@@ -148,6 +151,8 @@ def main():
             f"markers, reliable={result.reliable}",
             flush=True,
         )
+        skipped = tuple(view for view in range(options.views) if view % options.stride)
+        result = replace(result, excluded_views=skipped + result.excluded_views)
         print(f"Volume at binning 4: {in_fresh_process(binned_volume, path, result)}", flush=True)
         print(f"Unbinned slab: {in_fresh_process(unbinned_slab, path, result)}")
 

@@ -6,11 +6,12 @@ The scans cannot be redistributed; docs/calibration.md says where each comes fro
 """
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from napari_polytomo import PolytomoError, calibrate, read_stack, read_tracks
+from napari_polytomo import PolytomoError, calibrate, read_angles, read_stack, read_tracks
 
 SCANS = (
     "imod-beads/tracks.csv",
@@ -18,6 +19,7 @@ SCANS = (
     "coplanar-beads/one/tracks.csv",
     "coplanar-beads/two/tracks.csv",
     "cone-beam-balls/stack.tif",
+    "cryo-beads/stack.tif",
     "gold-cluster/stack.tif",
     "needle-no-markers/HAADF.mrc",
 )
@@ -25,15 +27,19 @@ SCANS = (
 
 def describe(path):
     # Only the pixels are passed on, so that no nominal angles help.
-    source = read_tracks(path) if path.suffix == ".csv" else read_stack(path).data
+    if path.suffix == ".csv":
+        source = replace(read_tracks(path), nominal_angles_deg=None)
+    else:
+        source = read_stack(path).data
     try:
         result = calibrate(source)
     except PolytomoError as error:
         return str(error)
     steps = np.diff(result.angles_deg)
     angles = f"steps of {steps.mean():.2f}° ± {steps.std():.2f}°"
-    if (table := path.with_name("angles.csv")).exists():
-        reference = np.genfromtxt(table, delimiter=",", names=True)["angle_deg"]
+    tables = [path.with_name(name) for name in ("angles.csv", "imod.tlt")]
+    if table := next((each for each in tables if each.exists()), None):
+        reference = read_angles(table)
         errors = min((sense * result.angles_deg - reference for sense in (1, -1)), key=np.std)
         angles = f"{errors.std():.3f}° rms, {abs(errors - errors.mean()).mean():.3f}° mean"
     return (

@@ -231,6 +231,7 @@ def test_refusals_and_cancel(phantom, monkeypatch):
     stack, truth = phantom.scan("cone", np.arange(0, 360, 40.0))
     for images, options, cause in [
         (stack[:-1], {}, "Give the stack that was calibrated"),
+        (Stack(stack, flat=np.ones((3, 3))), {}, "flat field has shape"),
         (stack, {"method": "art"}, "fbp, sirt, tv"),
         (stack, {"binning": 0}, "whole number"),
         (stack, {"binning": 99}, "leaves no slice"),

@@ -3,6 +3,8 @@
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.errors import PolytomoError
+from ..data.stack import Stack
 
 MIN_TRANSMISSION = 1e-4  # Of the brightest pixel; keeps the logarithm of a dead pixel finite.
 MAX_NEGATIVE = 0.01  # Noise takes a few counts below zero; more, and they are not counts.
@@ -55,3 +57,13 @@ def flat_fielded(image: Array, flat: Array | None = None, dark: Array | None = N
 def holds_counts(values: Array) -> bool:
     """Whether grey levels could be intensities, whose logarithm means something."""
     return bool(values.max() > 0 and np.mean(values < 0) < MAX_NEGATIVE)
+
+
+def require_fitting_fields(stack: Stack) -> None:
+    """Refuse a flat or dark field that is not one image of the views' size."""
+    for name, field in (("flat", stack.flat), ("dark", stack.dark)):
+        if field is not None and np.shape(field) != stack.frame:
+            raise PolytomoError(
+                f"The {name} field has shape {np.shape(field)} and the views {stack.frame}. "
+                "Give one mean image of the views' size."
+            )

@@ -4,6 +4,8 @@ Voxels are held as (z, x, y) and views as (view, u, v). On the ideal detector a 
 then falls on one u and on evenly spaced v, so the inner loops run over adjacent memory.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import float32, uint64
 
@@ -13,6 +15,9 @@ from ..base.compiled import compiled, inlined
 LANES = 16  # Samples resampled together: one vector of the widest registers.
 TAPS = 4  # Runs of samples read in one pass: enough for a magnification within 13% of 1.
 ONE = float32(1)
+
+Single = Any
+"""A float32. One double among them would halve the width of the vectors."""
 
 
 def spare_rows(least_step: float) -> int:
@@ -44,7 +49,7 @@ def warp(image: Array, matrix: Array, values: Array, positions: Array) -> None:
 
 
 @inlined
-def _taps(position: float, size: int) -> tuple[tuple[int, ...], tuple[float, ...]]:
+def _taps(position: Single, size: int) -> tuple[tuple[Any, ...], tuple[Single, ...]]:
     """Keys' cubic convolution, which blurs far less than linear interpolation."""
     position = min(max(position, float32(0)), float32(size - 1))
     at = int(position)
@@ -124,7 +129,7 @@ def project(voxels: Array, zs: Array, xs: Array, radius: float, views: Array, ra
 
 
 @inlined
-def _locate(x: float, z: float, rays: Array, width: int, places: Array) -> None:
+def _locate(x: Single, z: Single, rays: Array, width: int, places: Array) -> None:
     """In each view, the u and v at which a column's first voxel lands, and its magnification."""
     for view in range(rays.shape[1]):
         cos, sin = rays[0, view], rays[1, view]
@@ -138,7 +143,8 @@ def _locate(x: float, z: float, rays: Array, width: int, places: Array) -> None:
 @inlined
 def _add_resampled(
     sums: Array, at: int, count: int, shares: Array, share_at: int,
-    samples: Array, start: int, stride: int, left: float, right: float, first: float, step: float,
+    samples: Array, start: int, stride: int,
+    left: Single, right: Single, first: Single, step: Single,
 ) -> None:  # fmt: skip
     """Add to `count` sums a blend of two lines, interpolated at `first`, `first + step`, ...
 
@@ -173,13 +179,15 @@ def _add_resampled(
 
 
 @inlined
-def _between(samples: Array, i: int, part: float, stride: int, left: float, right: float) -> float:
+def _between(
+    samples: Array, i: int, part: Single, stride: int, left: Single, right: Single
+) -> Single:
     low, high = _blend(samples, i, stride, left, right), _blend(samples, i + 1, stride, left, right)
     return low + part * (high - low)
 
 
 @inlined
-def _blend(samples: Array, index: int, stride: int, left: float, right: float) -> float:
+def _blend(samples: Array, index: int, stride: int, left: Single, right: Single) -> Single:
     # Unsigned indices spare the test for negative ones, which would prevent vectorising.
     return left * samples[uint64(index)] + right * samples[uint64(index + stride)]
 

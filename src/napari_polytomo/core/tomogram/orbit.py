@@ -1,6 +1,6 @@
 """A scan's measured views as an ideal detector would see them, and the space that they cover."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -60,8 +60,8 @@ class Orbit:
 
     def select(self, views: Array) -> "Orbit":
         """Some of the views."""
-        per_view = (self.angles, self.convergences, self.slopes, self.warps)
-        return Orbit(self.centre, *(part[views] for part in per_view), self.frame)
+        per_view = ("angles", "convergences", "slopes", "warps")
+        return replace(self, **{name: getattr(self, name)[views] for name in per_view})
 
     @cached_property
     def middles(self) -> Array:

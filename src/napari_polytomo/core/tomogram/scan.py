@@ -12,6 +12,7 @@ from ..data.geometry import Geometry
 from ..data.particles import Particles
 from ..data.reconstruction import Reconstruction
 from ..data.stack import MIN_VIEWS, Stack, as_stack
+from ..prepare.radiographs import require_fitting_fields
 from .orbit import Orbit, scan_centre
 
 Alignment = Calibration | Reconstruction | Particles
@@ -35,6 +36,7 @@ class Scan:
                 f"The result is of {n_views} views of {result.frame or 'unknown size'} and the "
                 f"stack has shape {tuple(stack.data.shape)}. Give the stack that was calibrated."
             )
+        require_fitting_fields(stack)
         if isinstance(result, Calibration):
             result = result.in_frame(stack.frame)
         views = kept_views(result)

@@ -13,7 +13,7 @@ from ...base.pixels import binned
 from ...base.progress import Progress
 from ...data.calibration import POLARITIES
 from ...data.stack import Stack
-from ...prepare.radiographs import flat_fielded, holds_counts
+from ...prepare.radiographs import flat_fielded, holds_counts, require_fitting_fields
 from .fit import CONTRAST, SIZE, Patches, Shadow, fit_balls, with_neighbours
 from .view import PEAK_PER_CONTRAST, Appearance, Correction, blob_peaks
 
@@ -115,12 +115,7 @@ def _check(stack: Stack, diameter: float | None, polarity: str | None) -> None:
             f"The diameter must be from 2 px to a third of the frame; got {diameter}. "
             "Leave it out to have it estimated."
         )
-    for name, field in (("flat", stack.flat), ("dark", stack.dark)):
-        if field is not None and np.shape(field) != stack.frame:
-            raise PolytomoError(
-                f"The {name} field has shape {np.shape(field)} and the views {stack.frame}. "
-                "Give one mean image of the views' size."
-            )
+    require_fitting_fields(stack)
 
 
 def _trial_diameters(side: int) -> list[float]:
