@@ -12,7 +12,7 @@ from napari.utils.transforms import Affine
 
 from ..core.base.arrays import Array
 from ..core.data.calibration import Calibration
-from ..core.data.particles import Particles
+from ..core.data.particles import Particles, select_field_views
 from ..core.data.points import Tracks
 from ..core.data.reconstruction import Reconstruction, select_views
 from ..core.data.stack import Stack
@@ -134,15 +134,26 @@ def trails_layer(tracks: Tracks, placement: Placement) -> LayerData:
     return tagged("tracks", data, record, **options, **placement.transform)
 
 
-def model_layers(result: Reconstruction, image: Image, placement: Placement) -> list[LayerData]:
+def noise_of(result: Reconstruction | Particles) -> Array | None:
+    """(J,) each view's noise in grey levels. In a field, a particle out of view has none."""
+    parts = result.particles if isinstance(result, Particles) else (result,)
+    known = [each.noise for each in parts if each.noise is not None]
+    return np.max(known, axis=0) if known else None
+
+
+def model_layers(
+    result: Reconstruction | Particles, image: Image, placement: Placement
+) -> list[LayerData]:
     """The fitted images and the stack minus them, hidden at first and rendered a view at a time."""
-    if result.gains is None or result.frame is None:
+    first = result.particles[0] if isinstance(result, Particles) else result
+    if first.gains is None or result.frame is None:
         return []
     stack = stack_from_layer(image, region=placement.bounds)
     low, high = image.contrast_limits
     if stack.flat is not None or stack.dark is not None:
         low, high = contrast_limits(_fitted_to(stack, int(used_views(result)[0])))
-    noise = 0.0 if result.noise is None else float(np.median(result.noise))
+    noises = noise_of(result)
+    noise = 0.0 if noises is None else float(np.median(noises))
     reach = max(RESIDUAL_SIGMAS * noise, NOISELESS_FRACTION * (high - low))
     looks = {
         "model": (None, {"contrast_limits": (low, high), "colormap": image.colormap.name}),
@@ -167,9 +178,10 @@ def model_layers(result: Reconstruction, image: Image, placement: Placement) -> 
     ]
 
 
-def _model_view(result: Reconstruction, measured: Stack | None, block_id: tuple[int, ...]) -> Array:
+def _model_view(result: Any, measured: Stack | None, block_id: tuple[int, ...]) -> Array:
     view = block_id[0]
-    model = render(select_views(result, np.array([view])))
+    select: Any = select_field_views if isinstance(result, Particles) else select_views
+    model = render(select(result, np.array([view])))
     return (model if measured is None else _fitted_to(measured, view) - model).astype(np.float32)
 
 

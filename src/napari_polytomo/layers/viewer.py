@@ -10,7 +10,6 @@ from napari.layers import Image, Layer
 from ..core.base.errors import PolytomoError
 from ..core.data.calibration import Calibration
 from ..core.data.particles import Particles
-from ..core.data.reconstruction import Reconstruction
 from ..core.planar.reconstruction import PlanarReconstruction
 from .contract import KEY, LayerData, find_layer, record_of
 from .overlays import (
@@ -77,10 +76,9 @@ def result_layers(result: Any, image: Image | None, region: Region = None) -> li
         return planar_layers(result, placement, image)
     if image is None:
         return scene_layers(result, placement)
-    if isinstance(result, Particles):
-        return [overlay_layer(result, placement), numbers_layer(result, placement)]
-    fitted = model_layers(result, image, placement) if isinstance(result, Reconstruction) else []
-    return [*fitted, overlay_layer(result, placement)]
+    fitted = [] if isinstance(result, Calibration) else model_layers(result, image, placement)
+    numbers = [numbers_layer(result, placement)] if isinstance(result, Particles) else []
+    return [*fitted, overlay_layer(result, placement), *numbers]
 
 
 def opened_layers(result: Any, image: Image | None) -> list[LayerData]:

@@ -14,7 +14,7 @@ from ..core.base.errors import PolytomoError
 from ..core.base.progress import ProgressCallback
 from ..core.data.calibration import Calibration
 from ..layers.contract import find_layer, record_of
-from ..layers.overlays import used_views
+from ..layers.overlays import noise_of, used_views
 from ..layers.points import tracks_from_layer
 from .controls import button, column, paragraph, row
 from .inputs import Inputs
@@ -69,9 +69,10 @@ def _of_images(differences: Any, result: Any, progress: ProgressCallback) -> Res
     for done, view in enumerate(views):
         progress(done / len(views), "Measuring the residuals")
         rms[view] = np.sqrt(np.mean(np.square(differences[view].compute(scheduler="sync"))))
-    if result.noise is None or not (result.noise[views] > 0).all():
+    noise = noise_of(result)
+    if noise is None or not (noise[views] > 0).all():
         return Residuals("grey levels", rms)
-    rms[views] /= result.noise[views]
+    rms[views] /= noise[views]
     return Residuals("× noise", rms, level=1.0)
 
 

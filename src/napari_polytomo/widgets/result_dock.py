@@ -148,7 +148,9 @@ class ResultDock(QSplitter):
         if report.parts is not None:
             self.tables[report.parts.table].chosen.connect(self._show_part)
             self._parts = report.parts
-            self.pages[DETAILS] = details = QTextBrowser()
+            details = QTextBrowser()
+            first = report.parts.table
+            self.pages = {first: self.pages[first], DETAILS: details, **self.pages}
             details.setText(f"Click a row under {report.parts.table}.")
         for title, page in self.pages.items():
             self.tabs.addTab(page, title)
@@ -171,7 +173,7 @@ class ResultDock(QSplitter):
             from .charts import ViewChart
 
             charts[title] = ViewChart(viewer, plot, tone_of(self.result))
-        if has_scene(self.result) and report.parts is None:
+        if has_scene(self.result):
             charts["Residuals"] = ResidualsPage(self.session, self.result)
         return charts
 

@@ -119,7 +119,7 @@ class WorkflowDock(Dock):
             lines += [Tone.CAUTION.html(text, viewer) for text in warnings]
         if (seen := KINDS.get(inputs.suggestion or "")) is kind:
             lines.insert(0, f"Looks like {kind.sight}.")
-        elif seen is not None and inputs["region"] is None:
+        elif seen and inputs["region"] is None and not getattr(inputs.result(), "reliable", False):
             advice = f"Looks like {seen.sight}. If so, set Object to {seen.title}."
             lines.insert(0, Tone.CAUTION.html(advice, viewer))
         # Folded away, a setting would be applied unseen.
