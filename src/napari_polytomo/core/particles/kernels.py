@@ -14,7 +14,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.compiled import compiled
-from .raster import GUARD, add_thickness, splat
+from .raster import GUARD, add_thickness, clear, splat
 
 CAUSAL = np.array([(0, -1), (-1, 0), (-1, -1), (-1, 1), (0, -2), (-2, 0)])
 """The earlier (row, column) neighbours from which a pixel's noise is predicted."""
@@ -48,7 +48,7 @@ def fill_products(
     height, width, depth = images.shape[1], images.shape[2], out.shape[1]
     layers = np.empty((5, 2 * height, 2 * width), np.float32)
     splatted = np.zeros((height + 2 * GUARD, width, depth), np.float32)
-    scratch = np.zeros_like(splatted)
+    scratch = np.zeros((height + 2 * GUARD, width, depth), np.float32)
     near, far = (
         np.empty((height * width, depth), np.float32),
         np.empty((height * width, EXTRA), np.float32),
@@ -112,7 +112,8 @@ def fill_products(
 def _fill_layers(scene: tuple, block: float, others: Array, view: int, layers: Array) -> None:
     """The signal and its derivatives on the fine grid."""
     shell, core, density, rotations, places, gains, saturations = scene
-    layers.fill(0)
+    flat = layers.reshape(5, -1)
+    clear(layers.reshape(-1))
     add_thickness(shell, rotations[view], places[view], block, layers[SIGNAL])
     add_thickness(core, rotations[view], places[view], block, layers[BY_DENSITY])
     gain, saturation, alone = (
@@ -121,8 +122,7 @@ def _fill_layers(scene: tuple, block: float, others: Array, view: int, layers: A
         len(others) == 0,
     )
     contrast, one = np.float32(density), np.float32(1)
-    beside = layers[BY_SATURATION].reshape(-1) if alone else others[view].reshape(-1)
-    flat = layers.reshape(5, -1)
+    beside = flat[BY_SATURATION] if alone else others[view].reshape(-1)
     signals, by_gain, by_saturation, by_density, by_thickness = (
         flat[0],
         flat[1],
@@ -164,13 +164,14 @@ def _bin(fine: Array, down: Array, across: Array, out: Array) -> None:
     line, smooth = np.zeros(2 * width + 2 * reach + 1, np.float32), np.empty(2 * width, np.float32)
     middle = line[reach : reach + 2 * width]
     for y in range(height):
-        middle.fill(0)
-        smooth.fill(0)
+        for x in range(2 * width):
+            middle[x] = smooth[x] = 0
         for k in range(len(down)):
             source, tap = fine[min(max(2 * y - reach + k, 0), 2 * height - 1)], down[k]
             for x in range(2 * width):
                 middle[x] += tap * source[x]
-        line[:reach], line[reach + 2 * width :] = middle[0], middle[-1]
+        for k in range(reach + 1):
+            line[k], line[len(line) - 1 - k] = middle[0], middle[2 * width - 1]
         for k in range(len(across)):
             source, tap = line[k:], across[k]
             for x in range(2 * width):
@@ -204,7 +205,8 @@ def _whiten(
         for x in range(width):
             at = ((y + GUARD) * width + x + 1) * depth
             if weights[y, x] == 0:
-                flat[at - depth : at] = 0
+                for c in range(depth):
+                    flat[at - depth + c] = 0
             else:
                 for e in range(EXTRA):
                     flat[at - EXTRA + e] = extra[e, y, x]

@@ -17,6 +17,13 @@ from ..base.compiled import compiled, inlined
 GUARD = 4  # Empty rows around the derivatives, and so the furthest that their blur reaches.
 
 
+@inlined
+def clear(values: Array) -> None:
+    """Set a flat array to zero. A loop compiles many times faster than a slice assignment."""
+    for i in range(len(values)):
+        values[i] = 0
+
+
 @compiled
 def add_thickness(
     triangles: Array, rotation: Array, place: Array, block: float, fine: Array
@@ -38,7 +45,7 @@ def add_thickness(
         if abs(area) < 1e-9:
             continue
         across, down = (uz * vy - vz * uy) / abs(area), (vz * ux - uz * vx) / abs(area)
-        level = p[0, 2] * np.sign(area) - across * p[0, 0] - down * p[0, 1]
+        level = p[0, 2] * (1 if area > 0 else -1) - across * p[0, 0] - down * p[0, 1]
         a, b, c = _top_to_bottom(p[0, 1], p[1, 1], p[2, 1])
         long = (p[c, 0] - p[a, 0]) / (p[c, 1] - p[a, 1])
         for start, stop in ((a, b), (b, c)):
@@ -99,17 +106,18 @@ def spread_samples(
                     at += 1
                 if at == distinct:
                     found[at], distinct = handles[t, i, slot], distinct + 1
-                    merged[at] = 0.0
+                    for axis in range(9):
+                        merged[at, axis // 3, axis % 3] = 0
                 for axis in range(3):
                     merged[at, i, axis] = push[axis]
-        half = lengths.sum() / 2
+        half = (lengths[0] + lengths[1] + lengths[2]) / 2
         area = math.sqrt(
             max(half * (half - lengths[0]) * (half - lengths[1]) * (half - lengths[2]), 0)
         )
         if area < 1e-6:
             continue
         # Rows run along the longest side, so that a sliver gets a single one.
-        a = lengths.argmax()
+        a = _top_to_bottom(lengths[0], lengths[1], lengths[2])[2]
         b, c = (a + 1) % 3, (a + 2) % 3
         rows = math.ceil(2 * area / lengths[a] / spacing)
         for row in range(rows):
@@ -191,7 +199,7 @@ def splat(
     """
     height, width, depth = out.shape[0] - 2 * GUARD, out.shape[1], out.shape[2]
     flat, spare = out.reshape(-1), scratch.reshape(-1)
-    flat.fill(0)
+    clear(flat)
     for row in range(height):
         reached[row, 0], reached[row, 1] = 2 * width, -width
     r = np.empty((2, 3), np.float32)

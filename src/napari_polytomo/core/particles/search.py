@@ -10,7 +10,7 @@ from ..base.budget import Budget
 from .dented import Dented
 from .descent import Descent, Fit
 from .faceted import Faceted
-from .model import Model
+from .model import Model, draw
 from .noise import structure
 from .raster import add_thickness
 from .windows import Cutouts
@@ -89,7 +89,10 @@ class Search:
     ) -> tuple[Descent, Fit]:
         """With a core or dents, if the convex solid leaves structure that they explain."""
         before = misfit(descent, fit.model)
-        if not EXPLAINED < before < HOPELESS or self.budget.spent:
+        # A dent can stand for whatever lies outside the windows, so the particle must be inside.
+        hidden = draw(fit.model, descent.windows)[1] > 0.1 * descent.windows.images.max()
+        cut = (hidden & ~descent.windows.used).any(axis=(1, 2)).mean() > 0.5
+        if not EXPLAINED < before < HOPELESS or cut or self.budget.spent:
             return descent, fit
         rough, found = self.at(ROUGH + 3), []
         for start in (*(other_starts() or [with_core(fit.model)]), _with_dents(fit.model)):
