@@ -56,8 +56,8 @@ def name_habit(facets: tuple[Facet, ...], vertices: Array, aspect_ratio: float) 
                     np.searchsorted(CUBOCTAHEDRON, share)
                 ]
             return "cuboid" if name == "cube" and aspect_ratio > EQUANT else name
-        if name := _about_one_axis(normals, vertices):
-            return name
+        if axial := _about_one_axis(normals, vertices):
+            return axial
     return None
 
 

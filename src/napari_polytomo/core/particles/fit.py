@@ -71,6 +71,7 @@ def fit_series(
         model = _on_all_views(search, found, model, chosen, nominal_deg)
     kept, descent, fit = agreeing_views(search, model)
     nominal_deg = None if nominal_deg is None else nominal_deg[kept]
+    fit = retilt(descent, fit, nominal_deg, scan=False)
     if not is_guided(fit.model, nominal_deg):
         doubts += _judge_rival_tilts(search.select(kept), fit.model, views.indices[kept])
     descent, fit, scatter = _released(descent, fit)

@@ -13,9 +13,8 @@ from .raster import add_thickness
 
 def add_particle(result: Reconstruction, view: int, frame: Frame, fine: Array, gain: float) -> None:
     """Add `gain` times the thickness of one view to (2H, 2W) `fine` samples."""
-    for solid, density in ((result, 1.0), (result.core, result.core and result.core.density - 1)):
-        if solid is None:
-            continue
+    cores = [(result.core, result.core.density - 1)] if result.core else []
+    for solid, density in [(result, 1.0), *cores]:
         points, faces = solid.surface
         place = solid.shifts[view] + frame_centre(frame)
         reach = np.linalg.norm(points, axis=1).max() + 1

@@ -27,7 +27,9 @@ STAGE_ERROR_DEG = 5.0  # Root mean square; more than a stage is ever off.
 WIDEST_USUAL_DEG = 190.0
 # A view strays if it is this far off the line of the others, and this many times as far as most.
 STRAY_DEG, STRAY_RATIO = 2.0, 5.0
-STRAY_PENALTY = 8.0  # In χ²: it only decides between minima that the images leave open.
+# In χ². It decides only between separate minima, since a view with one returns to it.
+STRAY_PENALTY = 24.0
+NEVER_IN_LINE = np.exp(-4)  # The odds that a view is anywhere, rather than near the line.
 PROBES_DEG = np.array([-10.0, -6, -3, 0, 3, 6, 10])
 UNGUIDED_SLACK = 4.0
 OPEN = 9.0  # In χ²: a tilt that costs less is not ruled out.
@@ -161,8 +163,8 @@ def _settle_views(descent: Descent, model: Model) -> tuple[Model, Array]:
     return model, costs
 
 
-def retilt(descent: Descent, fit: Fit, nominal_deg: Array | None) -> Fit:
-    """The fit with every view that gains by it at another tilt."""
+def retilt(descent: Descent, fit: Fit, nominal_deg: Array | None, scan: bool = True) -> Fit:
+    """The fit with every view that gains by it at another tilt: any, or only in line with the rest."""
 
     def score(each: Fit) -> float:
         strays = np.count_nonzero(_towards_line(each.model, nominal_deg))
@@ -172,7 +174,7 @@ def retilt(descent: Descent, fit: Fit, nominal_deg: Array | None) -> Fit:
     def first_better(proposals: list[Array]) -> Fit | None:
         for turns in proposals:
             if turns.any():
-                goal = score(fit) + descent.penalty(fit)
+                goal = score(fit)
                 trial = descent.attempt(fit, with_turns(fit.model, turns), 8, goal)
                 if trial and score(trial) < score(fit) - 3:
                     return trial
@@ -182,7 +184,7 @@ def retilt(descent: Descent, fit: Fit, nominal_deg: Array | None) -> Fit:
         if descent.budget.spent:
             break
         better = first_better([_towards_line(fit.model, nominal_deg)])
-        if better is None:
+        if better is None and scan:
             rivals = rival_tilts(descent, fit)
             best = rivals.penalties.argmin(axis=0), np.arange(len(fit.model.gains))
             turns, penalties = rivals.turns_deg[best], rivals.penalties[best]
@@ -231,7 +233,7 @@ def with_open_tilts(
     gaps = _gaps_to_line(fit.model, nominal_deg)
     scatter = max(MAD_TO_SIGMA * np.median(abs(gaps)), STRAY_DEG / 4)
     posterior = likelihood * (
-        np.exp(-(((grid - gaps) / scatter) ** 2) / 2) + np.exp(-STRAY_PENALTY / 2)
+        np.exp(-(((grid - gaps) / scatter) ** 2) / 2) + NEVER_IN_LINE
     )
     turns = grid[posterior.argmax(axis=0), 0] * is_open * is_guided(fit.model, nominal_deg)
     spreads = np.sqrt((likelihood * (grid - turns) ** 2).sum(axis=0) / likelihood.sum(axis=0))
