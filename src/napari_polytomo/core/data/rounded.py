@@ -16,7 +16,7 @@ from ..base.errors import PolytomoError
 from .polyhedron import hull_faces, merge_facets
 
 SURFACE_SAG = 1e-3  # Of the size: how far the flat strips of a mesh may sink below an edge.
-MOST_STRIPS = 10  # A mesh of a ball then lacks 1% of its volume.
+MOST_STRIPS = 12  # A mesh of a ball then lacks about 1% of its volume.
 
 
 @dataclass(frozen=True, eq=False)

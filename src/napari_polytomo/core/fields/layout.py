@@ -215,8 +215,9 @@ def _measured(layout: Layout, blobs: list[Blobs], radius: float) -> Layout:
         [blob_means(each, row, masses)[2] for each, row in zip(blobs, owners, strict=True)]
     )
     corner = abs(blobs[0].corner)
-    framed = (abs(places) < corner).all(axis=-1)
-    kept, moments = [], []
+    framed = np.asarray((abs(places) < corner).all(axis=-1))
+    kept: list[int] = []
+    moments = []
     for k, position in enumerate(layout.positions):
         hits = owners[:, k] >= 0
         twin = any(

@@ -131,7 +131,7 @@ def _on_all_views(
     """With a first tilt for the views that the search passed over."""
     count, tilts = len(found.masses), series_tilts(model.rotations)
     roll = np.degrees(np.arctan2(-model.rotations[0, 0, 1], model.rotations[0, 1, 1]))
-    first = np.interp(np.arange(count), chosen, tilts)
+    first: Array = np.interp(np.arange(count), chosen, tilts)
     if nominal_deg is not None and implausibility(model, nominal_deg[chosen]) == 0:
         first = np.polyval(np.polyfit(nominal_deg[chosen], tilts, 1), nominal_deg)
     rotations = series_rotations(roll, first)

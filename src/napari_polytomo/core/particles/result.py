@@ -123,10 +123,8 @@ def _with_solid(
         vertex_covariances=np.einsum("kakb->kab", covariance.reshape(count, 3, count, 3)).copy(),
     )
     fields = measure_errors(result.vertices, result.faces, result.facets, covariance)
-    return replace(
-        result,
-        **fields | {"volume_error": float(measured[0]), "surface_area_error": float(measured[1])},
-    )
+    fields["volume_error"], fields["surface_area_error"] = measured.tolist()
+    return replace(result, **fields)
 
 
 def _judge(

@@ -125,7 +125,7 @@ def uneven_steps(model: Model) -> int:
     """How many gaps between the sorted tilts are far from the usual one."""
     tilts = np.sort(series_tilts(model.rotations) % 360)
     gaps = np.sort(np.diff(tilts, prepend=tilts[-1] - 360))[:-1]
-    return int((abs(gaps - np.median(gaps)) > max(0.55 * np.median(gaps), STRAY_DEG)).sum())
+    return int((abs(gaps - np.median(gaps)) > max(0.55 * float(np.median(gaps)), STRAY_DEG)).sum())
 
 
 def rival_tilts(descent: Descent, fit: Fit) -> Rivals:
@@ -164,10 +164,10 @@ def _settle_views(descent: Descent, model: Model) -> tuple[Model, Array]:
 
 
 def retilt(descent: Descent, fit: Fit, nominal_deg: Array | None, scan: bool = True) -> Fit:
-    """The fit with every view that gains by it at another tilt: any, or only in line with the rest."""
+    """With each view at a better tilt: any that a `scan` finds, or one in line with the rest."""
 
     def score(each: Fit) -> float:
-        strays = np.count_nonzero(_towards_line(each.model, nominal_deg))
+        strays = int(np.count_nonzero(_towards_line(each.model, nominal_deg)))
         odds = descent.penalty(fit) * implausibility(each.model, nominal_deg)
         return each.cost + odds + STRAY_PENALTY * min(strays, 3)
 
@@ -231,10 +231,8 @@ def with_open_tilts(
     profile = PchipInterpolator(PROBES_DEG, rises)(grid[:, 0])
     likelihood = np.exp((profile.min(axis=0) - profile) / 2)
     gaps = _gaps_to_line(fit.model, nominal_deg)
-    scatter = max(MAD_TO_SIGMA * np.median(abs(gaps)), STRAY_DEG / 4)
-    posterior = likelihood * (
-        np.exp(-(((grid - gaps) / scatter) ** 2) / 2) + NEVER_IN_LINE
-    )
+    scatter = max(MAD_TO_SIGMA * float(np.median(abs(gaps))), STRAY_DEG / 4)
+    posterior = likelihood * (np.exp(-(((grid - gaps) / scatter) ** 2) / 2) + NEVER_IN_LINE)
     turns = grid[posterior.argmax(axis=0), 0] * is_open * is_guided(fit.model, nominal_deg)
     spreads = np.sqrt((likelihood * (grid - turns) ** 2).sum(axis=0) / likelihood.sum(axis=0))
     return turns, np.where(is_open, np.hypot(errors_deg, spreads), errors_deg)
@@ -253,5 +251,7 @@ def _gaps_to_line(model: Model, nominal_deg: Array | None) -> Array:
 def _towards_line(model: Model, nominal_deg: Array | None) -> Array:
     """Those turns for the views that stray, if they are few."""
     turns = _gaps_to_line(model, nominal_deg)
-    stray = abs(turns) > min(SAME_TILT_DEG, max(STRAY_DEG, STRAY_RATIO * np.median(abs(turns))))
+    stray = abs(turns) > min(
+        SAME_TILT_DEG, max(STRAY_DEG, STRAY_RATIO * float(np.median(abs(turns))))
+    )
     return turns * stray * (stray.mean() <= 0.5)

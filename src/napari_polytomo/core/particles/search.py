@@ -15,7 +15,7 @@ from .noise import structure
 from .raster import add_thickness
 from .windows import Cutouts
 
-ROUGH, SHAPE, FINAL = 9, 15, 23  # Blocks to the particle's radius at each stage.
+ROUGH, SHAPE, FINAL = 9, 15, 30  # Blocks to the particle's radius at each stage.
 MOST_PLANES, MOST_CORE_PLANES, MOST_VERTICES = 32, 20, 60
 OFFERED_PLANES = 12
 # Misfit as a share of the signal. Below the first, the model is taken to explain the images;

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -95,10 +96,10 @@ class Views:
         """Only these views, given in rising order."""
         if len(views) == len(self.images):
             return self
-        fields = vars(self).items()
-        return replace(
-            self, **{name: each[views] for name, each in fields if isinstance(each, np.ndarray)}
-        )
+        fields: dict[str, Any] = {
+            name: each[views] for name, each in vars(self).items() if isinstance(each, np.ndarray)
+        }
+        return replace(self, **fields)
 
     def without(self, reasons: dict[str, Array]) -> "Views":
         """Less the views that (J,) booleans mark, for each reason, as long as three remain."""

@@ -50,12 +50,14 @@ def given_start(start: Reconstruction, data: SourceImages) -> Sources:
 def own_starts(data: SourceImages) -> Iterator[tuple[Sources, SourceImages] | PolytomoError]:
     """Models with the views that they cover, the likeliest to succeed first; or why each failed."""
     views = np.arange(len(data.images))
-    counts = np.array([len(data.found(view).amplitudes) for view in views])
+    counts = np.array([len(data.found(view).amplitudes) for view in range(len(views))])
     # Merged spots mislead pairing, and the fullest views have the fewest of those.
     fullest = np.flatnonzero(counts >= np.sort(counts)[-max(len(views) // 4, MIN_VIEWS)])
-    pairings: list[Plan] = [(_paired, views)] + [(_paired, fullest)] * (len(fullest) < len(views))
+    pairings: list[Plan] = [(_paired, views)]
+    if len(fullest) < len(views):
+        pairings.append((_paired, fullest))
     series: list[Plan] = []
-    if _is_in_order([data.found(view) for view in views]):
+    if _is_in_order([data.found(view) for view in range(len(views))]):
         series = [(_linked, views)]
         if len(views) >= DENSE_VIEWS and counts.max() <= FEW_SOURCES:
             seeds = [j for j in seed_views(counts, views) if counts[j] >= POINTS_PER_VIEW]

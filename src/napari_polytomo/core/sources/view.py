@@ -166,7 +166,7 @@ def _terms(count: int, balls: bool) -> tuple[Array, Array]:
     ]
     if balls:
         groups += [(*pair, 3 * count + source, value) for pair in permutations((value, growing))]
-    table = np.concatenate(groups, axis=1)
+    table: Array = np.concatenate(groups, axis=1)
     return table[:3], table[3]
 
 

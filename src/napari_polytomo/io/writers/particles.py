@@ -20,7 +20,10 @@ def particle_rows(result: Particles | Reconstruction) -> list[dict[str, Any]]:
     if isinstance(result, Particles):
         particles, positions = result.particles, result.positions
     elif result.shape == "polyhedron":
-        particles, positions = (result,), [solid_moments(result.surface[0][result.surface[1]])[0]]
+        particles, positions = (
+            (result,),
+            solid_moments(result.surface[0][result.surface[1]])[0][None],
+        )
     else:
         raise PolytomoError("Point sources have no volume or facets. Save their vertices instead.")
     size, unit = length_scale(result)

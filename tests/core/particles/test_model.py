@@ -1,0 +1,105 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from napari_polytomo import render, simulate
+from napari_polytomo.core.data.axis import series_rotations
+from napari_polytomo.core.particles.dented import Dented
+from napari_polytomo.core.particles.faceted import Faceted
+from napari_polytomo.core.particles.model import GAIN, OWN, SHIFT, Model, draw, linearise
+from napari_polytomo.core.particles.noise import structure, weighted
+from napari_polytomo.core.particles.uncertainty import sharp_vertices
+from napari_polytomo.core.particles.windows import Cutouts
+from napari_polytomo.core.simulate.solids import NAMED
+
+J = 5
+GRAIN = Faceted.ellipsoid(np.diag([70.0, 50, 35]), np.array([1.0, -2, 0.5]), 10, 0.3).tidied(1)
+CORE = Faceted.ellipsoid(np.eye(3) * 9, np.zeros(3), 8, 0.3).tidied(1)
+
+
+def model_of(*solids, **fields):
+    rotations = series_rotations(7.0, np.linspace(-60, 60, J))
+    return Model(
+        solids,
+        rotations,
+        np.zeros((J, 2)),
+        np.full(J, 0.03),
+        np.zeros((J, 3)),
+        np.zeros(J),
+        **fields,
+    )
+
+
+def windows_of(model, block=1):
+    windows = Cutouts.around(np.zeros((J, 64, 64)), model.shifts, np.array([32, 32])).windows(block)
+    return replace(windows, images=draw(model, windows)[0])
+
+
+def test_pixels_agree_with_the_closed_form_transform():
+    truth = simulate(size=64, n_views=J, kernel="gaussian:1.2").truth
+    blur = np.sqrt(1.2**2 - 1 / 12 - 0.2**2)
+    model = replace(
+        model_of(Faceted.around(truth.vertices, 0.0), blur=blur),
+        rotations=truth.rotations,
+        shifts=truth.shifts,
+        gains=np.ones(J),
+    )
+    drawn = draw(model, windows_of(model_of(GRAIN)))[0]
+    assert np.linalg.norm(drawn - render(truth)) < 0.005 * np.linalg.norm(drawn)
+
+
+def test_saturation_follows_the_exponential():
+    slab = Faceted.around(NAMED["cube"] * 15.0, 0.0)
+    model = replace(model_of(slab, saturation=2.0), rotations=np.tile(np.eye(3), (J, 1, 1)))
+    assert windows_of(model).images[0, 32, 32] == pytest.approx(
+        -np.expm1(-2 * 0.03 * 30) / 2, rel=1e-3
+    )
+
+
+# Coarse blocks, which only start a fit, smooth the derivatives of small facets.
+@pytest.mark.parametrize(("block", "slack"), [(1, 0.15), (2, 0.45)])
+@pytest.mark.parametrize("solids", [(GRAIN,), (GRAIN, CORE), (Dented.over(GRAIN, 20),)])
+def test_derivatives_predict_small_steps(solids, block, slack):
+    model = model_of(*solids, saturation=0.7, density=0.8)
+    windows, rng, n = windows_of(model, block), np.random.default_rng(0), model.shape_size
+    here = linearise(model, windows)
+    groups = [(slice(n), 0, 0.1), (slice(n + 1, n + 2), 0, 0.02), (slice(n + 2, None), 0, 0.05)]
+    groups += [(0, slice(3), 0.01), (0, SHIFT, 0.1), (0, slice(GAIN, None), 0.01)]
+    for shared_part, own_part, size in groups:
+        shared, own = np.zeros(n + 3), np.zeros((J, OWN))
+        moving = shared[shared_part] if shared_part else own[:, own_part]
+        moving += size * rng.normal(size=moving.shape)
+        there = linearise(model.moved(shared, own), windows)
+        predicted = shared @ here.shared @ shared + np.einsum("ja,jab,jb", own, here.own, own)
+        pull = shared @ there.shared_gradient + (own * there.own_gradient).sum()
+        assert there.cost == pytest.approx(predicted, rel=slack)
+        assert -pull == pytest.approx(there.cost, rel=slack)
+
+
+def test_correlated_noise_is_whitened_and_is_no_structure():
+    model, rng = model_of(GRAIN), np.random.default_rng(0)
+    clean = windows_of(model)
+    noise = rng.normal(0, 0.02, clean.images.shape).astype(np.float32)
+    noisy = replace(clean, images=clean.images + noise + np.roll(noise, 1, 2) / 2)
+    whitened = weighted(noisy, model)
+    assert linearise(model, whitened).cost / noise.size == pytest.approx(1, abs=0.05)
+    assert whitened.taps[:, 0, 0].mean() == pytest.approx(0.47, abs=0.06)
+    assert abs(structure(noisy, model).mean()) < 0.015**2
+    assert structure(noisy, replace(model, solids=(GRAIN, CORE), density=1.0)).mean() > 0.1**2
+
+
+@pytest.mark.parametrize(("error", "count"), [(0.05, 6), (1e-4, 12)])
+def test_corners_merge_only_within_their_errors(error, count):
+    octahedron = Faceted.around(20.0 * NAMED["octahedron"], 2.0)
+    measured = octahedron.moved(np.random.default_rng(0).normal(0, 0.05, octahedron.size))
+    vertices, _ = sharp_vertices(measured, error**2 * np.eye(measured.size))
+    assert len(vertices) == count
+    np.testing.assert_allclose(np.linalg.norm(vertices, axis=1), 20, atol=0.8)
+
+
+@pytest.mark.parametrize("solid", [GRAIN, Dented.over(GRAIN, 20)])
+def test_parts_come_and_go_without_changing_the_shape(solid):
+    richer = solid.elaborated(solid.parts + 8, np.random.default_rng(0))
+    assert richer.parts == solid.parts + 8
+    assert richer.simplified(solid.parts).measures[0] == pytest.approx(solid.measures[0], rel=0.06)
