@@ -1,6 +1,6 @@
 """Simulated microscope series: the errors' coverage, the shape's error beside SIRT, and time.
 
-python benchmarks/particles.py [SCENES_OF_EACH_SOLID]
+python benchmarks/particles.py [SCENES_OF_EACH_SOLID [--sirt]]
 """
 
 import sys
@@ -24,7 +24,6 @@ SOLIDS = (
 BRIGHT = {"bright_field": True, "saturation": 1.2, "flicker": 0.2, "counts": 2000}
 CASES = {"15 views": (15, {}), "5 views": (5, {}), "15 views, bright field": (15, BRIGHT)}
 FIRST_SEED = 7000
-SIRT_SCENES = 6
 
 
 def in_view(result, view):
@@ -107,18 +106,18 @@ def main():
         ]
         everything += rows
         wrong = sum(r["reliable"] and (r["shape"] > 0.1 or r["tilts"] > 4) for r in rows)
+        trusted = sum(r["reliable"] for r in rows)
         counted = [r["named"] for r in rows if r["named"] is not None]
-        sirt = [sirt_error(r["scene"].stack, r["scene"].truth) for r in rows[:SIRT_SCENES]]
         print(
-            f"{name}: {sum(r['reliable'] for r in rows)} of {len(rows)} reliable, {wrong} of them wrong; {sum(counted)} of {len(counted)} crystals with the right facets"
+            f"{name}: {trusted} of {len(rows)} reliable, {wrong} wrongly; "
+            f"{sum(counted)} of {len(counted)} crystals with the right facets"
         )
         for key in ("shape", "volume", "tilts", "seconds"):
             values = [r[key] for r in rows]
             print(f"  {key}: median {np.median(values):.3g}, worst {max(values):.3g}")
-        print(
-            f"  SIRT's shape: median {np.median(sirt):.3g}, from {min(sirt):.3g} to {max(sirt):.3g}",
-            flush=True,
-        )
+        if "--sirt" in sys.argv and not options:
+            sirt = [sirt_error(r["scene"].stack, r["scene"].truth) for r in rows[: len(SOLIDS)]]
+            print(f"  SIRT's shape, on one of each solid: {np.round(sorted(sirt), 3)}")
     for key in dict.fromkeys(key for row in everything for key in row["covered"]):
         hits = np.concatenate([r["covered"].get(key, []) for r in everything if r["reliable"]])
         print(f"95% intervals for {key} cover {hits.mean():.1%} of {len(hits)}")
