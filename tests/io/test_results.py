@@ -12,6 +12,7 @@ from hypothesis.extra.numpy import arrays
 from napari_polytomo import (
     Calibration,
     Geometry,
+    Particles,
     PlanarReconstruction,
     PolytomoError,
     Reconstruction,
@@ -21,7 +22,7 @@ from napari_polytomo.core.base.arrays import Array
 from napari_polytomo.io.report import summarise
 from napari_polytomo.io.results import is_result, load_result, result_from_json, result_to_json
 
-# Files of format version 1. They must load in every later release, so never regenerate them.
+# Files of each format version. They must load in every later release, so never regenerate them.
 FIXTURES = Path(__file__).parent / "fixtures"
 KINDS = ("reconstruction", "planar", "calibration")
 
@@ -37,6 +38,35 @@ def assert_same(one, other):
             assert_same(getattr(one, field.name), getattr(other, field.name))
     else:
         np.testing.assert_array_equal(one, other, strict=True)
+
+
+def test_version_2_reconstruction():
+    result = load_result(FIXTURES / "reconstruction-v2.json")
+    assert result.volume == pytest.approx(14**3 + 6 * 14**2 * 3 + 3 * 14 * np.pi * 9 + 36 * np.pi)
+    assert (result.habit, result.volume_error, result.facets[0].area_error) == ("cube", 20, 2)
+    assert (result.tilts_deg.tolist(), result.saturations[0]) == ([-90, 0, 90], 0.01)
+    assert (result.core.volume, result.core.density) == (pytest.approx(8**3), 2.5)
+    np.testing.assert_allclose(result.core.origin_in(result), [1, 0, 2])
+
+
+def test_version_2_particles():
+    field = load_result(FIXTURES / "particles-v2.json")
+    assert [each.reliable for each in field.particles] == [True, False]
+    assert field.particles[1].volume == pytest.approx(72 * (6 - 2) / 3)  # A pyramid less a dent.
+    np.testing.assert_allclose(field.origins, [[0, 0, 0], [20, 5, 0]], atol=1e-12)
+
+
+def test_version_2_planar_reconstruction_and_calibration():
+    assert load_result(FIXTURES / "planar-v2.json").radii.tolist() == [1, 2, 3]
+    scan = load_result(FIXTURES / "calibration-v2.json")
+    assert (scan.excluded_markers, scan.rows_inverted) == ((1,), True)
+
+
+def test_a_mesh_that_is_not_closed_is_refused():
+    document = json.loads((FIXTURES / "particles-v2.json").read_text())
+    document["result"]["particles"][1]["triangles"].pop()
+    with pytest.raises(PolytomoError, match=r"particles\[1\].triangles must be a closed surface"):
+        result_from_json(json.dumps(document))
 
 
 def test_version_1_reconstruction():
@@ -80,7 +110,7 @@ def test_save_and_load(kind, tmp_path):
 
 
 def test_every_array_field_has_a_shape():
-    for kind in (Reconstruction, PlanarReconstruction, Calibration, Geometry, Tracks):
+    for kind in (Reconstruction, PlanarReconstruction, Calibration, Geometry, Tracks, Particles):
         hints = get_type_hints(kind).items()
         fields = {name for name, hint in hints if Array in (hint, *get_args(hint))}
         assert fields == set(kind._axes)

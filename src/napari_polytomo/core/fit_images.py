@@ -10,13 +10,8 @@ from .base.blas import one_blas_thread
 from .base.errors import PolytomoError, require_choice
 from .base.progress import Progress, ProgressCallback
 from .data.kernel import Kernel
-from .data.reconstruction import (
-    SHAPES,
-    Reconstruction,
-    among_views,
-    require_vertex_count,
-    select_views,
-)
+from .data.rearrange import among_views, select_views
+from .data.reconstruction import SHAPES, Reconstruction, require_vertex_count
 from .data.stack import MIN_VIEWS, as_stack
 from .particles.choose import fit_solid
 from .prepare.views import Views, nominal_angles, prepare_views

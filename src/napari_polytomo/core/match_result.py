@@ -10,7 +10,8 @@ from scipy.spatial.distance import cdist
 
 from .base.arrays import Array
 from .base.errors import PolytomoError
-from .data.reconstruction import Reconstruction, renumbered
+from .data.rearrange import renumbered
+from .data.reconstruction import Reconstruction
 from .planar.reconstruction import PlanarReconstruction
 
 Shape = TypeVar("Shape", Reconstruction, PlanarReconstruction)

@@ -14,7 +14,8 @@ from .base.progress import Progress, ProgressCallback
 from .data.orient import with_nominal_angles
 from .data.particles import Particles, with_every_particle
 from .data.precision import judge_directions
-from .data.reconstruction import Reconstruction, among_views, as_series
+from .data.rearrange import among_views, as_series
+from .data.reconstruction import Reconstruction
 from .data.stack import Stack, as_stack
 from .fields.blobs import find_blobs
 from .fields.fit import Outcome, fit_field

@@ -12,9 +12,10 @@ from napari.utils.transforms import Affine
 
 from ..core.base.arrays import Array
 from ..core.data.calibration import Calibration
-from ..core.data.particles import Particles, select_field_views
+from ..core.data.particles import Particles
 from ..core.data.points import Tracks
-from ..core.data.reconstruction import Reconstruction, select_views
+from ..core.data.rearrange import select_field_views, select_views
+from ..core.data.reconstruction import Reconstruction
 from ..core.data.stack import Stack
 from ..core.prepare.views import corrected
 from ..core.render import render

@@ -12,7 +12,7 @@ from napari.layers import Image, Layer
 
 from ..core.base.arrays import Array
 from ..core.base.errors import PolytomoError
-from ..core.data.stack import Stack, as_stack
+from ..core.data.stack import Stack, as_stack, spread_views
 from ..io.metadata import SQUARE_TOLERANCE
 from .contract import LayerData
 from .naming import unit_symbol
@@ -66,7 +66,7 @@ def contrast_limits(
     """Display limits from a few views, so that a lazy stack is not read whole."""
     data = data[None] if data.ndim == 2 else data
     step = max(data.shape[1:]) // CONTRAST_SAMPLES + 1
-    views = np.unique(np.linspace(0, data.shape[0] - 1, CONTRAST_VIEWS).astype(int))
+    views = spread_views(data.shape[0], CONTRAST_VIEWS)
     values = np.array([np.asarray(data[view])[::step, ::step] for view in views], float)
     values = values[np.isfinite(values)]
     if not values.size:

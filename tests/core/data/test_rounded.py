@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from napari_polytomo import PolytomoError, Reconstruction, simulate_microscope
 from napari_polytomo.core.data.axis import in_order, series_rotations
-from napari_polytomo.core.data.reconstruction import as_series, renumbered
+from napari_polytomo.core.data.rearrange import as_series, renumbered
 from napari_polytomo.core.simulate.solids import NAMED
 
 

@@ -14,6 +14,7 @@ from scipy.spatial.transform import Rotation
 from scipy.special import logsumexp
 
 from ..base.arrays import Array
+from ..data.geometry import sphere_points
 from ..data.polyhedron import hull_faces
 from .roots import ORDERS, Evidence
 
@@ -24,9 +25,9 @@ NUDGE = 1e-3  # For derivatives by differences, in single precision.
 MOMENT_TAILS, ROOT_TAILS = 6, 2  # Half the degrees of freedom of Student's t for each.
 ROOT_BIAS, ROOT_SLACK = 0.03, 0.1  # A root's error beyond its own; the second per unit of misfit.
 
-_STEPS = np.arange(N_DIRECTIONS)
+_X, _Y, _Z = sphere_points(N_DIRECTIONS).T
 GRID = Rotation.from_euler(  # A golden spiral of directions.
-    "zy", np.c_[np.pi * (3 - np.sqrt(5)) * _STEPS, np.arccos(1 - (2 * _STEPS + 1) / N_DIRECTIONS)]
+    "zy", np.c_[np.arctan2(_Y, _X), np.arccos(_Z)]
 ).as_matrix()
 AXES = GRID[:, 0] + 1j * GRID[:, 1]
 SPINS = np.exp(2j * np.pi * np.arange(N_SPINS) / N_SPINS)

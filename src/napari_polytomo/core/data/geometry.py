@@ -124,3 +124,10 @@ def complete_rotations(image_axes: Array) -> Array:
 def turn_views(rotations: Array, rotation_vectors: Array) -> Array:
     """Turn each view by a (J, 3) rotation vector (radians) given in its own axes."""
     return Rotation.from_rotvec(rotation_vectors).as_matrix() @ rotations
+
+
+def sphere_points(count: int) -> Array:
+    """(count, 3) unit vectors spread evenly on a golden spiral, from +z to −z."""
+    z = 1 - (2 * np.arange(count) + 1) / count
+    around = np.pi * (3 - np.sqrt(5)) * np.arange(count)
+    return np.c_[np.sqrt(1 - z**2) * np.cos(around), np.sqrt(1 - z**2) * np.sin(around), z]

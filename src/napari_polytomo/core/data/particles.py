@@ -9,7 +9,7 @@ import numpy as np
 from ..base.arrays import Array, Axes, Frame
 from .geometry import Geometry
 from .measures import solid_moments
-from .reconstruction import Reconstruction, select_views
+from .reconstruction import Reconstruction
 from .result import Result
 
 
@@ -86,11 +86,3 @@ def with_every_particle(field: Particles, **fields: Any) -> Particles:
     return replace(
         field, particles=tuple(replace(each, **fields) for each in field.particles), **fields
     )
-
-
-def select_field_views(field: Particles, views: Array) -> Particles:
-    """Only these views of it."""
-    fields: dict[str, Any] = {name: getattr(field, name)[views] for name in field._axes}
-    excluded = tuple(np.flatnonzero(np.isin(views, field.excluded_views)).tolist())
-    particles = tuple(select_views(each, views) for each in field.particles)
-    return replace(field, **fields, particles=particles, excluded_views=excluded)

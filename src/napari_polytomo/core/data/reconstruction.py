@@ -10,8 +10,8 @@ from scipy.spatial import ConvexHull
 from ..base.arrays import Array, Axes, Frame
 from ..base.errors import PolytomoError
 from ..base.limits import MAX_POINT_SOURCES, MAX_VERTICES
-from .axis import in_order, nearest_series, series_tilts
-from .geometry import Geometry, tilt_rotations
+from .axis import series_tilts
+from .geometry import Geometry
 from .habit import name_habit
 from .measures import solid_moments
 from .polyhedron import (
@@ -312,9 +312,6 @@ class Reconstruction(Result):
             core=self.core and self.core.turned(matrix),
         )
 
-    def _per_view(self) -> dict[str, Any]:
-        return {name: values for name in PER_VIEW if (values := getattr(self, name)) is not None}
-
     def mirrored(self) -> "Reconstruction":
         """The mirror image, with the views that give exactly the same projections."""
         return replace(self.turned(np.diag([1.0, 1.0, -1.0])), handedness_known=False)
@@ -328,57 +325,6 @@ def is_ideal(result: Reconstruction) -> bool:
         and result.core is None
         and result.triangles is None
     )
-
-
-def select_views(result: Reconstruction, views: Array) -> Reconstruction:
-    """Only these views of it."""
-    excluded = np.flatnonzero(np.isin(views, result.excluded_views))
-    fields: dict[str, Any] = {name: values[views] for name, values in result._per_view().items()}
-    core = result.core and select_views(result.core, views)
-    return replace(result, **fields, core=core, excluded_views=tuple(excluded.tolist()))
-
-
-def among_views(result: Reconstruction, places: Array, count: int) -> Reconstruction:
-    """With its views at these `places` among `count`, and the others excluded."""
-    fields: dict[str, Any] = {}
-    for name, values in result._per_view().items():
-        blank = np.eye(3) if name == "rotations" else 180.0 * name.endswith("errors_deg")
-        fields[name] = np.full((count, *values.shape[1:]), blank)
-        fields[name][places] = values
-    excluded = np.setdiff1d(np.arange(count), places[result.used_views])
-    core = result.core and among_views(result.core, places, count)
-    return replace(result, **fields, core=core, excluded_views=tuple(excluded.tolist()))
-
-
-def as_series(result: Reconstruction) -> Reconstruction:
-    """Turned so that its views tilt about y, rising on the whole, with zero in their middle."""
-    used = result.used_views
-    result = replace(result, tilts_deg=None).turned(nearest_series(result.rotations[used]).turn)
-    if np.cov(series_tilts(result.rotations[used]), used)[0, 1] < 0:
-        result = result.mirrored()
-    # The series ends where the gap between its views is widest.
-    tilts = series_tilts(result.rotations[used])
-    if not in_order(tilts):
-        around = np.sort(tilts % 360)
-        first = around[np.diff(around, prepend=around[-1] - 360).argmax()]
-        tilts = (tilts - first + 1e-6) % 360 + first - 1e-6
-    middle = (tilts.max() + tilts.min()) / 2
-    everyone = np.zeros(len(result.shifts))
-    everyone[used] = tilts - middle
-    result = result.turned(tilt_rotations(np.array([middle]))[0])
-    fields: dict[str, Any] = {"tilts_deg": everyone, "tilt_errors_deg": result.direction_errors_deg}
-    return replace(result, **fields, core=result.core and replace(result.core, **fields))
-
-
-def renumbered(result: Reconstruction, order: Array) -> Reconstruction:
-    """With vertex k the one that was ``order[k]``."""
-    fields: dict[str, Any] = {
-        name: values[order]
-        for name, axes in result._axes.items()
-        if axes[0] == "K" and (values := getattr(result, name)) is not None
-    }
-    triangles = None if result.triangles is None else np.argsort(order)[result.triangles]
-    return replace(result, **fields, triangles=triangles)
 
 
 def require_vertex_count(n_vertices: object, shape: str) -> None:

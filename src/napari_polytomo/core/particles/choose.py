@@ -14,7 +14,8 @@ from ..base.errors import PolytomoError
 from ..base.progress import Progress
 from ..data.axis import in_order
 from ..data.kernel import Kernel
-from ..data.reconstruction import Reconstruction, among_views, as_series, is_ideal, select_views
+from ..data.rearrange import among_views, as_series, select_views
+from ..data.reconstruction import Reconstruction, is_ideal
 from ..data.stack import MIN_VIEWS, spread_views
 from ..polyhedra.fit import fit_polyhedron
 from ..polyhedra.judge import STRUCTURE

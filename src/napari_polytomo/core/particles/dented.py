@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from ..base.arrays import Array, cross
+from ..data.geometry import sphere_points
 from ..data.polyhedron import MIN_VERTICES, area_vectors, hull_faces, surface_area, volume
-from ..polyhedra.outline import sphere_points
 from .faceted import Faceted
 from .solid import Skin
 

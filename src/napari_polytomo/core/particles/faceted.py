@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array, cross
 from ..base.errors import PolytomoError
+from ..data.geometry import sphere_points
 from ..data.rounded import (
     Corners,
     corner_blends,
@@ -17,7 +18,6 @@ from ..data.rounded import (
     strips_needed,
     swept_measures,
 )
-from ..polyhedra.outline import sphere_points
 from .solid import Skin
 
 MIN_PLANES = 4

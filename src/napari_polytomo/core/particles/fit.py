@@ -5,35 +5,32 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import name_views
 from ..base.progress import Progress
 from ..data.axis import nearest_series, series_rotations, series_tilts
-from ..data.geometry import tilt_rotations
-from ..data.precision import judge_directions
-from ..data.reconstruction import Reconstruction, among_views, as_series
+from ..data.rearrange import as_series
+from ..data.reconstruction import Reconstruction
 from ..data.stack import MIN_VIEWS, spread_views
 from ..polyhedra.effort import Effort
 from ..prepare.views import Views
 from .descent import Descent, Fit
 from .faceted import Faceted
+from .judge import judge_other_series, judge_rival_tilts, judged, with_settled_tilts
 from .kernels import is_compiled
 from .model import Model
 from .noise import structure
-from .result import MISFIT, Levels, describe
+from .result import Levels, describe
 from .retilt import (
     implausibility,
     is_guided,
     retilt,
     rival_tilts,
-    uneven_steps,
-    with_open_tilts,
     with_turns,
 )
-from .search import EXPLAINED, MOST_PLANES, ROUGH, SHAPE, Search
+from .search import EXPLAINED, MOST_PLANES, ROUGH, Search
 from .series import search_series
 from .silhouettes import Silhouettes
 from .start import ROUGH_ROUNDING
-from .tilts import SAME_TILTS_DEG, guess_tilts, slice_moments, tilt_gap_deg
+from .tilts import guess_tilts, slice_moments
 from .windows import Cutouts
 
 SEARCH_VIEWS = 24  # Enough to find any shape. The others join at the end.
@@ -44,7 +41,7 @@ FOREIGN_MISFIT, FOREIGN_RATIO = 0.1, 3.0  # A view's misfit, and that over the t
 MOST_FOREIGN = 0.25  # With a larger share of views against it, the shape itself is in doubt.
 WOBBLE_DEG = 0.4, 3.0  # Scatter about one axis that is worth modelling, and that is still a series.
 FREE_POSE_PENALTY = 16.0  # The χ² that each view must gain by leaving the axis.
-AS_GOOD = 6.0  # In χ².
+
 VIEWS_FOR_DETAIL = 10  # With fewer free views, a core or dents could explain nearly anything.
 
 
@@ -62,7 +59,7 @@ def fit_series(
         [each[chosen] for each in guesses],
         None if nominal_deg is None else nominal_deg[chosen],
     )
-    doubts = _judge_other_series(
+    doubts = judge_other_series(
         descent, fit, others, None if nominal_deg is None else nominal_deg[chosen]
     )
     model, gave_up = fit.model, search.budget.spent
@@ -73,12 +70,12 @@ def fit_series(
     nominal_deg = None if nominal_deg is None else nominal_deg[kept]
     fit = retilt(descent, fit, nominal_deg, scan=False)
     if not is_guided(fit.model, nominal_deg):
-        doubts += _judge_rival_tilts(search.select(kept), fit.model, views.indices[kept])
+        doubts += judge_rival_tilts(search.select(kept), fit.model, views.indices[kept])
     descent, fit, scatter = _released(descent, fit)
     result = describe(descent, fit, Levels.of(views).select(kept), gave_up)
     if descent.views == "series":
-        result = _with_open_tilts(result, descent, fit, nominal_deg, views.indices[kept])
-    result = _judged(result, views, kept, found, doubts)
+        result = with_settled_tilts(result, descent, fit, nominal_deg, views.indices[kept])
+    result = judged(result, views, kept, found, doubts)
     if scatter > WOBBLE_DEG[1]:
         return result
     notes = [f"The views scatter by {scatter:.1f}° about one axis, so each has a pose of its own."]
@@ -108,7 +105,7 @@ def fit_free(
     model, gave_up = model.with_views(chosen, fit.model), search.budget.spent
     kept, descent, fit = agreeing_views(search, model)
     result = describe(descent, fit, Levels.of(views).select(kept), gave_up)
-    return _judged(result, views, kept, found, [])
+    return judged(result, views, kept, found, [])
 
 
 def new_search(
@@ -176,87 +173,3 @@ def _released(descent: Descent, fit: Fit) -> tuple[Descent, Fit, float]:
         if scatter > WOBBLE_DEG[0] and np.median(gains) > FREE_POSE_PENALTY / 2:
             return free, trial, scatter
     return descent, fit, 0.0
-
-
-def _judge_other_series(
-    descent: Descent, fit: Fit, others: list[Fit], nominal_deg: Array | None
-) -> list[str]:
-    for other in others:
-        odds = implausibility(other.model, nominal_deg) - implausibility(fit.model, nominal_deg)
-        gap = tilt_gap_deg(series_tilts(other.model.rotations), series_tilts(fit.model.rotations))
-        if (
-            gap > SAME_TILTS_DEG
-            and descent.advantage(fit, other) + odds * descent.penalty(fit) < 2 * AS_GOOD
-        ):
-            return [
-                f"Other tilts, {gap:.0f}° rms away, fit the images as well. Give the stage's "
-                "angles, add views, or expose longer."
-            ]
-    return []
-
-
-def _judge_rival_tilts(search: Search, model: Model, indices: Array) -> list[str]:
-    """For views in no order and with no stage angles, where only the images speak."""
-    descent, fit = search.settle(SHAPE, model, 2)
-    ambiguous = rival_tilts(descent, fit).penalties.min(axis=0) < descent.penalty(fit) * (
-        2 if uneven_steps(fit.model) else 0.25  # A gap beside a crowd is what a false tilt leaves.
-    )
-    if not ambiguous.any():
-        return []
-    return [
-        f"Another tilt fits as well in {name_views(indices[ambiguous])}, since the particle looks "
-        "alike from both. Give the stage's angles, or sort the views by tilt."
-    ]
-
-
-def _with_open_tilts(
-    result: Reconstruction, descent: Descent, fit: Fit, nominal_deg: Array | None, indices: Array
-) -> Reconstruction:
-    assert result.direction_errors_deg is not None
-    turns, errors = with_open_tilts(descent, fit, result.direction_errors_deg, nominal_deg)
-    rotations, moved = result.rotations @ tilt_rotations(turns), with_turns(fit.model, turns)
-
-    def turned(solid: Reconstruction) -> Reconstruction:
-        origin = np.linalg.lstsq(
-            solid.rotations[:, :2].reshape(-1, 3), (solid.shifts - fit.model.shifts).ravel()
-        )[0]
-        return replace(
-            solid,
-            rotations=rotations,
-            shifts=moved.shifts + rotations[:, :2] @ origin,
-            direction_errors_deg=errors,
-        )
-
-    guide = "even steps" if nominal_deg is None else "the stage's angles"
-    notes = []
-    if len(chosen := indices[abs(turns) > 1]):
-        notes.append(
-            f"The particle changes too little with tilt in {name_views(chosen)}, so {guide} chose "
-            "among the tilts that fit. The errors cover them all."
-        )
-    return replace(
-        turned(result), core=result.core and turned(result.core), notes=(*result.notes, *notes)
-    )
-
-
-def _judged(
-    result: Reconstruction, views: Views, kept: Array, found: Silhouettes, doubts: list[str]
-) -> Reconstruction:
-    notes: list[str] = []
-    if any(doubt.startswith(MISFIT) for doubt in result.doubts):
-        doubts = []
-    else:
-        assert result.direction_errors_deg is not None
-        loose, notes = judge_directions(
-            result.rotations, result.direction_errors_deg, views.indices[kept]
-        )
-        doubts = doubts + loose
-    if len(masked := views.indices[kept][found.masked[kept]]):
-        notes.append(f"Masked other objects near the particle in {name_views(masked)}.")
-    if len(foreign := np.delete(views.indices, kept)):
-        notes.append(
-            f"Left out {name_views(foreign)}: the particle that the other views agree on does not "
-            "match there. Check for another object, damage or movement."
-        )
-    result = replace(result, doubts=(*result.doubts, *doubts), notes=(*result.notes, *notes))
-    return among_views(result, kept, len(views.images))

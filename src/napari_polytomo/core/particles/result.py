@@ -6,10 +6,10 @@ import numpy as np
 
 from ..base.arrays import Array, Frame
 from ..base.budget import GAVE_UP
+from ..data.geometry import sphere_points
 from ..data.kernel import Kernel
 from ..data.measures import measure_errors
 from ..data.reconstruction import Reconstruction
-from ..polyhedra.outline import sphere_points
 from ..prepare.views import Views
 from .dented import Dented
 from .descent import Descent, Fit

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
+from ..data.geometry import sphere_points
 from ..data.polyhedron import MIN_VERTICES, area_vectors, volume, volume_gradient
 from .hull import quick_faces
 from .lines import Lines
@@ -15,13 +16,6 @@ from .spectra import Spectra
 MIN_AXIS_RATIO = 0.15  # Wrong poses can make the moments' ellipsoid flat or imaginary.
 FLAT = "The fitted solid is flat. Check the number of vertices, or add views from other directions."
 LIFT = 0.03  # Of a triangle's width: how far out a new vertex starts.
-
-
-def sphere_points(count: int) -> Array:
-    """(count, 3) unit vectors spread evenly on a golden spiral, from +z to −z."""
-    z = 1 - (2 * np.arange(count) + 1) / count
-    around = np.pi * (3 - np.sqrt(5)) * np.arange(count)
-    return np.c_[np.sqrt(1 - z**2) * np.cos(around), np.sqrt(1 - z**2) * np.sin(around), z]
 
 
 def ellipsoid_model(rotations: Array, lines: Lines, spectra: Spectra, count: int) -> Model:

@@ -9,11 +9,11 @@ from scipy.spatial.transform import Rotation
 
 from ..base.arrays import Array
 from ..base.least_squares import damped
+from ..data.geometry import sphere_points
 from .common_lines import distinct_best
 from .hull import quick_faces
 from .lines import ANGLES, Lines, polar_frequencies
 from .model import OWN, Model, view_products
-from .outline import sphere_points
 from .spectra import Spectra
 from .transform import projection_spectra
 

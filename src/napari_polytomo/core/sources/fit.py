@@ -9,7 +9,8 @@ from ..base.budget import GAVE_UP, Budget
 from ..base.errors import PolytomoError, name_views
 from ..base.progress import Progress
 from ..data.kernel import Kernel
-from ..data.reconstruction import Reconstruction, as_series
+from ..data.rearrange import as_series
+from ..data.reconstruction import Reconstruction
 from ..data.stack import spread_views
 from ..prepare.noise import CORRELATED
 from ..prepare.views import Views

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from ...base.arrays import Array
 from ...base.progress import Tick
 from ...data.geometry import Geometry
+from ...data.stack import spread_views
 
 N_ANCHORS = 5
 WINDOW = np.radians(25)  # A new marker must show in the views this close to its anchor,
@@ -36,7 +37,7 @@ def new_markers(
         gaps = abs(np.angle(np.exp(1j * (angles - angles[anchor]))))
         gaps += abs(heights - heights[anchor])  # Another turn of a helix shows other markers.
         nearest = np.argsort(gaps, kind="stable")[: max((gaps < WINDOW).sum(), WITNESSES[0])]
-        witnesses = nearest[np.unique(np.linspace(0, len(nearest) - 1, WITNESSES[1]).astype(int))]
+        witnesses = nearest[spread_views(len(nearest), WITNESSES[1])]
         rays = {view: _rays(geometry, vectors[view], spare[view]) for view in (anchor, *witnesses)}
         points = np.concatenate(
             [_crossings(rays[anchor], rays[view], tolerance) for view in witnesses[-3:]]

@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...base.arrays import Array
+from ...data.stack import spread_views
 from ..bundle.model import ANGLE
 from .growth import NEAR, Growth
 from .place import Placement
@@ -36,7 +37,7 @@ SYMMETRY_DOUBT = (
 def is_symmetric(growth: Growth) -> bool:
     """Whether views fit about as well at another angle, with the markers exchanged."""
     placed = np.flatnonzero(growth.placed)
-    probes = placed[np.linspace(0, len(placed) - 1, N_PROBES).astype(int)]
+    probes = placed[spread_views(len(placed), N_PROBES)]
     ambiguous = 0
     for view in probes:
         pose, matches = growth.bundle.views[view], growth.matches[view]
