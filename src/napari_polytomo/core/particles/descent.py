@@ -81,16 +81,22 @@ class Descent:
 
     def refine(
         self,
-        model: Model,
+        start: Model | Fit,
         iterations: int = 8,
         tolerance: float = 0.0,
         goal: float = np.inf,
         damping: float = 1e-4,
     ) -> Fit:
         """The nearest minimum. The descent ends early if it plainly cannot get below `goal`."""
-        latest: dict[int, Fit] = {}
+        if isinstance(start, Fit):  # To these windows, so its equations still hold.
+            model, latest = start.model, {id(start.model): start}
+        else:
+            solids = tuple(each.tidied(self.windows.block) for each in start.solids)
+            model, latest = replace(start, solids=solids), {}
 
         def at(trial: Model) -> NormalEquations:
+            if id(trial) in latest:
+                return self.restricted(latest[id(trial)])
             self.budget.charge(2500 + self.windows.images.size * (0.2 + trial.shape_size / 200))
             try:
                 latest[id(trial)] = Fit(trial, linearise(trial, self.windows))
@@ -104,9 +110,6 @@ class Descent:
         def settled(cost: float, promised: float) -> bool:
             return promised < (tolerance * cost or SETTLED) or cost - OPTIMISM * promised > goal
 
-        model = replace(
-            model, solids=tuple(each.tidied(self.windows.block) for each in model.solids)
-        )
         model = minimise(
             model,
             at,
@@ -126,7 +129,7 @@ class Descent:
         """By how much `fit` beats `other` in penalised χ²."""
         return other.cost - fit.cost - self.penalty(other) * (fit.model.parts - other.model.parts)
 
-    def attempt(self, fit: Fit, model: Model, iterations: int, goal: float) -> Fit | None:
+    def attempt(self, fit: Fit, model: Model | Fit, iterations: int, goal: float) -> Fit | None:
         """`model` refined, if its χ² gets below `goal`."""
         try:
             trial = self.refine(

@@ -166,7 +166,7 @@ def _released(descent: Descent, fit: Fit) -> tuple[Descent, Fit, float]:
     """With every pose free, if one axis plainly does not do, and the views' scatter about it."""
     free, count = replace(descent, views="free"), len(fit.model.gains)
     goal = fit.cost - FREE_POSE_PENALTY * count - 2 * descent.penalty(fit)
-    if trial := free.attempt(fit, fit.model, 8, goal):
+    if trial := free.attempt(fit, fit, 8, goal):
         scatter = nearest_series(trial.model.rotations).scatter_deg
         gains = fit.equations.costs - trial.equations.costs
         # What only a view or two gain is their own fault, and not the stage's.

@@ -12,7 +12,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.stats import siegelslopes
 
 from ..base.arrays import Array
-from ..base.least_squares import damped
+from ..base.least_squares import NormalEquations, damped
 from ..data.axis import in_order, series_tilts
 from ..data.geometry import tilt_rotations
 from ..prepare.noise import MAD_TO_SIGMA
@@ -31,6 +31,7 @@ STRAY_DEG, STRAY_RATIO = 2.0, 5.0
 STRAY_PENALTY = 24.0
 NEVER_IN_LINE = np.exp(-4)  # The odds that a view is anywhere, rather than near the line.
 PROBES_DEG = np.array([-10.0, -6, -3, 0, 3, 6, 10])
+CLOSED = 100.0  # In χ²: past such a rise, a view is probed no further.
 UNGUIDED_SLACK = 4.0
 OPEN = 9.0  # In χ²: a tilt that costs less is not ruled out.
 ODDITY_PENALTY = 0.8  # In parts' penalties, for each time that a series turns back or skips.
@@ -207,22 +208,23 @@ def with_open_tilts(
     images and the line of the other views make it likeliest, and its error covers all that the
     images alone allow. The other views get no turn, and keep their errors.
     """
-    costs = []
-    for turn in PROBES_DEG:
-        equations = (
-            descent.refine(with_turns(fit.model, np.full(len(errors_deg), turn)), 0).equations
-            if turn
-            else fit.equations
-        )
-        rest, pull = (
-            equations.own[:, SHIFT.start :, SHIFT.start :],
-            equations.own_gradient[:, SHIFT.start :],
-        )
-        costs.append(
-            equations.costs
-            - (pull * np.linalg.solve(damped(rest, 1e-6), pull[..., None])[..., 0]).sum(axis=1)
-        )
-    rises = np.array(costs) - costs[len(costs) // 2]
+
+    def lowest(equations: NormalEquations) -> Array:
+        """Each view's χ² once its shift, gain and background have followed."""
+        rest = slice(SHIFT.start, None)
+        pull = equations.own_gradient[:, rest, None]
+        steps = np.linalg.solve(damped(equations.own[:, rest, rest], 1e-6), pull)
+        return np.asarray(equations.costs - (pull * steps).sum(axis=(1, 2)))
+
+    here, middle = lowest(fit.equations), len(PROBES_DEG) // 2
+    rises = np.zeros((len(PROBES_DEG), len(here)))
+    for way in (-1, 1):
+        for probe in range(middle + way, middle + way * (middle + 1), way):
+            rises[probe] = 2 * rises[probe - way]
+            if len(views := np.flatnonzero(rises[probe - way] < CLOSED)):
+                turned = with_turns(fit.model.select(views), np.full(len(views), PROBES_DEG[probe]))
+                some = replace(descent, windows=descent.windows.select(views))
+                rises[probe, views] = lowest(some.refine(turned, 0).equations) - here[views]
     far = abs(PROBES_DEG[:, None]) > 3 * errors_deg
     if not is_guided(fit.model, nominal_deg):  # Nothing has kept the shape from bending to suit.
         rises /= UNGUIDED_SLACK

@@ -15,7 +15,7 @@ from .noise import structure
 from .raster import add_thickness
 from .windows import Cutouts
 
-ROUGH, SHAPE, FINAL = 9, 15, 30  # Blocks to the particle's radius at each stage.
+ROUGH, SHAPE, EFFECTS, FINAL = 9, 15, 19, 30  # Blocks to the particle's radius at each stage.
 MOST_PLANES, MOST_CORE_PLANES, MOST_VERTICES = 32, 20, 60
 OFFERED_PLANES = 12
 # Misfit as a share of the signal. Below the first, the model is taken to explain the images;
@@ -23,7 +23,7 @@ OFFERED_PLANES = 12
 EXPLAINED, HOPELESS = 0.022, 0.3
 EXPLAINS = 0.6  # A core or dents must bring the misfit down to this share of what it was.
 CORE_SCALE, CORE_PLANES = 0.55, 12
-POLISHED = 0.5  # In χ². The span of a series lies in a long valley, which damping hides.
+POLISHED = 1.0  # In χ². The span of a series lies in a long valley, which damping hides.
 EFFECT_PENALTY = 20.0  # The χ² that rounding or saturation must explain.
 LEAST_ROUNDING, LEAST_SATURATION = 0.4, 0.03  # In blocks, and as attenuation of the longest ray.
 
@@ -52,9 +52,13 @@ class Search:
         neighbours = tuple(each.select(views) for each in self.neighbours)
         return replace(self, cutouts=self.cutouts.select(views), neighbours=neighbours)
 
+    def block(self, level: int) -> int:
+        """The block's size that gives about `level` of them to the radius."""
+        return max(1, round(self.radius / level))
+
     def at(self, level: int, model: Model | None = None) -> Descent:
         """With about `level` blocks to the radius, weighted for the noise that `model` leaves."""
-        windows = self.cutouts.windows(max(1, round(self.radius / level)))
+        windows = self.cutouts.windows(self.block(level))
         if self.neighbours:
             count, height, width = windows.images.shape
             others = np.zeros((count, 2 * height, 2 * width), np.float32)
@@ -107,9 +111,8 @@ class Search:
 
     def finish(self, model: Model) -> tuple[Descent, Fit]:
         """In the finest blocks, without the effects that the images do not call for."""
-        descent, fit = self.settle(FINAL, model, 6)
+        descent, fit = self.settle(EFFECTS, model, 4)
         fit = descent.prune(fit, step=1, choices=0)
-        fit = descent.refine(fit.model, 4, POLISHED / fit.cost, damping=1e-6)
         for index, solid in enumerate(fit.model.solids):
             if isinstance(solid, Faceted) and 0 < solid.rounding < 2.5 * descent.windows.block:
                 sharp = fit.model.with_solid(index, solid.with_rounding(0.0))
@@ -126,7 +129,13 @@ class Search:
         ):
             goal = np.inf if attenuation < LEAST_SATURATION else fit.cost + EFFECT_PENALTY
             fit = descent.attempt(fit, replace(fit.model, saturation=None), 4, goal) or fit
-        return descent, fit
+        # A sharp, linear solid goes on to the exact fit, and needs no more of this one.
+        shell = fit.model.solids[0]
+        ideal = fit.model.saturation is None and isinstance(shell, Faceted) and not shell.rounding
+        if self.block(FINAL) < descent.windows.block and (self.views == "fixed" or not ideal):
+            descent = self.at(FINAL, fit.model)
+            fit = descent.refine(fit.model, 0)
+        return descent, descent.refine(fit, 5, POLISHED / fit.cost, damping=1e-6)
 
 
 def misfit(descent: Descent, model: Model) -> float:
