@@ -26,6 +26,10 @@ from .search import SHAPE, Search
 from .silhouettes import Silhouettes
 from .tilts import SAME_TILTS_DEG, tilt_gap_deg
 
+NEIGHBOURS = (
+    "Other objects lie close to the particle, and may overlap it in some views. Leave those views "
+    "out, or fit them all with reconstruct_particles."
+)
 AS_GOOD = 6.0  # In χ².
 
 
@@ -98,7 +102,7 @@ def judged(
     """With `doubts` and those about its directions, among all `views`."""
     notes: list[str] = []
     if any(doubt.startswith(MISFIT) for doubt in result.doubts):
-        doubts = []
+        doubts = [NEIGHBOURS] * bool(found.masked.any())
     else:
         assert result.direction_errors_deg is not None
         loose, notes = judge_directions(

@@ -19,9 +19,9 @@ from .search import MOST_PLANES, MOST_VERTICES, misfit
 from .uncertainty import Uncertainty, measure_errors_of, sharp_vertices, uncertainty
 
 MISFIT = "The solid does not explain the images"
-# Misfit as a share of the signal. Measured shapes, with their steps and uneven density, leave up
-# to 4%; beyond this, the volume was seen to go wrong by more than its doubt allows.
-MOST_MISFIT = 0.06
+# Misfit as a share of the signal. Measured shapes, with their steps and uneven density, leave
+# about 2%, and two particles on top of each other 7% or more.
+MOST_MISFIT = 0.05
 # The errors that misfit may cause, for each unit of it: relative ones, and tilts in degrees.
 MISFIT_MOVES_VOLUME, MISFIT_MOVES_TILTS = 0.35, 15.0
 MESH_ERROR = 1.5e-3  # Relative: what flat strips and the fine grid leave in a volume.

@@ -21,6 +21,7 @@ OFFERED_PLANES = 12
 # Misfit as a share of the signal. Below the first, the model is taken to explain the images;
 # above the second, a core or dents would not.
 EXPLAINED, HOPELESS = 0.022, 0.3
+BEYOND_POLISH = 0.12
 EXPLAINS = 0.6  # A core or dents must bring the misfit down to this share of what it was.
 CORE_SCALE, CORE_PLANES = 0.55, 12
 POLISHED = 1.0  # In χ². The span of a series lies in a long valley, which damping hides.
@@ -112,6 +113,8 @@ class Search:
     def finish(self, model: Model) -> tuple[Descent, Fit]:
         """In the finest blocks, without the effects that the images do not call for."""
         descent, fit = self.settle(EFFECTS, model, 4)
+        if misfit(descent, fit.model) > BEYOND_POLISH:
+            return descent, fit
         fit = descent.prune(fit, step=1, choices=0)
         for index, solid in enumerate(fit.model.solids):
             if isinstance(solid, Faceted) and 0 < solid.rounding < 2.5 * descent.windows.block:

@@ -8,7 +8,7 @@ from ..data.axis import series_rotations, series_tilts
 from .descent import Descent, Fit
 from .model import Model
 from .retilt import even_series, implausibility, is_guided, retilt, uneven_steps
-from .search import ROUGH, Search, with_core
+from .search import ROUGH, Search, misfit, with_core
 from .silhouettes import Silhouettes
 from .start import ellipsoid_model, race
 from .tilts import SAME_TILTS_DEG, SPANS_DEG, tilt_gap_deg
@@ -16,6 +16,8 @@ from .tilts import SAME_TILTS_DEG, SPANS_DEG, tilt_gap_deg
 GUESSED_VIEWS = 90  # Guesses times views: few views leave more false minima, and cost less.
 PLAUSIBLE = 0.15  # The share of a rough χ² that views in order are allowed.
 SORTING_ROUNDS = 3
+TOO_FAR_TO_SCAN = 0.09  # In misfit.
+LEAST_SPAN_DEG = 20.0
 CONTENDERS, CONTENDING = 3, 1.25  # How many rough fits go on, and how far behind they may be.
 
 
@@ -56,6 +58,8 @@ def search_series(
         if raced[0].cost > 0.97 * leader.cost and not uneven_steps(raced[0].model):
             break
     descent, fit, others = _best_of(search, raced, nominal_deg)
+    if np.ptp(series_tilts(fit.model.rotations)) < LEAST_SPAN_DEG:
+        return descent, fit, others  # From one direction, dents can mimic any image.
     # A core can drag a uniform solid's tilts and saturation far off, so it also starts afresh.
     richer, better = search.beyond_convex(
         descent,
@@ -71,6 +75,8 @@ def _best_of(
     search: Search, raced: list[Fit], nominal_deg: Array | None
 ) -> tuple[Descent, Fit, list[Fit]]:
     rough = search.at(ROUGH, raced[0].model)
+    # Against a solid that is far from the images, no view finds a better tilt.
+    scan = misfit(rough, raced[0].model) < TOO_FAR_TO_SCAN
     contenders: list[Fit] = []
     # The likeliest order goes on even from behind: one false tilt may be all that holds it back.
     raced = sorted(
@@ -82,7 +88,7 @@ def _best_of(
     for each in raced:
         is_new = all(_gap(each.model, other.model) > SAME_TILTS_DEG / 2 for other in contenders)
         if is_new and each.cost < CONTENDING * raced[0].cost and len(contenders) < CONTENDERS:
-            contenders.append(retilt(rough, rough.refine(each.model), nominal_deg))
+            contenders.append(retilt(rough, rough.refine(each.model), nominal_deg, scan))
 
     def score(descent: Descent, fit: Fit, leader: Fit) -> float:
         return descent.penalty(leader) * implausibility(fit.model, nominal_deg) - descent.advantage(
@@ -91,7 +97,7 @@ def _best_of(
 
     contenders = sorted(contenders, key=lambda each: score(rough, each, contenders[0]))
     descent, fit = search.shape(contenders[0].model)
-    fits = [retilt(descent, fit, nominal_deg)]
+    fits = [retilt(descent, fit, nominal_deg, scan)]
     for each in contenders[1:]:
         if all(_gap(each.model, other.model) > SAME_TILTS_DEG / 2 for other in fits):
             trial = descent.refine(each.model)

@@ -18,7 +18,7 @@ from .silhouettes import Silhouettes
 
 ROLLS_DEG = np.arange(-90.0, 90.0, 3.0)
 PROFILE_WAVES = np.array([2.0, 3.5, 5.0, 6.5, 8.0])  # Radians across the object's radius.
-AXIS_VIEWS, TILT_VIEWS = 16, 64  # More cost time and decide nothing.
+AXIS_VIEWS, TILT_VIEWS = 16, 40  # More cost time and decide nothing.
 SLICES, ORDERS = 14, np.arange(1, 7)
 SPANS_DEG = (130, 80, 180, 350)  # Usual ranges of a series, likeliest first.
 SHUFFLES = 10  # Random orders tried where views are too few to be sorted by likeness.
