@@ -30,6 +30,7 @@ from .tilts import find_axis
 SURELY_ONE_AXIS, SURELY_IN_CLEAN_IMAGES, MAYBE_ONE_AXIS = 0.11, 0.025, 0.35
 VIEWS_TO_BE_SURE, MOST_VIEWS_BY_CHANCE = 5, 24
 SAME_PROFILE = 0.04  # Of the vertices' spread, which is a scatter of about 2° in the poses.
+TRACE_ROUNDING, TRACE_ATTENUATION = 1.5, 0.15  # In px, and as μt across the particle.
 MOTTLED = 1.5  # Coarse noise over that of white noise.
 CLOSE_VERTICES = 0.2  # Of the radius. A sharp fit crowds vertices onto a rounded corner.
 CROWDED = (
@@ -170,7 +171,7 @@ def _sharpened(
 ) -> Reconstruction:
     """The exact fit of an ideal polyhedron in the same series, if that is all that it takes."""
     agrees = n_vertices in (None, len(particle.vertices))
-    if agrees and not (is_ideal(particle) and _explains(particle)):
+    if agrees and not (_is_nearly_ideal(particle) and _explains(particle)):
         return particle
     if particle.tilts_deg is not None and not cut_views(views)[particle.used_views].any():
         sharp = fit_polyhedron(
@@ -198,6 +199,17 @@ def _sharpened(
         "Leave the number to be estimated."
     )
     return replace(particle, doubts=(*particle.doubts, doubt))
+
+
+def _is_nearly_ideal(particle: Reconstruction) -> bool:
+    """A sliver of a facet that the pixel fit passed over can look like a trace of either effect."""
+    attenuation = 0.0
+    if particle.saturations is not None and particle.gains is not None:
+        per_pixel = np.median((particle.saturations * particle.gains)[particle.used_views])
+        attenuation = abs(per_pixel) * particle.equivalent_diameter
+    sharp = not particle.rounding or (particle.rounding < TRACE_ROUNDING and particle.habit is None)
+    plain = is_ideal(replace(particle, rounding=0.0, saturations=None))
+    return bool(plain and sharp and attenuation < TRACE_ATTENUATION)
 
 
 def _explains(result: Reconstruction) -> bool:
