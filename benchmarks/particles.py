@@ -75,9 +75,7 @@ def run(views, options, solid, seed):
     row["volume"] = abs(result.volume / truth.volume - 1)
     row["named"] = None if solid == "random" else len(result.facets) == len(truth.facets)
     if row["named"] is False:
-        print(
-            f"  {solid}, seed {seed}: {len(result.facets)} facets, of {[round(f.area) for f in result.facets]} px²"
-        )
+        print(f"  {solid}, seed {seed}: facets of {[round(f.area) for f in result.facets]} px²")
     misses = np.full(views, np.inf)
     row["covered"] = {}
     if result.tilts_deg is not None:

@@ -5,6 +5,7 @@ microscope records is fitted to its pixels. Views about one axis are tried as a 
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial.distance import pdist
@@ -12,7 +13,7 @@ from scipy.spatial.distance import pdist
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from ..base.progress import Progress
-from ..data.axis import in_order
+from ..data.axis import in_order, nearest_series
 from ..data.kernel import Kernel
 from ..data.rearrange import among_views, as_series, select_views
 from ..data.reconstruction import Reconstruction, is_ideal
@@ -72,6 +73,15 @@ def fit_solid(
     # In clean images a series is unmistakable, and an equant crystal's free views come close.
     limit = SURELY_ONE_AXIS if _is_mottled(views) or cut.any() else SURELY_IN_CLEAN_IMAGES
     series = None
+    if unlikeness < limit and n_vertices is not None and limit == SURELY_IN_CLEAN_IMAGES:
+        exact = partial(fit_polyhedron, views, n_vertices=n_vertices, kernel=kernel)
+        free, progress = exact(start=start, progress=progress.part(0, 0.3)), progress.part(0.3, 1)
+        # With no symmetry to mislead them, free poses find a series by themselves, and sooner.
+        if free.reliable and not free.notes and nearest_series(free.rotations).scatter_deg < 1:
+            tied = exact(start=as_series(free), progress=progress.part(0, 0.1), one_axis=True)
+            if tied.reliable:
+                return as_series(tied)
+            progress = progress.part(0.1, 1)
     if (unlikeness < limit and len(views.images) >= VIEWS_TO_BE_SURE) or (
         unlikeness < MAYBE_ONE_AXIS and len(whole) < MIN_VIEWS
     ):

@@ -216,6 +216,18 @@ class Faceted:
             solid, skip = trial, 0
         return solid
 
+    def unfolded(self, most_deg: float) -> "Faceted | None":
+        """With the two facets that meet at the shallowest angle made one, if it is that shallow."""
+        pairs = np.stack([self.inner.planes, self.inner.planes[:, [1, 2, 0]]], -1).reshape(-1, 2)
+        cosines = self.normals[pairs].prod(axis=1).sum(axis=1)
+        if cosines.max() < np.cos(np.radians(most_deg)):
+            return None
+        pair = pairs[cosines.argmax()]
+        normal = self.normals[pair].sum(axis=0) / np.linalg.norm(self.normals[pair].sum(axis=0))
+        offset = self.middles[pair].mean(axis=0) @ normal + self.rounding
+        normals, offsets = np.delete(self.normals, pair, axis=0), np.delete(self.offsets, pair)
+        return self._with(np.r_[normals, [normal]], np.r_[offsets, offset], self.rounding)
+
     def _losses(self) -> Array:
         """About how much volume each plane cuts off: the roof that its neighbours would make."""
         inner = self.inner

@@ -27,6 +27,8 @@ MISFIT_MOVES_VOLUME, MISFIT_MOVES_TILTS = 0.35, 15.0
 MESH_ERROR = 1.5e-3  # Relative: what flat strips and the fine grid leave in a volume.
 OUTLINE_VERTICES = 20
 NEVER_SEEN, MOSTLY_OUTSIDE = 0.03, 0.3  # Shares of the surface: outside in all views, and in one.
+# A blur that is not quite Gaussian, or not round, is taken for some rounding and lean of facets.
+BLUR_MOVES_ROUNDING, LEAST_ANGLE_ERROR_DEG = 0.2, 0.15
 LOOSE_VOLUME = 0.04
 
 
@@ -110,6 +112,7 @@ def _with_solid(
     )
     if isinstance(solid, Faceted):
         error = np.sqrt(abs(covariance[-1, -1])) / (2 * solid.rounding) if solid.rounding else None
+        error = error and float(np.hypot(error, BLUR_MOVES_ROUNDING * model.blur))
         common = replace(common, rounding=solid.rounding, rounding_error=error, exact_facets=True)
         vertices, covariance = sharp_vertices(solid, covariance)
     else:
@@ -123,6 +126,10 @@ def _with_solid(
         vertex_covariances=np.einsum("kakb->kab", covariance.reshape(count, 3, count, 3)).copy(),
     )
     fields = measure_errors(result.vertices, result.faces, result.facets, covariance)
+    if result.facets:
+        floor = np.hypot(LEAST_ANGLE_ERROR_DEG, MISFIT_MOVES_TILTS * share)
+        angles = fields["dihedral_errors_deg"]
+        fields["dihedral_errors_deg"] = np.hypot(angles, floor) * (angles > 0)
     fields["volume_error"], fields["surface_area_error"] = measured.tolist()
     return replace(result, **fields)
 

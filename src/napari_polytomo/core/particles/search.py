@@ -25,6 +25,8 @@ BEYOND_POLISH = 0.12
 EXPLAINS = 0.6  # A core or dents must bring the misfit down to this share of what it was.
 CORE_SCALE, CORE_PLANES = 0.55, 12
 POLISHED = 1.0  # In χ². The span of a series lies in a long valley, which damping hides.
+# The film under a particle is the same in every view, so its mottle can pass for a shallow fold.
+SHALLOW_DEG, FOLD_PENALTIES = 10.0, 3.0
 EFFECT_PENALTY = 20.0  # The χ² that rounding or saturation must explain.
 LEAST_ROUNDING, LEAST_SATURATION = 0.4, 0.03  # In blocks, and as attenuation of the longest ray.
 
@@ -116,6 +118,13 @@ class Search:
         if misfit(descent, fit.model) > BEYOND_POLISH:
             return descent, fit
         fit = descent.prune(fit, step=1, choices=0)
+        while isinstance(shell := fit.model.solids[0], Faceted) and (
+            flat := shell.unfolded(SHALLOW_DEG)
+        ):
+            goal = fit.cost + FOLD_PENALTIES * descent.penalty(fit)
+            if not (merged := descent.attempt(fit, fit.model.with_solid(0, flat), 6, goal)):
+                break
+            fit = merged
         for index, solid in enumerate(fit.model.solids):
             if isinstance(solid, Faceted) and 0 < solid.rounding < 2.5 * descent.windows.block:
                 sharp = fit.model.with_solid(index, solid.with_rounding(0.0))

@@ -17,6 +17,7 @@ from .solid import Solid
 
 SAME_VERTEX_SIGMAS = 4.0
 SHORT_EDGE = 0.25  # Of the radius. A longer edge is kept however uncertain it is.
+ROW_VARIANCE = 1.3  # Scan jitter moves both ends of a row together, which weights cannot tell.
 PROBE = 1e-3  # px, for differences.
 
 
@@ -41,7 +42,7 @@ def uncertainty(descent: Descent, fit: Fit) -> Uncertainty:
     gauge[:, :n] = model.motions[:, free].T * equations.shared.diagonal()[:n]
     gauge /= np.linalg.norm(gauge, axis=1, keepdims=True)
     shared, own = equations.covariance(gauge if len(free) else None)
-    inflation = hidden_variance(descent.windows, model)
+    inflation = ROW_VARIANCE * hidden_variance(descent.windows, model)
     variances = np.zeros(len(own))
     if descent.views == "free":
         variances = abs(own[:, 0, 0]) + abs(own[:, 1, 1])
