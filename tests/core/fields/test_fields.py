@@ -15,7 +15,10 @@ from napari_polytomo import (
     render,
     simulate_microscope,
 )
+from napari_polytomo.core.base.progress import Progress
+from napari_polytomo.core.fields.blobs import find_blobs
 from napari_polytomo.core.particles.tilts import tilt_gap_deg
+from napari_polytomo.core.prepare.views import prepare_views
 
 TILTS = np.linspace(-66, 66, 12)
 OPTIONS = {"n_particles": 4, "size": 104, "radius": 13, "tilts_deg": TILTS, "counts": 1500}
@@ -98,6 +101,26 @@ def test_round_particles_count():
     for found, true in zip(paired(field, scene.truth), scene.truth.particles, strict=True):
         assert found.habit in ("sphere", "round")
         assert found.equivalent_diameter == pytest.approx(true.equivalent_diameter, rel=0.03)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_particles_all_round_the_rim_are_not_taken_for_noise(sign):
+    y, x = np.indices((128, 128))
+    balls = np.sqrt(np.maximum(120 - (x % 32 - 4) ** 2 - (y % 32 - 4) ** 2, 0))
+    balls = np.max([np.roll(balls, shift, (0, 1)) for shift in ((0, 0), (14, 16))], axis=0)
+    stack = 100 + sign * balls + np.random.default_rng(0).normal(0, 0.3, (3, 128, 128))
+    views = prepare_views(Stack(stack), Progress(), keep_cut=True)
+    assert np.sign(views.scale) == sign
+    np.testing.assert_allclose(views.background[:, 0], 100, atol=0.5)
+
+
+def test_real_tetrahedra_are_found_one_by_one(real_data):
+    image = tifffile.imread(real_data / "tetrahedra-field" / "field.tif")
+    stack = Stack(np.array([np.roll(image, shift, 1) for shift in range(3)]))
+    blobs = find_blobs(prepare_views(stack, Progress(), keep_cut=True), Progress())[0][0]
+    masses = blobs.masses[blobs.whole]
+    assert len(masses) > 20
+    assert np.mean(abs(np.log(masses / np.median(masses))) < np.log(2.5)) > 0.9
 
 
 def test_noise_is_refused():

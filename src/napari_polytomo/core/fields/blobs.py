@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 from skimage.filters import threshold_otsu
+from skimage.segmentation import watershed
 
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
@@ -18,6 +19,9 @@ BLOCKS_PER_RADIUS = 7
 BACKGROUND_RADII = 6  # The background is the darker part of a square this many radii wide.
 RIM, BODY = 0.25, 0.5  # Shares of the typical peak: where an object ends, and what it must reach.
 BODY_SIGMAS = 5.0
+CROWDED = 0.35  # The share of the frame above the threshold.
+INRADIUS = 1.25  # A silhouette's equivalent radius, over that of the largest circle in it.
+NECK = 0.45  # In radii. Objects joined by a waist under twice this wide only touch.
 LEAST_AREA = 0.08  # Of the typical particle's. A smaller blob is mottle or debris.
 
 
@@ -68,30 +72,49 @@ def _typical_radius(views: Views) -> float:
     block, radii = max(1, min(views.frame) // 512), []
     for image in views.images[spread_views(len(views.images), 5)]:
         smooth = ndimage.gaussian_filter(binned(image, block), 1.5)
-        areas = np.sort(np.bincount(ndimage.label(smooth > threshold_otsu(smooth))[0].ravel())[1:])
-        if len(areas):  # The blob that the middle pixel belongs to, so that specks do not count.
-            radii.append(
-                block * np.sqrt(areas[np.searchsorted(areas.cumsum(), areas.sum() / 3)] / np.pi)
-            )
+        objects = smooth > threshold_otsu(smooth)
+        depths = ndimage.distance_transform_edt(objects)
+        ridges = depths[objects & (depths == ndimage.maximum_filter(depths, 7))]
+        if len(ridges):  # Weighted by area, so that specks do not count, and blind to touching.
+            typical = np.quantile(ridges, 0.5, weights=ridges**2, method="inverted_cdf")
+            radii.append(block * INRADIUS * typical)
     if not radii:
         raise PolytomoError("No particles stand out from the background. Check the exposure.")
     return float(np.median(radii))
 
 
-def _blobs(image: Array, block: int, radius: float) -> Blobs:
-    x, y = pixel_coordinates(image.shape, block)
-    blocks = binned(image, block)
+def _background(blocks: Array, radius: float) -> Array:
     coarse = binned(blocks, step := max(1, min(BLOCKS_PER_RADIUS, min(blocks.shape) // 4)))
-    side = int(BACKGROUND_RADII * radius / block / step) | 1
+    side = int(BACKGROUND_RADII * radius / step) | 1
     level = ndimage.uniform_filter(ndimage.percentile_filter(coarse, 30, side), side // 2 + 1)
-    blocks = blocks - ndimage.zoom(level, np.divide(blocks.shape, level.shape), order=1)
-    smooth = ndimage.gaussian_filter(blocks, 1)
+    return np.asarray(ndimage.zoom(level, np.divide(blocks.shape, level.shape), order=1))
+
+
+def _parted(labels: Array, count: int, neck: float) -> tuple[Array, int]:
+    """With particles that touch told apart."""
+    depths = ndimage.distance_transform_edt(labels > 0)
+    cores, many = ndimage.label(depths > neck)
+    parts = watershed(-depths, cores, mask=labels > 0)
+    return np.where(parts > 0, parts + count, labels), count + many
+
+
+def _blobs(image: Array, block: int, radius: float) -> Blobs:
+    blocks = binned(image, block)
+    smooth = ndimage.gaussian_filter(blocks, 0.7)
+    if crowded := (smooth > threshold_otsu(smooth)).mean() > CROWDED:
+        block = max(1, block // 2)  # The gaps are narrow.
+        smooth = ndimage.gaussian_filter(binned(image, block), 0.7)
+        smooth -= np.quantile(smooth, 0.05)  # Too little background shows to follow its level.
+    else:
+        smooth = ndimage.gaussian_filter(blocks - _background(blocks, radius / block), 1)
     bright = smooth > threshold_otsu(smooth)
-    floor = np.median(smooth[~bright])
-    noise = MAD_TO_SIGMA * np.median(abs(smooth[~bright] - floor))
-    blocks, smooth = blocks - floor, smooth - floor
+    floor = 0.0 if crowded else np.median(smooth[~bright])
+    noise = 0.0 if crowded else MAD_TO_SIGMA * np.median(abs(smooth[~bright] - floor))
+    smooth -= floor
     typical = np.median(smooth[bright]) if bright.any() else np.inf
-    labels, count = ndimage.label(smooth > max(RIM * typical, BODY_SIGMAS / 2 * noise))
+    rim = (BODY if crowded else RIM) * typical  # Narrow gaps do not sink to the background.
+    labels, count = ndimage.label(smooth > max(rim, BODY_SIGMAS / 2 * noise))
+    labels, count = _parted(labels, count, NECK * radius / block)
     real = (
         np.bincount(labels[smooth > max(BODY * typical, BODY_SIGMAS * noise)], minlength=count + 1)
         > 0
@@ -99,6 +122,7 @@ def _blobs(image: Array, block: int, radius: float) -> Blobs:
     real &= np.bincount(labels.ravel()) > LEAST_AREA * np.pi * (radius / block) ** 2
     real[0] = False
     labels = np.where(real, real.cumsum() - 1, -1)[labels].astype(np.int32)
+    x, y = pixel_coordinates(image.shape, block)
     rows, columns = np.nonzero(labels >= 0)
     owners, weights, points = (
         labels[rows, columns],

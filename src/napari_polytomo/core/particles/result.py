@@ -141,7 +141,8 @@ def _judge(
     if not share <= MOST_MISFIT:
         doubts.append(
             f"{MISFIT}: {min(share, 1):.0%} of the signal is left over. Check that every view "
-            "shows the same single particle, whole and clear of others, in a parallel beam."
+            "shows the same single particle, whole and clear of others, in a parallel beam. For "
+            "many particles use reconstruct_particles."
         )
     assert result.frame is not None
     outside = (

@@ -75,6 +75,19 @@ def find_support(blocks: Array, x: Array, y: Array) -> Support:
     return Support(masks, background, noise, polarity)
 
 
+def crowded_support(blocks: Array) -> Support:
+    """For a frame so full of particles that its rim shows no background.
+
+    The background is the more even end of the grey levels, since thickness varies on a particle.
+    """
+    least, low, middle, high, most = np.quantile(blocks, [0.02, 0.14, 0.5, 0.86, 0.98], axis=(1, 2))
+    polarity = 1 if np.median((most - high) - (low - least)) >= 0 else -1
+    outer, inner = (least, low) if polarity > 0 else (most, high)
+    level = (outer + inner) / 2
+    masks = polarity * (blocks - ((level + middle) / 2)[:, None, None]) > 0
+    return Support(masks, np.outer(level, [1, 0, 0]), abs(inner - outer) / 2, polarity)
+
+
 def _outline(smooth: Array, noise: Array) -> Array:
     faintest = FAINTEST * abs(smooth).max(axis=(1, 2))
     core, edge = (

@@ -18,11 +18,12 @@ from ..base.threads import in_batches
 from ..data.stack import MIN_VIEWS, Stack
 from .noise import mend_hot_pixels, pixel_detail, robust_sigma
 from .radiographs import line_integrals
-from .support import find_support
+from .support import crowded_support, find_support
 
 BLOCKS_ACROSS = 64  # Binning to about this size lifts a −10 dB object clear of its noise.
 MIN_SIDE = 16
 MAX_PIXELS = 2**30  # The views are held in memory, at 8 bytes a pixel.
+CROWDED_NOISE = 6.0
 CUT_SIGMAS, CUT_FRACTION = 6.0, 0.05  # Signal on the frame's edge, against noise and the peak.
 
 BLANK = "No object stands out from the noise in {}. Check the exposure, or remove what is blank."
@@ -143,6 +144,10 @@ def prepare_views(
     blocks = binned(images, block) / unit
     x, y = pixel_coordinates(stack.frame, block)
     support = find_support(blocks, x, y)
+    # Particles all round the rim pass for noise, but far stronger noise than the pixels have.
+    empty = ~support.masks.any(axis=(1, 2))
+    if (empty & (support.block_noise > CROWDED_NOISE * noise / unit) & (noise > 0)).mean() > 0.1:
+        support = crowded_support(blocks)
     weights = support.polarity * (blocks - plane(support.background, x, y)) * support.masks
     contrast = abs(weights).max()
     scale = support.polarity * unit * (2.0 ** np.ceil(np.log2(contrast)) if contrast > 0 else 1.0)
