@@ -23,7 +23,7 @@ SOLIDS = (
 )
 BRIGHT = {"bright_field": True, "saturation": 1.2, "flicker": 0.2, "counts": 2000}
 CASES = {"15 views": (15, {}), "5 views": (5, {}), "15 views, bright field": (15, BRIGHT)}
-FIRST_SEED = 7000
+FIRST_SEED = 9000
 
 
 def in_view(result, view):

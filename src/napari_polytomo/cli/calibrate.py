@@ -48,7 +48,8 @@ def run(options: Namespace) -> int:
             tracks or stack, nominal_angles_deg=nominal, progress=progress, **choices
         )
         if tracks:
-            known = Stack(None, None, *options.pixel_size or (), rows_inverted=tracks.rows_inverted)
+            size, unit = options.pixel_size or (None, None)
+            known = Stack(None, None, size, unit, rows_inverted=tracks.rows_inverted)
             result = described_by(replace(result, polarity=options.polarity), stack or known)
         saved, faults = save_all(result, outputs)
         more_saved, more_faults = save_voxels(stack, result, options, progress)

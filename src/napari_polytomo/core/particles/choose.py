@@ -32,6 +32,7 @@ SURELY_ONE_AXIS, SURELY_IN_CLEAN_IMAGES, MAYBE_ONE_AXIS = 0.11, 0.025, 0.35
 VIEWS_TO_BE_SURE, MOST_VIEWS_BY_CHANCE = 5, 24
 SAME_PROFILE = 0.04  # Of the vertices' spread, which is a scatter of about 2° in the poses.
 TRACE_ROUNDING, TRACE_ATTENUATION = 1.5, 0.15  # In px, and as μt across the particle.
+SECOND_TRY = 0.45  # The share of its usual work that a series gets after free views had theirs.
 MOTTLED = 1.5  # Coarse noise over that of white noise.
 CLOSE_VERTICES = 0.2  # Of the radius. A sharp fit crowds vertices onto a rounded corner.
 CROWDED = (
@@ -66,8 +67,8 @@ def fit_solid(
     cut = cut_views(views)
     whole = np.flatnonzero(~cut)
 
-    def in_a_series(report: Progress) -> Reconstruction:
-        particle = fit_series(views, found, roll, nominal_deg, report.part(0, 0.9))
+    def in_a_series(report: Progress, share: float = 1.0) -> Reconstruction:
+        particle = fit_series(views, found, roll, nominal_deg, report.part(0, 0.9), share)
         return _sharpened(particle, views, n_vertices, kernel, report.part(0.9, 1))
 
     # In clean images a series is unmistakable, and an equant crystal's free views come close.
@@ -96,7 +97,7 @@ def fit_solid(
         if free.reliable
         else unlikeness < SURELY_ONE_AXIS or nominal_deg is not None
     ):
-        series = in_a_series(progress.part(0.7, 1))
+        series = in_a_series(progress.part(0.7, 1), SECOND_TRY)
         if _is_convincing(series) and (series.reliable or not free.reliable):
             return series
     return free

@@ -46,10 +46,18 @@ VIEWS_FOR_DETAIL = 10  # With fewer free views, a core or dents could explain ne
 
 
 def fit_series(
-    views: Views, found: Silhouettes, roll_deg: float, nominal_deg: Array | None, progress: Progress
+    views: Views,
+    found: Silhouettes,
+    roll_deg: float,
+    nominal_deg: Array | None,
+    progress: Progress,
+    share: float,
 ) -> Reconstruction:
-    """The particle in a tilt series whose axis is turned by about `roll_deg` in the images."""
-    search = new_search(found.cutouts, found.radius, "series", SERIES_WORK, progress)
+    """The particle in a tilt series whose axis is turned by about `roll_deg` in the images.
+
+    The search may take this `share` of its usual work.
+    """
+    search = new_search(found.cutouts, found.radius, "series", share * SERIES_WORK, progress)
     guesses = guess_tilts(slice_moments(found, roll_deg), nominal_deg, search.rng)
     chosen = spread_views(len(views.images), SEARCH_VIEWS)
     descent, fit, others = search_series(

@@ -89,7 +89,7 @@ def measure_levels(scan: Scan, axis_is_vertical: bool, progress: Progress) -> Le
         counts &= holds_counts(image)
         if isinstance(result, Calibration) and result.polarity is None:
             votes += _brightness_of_markers(image, result, view)
-    floor = MIN_TRANSMISSION * max(float(np.max(samples)), np.finfo(np.float32).eps)
+    floor = MIN_TRANSMISSION * max(float(np.max(samples)), float(np.finfo(np.float32).eps))
     if stack.data.dtype.kind in "iu":  # A count of 0 means less than one, and not almost none.
         lit = 1 if stack.flat is None else max(float(np.median(stack.flat)), 1)
         floor = max(floor, 0.5 / lit)

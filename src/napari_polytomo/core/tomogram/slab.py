@@ -109,7 +109,8 @@ class Slab:
         corners = np.clip(corners[:2] / corners[2], 0, sizes[:, None] - 1).astype(int)
         low = np.maximum(corners.min(axis=1) - CUBIC_REACH, 0)
         high = np.minimum(corners.max(axis=1) + CUBIC_REACH + 1, sizes)
-        image = self.levels.integrals(self.views[index], *map(slice, low[::-1], high[::-1]), b)
+        columns, rows = map(slice, low, high)
+        image = self.levels.integrals(self.views[index], rows, columns, b)
 
         matrix[:2] -= low[:, None] * matrix[2]
         values = np.empty((self.width, self.height), np.float32)

@@ -221,7 +221,7 @@ def _write_zarr(content: _Content, path: Path) -> None:
     if content.is_stack:
         axes[0], scale[0] = {"name": "view"}, 1.0
     level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": scale}]}
-    multiscales = [{"version": "0.4", "axes": axes, "datasets": [level]}]
+    multiscales: Any = [{"version": "0.4", "axes": axes, "datasets": [level]}]
     group.attrs.update({"multiscales": multiscales, "comments": content.comments})
 
 
