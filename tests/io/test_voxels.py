@@ -13,8 +13,10 @@ from scipy.spatial.transform import Rotation
 
 from napari_polytomo import (
     Cancelled,
+    Particles,
     PolytomoError,
     align,
+    orient,
     read_stack,
     reconstruct_volume,
     simulate,
@@ -126,8 +128,9 @@ def test_a_particle_s_tilt_series_goes_to_imod(tmp_path):
     truth = simulate("cube", tilts_deg=tilts, size=16, kernel="bspline:1").truth
     roll = Rotation.from_euler("z", 80, degrees=True).as_matrix()
     particle = replace(truth, rotations=roll @ truth.rotations, tilts_deg=tilts)
-    for name in ("a.xf", "a.tlt"):
-        particle.save(tmp_path / name)
+    particle.save(tmp_path / "a.xf")
+    with pytest.warns(UserWarning, match="true zero"):
+        particle.save(tmp_path / "a.tlt")
     rows, turns = np.loadtxt(tmp_path / "a.xf"), tilt_rotations(np.loadtxt(tmp_path / "a.tlt"))
     aligned = particle.geometry.project(truth.vertices) @ rows[:, :4].reshape(-1, 2, 2).mT
     expected = (truth.vertices - centre_of(particle)) @ turns[:, :2].mT
@@ -138,3 +141,22 @@ def test_a_tlt_with_an_arbitrary_zero_warns(scan, tmp_path):
     with pytest.warns(UserWarning, match="true zero"):
         replace(scan[1], nominal_angles_deg=None).save(tmp_path / "a.tlt")
     assert len(np.loadtxt(tmp_path / "a.tlt")) == 8
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("is_field", [False, True])
+def test_a_particle_s_tlt_warns_unless_the_stage_gave_its_zero(is_field, tmp_path):
+    tilts, path = np.arange(-60.0, 61, 30), tmp_path / "a.tlt"
+    truth = simulate("cube", tilts_deg=tilts, size=16, kernel="bspline:1").truth
+    particle = replace(truth, tilts_deg=tilts)
+
+    def save(result):
+        shared = ("rotations", "shifts", "frame", "tilts_deg", "tilt_errors_deg", "assumptions")
+        facts = {name: getattr(result, name) for name in (*shared, "doubts")}
+        (Particles(particles=(result,), **facts) if is_field else result).save(path)
+
+    for untied in (particle, orient(particle, tilts_deg=tilts / 2)):
+        with pytest.warns(UserWarning, match="true zero"):
+            save(untied)
+    save(orient(particle, tilts_deg=tilts + 7))
+    np.testing.assert_allclose(np.loadtxt(path), tilts + 7)

@@ -8,6 +8,7 @@ from ...core.base.arrays import Frame
 from ...core.base.errors import PolytomoError
 from ...core.data.calibration import Calibration, voxel_scale
 from ...core.data.geometry import tilt_rotations
+from ...core.data.orient import DISAGREES, ORIENTED
 from ...core.tomogram.scan import Alignment, centre_of, kept_views, specimen_points, view_angles_deg
 from ..report import caveats
 
@@ -15,17 +16,18 @@ MAX_XF_ERROR = 0.5  # px; about the residual of a good alignment.
 TO_ASTRA = np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]])  # A proper turn that makes z the axis.
 DETECTOR_SETBACK = 2.0  # Moves our detector, drawn through the axis, clear of the object.
 ARBITRARY_ZERO = (
-    "The angles in the .tlt count upwards from 0, since their true zero and sense are unknown. "
-    "IMOD takes 0 for the untilted view, so its tomogram will be turned, and may be mirrored. "
-    "Calibrate with the stage's angles, such as a .rawtlt."
+    "The angles in the .tlt {start}, since their true zero and sense are unknown. IMOD takes 0 "
+    "for the untilted view, so its tomogram will be turned, and may be mirrored. {verb} with the "
+    "stage's angles, such as a .rawtlt."
 )
 
 
 def tlt_text(result: Alignment) -> str:
     """IMOD's tilt angles: degrees, one a line. The format has no room for a comment."""
-    if isinstance(result, Calibration) and result.nominal_angles_deg is None:
-        warnings.warn(ARBITRARY_ZERO, stacklevel=1)
-    return "".join(f"{angle:9.4f}\n" for angle in view_angles_deg(result))
+    angles = view_angles_deg(result)
+    if warning := _arbitrary_zero(result):
+        warnings.warn(warning, stacklevel=1)
+    return "".join(f"{angle:9.4f}\n" for angle in angles)
 
 
 def xf_text(result: Alignment) -> str:
@@ -82,6 +84,18 @@ def astra_text(result: Calibration) -> str:
     rows = [" ".join(f"{number:.12g}" for number in row) for row in vectors.reshape(-1, 12)]
     header = [f"# {comment}".encode("ascii", "replace").decode() for comment in comments]
     return "\n".join([*header, *rows, ""])
+
+
+def _arbitrary_zero(result: Alignment) -> str | None:
+    """The warning for a result whose angles were not tied to the stage's."""
+    if isinstance(result, Calibration):
+        is_tied = result.nominal_angles_deg is not None
+        start, verb = "count upwards from 0", "Calibrate"
+    else:
+        is_tied = any(text.startswith(ORIENTED) for text in result.assumptions)
+        is_tied &= not any(text.startswith(DISAGREES) for text in result.doubts)
+        start, verb = "count from an arbitrary view", "Reconstruct"
+    return None if is_tied else ARBITRARY_ZERO.format(start=start, verb=verb)
 
 
 def _scale_comments(result: Calibration) -> list[str]:
