@@ -168,3 +168,15 @@ def test_neighbours_are_named_as_the_cause():
 def test_running_out_of_work_is_said(cube, monkeypatch):
     monkeypatch.setattr(fit, "SERIES_WORK", 0.01)
     assert any("limit of work" in doubt for doubt in reconstruct(cube[0].stack).doubts)
+
+
+@pytest.mark.parametrize("n_vertices", [None, 8])
+@pytest.mark.parametrize("tilts", [TILTS, None])
+def test_counting_noise_does_not_hide_slight_saturation(tilts, n_vertices):
+    scene = simulate("random", n_vertices=8, size=96, tilts_deg=tilts, n_views=9, rng=2)
+    thickness = render(scene.truth)
+    signal = np.expm1(-0.2 * thickness / thickness.max()) / np.expm1(-0.2)
+    counts = np.random.default_rng(0).poisson(400 * (0.02 + signal.clip(0)))
+    result = reconstruct(counts, n_vertices=n_vertices)
+    assert result.saturations is not None
+    assert abs(result.volume - scene.truth.volume) < 3 * result.volume_error < 0.02 * result.volume

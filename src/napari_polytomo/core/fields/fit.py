@@ -149,10 +149,7 @@ def fit_field(
 
 def _first_model(layout: Layout, k: int) -> Model:
     solid = Faceted.ellipsoid(layout.moments[k], layout.positions[k], ROUGH_PLANES, ROUGH_ROUNDING)
-    count, gains = len(layout.shifts), layout.masses[:, k] / solid.measures[0]
-    return Model(
-        (solid,), layout.rotations, layout.shifts, gains, np.zeros((count, 3)), np.zeros(count)
-    )
+    return Model.of(solid, layout.rotations, layout.shifts, layout.masses[:, k])
 
 
 def _cutouts(views: Views, places: Array, k: int, radius: float, blobs: list[Blobs]) -> Cutouts:

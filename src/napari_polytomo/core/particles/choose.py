@@ -20,8 +20,8 @@ from ..data.reconstruction import Reconstruction, is_ideal
 from ..data.stack import MIN_VIEWS, spread_views
 from ..polyhedra.fit import fit_polyhedron
 from ..polyhedra.judge import STRUCTURE
-from ..prepare.views import CUT, Views, cut_views
-from .fit import fit_free, fit_series
+from ..prepare.views import CUT, UNEVEN_NOISE, Views, cut_views, object_noise
+from .fit import fit_free, fit_series, saturates
 from .result import MISFIT
 from .silhouettes import Silhouettes, find_silhouettes
 from .tilts import find_axis
@@ -31,7 +31,8 @@ from .tilts import find_axis
 SURELY_ONE_AXIS, SURELY_IN_CLEAN_IMAGES, MAYBE_ONE_AXIS = 0.11, 0.025, 0.35
 VIEWS_TO_BE_SURE, MOST_VIEWS_BY_CHANCE = 5, 24
 SAME_PROFILE = 0.04  # Of the vertices' spread, which is a scatter of about 2° in the poses.
-TRACE_ROUNDING, TRACE_ATTENUATION = 1.5, 0.15  # In px, and as μt across the particle.
+# In px, and as μt across the particle. Less may only stand in for a sliver of a facet.
+TRACE_ROUNDING, TRACE_ATTENUATION = 1.5, 0.4
 SECOND_TRY = 0.45  # The share of its usual work that a series gets after free views had theirs.
 MOTTLED = 1.5  # Coarse noise over that of white noise.
 CLOSE_VERTICES = 0.2  # Of the radius. A sharp fit crowds vertices onto a rounded corner.
@@ -69,7 +70,7 @@ def fit_solid(
 
     def in_a_series(report: Progress, share: float = 1.0) -> Reconstruction:
         particle = fit_series(views, found, roll, nominal_deg, report.part(0, 0.9), share)
-        return _sharpened(particle, views, n_vertices, kernel, report.part(0.9, 1))
+        return _sharpened(particle, views, found, n_vertices, kernel, report.part(0.9, 1))
 
     # In clean images a series is unmistakable, and an equant crystal's free views come close.
     limit = SURELY_ONE_AXIS if _is_mottled(views) or cut.any() else SURELY_IN_CLEAN_IMAGES
@@ -80,7 +81,7 @@ def fit_solid(
         # With no symmetry to mislead them, free poses find a series by themselves, and sooner.
         if free.reliable and not free.notes and nearest_series(free.rotations).scatter_deg < 1:
             tied = exact(start=as_series(free), progress=progress.part(0, 0.1), one_axis=True)
-            if tied.reliable:
+            if tied.reliable and not _hides_saturation(tied, views, found, progress.part(0.1, 0.1)):
                 return as_series(tied)
             progress = progress.part(0.1, 1)
     if (unlikeness < limit and len(views.images) >= VIEWS_TO_BE_SURE) or (
@@ -91,7 +92,8 @@ def fit_solid(
             return series
     free = _in_free_views(views, found, cut, start, n_vertices, kernel, progress.part(0, 0.7))
     if series is not None:
-        return free if free.reliable and len(free.used_views) >= len(series.used_views) else series
+        better = free.reliable or (_explains(free) and not _explains(series))
+        return free if better and len(free.used_views) >= len(series.used_views) else series
     if unlikeness < MAYBE_ONE_AXIS and (
         _shares_a_profile(free)
         if free.reliable
@@ -105,6 +107,14 @@ def fit_solid(
 
 def _is_mottled(views: Views) -> bool:
     return bool(np.median(views.block_noise * views.block) > MOTTLED * np.median(views.noise) > 0)
+
+
+def _hides_saturation(
+    sharp: Reconstruction, views: Views, found: Silhouettes, progress: Progress
+) -> bool:
+    """A detector's counts are noisiest on the object, and cover a misfit that moves the volume."""
+    counted = object_noise(views) > UNEVEN_NOISE * np.median(views.noise) > 0
+    return bool(counted and sharp.reliable and saturates(found, sharp, progress))
 
 
 def _is_convincing(series: Reconstruction) -> bool:
@@ -148,9 +158,15 @@ def _in_free_views(
     result = sharp
     radius = np.linalg.norm(sharp.vertices, axis=1).mean()
     crowded = n_vertices is None and pdist(sharp.vertices).min() < CLOSE_VERTICES * radius
-    if crowded or _is_mottled(views) or not _explains(sharp):
+    found = found.select(whole)
+    if (
+        crowded
+        or _is_mottled(views)
+        or not _explains(sharp)
+        or _hides_saturation(sharp, views, found, progress.part(0.6, 0.6))
+    ):
         try:
-            real = fit_free(views, found.select(whole), sharp, progress.part(0.6, 1))
+            real = fit_free(views, found, sharp, progress.part(0.6, 1))
         except PolytomoError:  # The sharp fit is too wild to start from.
             real = sharp
         # Which of a crystal's equivalent poses each view has is as open as it was.
@@ -176,6 +192,7 @@ def _pose_notes(result: Reconstruction) -> list[str]:
 def _sharpened(
     particle: Reconstruction,
     views: Views,
+    found: Silhouettes,
     n_vertices: int | None,
     kernel: Kernel | None,
     progress: Progress,
@@ -197,7 +214,11 @@ def _sharpened(
         simpler = len(sharp.vertices) <= len(particle.facets) or len(sharp.facets) == len(
             particle.facets
         )
-        if sharp.reliable and (simpler or n_vertices is not None or particle.habit is None):
+        if (
+            sharp.reliable
+            and (simpler or n_vertices is not None or particle.habit is None)
+            and (particle.saturations is None or not saturates(found, sharp, progress.part(1, 1)))
+        ):
             kept = tuple(doubt for doubt in particle.doubts if "tilt" in doubt)
             sharp = replace(sharp, doubts=kept, notes=(*particle.notes, *sharp.notes))
             return as_series(sharp)

@@ -26,7 +26,7 @@ from .retilt import (
     rival_tilts,
     with_turns,
 )
-from .search import EXPLAINED, MOST_PLANES, ROUGH, Search
+from .search import EXPLAINED, MOST_PLANES, ROUGH, SHAPE, Search, without_slight_saturation
 from .series import search_series
 from .silhouettes import Silhouettes
 from .start import ROUGH_ROUNDING
@@ -96,15 +96,8 @@ def fit_free(
     """The particle in views from any directions, starting from a sharp polyhedron's fit."""
     search = new_search(found.cutouts, found.radius, "free", FREE_WORK, progress)
     solid = Faceted.around(start.vertices, ROUGH_ROUNDING * found.radius / 3).tidied(1)
-    solid, count = solid.simplified(MOST_PLANES), len(views.images)
-    model = Model(
-        (solid,),
-        start.rotations,
-        start.shifts,
-        found.masses / solid.measures[0],
-        np.zeros((count, 3)),
-        np.zeros(count),
-    )
+    count = len(views.images)
+    model = Model.of(solid.simplified(MOST_PLANES), start.rotations, start.shifts, found.masses)
     chosen = spread_views(count, SEARCH_VIEWS)
     few = search.select(chosen)
     descent, fit = few.shape(few.at(ROUGH).refine(model.select(chosen), 10, 5e-3).model)
@@ -114,6 +107,16 @@ def fit_free(
     kept, descent, fit = agreeing_views(search, model)
     result = describe(descent, fit, Levels.of(views).select(kept), gave_up)
     return judged(result, views, kept, found, [])
+
+
+def saturates(found: Silhouettes, sharp: Reconstruction, progress: Progress) -> bool:
+    """Whether the pixels call for saturation even with every facet of an exact fit."""
+    used = sharp.used_views[spread_views(len(sharp.used_views), SEARCH_VIEWS)]
+    search = new_search(found.cutouts.select(used), found.radius, "fixed", FREE_WORK, progress)
+    solid = Faceted.around(sharp.vertices, 0.0)
+    model = Model.of(solid, sharp.rotations[used], sharp.shifts[used], found.masses[used])
+    descent, fit = search.settle(SHAPE, model, 4)
+    return without_slight_saturation(descent, fit).model.saturation is not None
 
 
 def new_search(

@@ -71,6 +71,12 @@ class Model:
     blur: float = 1.0
     density: float = 0.0
 
+    @classmethod
+    def of(cls, solid: Solid, rotations: Array, shifts: Array, masses: Array) -> "Model":
+        """One solid on no background, with the gains that give each view its mass."""
+        gains, count = masses / solid.measures[0], len(masses)
+        return cls((solid,), rotations, shifts, gains, np.zeros((count, 3)), np.zeros(count))
+
     @property
     def parts(self) -> int:
         """Planes and vertices."""

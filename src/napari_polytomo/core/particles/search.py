@@ -133,14 +133,8 @@ class Search:
                     descent.attempt(fit, sharp, 4, np.inf if slight else fit.cost + EFFECT_PENALTY)
                     or fit
                 )
-        attenuation = abs(fit.model.saturation or 0) * descent.windows.images.max()
-        if (
-            fit.model.saturation is not None
-            and attenuation < 10 * LEAST_SATURATION
-            and not self.neighbours
-        ):
-            goal = np.inf if attenuation < LEAST_SATURATION else fit.cost + EFFECT_PENALTY
-            fit = descent.attempt(fit, replace(fit.model, saturation=None), 4, goal) or fit
+        if not self.neighbours:
+            fit = without_slight_saturation(descent, fit)
         # A sharp, linear solid goes on to the exact fit, and needs no more of this one.
         shell = fit.model.solids[0]
         ideal = fit.model.saturation is None and isinstance(shell, Faceted) and not shell.rounding
@@ -153,6 +147,15 @@ class Search:
 def misfit(descent: Descent, model: Model) -> float:
     """The smooth misfit beyond the noise, as a share of the signal."""
     return float(np.sqrt(max(structure(descent.windows, model).mean(), 0)))
+
+
+def without_slight_saturation(descent: Descent, fit: Fit) -> Fit:
+    """With a linear signal, unless the images call for saturation."""
+    attenuation = abs(fit.model.saturation or 0) * descent.windows.images.max()
+    if fit.model.saturation is None or attenuation >= 10 * LEAST_SATURATION:
+        return fit
+    goal = np.inf if attenuation < LEAST_SATURATION else fit.cost + EFFECT_PENALTY
+    return descent.attempt(fit, replace(fit.model, saturation=None), 4, goal) or fit
 
 
 def with_core(model: Model) -> Model:

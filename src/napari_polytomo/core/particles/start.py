@@ -20,7 +20,7 @@ HEATS = ((5, 2.0), (6, 1.35), (8, np.inf))
 
 def ellipsoid_model(found: Silhouettes, rotations: Array) -> Model:
     """The ellipsoid whose second moments the views show."""
-    axes, count = rotations[:, :2], len(rotations)
+    axes = rotations[:, :2]
     design = np.einsum("jai,jbk->jabik", axes, axes).reshape(-1, 9)
     moments = np.linalg.lstsq(design, found.spreads.ravel())[0].reshape(3, 3)
     variances, principal = np.linalg.eigh(moments)
@@ -29,8 +29,7 @@ def ellipsoid_model(found: Silhouettes, rotations: Array) -> Model:
     solid = Faceted.ellipsoid(
         principal * variances @ principal.T, np.zeros(3), ROUGH_PLANES, ROUGH_ROUNDING
     )
-    gains = found.masses / solid.measures[0]
-    return Model((solid,), rotations, found.centroids, gains, np.zeros((count, 3)), np.zeros(count))
+    return Model.of(solid, rotations, found.centroids, found.masses)
 
 
 def race(descent: Descent, models: list[Model]) -> list[Fit]:

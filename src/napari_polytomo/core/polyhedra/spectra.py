@@ -15,9 +15,7 @@ from ..base.pixels import pixel_coordinates
 from ..base.progress import Progress
 from ..base.threads import each_view
 from ..data.kernel import Kernel
-from ..data.stack import spread_views
-from ..prepare.noise import robust_sigma
-from ..prepare.views import Views
+from ..prepare.views import UNEVEN_NOISE, Views, object_noise
 from .kernels import BLOCK
 from .transform import in_blocks
 
@@ -28,9 +26,7 @@ MAX_COEFFICIENTS = 4096
 MAX_FREQUENCY = 0.7 * np.pi
 # No model is exact: misfit below this share of the signal, per pixel, is treated as noise.
 NOISE_FLOOR = 2e-3
-NOISE_SAMPLES = 96  # Across the object's box, and in up to 8 views: the median is good to 1%.
 VIEWS_AT_ONCE = 64  # Between two reports of progress.
-UNEVEN_NOISE = 1.12  # A ratio of two noise estimates above this is no accident.
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +114,7 @@ def measure_spectra(views: Views, kernel: Kernel | None, progress: Progress) -> 
         progress(first / len(corners), "Transforming the views")
         each_view(measure, range(len(corners))[first : first + VIEWS_AT_ONCE])
     noise = np.hypot(noise, floor)
-    noise *= _hidden_noise(views, noise / np.sqrt(height * width / 2), max(height, width))
+    noise *= _hidden_noise(views, noise / np.sqrt(height * width / 2))
     transfer = (
         np.ones(count)
         if kernel is None
@@ -134,24 +130,13 @@ def measure_spectra(views: Views, kernel: Kernel | None, progress: Progress) -> 
     )
 
 
-def _hidden_noise(views: Views, white: Array, size: int) -> float:
+def _hidden_noise(views: Views, white: Array) -> float:
     """How much more noise the fit meets than the finest frequencies show, (J,) `white`.
 
     A detector's blur moves noise to coarse scales, and counting noise gathers on a bright object.
     """
     coarse = np.median(views.block_noise * views.block / white)
-    on_object, step = [], 1 + size // NOISE_SAMPLES
-    for view in spread_views(len(white), 8):
-        image = views.images[view]
-        above, middle, below = image[:-2:step], image[1:-1:step], image[2::step]
-        sums, bends = above + middle + below, above + below - 2 * middle
-        # Over the same 3 × 3 pixels, the sum is uncorrelated with the second differences.
-        smooth = sums[:, :-2:step] + sums[:, 1:-1:step] + sums[:, 2::step]
-        detail = (bends[:, :-2:step] - 2 * bends[:, 1:-1:step] + bends[:, 2::step]) / 6
-        thick = views.mask(view)[1:-1:step, 1:-1:step] & (smooth >= smooth.max() / 4)
-        if thick.any():
-            on_object.append(robust_sigma(detail[thick]) / white[view])
-    ratios = np.array([coarse, np.median(on_object or [1])])
+    ratios = np.array([coarse, object_noise(views) / np.median(white)])
     return float(ratios[ratios > UNEVEN_NOISE].prod())
 
 

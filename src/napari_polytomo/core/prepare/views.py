@@ -15,7 +15,7 @@ from ..base.parallel import map_views
 from ..base.pixels import binned, pixel_coordinates, plane
 from ..base.progress import Progress
 from ..base.threads import in_batches
-from ..data.stack import MIN_VIEWS, Stack
+from ..data.stack import MIN_VIEWS, Stack, spread_views
 from .noise import mend_hot_pixels, pixel_detail, robust_sigma
 from .radiographs import line_integrals
 from .support import crowded_support, find_support
@@ -23,7 +23,9 @@ from .support import crowded_support, find_support
 BLOCKS_ACROSS = 64  # Binning to about this size lifts a −10 dB object clear of its noise.
 MIN_SIDE = 16
 MAX_PIXELS = 2**30  # The views are held in memory, at 8 bytes a pixel.
-CROWDED_NOISE = 6.0
+CROWDED_NOISE = 6.0  # A rim this much noisier than a pixel is particles, not background.
+UNEVEN_NOISE = 1.12  # A ratio of two noise estimates above this is no accident.
+NOISE_SAMPLES = 64  # Across the object, and in up to 8 views: the median is good to 1%.
 CUT_SIGMAS, CUT_FRACTION = 6.0, 0.05  # Signal on the frame's edge, against noise and the peak.
 
 BLANK = "No object stands out from the noise in {}. Check the exposure, or remove what is blank."
@@ -190,6 +192,24 @@ def cut_views(views: Views) -> Array:
     """(J,) booleans: where something that stands out reaches the edge of the frame."""
     noise = np.maximum(views.noise, views.block_noise * views.block)
     return np.array([_is_cut(*each) for each in zip(views.images, noise, strict=True)])
+
+
+def object_noise(views: Views) -> float:
+    """A pixel's noise where the object is thick, as if every view had the typical noise."""
+    found = []
+    for view in spread_views(len(views.images), 8):
+        image = views.images[view]
+        step = 1 + int(views.block * np.sqrt(views.masks[view].sum())) // NOISE_SAMPLES
+        above, middle, below = image[:-2:step], image[1:-1:step], image[2::step]
+        sums, bends = above + middle + below, above + below - 2 * middle
+        # Over the same 3 × 3 pixels, the sum is uncorrelated with the second differences.
+        smooth = sums[:, :-2:step] + sums[:, 1:-1:step] + sums[:, 2::step]
+        detail = (bends[:, :-2:step] - 2 * bends[:, 1:-1:step] + bends[:, 2::step]) / 6
+        thick = views.mask(view)[1:-1:step, 1:-1:step] & (smooth >= smooth.max() / 4)
+        if thick.any():
+            own = views.noise[view]
+            found.append(robust_sigma(detail[thick]) * (np.median(views.noise) / own if own else 1))
+    return float(np.median(found or [0]))
 
 
 def nominal_angles(stack: Stack, views: Views) -> Array | None:
