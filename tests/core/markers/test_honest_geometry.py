@@ -108,6 +108,21 @@ def test_precise_markers_may_miss_by_a_fraction_of_a_pixel():
     assert calibrate(with_positions(truth, positions)).reliable
 
 
+@pytest.mark.parametrize("where", ["throughout", "in some views"])
+def test_a_few_precise_markers_pulled_by_edges_raise_no_alarm(where, angle_errors):
+    truth = simulate_marker_tracks(beam="parallel", n_views=24, n_markers=5, size=96, noise=0.01)
+    rng, pulled = np.random.default_rng(0), np.zeros((24, 5), bool)
+    if where == "throughout":
+        pulled[np.arange(24), np.arange(24) % 5] = pulled[[0, 5, 10], 2] = True
+    else:
+        pulled[::6, :3] = True
+    turns = rng.uniform(0, 2 * np.pi, pulled.shape)
+    pulls = 0.3 * pulled[..., None] * np.stack([np.cos(turns), np.sin(turns)], axis=-1)
+    result = calibrate(with_positions(truth, truth.tracks.positions + pulls))
+    assert (result.doubts, result.excluded_views) == ((), ())
+    assert angle_errors(result.angles_deg, truth.angles_deg).std() < 0.2
+
+
 @pytest.mark.parametrize("nominal", [TILTS, None])
 def test_a_view_out_of_step_is_named(nominal):
     truth = tilt_series(angle_jitter_deg=0.05)

@@ -27,6 +27,8 @@ SLIDE_WIDTH = 1.0  # It is 0 or 1 for any real instrument.
 # A view's parameters before anything is learnt: radians, extents twice, radians, relative.
 FIRST_WIDTHS = np.array([np.inf, 0.3, 0.3, 0.01, 0.01])
 
+# Precise balls are pulled this far by a neighbour or an edge: px, and at most this of the extent.
+HARMLESS_MISS, HARMLESS_SHARE = 0.5, 0.03
 MIN_WIDTH = 0.1  # Of the noise: no stage is taken to be steadier than this.
 MIN_NOISE = 1e-6  # Of the extent; keeps exact tracks from dividing by zero.
 NEGLIGIBLE_INFORMATION = 1e-12  # Of one sighting's; gives an empty view a finite variance.
@@ -111,6 +113,11 @@ class Adjustment:
     def misses(self) -> Array:
         """(J, K) lengths of the residuals, px."""
         return np.hypot(self.residuals[:, 0], self.residuals[:, 1])
+
+    @property
+    def harmless(self) -> Array:
+        """(J, K) whether a position misses by too little to be a wrong one, whatever the noise."""
+        return self.seen & (self.misses <= min(HARMLESS_MISS, HARMLESS_SHARE * self.extent))
 
     @property
     def placed(self) -> Array:

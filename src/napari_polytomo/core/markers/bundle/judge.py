@@ -25,7 +25,6 @@ MAX_LOST_VIEWS = 0.1  # Fraction that may be excluded or weak.
 MAX_OUTLIERS = 0.2  # Fraction; past it the fit may have picked the wrong majority.
 # A false or swapped marker misses by far. Many that only just miss mean that the model is wrong.
 NEAR_MISS, MAX_NEAR_MISSES = 20.0, 0.05  # Times the noise; fraction.
-HARMLESS_MISS = 0.5  # px; precise balls are pulled this far by a neighbour or an edge.
 STRAY_VIEW = 6.0  # Times its error and the stage's scatter together.
 MIN_STRAY_DEG = 0.5
 MIN_COLUMN_ARC_DEG = 120.0  # Less does not show where a column's circle has its centre.
@@ -170,7 +169,8 @@ def _misfit(solution: Solution) -> list[str]:
             f"A parallel beam leaves residuals {solution.noise_ratio:.1f} times those of a cone "
             "beam. Use beam='auto' or 'cone'."
         ]
-    outliers = 1 - np.count_nonzero(fit.weights) / fit.seen.sum()
+    wrong = fit.seen & (fit.weights == 0) & ~(fit.harmless & fit.placed[:, None])
+    outliers = wrong.sum() / fit.seen.sum()
     if fit.noise > MAX_NOISE * fit.extent or fit.bundle.views[:, ZOOM].std() > MAX_ZOOM:
         return [
             f"The tracks do not fit a rigid object turning about one axis: they miss by "
@@ -182,8 +182,7 @@ def _misfit(solution: Solution) -> list[str]:
             f"{outliers:.0%} of the marker positions do not fit the rest. Check the tracks for "
             "swapped, false or moving markers."
         ]
-    narrowly = (fit.weights == 0) & (fit.misses < NEAR_MISS * fit.noise)
-    narrowly &= fit.misses > HARMLESS_MISS
+    narrowly = wrong & (fit.misses < NEAR_MISS * fit.noise)
     near = narrowly[fit.seen & fit.placed[:, None]].mean()
     if near > MAX_NEAR_MISSES:
         return [

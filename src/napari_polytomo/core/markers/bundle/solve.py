@@ -137,6 +137,8 @@ def finish(fit: Adjustment, tick: Tick) -> Adjustment:
     """Plain least squares without the outliers."""
     for _ in range(2):
         used = fit.seen & (fit.misses <= max(OUTLIER * fit.noise, NEGLIGIBLE * fit.extent))
+        # Rejecting a slight miss gains precision only where enough others are left.
+        used |= fit.harmless & (used.sum(axis=1) < MIN_WITNESSES)[:, None]
         used &= 2 * used.sum(axis=0) > fit.seen.sum(axis=0)  # Mostly wrong: not a fixed marker.
         # A few markers can be made to fit in a view whose others say that it is spoilt.
         counts, shown = used.sum(axis=1), (fit.seen & used.any(axis=0)).sum(axis=1)
