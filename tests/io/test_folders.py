@@ -114,6 +114,19 @@ def test_a_stack_sorted_after_its_mdoc_was_written(is_sorted, evidence, tmp_path
         assert bool(stack.warnings) == (is_sorted and evidence != "rawtlt")
 
 
+@pytest.mark.parametrize("sense", [1, -1])
+def test_a_sweep_reversed_after_its_mdoc_was_written(sense, tmp_path):
+    recorded = np.arange(60.0, -50, -15)
+    means = 100 * np.cos(np.radians(recorded))
+    mrcfile.write(
+        tmp_path / "a.mrc", np.ones((8, 4, 5), "f4") * means[::sense, None, None].astype("f4")
+    )
+    write_mdoc(tmp_path / "a.mrc.mdoc", recorded, means=means)
+    stack = read_stack(tmp_path / "a.mrc")
+    assert_array_equal(stack.angles_deg, recorded[::sense])
+    assert len(stack.warnings) == (sense < 0)
+
+
 @pytest.mark.parametrize("given", ["", "Tomo"])
 def test_flats_and_darks_in_sibling_folders(given, tmp_path):
     fill(tmp_path, "Tomo/white_oak_{n}.tif", range(4))
@@ -124,6 +137,14 @@ def test_flats_and_darks_in_sibling_folders(given, tmp_path):
     stack = read_stack(tmp_path / given)
     assert (values_of(stack), stack.flat.mean(), stack.dark.mean()) == ([0, 1, 2, 3], 155, 10)
     assert len(stack.files) == 16
+
+
+def test_a_dark_among_the_views_does_not_hide_the_flats_beside_them(tmp_path):
+    fill(tmp_path, "Tomo/t_{n}.tif", range(4))
+    fill(tmp_path, "Tomo/dark_{n}.tif", [-90])
+    fill(tmp_path, "Flat/t_{n}.tif", [50] * 2)
+    stack = read_stack(tmp_path / "Tomo")
+    assert (stack.flat.mean(), stack.dark.mean()) == (150, 10)
 
 
 def test_what_only_sounds_like_a_flat_is_none(tmp_path):
@@ -176,6 +197,8 @@ def test_skyscan(tmp_path):
     assert read_stack(tmp_path, series="rec").angles_deg is None
     (tmp_path / "bone_00000002.tif").unlink()
     assert_allclose(read_stack(tmp_path).angles_deg, [0, 0.4, 1.2, 1.6])
+    (tmp_path / "bone_00000000.tif").unlink()
+    assert_allclose(read_stack(tmp_path).angles_deg, [0.4, 1.2, 1.6])
 
 
 @pytest.mark.parametrize(

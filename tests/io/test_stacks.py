@@ -225,6 +225,8 @@ def test_sinogram(views, tmp_path):
         ),
         ({"resolution": (200, 200), "resolutionunit": "centimeter"}, 0.005, "centimeter"),
         ({"resolution": (72, 72), "resolutionunit": "inch"}, None, None),
+        ({"resolution": (28.35, 28.35), "resolutionunit": "centimeter"}, None, None),
+        ({"resolution": (118.11, 118.11), "resolutionunit": "centimeter"}, None, None),
     ],
 )
 def test_tiff_pixel_size(options, size, unit, views, tmp_path):

@@ -105,8 +105,9 @@ def test_other_tables_are_refused(saved, monkeypatch):
     assert not is_tracks(saved("index,axis-0,axis-1\n0,1,2\n"))
     with pytest.raises(PolytomoError, match="columns view, marker, x and y"):
         read_tracks(saved("a,b\n1,2\n"))
-    with pytest.raises(PolytomoError, match="x is in mm"):
-        read_tracks(saved(HEADER + ",,mm,mm\n0,0,1,2\n"))
+    for unit in ("mm", "m", "nanometres", "Angstrom"):
+        with pytest.raises(PolytomoError, match=f"x is in {unit.lower()}"):
+            read_tracks(saved(HEADER + f",,{unit},{unit}\n0,0,1,2\n"))
     with pytest.raises(PolytomoError, match="workbook"):
         read_tracks(saved(b"PK\x03\x04"))
     monkeypatch.setattr(faults, "MAX_TABLE_BYTES", 20)
@@ -146,6 +147,9 @@ def test_angles_beside_the_tracks(saved):
     assert read_tracks(path).nominal_angles_deg.tolist() == [-3, 3]
     assert tracks_files(path) == [path, stage]
     assert "2 angles for 3 views" in read_tracks(path, n_views=3).warnings[0]
+    saved("0\n0\n", "beads.rawtlt")
+    assert read_tracks(path).nominal_angles_deg is None
+    assert "every view is at 0°" in read_tracks(path).warnings[0]
 
 
 def test_frame_and_view_count(saved):
@@ -218,11 +222,23 @@ def test_imod_fiducials(tmp_path):
         ("Angle\n-1,5°\n0°\n3°\n", "a.csv"),
         ("Scan 4\nTilt [deg];View\n3;3\n;\n-1,5;1\n0;2\n", "a.csv"),
         ("view,angle_rad\n0,-0.02617993878\n1,0\n2,0.05235987756\n", "a.csv"),
+        ("View,Angle (mdeg)\n0,-1500\n1,0\n2,3000\n", "a.csv"),
+        ("angle [µrad]\n-26179.93878\n0\n52359.87756\n", "a.csv"),
+        ("Tilts in milliradians\n-26.17993878\n0\n52.35987756\n", "a.txt"),
+        ("TiltAngleDeg (radiograph)\n-1.5\n0\n3\n", "a.csv"),
         ("view,theta\n-,rad\n0,-0.02617993878\n1,0\n2,0.05235987756\n", "a.csv"),
     ],
 )
 def test_angles_however_saved(text, name, saved):
     np.testing.assert_allclose(read_angles(saved(text.encode("utf-16"), name)), [-1.5, 0, 3])
+
+
+@pytest.mark.parametrize("unit", ["Grad", "gon", "turns", "steps"])
+def test_other_units_of_angle_are_refused_until_one_is_given(unit, saved):
+    path = saved(f"view;Angle [{unit}]\n0;0\n1;50\n")
+    with pytest.raises(PolytomoError, match="not a known unit"):
+        read_angles(path)
+    assert read_angles(path, unit="deg").tolist() == [0, 50]
 
 
 def test_ambiguous_angles(saved):

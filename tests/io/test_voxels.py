@@ -15,6 +15,7 @@ from napari_polytomo import (
     Cancelled,
     Particles,
     PolytomoError,
+    Stack,
     align,
     orient,
     read_stack,
@@ -26,6 +27,7 @@ from napari_polytomo import (
 from napari_polytomo.core.data.geometry import frame_centre, tilt_rotations
 from napari_polytomo.core.tomogram import tomogram as tomogram_module
 from napari_polytomo.core.tomogram.scan import centre_of
+from napari_polytomo.io.metadata import converted
 from napari_polytomo.io.writers.scans import xf_text
 
 ENDINGS = [".mrc", ".tif", ".ome.zarr"]
@@ -160,3 +162,21 @@ def test_a_particle_s_tlt_warns_unless_the_stage_gave_its_zero(is_field, tmp_pat
             save(untied)
     save(orient(particle, tilts_deg=tilts + 7))
     np.testing.assert_allclose(np.loadtxt(path), tilts + 7)
+
+
+@pytest.mark.parametrize("ending", ENDINGS[:2])
+@pytest.mark.parametrize(("size", "unit"), [(2.5e-4, "µm"), (2.5, "Å"), (2.5e-10, "m")])
+def test_any_spelling_of_the_unit_gives_the_scale(size, unit, ending, views, tmp_path):
+    write_stack(Stack(views, pixel_size=size, pixel_unit=unit), path := tmp_path / f"a{ending}")
+    saved = read_stack(path)
+    assert converted(saved.pixel_size, saved.pixel_unit, "nm") == pytest.approx(0.25)
+
+
+def test_voxels_never_replace_the_views(scan, tmp_path):
+    write_stack(scan[0], path := tmp_path / "a.mrc")
+    stack, before = read_stack(path), path.read_bytes()
+    with pytest.raises(PolytomoError, match="is an input"):
+        write_stack(align(stack, scan[1]), path)
+    with pytest.raises(PolytomoError, match="is an input"):
+        reconstruct_volume(stack, scan[1]).save(path)
+    assert path.read_bytes() == before

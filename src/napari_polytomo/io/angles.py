@@ -17,6 +17,7 @@ from .tables import (
     TEXT,
     VIEW_HEADINGS,
     Table,
+    bracketed_words,
     decode,
     find_table,
     heading_key,
@@ -33,6 +34,8 @@ _DEGREES_IN = {
     **dict.fromkeys(("mrad", "milliradian"), 0.18 / np.pi),
     **dict.fromkeys(("urad", "µrad", "μrad", "microradian"), 0.18e-3 / np.pi),
 }
+# Refused and not converted. "Grad" is a degree in German, and elsewhere 0.9 of one.
+_OTHER_UNITS = re.compile(r"grad(s|ians?)?|gon|turns?|rev(s|olutions?)?|arc(min|sec)|steps|counts")
 _NAMES = ("angle", "angles", "tiltangle", "tilt", "theta", "rotationangle", "nominal", "stage")
 _ROLES = {
     "angle": [name + unit for name in _NAMES for unit in ("deg", "degrees", "", "rad", "radians")],
@@ -116,11 +119,20 @@ def _parse(text: str, unit: str | None) -> Array:
             row = order[repeats.argmax() + 1]
             raise PolytomoError(f"line {table.lines[row]} repeats view {views[row]}. Remove it.")
         angles = angles[order]
-    written = table.headings["angle"] + "".join(table.columns["angle"])
-    stated = re.search(r"\bmrad|deg|rad|°", written)
-    if stated and unit and stated[0].endswith("rad") != (unit == "rad"):
-        raise PolytomoError(f"it says {stated[0]!r} but the unit should be {unit}. Correct one.")
-    return to_degrees(angles, stated[0] if stated else unit)
+    stated = _stated_unit(table)
+    if stated and unit and ("rad" in stated) != (unit == "rad"):
+        raise PolytomoError(f"it says {stated!r} but the unit should be {unit}. Correct one.")
+    others = filter(_OTHER_UNITS.fullmatch, bracketed_words(table.headings["angle"]))
+    return to_degrees(angles, stated or unit or next(others, None))
+
+
+def _stated_unit(table: Table) -> str | None:
+    """A known unit that is a word of the heading or ends it, or a degree sign in the cells."""
+    heading = table.headings["angle"]
+    words = re.findall(r"[°º]|[^\W\d_]+", heading)
+    words += [heading_key(heading).removeprefix(name) for name in _NAMES]
+    words += ["°"] * ("°" in "".join(table.columns["angle"]))
+    return next(filter(is_angle_unit, words), None)
 
 
 def _bare_list(text: str) -> Table:
@@ -144,10 +156,10 @@ def _bare_list(text: str) -> Table:
             "expected one angle a line, all on one line, or a table with a column headed "
             "angle_deg. Add that heading."
         )
-    unit = re.search(r"\b(deg|m?rad)(rees?|ians?)?\b", title.replace("_", " "))
     numbers, cells = zip(*rows, strict=True)
-    headings = {"angle": unit[0] if unit else ""}
-    return Table({"angle": np.array(cells, TEXT)}, headings, np.array(numbers), NO_DELIMITER)
+    return Table(
+        {"angle": np.array(cells, TEXT)}, {"angle": title}, np.array(numbers), NO_DELIMITER
+    )
 
 
 def _split_row(line: str) -> list[str]:

@@ -38,6 +38,20 @@ def converted(length: float, unit: str, to: str) -> float:
     return length * _UNITS[old][0] / _UNITS[new][0] if old and new else np.nan
 
 
+def in_angstroms(length: float | None, unit: str | None) -> float | None:
+    """A result's length for a format that knows only ångströms; None if it has no such unit."""
+    if length is None or unit is None:
+        return None
+    if length_unit(unit):
+        return float(f"{converted(length, unit, 'angstrom'):.15g}")
+    import pint  # Slow to start, so only for the rarer units.
+
+    try:
+        return float(pint.get_application_registry().Quantity(length, unit).m_as("angstrom"))
+    except pint.PintError:
+        return None
+
+
 def with_files(stack: Stack, *paths: PathLike[str]) -> Stack:
     """The stack, noting that these files were read for it."""
     return replace(stack, files=tuple(dict.fromkeys((*stack.files, *paths))))
@@ -90,23 +104,26 @@ def with_z_spacing(stack: Stack, spacing: float, unit: str) -> Stack:
     return replace(stack, z_spacing=float(f"{spacing:.7g}")) if 0 < spacing < np.inf else stack
 
 
+def unusable_angles(angles_deg: Array, n_views: int, source: str) -> str | None:
+    """The warning with which these nominal angles are ignored, or None if they will do."""
+    if angles_deg.shape != (n_views,):
+        why = f"there are {angles_deg.size} for {n_views} views. Give one angle for each view."
+    elif not np.isfinite(angles_deg).all():
+        why = "some are not numbers."
+    elif n_views > 1 and np.ptp(angles_deg) < STILL_DEG:
+        why = (
+            f"every view is at {angles_deg[0]:.5g}°. If this is a tilt series, give its angles in "
+            "a file."
+        )
+    else:
+        return None
+    return f"Ignored the angles in {source}: {why}"
+
+
 def with_angles(stack: Stack, angles_deg: Array, source: str) -> Stack:
     """The stack with these nominal angles, or with a warning that says why they are unusable."""
-    n_views = stack.data.shape[0]
-    if angles_deg.shape != (n_views,):
-        return with_warning(
-            stack,
-            f"Ignored the angles in {source}: there are {angles_deg.size} for {n_views} views. "
-            "Give one angle for each view.",
-        )
-    if not np.isfinite(angles_deg).all():
-        return with_warning(stack, f"Ignored the angles in {source}: some are not numbers.")
-    if n_views > 1 and np.ptp(angles_deg) < STILL_DEG:
-        return with_warning(
-            stack,
-            f"Ignored the angles in {source}: every view is at {angles_deg[0]:.5g}°. If this is a "
-            "tilt series, give its angles in a file.",
-        )
+    if warning := unusable_angles(angles_deg, stack.data.shape[0], source):
+        return with_warning(stack, warning)
     if stack.angles_deg is not None and np.ptp(stack.angles_deg - angles_deg) > SAME_ANGLE_DEG:
         stack = with_warning(
             stack,

@@ -29,8 +29,8 @@ class Settings:
 
     Attributes
     ----------
-    prefix
-        The projections' names are this and a number.
+    prefix, first_number
+        The projections' names are this and a number, which the scanner counts from that one.
     pixel_um
         The side of a pixel at the axis, along x and y.
     source_mm
@@ -39,6 +39,7 @@ class Settings:
 
     path: Path
     prefix: str
+    first_number: int
     n_views: float
     columns: float
     first_deg: float
@@ -89,6 +90,7 @@ def read_settings(path: Path) -> Settings | None:
         return Settings(
             path,
             prefix=entries.get("name", "") + entries.get("inputseparator", ""),
+            first_number=1,
             n_views=count,
             columns=number("detectorpixelsx"),
             first_deg=number("initialangle", 0),
@@ -103,6 +105,7 @@ def read_settings(path: Path) -> Settings | None:
     return Settings(
         path,
         prefix=entries.get("filenameprefix", ""),
+        first_number=0,
         n_views=number("numberoffiles"),
         columns=number("numberofcolumns"),
         first_deg=number("scanningstartangle", 0),
@@ -158,14 +161,17 @@ def _with_settings(stack: Stack, views: Sequence[Path], scan: Settings) -> Stack
     if scan.warning:
         stack = with_warning(stack, scan.warning)
     # Nikon may add a last view that closes the turn.
-    if np.isfinite(scan.n_views) and len(views) not in (scan.n_views, scan.n_views + 1):
+    lacks_some = np.isfinite(scan.n_views) and len(views) < scan.n_views
+    if lacks_some or len(views) > scan.n_views + 1:
         stack = with_warning(
             stack,
             f"{name} counts {scan.n_views:g} projections and there are {len(views)}. Each file's "
             "number was taken as its step of the rotation.",
         )
     if np.isfinite(scan.step_deg) and len(numbers):
-        stack = with_angles(stack, scan.first_deg + scan.step_deg * (numbers - numbers[0]), name)
+        # A whole scan may have been renumbered; a part of one may lack its first files.
+        first = min(scan.first_number, numbers[0]) if lacks_some else numbers[0]
+        stack = with_angles(stack, scan.first_deg + scan.step_deg * (numbers - first), name)
     if np.isfinite(scan.columns) and scan.columns != stack.frame[1]:
         return with_warning(
             stack,

@@ -106,14 +106,17 @@ def _with_mdoc(stack: Stack, path: Path, views: Sequence[Path]) -> Stack:
             stack = replace(stack, angles_deg=None)  # A list for the sorted stack, not these files.
         return _with_recorded(stack, paired, path.name)
     steps = np.diff(angles)
-    if len(angles) != stack.data.shape[0] or (steps >= 0).all() or (steps <= 0).all():
+    is_sweep = (steps >= 0).all() or (steps <= 0).all()
+    if len(angles) != stack.data.shape[0]:
         return _with_recorded(stack, angles, path.name)
-    if _same_set(stack.angles_deg, angles):
+    if not is_sweep and _same_set(stack.angles_deg, angles):
         return stack  # These moved with the views if those were sorted; the .mdoc did not.
     if stack.angles_deg is not None:
         return _with_recorded(stack, angles, path.name)
 
     ordered = angles_in_stack_order(stack.data, angles, mdoc.means)
+    if ordered is None and is_sweep:
+        ordered = angles  # Sorting could only have reversed it, and few programs do.
     if ordered is None:
         stack = with_warning(
             stack,

@@ -36,6 +36,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LINE_END = re.compile(r"\r\n|\r|\n")
+_BRACKETS = r"\(.*?\)|\[.*?\]"
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "°": None})
 _SPACED_THOUSANDS = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
@@ -194,7 +195,12 @@ def find_table(
 
 def heading_key(heading: str) -> str:
     """A heading without case, punctuation or a bracketed unit."""
-    return re.sub(r"\(.*?\)|\[.*?\]|[\W_]", "", heading.lower())
+    return re.sub(rf"{_BRACKETS}|[\W_]", "", heading.lower())
+
+
+def bracketed_words(heading: str) -> list[str]:
+    """The words in a heading's brackets, where its unit stands."""
+    return re.findall(r"[^\W\d_]+", " ".join(re.findall(_BRACKETS, heading)))
 
 
 def as_text_cell(text: str) -> str:

@@ -13,9 +13,18 @@ from ..core.data.points import Tracks
 from .angles import read_angles
 from .faults import FilePath, read_small_file, reading
 from .fiducials import MAX_COORDINATE, image_beside, read_model
+from .metadata import length_unit, unusable_angles
 from .names import natural_key
 from .sidecars import TILT_ENDINGS, files_named
-from .tables import VIEW_HEADINGS, Table, decode, find_table, from_text_cell, is_code_page
+from .tables import (
+    VIEW_HEADINGS,
+    Table,
+    bracketed_words,
+    decode,
+    find_table,
+    from_text_cell,
+    is_code_page,
+)
 
 MODEL_ENDINGS = (".fid", ".mod")
 TRACK_ENDINGS = (".csv", ".tsv", ".txt", *MODEL_ENDINGS)
@@ -118,6 +127,8 @@ def _with_nominal_angles(tracks: Tracks, path: Path | None) -> Tracks:
         angles = read_angles(path, n_views=len(tracks.positions))
     except PolytomoError as error:
         return replace(tracks, warnings=(*tracks.warnings, f"Ignored {error}"))
+    if warning := unusable_angles(angles, len(tracks.positions), path.name):
+        return replace(tracks, warnings=(*tracks.warnings, warning))
     note = f"The nominal angles come from {path.name}."
     return replace(tracks, nominal_angles_deg=angles, warnings=(*tracks.warnings, note))
 
@@ -147,8 +158,9 @@ def _from_table(path: Path) -> Tracks:
             "napari Points layer with the three axes (view, y, x)."
         )
     for axis in "xy":
-        if unit := re.search(r"[(\[]\s*([nµμumc]m|å|microns?)\s*[)\]]", table.headings[axis]):
-            raise PolytomoError(f"{axis} is in {unit[1]}. Give x and y in pixels.")
+        words = bracketed_words(table.headings[axis])
+        if len(words) == 1 and length_unit(words[0]):
+            raise PolytomoError(f"{axis} is in {words[0]}. Give x and y in pixels.")
     views, points = table.views(), table.numbers("x", "y")
     wrong = (np.isnan(points).sum(axis=1) == 1) | (abs(points) > MAX_COORDINATE).any(axis=1)
     if wrong.any():

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..core.base.arrays import Array
+from ..core.base.pixels import binned
 from ..core.data.stack import spread_views
 
-SAMPLED_VIEWS = 12
-SAMPLED_PAIRS = 6
+SAMPLED_VIEWS, SAMPLED_PAIRS = 12, 6  # Enough to tell, and few enough to read on opening.
 THUMBNAIL = 64  # px a side; coarse enough that noise averages out.
 MEANS_MARGIN = 0.1  # The right order leaves at most this part of the next best one's misfit.
 LIKENESS_MARGIN = 0.7  # True neighbours differ by at most this part of what other pairs do.
@@ -56,10 +56,8 @@ def _difference(data: Any, pairs: set[tuple[int, int]]) -> float:
 
 
 def _thumbnail(view: Array) -> Array:
-    factor = max(min(view.shape) // THUMBNAIL, 1)
-    height, width = (side // factor for side in view.shape)
-    blocks = view[: height * factor, : width * factor].reshape(height, factor, width, factor)
-    return _standardised(np.nan_to_num(blocks.mean(axis=(1, 3), dtype=float)))
+    small = binned(view, max(min(view.shape) // THUMBNAIL, 1))
+    return _standardised(np.nan_to_num(small.astype(float)))
 
 
 def _standardised(values: Array) -> Array:

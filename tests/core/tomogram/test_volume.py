@@ -125,6 +125,18 @@ def test_indexing_threads_and_dask_all_give_the_same_voxels(phantom, monkeypatch
         np.testing.assert_allclose(tomogram[key], whole[key], atol=1e-6)
 
 
+def test_only_the_planes_asked_for_are_reconstructed(phantom):
+    tomogram, shapes = reconstruct_volume(*phantom.scan("cone", TURN[::9])), []
+
+    def solve(slab, progress):
+        shapes.append(slab.empty().shape)
+        return slab.empty()
+
+    for key in np.s_[:, 5], np.s_[:, 5, ...], np.s_[..., 5, :]:
+        assert replace(tomogram, _solve=solve)[key].shape == (48, 48)
+    assert shapes == [(48, 48, 1)] * 3
+
+
 @pytest.mark.parametrize("beam", ["parallel", "cone"])
 def test_a_slice_is_a_plane_of_the_volume(phantom, beam):
     stack, truth = phantom.scan(beam, TURN, roll_deg=0)

@@ -62,6 +62,7 @@ def align(stack: Any, calibration: Alignment) -> Stack:
         sources={"angles_deg": "the alignment"},
         warnings=scan.result.doubts,
         rows_inverted=stack.rows_inverted or scan.result.rows_inverted,
+        files=stack.files,
     )
 
 

@@ -12,6 +12,7 @@ from ..base.arrays import Array
 from ..base.parallel import stream_items
 from ..base.progress import Progress, ProgressCallback
 from ..data.result import save_result
+from ..data.stack import Stack
 from .scan import Alignment
 
 if TYPE_CHECKING:
@@ -66,9 +67,13 @@ class Tomogram:
         return whole.orbit.centre + self.binning * np.array([whole.xs[0], whole.ys[0], whole.zs[0]])
 
     @property
+    def _stack(self) -> Stack:
+        return self._whole.levels.stack
+
+    @property
     def rows_inverted(self) -> bool:
         """Whether IMOD reads the stack upside down, and so should get the volume that way too."""
-        return self._whole.levels.stack.rows_inverted or self.result.rows_inverted
+        return self._stack.rows_inverted or self.result.rows_inverted
 
     def indices(self, points: Array) -> Array:
         """The fractional (z, y, x) indices of (..., 3) points (x, y, z), such as vertices."""
@@ -118,6 +123,8 @@ class Tomogram:
 
     def __getitem__(self, key: Any) -> Array:
         keys = key if isinstance(key, tuple) else (key,)
+        if len(dots := [at for at, k in enumerate(keys) if k is Ellipsis]) == 1:
+            keys = (*keys[: dots[0]], *[slice(None)] * (4 - len(keys)), *keys[dots[0] + 1 :])
         if not all(isinstance(k, int | np.integer | slice) for k in keys) or len(keys) > 3:
             return self[:][key]
         keys += (slice(None),) * (3 - len(keys))

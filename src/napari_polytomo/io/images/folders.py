@@ -16,7 +16,7 @@ from . import PREVIEW_ENDINGS, format_of
 
 TIFF_ENDINGS = (".tif", ".tiff")
 VIEW_ENDINGS = (*TIFF_ENDINGS, ".png", ".mrc", ".emd", ".dm3", ".dm4", ".ser", *PREVIEW_ENDINGS)
-MAX_DETECTORS = 8
+MAX_DETECTORS = 8  # A number that takes more values than this counts views.
 # "io" and "di" are how the FleX-ray scanner and its kin name them.
 FIELD_WORDS = {
     "flat": re.compile(r"(flat|white|bright)(s|fields?)?|ff|ob|openbeam|ref(s|hst)?|io"),
@@ -97,8 +97,9 @@ def select(
         field: [file for name in groups if roles[name] == field for file in groups[name]]
         for field in FIELD_WORDS
     }
-    if not any(fields.values()):
-        fields = _fields_in_sibling_folders(views[0].parent)
+    if not all(fields.values()):
+        beside = _fields_in_sibling_folders(views[0].parent)
+        fields = {field: files or beside[field] for field, files in fields.items()}
     used = set(views).union(*fields.values(), *(plain[name] for name in offered))
     others = [path for path in paths if path not in used]
     return Selection(views, fields, others, [name for name in offered if plain[name] != views])

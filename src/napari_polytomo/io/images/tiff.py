@@ -21,6 +21,7 @@ from .pixels import blank, grey, load_raw, load_views, require_readable_whole, s
 
 KIND = "a TIFF"
 NO_UNIT = ("", "pixel", "pixels", "inch")  # An inch marks a printing resolution, not a measurement.
+PRINTING_DPI = (72, 96, 150, 300, 600)  # Image editors also store these per centimetre.
 VIEW_AXES = "ZTQIAR"  # tifffile's letters for depth, time, unknown, sequence, angle and tile.
 
 
@@ -44,20 +45,20 @@ class Layout:
 
 def holds_views(path: Path) -> bool:
     """Whether the file is a stack of grey images."""
-    with open_tiff(path) as tiff:
+    with _open(path) as tiff:
         return _layout(tiff).shape[0] > 1
 
 
-def open_tiff(path: Path) -> Any:
+def _open(path: Path) -> Any:
     """The file alone, without the others that its OME metadata may name."""
     return tifffile.TiffFile(path, _multifile=False)
 
 
 def describe(path: Path, series: str | None = None) -> Stack:
     """What the header says, with blank pixels; two blank views stand for any number."""
-    with open_tiff(path) as tiff:
+    with _open(path) as tiff:
         page = tiff.pages.first
-        require_pixels(page)
+        _require_pixels(page)
         # A smaller second page is a thumbnail.
         several = tiff.pages.is_multipage and tiff.pages[1].shape == page.shape
         pixels = blank((1 + several, page.imagelength, page.imagewidth), page.dtype)
@@ -66,18 +67,18 @@ def describe(path: Path, series: str | None = None) -> Stack:
 
 def read_pixels(path: Path, series: str | None = None) -> Array:
     """The first page, as a stack of one."""
-    with open_tiff(path) as tiff:
+    with _open(path) as tiff:
         return _grey_page(tiff.pages.first)[None]
 
 
 def read(path: Path, series: str | None = None) -> Stack:
     """The first series of images, with its pixel size."""
-    with open_tiff(path) as tiff:
+    with _open(path) as tiff:
         _require_whole(tiff)
         layout, first = _layout(tiff), tiff.series[0]
         shape = layout.shape
         for page in layout.pages or ():
-            require_pixels(page)
+            _require_pixels(page)
         if layout.stored_axes:
             require_readable_whole(first)
             places = [layout.stored_axes.index(axis) for axis in "YX"]
@@ -91,7 +92,7 @@ def read(path: Path, series: str | None = None) -> Stack:
         return _with_spacings(Stack(data, warnings=layout.warnings), tiff, path)
 
 
-def require_pixels(page: Any) -> None:
+def _require_pixels(page: Any) -> None:
     """Refuse a page whose pixels are not all in the file."""
     pieces = zip(page.dataoffsets, page.databytecounts, strict=True)
     require_bytes(max(offset + count for offset, count in pieces), page.parent.filehandle.size)
@@ -119,11 +120,17 @@ def _with_spacings(stack: Stack, tiff: Any, path: Path) -> Stack:
     if unit in NO_UNIT or 0 in page.resolution:
         return stack
     across, down = page.resolution
+    if "unit" not in known and unit == "cm" and _is_for_printing(across):
+        return stack
     sizes = {"X": (1 / across, unit), "Y": (1 / down, str(known.get("yunit", unit)))}
     if known.get("slices", 1) > 1 and isinstance(known.get("spacing"), int | float):
         sizes["Z"] = (known["spacing"], str(known.get("zunit", unit)))
     source = "ImageJ metadata" if "unit" in known else "resolution tags"
     return _with_sizes(stack, sizes, f"the {source} of {path.name}")
+
+
+def _is_for_printing(per_centimetre: float) -> bool:
+    return any(abs(2.54 * per_centimetre - dpi) < 0.05 for dpi in PRINTING_DPI)
 
 
 def _with_sizes(stack: Stack, sizes: dict[str, tuple[float, str]], source: str) -> Stack:
@@ -162,7 +169,7 @@ def _layout(tiff: Any) -> Layout:
     axes = list(zip(series.axes, series.shape, strict=True))
     as_rgb = "S" in series.axes and dict(axes)["S"] > 1 and not _are_planes(tiff)
     if as_rgb:
-        require_pixels(tiff.pages.first)
+        _require_pixels(tiff.pages.first)
         _grey_page(tiff.pages.first)
         axes = [(axis, size) for axis, size in axes if axis != "S"]
     in_order = axes
@@ -214,7 +221,7 @@ def _read_pages(
     indices: Sequence[int],
 ) -> Array:
     views = []
-    with reading(path, KIND), open_tiff(path) as tiff:
+    with reading(path, KIND), _open(path) as tiff:
         for index in indices:
             number, place = divmod(index, shape[0] // len(pages))
             page = tiff.pages[pages[number]]

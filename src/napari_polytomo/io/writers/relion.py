@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 from ...core.base.errors import PolytomoError
 from ...core.data.geometry import frame_centre
 from ...core.data.reconstruction import Reconstruction
+from ..metadata import in_angstroms
 from ..report import caveats
 
 IMAGES_NAME = "projections.mrcs"
@@ -23,7 +24,7 @@ def star_text(result: Reconstruction) -> str:
     if result.frame is None:
         raise PolytomoError("RELION's origins depend on the image size. Give the tracks a frame.")
     height, width = result.frame
-    spacing = _angstroms(result)
+    spacing = in_angstroms(result.pixel_size, result.pixel_unit)
     views = np.delete(np.arange(len(result.shifts)), list(result.excluded_views))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Gimbal lock")  # Any of the equal answers will do.
@@ -59,15 +60,3 @@ def star_text(result: Reconstruction) -> str:
     lines = [line for line in starfile.to_string(blocks).splitlines() if not line.startswith("#")]
     text = "\n".join([*(f"# {comment}" for comment in comments), *lines, ""])
     return text.replace("\ndata_", "\n# version 30001\n\ndata_")
-
-
-def _angstroms(result: Reconstruction) -> float | None:
-    import pint
-
-    if result.pixel_size is None or result.pixel_unit is None:
-        return None
-    try:
-        length = pint.get_application_registry().Quantity(result.pixel_size, result.pixel_unit)
-        return float(length.m_as("angstrom"))
-    except pint.PintError:
-        return None

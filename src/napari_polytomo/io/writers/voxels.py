@@ -19,23 +19,14 @@ from ...core.data.result import Result, save_result
 from ...core.data.stack import Stack, as_stack
 from ...core.tomogram.tomogram import Tomogram
 from ..atomic import drafting
-from ..faults import FilePath
-from ..metadata import length_unit
+from ..faults import FilePath, require_unread
+from ..metadata import in_angstroms, length_unit
 from ..report import caveats
 
 SLICE_ENDINGS = (".tif", ".tiff")
-ANGSTROMS = {
-    "picometer": 1e-2,
-    "angstrom": 1.0,
-    "nanometer": 1e1,
-    "micrometer": 1e4,
-    "millimeter": 1e7,
-    "centimeter": 1e8,
-    "meter": 1e10,
-}
 BATCH_PIXELS = 2**25  # Of a stack's views that are in memory together.
 CLASSIC_TIFF_BYTES = 2**32 - 2**25  # Past this, ImageJ's way is one header and then all the data.
-ZARR_CHUNK = 128
+ZARR_CHUNK = 128  # Voxels a side: 8 MB at most, which viewers fetch quickly.
 MRC_LABELS, MRC_LABEL_LENGTH = 10, 80
 FLOAT = np.dtype("<f4")
 
@@ -54,8 +45,9 @@ class _Content:
     rows_inverted: bool = False
 
 
-def write_tomogram(tomogram: Tomogram, path: FilePath) -> None:
+def _write_tomogram(tomogram: Tomogram, path: FilePath) -> None:
     """What `Tomogram.save` does."""
+    require_unread(path, tomogram._stack.files)
     size, unit = voxel_scale(tomogram.result) or (None, None)
     content = _Content(
         tomogram.shape,
@@ -77,11 +69,13 @@ def write_stack(stack: Any, path: FilePath, *, progress: ProgressCallback | None
     stack : (J, H, W) array-like or Stack
         Written as float32, with its pixel size and its warnings.
     path
-        Its ending chooses the format: .mrc, .ali, .st, .tif or .zarr.
+        Its ending chooses the format: .mrc, .ali, .st, .tif or .zarr. A file that the views were
+        read from is never replaced.
     progress : callable, optional
         Raise `Cancelled` from it to stop.
     """
     stack = as_stack(stack)
+    require_unread(path, stack.files)
     content = _Content(
         tuple(stack.data.shape),
         _batches(stack, Progress(progress)),
@@ -167,8 +161,8 @@ def _write_mrc(content: _Content, path: Path) -> None:
     with mrcfile.mmap(path, "r+") as mrc:
         if content.is_stack:
             mrc.set_image_stack()
-        if content.size and (unit := length_unit(content.unit or "")):
-            mrc.voxel_size = content.size * ANGSTROMS[unit]
+        if size := in_angstroms(content.size, content.unit):
+            mrc.voxel_size = size
         header, (mean, square) = mrc.header, sums / np.prod(content.shape, dtype=float)
         header.dmin, header.dmax, header.dmean = low, high, mean
         header.rms = np.sqrt(max(square - mean**2, 0))
@@ -180,6 +174,7 @@ def _write_tiff(content: _Content, path: Path) -> None:
     import tifffile
 
     size, unit = content.size or 1.0, content.unit or ("unit" if content.size else "pixel")
+    unit = length_unit(unit) or unit.encode("ascii", "replace").decode()  # Its header is ASCII.
     if unit == "meter":  # A TIFF resolution is a ratio of 32-bit integers.
         size, unit = size * 1e6, "micrometer"
     metadata: dict[str, Any] = {"axes": "ZYX", "unit": unit, "Info": "\n".join(content.comments)}
@@ -232,4 +227,4 @@ _WRITERS: dict[str, Callable[[_Content, Path], None]] = {
 }
 VOXEL_ENDINGS = tuple(_WRITERS)
 
-save_result.register(Tomogram, write_tomogram)
+save_result.register(Tomogram, _write_tomogram)
