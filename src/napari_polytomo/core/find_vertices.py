@@ -144,9 +144,8 @@ def _check(shape: str, n_vertices: int | None, kernel: Kernel | None, method: st
     require_vertex_count(n_vertices, shape)
     if n_vertices is None:
         return
-    what = f"{n_vertices} {_name(shape)}"
     if method == "moments" and kernel is not None:
-        require_degree(kernel, 2 * n_vertices - 1 - DERIVATIVES[shape], what)
+        require_degree(kernel, n_vertices, DERIVATIVES[shape], _name(shape))
     if method != "spots" and n_vertices > MAX_ROOTS:
         raise PolytomoError(
             f"The {method} method finds up to {MAX_ROOTS} {_name(shape)}, not {n_vertices}. "

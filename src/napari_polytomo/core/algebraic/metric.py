@@ -58,35 +58,32 @@ def upgrade_metric(motion: Array) -> Array:
     The paper asks for unit axes only. Asking for perpendicular ones too keeps the system regular
     for views about one axis.
     """
-    *batch, n_views, _, _ = motion.shape
-    motion = np.linalg.qr(motion.reshape(*batch, -1, 3))[0].reshape(motion.shape)
-    left, right = (motion[..., rows, :].reshape(*batch, -1, 3) for rows in ([0, 1, 0], [0, 1, 1]))
-    root = metric_root(left, right, np.tile([1.0, 1.0, 0.0], n_views))
-    axes = motion @ root[..., None, :, :]
-    return complete_rotations(axes.reshape(-1, 2, 3)).reshape(*batch, n_views, 3, 3)
+    axes = _orthonormal_axes(motion)
+    return complete_rotations(axes.reshape(-1, 2, 3)).reshape(*axes.shape[:-2], 3, 3)
 
 
-def upgrade_angles(axes: Array) -> Array:
+def upgrade_angles(motion: Array) -> Array:
     """(J,) angles in radians from (J, 2) affine detector axes: the same for views of a plane."""
-    axes = np.linalg.qr(axes)[0]
-    x, y = (axes @ metric_root(axes, axes, np.ones(len(axes)))).T
+    x, y = _orthonormal_axes(motion[:, None])[:, 0].T
     return np.arctan2(y, x)
 
 
-def metric_root(left: Array, right: Array, wanted: Array) -> Array:
-    """The (..., D, D) map A under which (left_i A)·(right_i A) comes nearest to ``wanted[i]``.
+def _orthonormal_axes(motion: Array) -> Array:
+    """(..., J, R, D) axes under the one linear map that makes each view's R most orthonormal.
 
-    `left` and `right` are (..., n, D). Where noise leaves no real A, a small spread is guessed.
+    Where noise leaves no real map, a small spread of the views is guessed.
     """
-    *batch, count, size = left.shape
-    products = left[..., :, None] * right[..., None, :]
-    design = (products + products.mT).reshape(*batch, count, -1) / 2
-    metric = solve_damped(design.mT @ design, design.mT @ wanted[..., None])
-    metric = metric.reshape(*batch, size, size)
+    *batch, n_views, n_axes, size = motion.shape
+    motion = np.linalg.qr(motion.reshape(*batch, -1, size))[0].reshape(motion.shape)
+    left, right = np.triu_indices(n_axes)
+    products = motion[..., left, :, None] * motion[..., right, None, :]
+    design = (products + products.mT).reshape(*batch, -1, size**2) / 2
+    wanted = np.tile(left == right, n_views)[:, None]
+    metric = solve_damped(design.mT @ design, design.mT @ wanted).reshape(*batch, size, size)
     values, vectors = np.linalg.eigh(metric + metric.mT)
     largest = abs(values).max(axis=-1, keepdims=True)
     values = np.where(values > RIDGE * largest, values, GUESSED_SPREAD * largest) / 2
-    return np.asarray(vectors * np.sqrt(values)[..., None, :])
+    return np.asarray(motion @ (vectors * np.sqrt(values)[..., None, :])[..., None, :, :])
 
 
 def triangulate(axes: Array, offsets: Array, seen: Array) -> Array:

@@ -1,4 +1,7 @@
-"""Section III-A: projected vertices or point sources, exactly, from a view's complex moments."""
+"""Section III-A: projected vertices or point sources, exactly, from a view's complex moments.
+
+A 1D view (Remark 2) is a patch whose places are real.
+"""
 
 from math import perm
 
@@ -17,8 +20,9 @@ CLEARLY_LOWER = np.log(100)  # Of a determinant: noise leaves it alike for all k
 MAX_COUNTED = 14  # In double precision, the rank of a larger Hankel matrix cannot be read.
 
 
-def require_degree(kernel: Kernel, order: int, what: str) -> None:
-    """Refuse a kernel that does not reproduce polynomials up to `order`, as `what` needs."""
+def require_degree(kernel: Kernel, n_roots: int, derivative: int, noun: str) -> None:
+    """Refuse a kernel that does not reproduce the polynomials that `n_roots` call for."""
+    order, what = 2 * n_roots - 1 - derivative, f"{n_roots} {noun}"
     if kernel.family == "bspline" and kernel.parameter < order:
         raise PolytomoError(
             f"The moments of {what} need a B-spline of degree {order} or more, and the kernel is "
@@ -60,27 +64,33 @@ def complex_dual_moments(kernel: Kernel | None, order: int, scale: float) -> Arr
     return np.convolve(series, series * 1j**orders)[: order + 1].real
 
 
-def complex_moments(patch: Patch, kernel: Kernel | None, order: int) -> Array:
+def unblurred_moments(patch: Patch, kernel: Kernel | None, order: int) -> Array:
     """τ₀ to τ_order of the unblurred view, with z measured from the patch's centre in its radii.
 
     The paper's geometric moments and binomial expansion give the same sums, but lose digits to
     cancellation; here the polynomial-reproducing coefficients are combined first.
     """
-    sums, weighted = np.empty(order + 1, complex), patch.values.astype(complex)
+    sums, weighted = (
+        np.empty(order + 1, patch.places.dtype),
+        patch.values.astype(patch.places.dtype),
+    )
     for r in range(order + 1):
         sums[r] = weighted.sum()
         weighted *= patch.places
     factorials = factorial(np.arange(order + 1))
-    correction = complex_dual_moments(kernel, order, patch.radius)
+    if np.iscomplexobj(patch.places):
+        correction = complex_dual_moments(kernel, order, patch.radius)
+    else:
+        correction = dual_moments(kernel, order, patch.radius) / factorials
     return np.convolve(sums / factorials, correction)[: order + 1] * factorials
 
 
 def power_sums(patch: Patch, kernel: Kernel | None, count: int, derivative: int) -> Array:
     """The weighted sum of z**r over the vertices for r < `count`: Lemma 1 with h = z**r.
 
-    `derivative` is 3 for a polyhedron and 0 for point sources (Remark 1).
+    `derivative` is 3 for a polyhedron, 2 for a polygon and 0 for point sources.
     """
-    moments = complex_moments(patch, kernel, count - 1 - derivative)
+    moments = unblurred_moments(patch, kernel, count - 1 - derivative)
     weights = [float(perm(r, derivative)) for r in range(count)]
     return weights * np.r_[np.zeros(derivative), moments]
 

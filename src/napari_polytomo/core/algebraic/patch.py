@@ -10,7 +10,7 @@ from ..base.pixels import pixel_coordinates
 from ..prepare.views import Views
 
 ROUNDING = 1e-12  # Of the peak: the least noise that a pixel is taken to have.
-EDGE_SIGMAS = 6.0
+EDGE_SIGMAS = 6.0  # No pixel of background is this bright.
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,8 +19,8 @@ class Patch:
 
     Attributes
     ----------
-    places : (N,) complex array
-        (x + iy − centre) / radius, so within the unit circle.
+    places : (N,) array
+        (x + iy − centre) / radius, so within the unit circle. Real for a 1D view.
     values : (N,) array
     centre, radius
         In px.

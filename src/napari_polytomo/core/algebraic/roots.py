@@ -9,7 +9,7 @@ from ..base.arrays import Array
 from ..data.kernel import Kernel
 from ..data.points import Detections
 from .analytic import RationalFit
-from .moments import complex_moments
+from .moments import unblurred_moments
 from .patch import Patch
 
 # Orders 0 and 1 give the scale and the centroid. Those past 6 add more noise than evidence.
@@ -44,7 +44,7 @@ class Evidence:
     @classmethod
     def of_view(cls, patch: Patch, kernel: Kernel | None, fit: RationalFit) -> "Evidence":
         """One view's, in px."""
-        moments = complex_moments(patch, kernel, ORDERS[-1])
+        moments = unblurred_moments(patch, kernel, ORDERS[-1])
         mass, centre = moments[0].real, moments[1] / moments[0]
         lower = np.arange(len(moments))
         shift = comb(ORDERS[:, None], lower) * (-centre) ** (ORDERS[:, None] - lower).clip(0)

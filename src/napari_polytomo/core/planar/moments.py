@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
-from scipy.special import factorial, perm
 
-from ..algebraic.moments import dual_moments, require_degree
+from ..algebraic.moments import power_sums, require_degree
+from ..algebraic.patch import Patch
 from ..algebraic.prony import prony
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
@@ -14,14 +14,14 @@ from ..base.progress import Progress
 from ..data.kernel import Kernel
 from .fit import with_levels
 from .knots import INTEGRALS, Knots
-from .model import Figure, blurred
+from .model import Figure
 from .pairing import factorise_knots, pair_triplet, pair_with_figure
 from .search import Solution
 from .sinogram import MAX_VERTICES, MIN_VERTICES, Sinogram
 
 PRECISION = 1e-4  # Of the signal (rms): the misfit that rounding in the moments may leave.
 ROUNDING = 1e-13  # Of the peak: smaller samples lie outside the object.
-TRIPLETS = 4
+TRIPLETS, CLEAREST_VIEWS = 4, 5  # Tried in turn, so that no one view spoils them all.
 CONTENDERS = 36  # Times the best cost: pairings that explain their three views this well go on.
 
 
@@ -49,25 +49,16 @@ def solve_by_moments(
     return solutions
 
 
-def degree_needed(shape: str, count: int) -> int:
-    """The highest moment of a view that `count` knots call for."""
-    return 2 * count - 1 - INTEGRALS[shape]
-
-
-def knots_by_moments(samples: Array, grid: Array, shape: str, count: int, kernel: Kernel) -> Knots:
+def _knots_of(samples: Array, grid: Array, shape: str, count: int, kernel: Kernel) -> Knots:
     """Section III on a line: exact for a noiseless view without background."""
     inside = np.flatnonzero(abs(samples) > ROUNDING * abs(samples).max())
     centre, half = grid[inside[[0, -1]]].mean(), max(np.ptp(grid[inside]) / 2, 1.0)
-    degree, integrals = degree_needed(shape, count), INTEGRALS[shape]
-    orders = np.arange(degree + 1)
-    blurred_moments = ((grid[inside] - centre) / half) ** orders[:, None] @ samples[inside]
-    series = np.array([blurred_moments, dual_moments(kernel, degree, half)]) / factorial(orders)
-    moments = np.convolve(*series)[: degree + 1] * factorial(orders)
-    # The moments of a polygon's view are those of its second derivative, integrated by parts.
-    sums = perm(np.arange(2 * count), integrals) * np.r_[np.zeros(integrals), moments]
-    roots, weights = prony(sums / half**integrals, count)
-    rising = np.argsort(roots.real)
-    return Knots(centre + half * roots.real[rising].clip(-1, 1), weights.real[rising], kernel)
+    patch = Patch((grid[inside] - centre) / half, samples[inside], centre, half, noise=0.0)
+    roots, weights = prony(power_sums(patch, kernel, 2 * count, INTEGRALS[shape]), count)
+    knots = Knots(
+        centre + half * roots.real.clip(-1, 1), weights.real / half ** INTEGRALS[shape], kernel
+    )
+    return knots.select(np.argsort(roots.real))
 
 
 def _find_knots(
@@ -76,13 +67,12 @@ def _find_knots(
     """With `count` unknown, the fewest knots that give back every view."""
     counts = [count] if count else range(MIN_VERTICES, MAX_VERTICES + 1)
     for trial in counts:
-        require_degree(kernel, degree_needed(shape, trial), f"{trial} vertices")
+        require_degree(kernel, trial, INTEGRALS[shape], "vertices")
         knots, misfit = [], 0.0
         for view, samples in enumerate(sinogram.data):
             progress(view / len(sinogram.data) if count else 0, "Taking moments")
-            knots.append(knots_by_moments(samples, sinogram.grid, shape, trial, kernel))
-            offsets = sinogram.grid - knots[-1].positions[:, None]
-            model = knots[-1].weights @ blurred(kernel, offsets, INTEGRALS[shape])
+            knots.append(_knots_of(samples, sinogram.grid, shape, trial, kernel))
+            model = knots[-1].weights @ knots[-1].profiles(sinogram.grid, INTEGRALS[shape])[0]
             misfit = max(misfit, (samples - model).std())
         if count or misfit < PRECISION:
             return knots
@@ -95,15 +85,14 @@ def _figures(
     knots: list[Knots], sinogram: Sinogram, shape: str, progress: Progress
 ) -> Iterator[Figure]:
     # Moments place knots best when they are far apart.
-    clearest = np.argsort([-np.diff(view.positions).min() for view in knots])[:5]
+    clearest = np.argsort([-np.diff(view.positions).min() for view in knots])[:CLEAREST_VIEWS]
     for index, triplet in enumerate(list(combinations(clearest, 3))[:TRIPLETS]):
         three = sinogram.select(np.array(triplet))
         figures = pair_triplet([knots[view] for view in triplet], shape)
         costs = np.array([with_levels(figure, three)[1].sum() for figure in figures])
         for figure, cost in zip(figures, costs, strict=True):
-            if cost > CONTENDERS * max(costs.min(), 1) or len(figure.vertices) < len(
-                knots[0].weights
-            ):
+            whole_rim = len(figure.vertices) == len(knots[0].weights)
+            if cost > CONTENDERS * max(costs.min(), 1) or not whole_rim:
                 continue
             orders = []
             for view, samples in zip(knots, sinogram.data, strict=True):
