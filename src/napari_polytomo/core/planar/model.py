@@ -40,6 +40,11 @@ class Figure:
     radii: Array | None = None
 
     @property
+    def shape(self) -> str:
+        """One of `PLANAR_SHAPES`."""
+        return "polygon" if self.amplitudes is None else "points"
+
+    @property
     def radius(self) -> float:
         """The distance of the farthest vertex from their mean, px."""
         return float(np.linalg.norm(self.vertices - self.vertices.mean(axis=0), axis=1).max())

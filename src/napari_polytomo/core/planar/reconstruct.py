@@ -12,15 +12,12 @@ from ..data.blur import similar_splines
 from ..data.kernel import Kernel
 from ..data.result import MIRROR_NOTE
 from ..data.stack import spread_views
+from ..data.verdict import RIVAL_CHI_SQUARED, shortfall_doubts
 from ..sources.look import describe_look
-from ..sources.order import RIVAL_CHI_SQUARED
 from .fit import fit_figure, place_views
 from .judge import (
     is_rough,
-    judge_precision,
-    misfit_doubts,
-    rival_doubts,
-    standard_errors,
+    judge_figure,
 )
 from .look import choose_look, correlation_of
 from .model import Figure
@@ -93,39 +90,31 @@ def reconstruct_2d(
         # Triangles that fit equally differ in area, and the paper's are of unit density.
         tied.sort(key=lambda figure: round(abs(abs(views.scale * figure.views[0, 2]) - 1), 4))
     figure = tied[0]
+    free = blur is None and figure.kernel.family == "gaussian"
     if method == "auto":
         tick = report.part(0.9, 1)
-        free = blur is None and figure.kernel.family == "gaussian"
         tolerance = 1e-6 if is_rough(figure, views) else 1e-9
         figure, _ = fit_figure(
             figure, views, tick, free_blur=free, iterations=100, tolerance=tolerance
         )
     figure = _upright(figure)
 
-    errors = standard_errors(figure, views, blur is None and figure.kernel.family == "gaussian")
-    doubts, notes = misfit_doubts(figure, views, shape), list[str]()
+    verdict = judge_figure(figure, rivals, views, free, report.part(0.95, 1))
+    count, assumptions = len(figure.vertices), [MIRROR_NOTE]
+    doubts = verdict.doubts + shortfall_doubts(count, n_vertices, "vertices")
     if doubts and gave_up:
         doubts.append(GAVE_UP)
-    elif not doubts:
-        doubts, notes = judge_precision(figure, *errors)
-        doubts += rival_doubts(figure, rivals, views, errors[1], report.part(0.95, 1))
-    count, assumptions = len(figure.vertices), [MIRROR_NOTE]
     if n_vertices is None:
         assumptions.append(f"The number of vertices was estimated as {count}.")
-    elif count < n_vertices:
-        doubts.append(
-            f"The views show only {count} of the {n_vertices} vertices asked for. Ask for fewer, "
-            "or reduce the noise."
-        )
     if blur is None:
         assumptions.append(f"The kernel was estimated as {figure.kernel}.")
     assumptions += describe_look("discs", figure.radii, views.knot_spacing)
     result = replace(
         _as_result(figure, views, shape, "fit" if method == "auto" else method),
-        vertex_errors=errors[0],
-        angle_errors_deg=errors[1],
+        vertex_errors=np.sqrt(abs(np.einsum("kaa->ka", verdict.vertex_covariances))),
+        angle_errors_deg=verdict.direction_errors_deg,
         doubts=tuple(doubts),
-        notes=tuple(notes),
+        notes=tuple(verdict.notes),
         assumptions=tuple(assumptions),
     )
     report(1, "Done")

@@ -169,7 +169,7 @@ class Search:
         self.tick(0, message)
 
     def _is_clean(self) -> bool:
-        return not misfit_doubts(self.best.figure, self.sinogram, self.shape)
+        return not misfit_doubts(self.best.figure, self.sinogram)
 
     @property
     def _floor_cost(self) -> float:

@@ -38,6 +38,8 @@ class Sinogram:
         Where the samples lie, px.
     noise, background : (J,) arrays
         In the units of `data`, and in grey levels.
+    numbers : (J,) array
+        The views' rows in the caller's sinogram.
     scale
         Negative for a dark object.
     smoothing
@@ -54,6 +56,7 @@ class Sinogram:
     grid: Array
     noise: Array
     background: Array
+    numbers: Array
     scale: float
     smoothing: float = 0.0
     knot_spacing: float | None = None
@@ -80,7 +83,9 @@ class Sinogram:
     def select(self, views: Array) -> "Sinogram":
         """Some views, which may repeat."""
         data, noise, background = self.data[views], self.noise[views], self.background[views]
-        return replace(self, data=data, noise=noise, background=background)
+        return replace(
+            self, data=data, noise=noise, background=background, numbers=self.numbers[views]
+        )
 
     def smoothed(self, sigma: float) -> "Sinogram":
         """Blurred by `sigma` (px), with as few samples as that allows."""
@@ -114,7 +119,9 @@ def prepare_sinogram(sinogram: Any) -> Sinogram:
         )
     budget = Budget(GIVE_UP_SECONDS * max(data.shape[1] / USUAL_WIDTH, 1))
     grid = detector(data.shape[1])
-    return Sinogram(data, grid, noise, background, float(scale * peak), budget=budget)
+    return Sinogram(
+        data, grid, noise, background, np.arange(len(data)), float(scale * peak), budget=budget
+    )
 
 
 def convex_rim(points: Array) -> Array:

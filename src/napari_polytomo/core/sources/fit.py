@@ -12,12 +12,12 @@ from ..data.kernel import Kernel
 from ..data.rearrange import as_series
 from ..data.reconstruction import Reconstruction
 from ..data.stack import spread_views
+from ..data.verdict import RIVAL_CHI_SQUARED, shortfall_doubts
 from ..prepare.noise import CORRELATED
 from ..prepare.views import Views
 from .judge import count_strays, judge_sources
 from .look import NO_SPOTS, describe_look
 from .model import SourceImages, Sources
-from .order import RIVAL_CHI_SQUARED
 from .search import FEW_VIEWS, Attempt, extended, search_from
 from .spots import source_images
 from .starts import given_start, own_starts
@@ -115,11 +115,7 @@ def _result(attempt: Attempt, offered: Array, views: Views, n_points: int | None
             f"Left out {name_views(views.indices[foreign])}: the spots there do not match the "
             "other views. Check that all views show the same object."
         )
-    if n_points is not None and len(model.points) < n_points:
-        doubts.append(
-            f"The images show only {len(model.points)} of the {n_points} sources asked for. Ask "
-            "for fewer, or leave the number out."
-        )
+    doubts += shortfall_doubts(len(model.points), n_points, "sources")
 
     def spread(values: Array, rest: Array | float) -> Array:
         whole = np.full((len(views.images), *values.shape[1:]), rest, float)

@@ -12,10 +12,9 @@ from ..base.least_squares import NormalEquations
 from ..data.ball import overlaps
 from ..data.precision import judge_geometry
 from ..data.rigid import rigid_gauge, standard_errors
-from ..data.verdict import Verdict
+from ..data.verdict import RIVAL_CHI_SQUARED, Verdict, errors_about_one_axis
 from .leftover import detection_sigmas, spot_boxes
 from .model import Fit, SourceImages, Sources
-from .order import RIVAL_CHI_SQUARED
 from .scatter import scatter_of
 from .view import frame_of
 
@@ -28,7 +27,10 @@ MAX_SHIFT = 0.5  # In sigmas of the kernel: how far spots may lie from the model
 PARALLAX_SIGMAS = 8.0  # Beyond what noise gives two views from one direction.
 MAX_BLUR = 0.2  # Sigma over the object's size; wider blobs can add up to any object...
 APART_SIGMAS = 3.5  # ...unless they lie this far apart. Balls that touch are at 4.5.
-MAX_RIVALLED = 0.1  # Of the views: a second pose in so few of them moves no source.
+STRAY_VIEWS = 2 / 3  # Of the views: what is left over in more of them is a source, not dirt.
+SYMMETRIC = (
+    "the sources are symmetric, or lie nearly in one plane. Add a source that breaks the pattern."
+)
 
 
 def count_strays(data: SourceImages, model: Sources) -> tuple[Array, Array]:
@@ -72,9 +74,8 @@ def judge_sources(
     judged = max(variance, (LEAST_NOISE * size) ** 2 * information)
     flat = _parallax(model) < (PARALLAX_SIGMAS + np.sqrt(count)) * np.sqrt(judged / information)
     strays, explained = count_strays(data, model)
-    rivalled = excess < RIVAL_CHI_SQUARED
-    doubts: list[str] = []
-    notes: list[str] = []
+    verdict = Verdict(variance * covariances, np.sqrt(variance) * direction_errors)
+    doubts, notes = verdict.doubts, verdict.notes
     if (blur > MAX_BLUR * size and not apart) or overlaps(model.points, model.radii).any():
         doubts.append(
             "The spots are nearly as wide as the object, so they are not point sources. Use "
@@ -82,7 +83,7 @@ def judge_sources(
         )
     elif (
         strays.sum() > max(MAX_STRAYS * count * views, 1)
-        or (strays > 0).mean() > 2 / 3
+        or (strays > 0).mean() > STRAY_VIEWS
         or explained.min() < MIN_EXPLAINED - REFIT_SLACK
     ):
         doubts.append(
@@ -101,22 +102,12 @@ def judge_sources(
             "The views do not fix the depth of the sources: the views are too few or too alike, or "
             "the sources lie in one plane. Add views from other directions."
         )
-    elif rivalled.mean() > MAX_RIVALLED:
-        doubts.append(
-            f"Another direction fits as well in {name_views(numbers[rivalled])}: the sources are "
-            "symmetric, or lie nearly in one plane. Add a source that breaks the pattern."
-        )
     else:
         errors = judged * covariances, np.sqrt(judged) * direction_errors
-        doubts, notes = judge_geometry(model.points, model.rotations, *errors, numbers)
-    direction_errors = np.sqrt(variance) * direction_errors
-    if rivalled.any() and not doubts:
+        doubts[:], notes[:] = judge_geometry(model.points, model.rotations, *errors, numbers)
         cosines = np.einsum("ji,ji->j", model.rotations[:, 2], others.rotations[:, 2]).clip(-1, 1)
-        direction_errors = np.hypot(direction_errors, rivalled * np.degrees(np.arccos(cosines)))
-        notes.append(
-            f"Another direction fits as well in {name_views(numbers[rivalled])}, and the standard "
-            "error there reaches to it. The sources do not depend on it."
-        )
+        turns = np.degrees(np.arccos(cosines))
+        verdict.allow_for_rivals(excess < RIVAL_CHI_SQUARED, turns, numbers, SYMMETRIC)
     if strays.any() and not doubts:
         notes.append(
             f"Ignored {strays.sum()} stray or missing spots, in {name_views(numbers[strays > 0])}."
@@ -126,7 +117,7 @@ def judge_sources(
             f"The spots scatter by {unexplained:.2g} px more than even noise explains, as with "
             "photon noise, a wrong kernel or sources that move. The standard errors allow for it."
         )
-    return Verdict(variance * covariances, direction_errors, doubts, notes)
+    return verdict
 
 
 def _standard_errors(model: Sources, equations: NormalEquations) -> tuple[Array, Array]:
@@ -138,10 +129,8 @@ def _standard_errors(model: Sources, equations: NormalEquations) -> tuple[Array,
         return standard_errors(equations, model.points, brightness)
     # The axis leaves the object free to turn about y alone.
     rigid = np.delete(rigid_gauge(model.points, len(equations.shared)), [0, 2], axis=0)
-    shared, own = equations.covariance(np.r_[rigid, brightness])
-    blocks = np.einsum("kakb->kab", shared[: 3 * count, : 3 * count].reshape(count, 3, count, 3))
-    signs = np.sign(np.einsum("kaa->k", blocks))  # Rounding can turn a huge variance negative.
-    return blocks * signs[:, None, None], np.degrees(np.sqrt(abs(own[:, 0, 0])))
+    places = np.arange(3 * count).reshape(count, 3)
+    return errors_about_one_axis(equations, places, np.r_[rigid, brightness])
 
 
 def _parallax(model: Sources) -> float:

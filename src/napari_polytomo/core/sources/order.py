@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.arrays import Array
+from ..data.verdict import RIVAL_CHI_SQUARED
 
-RIVAL_CHI_SQUARED = 16.0  # A pose that is worse by less may yet be the true one.
 OUT_OF_ORDER = 2 * RIVAL_CHI_SQUARED  # What a view pays for lying far from its neighbours.
 IN_ORDER = 0.68  # How often neighbours are the more alike; half of the time in random views.
 NEIGHBOURS = 5  # The middle direction of so many views in a row is what each is expected near.

@@ -10,9 +10,10 @@ from ..algebraic.pairing import DISTINCT
 from ..algebraic.poses import likely_poses
 from ..base.arrays import Array
 from ..data.geometry import tilt_rotations
+from ..data.verdict import RIVAL_CHI_SQUARED
 from .leftover import sample
 from .model import Fit, SourceImages, Sources
-from .order import RIVAL_CHI_SQUARED, Order
+from .order import Order
 from .scatter import scatter_of
 from .view import Spots
 
