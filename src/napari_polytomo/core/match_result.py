@@ -12,6 +12,7 @@ from .base.arrays import Array
 from .base.errors import PolytomoError
 from .data.rearrange import renumbered
 from .data.reconstruction import Reconstruction
+from .planar.orient import turned_onto, used_angles
 from .planar.reconstruction import PlanarReconstruction
 
 Shape = TypeVar("Shape", Reconstruction, PlanarReconstruction)
@@ -32,9 +33,8 @@ def match_result(result: Shape, earlier: Shape) -> Shape:
     number of its counterpart. A frame or a hand that known angles have fixed is left as it is.
     """
     kinds = (Reconstruction, PlanarReconstruction)
-    if not any(isinstance(result, kind) and isinstance(earlier, kind) for kind in kinds) or len(
-        result.shifts
-    ) != len(earlier.shifts):
+    alike = any(isinstance(result, kind) and isinstance(earlier, kind) for kind in kinds)
+    if not alike or len(result.shifts) != len(earlier.shifts):
         raise PolytomoError("Expected two reconstructions of the same views to match.")
     if isinstance(result, PlanarReconstruction):
         return _in_the_plane(result, earlier)
@@ -76,20 +76,7 @@ def _in_space(result: Reconstruction, earlier: Reconstruction, views: Array) -> 
 def _in_the_plane(
     result: PlanarReconstruction, earlier: PlanarReconstruction
 ) -> PlanarReconstruction:
-    def mean_turn(each: PlanarReconstruction) -> complex:
-        return complex(np.exp(1j * np.radians(earlier.angles_deg - each.angles_deg)).mean())
-
-    result = max((result, result.mirrored()), key=lambda each: abs(mean_turn(each)))
-    angle = np.angle(mean_turn(result))
-    turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
-    errors = result.vertex_errors
-    result = replace(
-        result,
-        vertices=result.vertices @ turn,
-        angles_deg=(result.angles_deg + np.degrees(angle)) % 360,
-        # The plane's result keeps no covariances, so x and y are taken as independent.
-        vertex_errors=None if errors is None else np.sqrt(errors**2 @ turn**2),
-    )
+    result = turned_onto(result, used_angles(earlier))
     order = _order(result.vertices, earlier.vertices)
     if result.shape == "polygon":  # Its vertices must still run round the rim.
         order = np.roll(np.arange(len(order)), -order[0])

@@ -1,7 +1,6 @@
 """Sources with a size on an uneven support."""
 
 import os
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +8,9 @@ import pytest
 import tifffile
 from scipy.ndimage import gaussian_filter1d
 
-from napari_polytomo.core.base.budget import GAVE_UP, Budget
-from napari_polytomo.core.planar import reconstruct as driver
+from napari_polytomo.core.base.budget import GAVE_UP
+from napari_polytomo.core.planar import sinogram as preparation
+from napari_polytomo.core.planar import solve
 from napari_polytomo.core.planar.metrics import compare_2d
 from napari_polytomo.core.planar.model import detector
 from napari_polytomo.core.planar.reconstruct import reconstruct_2d
@@ -46,11 +46,8 @@ def test_discs_on_a_support_are_counted_placed_and_sized(angles):
 
 
 def test_unrelated_views_are_given_up_with_the_reason(monkeypatch):
-    prepare = driver.prepare_sinogram
-    monkeypatch.setattr(
-        driver, "prepare_sinogram", lambda s: replace(prepare(s), budget=Budget(0.3))
-    )
-    monkeypatch.setattr(driver, "FINAL_SECONDS", 0.1)
+    monkeypatch.setattr(preparation, "GIVE_UP_SECONDS", 0.3)
+    monkeypatch.setattr(solve, "FINAL_SECONDS", 0.1)
     rows = [simulate_2d("points", snr_db=20, size=96, rng=n).sinogram[0] for n in range(8)]
     doubts = reconstruct_2d(rows, shape="points").doubts
     assert "More than noise" in doubts[0]

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from napari_polytomo import Stack, load_result
 from napari_polytomo.core.base.errors import Cancelled, PolytomoError
 from napari_polytomo.core.data.kernel import Kernel
 from napari_polytomo.core.planar.metrics import compare_2d
@@ -131,6 +132,41 @@ def test_a_foreign_view_is_doubted(method):
     assert "More than noise" in result.doubts[0]
 
 
+@pytest.mark.parametrize("method", ["moments", "auto"])
+def test_excluded_rows_keep_their_places_whatever_they_hold(method, tmp_path):
+    made = scene("points", n_vertices=4, n_views=6)
+    made.sinogram[[0, 3]] = np.nan
+    result = reconstruct_2d(
+        made.sinogram, shape="points", kernel=KERNEL, method=method, exclude_views=[3, 0]
+    )
+    result.save(tmp_path / "result.json")
+    for same in (result, load_result(tmp_path / "result.json")):
+        assert same.excluded_views == (0, 3)
+        assert (same.doubts, same.notes) == ((), ("Left out views 0, 3, as asked.",))
+        assert same.angles_deg[1] == 0
+        assert max(compare_2d(same, made.truth)) < 1e-6
+        np.testing.assert_allclose(render_2d(same), np.nan_to_num(made.sinogram), atol=1e-6)
+
+
+@pytest.mark.parametrize("sense", [1, -1])
+def test_a_stack_gives_its_units_and_turns_the_result_onto_its_angles(sense):
+    made = scene("points", n_vertices=4, n_views=5)
+    angles = sense * made.truth.angles_deg % 360
+    stack = Stack(made.sinogram, angles, pixel_size=0.2, pixel_unit="nanometer")
+    result = reconstruct_2d(stack, shape="points", kernel=KERNEL, method="moments")
+    assert (result.pixel_size, result.pixel_unit, result.warnings) == (0.2, "nanometer", ())
+    np.testing.assert_allclose(result.angles_deg, angles, atol=1e-6)
+    np.testing.assert_allclose(render_2d(result), made.sinogram, atol=1e-6)
+
+
+@pytest.mark.parametrize(("angles", "cause"), [(np.arange(5), "disagree"), ([0, 9], "5 rows")])
+def test_unsuitable_angles_are_set_aside_aloud(angles, cause):
+    stack = Stack(scene("points", n_vertices=4, n_views=5).sinogram, angles)
+    result = reconstruct_2d(stack, shape="points", kernel=KERNEL, method="moments")
+    assert (result.reliable, result.angles_deg[0]) == (True, 0)
+    assert cause in result.notes[0]
+
+
 def spoiled(row, value):
     sinogram = scene("polygon").sinogram
     sinogram[row] = value
@@ -144,6 +180,10 @@ def spoiled(row, value):
         (scene("polygon").sinogram[:2], {}, "3 views are needed"),
         (scene("polygon").sinogram.T, {}, "Transpose"),
         (scene("polygon").sinogram + 0j, {}, "real samples"),
+        ("sinogram.tif", {}, "got a path"),
+        (spoiled(4, 7), {"exclude_views": [0]}, "Nothing shows in view 4"),
+        (scene("polygon").sinogram, {"exclude_views": [8]}, "from 0 to 7"),
+        (scene("polygon").sinogram, {"exclude_views": range(6)}, "leaves 2 of the 3"),
         ([[1, 2], [3]], {}, "differ in length"),
         (spoiled(2, np.nan), {}, "NaN or infinite samples in view 2"),
         (spoiled(4, 7), {}, "Nothing shows in view 4"),

@@ -98,7 +98,7 @@ def misfit_doubts(figure: Figure, sinogram: Sinogram) -> list[str]:
     what = "one uniform convex polygon" if figure.shape == "polygon" else "these point sources"
     return [
         f"More than noise is left in {where} after fitting {what}. Check the shape, the number "
-        "of vertices and the kernel, and remove views of anything else."
+        "of vertices and the kernel, and leave out views of anything else."
     ]
 
 

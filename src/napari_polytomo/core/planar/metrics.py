@@ -1,11 +1,10 @@
 """How far a 2D reconstruction is from the truth."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
+from .orient import angle_gaps, turned_onto, used_angles
 from .reconstruction import PlanarReconstruction
 
 
@@ -14,14 +13,8 @@ def compare_2d(result: PlanarReconstruction, truth: PlanarReconstruction) -> tup
 
     E_vertex is infinite when the numbers of vertices differ.
     """
-    options = []
-    for found in (result, result.mirrored()):
-        turns = np.exp(1j * np.radians(truth.angles_deg - found.angles_deg))
-        turn = np.exp(1j * np.angle(turns.sum()))
-        moved = found.vertices @ [1, 1j] * turn
-        angle_error = float(abs(np.angle(turns / turn, deg=True)).mean())
-        options.append((angle_error, replace(found, vertices=np.c_[moved.real, moved.imag])))
-    angle_error, found = min(options, key=lambda option: option[0])
+    found = turned_onto(result, used_angles(truth))
+    angle_error = float(abs(angle_gaps(found, used_angles(truth))).mean())
     if len(found.vertices) != len(truth.vertices):
         return np.inf, angle_error
     own, partners = linear_sum_assignment(cdist(truth.vertices, found.vertices))

@@ -1,34 +1,32 @@
 """The 2D case from end to end."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..base.arrays import Array
 from ..base.budget import GAVE_UP
-from ..base.errors import require_choice
+from ..base.errors import name_views, require_choice
 from ..base.progress import Progress, ProgressCallback
-from ..data.blur import similar_splines
 from ..data.kernel import Kernel
 from ..data.result import MIRROR_NOTE
-from ..data.stack import spread_views
-from ..data.verdict import RIVAL_CHI_SQUARED, shortfall_doubts
+from ..data.stack import Stack
+from ..data.verdict import RIVAL_CHI_SQUARED, Verdict, shortfall_doubts
+from ..prepare.views import EXCLUDED, excluded_mask
 from ..sources.look import describe_look
-from .fit import fit_figure, place_views
-from .judge import (
-    is_rough,
-    judge_figure,
-)
-from .look import choose_look, correlation_of
+from .judge import judge_figure
 from .model import Figure
 from .moments import solve_by_moments
+from .orient import with_stage_angles
 from .reconstruction import PLANAR_SHAPES, PlanarReconstruction
-from .search import SAME_SCORE, WRONG_KERNEL, Search, Solution
-from .sinogram import Sinogram, check_vertex_count, prepare_sinogram
+from .search import Solution
+from .sinogram import Sinogram, as_samples, check_vertex_count, prepare_sinogram
+from .solve import polished, solve_by_fit
 
 PLANAR_METHODS = ("auto", "moments")
-FINAL_SECONDS = 2.0  # Of counted work that the fit to all views gets, whatever the search took.
-SEARCHED_VIEWS = 10  # Enough to fix the figure; the rest are then placed against it.
+TIE = 1e-3  # In χ²: figures this close differ by rounding alone.
 
 
 def reconstruct_2d(
@@ -38,14 +36,16 @@ def reconstruct_2d(
     n_vertices: int | None = None,
     kernel: str | None = None,
     method: str = "auto",
+    exclude_views: Iterable[int] = (),
     progress: ProgressCallback | None = None,
 ) -> PlanarReconstruction:
     """A convex polygon or point sources from 1D projections at unknown angles (Remark 2).
 
     Parameters
     ----------
-    sinogram : (J, N) array-like
-        One view a row, three or more, in any order. The object may be bright or dark.
+    sinogram : (J, N) array-like, or a Stack of one
+        One view a row, three or more, in any order. The object may be bright or dark. A `Stack`
+        gives the result its pixel size, and its nominal angles turn the result if they agree.
     shape : "polygon" or "points"
         Points may have a size, as discs, and lie on an uneven background.
     n_vertices
@@ -54,13 +54,15 @@ def reconstruct_2d(
         ``"bspline:12"`` (a degree) or ``"gaussian:1.5"`` (sigma, px); estimated if None.
     method : "auto" or "moments"
         A fit to the samples, or the paper's method, which needs the kernel and no noise.
+    exclude_views
+        Rows to leave out, counted from 0. The result keeps their places.
     progress
         Called with the fraction done and a message; raise `Cancelled` in it to stop.
 
     Returns
     -------
     PlanarReconstruction
-        Turned so that the first view is at 0°, and mirrored so that the second is within 180°.
+        Without nominal angles, the first view used is at 0° and the second within 180°.
 
     Examples
     --------
@@ -74,106 +76,54 @@ def reconstruct_2d(
         check_vertex_count(n_vertices)
     blur = None if kernel is None else Kernel.parse(kernel)
     report = Progress(progress)
-    views = prepare_sinogram(sinogram)
-    gave_up = False
+    stack = sinogram if isinstance(sinogram, Stack) else Stack(sinogram)
+    samples = as_samples(stack.data)
+    excluded = excluded_mask(exclude_views, len(samples))
+    views, gave_up = prepare_sinogram(samples, np.flatnonzero(~excluded)), False
     if method == "moments":
         solutions = solve_by_moments(views, shape, n_vertices, blur, report.part(0, 0.9))
     else:
-        views, solutions, gave_up = _solve_by_fit(
+        views, solutions, gave_up = solve_by_fit(
             views, shape, n_vertices, blur, report.part(0, 0.9)
         )
 
-    lowest = min(solution.score for solution in solutions)
-    rivals = [figure for score, figure in solutions if score < lowest + RIVAL_CHI_SQUARED]
-    tied = [figure for score, figure in solutions if score <= lowest + 1e-3]
-    if shape == "polygon":
-        # Triangles that fit equally differ in area, and the paper's are of unit density.
-        tied.sort(key=lambda figure: round(abs(abs(views.scale * figure.views[0, 2]) - 1), 4))
-    figure = tied[0]
-    free = blur is None and figure.kernel.family == "gaussian"
+    figure, rivals = _best_and_rivals(solutions, views)
+    free_blur = blur is None and figure.kernel.family == "gaussian"
     if method == "auto":
-        tick = report.part(0.9, 1)
-        tolerance = 1e-6 if is_rough(figure, views) else 1e-9
-        figure, _ = fit_figure(
-            figure, views, tick, free_blur=free, iterations=100, tolerance=tolerance
-        )
+        figure = polished(figure, views, free_blur, report.part(0.9, 1))
     figure = _upright(figure)
+    verdict = judge_figure(figure, rivals, views, free_blur, report.part(0.95, 1))
+    verdict.doubts += shortfall_doubts(len(figure.vertices), n_vertices, "vertices")
+    if verdict.doubts and gave_up:
+        verdict.doubts.append(GAVE_UP)
+    if excluded.any():
+        verdict.notes.insert(0, EXCLUDED.format(name_views(np.flatnonzero(excluded))))
 
-    verdict = judge_figure(figure, rivals, views, free, report.part(0.95, 1))
-    count, assumptions = len(figure.vertices), [MIRROR_NOTE]
-    doubts = verdict.doubts + shortfall_doubts(count, n_vertices, "vertices")
-    if doubts and gave_up:
-        doubts.append(GAVE_UP)
+    assumptions = [MIRROR_NOTE]
     if n_vertices is None:
-        assumptions.append(f"The number of vertices was estimated as {count}.")
+        assumptions.append(f"The number of vertices was estimated as {len(figure.vertices)}.")
     if blur is None:
         assumptions.append(f"The kernel was estimated as {figure.kernel}.")
-    assumptions += describe_look("discs", figure.radii, views.knot_spacing)
     result = replace(
-        _as_result(figure, views, shape, "fit" if method == "auto" else method),
-        vertex_errors=np.sqrt(abs(np.einsum("kaa->ka", verdict.vertex_covariances))),
-        angle_errors_deg=verdict.direction_errors_deg,
-        doubts=tuple(doubts),
-        notes=tuple(verdict.notes),
-        assumptions=tuple(assumptions),
+        _as_result(figure, views, verdict, excluded, "fit" if method == "auto" else method),
+        assumptions=(*assumptions, *describe_look("discs", figure.radii, views.knot_spacing)),
+        pixel_size=stack.pixel_size,
+        pixel_unit=stack.pixel_unit,
     )
+    if result.angles_deg[views.numbers[1]] > 180:
+        result = result.mirrored()
     report(1, "Done")
-    return result.mirrored() if result.angles_deg[1] > 180 else result
+    return with_stage_angles(result, stack.angles_deg)
 
 
-def _solve_by_fit(
-    views: Sinogram, shape: str, count: int | None, kernel: Kernel | None, progress: Progress
-) -> tuple[Sinogram, list[Solution], bool]:
-    """The views weighted by their residual, the minima found, and whether work ran out."""
-    total, discs = len(views.data), False
-    if shape == "points":
-        views, discs = choose_look(views, kernel, WRONG_KERNEL[shape], progress.part(0, 0))
-    some = spread_views(total, SEARCHED_VIEWS)
-    search = Search(views.select(some), shape, count, kernel, discs)
-    search.run(views, progress.part(0, 0.8))
-    tick = progress.part(0.8, 1)
-    best, gave_up = search.best, views.budget.spent
-    views.budget.left = max(views.budget.left, 0) / 2 + FINAL_SECONDS
-    near = sorted(search.found, key=lambda solution: solution.score)
-    scores = np.array([min(solution.score, best.score + 1e3) for solution in near])
-    # Exact solutions tie, so for three vertices a different score is not what tells them apart.
-    distinct = (np.diff(scores, prepend=-np.inf) > SAME_SCORE / 10) | search.is_exact(best)
-    close = scores < best.score + 3 * RIVAL_CHI_SQUARED
-    figures = [near[index].figure for index in np.flatnonzero(distinct & close)[:16]]
-    if len(some) < total:
-        figures = [place_views(figure, views, tick) for figure in figures[: 1 if gave_up else 2]]
-
-    figure, cost = fit_figure(figures[0], views, tick, free_blur=kernel is None)
-    figures[0] = figure
-    if (
-        kernel is None
-        and not discs
-        and (spline := _better_spline(figure, cost, views, tick)) is not None
-    ):
-        figure, kernel = spline, spline.kernel
-        figures = [replace(other, kernel=kernel) for other in figures]
-    residual = views.residual(figure)
-    views = views.with_noise(residual.std(axis=1))
-    if is_rough(figure, views):
-        views = replace(views, correlation=correlation_of(residual, figure.sigma))
-    search = Search(views, shape, count, kernel, discs, tick)
-    for other in figures:
-        search.fit(other)
-    # More views than were searched would only show more of the shapes of real particles.
-    if len(some) < total and is_rough(figure, views):
-        search.turn_views(search.best.figure)
-    else:
-        search.improve(search.best)
-    views.budget.left = max(views.budget.left, 1)  # For the last fit.
-    return views, search.found, gave_up
-
-
-def _better_spline(figure: Figure, cost: float, views: Sinogram, tick: Progress) -> Figure | None:
-    """The figure under a B-spline of about its Gaussian's width, if one is clearly better."""
-    trials = [replace(figure, kernel=spline) for spline in similar_splines(figure.kernel)]
-    fits = [fit_figure(trial, views, tick) for trial in trials]
-    spline, lowest = min(fits, key=lambda fit: fit[1], default=(None, np.inf))
-    return spline if lowest < cost * (1 - RIVAL_CHI_SQUARED / views.data.size) else None
+def _best_and_rivals(solutions: list[Solution], views: Sinogram) -> tuple[Figure, list[Figure]]:
+    """The figure to report, and all that fit about as well."""
+    lowest = min(solution.score for solution in solutions)
+    tied = [figure for score, figure in solutions if score <= lowest + TIE]
+    if tied[0].shape == "polygon":
+        # Triangles that fit equally differ in area, and the paper's are of unit density.
+        tied.sort(key=lambda figure: round(abs(abs(views.scale * figure.views[0, 2]) - 1), 4))
+    return tied[0], [figure for score, figure in solutions if score < lowest + RIVAL_CHI_SQUARED]
 
 
 def _upright(figure: Figure) -> Figure:
@@ -183,24 +133,37 @@ def _upright(figure: Figure) -> Figure:
     return replace(figure, vertices=np.c_[across[0], along[0]], views=views)
 
 
-def _as_result(figure: Figure, views: Sinogram, shape: str, method: str) -> PlanarReconstruction:
-    """Back in the caller's grey levels."""
+def _as_result(
+    figure: Figure, views: Sinogram, verdict: Verdict, excluded: Array, method: str
+) -> PlanarReconstruction:
+    """Back in the caller's grey levels and rows."""
+
+    def in_rows(values: Array, blank: float = 0.0) -> Array:
+        rows = np.full(len(excluded), blank)
+        rows[views.numbers] = values
+        return rows
+
     angles, shifts, gains, background = figure.views.T
     gains, amplitudes = gains * views.scale, figure.amplitudes
     if amplitudes is not None:
         mean = gains.mean() or 1.0
         gains, amplitudes = gains / mean, amplitudes * mean
     return PlanarReconstruction(
-        shape=shape,
+        shape=figure.shape,
         method=method,
         vertices=figure.vertices,
         amplitudes=amplitudes,
         radii=figure.radii,
-        angles_deg=np.degrees(angles) % 360,
-        shifts=shifts,
+        angles_deg=in_rows(np.degrees(angles) % 360),
+        shifts=in_rows(shifts),
         width=len(views.grid),
         kernel=str(figure.kernel),
-        gains=gains,
-        background=views.background + background * views.scale,
-        noise=abs(views.scale) * views.residual(figure).std(axis=1),
+        gains=in_rows(gains),
+        background=in_rows(views.background + background * views.scale),
+        noise=in_rows(abs(views.scale) * views.residual(figure).std(axis=1)),
+        vertex_errors=np.sqrt(abs(np.einsum("kaa->ka", verdict.vertex_covariances))),
+        angle_errors_deg=in_rows(verdict.direction_errors_deg, 180.0),
+        excluded_views=tuple(np.flatnonzero(excluded).tolist()),
+        doubts=tuple(verdict.doubts),
+        notes=tuple(verdict.notes),
     )

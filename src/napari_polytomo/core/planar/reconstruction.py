@@ -44,6 +44,8 @@ class PlanarReconstruction(Result):
         Standard error of each coordinate, once the free overall rotation is removed.
     angle_errors_deg : (J,) array or None
         Standard error of each angle, likewise.
+    excluded_views
+        Rows that took no part. Their gains are zero, and their angles mean nothing.
     """
 
     shape: str
@@ -60,6 +62,7 @@ class PlanarReconstruction(Result):
     noise: Array | None = None
     vertex_errors: Array | None = None
     angle_errors_deg: Array | None = None
+    excluded_views: tuple[int, ...] = ()
 
     _axes: ClassVar[Axes] = {
         "vertices": "K2",

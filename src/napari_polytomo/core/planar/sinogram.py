@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from numbers import Integral
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -98,9 +99,18 @@ class Sinogram:
         return replace(self, noise=np.maximum(noise, QUIETEST))
 
 
-def prepare_sinogram(sinogram: Any) -> Sinogram:
-    """Check a (J, N) array-like and estimate its background, contrast and noise."""
-    data = _as_samples(sinogram)
+def prepare_sinogram(samples: Array, numbers: Array) -> Sinogram:
+    """Check these rows of (J, N) samples, and estimate their background, contrast and noise."""
+    data = samples[numbers].astype(float)
+    if (broken := ~np.isfinite(data).all(axis=1)).any():
+        raise PolytomoError(
+            f"There are NaN or infinite samples in {name_views(numbers[broken])}. Fill them in, "
+            "or leave those rows out."
+        )
+    if (blank := np.ptp(data, axis=1) == 0).any():
+        raise PolytomoError(
+            f"Nothing shows in {name_views(numbers[blank])}. Leave out the blank rows."
+        )
     rim = max(round(RIM_FRACTION * data.shape[1]), 2)
     background = np.median(np.c_[data[:, :rim], data[:, -rim:]], axis=1)
     data = data - background[:, None]
@@ -119,9 +129,7 @@ def prepare_sinogram(sinogram: Any) -> Sinogram:
         )
     budget = Budget(GIVE_UP_SECONDS * max(data.shape[1] / USUAL_WIDTH, 1))
     grid = detector(data.shape[1])
-    return Sinogram(
-        data, grid, noise, background, np.arange(len(data)), float(scale * peak), budget=budget
-    )
+    return Sinogram(data, grid, noise, background, numbers, float(scale * peak), budget=budget)
 
 
 def convex_rim(points: Array) -> Array:
@@ -159,7 +167,10 @@ def check_size(n_views: int, width: int) -> None:
         )
 
 
-def _as_samples(sinogram: Any) -> Array:
+def as_samples(sinogram: Any) -> Array:
+    """Coerce a caller's input to a real (J, N) array."""
+    if isinstance(sinogram, str | PathLike):
+        raise PolytomoError("Expected a sinogram, got a path. Read the image into an array first.")
     if not hasattr(sinogram, "shape"):
         try:
             sinogram = np.asarray(sinogram)
@@ -174,12 +185,4 @@ def _as_samples(sinogram: Any) -> Array:
     data = np.asarray(sinogram)
     if data.dtype.kind not in "buif":
         raise PolytomoError(f"Expected real samples, got {data.dtype}. Convert them first.")
-    data = data.astype(float)
-    if (broken := np.flatnonzero(~np.isfinite(data).all(axis=1))).size:
-        raise PolytomoError(
-            f"There are NaN or infinite samples in {name_views(broken)}. Fill them in or remove "
-            "those rows."
-        )
-    if (blank := np.flatnonzero(np.ptp(data, axis=1) == 0)).size:
-        raise PolytomoError(f"Nothing shows in {name_views(blank)}. Remove the blank rows.")
     return data
