@@ -88,6 +88,20 @@ def test_files_pair_with_their_mdoc(pairing, tmp_path):
     assert (len(stack.data), stack.warnings) == (9, ())
 
 
+def test_files_named_by_tilt_pair_with_a_sorted_list(tmp_path):
+    fill(tmp_path, "ts_{n:03}[{v:.2f}].tif", DOSE_SYMMETRIC)
+    np.savetxt(tmp_path / "ts.rawtlt", np.sort(DOSE_SYMMETRIC))
+    stack = read_stack(tmp_path)
+    assert_array_equal(stack.angles_deg, values_of(stack))
+    assert "another order" in stack.warnings[0]
+
+
+def test_endings_in_capitals(views, tmp_path):
+    mrcfile.write(tmp_path / "A.MRC", views)
+    np.savetxt(tmp_path / "A.RAWTLT", 10 * np.arange(5))
+    assert read_stack(tmp_path / "A.MRC").angles_deg.tolist() == [0, 10, 20, 30, 40]
+
+
 @pytest.mark.parametrize("is_sorted", [True, False])
 @pytest.mark.parametrize("evidence", ["means", "images", "rawtlt", None])
 def test_a_stack_sorted_after_its_mdoc_was_written(is_sorted, evidence, tmp_path):

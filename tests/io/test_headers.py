@@ -176,6 +176,14 @@ def test_declared_tiff_axes(axes, views, tmp_path):
     assert_array_equal(read_stack(tmp_path / "a.tif").data, views)
 
 
+def test_a_tiff_stored_flipped_says_so(views, tmp_path):
+    for orientation in (1, 4):
+        tifffile.imwrite(tmp_path / "a.tif", views, extratags=[(274, "H", 1, orientation, False)])
+        stack = read_stack(tmp_path / "a.tif")
+        assert_array_equal(stack.data, views)
+        assert ["flipped" in warning for warning in stack.warnings] == [True] * (orientation > 1)
+
+
 @pytest.mark.parametrize("axis", [1, 3])
 def test_grey_saved_as_colour(axis, views, either_way, tmp_path):
     stored, path = np.stack([views] * 3, axis), tmp_path / "a.tif"
@@ -220,6 +228,38 @@ def test_esrf_extensions(views, tmp_path):
     assert_allclose(stack.angles_deg, ANGLES[:3])
     assert (stack.pixel_size, stack.pixel_unit) == (0.65, "micrometer")
     assert ["y_flipped" in warning for warning in stack.warnings] == [True]
+
+
+@pytest.mark.parametrize("key", ["detector/image_key", "image_key/image_key", "imagekey/value"])
+def test_keys_and_a_sample_elsewhere_in_the_entry(key, views, tmp_path):
+    contents = {
+        "entry/data/data": views,
+        f"entry/instrument/{key}": [1, 0, 0, 0, 0],
+        "another/instrument/image_key": [0, 0, 0, 0, 1],
+        "entry/tooth/rotation_angle": ANGLES,
+        "entry/tooth@NX_class": "NXsample",
+    }
+    stack = read_stack(write_hdf5(tmp_path / "a.nx", contents))
+    assert_array_equal(stack.data, views[1:])
+    assert_array_equal(stack.flat, views[0])
+    assert_array_equal(stack.angles_deg, ANGLES[1:])
+    assert stack.warnings == ()
+
+
+@pytest.mark.parametrize("ending", ["h5", "npz"])
+def test_flats_and_darks_by_their_names(ending, views, tmp_path):
+    def read(**arrays):
+        path = tmp_path / f"a.{ending}"
+        write_hdf5(path, arrays) if ending == "h5" else np.savez(path, **arrays)
+        return read_stack(path)
+
+    stack = read(scan=views, data_white_pre=views[:2], data_white_post=views[2:4], Darks=views[4])
+    assert_array_equal(stack.data, views)
+    assert_allclose(stack.flat, views[:4].mean(axis=0))
+    assert_array_equal(stack.dark, views[4])
+    blank = read(scan=views, flat=0 * views[:1], dark=0 * views[:1])
+    assert (blank.flat, "flat" in blank.sources) == (None, False)
+    assert "nowhere brighter" in blank.warnings[0]
 
 
 def test_data_exchange_defaults_and_look_alikes(views, tmp_path):

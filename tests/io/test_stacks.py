@@ -302,6 +302,8 @@ def test_npz_with_metadata(views, tmp_path):
     stack = read_stack(path)
     np.testing.assert_allclose(stack.angles_deg, ANGLES)
     np.testing.assert_array_equal(stack.flat, views[:2].mean(axis=0))
+    np.savez(path, stack=views, Tilts=ANGLES[:, None])
+    np.testing.assert_array_equal(read_stack(path).angles_deg, ANGLES)
     np.savez(path, stack=views, theta=np.radians(ANGLES))
     assert read_stack(path).angles_deg is None
     assert "degrees or radians" in read_stack(path).warnings[0]

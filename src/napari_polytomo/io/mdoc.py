@@ -10,10 +10,9 @@ import numpy as np
 from ..core.base.arrays import Array, Frame
 from ..core.base.errors import PolytomoError
 from .faults import read_small_file, reading
-from .names import NUMBER
 from .tables import decode, split_lines
+from .view_order import angles_in_names
 
-NAMED_ANGLE_DEG = 0.6  # A file's name holds its tilt rounded, at worst to a degree.
 _WANTED = re.compile(
     r"\s*(\[ZValue|\[FrameSet|TiltAngle|PixelSpacing|ImageSize|SubFramePath|MinMaxMean)\s*=(.*)"
 )
@@ -61,14 +60,7 @@ class Mdoc:
         found = [_longest_start(file.name.casefold(), by_name) for file in files]
         if all(found) and len(set(found)) == len(found):
             return np.array([by_name[name] for name in found])
-        for column in zip(*(NUMBER.findall(file.stem) for file in files), strict=False):
-            named = np.array(column, float)
-            nearest = abs(named[:, None] - self.angles_deg).argmin(axis=1)
-            close = abs(named - self.angles_deg[nearest]).max() <= NAMED_ANGLE_DEG
-            is_count = (np.diff(named) == 1).all() and named.min() >= 0
-            if close and not is_count and len(set(nearest)) == len(files):
-                return self.angles_deg[nearest]
-        return None
+        return angles_in_names(files, self.angles_deg)
 
 
 def read_mdoc(path: Path) -> Mdoc:

@@ -13,6 +13,8 @@ from ..core.data.stack import Stack
 SQUARE_TOLERANCE = 1e-3  # Headers round the two sides of a square pixel differently.
 SAME_ANGLE_DEG = 5.0  # Refined angles stay this near the stage angles; reordered ones do not.
 STILL_DEG = 0.01  # A stage at rest reads the same to within this.
+# Not "darkfield", which as often names a kind of contrast.
+_FIELD_NAME = r"(?:data_)?(flat|flat_?field|white|dark)s?(?:_(?:pre|post|before|after))?"
 _UNITS: dict[str, tuple[Any, ...]] = {  # Metres in each, and its other spellings.
     "picometer": (1e-12, "pm"),
     "angstrom": (1e-10, "a", "å", "ang", "ångström", "angström", "angstroem"),
@@ -61,6 +63,21 @@ def with_field(stack: Stack, field: str, mean: Array, source: str) -> Stack:
     """The stack with this mean "flat" or "dark" field."""
     fields: Any = {field: mean}
     return replace(stack, sources={**stack.sources, field: source}, **fields)
+
+
+def without_unlit_flat(stack: Stack) -> Stack:
+    """Some beamlines write a blank flat field in place of none. Dividing by it leaves nothing."""
+    if stack.flat is None or np.mean(stack.flat > (0 if stack.dark is None else stack.dark)) > 0:
+        return stack
+    sources = dict(stack.sources)
+    warning = f"Ignored the flat field in {sources.pop('flat')}: it is nowhere brighter than dark."
+    return with_warning(replace(stack, flat=None, sources=sources), warning)
+
+
+def field_named(name: str) -> str | None:
+    """The field, "flat" or "dark", that an array of this name in a file holds; or None."""
+    found = re.fullmatch(_FIELD_NAME, name.lower())
+    return None if found is None else "dark" if found[1] == "dark" else "flat"
 
 
 def with_warning(stack: Stack, warning: str) -> Stack:

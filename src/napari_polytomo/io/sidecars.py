@@ -15,7 +15,7 @@ from .mdoc import Mdoc, read_mdoc
 from .metadata import SAME_ANGLE_DEG, with_angles, with_files, with_pixel_size, with_warning
 from .names import some_of
 from .scanners import with_scanner_files
-from .view_order import angles_in_stack_order
+from .view_order import angles_in_names, angles_in_stack_order
 
 TILT_ENDINGS = (".rawtlt", ".tlt")  # The first that fits is used, and the other is not read.
 ANGLE_ENDINGS = (*TILT_ENDINGS, ".mdoc")
@@ -24,8 +24,12 @@ ANGLE_ENDINGS = (*TILT_ENDINGS, ".mdoc")
 def files_named(path: Path, name: str, endings: Sequence[str]) -> list[Path]:
     """The files beside `path` that add one of `endings` to `name` or to its whole name."""
     stems = dict.fromkeys((path.name.removesuffix(".gz"), name))
-    files = [path.with_name(stem + ending) for ending in endings for stem in stems]
-    return [file for file in files if file.is_file()]
+    spellings = (
+        [path.with_name(stem + case) for case in (ending, ending.upper())]
+        for ending in endings
+        for stem in stems
+    )
+    return [file for files in spellings if (file := next(filter(Path.is_file, files), None))]
 
 
 def with_stack_sidecars(stack: Stack, path: Path, name: str) -> Stack:
@@ -44,6 +48,7 @@ def with_series_sidecars(stack: Stack, views: Sequence[Path], beside: Sequence[P
         if not stack.sources.get("angles_deg", "").lower().endswith(TILT_ENDINGS):
             stack, chosen = _only(stack, found, views)
             stack = _with_tilt_files(stack, chosen)
+    stack = stack if is_one_stack else _paired_by_name(stack, views)
     mdocs = {path.stem: path for path in beside if path.suffix.lower() == ".mdoc"}
     own = [mdocs.pop(view.name, None) or mdocs.pop(view.stem, None) for view in views]
     if all(own) and is_one_stack:
@@ -77,6 +82,21 @@ def _with_tilt_files(stack: Stack, paths: list[Path]) -> Stack:
         if stack.sources.get("angles_deg") == path.name:
             break
     return stack
+
+
+def _paired_by_name(stack: Stack, views: Sequence[Path]) -> Stack:
+    """A tilt file is written for the sorted stack, and the files may be numbered as acquired."""
+    listed, source = stack.angles_deg, stack.sources.get("angles_deg", "")
+    if listed is None or not source.lower().endswith(TILT_ENDINGS):
+        return stack
+    paired = angles_in_names(views, listed)
+    if paired is None or np.array_equal(paired, listed):
+        return stack
+    return with_warning(
+        replace(stack, angles_deg=paired),
+        f"{source} lists the tilts in another order than the files, so each file got the one in "
+        "its name.",
+    )
 
 
 def _with_own_mdocs(stack: Stack, paths: list[Path]) -> Stack:

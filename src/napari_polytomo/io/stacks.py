@@ -14,7 +14,7 @@ from ..core.data.stack import MIN_VIEWS, Stack
 from .faults import FilePath, MissingReader, SeveralSeries, reading
 from .images import STACK_ENDINGS, ending_of, folders, format_of
 from .images.series import join, read_view, with_fields
-from .metadata import with_files, with_warning
+from .metadata import with_files, with_warning, without_unlit_flat
 from .names import some_of
 from .scanners import read_settings
 from .sidecars import ANGLE_ENDINGS, with_series_sidecars, with_stack_sidecars
@@ -57,7 +57,7 @@ def read_stack(path: FilePath | Sequence[FilePath], *, series: str | None = None
 def read_images(path: FilePath | Sequence[FilePath], series: str | None = None) -> Stack:
     """As `read_stack`, but a single image is a stack of one."""
     paths = _as_paths(path)
-    stack = (
+    stack = without_unlit_flat(
         _read_stack_file(paths[0], series) if _is_one_file(paths) else _read_series(paths, series)
     )
     return stack if stack.angles_deg is None else replace(stack, z_spacing=None)

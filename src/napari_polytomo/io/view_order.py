@@ -1,6 +1,8 @@
-"""Whether a stack is still in its order of acquisition, or has been sorted by tilt since."""
+"""Which recorded tilt is which view's, when either may have been sorted since."""
 
+from collections.abc import Sequence
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,11 +10,27 @@ import numpy as np
 from ..core.base.arrays import Array
 from ..core.base.pixels import binned
 from ..core.data.stack import spread_views
+from .names import NUMBER
 
 SAMPLED_VIEWS, SAMPLED_PAIRS = 12, 6  # Enough to tell, and few enough to read on opening.
+NAMED_ANGLE_DEG = 0.6  # A file's name holds its tilt rounded, at worst to a degree.
 THUMBNAIL = 64  # px a side; coarse enough that noise averages out.
 MEANS_MARGIN = 0.1  # The right order leaves at most this part of the next best one's misfit.
 LIKENESS_MARGIN = 0.7  # True neighbours differ by at most this part of what other pairs do.
+
+
+def angles_in_names(files: Sequence[Path], angles_deg: Array) -> Array | None:
+    """Each file's own among these tilts, if one number in every name is a different one of them."""
+    for column in zip(*(NUMBER.findall(file.stem) for file in files), strict=False):
+        named = np.array(column, float)
+        is_count = (np.diff(named) == 1).all() and named.min() >= 0
+        if is_count or len(set(named)) < len(files):
+            continue
+        nearest = np.array([abs(tilt - angles_deg).argmin() for tilt in named])
+        close = abs(named - angles_deg[nearest]).max() <= NAMED_ANGLE_DEG
+        if close and len(set(nearest)) == len(files):
+            return angles_deg[nearest]
+    return None
 
 
 def angles_in_stack_order(data: Any, angles_deg: Array, means: Array) -> Array | None:

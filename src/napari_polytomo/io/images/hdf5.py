@@ -14,7 +14,7 @@ from ...core.base.errors import PolytomoError
 from ...core.base.limits import MAX_VIEWS
 from ...core.data.stack import Stack
 from ..faults import COPY_AGAIN, choose_series, reading
-from ..metadata import with_field, with_files, with_warning
+from ..metadata import field_named, with_field, with_files, with_warning
 from .hdf5_file import Contents, beside, open_hdf5
 from .hdf5_metadata import AS_STORED, Order, axis_order, with_metadata
 from .pixels import load_views, mean_view, stack_shape
@@ -22,7 +22,8 @@ from .pixels import load_views, mean_view, stack_shape
 KIND = "an HDF5 file"
 ALIGNMENT, PROJECTION, FLAT, DARK, INVALID = -1, 0, 1, 2, 3  # NXtomo's keys; the first is ESRF's.
 KEY_NAMES = ("image_key_control", "image_key")  # ESRF's keeps alignment frames apart.
-FIELDS = {"flat": (FLAT, "data_white"), "dark": (DARK, "data_dark")}
+_KEYS = re.compile(r"(^|/)image_?key(_control)?(/value|/data)?$", re.IGNORECASE)
+FIELD_KEYS = {"flat": FLAT, "dark": DARK}
 
 
 def holds_views(path: Path) -> bool:
@@ -53,16 +54,12 @@ def read(path: Path, series: str | None = None) -> Stack:
         if unknown := np.count_nonzero((keys < ALIGNMENT) | (keys > INVALID)):
             stack = with_warning(stack, f"Skipped {unknown} frames with an unknown image_key.")
 
-        for field, (key, dataset) in FIELDS.items():
+        for field, key in FIELD_KEYS.items():
             if keyed := np.flatnonzero(keys == key).tolist():
                 source = f"{len(keyed)} frames with image_key {key} in {path.name}"
                 stack = with_field(stack, field, mean_view(read_frames, keyed), source)
-            elif (fields := beside(name, dataset)) in file.names:
-                source = f"/{fields} in {path.name}"
-                try:
-                    stack = with_field(stack, field, _mean(file, fields, order, stack), source)
-                except PolytomoError as error:
-                    stack = with_warning(stack, f"Ignored {source}: {error}")
+            else:
+                stack = _with_field_beside(stack, field, file, name, order)
         stack = with_metadata(stack, file, name, keys == PROJECTION)
         return with_files(stack, *file.files)
 
@@ -77,7 +74,7 @@ def _standard_stacks(file: Contents) -> list[str]:
 
 def _find_images(file: Contents, series: str | None) -> str:
     standard = _standard_stacks(file)
-    candidates = standard or [name for name in file.names if not name.endswith(("_white", "_dark"))]
+    candidates = standard or [name for name in file.names if not _is_field(name)]
     found: dict[Any, str] = {}  # Links give one dataset several names.
     for name in sorted(candidates, key=lambda name: "instrument/" not in name):
         if len(getattr(dataset := file.peek(name), "shape", None) or ()) == 3:
@@ -100,6 +97,10 @@ def _find_images(file: Contents, series: str | None) -> str:
     )
 
 
+def _is_field(name: str) -> bool:
+    return name.endswith(("_white", "_dark")) or field_named(name.rpartition("/")[2]) is not None
+
+
 def _frame_keys(file: Contents, images: str, n_frames: int) -> Array:
     for name in (beside(images, key) for key in KEY_NAMES):
         if name in file.names:
@@ -109,7 +110,31 @@ def _frame_keys(file: Contents, images: str, n_frames: int) -> Array:
                     f"and darks cannot be told from projections. {COPY_AGAIN}"
                 )
             return keys
+    # Some beamlines record the keys as a device of their own, elsewhere in the entry.
+    entry = images[: images.find("/") + 1]
+    named = [name for name in file.names if name.startswith(entry) and _KEYS.search(name)]
+    for name in sorted(named, key=lambda name: "control" not in name):
+        if (keys := file.numbers(name)) is not None and keys.shape == (n_frames,):
+            return keys
     return np.full(n_frames, PROJECTION)
+
+
+def _with_field_beside(
+    stack: Stack, field: str, file: Contents, images: str, order: Order
+) -> Stack:
+    """With the mean of the datasets next to `images` that are named for this field."""
+    means = {}
+    for name in file.names:
+        last = name.rpartition("/")[2]
+        if name == beside(images, last) != images and field_named(last) == field:
+            try:
+                means[f"/{name}"] = _mean(file, name, order, stack)
+            except PolytomoError as error:
+                stack = with_warning(stack, f"Ignored /{name} in {file.path.name}: {error}")
+    if not means:
+        return stack
+    source = f"{', '.join(means)} in {file.path.name}"
+    return with_field(stack, field, np.mean(list(means.values()), axis=0), source)
 
 
 def _mean(file: Contents, name: str, order_of_views: Order, stack: Stack) -> Array:

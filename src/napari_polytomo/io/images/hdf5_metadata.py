@@ -77,6 +77,13 @@ def _axis_names(file: Contents, name: str) -> list[str]:
     return [part.strip("[]'\" ") for part in re.split("[:,]", text)]
 
 
+def _sample(file: Contents, entry: str) -> str:
+    """The entry's sample, which NeXus knows by its class and not by its name."""
+    groups = [name for name in file.names if beside(name, "") == entry]
+    samples = [name for name in groups if file.attribute(name, "NX_class") == "NXsample"]
+    return samples[0] if len(samples) == 1 else f"{entry}sample"
+
+
 def _is_exchange(images: str) -> bool:
     return re.fullmatch(r"exchange(_\d+)?/data", images) is not None
 
@@ -85,7 +92,7 @@ def _with_angles(stack: Stack, file: Contents, images: str, entry: str, is_view:
     declared = [name for name in _axis_names(file, images) if _AXIS_WORDS[0].search(name.lower())]
     declared = [name for name in declared if not re.search("frame|view|proj|^z$", name.lower())]
     standard = [
-        f"{entry}sample/rotation_angle",
+        f"{_sample(file, entry)}/rotation_angle",
         *(beside(images, name) for name in (*declared, *ANGLE_NAMES)),
         *(f"{entry}data/{name}" for name in (*declared, "rotation_angle")),
     ]
@@ -145,7 +152,7 @@ def _look_alikes(file: Contents, entry: str, counts: tuple[int, int]) -> list[st
 def _with_pixel_size(stack: Stack, file: Contents, images: str, entry: str) -> Stack:
     """ESRF's extensions give the size at the sample, which outranks the detector's own."""
     in_nexus = [
-        f"{entry}sample/x_pixel_size",
+        f"{_sample(file, entry)}/x_pixel_size",
         beside(images, "x_magnified_pixel_size"),
         beside(images, "x_pixel_size"),
         f"{entry}instrument/detector/x_pixel_size",

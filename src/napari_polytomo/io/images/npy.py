@@ -12,14 +12,18 @@ from ...core.base.errors import PolytomoError
 from ...core.data.stack import Stack
 from ..angles import to_degrees
 from ..faults import COPY_AGAIN, choose_series, require_bytes
-from ..metadata import with_angles, with_field, with_warning
+from ..metadata import field_named, with_angles, with_field, with_warning
 from .packed import read_packed, require_unpackable
 from .pixels import load_raw, pixel_type, stack_shape
 
 KIND = "a NumPy file"
 STACK_NAMES = ("stack", "data", "projections", "images")
-ANGLE_UNITS = {"angles_deg": "deg", "angles_rad": "rad", "angles": None, "theta": None}
-FIELD_NAMES = {"flat": ("flat", "flats", "white"), "dark": ("dark", "darks")}
+ANGLE_UNITS = {
+    "angles_deg": "deg",
+    "angles_rad": "rad",
+    "tilts_deg": "deg",
+    **dict.fromkeys(("angles", "theta", "tilts", "tilt_angles")),
+}
 
 
 def holds_views(path: Path) -> bool:
@@ -61,7 +65,7 @@ def _read_archive(archive: ZipFile, path: Path, series: str | None) -> Stack:
             return _read_array(file, path)
 
     shapes = _shapes(archive)
-    others = [name for name in shapes if not any(name in names for names in FIELD_NAMES.values())]
+    others = [name for name in shapes if not field_named(name)]
     stacks = [name for name in others if len(shapes[name]) >= 3] or others
     if not stacks:
         raise PolytomoError("it holds no stack. Save one under the name 'stack'.")
@@ -70,20 +74,23 @@ def _read_archive(archive: ZipFile, path: Path, series: str | None) -> Stack:
     chosen = choose_series(stacks, series, path.name)
     shape = stack_shape(shapes[chosen])
     stack = Stack(array(chosen).reshape(shape))
-    if name := next((name for name in ANGLE_UNITS if name in shapes), None):
-        source = f"'{name}' in {path.name}"
+    by_key = {name.lower(): name for name in shapes}
+    if key := next((key for key in ANGLE_UNITS if key in by_key), None):
+        source = f"'{by_key[key]}' in {path.name}"
         try:
-            stack = with_angles(stack, to_degrees(array(name), ANGLE_UNITS[name]), source)
+            angles = to_degrees(np.atleast_1d(array(by_key[key]).squeeze()), ANGLE_UNITS[key])
+            stack = with_angles(stack, angles, source)
         except PolytomoError as error:
             stack = with_warning(stack, f"Ignored {source}: {error}")
-    for field, names in FIELD_NAMES.items():
-        if name := next((name for name in names if name in shapes), None):
-            source = f"'{name}' in {path.name}"
-            if shapes[name][-2:] != stack.frame:
-                stack = with_warning(stack, f"Ignored {source}: it is not the size of a view.")
-                continue
-            mean = array(name).reshape(-1, *stack.frame).mean(axis=0, dtype=float)
-            stack = with_field(stack, field, mean, source)
+    for field in ("flat", "dark"):
+        names = [name for name in shapes if field_named(name) == field]
+        for name in (name for name in names if shapes[name][-2:] != stack.frame):
+            warning = f"Ignored '{name}' in {path.name}: it is not the size of a view."
+            stack = with_warning(stack, warning)
+        if names := [name for name in names if shapes[name][-2:] == stack.frame]:
+            means = [array(name).reshape(-1, *stack.frame).mean(0, dtype=float) for name in names]
+            source = f"{', '.join(map(repr, names))} in {path.name}"
+            stack = with_field(stack, field, np.mean(means, axis=0), source)
     return stack
 
 

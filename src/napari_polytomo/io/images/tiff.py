@@ -22,6 +22,7 @@ from .pixels import blank, grey, load_raw, load_views, require_readable_whole, s
 KIND = "a TIFF"
 NO_UNIT = ("", "pixel", "pixels", "inch")  # An inch marks a printing resolution, not a measurement.
 PRINTING_DPI = (72, 96, 150, 300, 600)  # Image editors also store these per centimetre.
+TURNED = range(2, 9)  # Values of the Orientation tag; 1 has the first row at the top.
 VIEW_AXES = "ZTQIAR"  # tifffile's letters for depth, time, unknown, sequence, angle and tile.
 
 
@@ -62,7 +63,7 @@ def describe(path: Path, series: str | None = None) -> Stack:
         # A smaller second page is a thumbnail.
         several = tiff.pages.is_multipage and tiff.pages[1].shape == page.shape
         pixels = blank((1 + several, page.imagelength, page.imagewidth), page.dtype)
-        return _with_spacings(Stack(pixels), tiff, path)
+        return _with_spacings(Stack(pixels, warnings=_orientation(page, path)), tiff, path)
 
 
 def read_pixels(path: Path, series: str | None = None) -> Array:
@@ -89,7 +90,8 @@ def read(path: Path, series: str | None = None) -> Stack:
             indices = [page.index for page in layout.pages]
             read_pages = partial(_read_pages, path, indices, shape, _are_planes(tiff))
             data = load_views(read_pages, shape, first.dtype)
-        return _with_spacings(Stack(data, warnings=layout.warnings), tiff, path)
+        warnings = layout.warnings + _orientation(tiff.pages.first, path)
+        return _with_spacings(Stack(data, warnings=warnings), tiff, path)
 
 
 def _require_pixels(page: Any) -> None:
@@ -99,6 +101,16 @@ def _require_pixels(page: Any) -> None:
     first = page.keyframe
     if first.compression == tifffile.COMPRESSION.NONE:
         require_bytes(first.size * first.bitspersample // 8, sum(page.databytecounts))
+
+
+def _orientation(page: Any, path: Path) -> tuple[str, ...]:
+    """A warning if the Orientation tag asks for the pixels to be shown flipped or turned."""
+    if page.tags.valueof("Orientation") not in TURNED:
+        return ()
+    return (
+        f"{path.name} says that its images are stored turned or flipped. They are used as stored, "
+        "so the result may be the mirror image.",
+    )
 
 
 def _with_spacings(stack: Stack, tiff: Any, path: Path) -> Stack:
