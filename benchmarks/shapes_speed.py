@@ -3,7 +3,8 @@
     python benchmarks/shapes_speed.py [WORD...] [--peer "PYTHON benchmarks/paper_aspire.py"]
 
 Each case runs in a process of its own, on one thread and then on two, so keep the machine quiet.
-Words choose the cases whose names hold them: `J=300 realistic` shows how threads scale.
+Words choose the cases whose names hold them: `J=300 realistic control` shows how threads scale.
+The control shows what the machine allows: a virtual one can take milliseconds to wake a core.
 """
 
 import argparse
@@ -16,19 +17,22 @@ import time
 from functools import partial
 from pathlib import Path
 
+import numba
 import numpy as np
 from paper_peer import Peer
 
 from napari_polytomo import reconstruct, simulate, simulate_microscope
+from napari_polytomo.core.base.threads import side_by_side
 
 GIVEN = {"n_vertices": 6, "kernel": "bspline:8"}
 IDEAL = partial(simulate, snr_db=5)
 FIRST_USE, PEER = "first use, with compilation", "the peer on the first case"
+CONTROL = "control: pairs of compiled tasks that share nothing"
 CASES = {  # Name: the simulator, the options and the number of scenes.
     "K=6, J=6, 256², 5 dB": (IDEAL, GIVEN, 9),
     "the same, nothing given": (IDEAL, {}, 5),
     "the same, 1024²": (partial(IDEAL, size=1024), GIVEN, 3),
-    "K=6, J=300, 256², −2 dB": (partial(simulate, snr_db=-2, n_views=300), GIVEN, 1),
+    "K=6, J=300, 256², −2 dB": (partial(simulate, snr_db=-2, n_views=300), GIVEN, 3),
     "K=20, J=12, 256², 20 dB": (
         partial(simulate, snr_db=20, n_views=12, n_vertices=20),
         {**GIVEN, "n_vertices": 20},
@@ -39,7 +43,8 @@ CASES = {  # Name: the simulator, the options and the number of scenes.
         {},
         1,
     ),
-    "a realistic cube, 15 tilts of 160²": (simulate_microscope, {}, 1),
+    "a realistic cube, 15 tilts of 160²": (simulate_microscope, {}, 5),
+    CONTROL: (IDEAL, {}, 3),
     FIRST_USE: (IDEAL, GIVEN, 1),
     PEER: (IDEAL, {}, 9),
 }
@@ -51,12 +56,27 @@ THREAD_VARIABLES = (
 )
 
 
+@numba.njit(nogil=True)
+def count_up(steps):
+    total = 1.0
+    for _ in range(steps):
+        total = total * 1.0000001 + 1e-9
+    return total
+
+
+def control(_):
+    """Each pair is about as long as one step of a particle's fit."""
+    for _ in range(100):
+        side_by_side(count_up, [2_000_000] * 2)
+
+
 def measure(case, folder, peer):
     """Print the median seconds for the stacks in `folder`, and the peak memory in GB."""
     solve = Peer(peer).estimate if case == PEER else partial(reconstruct, **CASES[case][1])
+    solve = control if case == CONTROL else solve
     paths, seconds = sorted(Path(folder).glob("*.npy")), []
     if case != FIRST_USE:
-        solve(np.load(paths[0])[:16])
+        solve(np.load(paths[0]))
     for path in paths:
         stack, start = np.load(path), time.perf_counter()
         solve(stack)
@@ -88,7 +108,7 @@ def main():
             for seed in range(count):
                 np.save(f"{folder}/{seed}.npy", simulator(rng=seed).stack)
             (one, memory), (two, _) = (on_threads(case, folder, threads) for threads in (1, 2))
-        peak = "" if case == PEER else f"{memory:.2f} GB"
+        peak = "" if case in (PEER, CONTROL) else f"{memory:.2f} GB"
         print(f"| {case} | {one:.3g} s | {two:.3g} s | {one / two:.2f} | {peak} |", flush=True)
 
 

@@ -1,9 +1,11 @@
+import threading
+
 import numpy as np
 import pytest
 
 from napari_polytomo.core.base import threads
 from napari_polytomo.core.base.pixels import binned
-from napari_polytomo.core.base.threads import in_batches, in_threads
+from napari_polytomo.core.base.threads import in_batches, in_threads, side_by_side
 
 
 @pytest.fixture(autouse=True)
@@ -22,6 +24,12 @@ def test_the_parts_cover_everything_once_and_in_order(count, most, parts):
 
 def test_a_part_may_share_its_own_work():
     assert in_threads(lambda _: sum(in_threads(lambda part: part.stop, 3)), 3) == [6, 6, 6]
+
+
+def test_a_free_thread_takes_what_a_slow_one_has_not_reached():
+    last = threading.Event()
+    steps = [lambda: last.wait(60), *[lambda: True] * 5, lambda: last.set() or True]
+    assert side_by_side(lambda step: step(), steps) == [True] * 7
 
 
 def test_an_error_in_any_part_reaches_the_caller():

@@ -13,6 +13,7 @@ from napari_polytomo import (
     simulate,
     simulate_microscope,
 )
+from napari_polytomo.core.base import threads
 from napari_polytomo.core.particles import fit
 from napari_polytomo.core.particles.tilts import tilt_gap_deg
 
@@ -58,6 +59,12 @@ def test_a_rounded_cube_has_six_facets_and_errors_that_cover(cube):
         assert 0 < facet.area_error < 0.03 * facet.area
         for other, angle in facet.dihedral_angles_deg.items():
             assert abs(angle - 90) < 4 * facet.dihedral_errors_deg[other] < 4
+
+
+def test_the_number_of_threads_changes_nothing(cube, monkeypatch):
+    scene, result = cube
+    monkeypatch.setattr(threads, "THREADS", 3 if threads.THREADS == 1 else 1)
+    np.testing.assert_array_equal(reconstruct(scene.stack).vertices, result.vertices)
 
 
 def test_the_result_draws_its_images(cube):

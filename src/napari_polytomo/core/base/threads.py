@@ -1,7 +1,11 @@
-"""Sharing a short piece of per-view work among threads, where dask would take longer to start."""
+"""Sharing short pieces of work among threads, where dask would take longer to start.
+
+Only work that releases the GIL gains. Results must not depend on how it is divided.
+"""
 
 import os
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from itertools import pairwise
@@ -9,43 +13,55 @@ from typing import TypeVar
 
 import numba
 
-T = TypeVar("T")
+Item, T = TypeVar("Item"), TypeVar("T")
 
 THREADS: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+
+
+def side_by_side(function: Callable[[Item], T], items: Iterable[Item]) -> list[T]:
+    """``function(item)`` for each item, in order. Each thread takes the next when it is free."""
+    waiting = deque(enumerate(items))
+    if THREADS < 2 or len(waiting) < 2:
+        return [function(item) for _, item in waiting]
+    results: dict[int, T] = {}
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    index, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[index] = function(item)
+        finally:
+            waiting.clear()  # After an error, nothing more is begun.
+
+    helpers = [_pool(os.getpid()).submit(work) for _ in range(min(THREADS, len(waiting)) - 1)]
+    try:
+        work()
+    finally:
+        # Calling off the helpers that have not begun means that a busy pool is never waited for.
+        wait(begun := [helper for helper in helpers if not helper.cancel()])
+    for helper in begun:
+        helper.result()
+    return [results[index] for index in range(len(results))]
 
 
 def in_threads(function: Callable[[slice], T], count: int, most: int | None = None) -> list[T]:
     """``function(part)`` for consecutive slices that cover ``range(count)``, one to a thread.
 
-    Only work that releases the GIL gains. Waking a thread takes about 50 µs, so give small work
-    a small `most`, the limit on the number of parts. Results must not depend on the division.
+    Waking a thread takes about 50 µs, so give small work a small `most`, the limit on the number
+    of parts. The first part, which begins soonest, is the largest.
     """
     parts = max(1, min(THREADS, count, count if most is None else most))
-    first, *rest = (slice(*ends) for ends in pairwise(i * count // parts for i in range(parts + 1)))
-    if not rest:
-        return [function(first)]
-    futures = [_pool(os.getpid()).submit(function, part) for part in rest]
-    try:
-        results = [function(first)]
-        # Taking back what no thread has begun means that a busy pool is never waited for.
-        for part, future in zip(rest, futures, strict=True):
-            results.append(function(part) if future.cancel() else future.result())
-    except BaseException:
-        wait([future for future in futures if not future.cancel()])
-        raise
-    return results
+    ends = (-(-i * count // parts) for i in range(parts + 1))
+    return side_by_side(function, (slice(*each) for each in pairwise(ends)))
 
 
 def in_batches(function: Callable[[slice], T], count: int, size: int) -> list[T]:
     """The same for slices of `size`, which keep arrays small and never depend on the threads."""
-    batches = [slice(first, min(first + size, count)) for first in range(0, count, size)]
-    parts = in_threads(lambda part: [*map(function, batches[part])], len(batches))
-    return [result for part in parts for result in part]
-
-
-def each_view(function: Callable[[int], None], views: range) -> None:
-    """Call `function` for each of `views`, sharing them among threads."""
-    in_threads(lambda part: [*map(function, views[part])], len(views))
+    firsts = range(0, count, size)
+    return side_by_side(function, (slice(first, min(first + size, count)) for first in firsts))
 
 
 @cache

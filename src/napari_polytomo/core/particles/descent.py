@@ -1,6 +1,8 @@
 """From a rough particle to the simplest that fits: least squares, and parts added or dropped."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -8,10 +10,13 @@ from ..base.arrays import Array
 from ..base.budget import Budget
 from ..base.errors import PolytomoError
 from ..base.least_squares import NormalEquations, minimise
+from ..base.threads import side_by_side
 from ..data.axis import tie_to_axis, untie_step
 from .model import GAIN, OWN, Model, linearise
 from .noise import weighted
 from .windows import Windows
+
+Item, T = TypeVar("Item"), TypeVar("T")
 
 # The χ² that a plane or vertex must explain. A spurious one gains about 10 and rarely 25.
 PART_PENALTY = 32.0
@@ -52,6 +57,14 @@ class Descent:
     views: str
     budget: Budget
     rng: np.random.Generator
+
+    def each(self, move: Callable[["Descent", Item], T], items: Iterable[Item]) -> list[T]:
+        """Moves that draw no random numbers, on threads: one's kernels run while another plans."""
+        tasks = [(replace(self, budget=Budget(self.budget.left)), item) for item in items]
+        self.budget.charge(0)  # A report, since the threads make none.
+        results = side_by_side(lambda task: move(*task), tasks)
+        self.budget.charge(1e6 * sum(descent.budget.done for descent, _ in tasks))
+        return results
 
     def reweighted(self, model: Model) -> "Descent":
         """With the noise that `model` leaves."""

@@ -24,7 +24,7 @@ SIGNAL, BY_GAIN, BY_SATURATION, BY_DENSITY, BY_THICKNESS = range(5)  # The fine 
 
 def is_compiled() -> bool:
     """Whether this process has compiled these loops, or loaded them from numba's cache."""
-    return bool(fill_products.signatures)
+    return bool(fill_products.overloads)
 
 
 @compiled

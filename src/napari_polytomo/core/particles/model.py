@@ -6,7 +6,8 @@ the thickness. That is saturation in dark field and, as bright-field images are 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import TypeVar
 
 import numpy as np
 from scipy.special import ndtr
@@ -20,6 +21,8 @@ from .kernels import EXTRA, fill_images, fill_products
 from .raster import GUARD
 from .solid import Solid
 from .windows import Windows
+
+T = TypeVar("T")
 
 # A view's own parameters, after its rotation vector.
 SHIFT, GAIN, DOSE, BACKGROUND, OWN = slice(3, 5), 5, 6, slice(7, 10), 10
@@ -140,14 +143,20 @@ class Model:
         )
 
 
-def draw(model: Model, windows: Windows) -> tuple[Array, Array, Array]:
-    """(J, h, w) signal of all particles, what this one adds to it, and the residual."""
+def signals(model: Model, windows: Windows) -> Array:
+    """(J, 2, h, w) signal of all particles, and its slope by the log of this one's gain."""
     scene, optics = _scene(model, windows), _optics(model.blur, windows.block)
     out = np.empty((len(model.gains), 2, *windows.images.shape[1:]), np.float32)
-    _in_threads(
+    share_views(
         lambda part: fill_images(scene, optics, windows.others, part.start, out[part]), windows
     )
-    # The second layer is the slope by the gain. Saturation flattens that more than the signal.
+    return out
+
+
+def draw(model: Model, windows: Windows) -> tuple[Array, Array, Array]:
+    """(J, h, w) signal of all particles, what this one adds to it, and the residual."""
+    out = signals(model, windows)
+    # Saturation flattens the slope by the gain more than it does the signal.
     lost = (model.saturations[:, None, None] * out[:, 0]).clip(1e-6, 0.99).astype(np.float32)
     own = out[:, 1] * lost / ((lost - 1) * np.log1p(-lost))
     return out[:, 0], own, (_foreground(model, windows) - out[:, 0]) * windows.used
@@ -167,7 +176,7 @@ def view_products(model: Model, windows: Windows) -> Array:
     data = _foreground(model, windows), windows.weights, windows.kinds, windows.taps, windows.others
     spread = np.concatenate(samples), np.concatenate(columns)
     products = np.empty((count, *[-(-(n + EXTRA) // SIMD_WIDTH) * SIMD_WIDTH] * 2))
-    _in_threads(
+    share_views(
         lambda part: fill_products(scene, optics, data, *spread, part.start, products[part]),
         windows,
     )
@@ -207,8 +216,9 @@ def linearise(model: Model, windows: Windows) -> NormalEquations:
     )
 
 
-def _in_threads(function: Callable[[slice], None], windows: Windows) -> None:
-    in_threads(function, len(windows.images), windows.images.size // BLOCKS_PER_THREAD)
+def share_views(function: Callable[[slice], T], windows: Windows) -> list[T]:
+    """``function(views)`` on as many threads as the windows are worth."""
+    return in_threads(function, len(windows.images), windows.images.size // BLOCKS_PER_THREAD)
 
 
 def _scene(model: Model, windows: Windows) -> tuple:
@@ -223,6 +233,7 @@ def _foreground(model: Model, windows: Windows) -> Array:
     return windows.images - plane(model.backgrounds.astype(np.float32), x, y)
 
 
+@lru_cache(maxsize=8)
 def _optics(blur: float, block: int) -> tuple:
     sigma = float(np.hypot(blur / block, SHARPEST))
     reach = int(2 + 8 * sigma)  # In fine samples: half a block and four sigmas.

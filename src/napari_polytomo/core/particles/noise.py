@@ -13,7 +13,7 @@ from scipy import ndimage
 from ..base.arrays import Array
 from ..base.pixels import binned
 from .kernels import CAUSAL
-from .model import Model, draw
+from .model import Model, draw, share_views
 from .windows import Windows
 
 ON_PARTICLE = 0.15  # Of the peak.
@@ -28,7 +28,15 @@ STRUCTURE_SCALE = 0.06  # Of the radius: finer misfit than this moves nothing th
 def weighted(windows: Windows, model: Model) -> Windows:
     """With the noise that `model` leaves in them."""
     signal, _, residual = draw(model, windows)
-    count, used = len(signal), windows.used
+    used = windows.used
+    parts = share_views(lambda at: _noise(signal[at], residual[at], used[at]), windows)
+    weights, kinds, taps = map(np.concatenate, zip(*parts, strict=True))
+    return replace(windows, weights=weights, kinds=kinds, taps=taps)
+
+
+def _noise(signal: Array, residual: Array, used: Array) -> tuple[Array, Array, Array]:
+    """The weights, kinds and taps of `Windows`, each view's from its own residual."""
+    count = len(signal)
     peaks = np.maximum(signal.max(axis=(1, 2), keepdims=True), 1e-9)
     level = (signal / peaks).clip(0, 1)
     kinds = (level > ON_PARTICLE).astype(np.uint8)
@@ -36,7 +44,7 @@ def weighted(windows: Windows, model: Model) -> Windows:
     earlier = _earlier(residual)
     earlier, left = earlier.reshape(count, height * width, -1), residual.reshape(count, -1).copy()
     floor = (NOISE_FLOOR * peaks[:, 0]) ** 2
-    taps = np.zeros_like(windows.taps)
+    taps = np.zeros((count, 2, len(CAUSAL)), np.float32)
     for kind in (0, 1):
         where = ((kinds == kind) & used).reshape(count, -1)
         known, blocks = earlier * where[..., None], where.sum(axis=1, keepdims=True)
@@ -62,9 +70,7 @@ def weighted(windows: Windows, model: Model) -> Windows:
             precision @ features.mT + 1e-30
         )
     weights = seen / np.sqrt(shares @ features + floor[..., None] / 4)
-    return replace(
-        windows, weights=weights.reshape(used.shape).astype(np.float32), kinds=kinds, taps=taps
-    )
+    return weights.reshape(used.shape).astype(np.float32), kinds, taps
 
 
 def hidden_variance(windows: Windows, model: Model) -> float:
@@ -94,10 +100,20 @@ def structure(windows: Windows, model: Model) -> Array:
     Noise can make it negative.
     """
     signal, own, residual = draw(model, windows)
-    level = own / np.maximum(own.max(axis=(1, 2), keepdims=True), 1e-30)
-    on = ndimage.maximum_filter(level > ON_PARTICLE / 2, (1, 3, 3)) & windows.used
-    off = ~ndimage.maximum_filter(on, (1, 5, 5)) & windows.used
+    level, used = own / np.maximum(own.max(axis=(1, 2), keepdims=True), 1e-30), windows.used
+    on = ndimage.maximum_filter(level > ON_PARTICLE / 2, (1, 3, 3)) & used
     sigma = max(0.7, STRUCTURE_SCALE * np.sqrt(on.sum(axis=(1, 2)).mean() / np.pi))
+    passed = (1 - model.saturations[:, None, None] * signal).clip(0, 1)
+    parts = share_views(
+        lambda at: _structure(own[at], residual[at], passed[at], on[at], used[at], sigma), windows
+    )
+    return np.concatenate(parts)
+
+
+def _structure(
+    own: Array, residual: Array, passed: Array, on: Array, used: Array, sigma: float
+) -> Array:
+    off = ~ndimage.maximum_filter(on, (1, 5, 5)) & used
     smooth = ndimage.gaussian_filter(residual, (0, sigma, sigma)) ** 2
     detail = ndimage.correlate(residual, np.outer([1, -2, 1], [1, -2, 1])[None] / 6) ** 2
 
@@ -112,6 +128,6 @@ def structure(windows: Windows, model: Model) -> Array:
         for each, at in zip(smooth, off, strict=True)
     ]
     film = np.minimum(mean(smooth, off), 1.5 * np.array(typical))
-    through = mean((1 - model.saturations[:, None, None] * signal).clip(0, 1) ** 2, on)
+    through = mean(passed**2, on)
     counting += (1 - through) * mean(detail, off) / (4 * np.pi * sigma**2)
     return (mean(smooth, on) - through * film - counting) / np.maximum(mean(own**2, on), 1e-30)

@@ -17,7 +17,7 @@ from ..data.axis import in_order, series_tilts
 from ..data.geometry import tilt_rotations
 from ..prepare.noise import MAD_TO_SIGMA
 from .descent import Descent, Fit
-from .model import SHIFT, Model, draw
+from .model import SHIFT, Model, draw, signals
 from .tilts import tilt_gap_deg
 
 SCAN_DEG = np.arange(-180.0, 180.0, 7.5)
@@ -82,20 +82,21 @@ def with_turns(model: Model, turns_deg: Array) -> Model:
 def _scan(descent: Descent, fit: Fit) -> Array:
     """(len(SCAN_DEG), J) minus each view's correlation with the solid, turned further."""
     model, windows = fit.model, descent.windows
-    count, used = len(model.gains), windows.used
+    count = len(model.gains)
+    used = windows.used.reshape(count, -1)
+    blocks = used.sum(axis=1).clip(1)
     signal, _, residual = draw(model, windows)
     data = (signal + residual).reshape(count, -1)
-    data -= used.reshape(count, -1) * (data.sum(axis=1) / used.sum(axis=(1, 2)).clip(1))[:, None]
-    costs = np.empty((len(SCAN_DEG), count))
-    for index, turn in enumerate(SCAN_DEG):
+    data -= used * (data.sum(axis=1) / blocks)[:, None]
+
+    def unlikeness(descent: Descent, turn: float) -> Array:
         descent.budget.charge(500 + 0.15 * windows.images.size)
-        drawn = (draw(with_turns(model, np.full(count, turn)), windows)[0] * used).reshape(
-            count, -1
-        )
-        power = (drawn**2).sum(axis=1) - drawn.sum(axis=1) ** 2 / used.sum(axis=(1, 2)).clip(1)
-        costs[index] = -(drawn * data * used.reshape(count, -1)).sum(axis=1) / np.sqrt(
-            power + 1e-30
-        )
+        drawn = signals(with_turns(model, np.full(count, turn)), windows)[:, 0].reshape(count, -1)
+        drawn = drawn * used
+        power = np.vecdot(drawn, drawn) - drawn.sum(axis=1) ** 2 / blocks
+        return np.asarray(-np.vecdot(drawn, data) / np.sqrt(power + 1e-30))
+
+    costs = np.array(descent.each(unlikeness, SCAN_DEG))
     return costs / np.maximum(-costs.min(axis=0), 1e-30)
 
 
@@ -139,8 +140,8 @@ def rival_tilts(descent: Descent, fit: Fit) -> Rivals:
     )
     turns = SCAN_DEG[np.argsort(costs, axis=0)[:RIVALS]]
     penalties = np.empty_like(turns)
-    for rank, start in enumerate(turns):
-        settled, reached = _settle_views(descent, with_turns(model, start))
+    starts = [with_turns(model, each) for each in turns]
+    for rank, (settled, reached) in enumerate(descent.each(_settle_views, starts)):
         turns[rank] = (
             series_tilts(settled.rotations) - series_tilts(model.rotations) + 180
         ) % 360 - 180
@@ -218,13 +219,16 @@ def with_open_tilts(
 
     here, middle = lowest(fit.equations), len(PROBES_DEG) // 2
     rises = np.zeros((len(PROBES_DEG), len(here)))
-    for way in (-1, 1):
+
+    def climb(descent: Descent, way: int) -> None:
         for probe in range(middle + way, middle + way * (middle + 1), way):
             rises[probe] = 2 * rises[probe - way]
             if len(views := np.flatnonzero(rises[probe - way] < CLOSED)):
                 turned = with_turns(fit.model.select(views), np.full(len(views), PROBES_DEG[probe]))
                 some = replace(descent, windows=descent.windows.select(views))
                 rises[probe, views] = lowest(some.refine(turned, 0).equations) - here[views]
+
+    descent.each(climb, (-1, 1))
     far = abs(PROBES_DEG[:, None]) > 3 * errors_deg
     if not is_guided(fit.model, nominal_deg):  # Nothing has kept the shape from bending to suit.
         rises /= UNGUIDED_SLACK

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from ..base.arrays import Array
 from ..base.pixels import binned, pixel_coordinates
-from ..base.threads import each_view
+from ..base.threads import side_by_side
 from ..prepare.views import Views
 from .windows import Cutouts
 
@@ -87,7 +87,7 @@ def find_silhouettes(views: Views) -> Silhouettes:
         real[np.r_[labels[0], labels[-1], labels[:, 0], labels[:, -1]]] = False
         crowd[view] = (real & (masses > COMPARABLE * masses[chosen])).sum()
 
-    each_view(separate, range(len(blocks)))
+    side_by_side(separate, range(len(blocks)))
     reach = max(1, round(TIP_MARGIN * np.sqrt(own.sum(axis=(1, 2)).mean())))
     size = (1, 2 * reach + 1, 2 * reach + 1)
     foreign = foreign.any() and ndimage.maximum_filter(foreign, size) & ~own

@@ -1,6 +1,7 @@
 """A first rough solid, and which of several guesses at the views suits it best."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -36,12 +37,14 @@ def race(descent: Descent, models: list[Model]) -> list[Fit]:
     """Refine all, dropping those that fall far behind. The rest come best first."""
     fits: list[Fit] = []
     for iterations, allowed in HEATS:
-        fits = []
-        for model in models:
-            try:
-                fits.append(descent.refine(replace(model, blur=1.0), iterations, 5e-3))
-            except PolytomoError:
-                continue
-        fits.sort(key=lambda fit: fit.cost)
+        heat = descent.each(partial(_run, iterations), models)
+        fits = sorted(filter(None, heat), key=lambda fit: fit.cost)
         models = [fit.model for fit in fits if fit.cost <= allowed * fits[0].cost]
     return fits
+
+
+def _run(iterations: int, descent: Descent, model: Model) -> Fit | None:
+    try:
+        return descent.refine(replace(model, blur=1.0), iterations, 5e-3)
+    except PolytomoError:
+        return None

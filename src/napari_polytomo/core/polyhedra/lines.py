@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.pixels import binned, even_waves, pixel_coordinates
-from ..base.threads import each_view
+from ..base.threads import side_by_side
 from ..prepare.views import Views
 from .spectra import object_boxes
 
@@ -82,7 +82,7 @@ def measure_lines(views: Views) -> Lines:
         both = dy @ image @ dx
         spreads[view] = [[image.sum(axis=0) @ dx**2, both], [both, image.sum(axis=1) @ dy**2]]
 
-    each_view(measure, range(len(corners)))
+    side_by_side(measure, range(len(corners)))
     half = values.reshape(len(corners), ANGLES // 2, -1)
     lines = np.concatenate([half, half.conj()], axis=1)
     weights = 1 / np.sqrt(2 * variances.mean() + GRID_MISMATCH**2 * lines.var(axis=(0, 1)))

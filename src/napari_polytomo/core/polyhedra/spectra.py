@@ -13,7 +13,7 @@ from scipy import fft
 from ..base.arrays import Array
 from ..base.pixels import pixel_coordinates
 from ..base.progress import Progress
-from ..base.threads import each_view
+from ..base.threads import side_by_side
 from ..data.kernel import Kernel
 from ..prepare.views import UNEVEN_NOISE, Views, object_noise
 from .kernels import BLOCK
@@ -112,7 +112,7 @@ def measure_spectra(views: Views, kernel: Kernel | None, progress: Progress) -> 
 
     for first in range(0, len(corners), VIEWS_AT_ONCE):
         progress(first / len(corners), "Transforming the views")
-        each_view(measure, range(len(corners))[first : first + VIEWS_AT_ONCE])
+        side_by_side(measure, range(len(corners))[first : first + VIEWS_AT_ONCE])
     noise = np.hypot(noise, floor)
     noise *= _hidden_noise(views, noise / np.sqrt(height * width / 2))
     transfer = (
