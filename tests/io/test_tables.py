@@ -9,6 +9,7 @@ from imodmodel.models import Contour, ImodModel, ModelHeader, Object
 
 from napari_polytomo import PolytomoError
 from napari_polytomo.io import faults, tables
+from napari_polytomo.io import text as text_module
 from napari_polytomo.io.angles import read_angles
 from napari_polytomo.io.tracks import is_tracks, read_tracks, tracks_files
 
@@ -131,7 +132,7 @@ def test_ways_to_write_a_number(text, saved):
 
 def test_a_table_of_many_blocks(saved, monkeypatch):
     monkeypatch.setattr(tables, "BLOCK_ROWS", 7)
-    monkeypatch.setattr(tables, "BLOCK_CHARACTERS", 20)
+    monkeypatch.setattr(text_module, "BLOCK_CHARACTERS", 20)
     rows = [f'{j},"bead\r\n{k}",{j}.5,{k}\r\n' for j in range(10) for k in range(3)]
     rows[25] = rows[25].replace(",1\r", ",−1\r")
     positions = read_tracks(saved(HEADER + "".join(rows))).positions

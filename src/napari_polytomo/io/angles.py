@@ -18,11 +18,10 @@ from .tables import (
     VIEW_HEADINGS,
     Table,
     bracketed_words,
-    decode,
     find_table,
     heading_key,
-    split_lines,
 )
+from .text import decode, split_lines
 
 ANGLE_UNITS = ("deg", "rad")
 TRANSFORM_ENDINGS = (".xf", ".tltxf", ".prexf", ".prexg")

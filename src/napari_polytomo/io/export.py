@@ -82,7 +82,7 @@ def write_result(result: Result, path: FilePath, *, format: str | None = None) -
 
     Parameters
     ----------
-    result : Reconstruction, PlanarReconstruction or Calibration
+    result : Reconstruction, Particles, PlanarReconstruction or Calibration
     path
     format : str, optional
         The name of one of `FORMATS`. By default the ending of `path` chooses.

@@ -10,7 +10,7 @@ import numpy as np
 from ..core.base.arrays import Array, Frame
 from ..core.base.errors import PolytomoError
 from .faults import read_small_file, reading
-from .tables import decode, split_lines
+from .text import decode, split_lines
 from .view_order import angles_in_names
 
 _WANTED = re.compile(

@@ -106,7 +106,7 @@ def _bullets(items: tuple[str, ...]) -> list[str]:
     ]
 
 
-def with_error(value: float, error: float | None, factor: float = 1.0) -> str:
+def _with_error(value: float, error: float | None, factor: float = 1.0) -> str:
     """A measure times `factor`, with its standard error if it has one."""
     return f"{value * factor:.5g}" + (
         "" if error is None else f" ± {float(f'{error * factor:.2g}'):g}"
@@ -127,16 +127,16 @@ def _tilt_lines(result: Reconstruction | Particles) -> list[str]:
 
 def _solid_lines(result: Reconstruction) -> list[str]:
     size, unit = length_scale(result)
-    volume = with_error(result.volume, result.volume_error, size**3)
-    area = with_error(result.surface_area, result.surface_area_error, size**2)
+    volume = _with_error(result.volume, result.volume_error, size**3)
+    area = _with_error(result.surface_area, result.surface_area_error, size**2)
     lines = [f"  {len(result.facets)} facets, volume {volume} {unit}³, surface area {area} {unit}²"]
     if result.rounding:
-        radius = with_error(result.rounding, result.rounding_error, size)
+        radius = _with_error(result.rounding, result.rounding_error, size)
         lines.append(f"  Edges rounded with a radius of {radius} {unit}")
     if (core := result.core) is not None:
         lines += [
-            f"  Core of volume {with_error(core.volume, core.volume_error, size**3)} {unit}³ and "
-            f"{with_error(core.density, core.density_error)} times the shell's density",
+            f"  Core of volume {_with_error(core.volume, core.volume_error, size**3)} {unit}³ and "
+            f"{_with_error(core.density, core.density_error)} times the shell's density",
             f"  Shell {size * (result.shell_thickness or 0):.3g} {unit} thick on average",
         ]
     return lines
@@ -149,7 +149,7 @@ def _field_lines(result: Particles) -> list[str]:
         f"  {'':3}  {f'diameter ({unit})':>18}  {f'volume ({unit}³)':>24}  facets  habit",
     ]
     for k, each in enumerate(result.particles[:LISTED_VERTICES]):
-        volume = with_error(each.volume, each.volume_error, size**3)
+        volume = _with_error(each.volume, each.volume_error, size**3)
         remark = ", ".join(filter(None, [each.habit, "UNRELIABLE" * (not each.reliable)]))
         sizes = f"{each.equivalent_diameter * size:18.4g}  {volume:>24}"
         lines.append(f"  {k:3}  {sizes}  {len(each.facets):6}  {remark}".rstrip())

@@ -11,13 +11,13 @@ from ..core.data.reconstruction import Reconstruction
 from ..core.data.result import Result
 from ..core.planar.reconstruction import PlanarReconstruction
 from .faults import COPY_AGAIN, FilePath, read_small_file, reading
-from .fields import from_plain, to_plain
 from .report import mirror_note
-from .tables import decode
+from .schema import from_plain, to_plain
+from .text import decode
 
 FORMAT = "napari-polytomo result"
 VERSION = 2
-PEEK_BYTES = 2**12
+PEEK_BYTES = 2**12  # The format is named in the first line.
 KINDS: dict[str, type[Result]] = {
     "reconstruction": Reconstruction,
     "planar reconstruction": PlanarReconstruction,

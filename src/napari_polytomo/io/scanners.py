@@ -14,7 +14,7 @@ from ..core.data.stack import Stack
 from .faults import read_small_file, reading
 from .metadata import with_angles, with_files, with_pixel_size, with_warning
 from .names import some_of
-from .tables import decode, split_lines
+from .text import decode, split_lines
 
 SETTINGS_ENDINGS = (".log", ".xtekct")
 ANGLE_TABLE_ENDINGS = ("_ctdata.txt", ".ang")  # Nikon's, the measured angles first.

@@ -1,11 +1,8 @@
 """Text tables, however a spreadsheet or a person saved them."""
 
-import codecs
 import csv
-import io
 import math
 import re
-import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice, zip_longest
@@ -17,25 +14,17 @@ import numpy as np
 from ..core.base.arrays import Array
 from ..core.base.errors import PolytomoError
 from ..core.base.limits import MAX_VIEWS
+from .text import split_lines
 
 DELIMITERS = (",", ";", "\t", "|", " ")
 NO_DELIMITER = "\x1f"
 HEADER_SEARCH_LINES = 100  # Titles and comments come before the header.
 BLOCK_ROWS = 20_000  # Cells are Python strings only a block at a time, which bounds the memory.
-BLOCK_CHARACTERS = 2**20
 TEXT = np.dtypes.StringDType()
 VIEW_TOLERANCE = 0.01  # napari and IMOD keep the view as a float.
 VIEW_HEADINGS = ("view", "frame", "projection", "image", "slice", "viewid", "viewindex")
 MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-"})
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-_MARKS = (
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_LINE_END = re.compile(r"\r\n|\r|\n")
 _BRACKETS = r"\(.*?\)|\[.*?\]"
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "°": None})
 _SPACED_THOUSANDS = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))")
@@ -135,32 +124,6 @@ class Table:
         return usual
 
 
-def decode(content: bytes) -> str:
-    """Text from UTF-8, UTF-16 or UTF-32; failing those, from the Western Windows code page."""
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise PolytomoError("this is a spreadsheet workbook. Save the sheet as CSV.")
-    text = content.decode(_encoding(content), errors="replace")
-    text = text.replace("\ufeff", "").rstrip("\x1a\0")
-    if "\0" in text:
-        raise PolytomoError("this is not a text file: it holds NUL bytes. Export it again.")
-    return unicodedata.normalize("NFC", text)
-
-
-def is_code_page(content: bytes) -> bool:
-    """Whether `decode` has to guess what the letters beyond ASCII are."""
-    return _encoding(content) == "cp1252"
-
-
-def split_lines(text: str) -> Iterator[str]:
-    """Lines with their endings, from any operating system."""
-    start = 0
-    while start < len(text):
-        end = _LINE_END.search(text, start + BLOCK_CHARACTERS)
-        stop = end.end() if end else len(text)
-        yield from io.StringIO(text[start:stop], newline="")
-        start = stop
-
-
 def find_table(
     text: str, roles: Mapping[str, Sequence[str]], required: Sequence[str]
 ) -> Table | None:
@@ -211,19 +174,6 @@ def as_text_cell(text: str) -> str:
 def from_text_cell(cell: str) -> str:
     """Undo `as_text_cell`."""
     return cell[1:] if cell[:1] == "'" and cell.lstrip("'").startswith(FORMULA_STARTS) else cell
-
-
-def _encoding(content: bytes) -> str:
-    start = content[:200]
-    if marked := [name for mark, name in _MARKS if start.startswith(mark)]:
-        return marked[0]
-    if start.count(0) > len(start) / 3:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        content.decode()
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
 
 
 def _rows(lines: Iterable[str], delimiter: str) -> Any:

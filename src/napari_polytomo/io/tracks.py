@@ -20,15 +20,14 @@ from .tables import (
     VIEW_HEADINGS,
     Table,
     bracketed_words,
-    decode,
     find_table,
     from_text_cell,
-    is_code_page,
 )
+from .text import decode, is_code_page
 
 MODEL_ENDINGS = (".fid", ".mod")
 TRACK_ENDINGS = (".csv", ".tsv", ".txt", *MODEL_ENDINGS)
-PEEK_BYTES = 2**14
+PEEK_BYTES = 2**14  # Room for the title lines above a header.
 _ROLES = {
     "view": (*VIEW_HEADINGS, "axis0"),
     "marker": (

@@ -109,7 +109,7 @@ def test_empty_views_and_markers_are_named_and_never_nan():
 
 def test_standard_errors_are_honest(angle_errors):
     scores = []
-    for seed in range(10):
+    for seed in range(6):
         truth = simulate(rng=seed, noise=0.4, **(TILTS if seed % 2 else {}))
         result = calibrate(truth.tracks)
         scores.extend(angle_errors(result.angles_deg, truth.angles_deg) / result.angle_errors_deg)

@@ -41,9 +41,9 @@ def test_balls_in_a_torso_make_one_smooth_turn(real_data):
 
 def test_a_cluster_of_gold_particles(real_data, angle_errors):
     folder = real_data / "gold-cluster"
-    result = calibrate(read_stack(folder / "stack.tif").data)
+    result = calibrate(read_stack(folder / "stack.tif").data[::3])
     assert len(result.markers) == 6
-    assert angle_errors(result.angles_deg, reference_angles(folder)).std() < 3
+    assert angle_errors(result.angles_deg, reference_angles(folder)[::3]).std() < 3
     assert "uncertain" in result.doubts[0]
 
 

@@ -13,7 +13,9 @@ from .result import Result
 
 BEAMS = ("parallel", "cone")
 POLARITIES = ("dark", "bright")
-UNKNOWN_ANGLE_ERROR_DEG = 180.0
+UNKNOWN_ANGLE_ERROR_DEG = (
+    180.0  # No angle can be further off, and unlike infinity it can be plotted.
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -137,6 +139,12 @@ class Calibration(Result):
     def _mean_distance(self, axis: int | None) -> Array:
         distances = np.where(self.used, np.linalg.norm(self.residuals, axis=-1), 0)
         return distances.sum(axis=axis) / np.maximum(self.used.sum(axis=axis), 1)
+
+
+def scanned_arc(angles: Array) -> float:
+    """A turn less the widest gap between (J,) angles; all in radians."""
+    around = np.sort(angles % (2 * np.pi))
+    return float(2 * np.pi - np.diff(around, append=around[0] + 2 * np.pi).max())
 
 
 def voxel_scale(result: Result) -> tuple[float, str | None] | None:

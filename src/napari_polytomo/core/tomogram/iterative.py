@@ -16,16 +16,18 @@ from ..base.errors import PolytomoError
 from ..base.parallel import share_out
 from ..base.progress import Progress
 from ..prepare.noise import MAD_TO_SIGMA
+from .fbp import BATCH_VIEWS
 from .kernels import denoise
 from .slab import Slab, runs
 
-ITERATIONS = 100
+ITERATIONS = 100  # Fixed, so that neighbouring slabs converge equally far and leave no seam.
 DENOISE_ITERATIONS = 4  # For each proximal step, which starts from the last one's answer.
 PENALTY = 2.0  # In standard deviations of the back-projected noise, which it has to outweigh.
 MODEL_ERROR = 0.005  # Of the largest line integral: what interpolation alone adds.
 SAMPLE_BYTES, VOXEL_BYTES = 17, 48  # What the methods hold for each, about.
 MAX_BYTES = 8 * 2**30  # A slab this large would also take hours.
 BATCH_WORK = 2**28  # Voxels times views between reports of progress.
+MIN_BATCH_VIEWS = 16  # Fewer would leave threads idle.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,7 @@ class _Problem:
         def read(index: int) -> None:
             data[index], measured[index] = slab.view(index)
 
-        for batch in runs(len(data), 32):
+        for batch in runs(len(data), BATCH_VIEWS):
             progress(batch.start / len(data), message)
             share_out(read, range(batch.start, batch.stop))
         seeing = np.flatnonzero(measured.any(axis=(1, 2)))
@@ -85,7 +87,7 @@ class _Problem:
         self, voxels: Array, change: Callable[[Array, slice], Array], progress: Progress
     ) -> Array:
         total = self.slab.empty()
-        for batch in runs(len(self.data), max(BATCH_WORK // voxels.size, 16)):
+        for batch in runs(len(self.data), max(BATCH_WORK // voxels.size, MIN_BATCH_VIEWS)):
             progress(batch.start / len(self.data), self.message)
             views = change(self.slab.project(voxels, batch), batch)
             self.slab.back_project(views, batch, np.ones((len(views), voxels.shape[2])), total)

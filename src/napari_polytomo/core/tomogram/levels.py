@@ -19,7 +19,7 @@ from ..prepare.noise import MAD_TO_SIGMA
 from ..prepare.radiographs import MIN_TRANSMISSION, flat_fielded, holds_counts
 from .scan import Scan, kept_views, read_view
 
-SAMPLED_VIEWS = 7
+SAMPLED_VIEWS = 7  # Enough that some show air, and few enough to read before any work starts.
 AIR_PERCENTILE = 2  # So little of the views needs to be air for its level to be found.
 AIR_BLOCKS = 64  # Along a side of a view; their means are less noisy than its pixels.
 AIR_SIGMAS = 4.0  # From that percentile of the noise to the matching one above the level.
@@ -93,11 +93,11 @@ def measure_levels(scan: Scan, axis_is_vertical: bool, progress: Progress) -> Le
     if stack.data.dtype.kind in "iu":  # A count of 0 means less than one, and not almost none.
         lit = 1 if stack.flat is None else max(float(np.median(stack.flat)), 1)
         floor = max(floor, 0.5 / lit)
-    levels = Levels(stack, None, np.zeros((n_views, 3)), np.ones(n_views))
 
     if not isinstance(result, Calibration):  # As the solids were fitted, so their density is 1.
         fitted = _of_field(result) if isinstance(result, Particles) else _of_particle(result)
         return Levels(stack, None if stack.flat is None else floor, *fitted)
+    levels = Levels(stack, None, np.zeros((n_views, 3)), np.ones(n_views))
     is_dark = (result.polarity or POLARITIES[int(votes > 0)]) == "dark"
     blocks = np.array(samples) if axis_is_vertical else np.array(samples).swapaxes(1, 2)
     if is_dark and (counts or stack.flat is not None):

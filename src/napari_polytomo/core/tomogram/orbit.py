@@ -6,10 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from ..base.arrays import Array, Frame
+from ..data.calibration import scanned_arc
 from ..data.geometry import Geometry, frame_centre
 
 OFFSET_DETECTOR = 0.05  # Of the width. An axis nearer the middle than this counts as centred.
 FULL_TURN = np.radians(340)  # One step short of a turn, with coarse steps.
+FREE_DEPTH = (
+    0.05  # An arc that fixes depth less well, relative to width, leaves it at the origin's.
+)
 HELICAL = 0.05  # Of the height: a rise per turn that is more than drift.
 
 
@@ -86,8 +90,7 @@ class Orbit:
     def offset(self) -> float:
         """The u of the detector's middle if it is set off to widen a full turn, and else 0."""
         offset = float(np.median(self.middles[:, 0]))
-        around = np.sort(self.angles % (2 * np.pi))
-        arc = 2 * np.pi - np.diff(around, append=around[0] + 2 * np.pi).max()
+        arc = scanned_arc(self.angles)
         return offset if abs(offset) > OFFSET_DETECTOR * self.sides[1] and arc > FULL_TURN else 0.0
 
     @cached_property
@@ -119,5 +122,4 @@ def scan_centre(geometry: Geometry) -> Array:
     axes = geometry.rotations[:, :2]
     if geometry.magnifications is not None:
         axes = axes * geometry.magnifications[:, None, None]
-    # Over a narrow arc depth is nearly free, and is then left at the origin's.
-    return np.linalg.lstsq(axes.reshape(-1, 3), -geometry.shifts.ravel(), rcond=0.05)[0]
+    return np.linalg.lstsq(axes.reshape(-1, 3), -geometry.shifts.ravel(), rcond=FREE_DEPTH)[0]

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 SLAB_VOXELS = 2**26  # 256 MB. Each slab reads every view, so large ones save time.
 ITERATIVE_VOXELS = 2**24  # These methods hold about a dozen arrays of a slab's size.
 SLAB_PLANES = (64, 128)  # Fewer waste the rows that neighbours share; more leave workers idle.
+VECTOR = 16  # Planes that the kernels add at once; a multiple of it is fastest.
 OVERLAP = 4  # Planes; total variation ties a plane to its neighbours.
 
 
@@ -90,7 +91,7 @@ class Tomogram:
         if self.method != "fbp":
             return int(np.clip(ITERATIVE_VOXELS // (depth * width), 2 * OVERLAP, height))
         planes = min(int(np.clip(height // 4, *SLAB_PLANES)), SLAB_VOXELS // (depth * width))
-        return min(planes - planes % 16 or max(planes, 1), height)  # Whole vectors are fastest.
+        return min(planes - planes % VECTOR or max(planes, 1), height)
 
     def slabs(self) -> Iterator[tuple[slice, Array]]:
         """Each slab's range of y and its voxels, as they are finished."""

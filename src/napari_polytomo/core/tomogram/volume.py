@@ -98,11 +98,11 @@ def reconstruct_slice(
         nearest the image centre.
     """
     scan = Scan.of(stack, calibration)
-    height = slice_height(scan.orbit().select(scan.views), row)
+    height = _slice_height(scan.orbit().select(scan.views), row)
     return _plan(scan, binning, method, None, nominal, progress, height)[:, 0]
 
 
-def slice_height(orbit: Orbit, row: float | None) -> float:
+def _slice_height(orbit: Orbit, row: float | None) -> float:
     """The y of a slice, px from the orbit's centre."""
     if row is None:
         is_cone = orbit.convergences.all()

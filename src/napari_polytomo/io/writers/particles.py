@@ -8,8 +8,8 @@ from ...core.base.errors import PolytomoError
 from ...core.data.measures import solid_moments
 from ...core.data.particles import Particles
 from ...core.data.reconstruction import Reconstruction
-from ..report import caveats, length_scale, verdict
-from .sheets import csv_text
+from ..report import length_scale, verdict
+from .sheets import by_axis, table_text
 
 
 def particle_rows(result: Particles | Reconstruction) -> list[dict[str, Any]]:
@@ -20,10 +20,8 @@ def particle_rows(result: Particles | Reconstruction) -> list[dict[str, Any]]:
     if isinstance(result, Particles):
         particles, positions = result.particles, result.positions
     elif result.shape == "polyhedron":
-        particles, positions = (
-            (result,),
-            solid_moments(result.surface[0][result.surface[1]])[0][None],
-        )
+        points, faces = result.surface
+        particles, positions = (result,), solid_moments(points[faces])[0][None]
     else:
         raise PolytomoError("Point sources have no volume or facets. Save their vertices instead.")
     size, unit = length_scale(result)
@@ -37,32 +35,25 @@ def particle_rows(result: Particles | Reconstruction) -> list[dict[str, Any]]:
         long_axis = np.linalg.eigh(solid_moments(points[faces])[1])[1][:, -1]
         normal = each.facets[0].normal if each.facets else np.full(3, np.nan)
         diameter = scaled(each.equivalent_diameter)
+        relative_error = scaled(each.volume_error, 0) / each.volume
         rows.append(
             {
                 "particle": index,
                 "verdict": verdict(each),
                 "habit": each.habit or "",
-                **dict(zip("xyz", position * size, strict=True)),
+                **by_axis("{}", position * size),
                 "volume": scaled(each.volume, 3),
                 "volume_error": scaled(each.volume_error, 3),
                 "surface_area": scaled(each.surface_area, 2),
                 "surface_area_error": scaled(each.surface_area_error, 2),
                 "equivalent_diameter": diameter,
-                "equivalent_diameter_error": diameter
-                * scaled(each.volume_error, 0)
-                / each.volume
-                / 3,
+                "equivalent_diameter_error": diameter * relative_error / 3,
                 "aspect_ratio": each.aspect_ratio,
                 "facets": len(each.facets),
                 "rounding": scaled(each.rounding),
                 "rounding_error": scaled(each.rounding_error),
-                **{
-                    f"long_axis_{axis}": value for axis, value in zip("xyz", long_axis, strict=True)
-                },
-                **{
-                    f"largest_facet_{axis}": value
-                    for axis, value in zip("xyz", normal, strict=True)
-                },
+                **by_axis("long_axis_{}", long_axis),
+                **by_axis("largest_facet_{}", normal),
                 "core_volume": scaled(core.volume if core else None, 3),
                 "core_density": core.density if core else np.nan,
                 "shell_thickness": scaled(each.shell_thickness),
@@ -76,7 +67,5 @@ def particle_rows(result: Particles | Reconstruction) -> list[dict[str, Any]]:
 
 def particles_text(result: Particles | Reconstruction) -> str:
     """`particle_rows` as CSV, with the verdict on the whole in the first row's note."""
-    rows, note = particle_rows(result), " ".join(caveats(result))
-    return csv_text(
-        [[*rows[0], "note"], *([*row.values(), "" if k else note] for k, row in enumerate(rows))]
-    )
+    rows = particle_rows(result)
+    return table_text(result, {heading: [row[heading] for row in rows] for heading in rows[0]})

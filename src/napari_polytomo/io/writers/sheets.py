@@ -26,12 +26,12 @@ def vertices_text(result: Reconstruction | PlanarReconstruction) -> str:
     """Each vertex or point source with its standard errors, in physical units."""
     size, unit = length_scale(result)
     count, errors = len(result.vertices), result.vertex_errors
-    return _table(
+    return table_text(
         result,
         {
             "vertex": range(count),
-            **_by_axis("{}", result.vertices * size),
-            **_by_axis("{}_error", None if errors is None else errors * size),
+            **by_axis("{}", result.vertices * size),
+            **by_axis("{}_error", None if errors is None else errors * size),
             "unit": [unit] * count,
             "amplitude": result.amplitudes,
             "radius": None if (radii := getattr(result, "radii", None)) is None else radii * size,
@@ -53,12 +53,12 @@ def facets_text(result: Reconstruction) -> str:
         errors["area_error"] = np.array([facet.area_error for facet in facets]) * size**2
     if any(facet.dihedral_errors_deg for facet in facets):
         errors["dihedral_errors_deg"] = [_listed(facet.dihedral_errors_deg) for facet in facets]
-    return _table(
+    return table_text(
         result,
         {
             "facet": range(len(facets)),
             "vertices": [" ".join(map(str, facet.vertices)) for facet in facets],
-            **_by_axis("normal_{}", np.array([facet.normal for facet in facets])),
+            **by_axis("normal_{}", np.array([facet.normal for facet in facets])),
             "area": [facet.area * size**2 for facet in facets],
             "unit": [f"{unit}^2"] * len(facets),
             "neighbours": [" ".join(map(str, each)) for each in angles],
@@ -79,22 +79,22 @@ def views_text(result: Reconstruction | PlanarReconstruction) -> str:
         }
     else:
         pose = {
-            **_by_axis("direction_{}", result.directions),
+            **by_axis("direction_{}", result.directions),
             "direction_error_deg": result.direction_errors_deg,
-            **_by_axis("column_axis_{}", result.rotations[:, 0]),
-            **_by_axis("row_axis_{}", result.rotations[:, 1]),
-            **_by_axis("shift_{}_px", result.shifts),
+            **by_axis("column_axis_{}", result.rotations[:, 0]),
+            **by_axis("row_axis_{}", result.rotations[:, 1]),
+            **by_axis("shift_{}_px", result.shifts),
             "excluded": np.isin(views, result.excluded_views).astype(int),
             "tilt_deg": result.tilts_deg,
             "tilt_error_deg": result.tilt_errors_deg,
         }
-    return _table(result, {"view": views, **pose})
+    return table_text(result, {"view": views, **pose})
 
 
 def angles_text(result: Calibration) -> str:
     """Each view's angle beside the nominal one. `read_angles` reads it."""
     views = range(len(result.angles_deg))
-    return _table(
+    return table_text(
         result,
         {
             "view": views,
@@ -113,16 +113,16 @@ def markers_text(result: Calibration) -> str:
     physical = {}
     if scale := voxel_scale(result):
         physical = {
-            **_by_axis("{}", result.markers * scale[0]),
-            **_by_axis("{}_error", result.marker_errors * scale[0]),
+            **by_axis("{}", result.markers * scale[0]),
+            **by_axis("{}_error", result.marker_errors * scale[0]),
             "unit": [scale[1] or "unit"] * len(result.markers),
         }
-    return _table(
+    return table_text(
         result,
         {
             "marker": _marker_names(result),
-            **_by_axis("{}_px", result.markers),
-            **_by_axis("{}_error_px", result.marker_errors),
+            **by_axis("{}_px", result.markers),
+            **by_axis("{}_error_px", result.marker_errors),
             "residual_px": result.marker_residuals,
             "views_used": result.used.sum(axis=0),
             **physical,
@@ -134,13 +134,13 @@ def tracks_text(result: Calibration) -> str:
     """The measured positions as pixel indices. `read_tracks` reads it."""
     n_views, n_markers = result.used.shape
     pixels = result.tracks.positions + frame_centre(result.frame)
-    return _table(
+    return table_text(
         result,
         {
             "view": np.repeat(np.arange(n_views), n_markers),
             "marker": _marker_names(result) * n_views,
-            **_by_axis("{}", pixels.reshape(-1, 2)),
-            **_by_axis("residual_{}", result.residuals.reshape(-1, 2)),
+            **by_axis("{}", pixels.reshape(-1, 2)),
+            **by_axis("residual_{}", result.residuals.reshape(-1, 2)),
             "used": result.used.ravel().astype(int),
         },
     )
@@ -154,12 +154,14 @@ def _marker_names(result: Calibration) -> list[str]:
     return list(result.tracks.names or map(str, range(len(result.markers))))
 
 
-def _by_axis(heading: str, values: Any) -> dict[str, Any]:
+def by_axis(heading: str, values: Any) -> dict[str, Any]:
+    """The last axis of `values` under `heading`, with x, y and z in its braces; none for None."""
     columns = () if values is None else values.T
     return {heading.format(axis): column for axis, column in zip("xyz", columns, strict=False)}
 
 
-def _table(result: Result, columns: Mapping[str, Any]) -> str:
+def table_text(result: Result, columns: Mapping[str, Any]) -> str:
+    """The columns that are not None, and the note on `result`."""
     columns = {heading: column for heading, column in columns.items() if column is not None}
     note = " ".join(caveats(result))
     rows = enumerate(zip(*columns.values(), strict=True))

@@ -29,6 +29,7 @@ FIRST_WIDTHS = np.array([np.inf, 0.3, 0.3, 0.01, 0.01])
 
 # Precise balls are pulled this far by a neighbour or an edge: px, and at most this of the extent.
 HARMLESS_MISS, HARMLESS_SHARE = 0.5, 0.03
+ROUGH_NOISE = 0.02  # Of the extent: how far a start may miss without being taken for an outlier.
 MIN_WIDTH = 0.1  # Of the noise: no stage is taken to be steadier than this.
 MIN_NOISE = 1e-6  # Of the extent; keeps exact tracks from dividing by zero.
 NEGLIGIBLE_INFORMATION = 1e-12  # Of one sighting's; gives an empty view a finite variance.
@@ -82,9 +83,9 @@ class Adjustment:
         """Set out from `bundle` to fit (J, K, 2) positions, NaN where unseen."""
         seen, extent = is_seen(positions), measure_extent(positions)
         view_widths = FIRST_WIDTHS * np.array([1, extent, extent, 1, 1])
-        positions = np.where(seen[..., None], positions, 0)
+        positions, noise = np.where(seen[..., None], positions, 0), ROUGH_NOISE * extent
         start = cls(
-            bundle, positions, seen, seen * 1.0, extent, extent / 50, np.zeros(N_RIG), view_widths
+            bundle, positions, seen, seen * 1.0, extent, noise, np.zeros(N_RIG), view_widths
         )
         return start.with_model(model)
 
@@ -103,6 +104,14 @@ class Adjustment:
         """With every view fixed, on a steady stage at (J,) angles."""
         widths = MIN_NOISE * self.extent / self.levers
         return replace(self, view_widths=widths, expected_angles=angles, held=True)
+
+    def with_views(self, views: Array) -> "Adjustment":
+        """With these (J, 5) poses."""
+        return replace(self, bundle=replace(self.bundle, views=views))
+
+    def robustly_weighted(self) -> "Adjustment":
+        """With the weights that the present residuals call for."""
+        return replace(self, weights=self.seen * robust_weights(self.misses / self.noise))
 
     @cached_property
     def residuals(self) -> Array:
@@ -212,9 +221,8 @@ class Adjustment:
     @cached_property
     def score(self) -> float:
         """−2 log likelihood, robust, with the views' departures integrated out; less is better."""
-        data = robust_loss(self.misses / self.noise).sum() + 4 * self.seen.sum() * np.log(
-            self.noise
-        )
+        data = robust_loss(self.misses / self.noise).sum()
+        data += 4 * self.seen.sum() * np.log(self.noise)
         loose = np.isfinite(self.view_widths)
         widths = self.widths[:, loose]
         information = (

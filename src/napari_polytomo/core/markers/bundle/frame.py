@@ -11,6 +11,7 @@ from .model import ANGLE, PERSPECTIVE, ROLL
 from .views import triangulate
 
 ONE_WAY = 0.8  # Net over total rotation, above which the views are in the order of a sweep.
+SMALL_STEP = np.pi / 4  # Steps below this show which turn a view is in, even if the scan reverses.
 
 
 def conventional(fit: Adjustment, nominal: Array | None) -> Adjustment:
@@ -66,7 +67,7 @@ def _unwrapped(angles: Array) -> Array:
     """Continuous along a sweep, of however many turns; otherwise cut at the widest gap."""
     unwrapped = np.unwrap(angles)
     steps = np.diff(unwrapped)
-    if _is_sweep(unwrapped) or abs(steps).max() < np.pi / 4:
+    if _is_sweep(unwrapped) or abs(steps).max() < SMALL_STEP:
         return unwrapped
     around = np.sort(angles % (2 * np.pi))
     gaps = np.diff(around, append=around[0] + 2 * np.pi)

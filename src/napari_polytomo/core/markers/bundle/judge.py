@@ -1,4 +1,4 @@
-"""Standard errors of a calibration, and whether it can be trusted."""
+"""Whether a calibration can be trusted."""
 
 from dataclasses import dataclass
 
@@ -8,31 +8,31 @@ from scipy.ndimage import median_filter
 from ...base.arrays import Array
 from ...base.errors import name_views
 from ...base.progress import Tick
-from ...data.calibration import UNKNOWN_ANGLE_ERROR_DEG
+from ...data.calibration import UNKNOWN_ANGLE_ERROR_DEG, scanned_arc
 from ...prepare.noise import MAD_TO_SIGMA
 from .adjust import Adjustment
-from .model import ACROSS, ANGLE, N_RIG, ZOOM
-from .solve import MIN_THICKNESS, Solution, angle_gap_deg, correlation_factor, is_collinear
-from .views import rival_poses
+from .errors import standard_errors
+from .model import ACROSS, ZOOM
+from .solve import MIN_THICKNESS, Solution, angle_gap_deg, is_collinear
 
 MIN_MARKERS = 4  # Three always lie in a plane, and a wrong one among them cannot be noticed.
 MIN_REDUNDANCY = 8  # Fewer spare measurements say too little about the noise.
 MIN_ARC_DEG = 20.0  # Depth and angle trade off, and only the arc's curvature separates them.
+SHORT_ARC_DEG = 90.0  # Over more, the common scale of the angles is never the weak point.
 MAX_SCALE_ERROR = 0.03  # Of the angles' spread; past it the linearised errors are not valid.
 MAX_ANGLE_ERROR_DEG = 0.5  # Root mean square, so that a reliable angle is within about a degree.
-WEAK_VIEW_DEG = 2.0
+WEAK_VIEW_DEG = 2.0  # A view known no better than this would be as well off at the stage's angle.
 MAX_LOST_VIEWS = 0.1  # Fraction that may be excluded or weak.
 MAX_OUTLIERS = 0.2  # Fraction; past it the fit may have picked the wrong majority.
 # A false or swapped marker misses by far. Many that only just miss mean that the model is wrong.
 NEAR_MISS, MAX_NEAR_MISSES = 20.0, 0.05  # Times the noise; fraction.
 STRAY_VIEW = 6.0  # Times its error and the stage's scatter together.
-MIN_STRAY_DEG = 0.5
+MIN_STRAY_DEG = 0.5  # A smaller slip blurs nothing, however sure it is.
+RIVAL_ERRORS, MIN_RIVAL_DEG = 5.0, 1.0  # Another start must differ by both to be another answer.
 MIN_COLUMN_ARC_DEG = 120.0  # Less does not show where a column's circle has its centre.
 MAX_NOISE = 0.05  # Of the markers' extent.
 MAX_ZOOM = 0.1  # Spread of the views' magnifications; more is hiding a misfit.
 WRONG_BEAM = 1.2  # Factor on the noise.
-AMBIGUITY = 9.0  # In −2 log likelihood: a second pose within three standard deviations.
-POOLING = 8.0  # How many of a view's own residuals weigh as much as the whole scan's level.
 NOMINAL_NOTE_DEG, NOMINAL_DOUBT_DEG = 2.0, 10.0  # Stages err by less; root mean square.
 
 
@@ -51,7 +51,7 @@ def judge_calibration(
 ) -> Verdict:
     """Judge a solved bundle, given (J,) radians or None, and the views that were not excluded."""
     fit = solution.fit
-    angle_errors, marker_errors = _standard_errors(fit, tick)
+    angle_errors, marker_errors = standard_errors(fit, tick)
     angle_errors = np.hypot(angle_errors, np.degrees(solution.leeway))
     angle_errors = np.minimum(angle_errors, UNKNOWN_ANGLE_ERROR_DEG)
     weak = fit.placed & (angle_errors > WEAK_VIEW_DEG)
@@ -98,42 +98,6 @@ def judge_calibration(
     return Verdict(angle_errors, marker_errors, tuple(doubts), tuple(notes))
 
 
-def _standard_errors(fit: Adjustment, tick: Tick) -> tuple[Array, Array]:
-    shared, own = fit.covariance
-    # Student's t for a noise level that is itself estimated, then correlated residuals, which
-    # do not average out over the views and so inflate the part that the views share.
-    small_sample = max(fit.redundancy, 3) / (max(fit.redundancy, 3) - 2)
-    correlation = correlation_factor(fit)
-    variances = abs(own[:, ANGLE, ANGLE])
-    alone = fit.own_covariance[:, ANGLE, ANGLE]
-    variances = variances + (correlation - 1) * np.maximum(variances - alone, 0)
-    errors = np.sqrt(small_sample * variances * _excess_across(fit))
-
-    if fit.held:
-        errors = np.full(len(errors), _stage_error(fit))
-    else:
-        poses, costs = rival_poses(fit, tick)
-        jumps = abs(np.angle(np.exp(1j * (poses[..., ANGLE] - fit.bundle.angles))))
-        errors = np.maximum(errors, (jumps * (costs < costs[0] + AMBIGUITY)).max(axis=0) / 2)
-    errors = np.where(fit.placed, np.degrees(errors), np.inf)
-
-    shares = fit.fitted / fit.fitted.sum()  # Errors are about the markers' centroid.
-    by_axis = np.einsum("kala->akl", shared[:-N_RIG, :-N_RIG].reshape(len(shares), 3, -1, 3))
-    with_centroid = by_axis @ shares
-    centred = np.einsum("akk->ka", by_axis) - 2 * with_centroid.T + with_centroid @ shares
-    marker_errors = np.sqrt(small_sample * correlation * abs(centred))
-    return errors, marker_errors
-
-
-def _stage_error(fit: Adjustment) -> float:
-    """The rms error of held angles, radians, if it were behind all that a turn can explain."""
-    columns = fit.bundle.linearised(fit.positions) * np.sqrt(fit.weights)[:, None, None]
-    by_angle, residuals = columns[:, 3 + N_RIG + ANGLE], columns[:, -1]
-    levers = (by_angle**2).sum(axis=(1, 2)) + np.finfo(float).eps
-    explained = (by_angle * residuals).sum(axis=(1, 2)) ** 2 / levers
-    return float(np.sqrt(explained.sum() / levers.sum()))
-
-
 def _stray_views(fit: Adjustment, nominal: Array | None, errors_deg: Array) -> Array:
     """The views whose angle alone leaves the stage's, or an otherwise even sequence."""
     views = np.flatnonzero(fit.placed)
@@ -147,18 +111,6 @@ def _stray_views(fit: Adjustment, nominal: Array | None, errors_deg: Array) -> A
     around = median_filter(gaps, 3, mode="nearest" if nominal is None else "mirror")
     limits = np.maximum(STRAY_VIEW * np.hypot(scatter, errors_deg[views]), MIN_STRAY_DEG)
     return views[abs(gaps - around) > limits]
-
-
-def _excess_across(fit: Adjustment) -> Array:
-    """(J,) each view's variance across the axis over the overall one; 1 or more.
-
-    Angles rest on that coordinate, which the specimen's edges disturb more than the other.
-    """
-    squares = (fit.weights * fit.residuals[:, 0] ** 2).sum(axis=1) / fit.noise**2
-    spare = fit.weights.sum(axis=1) - fit.freedoms @ [1, 1, 0, 0.5, 0.5]
-    spare = np.maximum(spare, 0) * max(1 - 2 * fit.seen.shape[1] / max(spare.sum(), 1), 0)
-    overall = (POOLING + squares.sum()) / (POOLING + spare.sum())
-    return np.maximum((POOLING * overall + squares) / (POOLING + spare), 1)
 
 
 def _misfit(solution: Solution) -> list[str]:
@@ -196,7 +148,8 @@ def _misfit(solution: Solution) -> list[str]:
 def _column(solution: Solution, errors_deg: Array) -> list[str]:
     """Whether a single column, at the stage's angles, determines the rest."""
     fit = solution.fit
-    if fit.redundancy < MIN_REDUNDANCY or _arc_deg(fit) < MIN_COLUMN_ARC_DEG:
+    arc = np.degrees(scanned_arc(fit.bundle.angles[fit.placed]))
+    if fit.redundancy < MIN_REDUNDANCY or arc < MIN_COLUMN_ARC_DEG:
         return [
             f"The markers are collinear, and such a column needs many views over "
             f"{MIN_COLUMN_ARC_DEG:g}° or more. Scan a full turn, or add markers off their line."
@@ -207,11 +160,6 @@ def _column(solution: Solution, errors_deg: Array) -> list[str]:
             "stage is unsteady or the column is too near the axis. Add markers off their line."
         ]
     return []
-
-
-def _arc_deg(fit: Adjustment) -> float:
-    around = np.sort(np.degrees(fit.bundle.angles[fit.placed]) % 360)
-    return float(360 - np.diff(around, append=around[0] + 360).max())
 
 
 def _degeneracy(solution: Solution, errors_deg: Array) -> list[str]:
@@ -240,8 +188,10 @@ def _degeneracy(solution: Solution, errors_deg: Array) -> list[str]:
         )
     angles, errors_deg = fit.bundle.angles[fit.placed], errors_deg[fit.placed]
     error = np.sqrt(np.mean(np.sort(errors_deg)[: _sound_views(errors_deg)] ** 2))
-    arc = _arc_deg(fit)
-    if arc < MIN_ARC_DEG or (not doubts and arc < 90 and error > MAX_SCALE_ERROR * arc / 12**0.5):
+    arc = np.degrees(scanned_arc(angles))
+    spread = arc / np.sqrt(12)  # Of even steps.
+    is_loose = arc < SHORT_ARC_DEG and error > MAX_SCALE_ERROR * spread
+    if arc < MIN_ARC_DEG or (is_loose and not doubts):
         doubts.append(
             f"The arc is too short (about {arc:.0f}°) for these markers to separate depth from "
             "angle. Scan a wider range, or add markers."
@@ -255,7 +205,8 @@ def _degeneracy(solution: Solution, errors_deg: Array) -> list[str]:
     sound = errors_deg <= WEAK_VIEW_DEG
     if not doubts:
         gaps = [angle_gap_deg(rival[fit.placed][sound], angles[sound]) for rival in solution.rivals]
-        if solution.model == solution.supported and max(gaps, default=0) > max(5 * error, 1):
+        limit = max(RIVAL_ERRORS * error, MIN_RIVAL_DEG)
+        if solution.model == solution.supported and max(gaps, default=0) > limit:
             doubts.append(
                 f"Angles that differ by {max(gaps):.1f}° rms fit the tracks as well. Add markers "
                 "at other depths, seen through more of the scan."

@@ -12,8 +12,9 @@ from .model import ANGLE, PERSPECTIVE, TILT
 from .start import column_start, starts
 from .views import find_jolts, mend_views
 
-MIN_MARKERS_PER_VIEW = 2
-MIN_VIEWS_PER_MARKER = 2
+MIN_MARKERS_PER_VIEW = 2  # One gives the shift, and a second the angle.
+MIN_VIEWS_PER_MARKER = 2  # One leaves its depth free.
+COLUMN_PROBES, COLUMN_SHARE = 20, 0.75  # Views looked at; the share of them that must show a line.
 MIN_WITNESSES = 4  # Markers that must fit, in a view where most do not.
 OUTLIER = 5.0  # Times the noise; Gaussian errors pass it four times in a million.
 NEGLIGIBLE = 1e-3  # Of the extent: so small a residual is never an outlier.
@@ -67,21 +68,23 @@ def solve_bundle(
     if nominal is not None and (column := _solve_column(positions, nominal, ticker(0))):
         return _choose_model(column, [], beam, ticker(0.5))
     fits: list[Adjustment] = []
-    for start in starts(positions, nominal, lambda: ticker(0.14 * len(fits))()):
-        tick = ticker(0.14 * len(fits))
+
+    def tick() -> None:
+        ticker(0.14 * len(fits))()
+
+    for start in starts(positions, nominal, tick):
         fits.append(mend_views(start.settled(tick, rounds=3), tick).settled(tick, rounds=4))
         if len(fits) > 1 and _is_confirmed(*sorted(fits, key=lambda fit: fit.score)[:2]):
             break
-    tick = ticker(0.8)
-    cone = min(fits, key=lambda fit: fit.score)
-    cone = find_jolts(mend_views(cone, tick).settled(tick, rounds=8), tick).settled(tick, rounds=8)
+    cone, late = min(fits, key=lambda fit: fit.score), ticker(0.8)
+    cone = find_jolts(mend_views(cone, late).settled(late, rounds=8), late).settled(late, rounds=8)
     return _choose_model(cone, fits, beam, ticker(0.85))
 
 
 def _solve_column(positions: Array, nominal: Array, tick: Tick) -> Adjustment | None:
     """The cone-beam fit at the stage's angles, if the markers lie on a line and so give none."""
-    views = [view[is_seen(view)] for view in positions[:: len(positions) // 20 + 1]]
-    if np.mean([is_collinear(points) for points in views]) < 0.75:
+    views = [view[is_seen(view)] for view in positions[:: len(positions) // COLUMN_PROBES + 1]]
+    if np.mean([is_collinear(points) for points in views]) < COLUMN_SHARE:
         return None
     fit = column_start(positions, nominal, tick).settled(tick, rounds=12)
     return fit if is_collinear(fit.bundle.markers[fit.fitted]) else None
@@ -109,7 +112,7 @@ def _choose_model(cone: Adjustment, fits: list[Adjustment], beam: str, tick: Tic
     moves = cone.bundle.angles - fit.bundle.angles
     deforms = model == supported and fit.score - cone.score > EVIDENCE
     leeway = abs(moves - moves[fit.placed].mean()) if deforms else 0.0
-    return Solution(finish(fit, tick), model, supported, fit.noise / cone.noise, rivals, leeway)
+    return Solution(_finish(fit, tick), model, supported, fit.noise / cone.noise, rivals, leeway)
 
 
 def _is_needed(richer: Adjustment, simpler: Adjustment, is_clear: bool) -> bool:
@@ -133,7 +136,7 @@ def angle_gap_deg(angles: Array, others: Array) -> float:
     return float(np.degrees(np.sqrt(np.mean(np.angle(best * np.conj(best.sum())) ** 2))))
 
 
-def finish(fit: Adjustment, tick: Tick) -> Adjustment:
+def _finish(fit: Adjustment, tick: Tick) -> Adjustment:
     """Plain least squares without the outliers."""
     for _ in range(2):
         used = fit.seen & (fit.misses <= max(OUTLIER * fit.noise, NEGLIGIBLE * fit.extent))

@@ -19,11 +19,12 @@ from .adjust import Adjustment, robust_weights
 from .model import N_RIG, ROLL, Bundle
 from .views import search_views, triangulate
 
-N_BLOCKS = 8
-BLOCK_VIEWS = 6
-BLOCK_MARKERS = 30
-BLOCKS_KEPT = 2
-TRIAL_ARCS_DEG = (360, 180, 100)
+N_BLOCKS, BLOCKS_KEPT = 8, 2  # Tried, and adjusted; a few suffice for one to be free of outliers.
+BLOCK_VIEWS, BLOCK_MARKERS = 6, 30  # Small, since a block must have no gaps.
+MIN_SHARED = 4  # Markers; the factorisation's rank needs as many, and so does placing a view.
+WELL_SHARED = 0.6  # Of the most markers that any other view shares with a block.
+DEPTH_SPREAD = np.radians(8)  # A marker seen from directions this far apart has a known depth.
+TRIAL_ARCS_DEG = (360, 180, 100)  # A CT scan, half of one, and a tilt series.
 
 
 def starts(positions: Array, nominal: Array | None, tick: Tick) -> Iterator[Adjustment]:
@@ -101,7 +102,7 @@ def _choose_block(seen: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     for _ in range(BLOCK_VIEWS - 1):
         shared = seen[:, common].sum(axis=1)
         shared[views] = 0
-        choices = np.flatnonzero(shared >= max(4, 0.6 * shared.max()))
+        choices = np.flatnonzero(shared >= max(MIN_SHARED, WELL_SHARED * shared.max()))
         if len(choices):
             views.append(rng.choice(choices))
             common = common & seen[views[-1]]
@@ -114,7 +115,7 @@ def _grow(fit: Adjustment, known: Array, tick: Tick) -> Adjustment:
     while waiting.any():
         tick()
         counts = (fit.seen & known).sum(axis=1) * waiting
-        ready = waiting & (counts >= min(4, counts.max()))
+        ready = waiting & (counts >= min(MIN_SHARED, counts.max()))
         views = bundle.views.copy()
         views[ready] = search_views(bundle, fit.positions[ready], (fit.seen & known)[ready])[0]
         waiting &= ~ready
@@ -123,7 +124,6 @@ def _grow(fit: Adjustment, known: Array, tick: Tick) -> Adjustment:
         for _ in range(3):
             bundle = triangulate(bundle, fit.positions, weights, rounds=1)
             weights = usable * robust_weights(replace(fit, bundle=bundle).misses / fit.noise)
-        # Depth is known once a marker has been seen from directions some degrees apart.
         coherence = abs(np.exp(2j * bundle.angles) @ usable) / np.maximum(usable.sum(axis=0), 1)
-        known = known | (usable.any(axis=0) & (coherence < np.cos(np.radians(8))))
+        known = known | (usable.any(axis=0) & (coherence < np.cos(DEPTH_SPREAD)))
     return replace(fit, bundle=bundle)

@@ -7,10 +7,11 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.least_squares import NormalEquations, minimise
 from ...base.progress import Tick
-from .adjust import Adjustment, robust_loss, robust_weights
+from .adjust import ROUGH_NOISE, Adjustment, robust_loss, robust_weights
 from .model import ACROSS, N_OWN, WOBBLE, Bundle
 
 SEARCH_ANGLES = np.radians(np.arange(0, 360, 4.0))
+MAX_STEPS = np.array([0.3, np.inf, np.inf, 0.3, 0.3])  # One stray view must not stall all.
 JOLT = 20.0  # In −2 log likelihood: what it takes to believe that a steady stage jumped.
 MIN_JOLT_MARKERS = 4  # With fewer, an outlier would pass for a jump.
 SEARCH_CHUNK = 500_000  # Residuals held at once.
@@ -48,7 +49,8 @@ def polish_views(
     roots, precision = np.sqrt(weights)[:, None, None], widths**-2.0
 
     def linearise(state: Bundle) -> NormalEquations:
-        own = (state.linearised(positions)[:, -N_OWN - 1 :] * roots).reshape(len(roots), 6, -1)
+        own = state.linearised(positions)[:, -N_OWN - 1 :] * roots
+        own = own.reshape(len(roots), N_OWN + 1, -1)
         products = own @ own.transpose(0, 2, 1)
         products[:, :-1, :-1] += precision[..., None] * np.eye(N_OWN)
         products[:, :-1, -1] -= precision * state.views
@@ -56,8 +58,7 @@ def polish_views(
         return NormalEquations.from_products(products, 0)
 
     def advance(state: Bundle, _: Array, own: Array) -> Bundle:
-        limits = np.array([0.3, np.inf, np.inf, 0.3, 0.3])  # One stray view must not stall all.
-        return replace(state, views=state.views + np.clip(own, -limits, limits))
+        return replace(state, views=state.views + np.clip(own, -MAX_STEPS, MAX_STEPS))
 
     return minimise(
         bundle, linearise, advance, iterations=iterations, tolerance=1e-3, damping=1e-5
@@ -69,8 +70,8 @@ def rival_poses(fit: Adjustment, tick: Tick) -> tuple[Array, Array]:
     steady = np.minimum(fit.noise / fit.widths[:, ACROSS], 1)
     poses = [fit.bundle.views]
     for views in search_views(fit.bundle, fit.positions, fit.seen, steady):
-        trial = replace(fit, bundle=replace(fit.bundle, views=views))
-        for scale in (max(fit.noise, fit.extent / 50), fit.noise):
+        trial = fit.with_views(views)
+        for scale in (max(fit.noise, ROUGH_NOISE * fit.extent), fit.noise):
             tick()
             weights = fit.seen * robust_weights(trial.misses / scale) / fit.noise**2
             bundle = polish_views(trial.bundle, fit.positions, weights, fit.widths, 2)
@@ -84,8 +85,7 @@ def mend_views(fit: Adjustment, tick: Tick) -> Adjustment:
     poses, costs = rival_poses(fit, tick)
     costs[0] -= 1
     views = poses[costs.argmin(axis=0), np.arange(costs.shape[1])]
-    fit = replace(fit, bundle=replace(fit.bundle, views=views))
-    return replace(fit, weights=fit.seen * robust_weights(fit.misses / fit.noise))
+    return fit.with_views(views).robustly_weighted()
 
 
 def find_jolts(fit: Adjustment, tick: Tick) -> Adjustment:
@@ -95,12 +95,11 @@ def find_jolts(fit: Adjustment, tick: Tick) -> Adjustment:
     jolted = costs.min(axis=0) + JOLT < _view_costs(fit, fit.bundle.views)
     best = poses[costs.argmin(axis=0), np.arange(len(jolted))]
     views = np.where(jolted[:, None], best, fit.bundle.views)
-    fit = replace(fit, bundle=replace(fit.bundle, views=views), jolted=jolted & loose.jolted)
-    return replace(fit, weights=fit.seen * robust_weights(fit.misses / fit.noise))
+    return replace(fit.with_views(views), jolted=jolted & loose.jolted).robustly_weighted()
 
 
 def _view_costs(fit: Adjustment, views: Array) -> Array:
-    misses = replace(fit, bundle=replace(fit.bundle, views=views)).misses
+    misses = fit.with_views(views).misses
     return robust_loss(misses / fit.noise).sum(axis=1) + ((views / fit.widths) ** 2).sum(axis=1)
 
 

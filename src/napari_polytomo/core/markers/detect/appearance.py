@@ -13,18 +13,21 @@ from ...base.pixels import binned
 from ...base.progress import Progress
 from ...data.calibration import POLARITIES
 from ...data.stack import Stack
-from ...prepare.radiographs import flat_fielded, holds_counts, require_fitting_fields
-from .fit import CONTRAST, SIZE, Patches, Shadow, fit_balls, with_neighbours
-from .view import PEAK_PER_CONTRAST, Appearance, Correction, blob_peaks
+from ...prepare.radiographs import flat_fielded, require_fitting_fields
+from .correction import Correction, first_corrections, grey_levels, logarithmic
+from .fit import CONTRAST, SIZE, Patches, Shadow, fit_balls, typical_balls, with_neighbours
+from .view import PEAK_PER_CONTRAST, Appearance, blob_peaks, in_binned, unbinned
 
 SAMPLES = (0.06, 0.27, 0.46, 0.69, 0.86)  # Of the scan; uneven, lest a symmetric phantom repeat.
-MAX_PEAKS = 1000
+MAX_PEAKS = 1000  # In a view: room for all its lettering, which is then passed over.
 N_CANDIDATES = 24  # For each view, polarity and size.
 MIN_DIAMETER = 2.8  # px; anything smaller cannot be told from a hot pixel.
 DIAMETERS = (1 / 600, 1 / 8)  # The range searched, as fractions of the frame's shorter side.
 WORKING_DIAMETER = 6.0  # px; larger markers are binned to between this and twice this.
-SOFTENING = 0.01  # Of the bright level.
-SOFTNESSES = (0.05, 0.1, 0.2, 0.4, 0.8)
+SOFTNESSES = (0.05, 0.1, 0.2, 0.4, 0.8)  # Tried for the `Shadow`, from sharp to nearly Gaussian.
+SEARCH_DIAMETER = 4.0  # px; while sizes are tried, views are binned to between this and twice this.
+SAME_SIZE = 0.3  # In log size. A ball further from the trial belongs to another rung of the ladder.
+MIN_PEAK_SHARE = 0.5  # A fit with less of the contrast that its peak implies has found no ball.
 CHANCE = 5.0  # The significance that noise reaches somewhere in a view.
 MAX_STRUCTURE = 0.09  # Of the peak; corners and ends of ridges leave more.
 LENIENCE = 1.7  # On that, when the caller vouches for markers by giving their size.
@@ -33,7 +36,7 @@ STILL, STILL_VIEWS = 0.3, 3  # A spot within these px in this many sampled views
 ZERO_DEPTHS = (0.05, 0.2, 0.6, 2.0)  # Trial zeros of the counts, in ranges below the darkest level.
 # Another zero must cut the spread of the balls' contrasts to this share, and show nearly as many.
 EVENER, AS_MANY = 0.7, 0.9
-EVEN_ENOUGH = 0.03
+EVEN_ENOUGH = 0.03  # A spread of contrasts that no zero need improve on.
 
 NO_MARKERS = (
     "There are no markers: no small round spots stand out in the views{given}. "
@@ -67,7 +70,9 @@ def estimate_appearance(
     polarities = POLARITIES if polarity is None else (polarity,)
     diameters = _trial_diameters(min(stack.frame)) if diameter is None else [diameter]
     max_structure = MAX_STRUCTURE * (1 if diameter is None else LENIENCE)
-    candidates = (_corrections(stack, image, polarities, logarithm) for image in images.values())
+    candidates = (
+        first_corrections(stack, image, polarities, logarithm) for image in images.values()
+    )
     corrections: dict[str, Correction] = next(filter(None, candidates), {})
     for moving in (True, False):  # Spots that stay still count only if there are no others.
         search = partial(_spots_in_views, max_structure=max_structure, moving=moving)
@@ -101,7 +106,7 @@ def _trials(
         for size in diameters:
             done = len(trials) / (len(corrections) * len(diameters))
             progress(done, "Estimating the markers' size and polarity")
-            while size / factor >= 8:
+            while size / factor >= 2 * SEARCH_DIAMETER:
                 levels, factor = {view: binned(x, 2) for view, x in levels.items()}, factor * 2
             trials[name, size] = search(levels, size / factor / 2, factor)
     return trials
@@ -124,39 +129,6 @@ def _trial_diameters(side: int) -> list[float]:
     return ladder[(ladder >= smallest) & (ladder <= DIAMETERS[1] * side)].tolist()
 
 
-def _corrections(
-    stack: Stack, image: Array, polarities: tuple[str, ...], logarithm: bool | None
-) -> dict[str, Correction]:
-    """For each polarity, one that brings grey levels to about unit range; none if it is blank."""
-    values = flat_fielded(image, stack.flat, stack.dark).astype(float)
-    low, middle, high = levels = _levels(values)
-    spread = float(high - low or np.ptp(values))
-    if not spread:
-        return {}
-    corrections = {}
-    for polarity in polarities:
-        linear = Correction(polarity, flat=stack.flat, dark=stack.dark, level=middle, unit=spread)
-        wanted = polarity == "dark" and holds_counts(values) if logarithm is None else logarithm
-        corrections[polarity] = (
-            _logarithmic(linear, levels, spread, 0.0) if wanted and high > 0 else linear
-        )
-    return corrections
-
-
-def _levels(values: Array) -> list[float]:
-    """The darkest, typical and brightest grey level, but for stray pixels."""
-    return np.quantile(values.ravel()[:: values.size // 10**5 + 1], [0.001, 0.5, 0.999]).tolist()
-
-
-def _logarithmic(
-    correction: Correction, levels: list[float], spread: float, zero: float
-) -> Correction:
-    middle, high = levels[1] - zero, levels[2] - zero
-    softening = SOFTENING * high
-    level, unit = np.log(max(middle, 0) + softening), np.log1p(spread / high)
-    return replace(correction, softening=softening, zero=zero, level=float(level), unit=float(unit))
-
-
 def _with_best_zero(
     stack: Stack,
     images: dict[int, Array],
@@ -170,16 +142,19 @@ def _with_best_zero(
 
     Only under the logarithm about the true zero is a ball as dark behind the object as beside it.
     """
-    sampled = np.array([_levels(flat_fielded(image, dark=stack.dark)) for image in images.values()])
+    sampled = np.array(
+        [grey_levels(flat_fielded(image, dark=stack.dark)) for image in images.values()]
+    )
     low, _, high = levels = [sampled[:, 0].min(), np.median(sampled[:, 1]), sampled[:, 2].max()]
     clipped = correction.softening is not None and low < -ZERO_DEPTHS[0] * (high - low)
     bar = np.inf if clipped else EVENER * _unevenness(found)
     if bar < EVEN_ENOUGH:
         return correction, found
-    factor, enough = 2 ** max(int(np.log2(diameter / 4)), 0), AS_MANY * _score(found)
+    factor = 2 ** max(int(np.log2(diameter / SEARCH_DIAMETER)), 0)
+    enough = AS_MANY * _score(found)
     for depth in ZERO_DEPTHS:
         progress(0.9, "Estimating the markers' size and polarity")
-        trial = _logarithmic(correction, levels, high - low, float(low - depth * (high - low)))
+        trial = logarithmic(correction, levels, high - low, float(low - depth * (high - low)))
         working = {view: binned(trial(image), factor) for view, image in images.items()}
         spots = search(working, diameter / factor / 2, factor)
         if _score(spots) >= enough and _unevenness(spots) < bar:
@@ -224,14 +199,14 @@ def _spots(
     shadow, units = Shadow(radius, softness=0.3, misfit=0.03), peaks / PEAK_PER_CONTRAST
     patches = Patches.around(image, positions, shadow.reach)
     patches = replace(patches, values=patches.values / units[:, None])
-    starts = np.c_[positions, np.tile([1, 0], (len(peaks), 1))][:, None]
+    starts = typical_balls(positions)[:, None]
     fit = fit_balls(patches, starts, patches.plane(), shadow, 6)
     balls = fit.balls[:, 0]
     roundness = 1 - fit.structure / np.maximum(max_structure * balls[:, CONTRAST], 1e-9)
     merits = np.maximum(roundness, 0) * np.log(np.minimum(significance / CHANCE, 10))
-    kept = (merits > 0) & (abs(balls[:, SIZE]) < 0.3) & (balls[:, CONTRAST] > 0.5)
+    kept = (merits > 0) & (abs(balls[:, SIZE]) < SAME_SIZE) & (balls[:, CONTRAST] > MIN_PEAK_SHARE)
     kept &= patches.valid.all(axis=1)
-    raw = np.c_[(balls[:, :2] + 0.5) * factor - 0.5, balls[:, CONTRAST] * units, balls[:, SIZE]]
+    raw = np.c_[unbinned(balls[:, :2], factor), balls[:, CONTRAST] * units, balls[:, SIZE]]
     return _Spots(raw[kept], merits[kept])
 
 
@@ -262,9 +237,7 @@ def _refined(
     for view, spots in found:
         progress(0.95, "Estimating the markers' size and polarity")
         if len(spots.balls):
-            starts = np.c_[
-                (spots.balls[:, :2] + 0.5) / binning - 0.5, spots.balls[:, 2:] * 0 + [1, 0]
-            ]
+            starts = typical_balls(in_binned(spots.balls[:, :2], binning))
             patches = Patches.around(
                 correction(np.asarray(stack.data[view])), starts[:, :2], shadow.reach
             )

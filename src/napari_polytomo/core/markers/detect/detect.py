@@ -17,7 +17,7 @@ from ...data.stack import Stack, as_stack
 from .appearance import NO_MARKERS, estimate_appearance
 from .view import MIN_SEPARATION, Appearance, Candidates
 
-VIEWS_PER_FIT = 25
+VIEWS_PER_FIT = 25  # Enough patches to outweigh a call, and soon done, to hear a cancel.
 MAX_PIXELS_KEPT = 5000  # Of a view: about 100 kB.
 RECOVERY_REACH = 0.25  # Diameters from where the geometry expects a marker.
 

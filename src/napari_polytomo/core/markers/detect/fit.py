@@ -14,7 +14,7 @@ X, Y, CONTRAST, SIZE = range(4)
 
 SIZE_WIDTH = 0.2  # Prior on SIZE; a cone beam magnifies near markers by about this much.
 EDGE_SPACING = 1.25  # px between the knots of an edge's profile.
-MAX_NEIGHBOURS = 3
+MAX_NEIGHBOURS = 3  # Fitted along with a ball; more hardly fit around it.
 SETTLED = 0.01  # Convergence is quadratic, so a step that gains less than this share is the last.
 
 
@@ -166,6 +166,11 @@ def fit_balls(
     start = BallFit(np.ascontiguousarray(first), np.empty(patches.values.shape))
     fit, _ = minimise(start, linearise, advance, iterations=iterations, tolerance=SETTLED)
     return BallFit(np.where(present, fit.balls + origins, np.nan), fit.residuals)
+
+
+def typical_balls(positions: Array) -> Array:
+    """(N, 4) balls of the typical contrast and size at (N, 2) positions."""
+    return np.c_[positions, np.tile([1, 0], (len(positions), 1))]
 
 
 def with_neighbours(balls: Array, shadow: Shadow) -> Array:

@@ -7,8 +7,7 @@ import numpy as np
 
 from ...base.arrays import Array, Frame
 from ...base.pixels import binned
-from ...prepare.noise import without_hot_pixels
-from ...prepare.radiographs import flat_fielded
+from .correction import Correction
 from .fit import (
     CONTRAST,
     MAX_NEIGHBOURS,
@@ -17,6 +16,7 @@ from .fit import (
     Patches,
     Shadow,
     fit_balls,
+    typical_balls,
     with_neighbours,
 )
 
@@ -25,50 +25,14 @@ SEARCH_RADIUS = 1.7  # px; the search runs on an image binned down to balls no s
 PEAK_PER_CONTRAST = 0.2  # What `blob_peaks` gives for a ball of unit peak, about.
 MIN_SIGNIFICANCE = 4.0  # Of a candidate, in medians of the background's curvature.
 MIN_CONTRAST = 0.35  # Of the typical marker's.
-MAX_SIZE_CHANGE = np.log(1.6)
+MAX_SIZE_CHANGE = np.log(1.6)  # More than a cone beam magnifies one marker over another.
 PLAIN_STRUCTURE = 0.025  # Of the peak: residuals below this need no edge or second ball.
 BETTER = 0.85  # A richer model must cut the rms residual to this fraction.
 MIN_SEPARATION = 0.7  # Radii; closer balls look like one.
-
-
-@dataclass(frozen=True, eq=False)
-class Correction:
-    """From a raw view to a binned image in which markers are bright.
-
-    Attributes
-    ----------
-    polarity : "dark" or "bright"
-    binning
-    flat, dark : arrays or None
-        Already binned.
-    softening : float or None
-        Added to the intensities before −log, so that the few counts behind a dense ball do not
-        turn into huge noise; None for no logarithm.
-    zero
-        The grey level of no intensity, for the logarithm.
-    level, unit
-        Subtracted and divided by at the end.
-    """
-
-    polarity: str
-    binning: int = 1
-    flat: Array | None = None
-    dark: Array | None = None
-    softening: float | None = None
-    zero: float = 0.0
-    level: float = 0.0
-    unit: float = 1.0
-
-    def __call__(self, image: Array) -> Array:
-        values = flat_fielded(binned(image, self.binning), self.flat, self.dark)
-        if self.softening is not None:
-            np.maximum(np.subtract(values, self.zero, out=values), 0, out=values)
-            np.log(np.add(values, self.softening, out=values), out=values)
-        values -= self.level
-        values /= -self.unit if self.polarity == "dark" else self.unit
-        # The clip keeps the squares of absurd pixels within single precision.
-        np.clip(values, -1e6, 1e6, out=values)
-        return without_hot_pixels(np.ascontiguousarray(values, np.float32))
+MIN_MARGIN = 0.7  # Radii from the frame's edge; a ball cut by more is measured from one side only.
+HEAVY = 1.25  # Of a typical ball's mass; a spot with more may be two.
+MAX_STRUCTURE = 0.1  # Of its own peak: a fit that leaves more has not found a ball.
+MAX_DRIFT = 1.2  # Radii; a fit that ends further from its start has slid to a neighbour.
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +95,7 @@ class Appearance:
 
     def confirm(self, image: Array, expected: Array) -> Array:
         """(n, 3) as `measure`, for markers expected at (n, 2) pixel positions; NaN where absent."""
-        positions = (expected + 0.5) / self.correction.binning - 0.5
+        positions = in_binned(expected, self.correction.binning)
         view = self._candidates(self.correction(image), positions, np.ones(len(positions)))
         balls = self._fit(view.patches, view.starts, blind=False)[:, 0]
         balls[~self._is_whole(balls, view.frame)] = np.nan
@@ -143,9 +107,8 @@ class Appearance:
         return Candidates(patches, starts, working.shape)
 
     def _is_whole(self, balls: Array, frame: Frame) -> Array:
-        """A ball cut by the frame would be measured from one side only."""
         margins = np.minimum(balls[:, :2], np.array(frame[::-1]) - 1 - balls[:, :2])
-        return margins.min(axis=1) > 0.7 * self.shadow.radius
+        return margins.min(axis=1) > MIN_MARGIN * self.shadow.radius
 
     def _fit(self, patches: Patches, starts: Array, blind: bool) -> Array:
         """(N, 2, 4) each patch's own ball and one hiding beside it; NaN where there is none."""
@@ -163,7 +126,7 @@ class Appearance:
             misfit[odd[better]] = on_edge.misfit[better]
             structure[odd[better]] = on_edge.structure[better]
         mass = fit.balls[:, 0, CONTRAST] * np.exp(2 * fit.balls[:, 0, SIZE])
-        heavy = np.flatnonzero((mass > 1.25) & (structure > plain / 2) & blind)
+        heavy = np.flatnonzero((mass > HEAVY) & (structure > plain / 2) & blind)
         if len(heavy):
             pair = _fit_pair(
                 patches[heavy], BallFit(fit.balls[heavy], fit.residuals[heavy]), shadow
@@ -184,8 +147,8 @@ class Appearance:
         plausible = (
             (balls[:, CONTRAST] > (MIN_CONTRAST if blind else faintest))
             & (abs(balls[:, SIZE]) < MAX_SIZE_CHANGE)
-            & (structure < max(0.1, 3 * self.structure) * balls[:, CONTRAST])
-            & (np.hypot(*(balls - starts[:, 0])[:, :2].T) < 1.2 * shadow.radius)
+            & (structure < max(MAX_STRUCTURE, 3 * self.structure) * balls[:, CONTRAST])
+            & (np.hypot(*(balls - starts[:, 0])[:, :2].T) < MAX_DRIFT * shadow.radius)
         )
         return np.stack([np.where(plausible[:, None], balls, np.nan), hidden], axis=1)
 
@@ -196,6 +159,11 @@ class Appearance:
 def unbinned(positions: Array, factor: int) -> Array:
     """Pixel positions in a binned image as positions in the original."""
     return (positions + 0.5) * factor - 0.5
+
+
+def in_binned(positions: Array, factor: int) -> Array:
+    """The inverse of `unbinned`."""
+    return (positions + 0.5) / factor - 0.5
 
 
 def blob_peaks(
@@ -247,7 +215,7 @@ def _fit_pair(patches: Patches, single: BallFit, shadow: Shadow) -> BallFit:
     window = np.exp(-((abs(offsets) / shadow.radius) ** 2) / 2)
     angles = np.angle((single.residuals * window * offsets**2).sum(axis=1)) / 2
     step = 0.55 * shadow.radius * np.c_[np.cos(angles), np.sin(angles)]
-    halves = [np.c_[own[:, :2] + side * step, np.tile([1, 0], (len(own), 1))] for side in (1, -1)]
+    halves = [typical_balls(own[:, :2] + side * step) for side in (1, -1)]
     starts = np.concatenate([np.stack(halves, axis=1), single.balls[:, 1:]], axis=1)
     return fit_balls(patches, starts, patches.plane(), shadow, 7)
 

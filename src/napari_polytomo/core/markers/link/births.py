@@ -10,7 +10,7 @@ from ...base.progress import Tick
 from ...data.geometry import Geometry
 from ...data.stack import spread_views
 
-N_ANCHORS = 5
+N_ANCHORS = 5  # Random views whose spare detections are tried, besides the two end views.
 WINDOW = np.radians(25)  # A new marker must show in the views this close to its anchor,
 WITNESSES = (6, 12)  # of which this few and this many are asked,
 MIN_SHARE = 0.6  # and this share must agree.

@@ -9,9 +9,9 @@ from scipy.spatial.distance import pdist, squareform
 from ...base.arrays import Array
 from ...base.progress import Progress, Tick
 from ...data.stack import MIN_VIEWS
-from ..bundle.adjust import Adjustment, robust_weights
+from ..bundle.adjust import Adjustment
 from ..bundle.frame import ONE_WAY
-from ..bundle.model import ANGLE, N_OWN, N_RIG, PERSPECTIVE, ROLL, Bundle
+from ..bundle.model import ACROSS, ANGLE, N_OWN, N_RIG, PERSPECTIVE, ROLL, WOBBLE, Bundle
 from ..bundle.solve import solve_bundle
 from ..bundle.views import triangulate
 from .births import new_markers
@@ -19,12 +19,15 @@ from .place import CLEAR_MATCH, MIN_EVIDENCE, MIN_MATCHES, NOISE_SHARE, Placer, 
 from .seed import Seed
 
 NEAR = np.radians(35)  # How far from its guess a view is first looked for.
+SEED_STEPS = (0.02, 0.4)  # Radians: the least turn that shows depth, and the most that links.
 REFIT_GROWTH = 1.3  # The geometry is refitted whenever the placed views have grown by this.
 EARLY_GROWTH = 1.08  # Or by this, if a view shows that it no longer predicts well.
 ANGLE_HOLD = 0.05  # Radians. A short arc cannot tell depth from angle; this keeps it in bounds.
 MIN_SUPPORT = 0.25  # Share of the views that have a marker in frame in which it must be found.
 STRAY = 4.0  # A track whose median miss is this many times the usual is not a fixed marker.
+NEVER_STRAY = 0.15  # Tolerances; unless it misses by less than this.
 GAP_COST = 0.25  # Of a perfect match; keeps one marker from being counted as two.
+FREE_MATCHES = 1.5  # The three unknowns of a view or a marker fit this many 2D points exactly.
 CLEAN = 0.8  # Share of the expected sightings.
 POOR = 0.4  # Share of a good view's evidence.
 PATIENCE = 15  # Failures allowed to a seed, besides two for each view placed.
@@ -55,14 +58,16 @@ class Growth:
 
         positions = self.positions()[seed.views]
         centres = positions.mean(axis=1)
-        # Without nominal angles, guess the step that markers as deep as they are wide would show.
+        # Guess the step that markers as deep as they are wide would show.
         move = np.sqrt((positions[1] - positions[0]).var(axis=0).sum())
-        step = np.clip(1.4 * move / placer.extent, 0.02, 0.4)
+        step = np.clip(1.4 * move / placer.extent, *SEED_STEPS)
         rig, views = np.zeros(N_RIG), np.zeros((len(points), N_OWN))
         rig[:ROLL], rig[ROLL] = centres[1], seed.roll
         views[seed.views, ANGLE] = [-step, 0, step * seed.ratio]
         start = Bundle(np.zeros((positions.shape[1], 3)), rig, views)
-        views[seed.views, 1:3] = start.select(seed.views).unrolled(centres[:, None])[..., 0]
+        views[seed.views, ACROSS:WOBBLE] = start.select(seed.views).unrolled(centres[:, None])[
+            ..., 0
+        ]
         markers = triangulate(start.select(seed.views), positions, np.ones(positions.shape[:2]))
         self.bundle = replace(start, markers=markers.markers)
         self._adjust()
@@ -112,7 +117,8 @@ class Growth:
         """The matches, counted by their closeness, less the gaps and what any fit gets for free."""
         closeness = np.nansum(1 - np.minimum(self.misses() / self.placer.tolerance, 1))
         gaps = np.count_nonzero(self._expected() & (self.matches < 0))
-        return float(closeness - GAP_COST * gaps - 1.5 * (self.placed.sum() + len(self.matches.T)))
+        free = FREE_MATCHES * (self.placed.sum() + len(self.matches.T))
+        return float(closeness - GAP_COST * gaps - free)
 
     def is_clean(self) -> bool:
         """Whether the tracks are so full and so close that no other linking could rival them."""
@@ -191,8 +197,7 @@ class Growth:
             view_widths=np.r_[ANGLE_HOLD, self.placer.widths[1:]],
         )
         for _ in range(2):
-            weights = fit.seen * robust_weights(fit.misses / fit.noise)
-            fit = replace(fit, weights=weights, expected_angles=fit.bundle.angles)
+            fit = replace(fit.robustly_weighted(), expected_angles=fit.bundle.angles)
             fit = fit.solved(self.tick, iterations=4, tolerance=1e-2)
         views = self.bundle.views.copy()
         views[self.placed] = fit.bundle.views
@@ -223,7 +228,7 @@ class Growth:
         self._keep(found.sum(axis=0) > 0)
         if found.any():
             misses = np.ma.median(np.ma.masked_invalid(self.misses()), axis=0).filled(np.inf)
-            self._keep(misses < max(STRAY * np.median(misses), 0.15 * self.placer.tolerance))
+            self._keep(misses < max(STRAY * np.median(misses), NEVER_STRAY * self.placer.tolerance))
 
     def _drop_chance_views(self) -> None:
         """Among many views and tries, a few poor matches pass for real ones; take them back."""
@@ -243,7 +248,5 @@ class Growth:
 
     def _keep(self, markers: Array) -> None:
         if markers.sum() >= MIN_MATCHES:
-            self.bundle, self.matches = (
-                self.bundle.select(slice(None), markers),
-                self.matches[:, markers],
-            )
+            self.bundle = self.bundle.select(slice(None), markers)
+            self.matches = self.matches[:, markers]

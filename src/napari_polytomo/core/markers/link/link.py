@@ -8,7 +8,6 @@ a jumping stage do not break or swap the tracks.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ...base.arrays import Array
 from ...base.errors import PolytomoError, name_views
@@ -22,6 +21,7 @@ from .column import follow_column
 from .growth import Growth
 from .place import MIN_MATCHES, Placer
 from .seed import seeds
+from .still import moving_spots, still_tracks
 from .symmetry import MIRRORED_POSE, SYMMETRY_DOUBT, SYMMETRY_NOTE, is_symmetric, straighten
 
 TOLERANCE = 0.4  # Diameters by which a detection may miss its prediction,
@@ -29,12 +29,9 @@ TOLERANCE_WITHOUT_DIAMETER = 0.02  # or this share of the markers' extent,
 CROWDED = 0.15  # but at most this share of it,
 MIN_TOLERANCE = 2.0  # and at least this many px.
 BLEND = 0.8  # Diameters within which an unfound marker pulls its neighbour's detection aside.
-STILL = 0.12  # Tolerances; a spot that stays this close in most views is on the detector.
-STILL_SAMPLES = 16  # Views that each view is compared with.
-ALWAYS, OFTEN = 0.7, 0.2  # Shares of them.
-TWIN = 0.8  # Share of a view's spots; where as many recur, the specimen has not turned.
 COMPLETE = 0.9  # Share of the views; an attempt that places them and
 CONVINCING = 0.7  # cleanly explains this share of the detections is not worth repeating.
+SAME_SCORE = 0.02  # Relative; two attempts that score alike have found the same tracks.
 MIN_PLACED = 0.3  # Share of the views.
 FEW_VIEWS = 8  # In fewer, scattered points can be linked by chance; most must then be explained.
 
@@ -70,7 +67,7 @@ def link_markers(
     nominal = check_nominal_angles(nominal_angles_deg, len(points))
     order = np.arange(len(points)) if nominal is None else np.argsort(nominal, kind="stable")
     placer = _placer(points, detections.diameter)
-    moving = _moving(points, STILL * placer.tolerance)
+    moving = moving_spots(points, placer.tolerance)
     n_still = round(float(np.median([np.count_nonzero(~kept) for kept in moving])))
     ranks = [  # Strongest first.
         np.flatnonzero(moving[view])[np.argsort(-amplitudes[view][moving[view]], kind="stable")]
@@ -96,7 +93,7 @@ def link_markers(
     for view, rank, row in zip(order, ranks, matches, strict=True):
         positions[view, row >= 0] = points[view][rank[row[row >= 0]]]
         strengths[view, row >= 0] = amplitudes[view][rank[row[row >= 0]]]
-    found = np.flatnonzero(~_stays_still(positions, STILL * placer.tolerance))
+    found = np.flatnonzero(~still_tracks(positions, placer.tolerance))
     found = found[np.argsort(np.nanmean(positions[:, found, 1], axis=0))]
     report(1, "Linked the markers")
     return Tracks(
@@ -142,7 +139,7 @@ def _best_growth(
         explained = np.count_nonzero(growth.matches >= 0) / counts.sum()
         if n_placed < MIN_PLACED * n_usable or (n_placed < FEW_VIEWS and explained < CONVINCING):
             continue
-        repeated = abs(score - best_score) < 0.02 * best_score
+        repeated = abs(score - best_score) < SAME_SCORE * best_score
         is_convincing = explained >= CONVINCING and growth.is_clean()
         if score > best_score:
             best, best_score = growth, score
@@ -189,27 +186,6 @@ def _placer(points: Sequence[Array], diameter: float | None) -> Placer:
     area = np.prod(np.ptp(np.concatenate(points), axis=0) + 4 * tolerance)
     widths = FIRST_WIDTHS * np.array([1, 10 * extent, 10 * extent, 1, 1])
     return Placer(tolerance, extent, float(area), widths)
-
-
-def _moving(points: Sequence[Array], radius: float) -> list[Array]:
-    """For each view, which detections do not recur in the same place as the specimen turns."""
-    samples = [KDTree(view) for view in points[:: len(points) // STILL_SAMPLES + 1] if len(view)]
-    everything, splits = np.concatenate(points), np.cumsum([len(view) for view in points])[:-1]
-    gaps = np.array([tree.query(everything, distance_upper_bound=radius)[0] for tree in samples])
-    moving = []
-    for near in np.split(gaps, splits, axis=1):
-        always = (near < radius).sum(axis=0) >= max(ALWAYS * len(samples), 3)
-        # Lettering that changes is there in fewer views, but exactly. A view's twin proves nothing.
-        turned = (near[:, ~always] < radius).sum(axis=1) <= TWIN * np.count_nonzero(~always)
-        often = (near[turned] < radius / 3).sum(axis=0) >= max(OFTEN * len(samples), 3)
-        moving.append(~(always | often))
-    return moving
-
-
-def _stays_still(positions: Array, radius: float) -> Array:
-    """Which of (J, K, 2) tracks never leave one spot. On the axis or not, they tell nothing."""
-    spots = np.ma.masked_invalid(positions)
-    return (np.ma.ptp(spots, axis=0).max(axis=-1) < radius).filled(True)
 
 
 def _unblended(growth: Growth, reach: float) -> Array:

@@ -14,11 +14,11 @@ from ..bundle.views import polish_views
 from .votes import differences, vote
 
 NOISE_SHARE = 0.25  # The linking takes a position's noise to be this share of the tolerance.
-MIN_MATCHES = 3
+MIN_MATCHES = 3  # One sets the shift and one the angle, so only the third is evidence.
 MIN_EVIDENCE = np.log(20)  # Chance would give such a match in one view out of twenty.
 CLEAR_MATCH = 0.8  # Share of the markers; a guess that finds them needs no search.
-N_PEAKS = 5
-MAX_VOTES = 400_000
+N_PEAKS = 5  # Poses from the search that are then fitted.
+MAX_VOTES = 400_000  # Bounds the search; with more, only the first markers vote.
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,18 +13,20 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.progress import Tick
 from .chain import follow
+from .place import MIN_MATCHES
 from .votes import differences, vote
 
-MIN_SEED_MARKERS = 3
 SEED_MARKERS = 30  # The strongest of the middle view's.
 PLACES = (0.5, 0.3, 0.7, 0.12, 0.88)  # Where along the scan the seeds are taken.
 REACHES = (6, 16, 40)  # In tolerances: how widely the moves across the axis may differ.
 PERSPECTIVE_SLOPE = 0.08  # A cone beam also moves a marker along the axis, by this share.
 MIN_CHAIN = 5  # Steps to a seed's end view; so many are short enough to follow by nearness.
-N_ROLLS = 3
+N_ROLLS = 3  # The best-supported directions of the axis, which are then tested.
 MAX_RATIO = 3.0  # Of the second step to the first.
 MAX_BEND = 0.35  # About one minus the cosine of the two steps, which reach 35° each.
-MAX_TRIPLES = 600
+MAX_TRIPLES = 600  # Bounds the work in a crowded view; the strongest spots come first.
+TWIN = 0.8  # Share of the spots; a view that a shift matches this well shows no depth.
+TURNED = 0.5  # Once a shift matches only this share of what it did, the specimen has turned enough.
 N_COMPARED = 80  # Views searched for neighbours when their order means nothing.
 
 
@@ -41,7 +43,7 @@ class Seed:
 
 def seeds(points: Sequence[Array], tolerance: float, tick: Tick) -> Iterator[Seed]:
     """Seeds from several parts of the scan: among neighbours in order, then in appearance."""
-    usable = np.flatnonzero([len(view) >= MIN_SEED_MARKERS for view in points])
+    usable = np.flatnonzero([len(view) >= MIN_MATCHES for view in points])
     if len(usable) < 3:
         return
     tried = set()
@@ -82,7 +84,7 @@ def _chain_three(
         follow(start, points, path, tolerance, tick) for path in paths
     )
     kept = np.flatnonzero((before >= 0) & (after >= 0))
-    if len(kept) < max(MIN_SEED_MARKERS, len(start) / 2):
+    if len(kept) < max(MIN_MATCHES, len(start) / 2):
         return None
     moves = np.array(
         [start[kept] - points[first][before[kept]], points[last][after[kept]] - start[kept]]
@@ -110,7 +112,7 @@ def _far_enough(points: Sequence[Array], middle: int, side: Array, tolerance: fl
     agreements = []
     for step in np.unique(np.geomspace(1, max(0.6 * len(side), 1), 16).astype(int)):
         agreements.append(_agreement(points[middle], points[side[step - 1]], tolerance))
-        if agreements[-1] <= 0.5 * max(*agreements, 0.9):
+        if agreements[-1] <= TURNED * max(*agreements, 0.9):
             break
     return side[:step]
 
@@ -122,7 +124,7 @@ def _most_alike(
     agreements = np.array(
         [[_agreement(points[middle], points[v], tolerance * k) for k in (1, 2, 4)] for v in others]
     )
-    likeness = agreements.sum(axis=1) - 3 * (agreements[:, 0] > 0.8)  # A twin shows no depth.
+    likeness = agreements.sum(axis=1) - 3 * (agreements[:, 0] > TWIN)
     first, last = others[np.argsort(-likeness, kind="stable")[:2]]
     return int(first), int(last)
 
@@ -171,7 +173,7 @@ def _consistent_triples(
             for after in np.flatnonzero(near[1][middle])
         ][:MAX_TRIPLES]
     ).reshape(-1, 3)
-    if len(triples) < MIN_SEED_MARKERS:
+    if len(triples) < MIN_MATCHES:
         return None
     before, middle, after = triples.T
     first, second = first[middle, before], second[middle, after]
@@ -189,11 +191,11 @@ def _consistent_triples(
         misses, blend = np.linalg.norm(offsets[index] - 2 * centre, axis=1), np.zeros(4)
         for gate in (1.5, 1.0):
             kept = _exclusive(triples, misses, gate)
-            if len(kept) >= MIN_SEED_MARKERS:
+            if len(kept) >= MIN_MATCHES:
                 blend = np.linalg.lstsq(design[kept].reshape(-1, 4), second[kept].ravel())[0]
                 misses = np.linalg.norm(second - design @ blend, axis=1)
         # Among matches that fit equally, the shortest moves and evenest steps are the likeliest.
-        if len(kept) >= MIN_SEED_MARKERS:
+        if len(kept) >= MIN_MATCHES:
             score = np.sum(1 - np.minimum(misses[kept], 1)) - 0.01 * first[kept].std()
             score -= 0.1 * abs(blend[0] - 1)
             if best is None or score > best[2]:

@@ -13,10 +13,11 @@ from ..bundle.model import ANGLE
 from .growth import NEAR, Growth
 from .place import Placement
 
-N_PROBES = 5
+N_PROBES = 5  # Views, of which most must be ambiguous.
 AS_GOOD = 0.75  # Share of the best placement's evidence.
-DISTINCT = np.radians(3)
-SAME = np.radians(0.2)
+DISTINCT = np.radians(3)  # Poses this far apart are different ones, and not one badly fitted.
+SAME = np.radians(0.2)  # Poses this close are one.
+EXCHANGED = 0.3  # Share of the markers that another pose must match differently.
 MAX_STEP = np.radians(25)  # Without nominal angles; a longer one may stand for a shorter.
 MEMORY = 7  # Steps over which the pace is taken.
 
@@ -83,7 +84,7 @@ def straighten(growth: Growth, nominal_deg: Array | None) -> tuple[bool, Array]:
 
 def _differs(option: Placement, pose: Array, matches: Array, by: float) -> bool:
     turned = abs(_wrapped(option.pose[ANGLE] - pose[ANGLE])) > by
-    return bool(turned and np.mean(option.matches != matches) > 0.3)
+    return bool(turned and np.mean(option.matches != matches) > EXCHANGED)
 
 
 def _equals(growth: Growth, view: int, pose: Array, reach: float) -> list[Placement]:
