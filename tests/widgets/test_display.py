@@ -19,7 +19,7 @@ from qtpy.QtWidgets import (
 from napari_polytomo import load_result, simulate, simulate_2d
 from napari_polytomo.layers import add_result, result_from_layer
 from napari_polytomo.widgets import last_call
-from napari_polytomo.widgets.controls import Fold
+from napari_polytomo.widgets.parts import Fold
 from napari_polytomo.widgets.result_dock import ResultDock
 from napari_polytomo.widgets.wording import Tone
 

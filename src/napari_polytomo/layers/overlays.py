@@ -1,40 +1,25 @@
 """A result drawn over its stack, in (view, row, column) layers."""
 
-from functools import partial
-from typing import Any
-from uuid import uuid4
-
-import dask.array as da
 import numpy as np
-from napari.layers import Image
 from napari.utils import Colormap
-from napari.utils.transforms import Affine
 
 from ..core.base.arrays import Array
 from ..core.data.calibration import Calibration
 from ..core.data.particles import Particles
 from ..core.data.points import Tracks
-from ..core.data.rearrange import select_field_views, select_views
 from ..core.data.reconstruction import Reconstruction
-from ..core.data.stack import Stack
-from ..core.prepare.views import corrected
-from ..core.render import render
 from .contract import LayerData, Record, tagged
 from .naming import RELIABLE_COLOUR, UNRELIABLE_COLOUR, layer_name, points_noun
 from .placement import Placement
 from .points import LABEL_COLOUR, PALETTE, POINTS_ROLE
 from .solids import solids_of
-from .stacks import contrast_limits, stack_from_layer
 
 OVERLAY_ROLE = "overlay"
 TRAILS_ROLE = "trails"
 NUMBERS_ROLE = "numbers"
 ON_THE_STACK = (POINTS_ROLE, OVERLAY_ROLE, TRAILS_ROLE, NUMBERS_ROLE)
-MODEL_ROLES = ("model", "residual")
 LINE_FRACTION = 0.004  # Of the frame: about 1.5 px on screen when the view fills the canvas.
 CROSS_FRACTION = 0.012
-RESIDUAL_SIGMAS = 4.0  # Pure noise stays pale, so that structure stands out.
-NOISELESS_FRACTION = 0.01  # Of the stack's range: the least that the residual's colours span.
 NUMBER_OFFSET = 0.6  # Of a particle's diameter, up and to the right.
 TRAIL_VIEWS = 12
 Spatial = Reconstruction | Calibration | Particles
@@ -133,65 +118,3 @@ def trails_layer(tracks: Tracks, placement: Placement) -> LayerData:
         "blending": "translucent",
     }
     return tagged("tracks", data, record, **options, **placement.transform)
-
-
-def noise_of(result: Reconstruction | Particles) -> Array | None:
-    """(J,) each view's noise in grey levels. In a field, a particle out of view has none."""
-    parts = result.particles if isinstance(result, Particles) else (result,)
-    known = [each.noise for each in parts if each.noise is not None]
-    return np.max(known, axis=0) if known else None
-
-
-def model_layers(
-    result: Reconstruction | Particles, image: Image, placement: Placement
-) -> list[LayerData]:
-    """The fitted images and the stack minus them, hidden at first and rendered a view at a time."""
-    first = result.particles[0] if isinstance(result, Particles) else result
-    if first.gains is None or result.frame is None:
-        return []
-    stack = stack_from_layer(image, region=placement.bounds)
-    low, high = image.contrast_limits
-    if stack.flat is not None or stack.dark is not None:
-        low, high = contrast_limits(_fitted_to(stack, int(used_views(result)[0])))
-    noises = noise_of(result)
-    noise = 0.0 if noises is None else float(np.median(noises))
-    reach = max(RESIDUAL_SIGMAS * noise, NOISELESS_FRACTION * (high - low))
-    looks = {
-        "model": (None, {"contrast_limits": (low, high), "colormap": image.colormap.name}),
-        "residual": (stack, {"contrast_limits": (-reach, reach), "colormap": "coolwarm"}),
-    }
-    return [
-        tagged(
-            "image",
-            da.map_blocks(
-                partial(_model_view, result, measured),
-                chunks=((1,) * placement.n_views, *((length,) for length in result.frame)),
-                meta=np.empty((0, 0, 0), np.float32),
-                name=f"polytomo-{role}-{uuid4().hex}",
-            ),
-            Record(role, placement, result, layer_name(result, role)),
-            rgb=False,
-            visible=False,
-            **look,
-            **_from_origin(placement),
-        )
-        for role, (measured, look) in looks.items()
-    ]
-
-
-def _model_view(result: Any, measured: Stack | None, block_id: tuple[int, ...]) -> Array:
-    view = block_id[0]
-    select: Any = select_field_views if isinstance(result, Particles) else select_views
-    model = render(select(result, np.array([view])))
-    return (model if measured is None else _fitted_to(measured, view) - model).astype(np.float32)
-
-
-def _fitted_to(stack: Stack, view: int) -> Array:
-    return corrected(np.asarray(stack.data[view]), stack.flat, stack.dark)
-
-
-def _from_origin(placement: Placement) -> dict[str, Any]:
-    """The stack's transform for an image whose first pixel is the region's."""
-    transform = placement.transform
-    linear = Affine(**{name: transform[name] for name in ("scale", "rotate", "shear")}, ndim=3)
-    return {**transform, "translate": transform["translate"] + linear((0, *placement.origin))}

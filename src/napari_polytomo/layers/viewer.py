@@ -12,15 +12,8 @@ from ..core.data.calibration import Calibration
 from ..core.data.particles import Particles
 from ..core.planar.reconstruction import PlanarReconstruction
 from .contract import KEY, LayerData, find_layer, record_of
-from .overlays import (
-    MODEL_ROLES,
-    NUMBERS_ROLE,
-    Spatial,
-    model_layers,
-    numbers_layer,
-    overlay_layer,
-    trails_layer,
-)
+from .model import MODEL_ROLES, model_layers
+from .overlays import NUMBERS_ROLE, Spatial, numbers_layer, overlay_layer, trails_layer
 from .placement import Placement, Region, owner_id, pixels_of
 from .planes import planar_layers
 from .points import points_layer

@@ -5,9 +5,11 @@ from typing import Any, ClassVar
 from qtpy.QtCore import QSize, Qt, QTimer
 from qtpy.QtWidgets import QDockWidget, QFrame, QMainWindow, QScrollArea, QWidget
 
-from .controls import Fold, Form, SightSwitch, StatusLine, button, column
+from .controls import SightSwitch, StatusLine
+from .form import Form
 from .kinds import KINDS, SETTINGS, STAGES
 from .ledger import State
+from .parts import Fold, button, column
 from .result_dock import open_result_dock
 from .saving import ExportPanel
 from .session import Session

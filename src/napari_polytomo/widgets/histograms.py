@@ -6,7 +6,7 @@ from qtpy.QtWidgets import QComboBox, QWidget
 
 from ..core.base.arrays import Array
 from .charts import Histogram
-from .controls import column, paragraph, row
+from .parts import column, paragraph, row
 
 
 class HistogramsPage(QWidget):

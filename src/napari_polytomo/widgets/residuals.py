@@ -14,10 +14,11 @@ from ..core.base.errors import PolytomoError
 from ..core.base.progress import ProgressCallback
 from ..core.data.calibration import Calibration
 from ..layers.contract import find_layer, record_of
-from ..layers.overlays import noise_of, used_views
+from ..layers.model import RESIDUAL_ROLE, noise_of
+from ..layers.overlays import used_views
 from ..layers.points import tracks_from_layer
-from .controls import button, column, paragraph, row
 from .inputs import Inputs
+from .parts import button, column, paragraph, row
 from .report import Plot
 from .session import Session
 from .wording import Tone
@@ -51,7 +52,7 @@ def measurement(inputs: Inputs, result: Any) -> Callable[[ProgressCallback], Res
         distances = np.linalg.norm(result.residuals, axis=-1)
         distances[:, ~result.used.any(axis=0)] = np.nan
         return lambda _progress: Residuals("px", result.view_residuals, distances)
-    layer: Any = find_layer(inputs.viewer, "residual", inputs.owner)
+    layer: Any = find_layer(inputs.viewer, RESIDUAL_ROLE, inputs.owner)
     if (record := record_of(layer)) is not None and record.result is result:
         return partial(_of_images, layer.data, result)
     if getattr(result, "method", "fit") == "fit" or inputs.points() is None:

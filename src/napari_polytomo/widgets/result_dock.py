@@ -12,8 +12,9 @@ from ..layers.overlays import points_of, used_views
 from ..layers.scene import bounding_sphere, has_scene, look_along
 from .canvas import Sight
 from .companion import Companion
-from .controls import SightSwitch, StatusLine, button, column, paragraph, row
+from .controls import SightSwitch, StatusLine
 from .kinds import kind_of
+from .parts import button, column, paragraph, row
 from .plans import Plan
 from .report import DETAILS, VIEWS, Parts, Report
 from .residuals import ResidualsPage

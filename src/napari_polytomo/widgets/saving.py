@@ -8,7 +8,8 @@ from qtpy.QtWidgets import QFileDialog, QWidget
 from ..core.base.errors import PolytomoError
 from ..io.faults import require_unread
 from ..layers.stacks import files_in_use
-from .controls import Form, button, column
+from .form import Form
+from .parts import button, column
 from .plans import Plan
 from .session import Session
 from .stages import Export

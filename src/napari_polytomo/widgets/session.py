@@ -4,13 +4,11 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from html import escape
 from typing import Any
 from weakref import WeakValueDictionary
 
 import napari
 from qtpy.QtCore import QObject, Qt, Signal
-from qtpy.QtWidgets import QApplication, QMessageBox
 
 from ..core.base.errors import PolytomoError
 from ..layers.contract import find_layer
@@ -23,6 +21,7 @@ from .kinds import KINDS, STAGES
 from .ledger import Ledger, Stamp, State
 from .plans import Plan
 from .publish import last_simulation, publish, writes_points
+from .questions import may_replace, may_worsen
 from .wording import Tone, in_dock_words
 from .worker import Worker
 
@@ -107,7 +106,7 @@ class Session(QObject):
             calls(plan := Plan(self.inputs, points_are_current=current))
         except Exception as error:
             return self.fail(error)
-        if not self._may_replace(self._edits_at_stake(plan)):
+        if not may_replace(self._edits_at_stake(plan)):
             return self.say("Your edits were kept, and nothing was run.")
         self.source = plan.script.source()
         run = _Run(
@@ -168,10 +167,10 @@ class Session(QObject):
         if plan.image is not None and plan.image is not self.inputs["image"]:
             self.inputs.choose("image", plan.image)
         edited_meanwhile = writes_points(plan) and run.digest != self._digest(plan)
-        if edited_meanwhile and not self._may_replace(self._own_points(plan)):
+        if edited_meanwhile and not may_replace(self._own_points(plan)):
             return self.say("Your edits were kept, and the run was discarded.")
         result, earlier = made.get("result"), self.inputs.result()
-        if result is not None and not self._may_worsen(earlier, result):
+        if result is not None and not may_worsen(earlier, result):
             kept = "The reliable result was kept. The new one was unreliable:"
             return self.say(f"{kept} {result.doubts[0]}", Tone.CAUTION)
         before = self.ledger.states(plan.job)
@@ -246,32 +245,6 @@ class Session(QObject):
             points = find_layer(self.viewer, POINTS_ROLE, owner_id(image))
         overwrites = points is not None and points is not plan.points
         return points if overwrites and holds_hand_edits(points) else None
-
-    def _may_replace(self, points: Any) -> bool:
-        return points is None or _agrees(
-            "Replace your edits?",
-            f"You have edited {points.name!r}. Replace its points with new ones?",
-        )
-
-    def _may_worsen(self, earlier: Any, result: Any) -> bool:
-        if earlier is None or not earlier.reliable or result.reliable:
-            return True
-        return _agrees(
-            "Replace a reliable result?",
-            f"The new result is unreliable. {in_dock_words(result.doubts[0])}",
-            "Replace the reliable result with it?",
-        )
-
-
-def _agrees(title: str, *paragraphs: str) -> bool:
-    # The box would take a name with tags in it for HTML, so it is given HTML throughout.
-    text = "".join(f"<p>{escape(paragraph, quote=False)}</p>" for paragraph in paragraphs)
-    buttons = QMessageBox.StandardButton
-    window = QApplication.activeWindow()
-    return (
-        QMessageBox.question(window, title, text, buttons.Yes | buttons.No, buttons.No)
-        == buttons.Yes
-    )
 
 
 def last_call(viewer: Any = None) -> str:

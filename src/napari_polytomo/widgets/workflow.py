@@ -7,10 +7,12 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel, QWidget
 
 from ..layers.stacks import describe_stack, stack_metadata
-from .controls import Fold, Form, SightSwitch, button, column, paragraph, row
+from .controls import SightSwitch
 from .docks import Dock
+from .form import Form
 from .kinds import KINDS, SETTINGS, STAGES
 from .ledger import State
+from .parts import Fold, button, column, paragraph, row
 from .saving import ExportPanel
 from .session import Session
 from .stages import Stage
