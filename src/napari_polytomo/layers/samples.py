@@ -9,58 +9,55 @@ from .hints import point_to_workflow
 from .stacks import JOB_KEY, stack_layer
 
 TRUTH_KEY = "truth"
-SIMULATED_NAMES = {
-    "polyhedron": "polyhedron (simulated)",
-    "particles": "particles (simulated)",
-    "points": "point sources (simulated)",
-    "markers": "marker scan (simulated)",
-    "sinogram": "sinogram (simulated)",
-}
 SINOGRAM_ASPECT = 0.6  # Height over width on screen; a few rows of square pixels would be a line.
 
 
-def simulated_layer(stack: Stack, job: str) -> LayerData:
+def simulated_name(noun: str) -> str:
+    """The name of a simulated stack's layer."""
+    return f"{noun} (simulated)"
+
+
+def simulated_layer(stack: Stack, job: str, noun: str) -> LayerData:
     """An Image layer that tells the docks what it shows."""
-    data, options, kind = stack_layer(stack, SIMULATED_NAMES[job])
+    data, options, kind = stack_layer(stack, simulated_name(noun))
     options["metadata"][JOB_KEY] = job
-    if job == "sinogram":
+    if data.ndim == 2:
         options["scale"] = (max(1.0, SINOGRAM_ASPECT * data.shape[1] / len(data)), 1.0)
     return data, options, kind
 
 
 def polyhedron() -> list[LayerData]:
     """Noisy views of a convex solid, from random directions."""
-    return _open("polyhedron.tif", "polyhedron")
+    return _open("polyhedron.tif", "polyhedron", "polyhedron")
 
 
 def crystal() -> list[LayerData]:
     """A dark-field tilt series of a rounded crystal on a film, with the stage's angles."""
-    data, options, kind = _open("crystal.tif", "polyhedron")[0]
-    return [(data, {**options, "name": "crystal (simulated)"}, kind)]
+    return _open("crystal.tif", "polyhedron", "crystal")
 
 
 def field() -> list[LayerData]:
     """Such a series of several crystals, without angles."""
-    return _open("field.tif", "particles")
+    return _open("field.tif", "particles", "particles")
 
 
 def point_sources() -> list[LayerData]:
     """Noisy views of point sources, from random directions."""
-    return _open("point_sources.tif", "points")
+    return _open("point_sources.tif", "points", "point sources")
 
 
 def marker_scan() -> list[LayerData]:
     """Cone-beam radiographs of an object with balls on it, with the stage's nominal angles."""
-    return _open("marker_scan.tif", "markers")
+    return _open("marker_scan.tif", "markers", "marker scan")
 
 
 def sinogram() -> list[LayerData]:
     """1D projections of a polygon at random angles."""
-    return _open("sinogram.tif", "sinogram")
+    return _open("sinogram.tif", "sinogram", "sinogram")
 
 
-def _open(name: str, job: str) -> list[LayerData]:
+def _open(name: str, job: str, noun: str) -> list[LayerData]:
     read = read_sinogram if job == "sinogram" else read_stack
     point_to_workflow()
     with as_file(files("napari_polytomo_assets") / "sample_data") as folder:
-        return [simulated_layer(read(folder / name), job)]
+        return [simulated_layer(read(folder / name), job, noun)]

@@ -6,7 +6,6 @@ from ..core.data.calibration import Calibration
 from ..core.data.stack import Stack
 from ..layers.contract import find_layer, record_of
 from ..layers.edits import keep_edits, numbered_as, overruled
-from ..layers.naming import POINT_NAMES
 from ..layers.overlays import (
     OVERLAY_ROLE,
     TRAILS_ROLE,
@@ -16,9 +15,9 @@ from ..layers.overlays import (
 )
 from ..layers.placement import Placement, owner_id
 from ..layers.points import POINTS_ROLE, is_projected, points_layer
-from ..layers.samples import SIMULATED_NAMES, TRUTH_KEY, simulated_layer
+from ..layers.samples import TRUTH_KEY, simulated_layer, simulated_name
 from ..layers.viewer import add_result, placement_alone, remove_layers, remove_stack, show_layers
-from .kinds import STAGES
+from .kinds import KINDS, STAGES
 from .plans import Plan
 from .wording import Tone
 
@@ -28,7 +27,7 @@ UNRELIABLE_MESSAGE = "Done, but UNRELIABLE: the Result dock says why."
 def writes_points(plan: Plan) -> bool:
     """Whether the run replaces the stack's Points layer."""
     stages = (STAGES[name] for name in plan.stages)
-    return plan.job in POINT_NAMES and any(s.solves or s.makes == "points" for s in stages)
+    return bool(KINDS[plan.job].points) and any(s.solves or s.makes == "points" for s in stages)
 
 
 def publish(viewer: Any, plan: Plan) -> tuple[str, Tone]:
@@ -56,8 +55,8 @@ def publish(viewer: Any, plan: Plan) -> tuple[str, Tone]:
 
 def last_simulation(viewer: Any) -> Any:
     """The simulated stack that the next one replaces. One that the user has renamed is kept."""
-    simulated = (x for x in viewer.layers if TRUTH_KEY in x.metadata)
-    return next((x for x in simulated if x.name in SIMULATED_NAMES.values()), None)
+    names = {simulated_name(kind.noun) for kind in KINDS.values()}
+    return next((x for x in viewer.layers if TRUTH_KEY in x.metadata and x.name in names), None)
 
 
 def _is_drawn_on(viewer: Any, image: Any) -> bool:
@@ -68,7 +67,7 @@ def _is_drawn_on(viewer: Any, image: Any) -> bool:
 def _show_scene(viewer: Any, job: str, scene: Any, angles: Any) -> None:
     images = scene.sinogram if hasattr(scene, "sinogram") else scene.stack
     stack = images if isinstance(images, Stack) else Stack(images, angles_deg=angles)
-    data, options, _ = simulated_layer(stack, job)
+    data, options, _ = simulated_layer(stack, job, KINDS[job].noun)
     options["metadata"][TRUTH_KEY] = scene.truth
     if (before := last_simulation(viewer)) is not None:
         remove_stack(viewer, before)
@@ -82,7 +81,7 @@ def _show_result(viewer: Any, plan: Plan, result: Any) -> None:
     else:
         add_result(viewer, result, image=plan.image, region=plan.bounds)
     rings: Any = find_layer(viewer, POINTS_ROLE, owner_id(plan.image))
-    if plan.job not in POINT_NAMES and rings is not None:
+    if not KINDS[plan.job].points and rings is not None:
         rings.visible = False  # They are of another kind of object.
 
 
@@ -106,11 +105,11 @@ def _show_points(viewer: Any, plan: Plan) -> tuple[str, Tone]:
     elif result is not None:
         detections, tracks = numbered_as(tracks, result, detections)
 
-    if plan.job == "markers" and tracks is not None:
+    if KINDS[plan.job].has_trails and tracks is not None:
         show_layers(viewer, [trails_layer(tracks, placement)])
     else:
         remove_layers(viewer, [TRAILS_ROLE], placement.owner)
-    noun = POINT_NAMES[plan.job]
+    noun = str(KINDS[plan.job].points)
     layer = points_layer(
         placement,
         noun,

@@ -67,8 +67,8 @@ class Kind:
     ----------
     name
         As `suggest_kind` has it.
-    title, sight, action
-        In the list, after "Looks like", and on the main button.
+    title, sight, noun, action
+        In the list, after "Looks like", in a simulated layer's name, and on the main button.
     stages, one_click
         In order, and the main button's calls.
     owns, made_by, report
@@ -78,11 +78,16 @@ class Kind:
         The Simulate dock's calls, which leave a variable ``scene``, and the controls that apply.
     settings
         The controls that no other kind has.
+    has_region, has_trails
+        Whether it can work on a rectangle, and whether its points are drawn with their paths.
+    points
+        The name of its editable Points layer, if it has one.
     """
 
     name: str
     title: str
     sight: str
+    noun: str
     stages: tuple[Stage, ...]
     one_click: Callable[["Plan"], object]
     owns: Callable[[Any], bool]
@@ -93,3 +98,5 @@ class Kind:
     settings: dict[str, Setting] = field(default_factory=dict)
     action: str = "Reconstruct"
     has_region: bool = False
+    has_trails: bool = False
+    points: str | None = None

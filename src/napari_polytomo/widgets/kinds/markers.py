@@ -12,6 +12,7 @@ from ...core.markers.bundle.scale import described_by
 from ...core.markers.detect.detect import detect_markers
 from ...core.markers.link.link import link_markers
 from ...core.simulate.markers import simulate_marker_scan
+from ...layers.naming import POINT_NAMES
 from ...layers.overlays import used_views
 from ..plans import Plan
 from ..report import (
@@ -126,6 +127,7 @@ MARKERS = Kind(
     "markers",
     "Marker scan",
     "a marker scan",
+    "marker scan",
     stages=(
         Stage(
             "detect",
@@ -200,4 +202,6 @@ MARKERS = Kind(
         ),
     },
     action="Calibrate",
+    has_trails=True,
+    points=POINT_NAMES["markers"],
 )

@@ -76,6 +76,7 @@ PARTICLES = Kind(
     "particles",
     "Several particles",
     "several particles",
+    "particles",
     stages=(
         Stage(
             "particles",

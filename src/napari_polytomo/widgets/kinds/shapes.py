@@ -13,6 +13,7 @@ from ...core.fit_images import fit_images
 from ...core.reconstruct import reconstruct
 from ...core.simulate.scenes import simulate
 from ...core.simulate.solids import SOLIDS
+from ...layers.naming import POINT_NAMES
 from ...layers.points import PROJECTED_DOUBT, is_projected
 from ..plans import Plan
 from ..script import Name
@@ -104,6 +105,7 @@ POLYHEDRON = Kind(
     "polyhedron",
     "Polyhedron",
     "one solid",
+    "polyhedron",
     stages=(
         Stage(
             "find",
@@ -173,7 +175,14 @@ POLYHEDRON = Kind(
         ),
     },
     has_region=True,
+    points=POINT_NAMES["polyhedron"],
 )
 POINT_SOURCES = replace(
-    POLYHEDRON, name="points", title="Point sources", sight="point sources", owns=_shows("points")
+    POLYHEDRON,
+    name="points",
+    title="Point sources",
+    sight="point sources",
+    noun="point sources",
+    owns=_shows("points"),
+    points=POINT_NAMES["points"],
 )

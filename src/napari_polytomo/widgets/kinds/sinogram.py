@@ -39,6 +39,7 @@ SINOGRAM = Kind(
     "sinogram",
     "Sinogram (2D)",
     "a sinogram",
+    "sinogram",
     stages=(
         Stage(
             "sinogram",
