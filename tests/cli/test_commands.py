@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from napari_polytomo.cli import demo, reconstruct
+from napari_polytomo.cli import demo, solve
 from napari_polytomo.core.data.metrics import compare
 from napari_polytomo.core.planar.simulate import simulate_2d
 from napari_polytomo.core.simulate.markers import simulate_marker_tracks
@@ -18,7 +18,7 @@ KNOWN = "-k 5 --kernel bspline:3"
 
 @pytest.fixture
 def no_work(monkeypatch):
-    monkeypatch.setattr(reconstruct, "reconstruct", lambda *_, **__: pytest.fail("Work began."))
+    monkeypatch.setattr(solve, "reconstruct", lambda *_, **__: pytest.fail("Work began."))
 
 
 def test_reconstruct_prints_and_saves(polytomo, scene):
@@ -31,7 +31,7 @@ def test_reconstruct_prints_and_saves(polytomo, scene):
 
 def test_a_list_of_images_is_one_stack(polytomo, scene, monkeypatch):
     seen = []
-    monkeypatch.setattr(reconstruct, "reconstruct", lambda s, **_: seen.append(s) or scene.truth)
+    monkeypatch.setattr(solve, "reconstruct", lambda s, **_: seen.append(s) or scene.truth)
     for view, image in enumerate(scene.stack):
         tifffile.imwrite(f"v{view}.tif", image)
     Path("stage.txt").write_text("-2\n-1\n0\n1\n2\n")
@@ -50,7 +50,7 @@ def test_sinogram(polytomo):
 
 def test_an_unreliable_result_is_saved_with_status_3(polytomo, scene, monkeypatch):
     doubted = replace(scene.truth, doubts=("View 2 misfits.",))
-    monkeypatch.setattr(reconstruct, "reconstruct", lambda *_, **__: doubted)
+    monkeypatch.setattr(solve, "reconstruct", lambda *_, **__: doubted)
     Path("r.json").write_text("old")
     status, out, _ = polytomo("reconstruct a.tif -o r.json --overwrite")
     assert (status, load_result("r.json").reliable) == (3, False)
@@ -98,7 +98,7 @@ def test_an_unforeseen_error_is_a_sentence(error, status, words, polytomo, monke
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr(reconstruct, "reconstruct", fail)
+    monkeypatch.setattr(solve, "reconstruct", fail)
     found, _, err = polytomo("reconstruct a.tif")
     assert found == status
     assert words in err

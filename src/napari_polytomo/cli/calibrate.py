@@ -13,9 +13,10 @@ from ..core.markers.bundle.scale import described_by
 from ..io.report import describe_stack
 from ..io.tracks import TRACK_ENDINGS, read_tracks, tracks_files
 from .arguments import given, parse_length
-from .files import clear_the_way, cluster, nominal_angles, open_stack, plan_outputs, save_all
+from .cluster import cluster
+from .files import clear_the_way, nominal_angles, open_stack, plan_outputs, result_writers, save_all
 from .terminal import conclude, progress_bar
-from .voxels import plan_voxels, save_voxels
+from .voxels import plan_voxels, voxel_writers
 
 
 def run(options: Namespace) -> int:
@@ -25,7 +26,7 @@ def run(options: Namespace) -> int:
         Calibration, options, inputs[0] if len(inputs) == 1 else inputs[0].parent
     )
     stack, tracks = _read(options)
-    voxels = plan_voxels(options, stack)
+    targets = [*outputs, *plan_voxels(options, stack)]
     if tracks and tracks.frame is None and {"xf", "astra"} & set(outputs.values()):
         raise PolytomoError("IMOD and ASTRA measure from the image centre. Add --frame.")
     choices = {
@@ -35,7 +36,7 @@ def run(options: Namespace) -> int:
     }
     sources = [*inputs, options.angles, *(stack.files if stack else ())]
     sources += tracks_files(options.tracks or inputs[0]) if tracks else []
-    clear_the_way([*outputs, *voxels], sources, options)
+    clear_the_way(targets, sources, options)
 
     if stack is None:
         assert tracks is not None
@@ -51,9 +52,9 @@ def run(options: Namespace) -> int:
             size, unit = options.pixel_size or (None, None)
             known = Stack(None, None, size, unit, rows_inverted=tracks.rows_inverted)
             result = described_by(replace(result, polarity=options.polarity), stack or known)
-        saved, faults = save_all(result, outputs)
-        more_saved, more_faults = save_voxels(stack, result, options, progress)
-    return conclude(result, saved + more_saved, faults + more_faults)
+        voxels = voxel_writers(stack, result, options, progress)
+        saved, faults = save_all(result_writers(result, outputs) | voxels)
+    return conclude(result, saved, faults)
 
 
 def _read(options: Namespace) -> tuple[Stack | None, Tracks | None]:

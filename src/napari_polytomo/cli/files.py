@@ -3,9 +3,10 @@
 import glob
 import os
 from argparse import Namespace
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from ..core.base.arrays import Array
@@ -19,9 +20,9 @@ from ..io.faults import FilePath, require_unread
 from ..io.names import natural_key
 from ..io.stacks import read_stack, stack_name
 
-CONNECT_SECONDS = 10
 Outputs = dict[Path, str]
 """The name of the format for each file to write."""
+Writers = dict[Path, Callable[[Path], object]]
 
 
 def expand_patterns(paths: Sequence[Path]) -> list[Path]:
@@ -111,31 +112,18 @@ def clear_the_way(
         require_writable(path)
 
 
-def save_all(result: Result, outputs: Outputs) -> tuple[list[Path], list[str]]:
+def result_writers(result: Result, outputs: Outputs) -> Writers:
+    """What writes each of the result's own files."""
+    return {path: partial(write_result, result, format=name) for path, name in outputs.items()}
+
+
+def save_all(writers: Writers) -> tuple[list[Path], list[str]]:
     """The files written, and why the others were not: one refusal does not stop the rest."""
     saved, faults = [], []
-    for path, name in outputs.items():
+    for path, write in writers.items():
         try:
-            write_result(result, path, format=name)
+            write(path)
             saved.append(path)
         except PolytomoError as error:
             faults.append(f"{path.name} was not saved. {error}")
     return saved, faults
-
-
-@contextmanager
-def cluster(address: str | None) -> Iterator[None]:
-    """Make the cluster at `address`, if any, the one that work goes to."""
-    if address is None:
-        yield
-        return
-    try:
-        from distributed import Client
-
-        client = Client(address, timeout=CONNECT_SECONDS)
-    except ImportError as error:
-        raise PolytomoError("--scheduler needs 'napari-polytomo[cluster]' installed.") from error
-    except (OSError, ValueError) as error:
-        raise PolytomoError(f"No dask scheduler answers at {address}. Check it.") from error
-    with client:
-        yield

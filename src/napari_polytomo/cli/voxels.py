@@ -1,6 +1,7 @@
 """``--aligned``, ``--volume`` and the slices, for both commands."""
 
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from ..core.tomogram.align import align
 from ..core.tomogram.volume import reconstruct_slice, reconstruct_volume
 from ..io.writers.voxels import SLICE_ENDINGS, require_voxel_format, write_slice, write_stack
 from .arguments import given
+from .files import Writers
 
 OUTPUTS = ("slice", "nominal_slice", "aligned", "volume")
 
@@ -33,27 +35,21 @@ def plan_voxels(options: Namespace, stack: Stack | None) -> list[Path]:
     return list(outputs.values())
 
 
-def save_voxels(
-    stack: Any, result: Any, options: Namespace, progress: Progress
-) -> tuple[list[Path], list[str]]:
-    """The files written, and why the others were not: one refusal does not stop the rest."""
-    saved, faults = [], []
-    for name, path in given(options, *OUTPUTS).items():
-        try:
-            if name == "aligned":
-                write_stack(align(stack, result), path, progress=progress)
-            elif name == "volume":
-                reconstruct_volume(stack, result, **_choices(options, name)).save(
-                    path, progress=progress
-                )
-            else:
-                choices = {**_choices(options, "slice"), "nominal": name == "nominal_slice"}
-                image = reconstruct_slice(stack, result, progress=progress, **choices)
-                write_slice(image, result, path, binning=options.slice_binning or 1)
-            saved.append(path)
-        except PolytomoError as error:
-            faults.append(f"{path.name} was not saved. {error}")
-    return saved, faults
+def voxel_writers(stack: Any, result: Any, options: Namespace, progress: Progress) -> Writers:
+    """What computes and writes each of those files."""
+
+    def write(name: str, path: Path) -> None:
+        if name == "aligned":
+            write_stack(align(stack, result), path, progress=progress)
+        elif name == "volume":
+            volume = reconstruct_volume(stack, result, **_choices(options, name))
+            volume.save(path, progress=progress)
+        else:
+            choices = {**_choices(options, "slice"), "nominal": name == "nominal_slice"}
+            image = reconstruct_slice(stack, result, progress=progress, **choices)
+            write_slice(image, result, path, binning=options.slice_binning or 1)
+
+    return {path: partial(write, name) for name, path in given(options, *OUTPUTS).items()}
 
 
 def _choices(options: Namespace, kind: str) -> dict[str, Any]:

@@ -1,0 +1,56 @@
+"""From the options of ``polytomo reconstruct`` to the result of one stack."""
+
+from argparse import Namespace
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ..core.base.errors import PolytomoError
+from ..core.base.progress import Progress
+from ..core.data.stack import Stack
+from ..core.planar.reconstruct import reconstruct_2d
+from ..core.reconstruct import reconstruct
+from ..core.reconstruct_particles import reconstruct_particles
+from ..core.suggest import suggest_kind
+from ..io.stacks import read_sinogram
+from .arguments import given
+from .files import open_stack, with_options
+
+FIT_OPTIONS = ("n_vertices", "kernel", "method")
+
+
+def read_input(paths: list[Path], options: Namespace) -> Stack:
+    """The stack or the sinogram in these files, as the options amend it."""
+    if options.sinogram:
+        return with_options(read_sinogram(paths[0]), options)
+    return open_stack(paths, options)
+
+
+def solve(stack: Stack, options: Namespace, progress: Progress) -> Any:
+    """The result that the options ask for."""
+    choices = given(options, "shape", *FIT_OPTIONS)
+    if not options.sinogram:
+        return _solve_stack(stack, choices, options.exclude_views or (), progress)
+    result = reconstruct_2d(stack.data, progress=progress, **choices)
+    return replace(result, pixel_size=stack.pixel_size, pixel_unit=stack.pixel_unit)
+
+
+def _solve_stack(
+    stack: Stack, choices: dict[str, Any], excluded: tuple[int, ...], progress: Progress
+) -> Any:
+    """With nothing chosen, several objects are taken for what they look like if one solid fails."""
+
+    def fit(**chosen: Any) -> Any:
+        if chosen.get("shape") == "particles":
+            return reconstruct_particles(stack, exclude_views=excluded, progress=progress)
+        return reconstruct(stack, exclude_views=excluded, progress=progress, **chosen)
+
+    if choices or (kind := suggest_kind(stack)) not in ("points", "particles"):
+        return fit(**choices)
+    with suppress(PolytomoError):
+        if (solid := fit()).reliable:
+            return solid
+    result = fit(shape=kind)
+    guess = f"No single solid fits, so the stack was taken as with --shape {kind}."
+    return replace(result, assumptions=(guess, *result.assumptions))
