@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 
+from napari_polytomo import PolytomoError, simulate_microscope
 from napari_polytomo.cli import demo, solve
 from napari_polytomo.core.data.metrics import compare
 from napari_polytomo.core.planar.simulate import simulate_2d
@@ -49,12 +50,41 @@ def test_sinogram(polytomo):
 
 
 def test_an_unreliable_result_is_saved_with_status_3(polytomo, scene, monkeypatch):
-    doubted = replace(scene.truth, doubts=("View 2 misfits.",))
+    doubt = "Give n_vertices for 'n_vertices.tif', or use shape='points'."
+    doubted = replace(scene.truth, doubts=(doubt,))
     monkeypatch.setattr(solve, "reconstruct", lambda *_, **__: doubted)
     Path("r.json").write_text("old")
     status, out, _ = polytomo("reconstruct a.tif -o r.json --overwrite")
     assert (status, load_result("r.json").reliable) == (3, False)
-    assert "UNRELIABLE\n  - View 2 misfits." in out
+    assert "UNRELIABLE\n  - Give --vertices for 'n_vertices.tif', or use --shape points." in out
+
+
+def test_with_no_flags_a_field_is_taken_for_one_once_a_solid_has_failed(polytomo, monkeypatch):
+    scene = simulate_microscope("cube", n_particles=4, tilts_deg=[-40, 0, 40], size=128, radius=14)
+    tifffile.imwrite("field.tif", scene.stack, photometric="minisblack")
+
+    def no_solid(*_, **__):
+        raise PolytomoError("Nothing fits.")
+
+    monkeypatch.setattr(solve, "reconstruct", no_solid)
+    monkeypatch.setattr(solve, "reconstruct_particles", lambda *_, **__: scene.truth)
+    status, out, _ = polytomo("reconstruct field.tif")
+    assert status == 0
+    assert "as with --shape particles" in out
+    printed = out.split("from view 0:")[1].split()[:3]
+    np.testing.assert_allclose(np.array(printed, float), scene.truth.tilts_deg, atol=0.05)
+
+    status, _, err = polytomo("reconstruct field.tif -o table.csv --export vertices")
+    assert status == 1
+    assert "table.vertices.csv was not saved. This result has no such format" in err
+    assert Path("table.csv").read_text(encoding="utf-8-sig").startswith("particle,")
+
+
+def test_a_marker_scan_is_pointed_to_the_other_command(polytomo, scene, scan, monkeypatch):
+    tifffile.imwrite("scan.tif", scan.stack.data)
+    monkeypatch.setattr(solve, "reconstruct", lambda *_, **__: scene.truth)
+    assert "use polytomo calibrate" in polytomo("reconstruct scan.tif")[2]
+    assert not polytomo("reconstruct a.tif")[2]
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,7 @@ from .files import (
 )
 from .solve import read_input, solve
 from .terminal import FAILED, RELIABLE, UNRELIABLE, explain, progress_bar
+from .wording import in_flag_words
 
 SUMMARY_NAME = "summary.csv"
 SHOWN_COLUMNS = ("stack", "verdict", "views", "vertices", "volume", "unit")
@@ -80,7 +81,9 @@ def _run_one(options: Namespace, job: tuple[Path, Outputs]) -> dict[str, Any]:
         row = {
             "verdict": "FAILED" if faults else verdict(result),
             "views": len(result.shifts),
-            "messages": " ".join(dict.fromkeys([*faults, *result.warnings, *stack.warnings])),
+            "messages": in_flag_words(
+                " ".join(dict.fromkeys([*faults, *result.warnings, *stack.warnings]))
+            ),
             "handedness": mirror_note(result),
         }
         if isinstance(result, Particles):

@@ -15,7 +15,7 @@ from ..core.data.result import Result
 from ..core.data.stack import Stack
 from ..io.angles import read_angles
 from ..io.atomic import require_writable
-from ..io.export import choose_format, formats_for, write_result
+from ..io.export import FORMATS, choose_format, formats_for, write_result
 from ..io.faults import FilePath, require_unread
 from ..io.names import natural_key
 from ..io.stacks import read_stack, stack_name
@@ -114,7 +114,19 @@ def clear_the_way(
 
 def result_writers(result: Result, outputs: Outputs) -> Writers:
     """What writes each of the result's own files."""
-    return {path: partial(write_result, result, format=name) for path, name in outputs.items()}
+    formats = formats_for(type(result))
+
+    def write(name: str, path: Path) -> None:
+        # The outputs were planned for one solid, and the stack may have turned out to be a field.
+        if name not in formats and path.name.lower().endswith(_usual_ending(name)):
+            raise PolytomoError(f"This result has no such format. It has {', '.join(formats)}.")
+        write_result(result, path, format=name if name in formats else None)
+
+    return {path: partial(write, name) for path, name in outputs.items()}
+
+
+def _usual_ending(name: str) -> str:
+    return next(each.endings[0] for each in FORMATS if each.name == name)
 
 
 def save_all(writers: Writers) -> tuple[list[Path], list[str]]:

@@ -1,5 +1,6 @@
 """From the options of ``polytomo reconstruct`` to the result of one stack."""
 
+import warnings
 from argparse import Namespace
 from contextlib import suppress
 from dataclasses import replace
@@ -18,6 +19,7 @@ from .arguments import given
 from .files import open_stack, with_options
 
 FIT_OPTIONS = ("n_vertices", "kernel", "method")
+SOLID_SHARE = 0.3  # Of the progress bar, for trying one solid on what looks like several objects.
 
 
 def read_input(paths: list[Path], options: Namespace) -> Stack:
@@ -41,16 +43,19 @@ def _solve_stack(
 ) -> Any:
     """With nothing chosen, several objects are taken for what they look like if one solid fails."""
 
-    def fit(**chosen: Any) -> Any:
+    def fit(part: Progress, **chosen: Any) -> Any:
         if chosen.get("shape") == "particles":
-            return reconstruct_particles(stack, exclude_views=excluded, progress=progress)
-        return reconstruct(stack, exclude_views=excluded, progress=progress, **chosen)
+            return reconstruct_particles(stack, exclude_views=excluded, progress=part)
+        return reconstruct(stack, exclude_views=excluded, progress=part, **chosen)
 
-    if choices or (kind := suggest_kind(stack)) not in ("points", "particles"):
-        return fit(**choices)
+    kind = None if choices else suggest_kind(stack)
+    if kind == "markers":
+        warnings.warn("This looks like a marker scan. If so, use polytomo calibrate.", stacklevel=1)
+    if kind not in ("points", "particles"):
+        return fit(progress, **choices)
     with suppress(PolytomoError):
-        if (solid := fit()).reliable:
+        if (solid := fit(progress.part(0, SOLID_SHARE))).reliable:
             return solid
-    result = fit(shape=kind)
+    result = fit(progress.part(SOLID_SHARE, 1), shape=kind)
     guess = f"No single solid fits, so the stack was taken as with --shape {kind}."
     return replace(result, assumptions=(guess, *result.assumptions))

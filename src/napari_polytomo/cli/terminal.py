@@ -2,15 +2,19 @@
 
 import shutil
 import sys
+import textwrap
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from ..core.base.errors import PolytomoError
 from ..core.base.progress import Progress
 from ..core.data.result import Result
-from ..io.report import summarise
+from ..io.report import LINE_WIDTH, summarise
+from .wording import in_flag_words
 
 RELIABLE, FAILED, UNRELIABLE, INTERRUPTED = 0, 1, 3, 130  # argparse exits with 2.
 BAR_WIDTH = 24
@@ -25,7 +29,7 @@ def complain(message: str) -> None:
 def explain(error: Exception) -> str:
     """A sentence in place of a traceback."""
     if isinstance(error, PolytomoError | OSError):
-        return str(error)
+        return in_flag_words(str(error))
     if isinstance(error, MemoryError):
         return "Out of memory. Bin or crop the stack."
     return (
@@ -62,11 +66,22 @@ def progress_bar(quiet: bool) -> Iterator[Progress]:
 
 def conclude(result: Result, saved: list[Path], faults: list[str]) -> int:
     """Print a result and what became of its files, and return the exit status."""
-    print(summarise(result))
+    worded: dict[str, Any] = {
+        name: tuple(map(in_flag_words, getattr(result, name))) for name in ("doubts", "notes")
+    }
+    print(summarise(replace(result, **worded)))
     if saved:
         print(f"\nSaved {', '.join(map(str, saved))}")
     elif not faults:
+        if getattr(result, "tilts_deg", None) is not None:
+            print(f"\nTilts (°), from view 0:\n{_tilts(result)}")
         print("\nNothing was saved; add -o result.json to keep it.")
     for fault in faults:
         complain(fault)
     return FAILED if faults else RELIABLE if result.reliable else UNRELIABLE
+
+
+def _tilts(result: Any) -> str:
+    tilts = [f"{tilt:z.1f}" for tilt in result.tilts_deg]
+    words = ("-" if view in result.excluded_views else tilt for view, tilt in enumerate(tilts))
+    return textwrap.fill(" ".join(words), LINE_WIDTH, initial_indent="  ", subsequent_indent="  ")
