@@ -63,13 +63,16 @@ def user(make_napari_viewer, qtbot):
     return User(make_napari_viewer(), qtbot)
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _quick_collections():
-    """napari collects garbage whenever a layer goes; spare it the walk through all modules."""
-    gc.collect()
-    gc.freeze()
+@pytest.fixture(scope="module")
+def _thaw():
     yield
     gc.unfreeze()
+
+
+@pytest.fixture(autouse=True)
+def _quick_collections(_thaw):
+    """napari collects garbage whenever a layer goes; let it walk only what this test has made."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -9,8 +9,6 @@ from qtpy.QtCore import Qt
 
 from napari_polytomo import calibrate
 from napari_polytomo.core.simulate.markers import simulate_marker_tracks
-from napari_polytomo.widgets.settings import listed
-from napari_polytomo.widgets.wording import in_dock_words
 
 PLUGIN = "napari-polytomo"
 
@@ -82,12 +80,3 @@ def test_a_reopened_calibration_has_markers_that_sort_and_can_be_left_out(user, 
     save_as(tmp_path / "scan.tlt")
     report.save.native.click()
     assert "zero" in report.status.message.text()
-
-
-def test_messages_are_reworded_and_names_are_not():
-    assert in_dock_words("Use beam='auto' or run detect_markers.") == (
-        "Use “Beam: auto” or run “Detect markers”."
-    )
-    untouched = "The shape of 'n_vertices' in fit_images.tif and /a/exclude_views/b has no method."
-    assert in_dock_words(untouched) == untouched
-    assert listed("3, 9-7;a 3") == ["3", "7", "8", "9", "a"]

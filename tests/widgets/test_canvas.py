@@ -103,3 +103,14 @@ def test_a_result_opened_alone_is_not_taken_for_the_next_stacks(user, scene, tmp
     assert (report.result, viewer.dims.ndisplay) == (None, 2)
     user.workflow.controls["image"].value = None
     assert (report.result.doubts, viewer.dims.ndisplay) == (("No.",), 3)
+
+
+def test_a_result_opens_on_the_stack_on_show_in_place_of_the_last(user, scene, tmp_path):
+    viewer, workflow = user.viewer, user.workflow
+    first = viewer.add_image(scene.stack, name="first")
+    viewer.add_image(scene.stack[::-1], name="second")
+    workflow.controls["image"].value = first
+    scene.truth.save(path := tmp_path / "result.json")
+    (earlier,), (later,) = (viewer.open(path, plugin=PLUGIN) for _ in range(2))
+    assert workflow.controls["image"].value is first
+    assert (earlier.visible, later.visible) == (False, True)

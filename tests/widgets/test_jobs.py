@@ -1,5 +1,7 @@
 """Each job from its pixels to its result, in a real viewer."""
 
+import re
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -92,7 +94,8 @@ def test_the_noisy_sample_by_stages_and_in_one_click(user, monkeypatch):
     assert result.reliable
     assert len(only(layers, Surface).data[0]) == 6
     assert len(layers["view directions"].data) == 8
-    assert f"{float(f'{result.volume * 0.25**3:.4g}'):,.0f} " in user.report.summary.toPlainText()
+    shown = re.search(r"Volume\s+(\S+) ± \S+ nm³", user.report.summary.toPlainText())[1]
+    assert float(shown.replace(",", "")) == pytest.approx(result.volume * 0.25**3, 1e-3)
     assert user.viewer.dims.nsteps[0] == 8
 
 
@@ -155,6 +158,7 @@ def test_a_marker_scan_stage_by_stage_and_in_one_click(user):
     scan = simulate_marker_scan(beam="parallel", n_views=24, n_markers=7, size=96, diameter=5)
     data, options, _ = stack_layer(scan.stack, "scan")
     image, layers = user.viewer.add_image(data, **options), user.viewer.layers
+    assert user.workflow.controls["job"].value == "markers"
     for name in ("Detect markers", "Link", "Calibrate", "Slice"):
         user.press(user.dock(name))
     assert user.states == ["done"] * 4
@@ -171,7 +175,7 @@ def test_a_marker_scan_stage_by_stage_and_in_one_click(user):
     assert user.viewer.dims.nsteps[0] == 24
     result = user.report.result
     assert np.std(result.angles_deg - scan.truth.angles_deg) < 0.15
-    dots, _, (bars,) = user.report.tabs.widget(3).axes.containers[0]
+    dots, _, (bars,) = user.report.pages["Angles"].axes.containers[0]
     assert_allclose(dots.get_xydata().sum(axis=1), result.angles_deg)
     assert_allclose(np.ptp(bars.get_segments(), axis=1)[:, 1], 2 * result.angle_errors_deg)
 

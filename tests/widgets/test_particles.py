@@ -73,6 +73,12 @@ def test_a_field_has_a_table_histograms_and_one_scene_that_reopens(user, monkeyp
     assert "It overlaps." in report.pages["Details"].toPlainText()
     x, y = field.geometry.project(field.positions)[viewer.dims.current_step[0], 1] + 47.5
     assert_allclose(viewer.scene.camera.center[1:], (y, x), atol=1e-3)
+    report.tabs.setCurrentWidget(page := report.pages["Histograms"])
+    assert report.companion.result is field
+    page.chart.show_values("aspect ratio", np.array([1, np.nextafter(1, 2)]))
+    assert max(bar.get_height() for bar in page.chart.axes.patches) == 2
+    user.workflow.controls["job"].value = "markers"
+    assert "set Object to Several particles" in user.workflow.facts.text()
 
     user.switch("3D")
     assert volume(named(viewer, "UNRELIABLE particles")) == pytest.approx(volumes[1], 0.02)

@@ -57,6 +57,7 @@ def test_bad_input_is_a_sentence(user, scene):
     assert "needs a calibration" in user.press(other := user.dock("Slice"), fails=True)
     assert "needs a calibration" in other.status.message.text()
     assert not workflow.status.message.text()
+    assert workflow.controls["job"].value == "polyhedron"
 
 
 def test_renaming_the_stack_and_closing_the_dock_lose_no_result(user, running, slow_fit):

@@ -9,7 +9,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from napari_polytomo import Tomogram, align, reconstruct_volume, simulate, simulate_marker_scan
+from napari_polytomo import (
+    Tomogram,
+    align,
+    reconstruct_volume,
+    simulate,
+    simulate_marker_scan,
+    simulate_microscope,
+)
 from napari_polytomo.layers import add_result
 from napari_polytomo.layers.placement import to_pixels, to_world
 
@@ -82,3 +89,34 @@ def test_the_fitted_surface_lies_inside_its_tomogram(user):
     add_result(viewer, result.mirrored(), image=image)
     user.qtbot.waitUntil(lambda: volume not in viewer.layers)
     assert user.workflow.switch.buttons["Slices"].isHidden()
+
+
+def test_a_field_and_a_scan_take_turns_with_their_tomograms(user):
+    viewer, rows, choice = user.viewer, user.workflow.rows, user.workflow.controls["image"]
+    scan = simulate_marker_scan(beam="parallel", n_views=30, n_markers=5, size=32, diameter=3)
+    other = viewer.add_image(scan.stack.data, units=("pixel", "angstrom", "angstrom"))
+    add_result(viewer, scan.truth, image=other)
+    tilts = np.linspace(-70, 70, 9)
+    field = simulate_microscope("cube", n_particles=2, tilts_deg=tilts, size=64, radius=9)
+    image = viewer.add_image(field.stack, units=("pixel", "nm", "nm"))
+    add_result(viewer, field.truth, image=image)
+    user.press(rows["align"])
+    assert viewer.layers["aligned views"].data.shape[0] == 9
+    user.press(rows["tomogram"])
+    volume, outline = (layer for layer in viewer.layers if layer.visible)
+    centres = to_pixels(volume, field.truth.positions[:, ::-1] * [-1, 1, 1]).round().astype(int)
+    inside = volume.data[*centres.T]
+    assert inside.min() > 0.5
+    assert volume.contrast_limits[1] >= inside.max()
+    user.dock("Result").tables["Particles"].cellClicked.emit(1, 0)
+    assert_allclose(viewer.scene.camera.center[1:], 10 * field.truth.positions[1, 1::-1], 1e-4)
+
+    user.switch("3D")
+    choice.value = other
+    user.report.tables["Views"].cellClicked.emit(29, 0)
+    choice.value = image
+    assert user.report.pages["Residuals"].leave_out.text == "Leave out view 4"
+    assert viewer.layers.selection.active.name.startswith("particles")
+    assert abs(viewer.scene.camera.view_direction[1]) > 0.3  # From above, to show the arrows' fan.
+    user.switch("Slices")
+    assert [layer for layer in viewer.layers if layer.visible] == [volume, outline]

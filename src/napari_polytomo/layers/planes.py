@@ -13,7 +13,7 @@ from .naming import layer_name, verdict_colour
 from .overlays import LINE_FRACTION, OVERLAY_ROLE
 from .placement import Placement, to_world
 from .points import identity_colours
-from .stacks import contrast_limits
+from .stacks import limits_of
 
 SLICE_ROLES = ("slice", "nominal slice", "captions")
 GAP = 0.06  # Between panels, as a fraction of the input's width.
@@ -28,7 +28,7 @@ def slice_layers(
     placement, (low, high) = Placement.of(image), image.extent.world[:, -2:]
     step, gap = binning * abs(image.scale[-1]), GAP * (high - low)[1]
     shared = {"units": placement.transform["units"][-2:]}
-    limits = contrast_limits(estimated, SLICE_PERCENTILES)
+    limits = limits_of(estimated, SLICE_PERCENTILES)
     panels = [("slice", "measured angles", estimated), ("nominal slice", "nominal angles", nominal)]
     layers, anchors, captions, left = [], [], [], high[1] + gap
     for role, caption, data in panels:

@@ -147,9 +147,9 @@ def _open_result(path: Paths) -> list[LayerData]:
 
 
 def _open_image(fits: Callable[[Image], bool]) -> Any:
-    """The topmost stack in the viewer that a file's contents can lie on."""
+    """The topmost stack that a file's contents can lie on; one on show before a hidden one."""
     viewer = napari.current_viewer()
-    layers = reversed(viewer.layers) if viewer is not None else ()
+    layers = sorted(viewer.layers if viewer else [], key=lambda layer: layer.visible)[::-1]
     return next((x for x in layers if isinstance(x, Image) and not record_of(x) and fits(x)), None)
 
 

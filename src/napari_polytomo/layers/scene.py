@@ -203,7 +203,9 @@ def voxel_size(result: Any) -> tuple[float, str | None]:
     return voxel_scale(result) or (1.0, "pixel")
 
 
-def look_along(viewer: Any, result: Spatial, view: int) -> None:
-    """Turn a 3D viewer's camera so that the result looks as it does in `view`."""
-    _, down, direction = result.geometry.rotations[view, :, ::-1] * UNMIRROR
+def look_along(viewer: Any, result: Spatial, view: int, *, above_deg: float = 0.0) -> None:
+    """Turn a 3D viewer's camera so that the result looks as it does in `view`, or from above it."""
+    cosine, sine = np.cos(np.radians(above_deg)), np.sin(np.radians(above_deg))
+    level = result.geometry.rotations[view, 1:, ::-1] * UNMIRROR
+    down, direction = np.array([[cosine, -sine], [sine, cosine]]) @ level
     viewer.scene.camera.set_view_direction(tuple(direction), tuple(-down))

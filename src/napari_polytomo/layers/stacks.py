@@ -60,14 +60,17 @@ def files_in_use(layers: Iterable[Layer]) -> list[Path]:
     return files
 
 
-def contrast_limits(
-    data: Any, percentiles: tuple[float, float] = CONTRAST_PERCENTILES
-) -> tuple[float, float]:
+def contrast_limits(data: Any) -> tuple[float, float]:
     """Display limits from a few views, so that a lazy stack is not read whole."""
     data = data[None] if data.ndim == 2 else data
     step = max(data.shape[1:]) // CONTRAST_SAMPLES + 1
     views = spread_views(data.shape[0], CONTRAST_VIEWS)
-    values = np.array([np.asarray(data[view])[::step, ::step] for view in views], float)
+    sample = np.array([np.asarray(data[view])[::step, ::step] for view in views], float)
+    return limits_of(sample, CONTRAST_PERCENTILES)
+
+
+def limits_of(values: Array, percentiles: tuple[float, float]) -> tuple[float, float]:
+    """Display limits from all of these values. The two always differ."""
     values = values[np.isfinite(values)]
     if not values.size:
         return 0.0, 1.0

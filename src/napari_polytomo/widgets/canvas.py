@@ -29,6 +29,7 @@ from .inputs import Inputs
 
 MARGIN, BODY_MARGIN = 0.05, 0.25  # Of the canvas.
 CLOSE_RADII = 5.0  # Across the canvas, when one particle is shown among its neighbours.
+ABOVE_DEG = 25.0  # From level, the arrows of a tilt series would be a bar across the object.
 
 
 class Sight(Enum):
@@ -106,11 +107,11 @@ class Canvas(QObject):
         self._view, self._wanted = self.view, sight
         self.follow()
 
-    def go_to(self, view: int) -> None:
-        """Show this view, or look along it."""
+    def go_to(self, view: int, *, from_above: bool = False) -> None:
+        """Show this view, or look along it in 3D."""
         self._view, result, dims = view, self._inputs.result(), self._viewer.dims
         if self.sight is Sight.SPACE and view in used_views(result):
-            look_along(self._viewer, result, view)
+            look_along(self._viewer, result, view, above_deg=ABOVE_DEG * from_above)
         elif self.sight is Sight.PROJECTIONS and (views := self.views) is not None:
             dims.set_point(dims.ndim - 3, views.data_to_world((view, 0, 0))[0])
 
@@ -130,8 +131,10 @@ class Canvas(QObject):
             world = layer.data_to_world(centre[::-1])
             if self.sight is Sight.SLICES:
                 self._viewer.dims.set_point(-3, world[0])
-        camera.center = tuple(world)
-        camera.zoom = min(self._viewer.canvas.size) / (CLOSE_RADII * radius * abs(layer.scale[-1]))
+        factors = self._to_canvas(layer)
+        camera.center = tuple(factors * world)
+        across = CLOSE_RADII * radius * abs(layer.scale[-1]) * factors[-1]
+        camera.zoom = min(self._viewer.canvas.size) / across
 
     def follow(self, *, hide_every_other_image: bool = False) -> None:
         """Bring the canvas in step with the chosen stack, its result and the switch."""
@@ -139,6 +142,8 @@ class Canvas(QObject):
         if now == before and not hide_every_other_image:
             return self._confine_slider()
         self._shown, (owner, sight, result) = now, now
+        if owner != before[0] and has_scene(result):
+            self._view = len(result.geometry.shifts) // 2  # The other stack's may not exist here.
         in_space = sight is not Sight.PROJECTIONS and self.views is not None
         if self._in_space and (not in_space or self._in_space != [owner]):
             self._park(self._in_space.pop())
@@ -150,12 +155,11 @@ class Canvas(QObject):
             dims, self._axes_are_for = self._viewer.dims, sight
             dims.order, dims.ndisplay = tuple(range(dims.ndim)), 3 if sight is Sight.SPACE else 2
             self._confine_slider(centre=sight is Sight.SLICES)
-            if owner == before[0]:
+            if in_space or owner == before[0]:
                 bodies = (layer for layer in shown if _role(layer) in BODY_ROLES)
                 main = shown[-1] if sight is Sight.PROJECTIONS else next(bodies, shown[0])
                 self._viewer.layers.selection.active = main
-            if in_space or owner == before[0]:
-                self.go_to(self._view)
+                self.go_to(self._view, from_above=getattr(result, "tilts_deg", None) is not None)
             self.fit()
         if sight is Sight.PROJECTIONS:
             self._wanted = sight
@@ -173,6 +177,12 @@ class Canvas(QObject):
     def _placement(self) -> Placement:
         return cast(Record, record_of(self._inputs.result_layer())).placement
 
+    def _to_canvas(self, layer: Layer) -> Array:
+        """For each axis, the layer's unit in the canvas's: stacks in nm and in Å share one."""
+        shared = self._viewer.layers.extent.units or layer.units
+        pairs = zip(layer.units, shared[-layer.ndim :], strict=True)
+        return np.array([(1 * own).m_as(str(unit)) for own, unit in pairs])
+
     def _on_picked(self) -> None:
         self.follow(hide_every_other_image=True)
 
@@ -187,7 +197,11 @@ class Canvas(QObject):
 
     def _unpark(self, owner: str | None, result: Any) -> None:
         self._in_space = [owner]
-        self._viewer.layers.extend(self._parked.pop(owner, ()))
+        for layer in self._parked.pop(owner, ()):
+            # napari does not slice a hidden layer, and fails to draw one whose slice is stale.
+            visible, layer.visible = layer.visible, True
+            self._viewer.layers.append(layer)
+            layer.visible = visible
         present = [record_of(x) for x in self._viewer.layers if _is_in_space(x, owner)]
         current = all(each and each.result is result for each in present)
         if not current or self.find(POINTS_3D_ROLE) is None:
@@ -233,7 +247,8 @@ class Canvas(QObject):
         shown = {x for x in self._viewer.layers if x.visible and x.ndim >= 3}
         if shown.difference(self._inputs.family()):
             return  # The user is looking at something else as well.
-        spans = list(zip(*layer.extent.world, layer.extent.step, strict=True))
+        ranges = np.array([*layer.extent.world, layer.extent.step]) * self._to_canvas(layer)
+        spans = [tuple(span) for span in ranges.T]
         rolls = sight is Sight.SLICES  # A tomogram is sliced along any axis.
         if dims.axis_labels[-3] in ("view", "z"):
             dims.set_axis_label(dims.ndim - 3, "z" if rolls else layer.axis_labels[0])

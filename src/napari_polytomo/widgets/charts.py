@@ -15,6 +15,7 @@ from .wording import Tone
 
 FONT_SIZE = 8
 MIN_BINS, MAX_BINS = 5, 40
+SAME = 1e-9  # Values this close differ by rounding alone, as the aspect ratios of balls do.
 
 
 class Chart(FigureCanvasQTAgg):
@@ -53,6 +54,8 @@ class Histogram(Chart):
             bar.remove()
         self.axes.relim()
         bins = int(np.clip(2 * np.sqrt(len(values)), MIN_BINS, MAX_BINS))
+        if len(values) and np.allclose(values, values[0], rtol=SAME, atol=0):
+            values = np.full(len(values), values[0])  # numpy cannot divide so small a range.
         self.axes.hist(values, bins, color=self._colour, rwidth=0.9)
         self.axes.xaxis.label.set_text(label)
         self.draw_idle()

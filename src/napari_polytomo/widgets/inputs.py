@@ -12,7 +12,7 @@ from ..core.data.calibration import Calibration
 from ..core.data.reconstruction import SHAPES
 from ..core.suggest import suggest_kind
 from ..io.angles import read_angles
-from ..layers.contract import find_layer, record_of
+from ..layers.contract import Record, find_layer, record_of
 from ..layers.overlays import ON_THE_STACK, OVERLAY_ROLE
 from ..layers.placement import (
     TRANSFORM,
@@ -32,7 +32,7 @@ from ..layers.points import (
 from ..layers.stacks import JOB_KEY, stack_metadata
 from ..layers.viewer import derived_layers, lies_on
 from .gl_context import make_canvas_current
-from .kinds import KINDS, SETTINGS
+from .kinds import KINDS, SETTINGS, STAGES
 from .settings import listed
 
 LAYER_SETTINGS = {"image": "none", "region": "whole image", "points": "found here"}
@@ -99,6 +99,11 @@ class Inputs(QObject):
             self.set(name, value)
             if name == "image":
                 self.stack_picked.emit()
+
+    def job_for(self, stage: str) -> str | None:
+        """A kind of object that has this stage: the chosen one if possible."""
+        jobs = (self["job"], self["shape"], *KINDS)
+        return next((job for job in jobs if STAGES[stage] in KINDS[job].stages), None)
 
     def left_out(self, name: str) -> list[str]:
         """The views or markers that the setting of this name lists."""
@@ -219,7 +224,7 @@ class Inputs(QObject):
             if first and len(self._own) == 2:
                 self._own[owner], self._own[None] = self._own[None], self._own[owner]
             told = image.metadata.get(JOB_KEY)
-            self._suggestions[owner] = None if told else _suggestion(image)
+            self._suggestions[owner] = told or _suggestion(image)
             untouched = self["job"] == SETTINGS["job"].value
             job = told or (self.suggestion if untouched else None)
             if job in KINDS:
@@ -245,12 +250,22 @@ class Inputs(QObject):
     def _on_inserted(self, event: Any) -> None:
         layer, record = event.value, record_of(event.value)
         opened = record and record.result is not None and layer.source.path
+        if record and layer.source.path:
+            self._hide_predecessors(layer, record)
         if record and record.result is not None:
             self._turn_to(record.placement.owner)
         self._watch(layer)
         self.changed.emit()
         if opened:
             self.result_opened.emit()
+
+    def _hide_predecessors(self, layer: Layer, record: Record) -> None:
+        """A file's layers take the place of earlier ones, which stay for comparison."""
+        for other in self.viewer.layers:
+            earlier = record_of(other)
+            place = earlier and (earlier.role, earlier.placement.owner)
+            if place == (record.role, record.placement.owner) and other is not layer:
+                other.visible = False
 
     def _turn_to(self, owner: str | None) -> None:
         """Choose the stack that a new result belongs to, or none."""

@@ -104,8 +104,7 @@ class Ledger:
 
     def state(self, stage: str) -> State:
         """One stage's state, whichever kind of object is chosen."""
-        jobs = (job for job in (self._inputs["job"], *KINDS) if STAGES[stage] in KINDS[job].stages)
-        job = next(jobs, None)
+        job = self._inputs.job_for(stage)
         return State.NOT_RUN if job is None else self.states(job)[stage]
 
     def points_are_current(self) -> bool:

@@ -10,6 +10,7 @@ from ..layers.naming import unit_symbol
 from ..layers.scene import voxel_size
 
 VIEWS, DETAILS = "Views", "Details"
+MOST_DIGITS = 6
 
 
 @dataclass(frozen=True)
@@ -116,8 +117,18 @@ def figure(value: float, digits: int = 4) -> str:
 
 
 def measure(value: float, error: float | None, factor: float = 1.0) -> str:
-    """A value times `factor`, with its standard error if it has one."""
-    return figure(value * factor) + ("" if error is None else f" ± {figure(error * factor, 2)}")
+    """A value times `factor`. With a standard error, both end at the error's second digit."""
+    if error is None or not 0 < error * abs(value) < np.inf:
+        return figure(value * factor)
+    size, spread = np.floor(np.log10([abs(value * factor), error * factor])).astype(int)
+    digits = int(np.clip(size - spread + 2, 1, MOST_DIGITS))
+    return f"{_padded(value * factor, digits)} ± {_padded(error * factor, 2)}"
+
+
+def _padded(value: float, digits: int) -> str:
+    """As `figure`, but keeping the zeros at the end."""
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:,.{max(0, digits - 1 - int(np.floor(np.log10(abs(rounded)))))}f}"
 
 
 def with_errors(values: Array, errors: Array | None) -> list[str]:

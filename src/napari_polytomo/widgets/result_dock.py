@@ -2,7 +2,7 @@
 
 import warnings
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from qtpy.QtCore import QSize, Qt
 from qtpy.QtWidgets import QApplication, QSplitter, QTabWidget, QTextBrowser, QWidget
@@ -64,7 +64,7 @@ class ResultDock(QSplitter):
         self.result: Any = None
         self._shown: object = None
         self._view: object = None
-        self._parts: Parts
+        self._parts: Parts | None = None
         self.pages: dict[str, Any] = {}
         self.tables: dict[str, SortableTable] = {}
         self.companion, self.verdict = Companion(), paragraph()
@@ -129,6 +129,7 @@ class ResultDock(QSplitter):
 
     def _fill(self) -> None:
         result, chosen = self.result, self.tabs.tabText(self.tabs.currentIndex())
+        self._parts = None
         self.tabs.setCurrentIndex(0)
         for page in self.pages.values():
             if isinstance(page, ResidualsPage):
@@ -184,7 +185,7 @@ class ResultDock(QSplitter):
         return [self.tables[VIEWS], *(page for page in others if hasattr(page, "chosen"))]
 
     def _show_part(self, index: int) -> None:
-        parts = self._parts
+        parts = cast(Parts, self._parts)
         part, canvas, viewer = parts.results[index], self.session.canvas, self.session.viewer
         if part is not self.companion.result:
             report = kind_of(part).report(part, None)
@@ -200,6 +201,9 @@ class ResultDock(QSplitter):
     def _on_tab(self) -> None:
         if isinstance(page := self.tabs.currentWidget(), ResidualsPage):
             page.measure()
+        title, parts = self.tabs.tabText(self.tabs.currentIndex()), self._parts
+        if parts and title not in (parts.table, DETAILS) and self.companion.result in parts.results:
+            self.companion.show_result(self.result, self.session.viewer.theme)
 
     def _go_to_view(self, view: int) -> None:
         if has_scene(self.result):

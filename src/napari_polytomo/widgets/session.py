@@ -17,7 +17,7 @@ from ..layers.points import POINTS_ROLE, holds_hand_edits, points_digest
 from ..layers.scene import TOMOGRAM_ROLE
 from .canvas import Canvas, Sight
 from .inputs import Inputs
-from .kinds import KINDS, STAGES
+from .kinds import STAGES
 from .ledger import Ledger, Stamp, State
 from .plans import Plan
 from .publish import last_simulation, publish, writes_points
@@ -87,14 +87,14 @@ class Session(QObject):
         return self.worker is not None
 
     def run_stage(self, name: str, speaker: str) -> None:
-        """Start a stage, choosing its kind of object if another one is chosen."""
-        stage, inputs = STAGES[name], self.inputs
-        jobs = [
-            job for job in (inputs["job"], inputs["shape"], *KINDS) if stage in KINDS[job].stages
-        ]
-        if jobs and not self.busy:
-            inputs.set("job", jobs[0])
-        self.run(stage.plan, speaker)
+        """Start a stage. If it can start, its kind of object becomes the chosen one."""
+        if self.busy:
+            return
+        chosen = self.inputs["job"]
+        self.inputs.set("job", self.inputs.job_for(name) or chosen)
+        self.run(STAGES[name].plan, speaker)
+        if not self.busy:
+            self.inputs.set("job", chosen)
 
     def run(self, calls: Callable[[Plan], object], speaker: str, *, afresh: bool = False) -> None:
         """Start the plan that `calls` fills. `afresh` uses no points but the user's own."""

@@ -119,9 +119,10 @@ class WorkflowDock(Dock):
             lines = [escape(line) for line in describe_stack(image)]
             warnings = map(in_dock_words, stack_metadata(image).warnings)
             lines += [Tone.CAUTION.html(text, viewer) for text in warnings]
+        settled = kind.owns(result := inputs.result()) and result.reliable
         if (seen := KINDS.get(inputs.suggestion or "")) is kind:
             lines.insert(0, f"Looks like {kind.sight}.")
-        elif seen and inputs["region"] is None and not getattr(inputs.result(), "reliable", False):
+        elif seen and inputs["region"] is None and not settled:
             advice = f"Looks like {seen.sight}. If so, set Object to {seen.title}."
             lines.insert(0, Tone.CAUTION.html(advice, viewer))
         # Folded away, a setting would be applied unseen.
