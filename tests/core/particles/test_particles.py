@@ -75,8 +75,10 @@ def test_the_result_draws_its_images(cube):
 
 def test_it_saves_whole_and_aligns_its_own_series(cube, tmp_path):
     _, result = cube
-    for name in ("r.json", "r.ply", "r.tlt", "r.xf", "r.particles.csv"):
+    for name in ("r.json", "r.ply", "r.xf", "r.particles.csv"):
         result.save(tmp_path / name)
+    with pytest.warns(UserWarning, match="arbitrary view"):
+        result.save(tmp_path / "r.tlt")
     again = load_result(tmp_path / "r.json")
     assert (again.volume, again.facets[0].area_error) == (
         result.volume,
@@ -89,6 +91,11 @@ def test_it_saves_whole_and_aligns_its_own_series(cube, tmp_path):
         result.geometry.project(result.vertices) @ xf[:, :4].reshape(-1, 2, 2).mT + xf[:, None, 4:]
     )
     assert np.ptp(aligned[..., 1], axis=0).max() < 0.01
+
+
+def test_a_thick_film_does_not_hide_the_series():
+    scene = record(film=0.3, rng=6)
+    assert tilt_gap_deg(reconstruct(scene.stack).tilts_deg, TILTS) < 4
 
 
 def test_bright_field_needs_no_flat():

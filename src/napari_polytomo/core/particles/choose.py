@@ -94,11 +94,10 @@ def fit_solid(
     if series is not None:
         better = free.reliable or (_explains(free) and not _explains(series))
         return free if better and len(free.used_views) >= len(series.used_views) else series
-    if unlikeness < MAYBE_ONE_AXIS and (
-        _shares_a_profile(free)
-        if free.reliable
-        else unlikeness < SURELY_ONE_AXIS or nominal_deg is not None
-    ):
+    # A film's mottle hides the axis from the profiles, and loosens the free poses too.
+    hinted = _explains(free) and (_is_mottled(views) or _shares_a_profile(free))
+    expected = not free.reliable and (unlikeness < SURELY_ONE_AXIS or nominal_deg is not None)
+    if unlikeness < MAYBE_ONE_AXIS and (hinted or expected):
         series = in_a_series(progress.part(0.7, 1), SECOND_TRY)
         if _is_convincing(series) and (series.reliable or not free.reliable):
             return series
