@@ -132,6 +132,13 @@ def test_a_foreign_view_is_doubted(method):
     assert "More than noise" in result.doubts[0]
 
 
+def test_a_row_of_noise_is_named_among_many():
+    made = scene("points", n_vertices=4, n_views=12, snr_db=20)
+    made.sinogram[4] = np.random.default_rng(0).normal(0, made.truth.noise[4], 128)
+    (doubt,) = reconstruct_2d(made.sinogram, shape="points", n_vertices=4, kernel=KERNEL).doubts
+    assert "does not stand out from the noise in view 4," in doubt
+
+
 @pytest.mark.parametrize("method", ["moments", "auto"])
 def test_excluded_rows_keep_their_places_whatever_they_hold(method, tmp_path):
     made = scene("points", n_vertices=4, n_views=6)
@@ -180,6 +187,11 @@ def spoiled(row, value):
         (scene("polygon").sinogram[:2], {}, "3 views are needed"),
         (scene("polygon").sinogram.T, {}, "Transpose"),
         (scene("polygon").sinogram + 0j, {}, "real samples"),
+        (
+            scene("polygon", snr_db=30).sinogram,
+            {"method": "moments", "kernel": KERNEL},
+            "noiseless",
+        ),
         ("sinogram.tif", {}, "got a path"),
         (spoiled(4, 7), {"exclude_views": [0]}, "Nothing shows in view 4"),
         (scene("polygon").sinogram, {"exclude_views": [8]}, "from 0 to 7"),

@@ -20,9 +20,14 @@ CLEARLY_LOWER = np.log(100)  # Of a determinant: noise leaves it alike for all k
 MAX_COUNTED = 14  # In double precision, the rank of a larger Hankel matrix cannot be read.
 
 
+def degree_needed(n_roots: int, derivative: int) -> int:
+    """The highest moment of a view that so many roots call for."""
+    return 2 * n_roots - 1 - derivative
+
+
 def require_degree(kernel: Kernel, n_roots: int, derivative: int, noun: str) -> None:
     """Refuse a kernel that does not reproduce the polynomials that `n_roots` call for."""
-    order, what = 2 * n_roots - 1 - derivative, f"{n_roots} {noun}"
+    order, what = degree_needed(n_roots, derivative), f"{n_roots} {noun}"
     if kernel.family == "bspline" and kernel.parameter < order:
         raise PolytomoError(
             f"The moments of {what} need a B-spline of degree {order} or more, and the kernel is "

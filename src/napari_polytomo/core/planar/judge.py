@@ -16,7 +16,7 @@ from ..data.verdict import RIVAL_CHI_SQUARED, Verdict, errors_about_one_axis
 from ..prepare.noise import white_noise
 from ..sources.scatter import LEAST_VARIANCE, chance_gain, free_gains
 from .fit import candidate_poses, linearise, order_penalties
-from .model import Figure, source_profiles
+from .model import Figure, project, source_profiles
 from .sinogram import Sinogram
 
 DIFFERENT_DEG = 3.0  # Angles closer than this, or than their errors, are the same answer.
@@ -29,6 +29,11 @@ HARMLESS_MISFIT = {"points": 0.05, "polygon": 2e-4}
 # The same for particles on a support, which are not round and change in brightness. The standard
 # errors allow for it. A view at a wrong angle, or a source too few, leaves more.
 ROUGH_MISFIT = 0.25
+DECISIVE_VIEWS = 8  # With fewer, enough wrong discs come that near to any views.
+LEAST_SHOWN = (
+    36.0  # The χ² that a figure must explain of a view. Its best pose in noise gains less.
+)
+APART_SIGMAS = 2.0  # Two like peaks that lie closer have no dip between them.
 SYMMETRIC = (
     "the object looks alike from both. Do not use those angles; less noise helps unless it is "
     "symmetric."
@@ -38,6 +43,11 @@ SYMMETRIC = (
 def is_rough(figure: Figure, sinogram: Sinogram) -> bool:
     """Whether the model stands for real particles, which it never fits exactly."""
     return figure.radii is not None or sinogram.knot_spacing is not None
+
+
+def may_be_rough(figure: Figure, sinogram: Sinogram) -> bool:
+    """Whether so many views show real particles that a rough fit cannot be a wrong one."""
+    return is_rough(figure, sinogram) and len(sinogram.data) >= DECISIVE_VIEWS
 
 
 def judge_figure(
@@ -51,7 +61,7 @@ def judge_figure(
     variance = _variance(figure, sinogram, equations.cost)
     covariances, angle_errors = _standard_errors(figure, equations)
     errors = variance * covariances, np.sqrt(variance) * angle_errors
-    if doubts := misfit_doubts(figure, sinogram):
+    if doubts := misfit_doubts(figure, sinogram) + _sight_doubts(figure, sinogram, variance):
         return Verdict(*errors, doubts)
     rotations = tilt_rotations(np.degrees(figure.views[:, 0]))
     doubts, notes = judge_geometry(figure.vertices, rotations, *errors, sinogram.numbers)
@@ -80,9 +90,47 @@ def judge_figure(
 
 def misfit_doubts(figure: Figure, sinogram: Sinogram) -> list[str]:
     """Whether what the figure leaves unexplained is more than noise."""
+    if not (wrong := _misfitted_views(figure, sinogram)).any():
+        return []
+    where = "the views" if wrong.all() else name_views(sinogram.numbers[wrong])
+    what = "one uniform convex polygon" if figure.shape == "polygon" else "these point sources"
+    return [
+        f"More than noise is left in {where} after fitting {what}. Check the shape, the number "
+        "of vertices and the kernel, and leave out views of anything else."
+    ]
+
+
+def is_hopeless(figure: Figure, sinogram: Sinogram) -> bool:
+    """Whether the figure misses, or hardly shows in, most of the views."""
+    variance = _variance(figure, sinogram, linearise(figure, sinogram).cost)
+    failed = _misfitted_views(figure, sinogram) | _blank_views(figure, sinogram, variance)
+    return bool(failed.mean() > 1 / 2)
+
+
+def may_hold_ghosts(figure: Figure, sinogram: Sinogram) -> bool:
+    """Whether the views leave sources untested: one fits wherever the rays of two peaks cross.
+
+    Discs of free size can also share out any peak among them. So the peaks that lie apart must
+    be at least as many as the coordinates, angles and shifts that they are to fix.
+    """
+    if figure.shape == "polygon":
+        return False
+    landed = figure.in_views()[0] + figure.views[:, 1:2]
+    seen = (landed >= sinogram.grid[0]) & (landed <= sinogram.grid[-1])
+    if seen.sum(axis=0).min() < MIN_VIEWS:
+        return True
+    if figure.radii is None:
+        return False
+    gaps = np.diff(np.sort(np.where(seen, landed, np.nan)))
+    peaks = len(landed) + (gaps > APART_SIGMAS * figure.sigma).sum()
+    return bool(peaks < 2 * sum(landed.shape) - 3)
+
+
+def _misfitted_views(figure: Figure, sinogram: Sinogram) -> Array:
+    """(J,) booleans: where the residual has structure; everywhere if only their sum shows it."""
     residual = sinogram.residual(figure)
     noise, width = white_noise(residual), len(sinogram.grid)
-    share = ROUGH_MISFIT if is_rough(figure, sinogram) else HARMLESS_MISFIT[figure.shape]
+    share = ROUGH_MISFIT if may_be_rough(figure, sinogram) else HARMLESS_MISFIT[figure.shape]
     harmless = (share * sinogram.flattened(sinogram.data).std(axis=1)) ** 2
     each, together = np.zeros(len(residual), bool), False
     for window in (n for n in WINDOWS if n <= width / 8):
@@ -92,14 +140,31 @@ def misfit_doubts(figure: Figure, sinogram: Sinogram) -> list[str]:
         spread = np.sqrt((4 * window / 3 + 4) / width)
         each |= ratio > np.exp(STRUCTURE_SIGMAS * spread)
         together |= ratio.mean() > np.exp(STRUCTURE_SIGMAS * spread / np.sqrt(len(ratio)))
-    if not (together or each.any()):
-        return []
-    where = name_views(sinogram.numbers[each]) if 0 < each.sum() < len(each) else "the views"
-    what = "one uniform convex polygon" if figure.shape == "polygon" else "these point sources"
-    return [
-        f"More than noise is left in {where} after fitting {what}. Check the shape, the number "
-        "of vertices and the kernel, and leave out views of anything else."
-    ]
+    return each if each.any() else np.full(len(each), together)
+
+
+def _sight_doubts(figure: Figure, sinogram: Sinogram, variance: float) -> list[str]:
+    """Whether every view shows the figure, and enough views each of its sources."""
+    doubts = []
+    if (blank := _blank_views(figure, sinogram, variance)).any():
+        doubts.append(
+            f"The object does not stand out from the noise in {name_views(sinogram.numbers[blank])}"
+            ", so the angle there is unknown. Check the shape, leave out blank rows, or expose "
+            "for longer."
+        )
+    if may_hold_ghosts(figure, sinogram):
+        doubts.append(
+            f"The views show too few separate peaks to confirm {len(figure.vertices)} sources, and "
+            "some may not exist. Add views from other directions."
+        )
+    return doubts
+
+
+def _blank_views(figure: Figure, sinogram: Sinogram, variance: float) -> Array:
+    """(J,) booleans. A view without the object fits at any angle, with a gain near zero."""
+    model = project(figure, sinogram.grid)
+    shown = sinogram.flattened(model - model.mean(axis=1, keepdims=True)) / sinogram.noise[:, None]
+    return np.asarray((shown**2).sum(axis=1) < LEAST_SHOWN * variance)
 
 
 def _standard_errors(figure: Figure, equations: NormalEquations) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ..algebraic.moments import power_sums, require_degree
+from ..algebraic.moments import degree_needed, power_sums, require_degree
 from ..algebraic.patch import Patch
 from ..algebraic.prony import prony
 from ..base.arrays import Array
@@ -66,8 +66,10 @@ def _find_knots(
 ) -> list[Knots]:
     """With `count` unknown, the fewest knots that give back every view."""
     counts = [count] if count else range(MIN_VERTICES, MAX_VERTICES + 1)
+    require_degree(kernel, counts[0], INTEGRALS[shape], "vertices")
     for trial in counts:
-        require_degree(kernel, trial, INTEGRALS[shape], "vertices")
+        if kernel.family == "bspline" and kernel.parameter < degree_needed(trial, INTEGRALS[shape]):
+            break
         knots, misfit = [], 0.0
         for view, samples in enumerate(sinogram.data):
             progress(view / len(sinogram.data) if count else 0, "Taking moments")
@@ -77,7 +79,8 @@ def _find_knots(
         if count or misfit < PRECISION:
             return knots
     raise PolytomoError(
-        "No number of vertices explains the moments. They need noiseless views; use method='auto'."
+        f"No number of vertices that the kernel {kernel} allows explains the moments. They need "
+        "noiseless views; use method='auto'."
     )
 
 

@@ -98,6 +98,11 @@ def reconstruct_2d(
         verdict.doubts.append(GAVE_UP)
     if excluded.any():
         verdict.notes.insert(0, EXCLUDED.format(name_views(np.flatnonzero(excluded))))
+    if len(views.numbers) < (~excluded).sum():
+        verdict.doubts.append(
+            f"Only the {len(views.numbers)} views that were searched have angles, since nothing "
+            "fitted them. Check that each row is one view of the same object."
+        )
 
     assumptions = [MIRROR_NOTE]
     if n_vertices is None:
@@ -105,7 +110,7 @@ def reconstruct_2d(
     if blur is None:
         assumptions.append(f"The kernel was estimated as {figure.kernel}.")
     result = replace(
-        _as_result(figure, views, verdict, excluded, "fit" if method == "auto" else method),
+        _as_result(figure, views, verdict, len(samples), "fit" if method == "auto" else method),
         assumptions=(*assumptions, *describe_look("discs", figure.radii, views.knot_spacing)),
         pixel_size=stack.pixel_size,
         pixel_unit=stack.pixel_unit,
@@ -134,12 +139,12 @@ def _upright(figure: Figure) -> Figure:
 
 
 def _as_result(
-    figure: Figure, views: Sinogram, verdict: Verdict, excluded: Array, method: str
+    figure: Figure, views: Sinogram, verdict: Verdict, n_rows: int, method: str
 ) -> PlanarReconstruction:
     """Back in the caller's grey levels and rows."""
 
     def in_rows(values: Array, blank: float = 0.0) -> Array:
-        rows = np.full(len(excluded), blank)
+        rows = np.full(n_rows, blank)
         rows[views.numbers] = values
         return rows
 
@@ -163,7 +168,7 @@ def _as_result(
         noise=in_rows(abs(views.scale) * views.residual(figure).std(axis=1)),
         vertex_errors=np.sqrt(abs(np.einsum("kaa->ka", verdict.vertex_covariances))),
         angle_errors_deg=in_rows(verdict.direction_errors_deg, 180.0),
-        excluded_views=tuple(np.flatnonzero(excluded).tolist()),
+        excluded_views=tuple(np.delete(np.arange(n_rows), views.numbers).tolist()),
         doubts=tuple(verdict.doubts),
         notes=tuple(verdict.notes),
     )

@@ -12,7 +12,7 @@ from ..data.ball import overlaps
 from ..data.kernel import Kernel
 from ..data.stack import MIN_VIEWS
 from .fit import coarsened, fit_figure, place_views, with_levels
-from .judge import is_rough, misfit_doubts
+from .judge import is_rough, may_be_rough, may_hold_ghosts, misfit_doubts
 from .model import Figure
 from .moves import additions, from_best_views, removals, second_choices
 from .sinogram import MAX_VERTICES, MIN_VERTICES, Sinogram
@@ -27,7 +27,6 @@ PENALTY = {"points": 36.0, "polygon": 20.0}
 AGREEING = {"points": 2, "polygon": 5}
 # Real particles are never fitted exactly, and further sources must not be spent on their shapes.
 ROUGH_PENALTY = 0.04  # Of the misfit that is left.
-DECISIVE_VIEWS = 8  # No wrong figure of discs fits so many views cleanly.
 IMPROVED = 4  # How many of the best distinct minima are worked on.
 ROUNDS = 2 * MAX_VERTICES
 SAME_SCORE = 0.5  # In units of χ²: a smaller gain ends the search.
@@ -160,7 +159,7 @@ class Search:
         if len(best.figure.vertices) == MIN_VERTICES:
             # Many fit nearly as well, and for three views several fit exactly.
             return len(self.sinogram.data) > MIN_VIEWS and self.is_exact(best)
-        if is_rough(best.figure, self.sinogram) and len(self.sinogram.data) >= DECISIVE_VIEWS:
+        if may_be_rough(best.figure, self.sinogram):
             return self._is_clean()
         agreeing = sum(end.score < best.score + SAME_SCORE for end in ends)
         return self._is_clean() if agreeing >= needed else self.is_exact(best)
@@ -169,7 +168,8 @@ class Search:
         self.tick(0, message)
 
     def _is_clean(self) -> bool:
-        return not misfit_doubts(self.best.figure, self.sinogram)
+        figure = self.best.figure
+        return not (may_hold_ghosts(figure, self.sinogram) or misfit_doubts(figure, self.sinogram))
 
     @property
     def _floor_cost(self) -> float:

@@ -74,6 +74,7 @@ class Sinogram:
         if self.knot_spacing is None:
             return rows
         basis = spline_basis(len(self.grid), self.knot_spacing / (self.grid[1] - self.grid[0]))
+        self.budget.charge(rows.size * (0.002 + 1e-4 * basis.shape[1]))
         # Applied to both factors of a product, this leaves the share that the 3D case does.
         return rows - (1 - np.sqrt(1 - SPLINE_SHARE)) * (rows @ basis) @ basis.T
 

@@ -19,9 +19,10 @@ from .model import Figure
 from .pairing import pair_triplet, with_count
 from .sinogram import MAX_VERTICES, MIN_VERTICES, Sinogram
 
-TRIPLETS = 8
-RANDOM_STARTS = 12
-TRIAL_ITERATIONS = 8
+TRIPLETS = 8  # Of views, paired in turn: merged knots spoil some.
+RANDOM_STARTS = 12  # A polygon's knots are faint, so pairing often misses it.
+TRIAL_ITERATIONS = 8  # Enough to tell a promising start or move.
+FOLLOWED_VIEWS = 64  # Close enough to follow round a turn. Every seventh is a searched view.
 KNOTS_SECONDS = 0.6  # Of counted work, for one view.
 ROUGH_KNOTS = 0.2  # Of the signal (rms): a start needs only the particles that plainly show.
 
@@ -95,12 +96,13 @@ class Starts:
                 yield from islice(self._completed(figures, views, kernel), keep)
 
     def _followed(self, knots: list[Knots], kernel: Kernel) -> Iterator[Figure]:
-        places = spread_views(len(self.whole.data), len(knots))
+        series = self.whole.select(spread_views(len(self.whole.data), FOLLOWED_VIEWS))
+        places = spread_views(len(series.data), len(knots))
         counts = np.array([(view.weights > 0).sum() for view in knots])
         for view in seed_views(counts, places):
             if counts[view] >= MIN_VERTICES:
                 seed = replace(knots[view], kernel=kernel)
-                figure = followed(seed, int(places[view]), self.whole, self.tick)
+                figure = followed(seed, int(places[view]), series, self.tick)
                 yield place_views(figure, self.sinogram, self.tick)
 
     def _pairings(self, knots: list[Knots], views: Array, count: int) -> list[Figure]:
