@@ -83,6 +83,13 @@ def test_a_view_of_another_object_is_left_out():
     assert "view 5" in tracks.warnings[0]
 
 
+def test_many_foreign_views_are_a_doubt_although_the_rest_match_in_full():
+    others = [projected(12, 1, seed=seed)[0, :10] for seed in range(1, 6)]
+    tracks = pair_vertices(shuffled([*projected(12, 8), *others]))
+    assert tracks.seen[:8].all()
+    assert "views 8, 9, 10, 11, 12 do not match" in tracks.doubts[0]
+
+
 def test_a_symmetric_solid_is_doubted():
     tracks = pair_vertices(shuffled(projected(8, solid="cube", sigma=0.05)))
     assert tracks.seen.all()

@@ -17,7 +17,7 @@ from .poses import likely_poses
 
 MAX_POINTS = 300  # In a view. Time grows with the cube, and neighbours crowd the common line.
 SEARCH_VIEWS = 8  # Hypotheses compete on this many views; the winner then takes in the rest.
-TRIPLETS = 6
+TRIPLETS = 6  # Enough for one to miss a bad view or two.
 SEEDS_PER_TRIPLET = 2
 TRIPLES_ALWAYS, TRIPLES_AT_NEED = 24, 64  # Points up to which all K³ triangles are affordable.
 MISPLACED, NEGLIGIBLE_COST = 3.0, 0.1  # Against the usual view; a wrong pose costs about 0.3.
@@ -27,6 +27,9 @@ STRAY_NOISE = 3.0  # Where one vertex was lost, the others are this much less pr
 DISTINCT = 0.15  # Poses whose matrices differ by more, about 9°, are different answers.
 MIN_MATCHED = 0.6  # Of a view's points. A view of another object matches a few by chance.
 MAX_LEFT_OVER = 0.25  # Of all points.
+MAX_FOREIGN = 1 / 3  # Of the views. With more left out, who knows which object was meant?
+COMPLETE = 0.9  # Of the points: a hypothesis that matches so many may end the search.
+PRECISE = 3.5  # Evidence for each spare equation, at misses of about 1% of the size.
 POINTS_PER_REPORT = 200  # Views are placed in batches of about this many points.
 
 
@@ -83,14 +86,14 @@ def pair_vertices(detections: Detections, *, progress: ProgressCallback | None =
     doubts = list(detections.doubts)
     left_over = np.where(foreign, 0, counts[usable] - matched)
     if foreign.any():
-        notes.append(
+        (doubts if foreign.mean() > MAX_FOREIGN else notes).append(
             f"The points of {name_views(usable[foreign])} do not match those of the other views. "
             "Check that they show the same object."
         )
     if left_over.any():
         # Vertices, unlike spots, are rarely false in most views: the object lacks one.
         lacking = detections.amplitudes is None and 3 * (left_over > 0).sum() >= 2 * len(usable)
-        many = left_over.sum() > MAX_LEFT_OVER * counts.sum() or foreign.mean() > 1 / 3
+        many = left_over.sum() > MAX_LEFT_OVER * counts.sum()
         (doubts if lacking or many else notes).append(
             f"Left out {left_over.sum()} of {counts.sum()} points, in "
             f"{name_views(usable[left_over > 0])}, that match nothing in the other views. "
@@ -166,8 +169,8 @@ def _search(found: Array, report: Progress) -> list[Hypothesis]:
             latest = _grow(seed, found, report.part(*[number / TRIPLETS] * 2))[0]
             tried = sorted([*tried, latest], key=lambda hypothesis: -hypothesis.evidence)
             best = tried[0]
-            complete = (best.labels >= 0).sum() >= 0.9 * counts.sum()
-            precise = best.evidence > max(CONVINCING, 3.5 * best.spare)
+            complete = (best.labels >= 0).sum() >= COMPLETE * counts.sum()
+            precise = best.evidence > max(CONVINCING, PRECISE * best.spare)
             confirmed = number > 0 and sum(not _differ(each, best) for each in tried) > 2
             if complete and (precise or confirmed):
                 return tried
