@@ -66,6 +66,10 @@ def test_point_sources_land_where_the_geometry_says():
         ({"n_vertices": 3}, "at least 4"),
         ({"size": 10**6}, "Cannot simulate"),
         ({"kernel": "bspline:2.5"}, "Cannot read the kernel"),
+        ({"snr_db": np.nan, "size": 16}, "snr_db must be"),
+        ({"tilts_deg": [0, np.nan]}, "finite angle"),
+        ({"shape": "points", "radii": np.inf}, "positive radius"),
+        ({"solid": np.zeros((0, 3))}, r"\(K, 3\)"),
         ({"solid": np.zeros((4, 2))}, r"\(K, 3\)"),
     ],
 )

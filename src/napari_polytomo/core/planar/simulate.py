@@ -9,7 +9,9 @@ from scipy.spatial.distance import pdist
 from ..base.arrays import Array
 from ..base.errors import PolytomoError, require_choice
 from ..data.kernel import Kernel
+from ..simulate.options import add_noise, as_angles, as_radii, as_vertices
 from ..simulate.scenes import SHIFT_RADII, WINDOW_RADII
+from ..simulate.solids import MIN_THICKNESS
 from .model import render_2d
 from .reconstruction import PLANAR_SHAPES, PlanarReconstruction
 from .sinogram import check_size, check_vertex_count, convex_rim
@@ -52,8 +54,8 @@ def simulate_2d(
         In px, in place of random ones. A polygon is their convex hull.
     angles_deg : (J,) array, optional
         In place of random ones.
-    radii : (K,) array, optional
-        In px: the point sources are then discs of unit density.
+    radii
+        In px, one for all or one each. The point sources are then discs of unit density.
     rng
         A seed or generator.
     """
@@ -65,14 +67,12 @@ def simulate_2d(
         check_vertex_count(n_vertices)
         points = radius * _random_vertices(shape, n_vertices, generator)
     else:
-        points = np.asarray(vertices, float)
-        if points.ndim != 2 or points.shape[1] != 2 or not np.isfinite(points).all():
-            raise PolytomoError(f"Expected finite vertices of shape (K, 2), got {points.shape}.")
+        points = as_vertices(vertices, 2)
         points = convex_rim(points) if shape == "polygon" else points
         check_vertex_count(len(points))
     if angles_deg is None:
         angles_deg = generator.uniform(0, 360, n_views)
-    angles = np.asarray(angles_deg, float).ravel()
+    angles = as_angles(angles_deg)
     truth = PlanarReconstruction(
         shape=shape,
         method="simulation",
@@ -86,24 +86,14 @@ def simulate_2d(
         background=np.zeros(len(angles)),
     )
     if radii is not None:
-        sizes = np.asarray(radii, float)
-        if (
-            shape != "points"
-            or sizes.shape != (len(points),)
-            or not (sizes > 0).all()
-            or sizes.max() > size
-        ):
-            raise PolytomoError(
-                f"radii needs shape='points' and {len(points)} values above 0 and up to {size} px; "
-                f"got {radii!r}."
-            )
+        sizes = as_radii(radii, shape, len(points))
+        if sizes.max() > size:
+            raise PolytomoError(f"radii may be up to the size, {size} px; got {sizes.max():g}.")
         truth = replace(truth, radii=sizes, amplitudes=np.pi * sizes**2)
-    clean = render_2d(truth)
-    if snr_db is None:
-        return PlanarScene(clean, truth)
-    noise = np.sqrt((clean**2).mean(axis=1) / 10 ** (snr_db / 10))
-    noisy = clean + noise[:, None] * generator.normal(size=clean.shape)
-    return PlanarScene(noisy, replace(truth, noise=noise))
+    sinogram = render_2d(truth)
+    if snr_db is not None:
+        truth = replace(truth, noise=add_noise(sinogram, snr_db, generator))
+    return PlanarScene(sinogram, truth)
 
 
 def _random_vertices(shape: str, count: int, generator: np.random.Generator) -> Array:
@@ -118,5 +108,5 @@ def _random_vertices(shape: str, count: int, generator: np.random.Generator) -> 
         points -= points.mean(axis=0)
         points /= np.linalg.norm(points, axis=1).max()
         spread = np.linalg.svd(points, compute_uv=False)
-        if pdist(points).min() > 1 / count and spread[1] > 0.3 * spread[0]:
+        if pdist(points).min() > 1 / count and spread[1] > MIN_THICKNESS * spread[0]:
             return points

@@ -25,6 +25,8 @@ MOTTLE, MOTTLE_PX = 0.15, 2.5  # The film's unevenness, and the sigma of its gra
 STRETCH = 0.05  # Grown crystals are this far out of true.
 SMALLEST = 0.75  # Of the radius, in a field.
 CORE_SCALE = 0.55
+LEAST_SLANT = 0.15  # Edge on, a film would hide everything. There a real series ends.
+ROUNDEST = 0.97  # Of the inscribed ball's radius, which would leave no polyhedron to sweep.
 DARK_LEVEL = 0.02  # Of the peak: a dark-field detector's signal in vacuum.
 
 
@@ -127,8 +129,7 @@ def simulate_microscope(
     x, y = pixel_coordinates((2 * size, 2 * size))
     stack = np.empty((len(tilts), size, size), np.uint16 if counts < 2**14 else np.uint32)
     for view, (rotation, shift) in enumerate(zip(rotations, shifts, strict=True)):
-        # Edge on, a film would hide everything. There the series ends in real life.
-        slant = max(abs(rotation[2, 2]), 0.15)
+        slant = max(abs(rotation[2, 2]), LEAST_SLANT)
         axes = np.array([[rotation[1, 1], -rotation[0, 1]], rotation[:2, 1]])
         across, along = np.tensordot(axes, np.meshgrid(x / 2 - shift[0], y / 2 - shift[1]), 1)
         depth = (
@@ -205,14 +206,14 @@ def _particle(
             views,
             vertices=ball,
             shifts=shifts,
-            rounding=0.97 * CORE_SCALE * depth,
+            rounding=ROUNDEST * CORE_SCALE * depth,
             density=core_density,
         )
     if not dent:
         return replace(
             views,
             vertices=vertices,
-            rounding=min(rounding * radius, 0.97 * depth),
+            rounding=min(rounding * radius, ROUNDEST * depth),
             exact_facets=True,
             core=core,
         )

@@ -13,6 +13,7 @@ from ..data.geometry import tilt_rotations
 from ..data.kernel import Kernel
 from ..data.reconstruction import SHAPES, Reconstruction
 from ..render import render
+from .options import add_noise, as_angles, as_radii, as_vertices
 from .solids import make_solid
 
 WINDOW_RADII = 2.5  # Section V-B: the frame's side and the largest shift, in object radii.
@@ -91,16 +92,16 @@ def simulate(
     if isinstance(solid, str):
         vertices = radius * make_solid(solid, n_vertices, generator)
     else:
-        vertices = np.asarray(solid, float)
-        if vertices.ndim != 2 or vertices.shape[1] != 3 or not np.isfinite(vertices).all():
-            raise PolytomoError(f"Expected finite vertices of shape (K, 3), got {vertices.shape}.")
+        vertices = as_vertices(solid, 3)
+    if tilts_deg is None:
+        rotations = Rotation.random(n_views, generator).as_matrix()
+    else:
+        rotations = tilt_rotations(as_angles(tilts_deg))
     truth = Reconstruction(
         shape=shape,
         method="simulation",
         vertices=vertices - vertices.mean(axis=0),
-        rotations=Rotation.random(n_views, generator).as_matrix()
-        if tilts_deg is None
-        else tilt_rotations(np.ravel(tilts_deg)),
+        rotations=rotations,
         shifts=SHIFT_RADII * radius * generator.uniform(-1, 1, (n_views, 2)),
         frame=(size, size),
         kernel=str(Kernel.parse(kernel)),
@@ -108,17 +109,9 @@ def simulate(
         handedness_known=True,
     )
     if radii is not None:
-        sizes = np.ravel(radii).astype(float)
-        if shape != "points" or len(sizes) not in (1, len(vertices)) or not (sizes > 0).all():
-            raise PolytomoError(
-                f"radii needs shape='points', and one positive radius or {len(vertices)} of them."
-            )
-        sizes = np.resize(sizes, len(vertices))
+        sizes = as_radii(radii, shape, len(vertices))
         truth = replace(truth, radii=sizes, amplitudes=4 / 3 * np.pi * sizes**3)
     stack = render(truth, exact=exact)
     if snr_db is not None:
-        noise = np.sqrt(np.einsum("jyx,jyx->j", stack, stack)) / size * 10 ** (-snr_db / 20)
-        for image, sigma in zip(stack, noise, strict=True):
-            image += generator.normal(0, sigma, image.shape)
-        truth = replace(truth, noise=noise)
+        truth = replace(truth, noise=add_noise(stack, snr_db, generator))
     return Scene(stack, truth)
