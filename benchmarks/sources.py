@@ -122,7 +122,7 @@ def timed(name, function, data, stage=None):
     text = f"{len(result.vertices)} sources, reliable={result.reliable}"
     if stage is not None:
         planar = function is reconstruct_2d
-        used = np.delete(np.arange(len(stage)), () if planar else result.excluded_views)
+        used = np.delete(np.arange(len(stage)), result.excluded_views)
         angles = result.angles_deg if planar else result.tilts_deg
         errors = result.angle_errors_deg if planar else result.tilt_errors_deg
         text += (

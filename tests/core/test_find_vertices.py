@@ -118,7 +118,7 @@ def test_moments_in_noise_are_not_called_reliable():
         ({"method": "moments", "n_vertices": 5, "kernel": "gaussian:0.5"}, "sigma 1"),
         ({"method": "moments"}, "Give n_vertices"),
         ({"method": "spots"}, "shape='points'"),
-        ({"method": "outlines", "shape": "points"}, "shape=.polyhedron."),
+        ({"method": "outlines", "shape": "points"}, "shape='polyhedron'"),
         ({"method": "guess"}, "method must be"),
         ({"n_vertices": 3}, "whole number"),
         ({"n_vertices": 30}, "up to 24"),

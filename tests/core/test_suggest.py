@@ -20,7 +20,7 @@ def test_solids_and_sources_in_any_contrast(shape, snr_db, contrast):
 
 def test_several_solids_are_particles():
     solids = [simulate(name, n_views=3, size=64, snr_db=15).stack for name in ("cube", "random")]
-    assert suggest_kind(np.block([solids, solids[::-1]])) == "particles"
+    assert suggest_kind(list(np.block([solids, solids[::-1]]))) == "particles"
 
 
 @pytest.mark.parametrize("polarity", ["dark", "bright"])

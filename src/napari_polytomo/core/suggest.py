@@ -39,6 +39,7 @@ def suggest_kind(stack: Any) -> str | None:
         image. None if nothing stands clear of its surroundings, or if the views disagree.
     """
     data = stack.data if isinstance(stack, Stack) else stack
+    data = data if hasattr(data, "shape") else np.asarray(data)
     shape = tuple(data.shape)
     if len(shape) == 2:
         return "sinogram"

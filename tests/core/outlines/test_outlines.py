@@ -30,11 +30,7 @@ def test_vertices_inside_the_outline_too_are_found_near_the_bound():
     nearest = [f[cdist(t, f).argmin(axis=1)] for t, f in zip(true, found.positions, strict=True)]
     assert np.sqrt(np.mean(((nearest - true) / projected_vertex_bound(scene.truth)) ** 2)) < 1.6
     assert not found.warnings + found.doubts
-
-
-def test_the_stages_solve_the_default_noisy_scene():
-    scene = simulate(snr_db=10)
-    result = factorise(pair_vertices(find_vertices(scene.stack, n_vertices=6)))
+    result = factorise(pair_vertices(found))
     assert result.reliable
     assert compare(result, scene.truth).vertex < 0.01
 

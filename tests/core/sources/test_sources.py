@@ -188,7 +188,7 @@ def untrustworthy(name):
     flat = np.random.default_rng(0).uniform(-25, 25, (9, 3)) * [1, 1, 0]
     return {
         "noise": lambda: noisy(np.zeros((4, 64, 64))),
-        "a solid": lambda: simulate(size=64, snr_db=20).stack,
+        "a solid": lambda: simulate(n_views=3, size=48, snr_db=20).stack,
         "two objects": lambda: np.r_[one[:3], other[3:]],
         "one direction": lambda: noisy(clean[[0, 0, 0, 0]]),
         "two directions": lambda: noisy(clean[[0, 1, 0, 1]]),

@@ -35,6 +35,14 @@ class Structure:
     geometry: Geometry
     placed: Array
 
+    @classmethod
+    def of(cls, points: Array, views: Geometry, placed: Array) -> "Structure":
+        """From points in any frame, and the geometry of the `placed` views alone."""
+        first = views.rotations[0]
+        rotations, shifts = np.tile(np.eye(3), (len(placed), 1, 1)), np.zeros((len(placed), 2))
+        rotations[placed], shifts[placed] = views.rotations @ first.T, views.shifts
+        return cls(points @ first.T, Geometry(rotations, shifts), placed)
+
 
 def factorise_positions(positions: Array, *, refine: bool = True) -> Structure:
     """Points and parallel-beam views from (J, K, 2) positions in px, NaN where unseen."""
@@ -61,13 +69,9 @@ def factorise_positions(positions: Array, *, refine: bool = True) -> Structure:
     model = place_points(usable, upgrade_metric(motion[placed]))
     if refine:
         model = adjust(usable, alternate(usable, model))
-
-    first = model[1].rotations[0]
     points = np.full((n_points, 3), np.nan)
-    rotations, shifts = np.tile(np.eye(3), (n_views, 1, 1)), np.zeros((n_views, 2))
-    points[kept] = model[0] @ first.T
-    rotations[placed], shifts[placed] = model[1].rotations @ first.T, model[1].shifts
-    return Structure(points, Geometry(rotations, shifts), placed)
+    points[kept] = model[0]
+    return Structure.of(points, model[1], placed)
 
 
 def factorise(

@@ -8,7 +8,7 @@ from ..base.progress import Progress
 from ..data.metrics import compare
 from ..data.points import Detections
 from ..data.reconstruction import Reconstruction
-from .factorisation import factorise
+from .factorisation import Structure, factorise
 from .pairing import pair_vertices
 from .roots import Roots
 from .vote import vote
@@ -40,17 +40,14 @@ def pair_and_factorise(detections: Detections, shape: str, progress: Progress) -
 
 
 def _by_vote(detections: Roots, guess: Array | None, progress: Progress) -> Reconstruction:
-    vertices, geometry = vote(detections.evidence, guess, progress)
     placed = np.array([len(view) > 0 for view in detections.positions])
-    rotations, shifts = np.tile(np.eye(3), (len(placed), 1, 1)), np.zeros((len(placed), 2))
-    first = geometry.rotations[0]
-    rotations[placed], shifts[placed] = geometry.rotations @ first.T, geometry.shifts
+    voted = Structure.of(*vote(detections.evidence, guess, progress), placed)
     return Reconstruction(
         shape="polyhedron",
         method="analytic",
-        vertices=vertices @ first.T,
-        rotations=rotations,
-        shifts=shifts,
+        vertices=voted.points,
+        rotations=voted.geometry.rotations,
+        shifts=voted.geometry.shifts,
         frame=detections.frame,
         excluded_views=tuple(np.flatnonzero(~placed).tolist()),
         doubts=(VOTED,),

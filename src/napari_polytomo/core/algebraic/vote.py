@@ -20,16 +20,14 @@ from .resynthesis import AXES, NUDGE, Ballot, Solid, cast_ballot
 from .roots import ORDERS, Evidence
 
 SEARCH_VIEWS, FINAL_VIEWS = 24, 300  # Starts compete on the first, the winners on the second.
-STARTS, CLEAREST_VIEWS = 24, 12
+STARTS, CLEAREST_VIEWS = 24, 12  # Two guesses at the depths for each of those views.
 HEATS = 4  # At most. The later ones start from the leaders, with one vertex moved.
 PROGRESS_PER_VIEW = 0.5  # In log-likelihood: a heat that gains less found the same solid again.
 LEADERS, FINALISTS = 4, 2
 SHORT_RUN, LONG_RUN = 6, 12  # Rounds: enough to tell a promising start, and to settle it.
 DEPTH = 0.35  # The rms depth of a start's vertices: that of a round solid, less a plane.
 FIRST_MISFIT = 0.7  # A start explains little of the moments.
-LEAST_MISFIT = (
-    0.05  # The error of the poses' linear step. It also keeps few views from overfitting.
-)
+LEAST_MISFIT = 0.05  # The error of a pose's linear step. It also keeps few views from overfitting.
 POSE_SHARE = 1.5 / len(ORDERS)  # Of a view's residual, which its three angles absorb.
 NEGLIGIBLE = 0.02  # A pose's weight, below which its derivatives are not worth their time.
 

@@ -11,7 +11,7 @@ from scipy.fft import irfft, rfft
 
 from ..base.arrays import Array
 from ..base.progress import Progress
-from ..sources.order import DENSE_VIEWS, STEADINESS, continued, is_in_order, widening_runs
+from ..sources.runs import DENSE_VIEWS, STEADINESS, continued, is_in_order, widening_runs
 from .fit import fit_figure, with_levels
 from .knots import Knots
 from .model import Figure, project

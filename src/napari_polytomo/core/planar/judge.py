@@ -15,8 +15,9 @@ from ..data.stack import MIN_VIEWS
 from ..data.verdict import RIVAL_CHI_SQUARED, Verdict, errors_about_one_axis
 from ..prepare.noise import white_noise
 from ..sources.scatter import LEAST_VARIANCE, chance_gain, free_gains
-from .fit import candidate_poses, linearise, order_penalties
+from .fit import linearise
 from .model import Figure, project, source_profiles
+from .poses import candidate_poses, order_penalties
 from .sinogram import Sinogram
 
 DIFFERENT_DEG = 3.0  # Angles closer than this, or than their errors, are the same answer.

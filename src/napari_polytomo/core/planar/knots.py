@@ -19,6 +19,8 @@ from .sinogram import MAX_VERTICES, Sinogram
 
 INTEGRALS = {"points": 0, "polygon": 2}  # How often the spikes are integrated to give a view.
 CANDIDATES = 96  # Places tried for each new knot.
+SPIKE_NUMBERS, DISC_NUMBERS = 2.5, 3.5  # What a knot pays for, with half a number for its search.
+FWHM_SIGMAS = np.sqrt(8 * np.log(2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +52,9 @@ class Knots:
         if not order:
             return source_profiles(self.kernel, offsets, self.radii, derivatives)
         ramps = blurred(self.kernel, offsets, order)
-        return (
-            [ramps, -blurred(self.kernel, offsets, order - 1), 0 * ramps]
-            if derivatives
-            else [ramps]
-        )
+        if not derivatives:
+            return [ramps]
+        return [ramps, -blurred(self.kernel, offsets, order - 1), 0 * ramps]
 
 
 def knots_by_fit(
@@ -67,7 +67,7 @@ def knots_by_fit(
     """
     order, grid = INTEGRALS[shape], view.grid
     samples = view.flattened(view.data[0])
-    penalty = (2.5 if first.radii is None else 3.5) * np.log(len(grid))
+    penalty = (SPIKE_NUMBERS if first.radii is None else DISC_NUMBERS) * np.log(len(grid))
 
     def columns(knots: Knots) -> tuple[Array, Array]:
         spikes, *rest = (view.flattened(each) for each in knots.profiles(grid, order, 3))
@@ -143,7 +143,7 @@ def no_knots(view: Sinogram, shape: str, kernel: Kernel | None, discs: bool = Fa
     if shape == "points" and not discs:
         samples = view.flattened(view.data[0])
         runs = label(samples >= samples.max() / 2)[0]
-        sigma = max((runs == runs[samples.argmax()]).sum() / np.sqrt(8 * np.log(2)), 0.5)
+        sigma = max((runs == runs[samples.argmax()]).sum() / FWHM_SIGMAS, 0.5)
     nothing = np.empty(0)
     return Knots(nothing, nothing, kernel or Kernel("gaussian", sigma), nothing if discs else None)
 

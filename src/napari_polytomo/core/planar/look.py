@@ -12,10 +12,12 @@ from ..data.stack import spread_views
 from ..prepare.background import KNOT_SIGMAS, UNEVEN
 from ..prepare.noise import CORRELATED
 from ..sources.look import LOOK_SECONDS, LOOK_VIEWS, RESOLVED_SIGMA
-from .knots import knots_by_fit, no_knots
+from .knots import FWHM_SIGMAS, knots_by_fit, no_knots
 from .sinogram import Sinogram
 
 WIDEST = 1 / 6  # Of the detector: what is wider is background.
+BROADENED = 1.3  # Times a given kernel's variance: narrower peaks are the kernel itself.
+FAINTEST_FLOOR = 0.01  # Of the peak, for views with next to no noise.
 CLEARLY = 10.0  # In χ², for each view: a lesser gain keeps the simpler look.
 
 
@@ -26,7 +28,9 @@ def choose_look(
     some = [views.select(j[None]) for j in spread_views(len(views.data), LOOK_VIEWS)]
     width = float(np.median([_peak_sigma(view) for view in some]))
     uneven = 2 * sum(map(_has_floor, some)) > len(some)
-    sharp = width < RESOLVED_SIGMA or (kernel is not None and width**2 < 1.3 * kernel.variance)
+    sharp = width < RESOLVED_SIGMA or (
+        kernel is not None and width**2 < BROADENED * kernel.variance
+    )
     if sharp and not uneven:
         return views, False
 
@@ -58,7 +62,7 @@ def _peak_sigma(view: Sinogram) -> float:
     peaks = view.data[0] - _floor(view)
     top = gaussian_filter1d(peaks, 1).argmax()
     low = np.flatnonzero(np.r_[True, peaks < peaks[top] / 2, True]) - 1
-    return float(low[low > top].min() - low[low < top].max() - 1) / np.sqrt(8 * np.log(2))
+    return float(low[low > top].min() - low[low < top].max() - 1) / FWHM_SIGMAS
 
 
 def _floor(view: Sinogram) -> Array:
@@ -68,4 +72,4 @@ def _floor(view: Sinogram) -> Array:
 
 def _has_floor(view: Sinogram) -> bool:
     """Whether something wider than any source rises above the noise."""
-    return bool(np.ptp(_floor(view)) > UNEVEN * view.noise[0] + 0.01 * view.data.max())
+    return bool(np.ptp(_floor(view)) > UNEVEN * view.noise[0] + FAINTEST_FLOOR * view.data.max())

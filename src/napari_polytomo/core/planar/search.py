@@ -11,10 +11,11 @@ from ..base.progress import Progress
 from ..data.ball import overlaps
 from ..data.kernel import Kernel
 from ..data.stack import MIN_VIEWS
-from .fit import coarsened, fit_figure, place_views, with_levels
+from .fit import fit_figure, with_levels
 from .judge import is_rough, may_be_rough, may_hold_ghosts, misfit_doubts
 from .model import Figure
 from .moves import additions, from_best_views, removals, second_choices
+from .poses import coarsened, place_views
 from .sinogram import MAX_VERTICES, MIN_VERTICES, Sinogram
 from .starts import RANDOM_STARTS, TRIAL_ITERATIONS, Starts
 

@@ -9,10 +9,11 @@ from ..data.blur import similar_splines
 from ..data.kernel import Kernel
 from ..data.stack import spread_views
 from ..data.verdict import RIVAL_CHI_SQUARED
-from .fit import fit_figure, place_views
+from .fit import fit_figure
 from .judge import is_hopeless, is_rough
 from .look import choose_look, correlation_of
 from .model import Figure
+from .poses import place_views
 from .search import SAME_SCORE, WRONG_KERNEL, Search, Solution
 from .sinogram import Sinogram
 

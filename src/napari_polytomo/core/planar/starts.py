@@ -11,12 +11,13 @@ from ..base.arrays import Array
 from ..base.progress import Progress
 from ..data.kernel import Kernel
 from ..data.stack import spread_views
-from ..sources.order import seed_views
-from .fit import coarsened, fit_figure, place_views, with_levels
+from ..sources.runs import seed_views
+from .fit import fit_figure, with_levels
 from .follow import followed, is_dense
 from .knots import Knots, knots_by_fit, no_knots
 from .model import Figure
 from .pairing import pair_triplet, with_count
+from .poses import coarsened, place_views
 from .sinogram import MAX_VERTICES, MIN_VERTICES, Sinogram
 
 TRIPLETS = 8  # Of views, paired in turn: merged knots spoil some.

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..algebraic.pairing import MAX_FOREIGN
 from ..base.arrays import Array
 from ..base.budget import GAVE_UP, Budget
 from ..base.errors import PolytomoError, name_views
 from ..base.progress import Progress
 from ..data.kernel import Kernel
-from ..data.rearrange import as_series
+from ..data.rearrange import among_views, as_series
 from ..data.reconstruction import Reconstruction
 from ..data.stack import spread_views
 from ..data.verdict import RIVAL_CHI_SQUARED, shortfall_doubts
@@ -22,7 +23,6 @@ from .search import FEW_VIEWS, Attempt, extended, search_from
 from .spots import source_images
 from .starts import given_start, own_starts
 
-MAX_FOREIGN = 1 / 3  # Of the views. With more left out, who knows which object was meant?
 # Enough to fix the sources and to follow them round a turn; the rest are placed against them.
 SEARCHED_VIEWS = 32
 FEWEST_SEARCHED, SPOTS_SECONDS = 8, 4.0  # Fewer are searched if their spots take more work.
@@ -117,31 +117,26 @@ def _result(attempt: Attempt, offered: Array, views: Views, n_points: int | None
         )
     doubts += shortfall_doubts(len(model.points), n_points, "sources")
 
-    def spread(values: Array, rest: Array | float) -> Array:
-        whole = np.full((len(views.images), *values.shape[1:]), rest, float)
-        whole[used] = values
-        return whole
-
     noise = data.noise * np.sqrt(equations.costs / data.images[0].size)
     radii = model.radii if model.look.radius else None
     result = Reconstruction(
         shape="points",
         method="fit",
         vertices=model.points,
-        rotations=spread(model.rotations, np.eye(3)),
-        shifts=spread(model.shifts, 0),
+        rotations=model.rotations,
+        shifts=model.shifts,
         frame=views.frame,
         kernel=str(model.look.kernel),
         amplitudes=model.amplitudes * abs(views.scale),
         radii=radii,
-        gains=spread(model.gains * np.sign(views.scale), 0),
-        background=views.background + views.scale * spread(model.background, 0),
-        noise=spread(noise * abs(views.scale), 0),
+        gains=model.gains * np.sign(views.scale),
+        background=views.background[used] + views.scale * model.background,
+        noise=noise * abs(views.scale),
         vertex_covariances=verdict.vertex_covariances,
-        direction_errors_deg=spread(verdict.direction_errors_deg, 180),
-        excluded_views=tuple(np.delete(np.arange(len(views.images)), used).tolist()),
+        direction_errors_deg=verdict.direction_errors_deg,
         doubts=tuple(doubts),
         notes=tuple(notes),
         assumptions=tuple(describe_look("balls", radii, model.look.knot_spacing)),
     )
+    result = among_views(result, used, len(views.images))
     return as_series(result) if model.series else result

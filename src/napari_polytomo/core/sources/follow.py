@@ -11,7 +11,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..data.axis import series_rotations, series_tilts
 from .model import SourceImages, Sources
-from .order import STEADINESS, continued, widening_runs
+from .runs import STEADINESS, continued, widening_runs
 from .view import Spots
 
 ROLLS_DEG = np.arange(-90.0, 90.0, 1.5)

@@ -16,7 +16,7 @@ SPOT_REACH = 3.0  # In sigmas: where a spot's own misfit lies.
 MISFIT_MARGIN = 3.0  # A new spot must beat the typical spot's misfit by this factor.
 HALO = 0.3  # Of that misfit: what rings and halos put beyond a spot's reach.
 NOISE_PEAK = 1.5  # In sigmas: what noise alone leaves within that reach, whatever the spot's size.
-LEAST_MISFIT = 1e-6
+LEAST_MISFIT = 1e-6  # Of a spot's height: what rounding leaves in noiseless views.
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,29 +1,26 @@
 """How a stack's spots look: their blur, whether they are balls, and what they lie on."""
 
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
-from scipy import ndimage
 
 from ..base.arrays import Array
 from ..base.budget import Budget
 from ..base.errors import PolytomoError
-from ..base.pixels import binned
 from ..base.progress import Progress
 from ..data.ball import BALL_VARIANCE
 from ..data.kernel import Kernel
 from ..data.stack import spread_views
 from ..prepare.background import KNOT_SIGMAS, UNEVEN, spline_basis
-from ..prepare.noise import SPIKE_SIGMAS, pixel_detail, robust_sigma, without_hot_pixels
+from ..prepare.noise import pixel_detail, robust_sigma
 from ..prepare.views import Views
+from .blobs import blob_widths, despiked
 from .detect import TooManySpots, search_view
-from .leftover import detection_sigmas, leftover
+from .leftover import leftover
 from .view import Look, Spots, frame_of, spot_image, spot_residual
 
-LOOK_VIEWS = 3
+LOOK_VIEWS = 3  # So that one odd view is outvoted.
 LOOK_SECONDS = 0.3  # Of counted work, for each trial on each of those views.
-WIDEST = 1 / 16  # Sigma over the frame's side: anything wider is an object, not a spot.
 SAME_BLUR = 0.2  # Relative; a given kernel that is further from the spots' width is set aside.
 MENDABLE_SIGMA = 0.56  # Px; the filter of hot pixels keeps a spot this wide.
 RESOLVED_SIGMA = 1.2  # Px; narrower spots cannot show a size beside the blur.
@@ -43,7 +40,7 @@ def choose_look(
     looks = []
     for view in spread_views(len(views.images), LOOK_VIEWS):
         raw, tick = views.images[view], progress.part(view / len(views.images), 1)
-        for image in (_mended(raw, views.noise[view]), raw):
+        for image in (despiked(raw, views.noise[view]), raw):
             look = _look_of_view(image, tick, budget)
             if look is not None and (look.sigma >= MENDABLE_SIGMA or image is raw):
                 looks.append(look)
@@ -73,7 +70,7 @@ def choose_look(
 
 def mended(image: Array, noise: float, look: Look) -> Array:
     """The image without its hot pixels, if the spots are wide enough to be told from them."""
-    return image if look.sigma < MENDABLE_SIGMA else _mended(image, noise)
+    return image if look.sigma < MENDABLE_SIGMA else despiked(image, noise)
 
 
 def describe_look(bodies: str, radii: Array | None, knot_spacing: float | None) -> list[str]:
@@ -102,46 +99,6 @@ def as_balls(look: Look) -> Look:
 def as_points(look: Look) -> Look:
     """Points under a blur as wide as the look's spots."""
     return replace(look, kernel=Kernel("gaussian", look.sigma), free_blur=True, radius=0.0)
-
-
-def blob_widths(image: Array, tick: Progress) -> tuple[float, Array]:
-    """The contrast of the strong bright blobs, and their sigmas; none if nothing stands out."""
-    sigmas = 0.42 * np.sqrt(2) ** np.arange(max(2 * np.log2(WIDEST * min(image.shape) / 0.3), 5))
-    smooth = ndimage.gaussian_filter(image.astype(np.float32), sigmas[0], mode="nearest")
-    blobs, pixel = [], 1
-    for sigma, wider in pairwise(sigmas):
-        tick(0, "Measuring the blur")
-        if sigma > 2 * pixel:
-            smooth, pixel = binned(smooth, 2), 2 * pixel
-        step = np.sqrt(wider**2 - sigma**2) / pixel
-        # The difference of two blurs ignores the background, and peaks at a spot's own width.
-        response = smooth - (smooth := ndimage.gaussian_filter(smooth, step, mode="nearest"))
-        least = max(detection_sigmas(image.size) * robust_sigma(response), response.max() / 4)
-        if response.max() > least:
-            peaks = np.argwhere((response > least) & (response == _around(response)))
-            heights = response[tuple(peaks.T)]
-            blobs += [
-                (heights[i], np.sqrt(sigma * wider), *(peaks[i] + 0.5) * pixel)
-                for i in np.argsort(-heights)[:30]
-            ]
-    if not blobs:
-        return 0.0, np.empty(0)
-    table = np.array(sorted(blobs, reverse=True))
-    heights, widths, places = table[:, 0], table[:, 1], table[:, 2:]
-    gaps = np.linalg.norm(places[:, None] - places, axis=-1)
-    own = ~np.tril(gaps < np.minimum.outer(widths, widths) + 1, -1).any(axis=1)
-    contrast = heights[own][:3][-1]
-    return float(heights[own][:3].mean()), widths[own & (heights >= contrast / 2)]
-
-
-def _around(response: Array) -> Array:
-    padded = np.pad(response, 1, mode="edge")
-    rows = np.maximum(np.maximum(padded[:-2], padded[2:]), padded[1:-1])
-    return np.maximum(np.maximum(rows[:, :-2], rows[:, 2:]), rows[:, 1:-1])
-
-
-def _mended(image: Array, noise: float) -> Array:
-    return without_hot_pixels(image, SPIKE_SIGMAS * noise + 1e-9)
 
 
 def _look_of_view(image: Array, tick: Progress, budget: Budget) -> Look | None:

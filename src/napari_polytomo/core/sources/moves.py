@@ -18,8 +18,8 @@ from .model import GAIN, Fit, SourceImages, Sources
 # The χ² that a source must explain. The best of 10⁸ places in noise alone gains about 35.
 SOURCE_PENALTY = 45.0
 LEAST_GAIN = 1e-12  # Of the images' energy: what rounding can gain on noiseless ones.
-ROUNDS = 16
-VOTING_VIEWS = 12
+ROUNDS = 16  # Each adds any number of sources, but splits only one.
+VOTING_VIEWS = 12  # Their residuals propose a source; all views then test it.
 RAY_VIEWS, RAYS, RAY_SIGMAS = 3, 60, 2.5  # Rays start at the highest residual peaks of a few views.
 SPLIT_CHI_SQUARED = 30.0  # Noise fits an elongation, five numbers, this well once in 10⁵ times.
 # Against the typical spot: a ball this wide and this faint stands for the background.

@@ -17,14 +17,14 @@ from .order import Order
 from .scatter import scatter_of
 from .view import Spots
 
-POSE_ATTEMPTS = 8
+POSE_ATTEMPTS = 8  # Each with another choice of the view's spots.
 QUICK_TRIPLES = 14  # Pairing has searched thoroughly; this second look must be cheap.
 LANDED_SIGMAS = 1.2  # Mean distance from a source to the nearest spot, under a right pose.
 PEAK_SIGMAS = 3.0  # Peaks this high say where the sources are; a false one only costs a try.
 TILT_STEPS = (90, 1440)  # Fewest and most; between them a step moves a source by a sigma.
 FEW_SOURCES = 16  # Up to this many, each is tried on the brightest spots.
 CLOSE = 0.9  # Of the best correlation: a tilt below this cannot win when it is fitted.
-TILTS_TRIED = 3
+TILTS_TRIED = 3  # The best peaks of that correlation are fitted.
 
 Pose = tuple[Array, Array, float]
 """A view's rotation, shift and gain."""

@@ -16,7 +16,7 @@ from .moves import settle_count
 from .poses import other_poses, with_poses
 from .series import on_one_axis, tested_series
 
-ROUNDS = 6
+ROUNDS = 6  # Of turning views; a start that needs more is a wrong one.
 # A model that explains this much of most views is large, not hopeless, and may take longer.
 PROMISING, PROBED_VIEWS, PATIENCE = 0.97, 7, 6
 WORTH_REFINING = 0.9  # With less explained, another start is a better use of the work.

@@ -17,7 +17,7 @@ MIN_SERIES = 4  # Views. Three lie near one axis too often by chance.
 NEAR_AXIS_DEG = 12.0  # The typical free view of a series is nearer, unless it is of no use.
 # Free views may gain this many times what noise gives them: no stage turns about a perfect axis.
 WOBBLE = 2.0
-CHANCE_SIGMAS = 3.5
+CHANCE_SIGMAS = 3.5  # Noise alone frees the views of about one series in 4000.
 
 
 def on_one_axis(data: SourceImages, fit: Fit) -> Fit:
@@ -47,7 +47,6 @@ def _holds(data: SourceImages, tied: Fit, free: Fit, views: Array) -> bool:
     freedom = max(2 * int(views.sum()) - 3, 1)
     if gain <= 0:
         return True
-
     chi_squared = gain / max(scatter_of(data, free).of_places, LEAST_VARIANCE)
     return bool(
         chi_squared < WOBBLE * freedom or excess_sigmas(chi_squared, freedom) < CHANCE_SIGMAS

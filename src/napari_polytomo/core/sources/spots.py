@@ -23,9 +23,8 @@ def find_spots(
     data, notes = source_images(views, kernel, progress.part(0, 0.3), Budget(np.inf))
     found = []
     for view in data.numbers:
-        spots = replace(data, tick=progress.part(0.3 + 0.7 * view / len(views.noise), 1)).found(
-            view
-        )
+        tick = progress.part(0.3 + 0.7 * view / len(data.numbers), 1)
+        spots = replace(data, tick=tick).found(view)
         found.append(spots.select(np.argsort(-spots.amplitudes)[:n_points]))
     if not any(len(spots.amplitudes) for spots in found):
         raise PolytomoError(NO_SPOTS)

@@ -22,8 +22,8 @@ from ..markers.link.link import link_markers
 from .follow import followed
 from .look import NO_SPOTS
 from .model import SourceImages, Sources
-from .order import DENSE_VIEWS, is_in_order, seed_views
 from .poses import FEW_SOURCES
+from .runs import DENSE_VIEWS, is_in_order, seed_views
 from .view import Spots, frame_of
 
 CAPTURE = 2.5  # Sigma, px, of the smoothing that lets points placed by hand find their spots.
