@@ -15,6 +15,7 @@ from npe2 import PluginManifest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_polytomo import PolytomoError, load_result, read_tracks
+from napari_polytomo.core.suggest import suggest_kind
 from napari_polytomo.io.export import FORMATS
 from napari_polytomo.io.stacks import STACK_ENDINGS
 from napari_polytomo.layers import (
@@ -44,12 +45,12 @@ def test_the_manifest_offers_every_format():
 
 
 @pytest.mark.parametrize("sample", MANIFEST.sample_data, ids=lambda sample: sample.key)
-def test_each_sample_opens_and_says_that_it_is_simulated(viewer, sample):
+def test_each_sample_says_that_it_is_simulated_and_looks_like_its_kind(viewer, sample):
     (layer,) = viewer.open_sample(PLUGIN, sample.key)
     assert "simulated" in layer.name
     assert "simulated" in sample.display_name
     assert layer.ndim == (2 if sample.key == "sinogram" else 3)
-    assert np.ptp(layer.data) > 0
+    assert suggest_kind(layer.data) == layer.metadata["polytomo_job"]
 
 
 def test_a_folder_and_an_unsorted_list_open_in_natural_order(viewer, tmp_path):
