@@ -36,6 +36,14 @@ TRACE_ROUNDING, TRACE_ATTENUATION = 1.5, 0.4
 SECOND_TRY = 0.45  # The share of its usual work that a series gets after free views had theirs.
 MOTTLED = 1.5  # Coarse noise over that of white noise.
 CLOSE_VERTICES = 0.2  # Of the radius. A sharp fit crowds vertices onto a rounded corner.
+EQUIVALENT = (
+    "The shape is symmetric, so each view has equivalent poses that give the same image. The "
+    "shape is determined; each direction is one of its equivalents."
+)
+TOO_ROUND = (
+    "The particle is too round for the directions of its views to be known, though its size is. "
+    "If they are a tilt series, give the stage's angles."
+)
 CROWDED = (
     "Most views show {} separate objects, and this fit takes one. For particles use "
     "reconstruct_particles, or crop to one of them; for small spots use shape='points'; for "
@@ -73,15 +81,16 @@ def fit_solid(
         return _sharpened(particle, views, found, n_vertices, kernel, report.part(0.9, 1))
 
     # In clean images a series is unmistakable, and an equant crystal's free views come close.
-    limit = SURELY_ONE_AXIS if _is_mottled(views) or cut.any() else SURELY_IN_CLEAN_IMAGES
+    recorded = _is_mottled(views) or cut.any() or _is_counted(views)
+    limit = SURELY_ONE_AXIS if recorded else SURELY_IN_CLEAN_IMAGES
     series = None
-    if unlikeness < limit and n_vertices is not None and limit == SURELY_IN_CLEAN_IMAGES:
+    if unlikeness < limit and n_vertices is not None and not recorded:
         exact = partial(fit_polyhedron, views, n_vertices=n_vertices, kernel=kernel)
         free, progress = exact(start=start, progress=progress.part(0, 0.3)), progress.part(0.3, 1)
         # With no symmetry to mislead them, free poses find a series by themselves, and sooner.
         if free.reliable and not free.notes and nearest_series(free.rotations).scatter_deg < 1:
             tied = exact(start=as_series(free), progress=progress.part(0, 0.1), one_axis=True)
-            if tied.reliable and not _hides_saturation(tied, views, found, progress.part(0.1, 0.1)):
+            if tied.reliable:
                 return as_series(tied)
             progress = progress.part(0.1, 1)
     if (unlikeness < limit and len(views.images) >= VIEWS_TO_BE_SURE) or (
@@ -94,8 +103,8 @@ def fit_solid(
     if series is not None:
         better = free.reliable or (_explains(free) and not _explains(series))
         return free if better and len(free.used_views) >= len(series.used_views) else series
-    # A film's mottle hides the axis from the profiles, and loosens the free poses too.
-    hinted = _explains(free) and (_is_mottled(views) or _shares_a_profile(free))
+    # Mottle and rounding hide the axis from the profiles, and loosen the free poses too.
+    hinted = _explains(free) and (not is_ideal(free) or _shares_a_profile(free))
     expected = not free.reliable and (unlikeness < SURELY_ONE_AXIS or nominal_deg is not None)
     if unlikeness < MAYBE_ONE_AXIS and (hinted or expected):
         series = in_a_series(progress.part(0.7, 1), SECOND_TRY)
@@ -108,12 +117,9 @@ def _is_mottled(views: Views) -> bool:
     return bool(np.median(views.block_noise * views.block) > MOTTLED * np.median(views.noise) > 0)
 
 
-def _hides_saturation(
-    sharp: Reconstruction, views: Views, found: Silhouettes, progress: Progress
-) -> bool:
-    """A detector's counts are noisiest on the object, and cover a misfit that moves the volume."""
-    counted = object_noise(views) > UNEVEN_NOISE * np.median(views.noise) > 0
-    return bool(counted and sharp.reliable and saturates(found, sharp, progress))
+def _is_counted(views: Views) -> bool:
+    """Whether the noise grows on the object, as a detector's does."""
+    return bool(object_noise(views) > UNEVEN_NOISE * np.median(views.noise) > 0)
 
 
 def _is_convincing(series: Reconstruction) -> bool:
@@ -162,30 +168,34 @@ def _in_free_views(
         crowded
         or _is_mottled(views)
         or not _explains(sharp)
-        or _hides_saturation(sharp, views, found, progress.part(0.6, 0.6))
+        # Counting noise covers a misfit that would move the volume.
+        or (
+            sharp.reliable
+            and _is_counted(views)
+            and saturates(found, sharp, progress.part(0.6, 0.6))
+        )
     ):
         try:
             real = fit_free(views, found, sharp, progress.part(0.6, 1))
         except PolytomoError:  # The sharp fit is too wild to start from.
             real = sharp
-        # Which of a crystal's equivalent poses each view has is as open as it was.
-        real = replace(real, notes=(*real.notes, *_pose_notes(real)))
+        real = _with_open_poses(real)
         fits = n_vertices in (None, len(real.vertices))
         if (
             fits
             and _explains(real)
             and not is_ideal(real)
-            and (real.reliable or not sharp.reliable)
+            and (real.reliable or not real.facets or not sharp.reliable)
         ):
             result = real
     return among_views(replace(result, notes=(*problems, *result.notes)), whole, count)
 
 
-def _pose_notes(result: Reconstruction) -> list[str]:
-    return [
-        "The shape is symmetric, so each view has equivalent poses that give the same image. The "
-        "shape is determined; each direction is one of its equivalents."
-    ] * (result.habit is not None)
+def _with_open_poses(result: Reconstruction) -> Reconstruction:
+    """Free views of a crystal have equivalent poses, and those of a round particle false ones."""
+    if not result.facets:
+        return replace(result, doubts=(*result.doubts, TOO_ROUND))
+    return replace(result, notes=(*result.notes, *[EQUIVALENT] * (result.habit is not None)))
 
 
 def _sharpened(

@@ -16,7 +16,8 @@ from .model import GAIN, OWN, Model, linearise
 from .noise import weighted
 from .windows import Windows
 
-Item, T = TypeVar("Item"), TypeVar("T")
+Item = TypeVar("Item")
+T = TypeVar("T")
 
 # The χ² that a plane or vertex must explain. A spurious one gains about 10 and rarely 25.
 PART_PENALTY = 32.0

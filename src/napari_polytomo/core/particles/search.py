@@ -101,10 +101,9 @@ class Search:
         cut = (hidden & ~descent.windows.used).any(axis=(1, 2)).mean() > 0.5
         if not EXPLAINED < before < HOPELESS or cut or self.budget.spent:
             return descent, fit
-        rough, found = self.at(ROUGH + 3), []
-        for start in (*(other_starts() or [with_core(fit.model)]), _with_dents(fit.model)):
-            model = rough.refine(start, 25, 3e-3).model
-            found.append((misfit(descent, model), model))
+        starts = [*(other_starts() or [with_core(fit.model)]), with_dents(fit.model)]
+        models = self.at(ROUGH + 3).each(lambda own, at: own.refine(at, 25, 3e-3).model, starts)
+        found = [(misfit(descent, model), model) for model in models]
         for rough_misfit, model in sorted(found, key=lambda each: each[0]):
             if rough_misfit < (1 + EXPLAINS) / 2 * before and not self.budget.spent:
                 other, trial = self.shape(model)
@@ -169,7 +168,8 @@ def with_core(model: Model) -> Model:
     return replace(model, solids=(shell, core), density=0.0)
 
 
-def _with_dents(model: Model) -> Model:
+def with_dents(model: Model) -> Model:
+    """As a mesh of the same shape, whose vertices may sink."""
     shell = model.solids[0]
     assert isinstance(shell, Faceted)
     return replace(model, solids=(Dented.over(shell, MOST_VERTICES),))
