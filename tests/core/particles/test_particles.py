@@ -3,18 +3,20 @@
 import numpy as np
 import pytest
 import trimesh
+from scipy import ndimage
 
 from napari_polytomo import (
     Stack,
     compare,
     load_result,
+    orient,
     reconstruct,
     render,
     simulate,
     simulate_microscope,
 )
 from napari_polytomo.core.base import threads
-from napari_polytomo.core.particles import fit
+from napari_polytomo.core.particles import fit, judge
 from napari_polytomo.core.particles.tilts import tilt_gap_deg
 
 TILTS = np.linspace(-64, 64, 9)
@@ -98,6 +100,21 @@ def test_a_thick_film_does_not_hide_the_series():
     assert tilt_gap_deg(reconstruct(scene.stack).tilts_deg, TILTS) < 4
 
 
+def test_a_ball_has_a_rough_size_but_no_directions():
+    y, x = np.indices((56, 56)) - 27.5
+    chords = ndimage.gaussian_filter(np.sqrt((18**2 - x**2 - y**2).clip(0)) / 18, 1)
+    result = reconstruct(np.random.default_rng(0).poisson(10 + 400 * chords, (6, 56, 56)))
+    assert "too round" in result.doubts[-1]
+    assert result.volume == pytest.approx(4 / 3 * np.pi * 18**3, rel=0.05)
+
+
+def test_a_slip_of_the_stage_is_believed_only_if_the_images_insist(monkeypatch):
+    scene = record(tilts_deg=TILTS + 11 * (np.arange(9) == 3))
+    assert_right(reconstruct(scene.stack), scene.truth)
+    monkeypatch.setattr(judge, "BENT", np.inf)
+    assert "view 3 is out of line" in reconstruct(scene.stack).doubts[0]
+
+
 def test_bright_field_needs_no_flat():
     scene = record("octahedron", bright_field=True, saturation=1.5, flicker=0.2, counts=3000)
     result = reconstruct(scene.stack)
@@ -113,6 +130,12 @@ def test_stage_angles_fix_zero_and_sense_in_any_order():
     assert result.reliable
     assert result.handedness_known
     np.testing.assert_allclose(result.tilts_deg, tilts, atol=2)
+
+
+def test_a_mirror_image_drops_the_claim_to_a_known_hand(cube):
+    oriented = orient(cube[1], tilts_deg=TILTS)
+    assert "fix the handedness" in oriented.assumptions[-1]
+    assert "handedness" not in " ".join(oriented.mirrored().assumptions)
 
 
 def test_views_in_no_order_need_no_angles():

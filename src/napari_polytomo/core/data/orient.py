@@ -9,14 +9,13 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from .geometry import tilt_rotations
-from .reconstruction import Reconstruction
+from .reconstruction import ORIENTED, Reconstruction
 
 LEAST_SPREAD = np.sin(np.radians(1))  # Known vectors closer than this are one vector.
 MAX_DISAGREEMENT_DEG = 5.0  # Root mean square; more than a stage is ever off.
 LEAST_ERROR = np.radians(0.5)  # What a known vector is taken to be good to.
 MIRROR_SIGMAS = 5.0
 MAX_AXIS_TURN_DEG = 60.0  # Nearer the image's x axis, which end of the tilt axis is up is a guess.
-ORIENTED = "Oriented by the given"
 DISAGREES = "The given views disagree"
 
 

@@ -41,8 +41,8 @@ EQUIVALENT = (
     "shape is determined; each direction is one of its equivalents."
 )
 TOO_ROUND = (
-    "The particle is too round for the directions of its views to be known, though its size is. "
-    "If they are a tilt series, give the stage's angles."
+    "The particle is too round for the directions of its views to be known, and its depth rests on "
+    "them. If they are a tilt series, give the stage's angles."
 )
 CROWDED = (
     "Most views show {} separate objects, and this fit takes one. For particles use "
@@ -164,17 +164,10 @@ def _in_free_views(
     radius = np.linalg.norm(sharp.vertices, axis=1).mean()
     crowded = n_vertices is None and pdist(sharp.vertices).min() < CLOSE_VERTICES * radius
     found = found.select(whole)
-    if (
-        crowded
-        or _is_mottled(views)
-        or not _explains(sharp)
-        # Counting noise covers a misfit that would move the volume.
-        or (
-            sharp.reliable
-            and _is_counted(views)
-            and saturates(found, sharp, progress.part(0.6, 0.6))
-        )
-    ):
+    suspect = crowded or _is_mottled(views) or not _explains(sharp)
+    if not suspect and _is_counted(views):  # Counting noise covers a misfit that moves the volume.
+        suspect = not sharp.reliable or saturates(found, sharp, progress.part(0.6, 0.6))
+    if suspect:
         try:
             real = fit_free(views, found, sharp, progress.part(0.6, 1))
         except PolytomoError:  # The sharp fit is too wild to start from.

@@ -14,7 +14,7 @@ from ..polyhedra.effort import Effort
 from ..prepare.views import Views
 from .descent import Descent, Fit
 from .faceted import Faceted
-from .judge import judge_other_series, judge_rival_tilts, judged, with_settled_tilts
+from .judge import judge_other_series, judge_rival_tilts, judge_strays, judged, with_settled_tilts
 from .kernels import is_compiled
 from .model import Model
 from .noise import structure
@@ -77,7 +77,9 @@ def fit_series(
     kept, descent, fit = agreeing_views(search, model)
     nominal_deg = None if nominal_deg is None else nominal_deg[kept]
     fit = retilt(descent, fit, nominal_deg, scan=False)
-    if not is_guided(fit.model, nominal_deg):
+    if is_guided(fit.model, nominal_deg):
+        doubts += judge_strays(descent, fit, nominal_deg, views.indices[kept])
+    else:
         doubts += judge_rival_tilts(search.select(kept), fit.model, views.indices[kept])
     descent, fit, scatter = _released(descent, fit)
     result = describe(descent, fit, Levels.of(views).select(kept), gave_up)

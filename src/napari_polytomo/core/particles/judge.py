@@ -17,6 +17,7 @@ from .model import Model
 from .result import MISFIT
 from .retilt import (
     implausibility,
+    lone_strays,
     rival_tilts,
     uneven_steps,
     with_open_tilts,
@@ -31,6 +32,7 @@ NEIGHBOURS = (
     "out, or fit them all with reconstruct_particles."
 )
 AS_GOOD = 6.0  # In χ².
+BENT = 3.0  # In parts' penalties: what a shape can gain by bending to suit one false tilt.
 
 
 def judge_other_series(
@@ -62,6 +64,19 @@ def judge_rival_tilts(search: Search, model: Model, indices: Array) -> list[str]
     return [
         f"Another tilt fits as well in {name_views(indices[ambiguous])}, since the particle looks "
         "alike from both. Give the stage's angles, or sort the views by tilt."
+    ]
+
+
+def judge_strays(
+    descent: Descent, fit: Fit, nominal_deg: Array | None, indices: Array
+) -> list[str]:
+    """For a series in order: a view that is out of line, though the images hardly ask for it."""
+    views, rises = lone_strays(descent, fit, nominal_deg)
+    if not len(views := views[rises < BENT * descent.penalty(fit)]):
+        return []
+    return [
+        f"The tilt of {name_views(indices[views])} is out of line with the others, and one in line "
+        "fits nearly as well. Leave it out, or expose longer."
     ]
 
 

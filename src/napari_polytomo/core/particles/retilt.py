@@ -209,24 +209,14 @@ def with_open_tilts(
     images and the line of the other views make it likeliest, and its error covers all that the
     images alone allow. The other views get no turn, and keep their errors.
     """
-
-    def lowest(equations: NormalEquations) -> Array:
-        """Each view's χ² once its shift, gain and background have followed."""
-        rest = slice(SHIFT.start, None)
-        pull = equations.own_gradient[:, rest, None]
-        steps = np.linalg.solve(damped(equations.own[:, rest, rest], 1e-6), pull)
-        return np.asarray(equations.costs - (pull * steps).sum(axis=(1, 2)))
-
-    here, middle = lowest(fit.equations), len(PROBES_DEG) // 2
-    rises = np.zeros((len(PROBES_DEG), len(here)))
+    middle, rises = len(PROBES_DEG) // 2, np.zeros((len(PROBES_DEG), len(errors_deg)))
 
     def climb(descent: Descent, way: int) -> None:
         for probe in range(middle + way, middle + way * (middle + 1), way):
             rises[probe] = 2 * rises[probe - way]
             if len(views := np.flatnonzero(rises[probe - way] < CLOSED)):
-                turned = with_turns(fit.model.select(views), np.full(len(views), PROBES_DEG[probe]))
-                some = replace(descent, windows=descent.windows.select(views))
-                rises[probe, views] = lowest(some.refine(turned, 0).equations) - here[views]
+                turns = np.full(len(views), PROBES_DEG[probe])
+                rises[probe, views] = _rises(descent, fit, views, turns)
 
     descent.each(climb, (-1, 1))
     far = abs(PROBES_DEG[:, None]) > 3 * errors_deg
@@ -242,6 +232,30 @@ def with_open_tilts(
     turns = grid[posterior.argmax(axis=0), 0] * is_open * is_guided(fit.model, nominal_deg)
     spreads = np.sqrt((likelihood * (grid - turns) ** 2).sum(axis=0) / likelihood.sum(axis=0))
     return turns, np.where(is_open, np.hypot(errors_deg, spreads), errors_deg)
+
+
+def lone_strays(descent: Descent, fit: Fit, nominal_deg: Array | None) -> tuple[Array, Array]:
+    """The views that alone are far out of line, and the χ² that each would add in line."""
+    gaps = _gaps_to_line(fit.model, nominal_deg)
+    far = abs(gaps) > max(SAME_TILT_DEG, STRAY_RATIO * float(np.median(abs(gaps))))
+    # Without the stage's angles, a missing view puts a whole run out of line.
+    lone = np.r_[False, ~far[:-2] & ~far[2:], False] | (nominal_deg is not None)
+    views = np.flatnonzero(far & lone)
+    return views, _rises(descent, fit, views, gaps[views]) if len(views) else np.empty(0)
+
+
+def _rises(descent: Descent, fit: Fit, views: Array, turns_deg: Array) -> Array:
+    """What tilting `views` adds to their χ², once shift, gain and background have followed."""
+
+    def lowest(equations: NormalEquations) -> Array:
+        rest = slice(SHIFT.start, None)
+        pull = equations.own_gradient[:, rest, None]
+        steps = np.linalg.solve(damped(equations.own[:, rest, rest], 1e-6), pull)
+        return np.asarray(equations.costs - (pull * steps).sum(axis=(1, 2)))
+
+    some = replace(descent, windows=descent.windows.select(views))
+    turned = some.refine(with_turns(fit.model.select(views), turns_deg), 0)
+    return np.asarray(lowest(turned.equations) - lowest(fit.equations)[views])
 
 
 def _gaps_to_line(model: Model, nominal_deg: Array | None) -> Array:

@@ -101,7 +101,7 @@ class Search:
         cut = (hidden & ~descent.windows.used).any(axis=(1, 2)).mean() > 0.5
         if not EXPLAINED < before < HOPELESS or cut or self.budget.spent:
             return descent, fit
-        starts = [*(other_starts() or [with_core(fit.model)]), with_dents(fit.model)]
+        starts = [*(other_starts() or [with_core(fit.model)]), _with_dents(fit.model)]
         models = self.at(ROUGH + 3).each(lambda own, at: own.refine(at, 25, 3e-3).model, starts)
         found = [(misfit(descent, model), model) for model in models]
         for rough_misfit, model in sorted(found, key=lambda each: each[0]):
@@ -168,8 +168,7 @@ def with_core(model: Model) -> Model:
     return replace(model, solids=(shell, core), density=0.0)
 
 
-def with_dents(model: Model) -> Model:
-    """As a mesh of the same shape, whose vertices may sink."""
+def _with_dents(model: Model) -> Model:
     shell = model.solids[0]
     assert isinstance(shell, Faceted)
     return replace(model, solids=(Dented.over(shell, MOST_VERTICES),))

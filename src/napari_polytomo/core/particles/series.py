@@ -1,7 +1,5 @@
 """One particle and its tilt series together, with nothing known."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..base.arrays import Array
@@ -10,7 +8,7 @@ from ..data.axis import series_rotations, series_tilts
 from .descent import Descent, Fit
 from .model import Model
 from .retilt import even_series, implausibility, is_guided, retilt, uneven_steps
-from .search import ROUGH, Search, misfit, with_core, with_dents
+from .search import ROUGH, Search, misfit, with_core
 from .silhouettes import Silhouettes
 from .start import ellipsoid_model, race
 from .tilts import SAME_TILTS_DEG, SPANS_DEG, tilt_gap_deg
@@ -62,15 +60,12 @@ def search_series(
     descent, fit, others = _best_of(search, raced, nominal_deg)
     if np.ptp(series_tilts(fit.model.rotations)) < LEAST_SPAN_DEG:
         return descent, fit, others  # From one direction, dents can mimic any image.
-
-    def afresh() -> list[Model]:
-        """A core or dents can drag a convex, uniform solid's tilts and saturation far off."""
-        found = [each.model for each in race(plain, list(map(with_core, models[:3])))[:1]]
-        if _gap(models[0], fit.model) > SAME_TILTS_DEG:
-            found.append(with_dents(replace(plain, views="fixed").refine(models[0], 6, 5e-3).model))
-        return found
-
-    richer, better = search.beyond_convex(descent, fit, afresh)
+    # A core can drag a uniform solid's tilts and saturation far off, so it also starts afresh.
+    richer, better = search.beyond_convex(
+        descent,
+        fit,
+        lambda: [each.model for each in race(plain, list(map(with_core, models[:3])))[:1]],
+    )
     if better is fit:
         return descent, fit, others
     return richer, retilt(richer, better, nominal_deg), []
