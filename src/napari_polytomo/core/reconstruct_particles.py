@@ -12,7 +12,7 @@ from .base.blas import one_blas_thread
 from .base.errors import PolytomoError, name_views
 from .base.progress import Progress, ProgressCallback
 from .data.orient import with_nominal_angles
-from .data.particles import Particles, with_every_particle
+from .data.particles import Particles, in_views_of, with_every_particle
 from .data.precision import judge_directions
 from .data.rearrange import among_views, as_series
 from .data.reconstruction import Reconstruction
@@ -41,8 +41,8 @@ def reconstruct_particles(
     Parameters
     ----------
     stack : (J, H, W) array-like or Stack
-        Parallel projections about one axis, in the order of their tilts unless a `Stack` has
-        nominal angles. Those are a start, and fix the zero and the sense.
+        Parallel projections about one axis, in the order of their tilts, or in a dose-symmetric
+        or bidirectional one. A `Stack`'s nominal angles allow any order, and fix zero and sense.
     exclude_views
         Views to leave out, counted from 0. The result keeps their places.
     progress
@@ -65,7 +65,15 @@ def reconstruct_particles(
         report = report.part(0.5, 1)
     views = prepare_views(stack, report.part(0, 0.04), keep_cut=True, exclude=exclude)
     blobs, radius = find_blobs(views, report.part(0.04, 0.08))
-    layout = find_layout(blobs, radius, nominal_angles(stack, views))
+    layout = find_layout(views.images, blobs, radius, nominal_angles(stack, views))
+    if len(layout.positions) == 1:  # Its centroid says nothing of the tilts, so they are sought.
+        one = reconstruct(stack, exclude_views=exclude, progress=report.part(0.08, 1))
+        if one.tilts_deg is None:
+            raise PolytomoError(
+                "Only one particle could be followed, and its views form no tilt series. For one "
+                "particle use reconstruct; for many, give the stage's angles."
+            )
+        return in_views_of(one, (one,))
     with one_blas_thread():
         outcomes, shared, errors = fit_field(views, layout, blobs, report.part(0.08, 1))
     field = _gathered(outcomes, shared, errors, views, stack)
@@ -107,7 +115,7 @@ def _gathered(
         particle = among_views(outcome.result, views.indices[outcome.views], count).turned(
             axes.vertices.T
         )
-        particles.append(_in_views_of(particle, axes, tuple(doubts)))
+        particles.append(_with_poses_of(particle, axes, tuple(doubts)))
     if bad := [k for k, each in enumerate(particles) if not each.reliable]:
         named = name_views(bad).replace("view", "particle")
         notes += [f"{len(bad)} of {len(particles)} are unreliable: {named}."] * (not doubts)
@@ -137,7 +145,7 @@ def _gathered(
     )
 
 
-def _in_views_of(
+def _with_poses_of(
     particle: Reconstruction, axes: Reconstruction, doubts: tuple[str, ...]
 ) -> Reconstruction:
     """With the field's pose in every view, including those that do not show it."""
@@ -148,6 +156,6 @@ def _in_views_of(
         tilts_deg=axes.tilts_deg,
         tilt_errors_deg=axes.tilt_errors_deg,
         direction_errors_deg=axes.tilt_errors_deg,
-        core=particle.core and _in_views_of(particle.core, axes, ()),
+        core=particle.core and _with_poses_of(particle.core, axes, ()),
         doubts=particle.doubts or doubts,
     )

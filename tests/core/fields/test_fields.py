@@ -95,6 +95,20 @@ def test_a_bad_particle_and_one_that_leaves_the_frame_spoil_no_other(cubes):
         assert found[k].volume == pytest.approx(truth.particles[k].volume, rel=0.06)
 
 
+def test_a_dose_symmetric_series_needs_no_angles(cubes):
+    order = np.array([6, 7, 5, 8, 4, 9, 3, 10, 2, 11, 1, 0])
+    field = reconstruct_particles(cubes[0].stack[order])
+    assert field.reliable
+    assert tilt_gap_deg(field.tilts_deg, TILTS[order]) < 1
+
+
+def test_a_lone_particle_is_a_field_of_one():
+    scene = simulate_microscope("octahedron", size=64, radius=20, tilts_deg=TILTS, counts=1500)
+    field = reconstruct_particles(scene.stack)
+    assert [(each.habit, each.reliable) for each in field.particles] == [("octahedron", True)]
+    assert tilt_gap_deg(field.tilts_deg, TILTS) < 1.5
+
+
 def test_round_particles_count():
     scene = simulate_microscope(
         "cube", **{**OPTIONS, "rounding": 1.0, "radius": 17, "n_particles": 3, "size": 128}

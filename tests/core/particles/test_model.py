@@ -103,3 +103,11 @@ def test_parts_come_and_go_without_changing_the_shape(solid):
     richer = solid.elaborated(solid.parts + 8, np.random.default_rng(0))
     assert richer.parts == solid.parts + 8
     assert richer.simplified(solid.parts).measures[0] == pytest.approx(solid.measures[0], rel=0.06)
+
+
+def test_objects_all_round_a_wrong_solid_do_not_pass_for_film():
+    model = model_of(GRAIN)
+    windows = windows_of(model)
+    y, x = np.indices((64, 64))
+    waves = (windows.images.max() * np.sin(x / 3) * np.sin(y / 3)).astype(np.float32)
+    assert structure(replace(windows, images=windows.images + waves), model).min() > 0.3**2

@@ -1,6 +1,6 @@
 """Many particles in one tilt series."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -81,8 +81,14 @@ class Particles(Result):
         )
 
 
-def with_every_particle(field: Particles, **fields: Any) -> Particles:
+def in_views_of(series: Reconstruction, particles: tuple[Reconstruction, ...]) -> Particles:
+    """`particles` as a field with the views, verdict and units of a tilt series."""
+    shared = (each.name for each in fields(Particles) if each.name != "particles")
+    return Particles(particles=particles, **{name: getattr(series, name) for name in shared})
+
+
+def with_every_particle(field: Particles, **values: Any) -> Particles:
     """With these fields, which a field and a particle both have, set on all alike."""
     return replace(
-        field, particles=tuple(replace(each, **fields) for each in field.particles), **fields
+        field, particles=tuple(replace(each, **values) for each in field.particles), **values
     )

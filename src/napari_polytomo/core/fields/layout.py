@@ -12,6 +12,7 @@ from ..data.stack import MIN_VIEWS
 from ..particles.tilts import SPANS_DEG
 from .blobs import Blobs
 from .follow import blob_means, follow_particles
+from .order import tilt_ranks
 
 CENTROID_ERROR = 0.06  # In radii. Overlap and saturation move a centroid by about this much.
 # Particles on a film leave tilts near zero, and the series' span, to these weak expectations.
@@ -50,14 +51,17 @@ class Layout:
         return self.positions @ self.rotations[:, :2].mT + self.shifts[:, None]
 
 
-def find_layout(blobs: list[Blobs], radius: float, nominal_deg: Array | None) -> Layout:
-    """Follow the particles through views that are in order, or that have stage angles."""
-    count = len(blobs)
-    order = np.arange(count) if nominal_deg is None else np.argsort(nominal_deg, kind="stable")
+def find_layout(
+    images: Array, blobs: list[Blobs], radius: float, nominal_deg: Array | None
+) -> Layout:
+    """Follow the particles through views that are in a usual order, or that have stage angles."""
+    ramp = np.linspace(-0.5, 0.5, len(blobs))
+    if nominal_deg is None:
+        ramp = ramp[tilt_ranks(images, radius)]
+    order = np.argsort(ramp if nominal_deg is None else nominal_deg, kind="stable")
     owners, masses = follow_particles(blobs, order, radius)
     if len(masses) == 0:
         raise PolytomoError("No particles stand out from the background. Check the exposure.")
-    ramp = np.linspace(-0.5, 0.5, count)
     starts = [span * ramp for span in SPANS_DEG] if nominal_deg is None else [nominal_deg]
     fits = [
         _adjusted(_first_layout(blobs, owners, masses, tilts, roll), blobs, owners, radius, tilts)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..data.habit import signed_orders
 from ..data.kernel import Kernel
-from ..data.particles import Particles
+from ..data.particles import Particles, in_views_of
 from ..data.reconstruction import Reconstruction
 
 RESOLVED = 4.5  # The radius, in sigmas of the blur, from which a crystal's facets show.
@@ -44,22 +44,4 @@ def as_field(balls: Reconstruction) -> Particles | None:
             balls.vertices, balls.radii, balls.amplitudes, strict=True
         )
     )
-    shared = (
-        "rotations",
-        "shifts",
-        "frame",
-        "tilts_deg",
-        "tilt_errors_deg",
-        "excluded_views",
-        "handedness_known",
-        "doubts",
-        "assumptions",
-        "pixel_size",
-        "pixel_unit",
-        "rows_inverted",
-    )
-    return Particles(
-        particles=particles,
-        notes=(UNRESOLVED, *balls.notes),
-        **{name: getattr(balls, name) for name in shared},
-    )
+    return replace(in_views_of(balls, particles), notes=(UNRESOLVED, *balls.notes))

@@ -22,6 +22,7 @@ RIDGE_BLOCKS = 30  # A prediction from few blocks is shrunk as if by this many t
 MOST_PREDICTED = 0.9  # The taps' sum. Nearer 1, a view's level and gain would be lost.
 VARIANCE_ROUNDS = 8
 FACET_WIDTH = 0.4  # Of the radius.
+MOST_MOTTLE = 0.2  # Of the signal. A rougher background is objects that the model has missed.
 STRUCTURE_SCALE = 0.06  # Of the radius: finer misfit than this moves nothing that is reported.
 
 
@@ -127,7 +128,8 @@ def _structure(
         np.median(each[at]) / 0.455 if at.any() else 0.0
         for each, at in zip(smooth, off, strict=True)
     ]
-    film = np.minimum(mean(smooth, off), 1.5 * np.array(typical))
+    film, power = np.minimum(mean(smooth, off), 1.5 * np.array(typical)), mean(own**2, on)
+    film = np.minimum(film, mean(detail, off) / (4 * np.pi * sigma**2) + MOST_MOTTLE**2 * power)
     through = mean(passed**2, on)
     counting += (1 - through) * mean(detail, off) / (4 * np.pi * sigma**2)
-    return (mean(smooth, on) - through * film - counting) / np.maximum(mean(own**2, on), 1e-30)
+    return (mean(smooth, on) - through * film - counting) / np.maximum(power, 1e-30)

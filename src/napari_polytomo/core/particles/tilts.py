@@ -82,7 +82,7 @@ def guess_tilts(moments: Array, nominal_deg: Array | None, rng: np.random.Genera
     if abs(np.diff(order)).max() > 1:
         starts += [span * ramp[np.argsort(order)] for span in SPANS_DEG[::2]]
         if len(chosen) == count:
-            starts += [SPANS_DEG[0] * ramp[ranks] for ranks in _usual_orders(count)]
+            starts += [SPANS_DEG[0] * ramp[ranks] for ranks in usual_orders(count)]
     if len(chosen) < SORTABLE_VIEWS:
         starts += [SPANS_DEG[0] * rng.permutation(ramp) for _ in range(SHUFFLES)]
     guesses: list[Array] = []
@@ -101,7 +101,7 @@ def tilt_gap_deg(first: Array, second: Array) -> float:
     return float(np.degrees(gaps.std(axis=1).min()))
 
 
-def _usual_orders(count: int) -> list[Array]:
+def usual_orders(count: int) -> list[Array]:
     """The ranks of the tilts as dose-symmetric and bidirectional schemes take them."""
     middle, steps = count // 2, np.arange(count) - count // 2
     orders = [np.argsort(np.where(steps < 0, count - steps, steps))]
