@@ -49,6 +49,17 @@ def test_sinogram(polytomo):
     assert "3 point sources from 5 views" in out
 
 
+def test_a_sinogram_takes_angles_and_leaves_out_rows(polytomo):
+    scene = simulate_2d("points", n_vertices=3, n_views=7, size=96, snr_db=35)
+    np.save("s.npy", scene.sinogram)
+    np.savetxt("s.tlt", scene.truth.angles_deg)
+    line = "reconstruct s.npy --sinogram --shape points --angles s.tlt --exclude-views 6 -o r.json"
+    assert polytomo(line)[0] == 0
+    result = load_result("r.json")
+    assert result.excluded_views == (6,)
+    assert abs((result.angles_deg - scene.truth.angles_deg + 180) % 360 - 180)[:6].max() < 1
+
+
 def test_an_unreliable_result_is_saved_with_status_3(polytomo, scene, monkeypatch):
     doubt = "Give n_vertices for 'n_vertices.tif', or use shape='points'."
     doubted = replace(scene.truth, doubts=(doubt,))

@@ -207,6 +207,10 @@ def test_a_sinogram_gives_a_polygon(user):
     polygon, truth = only(user.viewer.layers, Shapes), user.viewer.layers[0].metadata["truth"]
     assert_same_shape(polygon.data[0], truth.vertices, 0.5)
     assert compare_2d(result_from_layer(polygon), truth)[1] < 0.5
+    dock.controls["exclude_views"].value = "2"
+    user.press(dock)
+    assert result_from_layer(only(user.viewer.layers, Shapes)).excluded_views == (2,)
+    assert len(user.viewer.layers[-2].data) == 4 * 3
 
 
 def test_the_demos_window_opens_on_the_result(user, scene, monkeypatch):

@@ -21,8 +21,6 @@ from .voxels import plan_voxels, voxel_writers
 def run(options: Namespace) -> int:
     """Run the command and return its exit status."""
     options.sinogram |= options.shape == "polygon"
-    if options.sinogram and options.angles:
-        raise PolytomoError("The 2D reconstruction takes no nominal angles. Leave out --angles.")
     if options.kernel is not None:
         Kernel.parse(options.kernel)  # Once, and not for every stack.
     if options.shape == "particles" and (options.sinogram or given(options, *FIT_OPTIONS)):
@@ -30,8 +28,6 @@ def run(options: Namespace) -> int:
             "--shape particles finds each particle's vertices and blur itself, in a stack. Leave "
             "out --vertices, --kernel, --method and --sinogram."
         )
-    if options.sinogram and given(options, "exclude_views"):
-        raise PolytomoError("The 2D reconstruction takes every row. Leave out --exclude-views.")
     kind: type = Particles if options.shape == "particles" else Reconstruction
     kind = PlanarReconstruction if options.sinogram else kind
     inputs = options.inputs

@@ -32,10 +32,10 @@ def read_input(paths: list[Path], options: Namespace) -> Stack:
 def solve(stack: Stack, options: Namespace, progress: Progress) -> Any:
     """The result that the options ask for."""
     choices = given(options, "shape", *FIT_OPTIONS)
-    if not options.sinogram:
-        return _solve_stack(stack, choices, options.exclude_views or (), progress)
-    result = reconstruct_2d(stack.data, progress=progress, **choices)
-    return replace(result, pixel_size=stack.pixel_size, pixel_unit=stack.pixel_unit)
+    excluded = options.exclude_views or ()
+    if options.sinogram:
+        return reconstruct_2d(stack, exclude_views=excluded, progress=progress, **choices)
+    return _solve_stack(stack, choices, excluded, progress)
 
 
 def _solve_stack(

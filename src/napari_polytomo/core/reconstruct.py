@@ -99,6 +99,7 @@ def reconstruct(
         kernel=None if kernel is None else str(Kernel.parse(kernel)),
         pixel_size=stack.pixel_size,
         pixel_unit=stack.pixel_unit,
+        rows_inverted=stack.rows_inverted,
     )
     return with_nominal_angles(result, stack.angles_deg)
 

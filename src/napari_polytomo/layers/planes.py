@@ -71,8 +71,9 @@ def planar_layers(
         left = high[1] + GAP * (high - low)[1] - step * points[:, 1].min()
         place = {"scale": (step, step), "translate": ((low[0] + high[0]) / 2, left)}
         place["units"] = placement.transform["units"]
-        columns = result.project() + (result.width - 1) / 2
-        rows = np.repeat(np.arange(len(columns)), len(ids))
+        used = np.delete(np.arange(len(result.shifts)), list(result.excluded_views))
+        columns = result.project()[used] + (result.width - 1) / 2
+        rows = np.repeat(used, len(ids))
         # In the shape's square pixels, since napari would stretch the dots with tall rows.
         landed = to_world(image, np.c_[rows, columns.ravel()]) - place["translate"]
         record = Record(OVERLAY_ROLE, placement, result, layer_name(result, "fitted positions"))

@@ -78,8 +78,6 @@ def views_table(result: Any, shifts: Array, columns: dict[str, list[str]]) -> Ta
     """A row for each view, with its number, the given columns and its shift."""
     columns = {**columns, "shift (px)": [" ".join(cells(np.ravel(s), "+z.1f")) for s in shifts]}
     numbers = {"view": cells(range(len(shifts)), "d")}
-    if not hasattr(result, "excluded_views"):
-        return Table("Click a heading to sort.", {**numbers, **columns})
     for view in result.excluded_views:
         for index, column in enumerate(columns.values()):
             column[view] = "" if index else "left out"

@@ -12,7 +12,7 @@ from .shape_report import points_report
 
 
 def _reconstruct(plan: Plan) -> None:
-    inputs, options = plan.inputs, plan.options("n_vertices", "kernel")
+    inputs, options = plan.inputs, plan.options("n_vertices", "kernel", "exclude_views")
     sinogram = plan.script.read("sinogram", sinogram_from_layer, inputs.require_image())
     options.update(shape=inputs["planar_shape"], method=inputs["planar_method"])
     plan.stage("sinogram", "result", reconstruct_2d, sinogram, **options)
@@ -46,7 +46,7 @@ SINOGRAM = Kind(
             "Reconstruct in 2D",
             "Recover a polygon or point sources, and the angles, from one view in each row.",
             _reconstruct,
-            ("image", "planar_shape", "n_vertices", "kernel", "planar_method"),
+            ("image", "planar_shape", "n_vertices", "kernel", "planar_method", "exclude_views"),
         ),
     ),
     one_click=_reconstruct,
