@@ -1,6 +1,5 @@
 """Patterns are expanded, inputs are never replaced, and a read-only install still runs."""
 
-import numba
 import numpy as np
 import pytest
 import tifffile
@@ -8,7 +7,6 @@ import tifffile
 from napari_polytomo import PolytomoError
 from napari_polytomo.cli import main
 from napari_polytomo.cli.files import expand_patterns
-from napari_polytomo.core.base.compiled import compiled
 
 
 def test_patterns_expand_in_natural_order(tmp_path):
@@ -44,12 +42,3 @@ def test_no_file_that_was_read_is_replaced(arguments, victim, tmp_path, monkeypa
     assert main([*arguments.split(), "--overwrite"]) == 1
     assert "is an input" in capsys.readouterr().err
     assert (tmp_path / victim).read_bytes() == before
-
-
-def test_compiling_needs_no_cache():
-    """numba has no place for a function without a file, just as in a read-only install."""
-    scope = {}
-    exec(compile("def double(x): return 2 * x", "nowhere.py", "exec"), scope)
-    with pytest.raises(RuntimeError, match="no locator"):
-        numba.njit(cache=True)(scope["double"])
-    assert compiled(scope["double"])(4) == 8

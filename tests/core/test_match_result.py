@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
-from napari_polytomo import PolytomoError, simulate, simulate_2d
+from napari_polytomo import PolytomoError, orient, simulate, simulate_2d
 from napari_polytomo.core.match_result import match_result
 
 
@@ -28,6 +28,13 @@ def test_a_hand_that_is_known_stays():
     assert_allclose(match_result(known, truth.mirrored()).vertices, truth.vertices)
     with pytest.raises(PolytomoError, match="same views"):
         match_result(truth, simulate(size=32, n_views=4).truth)
+
+
+def test_a_frame_that_known_views_have_fixed_stays():
+    truth = replace(simulate(size=32).truth, handedness_known=False)
+    oriented = orient(truth, directions=truth.directions)
+    assert not oriented.handedness_known
+    assert_allclose(match_result(oriented, truth.mirrored()).rotations, oriented.rotations)
 
 
 @pytest.mark.parametrize("shape", ["polygon", "points"])

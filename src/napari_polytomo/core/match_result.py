@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 from .base.arrays import Array
 from .base.errors import PolytomoError
+from .data.orient import is_oriented
 from .data.rearrange import renumbered
 from .data.reconstruction import Reconstruction
 from .planar.orient import turned_onto, used_angles
@@ -41,7 +42,7 @@ def match_result(result: Shape, earlier: Shape) -> Shape:
     shared = np.setdiff1d(range(len(result.shifts)), result.excluded_views + earlier.excluded_views)
     if not len(shared):
         return result
-    if not result.handedness_known:
+    if not (result.handedness_known or is_oriented(result)):
         result = _in_space(result, earlier, shared)
     # In the images, since the two frames may still differ.
     now, before = (

@@ -158,4 +158,5 @@ def _with_poses_of(
         direction_errors_deg=axes.tilt_errors_deg,
         core=particle.core and _with_poses_of(particle.core, axes, ()),
         doubts=particle.doubts or doubts,
+        assumptions=(*particle.assumptions, *axes.assumptions),
     )

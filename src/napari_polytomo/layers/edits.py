@@ -11,7 +11,7 @@ from ..core.data.calibration import Calibration
 from ..core.data.points import Detections, Tracks
 from ..core.data.reconstruction import Reconstruction
 from .contract import KEY, record_of
-from .overlays import points_of, used_views
+from .overlays import points_of
 from .points import KEPT_ROLE, POINTS_ROLE
 from .viewer import remove_layers
 
@@ -23,7 +23,7 @@ def numbered_as(
     tracks: Tracks, result: Reconstruction, detections: Detections | None
 ) -> tuple[Detections | None, Tracks]:
     """The tracks in the order of the result's vertices, and the points that they came from."""
-    views = used_views(result)
+    views = result.used_views
     projected = result.geometry.project(result.vertices)[views]
     misses = np.linalg.norm(projected[:, :, None] - tracks.positions[views, None], axis=-1)
     seen = tracks.seen[views].sum(axis=0)
@@ -39,7 +39,7 @@ def numbered_as(
 
 def overruled(tracks: Tracks, result: Reconstruction | Calibration) -> str:
     """A sentence on the given points that the result stays far from; empty if there are none."""
-    views = used_views(result)
+    views = result.used_views
     projected = result.geometry.project(points_of(result))[views]
     misses = np.linalg.norm(tracks.positions[views, :, None] - projected[:, None], axis=-1).min(-1)
     if isinstance(result, Calibration) and result.used.shape == tracks.seen.shape:

@@ -32,11 +32,6 @@ def points_of(result: Spatial) -> Array:
     return result.markers if isinstance(result, Calibration) else result.vertices
 
 
-def used_views(result: Spatial) -> Array:
-    """The indices of the views whose poses mean something."""
-    return np.setdiff1d(np.arange(len(result.geometry.shifts)), result.excluded_views)
-
-
 def projected_tracks(result: Reconstruction) -> Tracks:
     """Where the result puts each vertex in each view that it used."""
     positions = result.geometry.project(result.vertices)
@@ -49,7 +44,7 @@ def projected_tracks(result: Reconstruction) -> Tracks:
 
 def overlay_layer(result: Spatial, placement: Placement) -> LayerData:
     """Each solid's edges or outline in each view, or a cross where each point should be."""
-    views, is_field = used_views(result), isinstance(result, Particles)
+    views, is_field = result.used_views, isinstance(result, Particles)
     projected = result.geometry.project(points_of(result))
     extent = max(placement.frame or np.ptp(projected[views], axis=(0, 1)))
     if solids := solids_of(result):

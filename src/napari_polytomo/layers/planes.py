@@ -71,7 +71,7 @@ def planar_layers(
         left = high[1] + GAP * (high - low)[1] - step * points[:, 1].min()
         place = {"scale": (step, step), "translate": ((low[0] + high[0]) / 2, left)}
         place["units"] = placement.transform["units"]
-        used = np.delete(np.arange(len(result.shifts)), list(result.excluded_views))
+        used = result.used_views
         columns = result.project()[used] + (result.width - 1) / 2
         rows = np.repeat(used, len(ids))
         # In the shape's square pixels, since napari would stretch the dots with tall rows.

@@ -12,7 +12,7 @@ from ..core.data.calibration import Calibration, voxel_scale
 from ..core.data.particles import Particles
 from .contract import LayerData, Record, tagged
 from .naming import RELIABLE_COLOUR, UNRELIABLE_COLOUR, layer_name, points_noun, verdict_colour
-from .overlays import Spatial, points_of, segments, used_views
+from .overlays import Spatial, points_of, segments
 from .placement import Placement
 from .points import LABEL_COLOUR, identity_colours
 from .solids import Solid, solids_of
@@ -160,7 +160,7 @@ def _axis(scene: _Scene) -> LayerData:
 
 
 def _arrows(scene: _Scene) -> LayerData:
-    views = used_views(scene.result)
+    views = scene.result.used_views
     directions = scene.result.geometry.rotations[views, 2, ::-1]
     arrows = np.stack([-ARROW_START * directions, ARROW_LENGTH * directions], axis=1) * scene.radius
     arrows[:, 0] += bounding_sphere(scene.result)[0]

@@ -10,7 +10,7 @@ from qtpy.QtCore import QObject, Qt, Signal
 
 from ..core.base.arrays import Array
 from ..layers.contract import Record, find_layer, record_of
-from ..layers.overlays import OVERLAY_ROLE, used_views
+from ..layers.overlays import OVERLAY_ROLE
 from ..layers.placement import Placement, owner_id
 from ..layers.scene import (
     BODY_ROLES,
@@ -110,7 +110,7 @@ class Canvas(QObject):
     def go_to(self, view: int, *, from_above: bool = False) -> None:
         """Show this view, or look along it in 3D."""
         self._view, result, dims = view, self._inputs.result(), self._viewer.dims
-        if self.sight is Sight.SPACE and view in used_views(result):
+        if self.sight is Sight.SPACE and view in result.used_views:
             look_along(self._viewer, result, view, above_deg=ABOVE_DEG * from_above)
         elif self.sight is Sight.PROJECTIONS and (views := self.views) is not None:
             dims.set_point(dims.ndim - 3, views.data_to_world((view, 0, 0))[0])

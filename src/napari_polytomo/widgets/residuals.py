@@ -15,7 +15,6 @@ from ..core.base.progress import ProgressCallback
 from ..core.data.calibration import Calibration
 from ..layers.contract import find_layer, record_of
 from ..layers.model import RESIDUAL_ROLE, noise_of
-from ..layers.overlays import used_views
 from ..layers.points import tracks_from_layer
 from .inputs import Inputs
 from .parts import button, column, paragraph, row
@@ -66,7 +65,7 @@ def measurement(inputs: Inputs, result: Any) -> Callable[[ProgressCallback], Res
 
 
 def _of_images(differences: Any, result: Any, progress: ProgressCallback) -> Residuals:
-    views, rms = used_views(result), np.zeros(len(differences))
+    views, rms = result.used_views, np.zeros(len(differences))
     for done, view in enumerate(views):
         progress(done / len(views), "Measuring the residuals")
         rms[view] = np.sqrt(np.mean(np.square(differences[view].compute(scheduler="sync"))))
@@ -142,7 +141,7 @@ class ResidualsPage(QWidget):
         self.caption.setText(Tone.CAUTION.html(str(error), viewer) if error else "")
         if error is not None:
             return
-        views = used_views(self._result)
+        views = self._result.used_views
         labels = ("view", f"residual ({residuals.unit})")
         values = residuals.by_view[views]
         plot = Plot(TOOLTIP, labels, views, views, values, level=residuals.level, from_zero=True)

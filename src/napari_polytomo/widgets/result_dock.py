@@ -8,7 +8,7 @@ from qtpy.QtCore import QSize, Qt
 from qtpy.QtWidgets import QApplication, QSplitter, QTabWidget, QTextBrowser, QWidget
 
 from ..io.export import formats_for, write_result
-from ..layers.overlays import points_of, used_views
+from ..layers.overlays import points_of
 from ..layers.scene import bounding_sphere, has_scene, look_along
 from .canvas import Sight
 from .companion import Companion
@@ -193,7 +193,7 @@ class ResultDock(QSplitter):
             heading = f"<p>{parts.noun} {index}: {verdict_html(part, viewer)}</p>"
             self.pages[DETAILS].setHtml(heading + summary_html(part, report, viewer) + facets)
             self.companion.show_result(part, viewer.theme)
-        views = used_views(part)
+        views = part.used_views
         if canvas.sight is Sight.PROJECTIONS and canvas.view not in views:
             canvas.go_to(int(views[abs(views - canvas.view).argmin()]))
         canvas.close_in(points_of(self.result)[index], bounding_sphere(part)[1])
@@ -219,7 +219,7 @@ class ResultDock(QSplitter):
             self._view = state
             for page in self._by_view():
                 page.select(view)
-            if view in used_views(self.result):
+            if view in self.result.used_views:
                 look_along(self.companion.viewer, self.result, view)
 
     def _again(self) -> None:

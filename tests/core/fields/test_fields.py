@@ -58,8 +58,9 @@ def test_a_field_saves_as_a_result_a_mesh_and_a_table(cubes, tmp_path):
     _, field = cubes
     for name in ("f.json", "f.obj", "f.csv"):
         field.save(tmp_path / name)
-    field.save(tmp_path / "f.tlt")
-    np.testing.assert_allclose(np.loadtxt(tmp_path / "f.tlt"), field.tilts_deg, atol=1e-4)
+    for result in (field, field.particles[0]):  # With the stage's zero, so neither warns.
+        result.save(tmp_path / "f.tlt")
+        np.testing.assert_allclose(np.loadtxt(tmp_path / "f.tlt"), field.tilts_deg, atol=1e-4)
     volumes = np.array([each.volume for each in field.particles])
     assert [each.volume for each in load_result(tmp_path / "f.json").particles] == volumes.tolist()
     assert trimesh.load(tmp_path / "f.obj").volume == pytest.approx(volumes.sum() / 8, rel=0.01)

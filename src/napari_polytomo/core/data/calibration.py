@@ -86,6 +86,11 @@ class Calibration(Result):
         return self.tracks.frame
 
     @property
+    def used_views(self) -> Array:
+        """The indices of the views that are not excluded."""
+        return np.setdiff1d(np.arange(len(self.angles_deg)), self.excluded_views)
+
+    @property
     def residuals(self) -> Array:
         """(J, K, 2) measured minus projected positions, px; NaN where a marker is unseen."""
         return self.tracks.positions - self.geometry.project(self.markers)

@@ -10,6 +10,7 @@ from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from .geometry import tilt_rotations
 from .reconstruction import ORIENTED, Reconstruction
+from .result import Result
 
 LEAST_SPREAD = np.sin(np.radians(1))  # Known vectors closer than this are one vector.
 MAX_DISAGREEMENT_DEG = 5.0  # Root mean square; more than a stage is ever off.
@@ -91,6 +92,12 @@ def orient(
         doubts=tuple(doubts),
         assumptions=tuple(assumptions),
     )
+
+
+def is_oriented(result: Result) -> bool:
+    """Whether known views, which agree with it, have fixed its frame."""
+    agrees = not any(text.startswith(DISAGREES) for text in result.doubts)
+    return agrees and any(text.startswith(ORIENTED) for text in result.assumptions)
 
 
 def with_nominal_angles(result: Reconstruction, angles_deg: Array | None) -> Reconstruction:

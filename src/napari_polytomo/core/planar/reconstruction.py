@@ -77,6 +77,11 @@ class PlanarReconstruction(Result):
         "angle_errors_deg": "J",
     }
 
+    @property
+    def used_views(self) -> Array:
+        """The indices of the views that are not excluded."""
+        return np.setdiff1d(np.arange(len(self.angles_deg)), self.excluded_views)
+
     def project(self) -> Array:
         """(J, K) positions of the vertices in the views, px from the centre of the detector."""
         angles = np.radians(self.angles_deg)

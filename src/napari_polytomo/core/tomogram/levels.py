@@ -17,7 +17,7 @@ from ..data.reconstruction import Reconstruction
 from ..data.stack import Stack, spread_views
 from ..prepare.noise import MAD_TO_SIGMA
 from ..prepare.radiographs import MIN_TRANSMISSION, flat_fielded, holds_counts
-from .scan import Scan, kept_views, read_view
+from .scan import Scan, read_view
 
 SAMPLED_VIEWS = 7  # Enough that some show air, and few enough to read before any work starts.
 AIR_PERCENTILE = 2  # So little of the views needs to be air for its level to be found.
@@ -131,7 +131,7 @@ def _of_field(field: Particles) -> tuple[Array, Array, Array]:
     for row, particle in enumerate(field.particles):
         backgrounds, gains, saturations = _of_particle(particle)
         levels = backgrounds[:, 0] + (backgrounds[:, 1:] * particle.shifts).sum(axis=1)
-        seen = kept_views(particle)
+        seen = particle.used_views
         values[row][:, seen] = np.array([levels, gains, saturations])[:, seen]
     typical = np.ma.median(values, axis=0)
     levels, gains, saturations = np.where(

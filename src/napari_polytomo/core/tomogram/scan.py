@@ -39,7 +39,7 @@ class Scan:
         require_fitting_fields(stack)
         if isinstance(result, Calibration):
             result = result.in_frame(stack.frame)
-        views = kept_views(result)
+        views = result.used_views
         if len(views) < MIN_VIEWS:
             raise PolytomoError(f"Only {len(views)} views are left. Exclude fewer.")
         return cls(stack, result, views)
@@ -67,11 +67,6 @@ def view_angles_deg(result: Alignment) -> Array:
     return result.tilts_deg
 
 
-def kept_views(result: Alignment) -> Array:
-    """The indices of the views that the result did not exclude."""
-    return np.delete(np.arange(len(result.geometry.shifts)), list(result.excluded_views))
-
-
 def specimen_points(result: Alignment) -> Array:
     """(K, 3) the markers that took part, or the points of the particles' surfaces."""
     if isinstance(result, Calibration):
@@ -81,7 +76,7 @@ def specimen_points(result: Alignment) -> Array:
 
 def centre_of(result: Alignment) -> Array:
     """The 3D point at the middle of the aligned views."""
-    return scan_centre(result.geometry.select(kept_views(result)))
+    return scan_centre(result.geometry.select(result.used_views))
 
 
 def read_view(stack: Stack, view: int) -> Array:

@@ -8,8 +8,8 @@ from ...core.base.arrays import Frame
 from ...core.base.errors import PolytomoError
 from ...core.data.calibration import Calibration, voxel_scale
 from ...core.data.geometry import tilt_rotations
-from ...core.data.orient import DISAGREES, ORIENTED
-from ...core.tomogram.scan import Alignment, centre_of, kept_views, specimen_points, view_angles_deg
+from ...core.data.orient import is_oriented
+from ...core.tomogram.scan import Alignment, centre_of, specimen_points, view_angles_deg
 from ..report import caveats
 
 MAX_XF_ERROR = 0.5  # px; about the residual of a good alignment.
@@ -44,7 +44,7 @@ def xf_text(result: Alignment) -> str:
             "calibrate with a parallel beam."
         )
     attitudes = geometry.rotations @ turns.transpose(0, 2, 1)
-    origin, kept = centre_of(result), kept_views(result)
+    origin, kept = centre_of(result), result.used_views
     depths = turns[kept, 2] @ (specimen_points(result) - origin).T
     error = (np.hypot(*attitudes[kept, :2, 2].T)[:, None] * abs(depths)).max(initial=0)
     if error > MAX_XF_ERROR:
@@ -92,8 +92,7 @@ def _arbitrary_zero(result: Alignment) -> str | None:
         is_tied = result.nominal_angles_deg is not None
         start, verb = "count upwards from 0", "Calibrate"
     else:
-        is_tied = any(text.startswith(ORIENTED) for text in result.assumptions)
-        is_tied &= not any(text.startswith(DISAGREES) for text in result.doubts)
+        is_tied = is_oriented(result)
         start, verb = "count from an arbitrary view", "Reconstruct"
     return None if is_tied else ARBITRARY_ZERO.format(start=start, verb=verb)
 

@@ -71,11 +71,13 @@ def facets_text(result: Reconstruction) -> str:
 def views_text(result: Reconstruction | PlanarReconstruction) -> str:
     """Each view's pose."""
     views = range(len(result.shifts))
+    excluded = np.isin(views, result.excluded_views).astype(int)
     if isinstance(result, PlanarReconstruction):
         pose = {
             "angle_deg": result.angles_deg,
             "angle_error_deg": result.angle_errors_deg,
             "shift_px": result.shifts,
+            "excluded": excluded,
         }
     else:
         pose = {
@@ -84,7 +86,7 @@ def views_text(result: Reconstruction | PlanarReconstruction) -> str:
             **by_axis("column_axis_{}", result.rotations[:, 0]),
             **by_axis("row_axis_{}", result.rotations[:, 1]),
             **by_axis("shift_{}_px", result.shifts),
-            "excluded": np.isin(views, result.excluded_views).astype(int),
+            "excluded": excluded,
             "tilt_deg": result.tilts_deg,
             "tilt_error_deg": result.tilt_errors_deg,
         }

@@ -13,7 +13,6 @@ from ...core.markers.detect.detect import detect_markers
 from ...core.markers.link.link import link_markers
 from ...core.simulate.markers import simulate_marker_scan
 from ...layers.naming import POINT_NAMES
-from ...layers.overlays import used_views
 from ..plans import Plan
 from ..report import (
     VIEWS,
@@ -119,7 +118,7 @@ def _report(result: Calibration, _stage_deg: object) -> Report:
         "Markers": Table(tooltip, markers, "exclude_markers"),
         VIEWS: views_table(result, result.geometry.shifts, views),
     }
-    angles = angle_plot(used_views(result), result.angles_deg, result.angle_errors_deg, nominal)
+    angles = angle_plot(result.used_views, result.angles_deg, result.angle_errors_deg, nominal)
     return Report(figures, tables, {"Angles": angles})
 
 
