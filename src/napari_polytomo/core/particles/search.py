@@ -16,6 +16,7 @@ from .raster import add_thickness
 from .windows import Cutouts
 
 ROUGH, SHAPE, EFFECTS, FINAL = 9, 15, 19, 30  # Blocks to the particle's radius at each stage.
+RICH = 12  # The same, for the first try of a core or dents.
 MOST_PLANES, MOST_CORE_PLANES, MOST_VERTICES = 32, 20, 60
 OFFERED_PLANES = 12
 # Misfit as a share of the signal. Below the first, the model is taken to explain the images;
@@ -102,10 +103,13 @@ class Search:
         if not EXPLAINED < before < HOPELESS or cut or self.budget.spent:
             return descent, fit
         starts = [*(other_starts() or [with_core(fit.model)]), _with_dents(fit.model)]
-        models = self.at(ROUGH + 3).each(lambda own, at: own.refine(at, 25, 3e-3).model, starts)
+        models = self.at(RICH).each(lambda own, at: own.refine(at, 25, 3e-3).model, starts)
         found = [(misfit(descent, model), model) for model in models]
         for rough_misfit, model in sorted(found, key=lambda each: each[0]):
             if rough_misfit < (1 + EXPLAINS) / 2 * before and not self.budget.spent:
+                if isinstance(model.solids[0], Dented):  # Most of its vertices go cheaply here.
+                    coarse = self.at(RICH, model)
+                    model = coarse.prune(coarse.refine(model)).model
                 other, trial = self.shape(model)
                 if misfit(other, trial.model) < EXPLAINS * before and _core_is_inside(trial.model):
                     return other, trial
