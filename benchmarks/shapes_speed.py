@@ -48,6 +48,7 @@ CASES = {  # Name: the simulator, the options and the number of scenes.
     FIRST_USE: (IDEAL, GIVEN, 1),
     PEER: (IDEAL, {}, 9),
 }
+ROUNDS = 3  # The quickest counts, since other work on the machine only ever adds time.
 THREAD_VARIABLES = (
     "NUMBA_NUM_THREADS",
     "OMP_NUM_THREADS",
@@ -107,7 +108,9 @@ def main():
         with tempfile.TemporaryDirectory() as folder:
             for seed in range(count):
                 np.save(f"{folder}/{seed}.npy", simulator(rng=seed).stack)
-            (one, memory), (two, _) = (on_threads(case, folder, threads) for threads in (1, 2))
+            rounds = range(1 if case == FIRST_USE else ROUNDS)
+            runs = [[on_threads(case, folder, threads) for threads in (1, 2)] for _ in rounds]
+            (one, memory), (two, _) = np.min(runs, axis=0)
         peak = "" if case in (PEER, CONTROL) else f"{memory:.2f} GB"
         print(f"| {case} | {one:.3g} s | {two:.3g} s | {one / two:.2f} | {peak} |", flush=True)
 

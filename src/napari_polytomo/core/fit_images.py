@@ -57,18 +57,17 @@ def fit_images(
             f"start must be a Reconstruction of this stack's {count} views. Make one from the "
             "same stack, or leave it out."
         )
+    preparing, fitting = report.part(0, 0.1), report.part(0.1, 1)
     if shape == "points":
-        views = prepare_sources(stack, report.part(0, 0.1), exclude_views)
-    else:
-        views = prepare_views(stack, report.part(0, 0.1), keep_cut=True, exclude=exclude_views)
-    usable, fitting = _on_usable_views(start, views), report.part(0.1, 1)
-    if shape == "points":
+        views = prepare_sources(stack, preparing, exclude_views)
+        usable = _on_usable_views(start, views)
         fit = fit_sources(views, start=usable, n_points=n_vertices, kernel=parsed, progress=fitting)
     else:
         with one_blas_thread():
+            views = prepare_views(stack, preparing, keep_cut=True, exclude=exclude_views)
             fit = fit_solid(
                 views,
-                start=usable,
+                start=_on_usable_views(start, views),
                 n_vertices=n_vertices,
                 kernel=parsed,
                 nominal_deg=nominal_angles(stack, views),

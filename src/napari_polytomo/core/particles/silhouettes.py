@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from ..base.arrays import Array
 from ..base.pixels import binned, pixel_coordinates
-from ..base.threads import side_by_side
+from ..base.threads import in_batches
 from ..prepare.views import Views
 from .windows import Cutouts
 
@@ -74,8 +74,9 @@ def find_silhouettes(views: Views) -> Silhouettes:
     crowd = np.zeros(len(blocks), int)
     nearness = np.exp(-4 * (x / x[-1]) ** 2 / 2 - 4 * (y[:, None] / y[-1]) ** 2 / 2)
 
-    def separate(view: int) -> None:
-        image = ndimage.gaussian_filter(blocks[view], 1)
+    smooth = in_batches(lambda at: ndimage.gaussian_filter(blocks[at], (0, 1, 1)), len(blocks), 16)
+    # One view's steps are too short to share among threads.
+    for view, image in enumerate(np.concatenate(smooth)):
         peak = image.max()
         labels, count = ndimage.label(image > RIM * peak)
         masses = np.bincount(labels.ravel(), image.ravel(), count + 1)
@@ -86,8 +87,6 @@ def find_silhouettes(views: Views) -> Silhouettes:
         own[view], foreign[view] = labels == chosen, real[labels]
         real[np.r_[labels[0], labels[-1], labels[:, 0], labels[:, -1]]] = False
         crowd[view] = (real & (masses > COMPARABLE * masses[chosen])).sum()
-
-    side_by_side(separate, range(len(blocks)))
     reach = max(1, round(TIP_MARGIN * np.sqrt(own.sum(axis=(1, 2)).mean())))
     size = (1, 2 * reach + 1, 2 * reach + 1)
     foreign = foreign.any() and ndimage.maximum_filter(foreign, size) & ~own

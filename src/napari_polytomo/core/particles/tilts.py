@@ -143,19 +143,24 @@ class _Consistency:
         self.powers = allowed * 2 * self.moments.var(axis=1).mean(axis=1)[:, None]
         self.powers /= allowed[:, 1:].sum(axis=1, keepdims=True)
         self.powers[:, 0] = allowed[:, 0] * (self.moments**2).mean(axis=(1, 2))
-        self.harmonics = harmonics[:, None, None]
+        self.harmonics = harmonics
 
-    def covariances(self, gaps: Array) -> Array:
-        return np.tensordot(self.powers, np.cos(self.harmonics * gaps), 1)
+    def waves(self, tilts: Array) -> Array:
+        return np.exp(1j * np.outer(tilts, self.harmonics))
+
+    def covariances(self, first: Array, second: Array) -> Array:
+        """(orders, J, K) between two sets of `waves`."""
+        return np.asarray((first * self.powers[:, None]).view(float) @ second.view(float).T)
 
     def cost(self, parameters: Array) -> tuple[float, Array]:
-        gaps, noise = parameters[:-1, None] - parameters[:-1], np.exp(parameters[-1])
-        covariances = self.covariances(gaps) + noise * np.eye(len(gaps))
+        waves, noise = self.waves(parameters[:-1]), np.exp(parameters[-1])
+        covariances = self.covariances(waves, waves) + noise * np.eye(len(waves))
         inverses = np.linalg.inv(covariances)
         pulls = inverses - inverses @ self.gram @ inverses
-        slopes = np.tensordot(self.powers, -self.harmonics * np.sin(self.harmonics * gaps), 1)
+        slopes = self.covariances(1j * self.harmonics * waves, waves)
         cost = np.linalg.slogdet(covariances)[1].sum() + (inverses * self.gram).sum()
-        return cost, np.r_[2 * (pulls * slopes).sum(axis=(0, 2)), noise * np.einsum("nii", pulls)]
+        by_tilts = 2 * (pulls * slopes).sum(axis=(0, 2))
+        return cost, np.append(by_tilts, noise * np.einsum("nii", pulls))
 
     def minimum(self, tilts_deg: Array) -> tuple[float, Array, float]:
         limits = [(None, None)] * len(tilts_deg) + [(-9, 1)]
@@ -169,11 +174,10 @@ class _Consistency:
         """The tilts of all views, given those of the `chosen`."""
         if in_order(tilts_deg):
             return np.interp(np.arange(moments.shape[1]), chosen, tilts_deg)
-        tilts, grid = np.radians(tilts_deg), np.arange(tilts_deg.min() - 10, tilts_deg.max() + 10)
-        known = self.covariances(tilts[:, None] - tilts) + noise * np.eye(len(tilts))
-        expected = self.covariances(np.radians(grid)[:, None] - tilts) @ np.linalg.solve(
-            known, self.moments
-        )
+        grid = np.arange(tilts_deg.min() - 10, tilts_deg.max() + 10)
+        waves, others = self.waves(np.radians(tilts_deg)), self.waves(np.radians(grid))
+        known = self.covariances(waves, waves) + noise * np.eye(len(waves))
+        expected = self.covariances(others, waves) @ np.linalg.solve(known, self.moments)
         flat = [
             each.swapaxes(0, 1).reshape(each.shape[1], -1)
             for each in (moments / self.unit, expected)

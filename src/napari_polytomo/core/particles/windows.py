@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.pixels import binned
+from ..base.pixels import PIXELS_AT_ONCE, binned
+from ..base.threads import in_threads
 from ..data.geometry import frame_centre
 from .kernels import CAUSAL
 
@@ -68,12 +69,18 @@ class Cutouts:
         frame = images.shape[1], images.shape[2]
         width, height = size = 2 * np.ceil(half).astype(int)
         corners = np.rint(centres + frame_centre(frame) - (size - 1) / 2).astype(int)
-        pixels = np.full((len(images), height, width), np.nan, np.float32)
-        for image, cutout, corner in zip(images, pixels, corners, strict=True):
-            (left, top), (right, bottom) = np.clip([corner, corner + size], 0, frame[::-1])
-            x, y = corner
-            if left < right and top < bottom:
-                cutout[top - y : bottom - y, left - x : right - x] = image[top:bottom, left:right]
+        pixels = np.empty((len(images), height, width), np.float32)
+        boxes = np.c_[corners, *np.clip([corners, corners + size], 0, frame[::-1])].tolist()
+
+        def copy(part: slice) -> None:
+            pixels[part] = np.nan
+            for image, cutout, box in zip(images[part], pixels[part], boxes[part], strict=True):
+                x, y, left, top, right, bottom = box
+                if left < right and top < bottom:
+                    inside = image[top:bottom, left:right]
+                    cutout[top - y : bottom - y, left - x : right - x] = inside
+
+        in_threads(copy, len(images), pixels.size // PIXELS_AT_ONCE)
         return cls(pixels, corners - frame_centre(frame))
 
     def select(self, views: Array) -> "Cutouts":

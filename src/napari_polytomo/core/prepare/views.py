@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from ..base.errors import PolytomoError, name_views
 from ..base.parallel import map_views
 from ..base.pixels import binned, pixel_coordinates, plane
 from ..base.progress import Progress
-from ..base.threads import in_batches
+from ..base.threads import THREADS, in_batches, side_by_side
 from ..data.stack import MIN_VIEWS, Stack, spread_views
 from .noise import mend_hot_pixels, pixel_detail, robust_sigma
 from .radiographs import line_integrals
@@ -23,11 +22,13 @@ from .support import crowded_support, find_support
 BLOCKS_ACROSS = 64  # Binning to about this size lifts a −10 dB object clear of its noise.
 MIN_SIDE = 16
 MAX_PIXELS = 2**30  # The views are held in memory, at 8 bytes a pixel.
+PIXELS_BETWEEN_REPORTS = 2**22
 CROWDED_NOISE = 6.0  # A rim this much noisier than a pixel is particles, not background.
 UNEVEN_NOISE = 1.12  # A ratio of two noise estimates above this is no accident.
 NOISE_SAMPLES = 64  # Across the object, and in up to 8 views: the median is good to 1%.
 CUT_SIGMAS, CUT_FRACTION = 6.0, 0.05  # Signal on the frame's edge, against noise and the peak.
 
+READING = "Reading the views"
 BLANK = "No object stands out from the noise in {}. Check the exposure, or remove what is blank."
 CUT = (
     "The object is cut by the frame in {}. Use a wider field or crop, with background all round "
@@ -257,36 +258,40 @@ def load_views(
             f"at least {MIN_SIDE} px wide, and {MAX_PIXELS:,} pixels in all. "
             "Crop to the object, bin, or use fewer views."
         )
-    measure = partial(_measure, flat=stack.flat, dark=stack.dark, mend=mend)
-    measured = map_views(measure, stack.data, progress, "Reading the views")
-    for view in np.flatnonzero(excluded):
-        measured[view] = np.zeros(stack.frame), 0.0, 0
-    broken = [view for view, (_, noise, _) in enumerate(measured) if np.isnan(noise)]
-    if broken:
+    count, data = len(excluded), stack.data
+    if not isinstance(data, np.ndarray):
+        data = map_views(np.asarray, data, progress.part(0, 0.5), READING)
+        progress = progress.part(0.5, 1)
+    images, noise, hot = np.zeros((count, *stack.frame)), np.zeros(count), np.zeros(count, int)
+
+    def measure(view: int) -> None:
+        images[view] = corrected(data[view], stack.flat, stack.dark)
+        noise[view], hot[view] = _measure(images[view], mend)
+
+    wanted = np.flatnonzero(~excluded)
+    step = max(THREADS, PIXELS_BETWEEN_REPORTS // images[0].size)
+    for first in range(0, len(wanted), step):
+        progress(first / len(wanted), READING)
+        side_by_side(measure, wanted[first : first + step])
+    if len(broken := np.flatnonzero(np.isnan(noise))):
         raise PolytomoError(
             f"There are NaN or infinite pixels in {name_views(broken)}. Replace them with their "
             "neighbours' values, or remove what cannot be mended."
         )
-    images, noise, hot = zip(*measured, strict=True)
-    stacked = np.empty((len(images), *stack.frame))
-    in_batches(lambda part: np.stack(images[part], out=stacked[part]), len(images), 8)
-    return stacked, np.array(noise), np.array(hot)
+    return images, noise, hot
 
 
-def _measure(
-    image: Array, flat: Array | None, dark: Array | None, mend: bool
-) -> tuple[Array, float, int]:
-    """A float copy, its noise (NaN if any pixel is not finite) and how many pixels were hot."""
-    image = corrected(image, flat, dark)
+def _measure(image: Array, mend: bool) -> tuple[float, int]:
+    """Its noise (NaN if any pixel is not finite), and how many hot pixels were mended in place."""
     peak = max(image.max(), -image.min())
     if not np.isfinite(peak):
-        return image, np.nan, 0
+        return np.nan, 0
     unit = 2.0 ** np.floor(np.log2(peak)) if peak > 0 else 1.0  # Squares must not overflow.
     image /= unit
     noise = robust_sigma(pixel_detail(image))
     hot = mend_hot_pixels(image, noise) if mend else 0
     image *= unit
-    return image, noise * unit, hot
+    return noise * unit, hot
 
 
 def _is_cut(image: Array, noise: float) -> bool:
