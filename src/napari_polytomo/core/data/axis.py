@@ -83,19 +83,24 @@ def tie_to_axis(free: NormalEquations, rotations: Array) -> NormalEquations:
     chain[:3, 0] = rotations[0, :, 1]
     by_roll = free.coupling[:, 2].sum(axis=0)
     roll = free.own[:, 2, 2].sum()
+    shared = np.full((len(by_roll) + 1,) * 2, roll)
+    shared[:-1, :-1], shared[-1, :-1], shared[:-1, -1] = free.shared, by_roll, by_roll
     return NormalEquations(
         free.costs,
-        np.block([[free.shared, by_roll[:, None]], [by_roll, roll]]),
-        np.r_[free.shared_gradient, free.own_gradient[:, 2].sum()],
+        shared,
+        np.append(free.shared_gradient, free.own_gradient[:, 2].sum()),
         chain.T @ free.own @ chain,
         free.own_gradient @ chain,
         chain.T @ np.concatenate([free.coupling, free.own[..., 2:3]], axis=-1),
-        None if free.stiffness is None else np.r_[free.stiffness, roll],
+        None if free.stiffness is None else np.append(free.stiffness, roll),
     )
 
 
 def untie_step(shared: Array, own: Array, rotations: Array) -> tuple[Array, Array]:
     """A step of tied equations as one of free views, which keeps them exactly in a series."""
-    tilts = Rotation.from_rotvec(own[:, :1] * rotations[0, :, 1])
-    turns = Rotation.from_rotvec([0, 0, shared[-1]]) * tilts
-    return shared[:-1], np.c_[turns.as_rotvec(), own[:, 1:]]
+    # The product of the roll's and the tilt's quaternions, written out since every step needs it.
+    (x, y, z), c, s = rotations[0, :, 1], np.cos(shared[-1] / 2), np.sin(shared[-1] / 2)
+    cosines, sines = np.cos(own[:, :1] / 2), np.sin(own[:, :1] / 2)
+    vectors = sines * [c * x - s * y, c * y + s * x, c * z] + cosines * [0, 0, s]
+    halves = np.arctan2(np.linalg.norm(vectors, axis=1, keepdims=True), c * cosines - s * z * sines)
+    return shared[:-1], np.hstack([2 * vectors / np.sinc(halves / np.pi), own[:, 1:]])

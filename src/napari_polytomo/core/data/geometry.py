@@ -111,7 +111,7 @@ def frame_centre(frame: Frame | None) -> Array:
 
 def tilt_rotations(angles_deg: Array) -> Array:
     """(J, 3, 3) views about the y axis, with x' = x cos(angle) + z sin(angle)."""
-    return Rotation.from_euler("y", np.c_[angles_deg], degrees=True).as_matrix()
+    return Rotation.from_rotvec(np.outer(np.radians(angles_deg), [0, 1, 0])).as_matrix()
 
 
 def complete_rotations(image_axes: Array) -> Array:

@@ -91,7 +91,9 @@ class Descent:
         """After a step of the `restricted` equations."""
         if self.views == "series":
             shared, own = untie_step(shared, own, model.rotations)
-        return model.moved(shared, np.pad(own, [(0, 0), (OWN - own.shape[1], 0)]))
+        steps = np.zeros((len(own), OWN))
+        steps[:, -own.shape[1] :] = own
+        return model.moved(shared, steps)
 
     def refine(
         self,

@@ -164,17 +164,10 @@ def draw(model: Model, windows: Windows) -> tuple[Array, Array, Array]:
 
 def view_products(model: Model, windows: Windows) -> Array:
     """Each view's MᵀM for the columns (shared, own, residual), with every view's pose free."""
-    samples, columns, first = [], [], 0
-    for solid, density in zip(model.solids, (1.0, model.density), strict=False):
-        points, handles = solid.skin.samples(SAMPLE_SPACING * max(windows.block, 1.4 * model.blur))
-        points[:, 3:] *= density
-        samples.append(points)
-        columns.append(handles + np.int32(first))
-        first += solid.size
     n, count = model.shape_size, len(model.gains)
     scene, optics = _scene(model, windows), _optics(model.blur, windows.block)
     data = _foreground(model, windows), windows.weights, windows.kinds, windows.taps, windows.others
-    spread = np.concatenate(samples), np.concatenate(columns)
+    spread = _samples(model, SAMPLE_SPACING * max(windows.block, 1.4 * model.blur))
     products = np.empty((count, *[-(-(n + EXTRA) // SIMD_WIDTH) * SIMD_WIDTH] * 2))
     share_views(
         lambda part: fill_products(scene, optics, data, *spread, part.start, products[part]),
@@ -219,6 +212,18 @@ def linearise(model: Model, windows: Windows) -> NormalEquations:
 def share_views(function: Callable[[slice], T], windows: Windows) -> list[T]:
     """``function(views)`` on as many threads as the windows are worth."""
     return in_threads(function, len(windows.images), windows.images.size // BLOCKS_PER_THREAD)
+
+
+def _samples(model: Model, spacing: float) -> tuple[Array, Array]:
+    """Those of `Skin.samples`, for all solids."""
+    samples, columns, first = [], [], 0
+    for solid, density in zip(model.solids, (1.0, model.density), strict=False):
+        points, handles = solid.skin.samples(spacing)
+        points[:, 3:] *= density
+        samples.append(points)
+        columns.append(handles + np.int32(first))
+        first += solid.size
+    return np.concatenate(samples), np.concatenate(columns)
 
 
 def _scene(model: Model, windows: Windows) -> tuple:
