@@ -20,7 +20,7 @@ from ..data.reconstruction import Reconstruction, is_ideal
 from ..data.stack import MIN_VIEWS, spread_views
 from ..polyhedra.fit import fit_polyhedron
 from ..polyhedra.judge import STRUCTURE
-from ..prepare.views import CUT, UNEVEN_NOISE, Views, cut_views, object_noise
+from ..prepare.views import CUT, UNEVEN_NOISE, Views, cut_views
 from .fit import fit_free, fit_series, saturates
 from .result import MISFIT
 from .silhouettes import Silhouettes, find_silhouettes
@@ -119,7 +119,7 @@ def _is_mottled(views: Views) -> bool:
 
 def _is_counted(views: Views) -> bool:
     """Whether the noise grows on the object, as a detector's does."""
-    return bool(object_noise(views) > UNEVEN_NOISE * np.median(views.noise) > 0)
+    return bool(views.object_noise > UNEVEN_NOISE * np.median(views.noise) > 0)
 
 
 def _is_convincing(series: Reconstruction) -> bool:

@@ -15,7 +15,7 @@ from ..base.pixels import pixel_coordinates
 from ..base.progress import Progress
 from ..base.threads import side_by_side
 from ..data.kernel import Kernel
-from ..prepare.views import UNEVEN_NOISE, Views, object_noise
+from ..prepare.views import UNEVEN_NOISE, Views
 from .kernels import BLOCK
 from .transform import in_blocks
 
@@ -136,7 +136,7 @@ def _hidden_noise(views: Views, white: Array) -> float:
     A detector's blur moves noise to coarse scales, and counting noise gathers on a bright object.
     """
     coarse = np.median(views.block_noise * views.block / white)
-    ratios = np.array([coarse, object_noise(views) / np.median(white)])
+    ratios = np.array([coarse, views.object_noise / np.median(white)])
     return float(ratios[ratios > UNEVEN_NOISE].prod())
 
 

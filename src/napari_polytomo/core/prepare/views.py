@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -88,13 +89,34 @@ class Views:
         """Why views were left out, naming them."""
         return tuple(reason.format(name_views(views)) for reason, views in self.rejected.items())
 
+    @cached_property
+    def object_noise(self) -> float:
+        """A pixel's noise where the object is thick, as if every view had the typical noise."""
+        found = []
+        for view in spread_views(len(self.images), 8):
+            image = self.images[view]
+            step = 1 + int(self.block * np.sqrt(self.masks[view].sum())) // NOISE_SAMPLES
+            above, middle, below = image[:-2:step], image[1:-1:step], image[2::step]
+            sums, bends = above + middle + below, above + below - 2 * middle
+            # Over the same 3 × 3 pixels, the sum is uncorrelated with the second differences.
+            smooth = sums[:, :-2:step] + sums[:, 1:-1:step] + sums[:, 2::step]
+            detail = (bends[:, :-2:step] - 2 * bends[:, 1:-1:step] + bends[:, 2::step]) / 6
+            thick = self.mask(view)[1:-1:step, 1:-1:step] & (smooth >= smooth.max() / 4)
+            if thick.any():
+                own = self.noise[view]
+                found.append(
+                    robust_sigma(detail[thick]) * (np.median(self.noise) / own if own else 1)
+                )
+        return float(np.median(found or [0]))
+
     def mask(self, view: int) -> Array:
         """(H, W) booleans: where the object is."""
-        rows, columns = (
-            np.minimum(np.arange(n) // self.block, blocks - 1)
-            for n, blocks in zip(self.frame, self.masks.shape[1:], strict=True)
-        )
-        return self.masks[view].take(columns, 1).take(rows, 0)
+        mask = self.masks[view]
+        for axis in (1, 0):
+            widths = np.full(mask.shape[axis], self.block)
+            widths[-1] += self.frame[axis] % self.block  # The last takes what `binned` drops.
+            mask = mask.repeat(widths, axis)
+        return np.asarray(mask)
 
     def select(self, views: Array) -> "Views":
         """Only these views, given in rising order."""
@@ -193,24 +215,6 @@ def cut_views(views: Views) -> Array:
     """(J,) booleans: where something that stands out reaches the edge of the frame."""
     noise = np.maximum(views.noise, views.block_noise * views.block)
     return np.array([_is_cut(*each) for each in zip(views.images, noise, strict=True)])
-
-
-def object_noise(views: Views) -> float:
-    """A pixel's noise where the object is thick, as if every view had the typical noise."""
-    found = []
-    for view in spread_views(len(views.images), 8):
-        image = views.images[view]
-        step = 1 + int(views.block * np.sqrt(views.masks[view].sum())) // NOISE_SAMPLES
-        above, middle, below = image[:-2:step], image[1:-1:step], image[2::step]
-        sums, bends = above + middle + below, above + below - 2 * middle
-        # Over the same 3 × 3 pixels, the sum is uncorrelated with the second differences.
-        smooth = sums[:, :-2:step] + sums[:, 1:-1:step] + sums[:, 2::step]
-        detail = (bends[:, :-2:step] - 2 * bends[:, 1:-1:step] + bends[:, 2::step]) / 6
-        thick = views.mask(view)[1:-1:step, 1:-1:step] & (smooth >= smooth.max() / 4)
-        if thick.any():
-            own = views.noise[view]
-            found.append(robust_sigma(detail[thick]) * (np.median(views.noise) / own if own else 1))
-    return float(np.median(found or [0]))
 
 
 def nominal_angles(stack: Stack, views: Views) -> Array | None:
