@@ -4,9 +4,12 @@ from dataclasses import dataclass
 from functools import singledispatch
 from os import PathLike
 
-MIRROR_NOTE = (
+from .remark import Remark, as_remarks
+
+MIRROR_NOTE = Remark(
+    "mirror",
     "Parallel projections cannot tell a shape from its mirror image: the true object is this "
-    "one or its reflection."
+    "one or its reflection.",
 )
 
 
@@ -17,7 +20,8 @@ class Result:
     Attributes
     ----------
     doubts
-        Why the answer cannot be trusted, each with a remedy. Empty when it can.
+        Why the answer cannot be trusted, each with a remedy. Empty when it can. Doubts, notes and
+        assumptions are strings with a stable ``code``.
     notes
         What a user should know although the answer stands, such as a view left out.
     assumptions
@@ -34,6 +38,10 @@ class Result:
     pixel_size: float | None = None
     pixel_unit: str | None = None
     rows_inverted: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("doubts", "notes", "assumptions"):
+            object.__setattr__(self, name, as_remarks(getattr(self, name)))
 
     @property
     def reliable(self) -> bool:

@@ -12,6 +12,7 @@ from ..base.errors import PolytomoError
 from ..base.limits import MAX_PIXELS_PER_VIEW, MAX_VIEWS
 
 MIN_VIEWS = 3  # Theorem 1: two parallel views leave the angle between them free.
+ANGLE_USES = ("refine", "fixed", "ignore")  # The stage's angles are a prior, held, or unused.
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,9 @@ class Stack:
         In `pixel_unit`, if the file describes slices of a volume and not views.
     files
         Every file that was read for it. No output may replace one of them.
+    axis_deg : float or None
+        The recorded direction of the tilt axis, as .mdoc files and IMOD give it: the axis points
+        along (−sin, cos) of this angle in (column, row), and `angles_deg` turn about it.
     """
 
     data: Any
@@ -55,6 +59,7 @@ class Stack:
     source_distance: float | None = None
     z_spacing: float | None = None
     files: tuple[PathLike[str], ...] = ()
+    axis_deg: float | None = None
 
     @property
     def frame(self) -> Frame:
@@ -101,6 +106,15 @@ def as_stack(images: Any) -> Stack:
             f"{MAX_PIXELS_PER_VIEW:,} pixels. Bin, crop or split the stack."
         )
     return replace(stack, data=data)
+
+
+def require_angle_use(angles: object) -> None:
+    """Refuse an unknown way to use the stage's angles."""
+    if not isinstance(angles, str) or angles not in ANGLE_USES:
+        raise PolytomoError(
+            f"angles must be one of {', '.join(map(repr, ANGLE_USES))}; got {angles!r}. "
+            "The angles themselves go in Stack(images, angles_deg)."
+        )
 
 
 def spread_views(count: int, most: int) -> Array:
