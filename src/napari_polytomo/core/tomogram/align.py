@@ -1,5 +1,6 @@
 """The views with the axis upright and in the middle."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 from uuid import uuid4
@@ -7,10 +8,19 @@ from uuid import uuid4
 import numpy as np
 
 from ..base.arrays import Array, Frame
+from ..base.errors import name_views
 from ..data.calibration import voxel_scale
+from ..data.remark import Remark
 from ..data.stack import Stack
 from ..prepare.radiographs import flat_fielded
 from .scan import Alignment, Scan, view_angles_deg
+
+
+@dataclass(frozen=True, eq=False)
+class AlignedStack(Stack):
+    """A stack that knows which of its views were only placed by their neighbours."""
+
+    excluded_views: tuple[int, ...] = ()
 
 
 def align(stack: Any, calibration: Alignment) -> Stack:
@@ -30,7 +40,8 @@ def align(stack: Any, calibration: Alignment) -> Stack:
         With the measured angles, and a float32 dask array of all J views. They keep their grey
         levels, once corrected by the flat and dark fields; what lies outside a view gets its
         mean. Height and width swap if the axis was nearer horizontal, and an offset detector's
-        views widen.
+        views widen. An excluded view takes its stage angle or its neighbours' trend, and is
+        named in the warnings.
     """
     import dask.array as da
 
@@ -54,15 +65,20 @@ def align(stack: Any, calibration: Alignment) -> Stack:
         name=f"aligned-{uuid4().hex}",
     )
     size, unit = voxel_scale(scan.result) or (None, None)
-    return Stack(
+    warnings, excluded = scan.result.doubts, scan.result.excluded_views
+    if excluded:
+        text = f"Not aligned, so leave out of a tomogram: {name_views(excluded)}, counted from 0."
+        warnings += (Remark("views-left-out", text),)
+    return AlignedStack(
         data,
         np.array(view_angles_deg(scan.result)),
         size,
         unit,
         sources={"angles_deg": "the alignment"},
-        warnings=scan.result.doubts,
+        warnings=warnings,
         rows_inverted=stack.rows_inverted or scan.result.rows_inverted,
         files=stack.files,
+        excluded_views=excluded,
     )
 
 

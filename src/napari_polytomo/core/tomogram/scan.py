@@ -9,6 +9,7 @@ from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from ..data.calibration import Calibration
 from ..data.geometry import Geometry
+from ..data.left_out import with_left_out_views
 from ..data.particles import Particles
 from ..data.reconstruction import Reconstruction
 from ..data.stack import MIN_VIEWS, Stack, as_stack
@@ -39,7 +40,7 @@ class Scan:
         require_fitting_fields(stack)
         if isinstance(result, Calibration):
             result = result.in_frame(stack.frame)
-        views = result.used_views
+        result, views = with_every_pose(result, stack.angles_deg), result.used_views
         if len(views) < MIN_VIEWS:
             raise PolytomoError(f"Only {len(views)} views are left. Exclude fewer.")
         return cls(stack, result, views)
@@ -65,6 +66,13 @@ def view_angles_deg(result: Alignment) -> Array:
             "Save their poses as a view table or a STAR file instead."
         )
     return result.tilts_deg
+
+
+def with_every_pose(result: Alignment, stage_deg: Array | None = None) -> Alignment:
+    """Return the result with poses for its excluded views, which a calibration always has."""
+    if isinstance(result, Particles):
+        return with_left_out_views(result, stage_deg)
+    return with_left_out_views(result, stage_deg) if isinstance(result, Reconstruction) else result
 
 
 def specimen_points(result: Alignment) -> Array:

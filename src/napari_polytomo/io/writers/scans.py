@@ -1,6 +1,9 @@
 """The views' geometry for other reconstruction programs: IMOD and the ASTRA Toolbox."""
 
+import re
 import warnings
+from collections.abc import Iterable
+from pathlib import Path
 
 import numpy as np
 
@@ -9,12 +12,21 @@ from ...core.base.errors import PolytomoError
 from ...core.data.calibration import Calibration, voxel_scale
 from ...core.data.geometry import tilt_rotations
 from ...core.data.orient import is_oriented
-from ...core.tomogram.scan import Alignment, centre_of, specimen_points, view_angles_deg
+from ...core.tomogram.scan import (
+    Alignment,
+    centre_of,
+    specimen_points,
+    view_angles_deg,
+    with_every_pose,
+)
+from ..atomic import write_atomically
+from ..faults import FilePath
 from ..report import caveats
 
 MAX_XF_ERROR = 0.5  # px; about the residual of a good alignment.
 TO_ASTRA = np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]])  # A proper turn that makes z the axis.
 DETECTOR_SETBACK = 2.0  # Moves our detector, drawn through the axis, clear of the object.
+EXCLUDE_LIST = re.compile(rb"EXCLUDELIST2 [0-9,-]+\s*")
 ARBITRARY_ZERO = (
     "The angles in the .tlt {start}, since their true zero and sense are unknown. IMOD takes 0 "
     "for the untilted view, so its tomogram will be turned, and may be mirrored. {verb} with the "
@@ -24,7 +36,7 @@ ARBITRARY_ZERO = (
 
 def tlt_text(result: Alignment) -> str:
     """IMOD's tilt angles: degrees, one a line. The format has no room for a comment."""
-    angles = view_angles_deg(result)
+    angles = view_angles_deg(with_every_pose(result))
     if warning := _arbitrary_zero(result):
         warnings.warn(warning, stacklevel=1)
     return "".join(f"{angle:9.4f}\n" for angle in angles)
@@ -36,6 +48,7 @@ def xf_text(result: Alignment) -> str:
     In an aligned view a point lands at (x cos(angle) + z sin(angle), y). The origin is the point
     that stays nearest the image centre, so that aligning crops as little as possible.
     """
+    result = with_every_pose(result)
     geometry, turns = result.geometry, tilt_rotations(view_angles_deg(result))
     _require_frame(result)
     if geometry.sources is not None:
@@ -64,6 +77,31 @@ def xf_text(result: Alignment) -> str:
     )
 
 
+def write_exclude_list(views: Iterable[int], beside: FilePath) -> None:
+    """List the excluded views in ``<stem>.exclude.txt``, as a line for IMOD's ``tilt.com``.
+
+    IMOD counts views from 1. With none excluded, an earlier list is removed. A file of that name
+    that holds anything else is never touched.
+    """
+    beside = Path(beside).expanduser()
+    path = beside.with_name(beside.stem.removesuffix(".ome") + ".exclude.txt")
+    numbers = np.unique(list(views)).astype(int) + 1
+    is_list = path.is_file() and EXCLUDE_LIST.fullmatch(path.read_bytes())
+    if not len(numbers):
+        if is_list:
+            path.unlink()
+        return
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    listed = ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
+    if is_list or not path.exists():
+        write_atomically(path, f"EXCLUDELIST2 {listed}\n".encode())
+    else:
+        warnings.warn(
+            f"{path.name} holds something else and was kept. Tell IMOD to exclude views {listed}.",
+            stacklevel=1,
+        )
+
+
 def astra_text(result: Calibration) -> str:
     """Twelve numbers a view for ASTRA's ``parallel3d_vec`` or ``cone_vec``."""
     height, width = _require_frame(result)
@@ -78,6 +116,7 @@ def astra_text(result: Calibration) -> str:
         f"Each row: {first}, detector centre, column step, row step; each (X, Y, Z).",
         "The unit is one pixel at the axis. The axis is Z; marker (x, y, z) is at (x, -z, y).",
         *_scale_comments(result),
+        *_excluded_comments(result),
         "ASTRA takes the projections as stack.transpose(1, 0, 2).",
         *caveats(result),
     ]
@@ -107,6 +146,11 @@ def _scale_comments(result: Calibration) -> list[str]:
         f"A detector pixel is {result.pixel_size:.12g} {result.pixel_unit or 'unit'}. "
         "Divide that by the magnification for the size of one unit."
     ]
+
+
+def _excluded_comments(result: Calibration) -> list[str]:
+    listed = ", ".join(map(str, result.excluded_views))
+    return [f"Leave out these views, counted from 0: {listed}."] if listed else []
 
 
 def _require_frame(result: Alignment) -> Frame:
