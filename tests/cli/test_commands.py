@@ -1,4 +1,5 @@
 import csv
+import logging
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import tifffile
 from napari_polytomo import PolytomoError, simulate_microscope
 from napari_polytomo.cli import demo, solve
 from napari_polytomo.core.data.metrics import compare
+from napari_polytomo.core.data.remark import Remark
 from napari_polytomo.core.planar.simulate import simulate_2d
 from napari_polytomo.core.simulate.markers import simulate_marker_tracks
 from napari_polytomo.io.results import load_result
@@ -42,6 +44,23 @@ def test_a_list_of_images_is_one_stack(polytomo, scene, monkeypatch):
     np.testing.assert_array_equal(seen[0].data, scene.stack)
 
 
+def test_angles_from_a_start_and_a_step(polytomo, scene, monkeypatch):
+    seen = []
+    monkeypatch.setattr(solve, "reconstruct", lambda s, **_: seen.append(s) or scene.truth)
+    assert polytomo("reconstruct a.tif --angles -3:1.5 --angles refine")[0] == 0
+    assert seen[0].angles_deg.tolist() == [-3, -1.5, 0, 1.5, 3]
+    for wrong in ("0:0", "-60:60:2"):
+        status, _, err = polytomo(f"reconstruct a.tif --angles {wrong}")
+        assert (status, "a start and a step" in err) == (2, True)
+
+
+def test_verbose_shows_the_log(polytomo, scene, monkeypatch):
+    log = logging.getLogger("napari_polytomo.core").debug
+    monkeypatch.setattr(solve, "reconstruct", lambda *_, **__: log("Tried.") or scene.truth)
+    lines = ("-v reconstruct a.tif", "reconstruct a.tif -v", "reconstruct a.tif")
+    assert [polytomo(line)[2].count("Tried.") for line in lines] == [1, 1, 0]
+
+
 def test_sinogram(polytomo):
     np.save("s.npy", simulate_2d("points", n_vertices=3, n_views=5, size=96, snr_db=35).sinogram)
     status, out, _ = polytomo("reconstruct s.npy --sinogram --shape points -k 3 -o results")
@@ -61,13 +80,16 @@ def test_a_sinogram_takes_angles_and_leaves_out_rows(polytomo):
 
 
 def test_an_unreliable_result_is_saved_with_status_3(polytomo, scene, monkeypatch):
-    doubt = "Give n_vertices for 'n_vertices.tif', or use shape='points'."
+    doubt = Remark("loose-shape", "Give n_vertices for 'n_vertices.tif', or use shape='points'.")
     doubted = replace(scene.truth, doubts=(doubt,))
     monkeypatch.setattr(solve, "reconstruct", lambda *_, **__: doubted)
     Path("r.json").write_text("old")
     status, out, _ = polytomo("reconstruct a.tif -o r.json --overwrite")
     assert (status, load_result("r.json").reliable) == (3, False)
-    assert "UNRELIABLE\n  - Give --vertices for 'n_vertices.tif', or use --shape points." in out
+    assert (
+        "UNRELIABLE\n  - [loose-shape] Give --vertices for 'n_vertices.tif', or use --shape points."
+        in out
+    )
 
 
 def test_with_no_flags_a_field_is_taken_for_one_once_a_solid_has_failed(polytomo, monkeypatch):

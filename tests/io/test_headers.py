@@ -30,10 +30,11 @@ def write_mrc(path, data, extended=b"", counts=(0, 0), imod_flags=None, **entrie
     return path
 
 
-def fei_blocks(angles, sizes=(768,) * 5, version=b"5.0"):
+def fei_blocks(angles, sizes=(768,) * 5, version=b"5.0", axis=0, mask=1 << 7):
     blocks = [bytearray(size) for size in sizes]
     for block, angle in zip(blocks, angles, strict=True):
-        struct.pack_into("<3i", block, 0, len(block), 0, 1 << 7)
+        struct.pack_into("<3i", block, 0, len(block), 0, mask)
+        struct.pack_into("<d", block, 140, axis)
         struct.pack_into("16s16xd", block, 68, version, 0)
         struct.pack_into("<d", block, 100, angle)
     return b"".join(blocks)
@@ -76,6 +77,77 @@ def test_other_extended_headers_get_a_warning(extended, counts, kind, cause, vie
     stack = read_stack(write_mrc(tmp_path / "a.mrc", views, extended, counts, exttyp=kind))
     assert stack.angles_deg is None
     assert cause in stack.warnings[0]
+
+
+def titled(*titles):
+    return {"label": [*titles, *[""] * (10 - len(titles))], "nlabl": len(titles)}
+
+
+def old_fei(axis):
+    rows = np.zeros((1024, 32), "<f4")
+    rows[:5, 0], rows[:, 10] = ANGLES, axis
+    return {"extended": rows.tobytes(), "counts": (0, 32), **titled("Fei Company")}
+
+
+def new_fei(version, mask=1 << 7 | 1 << 12):
+    return {
+        "extended": fei_blocks(ANGLES, axis=-84, mask=mask),
+        "exttyp": b"FEI1",
+        "nversion": version,
+    }
+
+
+SERIALEM = "    Tilt axis angle = -95.3, binning = 1  spot = 8  camera = 0"
+
+
+@pytest.mark.parametrize(
+    ("entries", "axis"),
+    [
+        (titled("SerialEM", SERIALEM), -95.3),
+        (titled("Tilt axis rotation angle = 277.1"), -82.9),
+        ({**titled(SERIALEM), "mapr": -2}, -84.7),
+        (titled(SERIALEM, "NEWSTACK: Images copied"), -95.3),
+        (titled(SERIALEM, "NEWSTACK: Images copied, transformed"), None),
+        (titled(SERIALEM, "clip: flipy"), None),
+        (old_fei(24.9), -24.9),
+        (old_fei(0), None),
+        (new_fei(20141), 84),
+        (new_fei(20140), 96),
+        (new_fei(20141, mask=1 << 7), None),
+    ],
+)
+def test_the_tilt_axis_in_a_header(entries, axis, views, tmp_path):
+    stack = read_stack(write_mrc(tmp_path / "a.mrc", views, **entries))
+    assert stack.axis_deg == axis
+    assert ("a.mrc" in stack.sources.get("axis_deg", "")) == (axis is not None)
+
+
+@pytest.mark.parametrize(
+    ("name", "title", "rotation", "size", "axis"),
+    [
+        ("a.mrc", SERIALEM, -5.3, "32 24", -95.3),
+        ("a.mrc", SERIALEM, -5.3, "12 16", None),
+        ("a.ali", SERIALEM, -5.3, "16 12", None),
+        ("a.mrc", "TiltAxisAngle = -174.10  Binning = 1", 84.1, "16 12", 84.1),
+        ("a.mrc", "TiltAxisAngle = 84.10  Binning = 1", 174.1, "16 12", 84.1),
+        ("a.mrc", "TiltAxisAngle = 95.90  Binning = 1", -5.9, "16 12", -95.9),
+        ("a.mrc", "TiltAxisAngle = 12.00  Binning = 1", 84.1, "16 12", None),
+    ],
+)
+def test_the_tilt_axis_in_an_mdoc(name, title, rotation, size, axis, views, tmp_path):
+    sections = (
+        f"[ZValue = {j}]\nTiltAngle = {t}\nRotationAngle = {rotation}\n"
+        for j, t in enumerate(ANGLES)
+    )
+    (tmp_path / "a.mdoc").write_text(f"ImageSize = {size}\n[T = {title}]\n" + "".join(sections))
+    stack = read_stack(write_mrc(tmp_path / name, views))
+    assert (stack.axis_deg, stack.sources.get("axis_deg")) == (axis, axis and "a.mdoc")
+
+
+def test_the_tilt_axis_in_a_tiff_from_serialem(views, tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", views, description=f"SerialEM\n{SERIALEM}", metadata=None)
+    stack = read_stack(tmp_path / "a.tif")
+    assert (stack.axis_deg, stack.rows_inverted) == (-84.7, True)
 
 
 def test_bytes_that_imod_marks_as_signed_are_shifted(views, either_way, tmp_path):

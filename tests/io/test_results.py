@@ -17,8 +17,10 @@ from napari_polytomo import (
     PolytomoError,
     Reconstruction,
     Tracks,
+    read_angles,
 )
 from napari_polytomo.core.base.arrays import Array
+from napari_polytomo.core.data.result import MIRROR_NOTE
 from napari_polytomo.io.report import summarise
 from napari_polytomo.io.results import is_result, load_result, result_from_json, result_to_json
 
@@ -38,6 +40,55 @@ def assert_same(one, other):
             assert_same(getattr(one, field.name), getattr(other, field.name))
     else:
         np.testing.assert_array_equal(one, other, strict=True)
+
+
+def test_version_3_keeps_codes():
+    result = load_result(FIXTURES / "particles-v3.json")
+    assert [(doubt.code, doubt) for doubt in result.doubts] == [("misfit", "It fits badly.")]
+    assert [note.code for note in result.notes] == ["views-left-out", "other"]
+    assert [doubt.code for doubt in result.particles[1].doubts] == ["loose-depth"]
+    assert "  - [misfit] It fits badly." in summarise(result)
+
+
+@pytest.mark.parametrize("name", ["reconstruction-v1", "reconstruction-v2", "particles-v2"])
+def test_old_words_gain_their_codes(name):
+    document = json.loads((FIXTURES / f"{name}.json").read_text())
+    old = document["result"].get("particles", [document["result"]])[0]
+    old["doubts"] = ["The given views disagree with the reconstruction by 9° rms.", "Too noisy."]
+    old["assumptions"] = ["Oriented by the given tilt angles.", MIRROR_NOTE, "The blur is a guess."]
+    migrated = result_from_json(json.dumps(document))
+    for result in (migrated, result_from_json(result_to_json(migrated))):
+        result = getattr(result, "particles", [result])[0]
+        remarks = result.doubts + result.assumptions
+        assert list(remarks) == old["doubts"] + old["assumptions"]
+        assert (
+            " ".join(each.code for each in remarks) == "stage-disagrees other oriented mirror other"
+        )
+
+
+def test_codes_that_do_not_match_their_texts_are_refused():
+    document = json.loads((FIXTURES / "particles-v3.json").read_text())
+    document["result"]["doubts"].clear()
+    with pytest.raises(PolytomoError, match="doubts must be a code for each"):
+        result_from_json(json.dumps(document))
+
+
+def test_a_calibration_without_markers(make_scan, tmp_path):
+    scan = make_scan("parallel")
+    scan = dataclasses.replace(
+        scan,
+        markers=np.empty((0, 3)),
+        marker_errors=np.empty((0, 3)),
+        used=np.empty((9, 0), bool),
+        tracks=Tracks(np.empty((9, 0, 2)), scan.frame),
+    )
+    assert_same(result_from_json(result_to_json(scan)), scan)
+    assert "9 views, no markers" in summarise(scan)
+    for name in ("a.angles.csv", "a.astra.txt"):
+        scan.save(tmp_path / name)
+    np.testing.assert_allclose(read_angles(tmp_path / "a.angles.csv"), scan.angles_deg)
+    with pytest.raises(PolytomoError, match="without markers"):
+        scan.save(tmp_path / "a.tracks.csv")
 
 
 def test_version_2_reconstruction():
@@ -167,7 +218,7 @@ def test_a_damaged_entry_is_refused_or_harmless(kind, route, value):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"version": 1', '"version": 3', "version 3.*Upgrade"),
+        ('"version": 1', '"version": 4', "version 4.*Upgrade"),
         ("napari-polytomo result", "other", "not a napari-polytomo result"),
         ('"doubts"', '"dubts"', r"result\.doubts must be present"),
         ('"shifts": [', '"shifts": [[0, 0], ', r"shifts must be an array of shape \(3, 2\)"),

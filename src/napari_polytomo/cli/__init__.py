@@ -7,9 +7,9 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
-from .arguments import make_parser
+from .arguments import parse
 from .files import expand_patterns
-from .terminal import FAILED, INTERRUPTED, complain, explain
+from .terminal import FAILED, INTERRUPTED, complain, debug_log, explain
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -17,11 +17,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # Not every terminal has ° and ³.
-    options = make_parser().parse_args(arguments)
+    options = parse(sys.argv[1:] if arguments is None else arguments)
     try:
         if hasattr(options, "inputs"):
             options.inputs = expand_patterns(options.inputs)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), debug_log(options.verbose):
             warnings.filterwarnings("default", category=UserWarning, module="napari_polytomo")
             warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
             status = import_module(f".{options.command}", __name__).run(options)

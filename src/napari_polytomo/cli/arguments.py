@@ -1,7 +1,8 @@
 """The options. One that is left out is not passed on, so each default stays in the library."""
 
 import re
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import SUPPRESS, Action, ArgumentError, ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 from ..core.base.arrays import Frame
 from ..core.data.calibration import BEAMS, POLARITIES, Calibration
 from ..core.data.reconstruction import Reconstruction
+from ..core.data.stack import ANGLE_USES
 from ..core.tomogram.volume import METHODS
 from ..io.angles import ANGLE_UNITS
 from ..io.export import formats_for
@@ -18,6 +20,27 @@ EXIT_STATUS = (
     "Exit status: 0 for a reliable result, 3 for a result that cannot be trusted, 1 for a "
     "failure, 2 for wrong usage."
 )
+VERBOSE = "show which candidates were tried, and why one won"
+_NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e-?[0-9]{1,2})?"
+_STEPS = re.compile(f"({_NUMBER}):({_NUMBER})")
+
+
+def parse(arguments: Sequence[str]) -> Namespace:
+    """Return the options in a command line."""
+    words: list[str] = []
+    for word in arguments:
+        if words and words[-1] == "--angles" and _STEPS.match(word):
+            words[-1] += f"={word}"  # Or argparse would take -60:2 for a flag.
+        else:
+            words.append(word)
+    options = make_parser().parse_args(words)
+    options.quiet |= options.verbose  # A progress bar would overwrite the log.
+    return options
+
+
+def angle_use(options: Namespace) -> dict[str, Any]:
+    """Return the ``angles`` keyword of a fit, if ``--angles`` chose one."""
+    return {"angles": options.angle_use} if options.angle_use else {}
 
 
 def given(options: Namespace, *names: str) -> dict[str, Any]:
@@ -29,6 +52,7 @@ def make_parser() -> ArgumentParser:
     """The parser of ``polytomo`` and its commands."""
     parser = ArgumentParser(prog="polytomo", description="Tomography at unknown angles.")
     parser.add_argument("--version", action="version", version=version("napari-polytomo"))
+    parser.add_argument("-v", "--verbose", action="store_true", help=VERBOSE)
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, purpose: str) -> ArgumentParser:
@@ -45,6 +69,7 @@ def make_parser() -> ArgumentParser:
     _add_calibrate(command("calibrate", "Measure a scan's geometry from markers."))
     for each in commands.choices.values():
         each.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+        each.add_argument("-v", "--verbose", action="store_true", default=SUPPRESS, help=VERBOSE)
         each.add_argument("--debug", action="store_true", help="show the traceback of an error")
     return parser
 
@@ -99,8 +124,15 @@ def _add_common(parser: ArgumentParser, kind: type) -> None:
     add = parser.add_argument
     add("--series", metavar="NAME", help="which one, where the input holds several")
     add("--exclude-views", type=_views, metavar="VIEW,...", help="such as 0,7,58-60; from 0")
-    add("--angles", type=Path, metavar="FILE", help="nominal angles; default: the stack's own")
-    add("--angle-unit", choices=ANGLE_UNITS, help="where that file does not say")
+    add(
+        "--angles",
+        action=_Angles,
+        metavar="FILE|START:STEP|USE",
+        help="the stage's angles, in place of the stack's own; or how to use them: refine (the "
+        "default), fixed or ignore. Repeat it to give both",
+    )
+    parser.set_defaults(angle_steps=None, angle_use=None)
+    add("--angle-unit", choices=ANGLE_UNITS, help="of those angles, where a file does not say")
     add(
         "--pixel-size",
         type=parse_length,
@@ -123,6 +155,21 @@ def _add_common(parser: ArgumentParser, kind: type) -> None:
     add("--volume-thickness", type=float, metavar="PX", help="unbinned; default: the width")
     add("--overwrite", action="store_true", help="replace files that exist")
     add("--scheduler", metavar="ADDRESS", help="work on this dask.distributed cluster")
+
+
+class _Angles(Action):
+    """Sets ``angles`` to a file, ``angle_steps`` to (start, step), or ``angle_use``."""
+
+    def __call__(self, parser: Any, options: Namespace, text: Any, flag: Any = None) -> None:
+        is_file = Path(text).is_file()
+        if text in ANGLE_USES and not is_file:
+            options.angle_use = text
+        elif is_file or not _STEPS.match(text):
+            options.angles, options.angle_steps = Path(text), None
+        elif (steps := _STEPS.fullmatch(text)) and float(steps[2]):
+            options.angles, options.angle_steps = None, (float(steps[1]), float(steps[2]))
+        else:
+            raise ArgumentError(self, f"expected a start and a step such as -60:2, got {text!r}")
 
 
 def _frame(text: str) -> Frame:

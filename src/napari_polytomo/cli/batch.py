@@ -12,7 +12,7 @@ from ..core.base.parallel import map_items, stop_if_cancelled
 from ..core.base.progress import Progress
 from ..core.data.particles import Particles
 from ..io.atomic import write_atomically
-from ..io.report import length_scale, mirror_note, verdict
+from ..io.report import coded_doubts, length_scale, mirror_note, verdict
 from ..io.stacks import stack_name
 from ..io.writers.sheets import csv_text
 from .cluster import cluster
@@ -82,7 +82,9 @@ def _run_one(options: Namespace, job: tuple[Path, Outputs]) -> dict[str, Any]:
             "verdict": "FAILED" if faults else verdict(result),
             "views": len(result.shifts),
             "messages": in_flag_words(
-                " ".join(dict.fromkeys([*faults, *result.warnings, *stack.warnings]))
+                " ".join(
+                    dict.fromkeys([*faults, *coded_doubts(result), *result.notes, *stack.warnings])
+                )
             ),
             "handedness": mirror_note(result),
         }

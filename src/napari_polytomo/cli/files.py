@@ -9,11 +9,13 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from ..core.base.arrays import Array
 from ..core.base.errors import PolytomoError, require_choice
 from ..core.data.result import Result
 from ..core.data.stack import Stack
-from ..io.angles import read_angles
+from ..io.angles import read_angles, to_degrees
 from ..io.atomic import require_writable
 from ..io.export import FORMATS, choose_format, formats_for, write_result
 from ..io.faults import FilePath, require_unread
@@ -54,15 +56,18 @@ def files_behind(paths: Sequence[Path], options: Namespace) -> Iterator[Path]:
 
 
 def nominal_angles(options: Namespace, n_views: int) -> Array | None:
-    """The angles that ``--angles`` names, if it was given."""
+    """The angles that ``--angles`` gives, if it does."""
+    if options.angle_steps:
+        start, step = options.angle_steps
+        return to_degrees(start + step * np.arange(n_views), options.angle_unit or "deg")
     return options.angles and read_angles(options.angles, unit=options.angle_unit, n_views=n_views)
 
 
 def with_options(stack: Stack, options: Namespace) -> Stack:
     """The stack with the angles and pixel size from the command line in place of its own."""
-    if options.angles:
-        angles = nominal_angles(options, stack.data.shape[0])
-        sources = {**stack.sources, "angles_deg": options.angles.name}
+    if (angles := nominal_angles(options, stack.data.shape[0])) is not None:
+        source = options.angles.name if options.angles else "the command line"
+        sources = {**stack.sources, "angles_deg": source}
         stack = replace(stack, angles_deg=angles, sources=sources)
     if options.pixel_size:
         size, unit = options.pixel_size

@@ -33,6 +33,10 @@ def solve(stack: Stack, options: Namespace, progress: Progress) -> Any:
     """The result that the options ask for."""
     choices = given(options, "shape", *FIT_OPTIONS)
     excluded = options.exclude_views or ()
+    if options.angle_use == "fixed":
+        raise PolytomoError("This fit cannot hold the angles. Use --angles refine or ignore.")
+    if options.angle_use == "ignore":
+        stack = replace(stack, angles_deg=None)
     if options.sinogram:
         return reconstruct_2d(stack, exclude_views=excluded, progress=progress, **choices)
     return _solve_stack(stack, choices, excluded, progress)

@@ -1,5 +1,6 @@
 """What the commands print, and their exit statuses."""
 
+import logging
 import shutil
 import sys
 import textwrap
@@ -12,6 +13,7 @@ from typing import Any
 
 from ..core.base.errors import PolytomoError
 from ..core.base.progress import Progress
+from ..core.data.remark import Remark
 from ..core.data.result import Result
 from ..io.report import LINE_WIDTH, summarise
 from .wording import in_flag_words
@@ -36,6 +38,22 @@ def explain(error: Exception) -> str:
         f"Unexpected {type(error).__name__}: {error}. Please report it, with the output of the "
         "same command and --debug."
     )
+
+
+@contextmanager
+def debug_log(verbose: bool) -> Iterator[None]:
+    """Show the package's log on standard error, if `verbose`."""
+    logger, handler = logging.getLogger("napari_polytomo"), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(relativeCreated)7.0f ms %(module)s: %(message)s"))
+    level = logger.level
+    if verbose:
+        logger.addHandler(handler)
+        logger.setLevel(logging.DEBUG)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 @contextmanager
@@ -67,7 +85,8 @@ def progress_bar(quiet: bool) -> Iterator[Progress]:
 def conclude(result: Result, saved: list[Path], faults: list[str]) -> int:
     """Print a result and what became of its files, and return the exit status."""
     worded: dict[str, Any] = {
-        name: tuple(map(in_flag_words, getattr(result, name))) for name in ("doubts", "notes")
+        name: tuple(Remark(each.code, in_flag_words(each)) for each in getattr(result, name))
+        for name in ("doubts", "notes")
     }
     print(summarise(replace(result, **worded)))
     if saved:

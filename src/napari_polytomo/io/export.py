@@ -87,8 +87,10 @@ def write_result(result: Result, path: FilePath, *, format: str | None = None) -
     format : str, optional
         The name of one of `FORMATS`. By default the ending of `path` chooses.
     """
-    text = choose_format(type(result), path, format).text(result)
-    write_atomically(Path(path).expanduser(), text.encode(errors="replace"))
+    chosen, path = choose_format(type(result), path, format), Path(path).expanduser()
+    write_atomically(path, chosen.text(result).encode(errors="replace"))
+    if chosen.name in ("tlt", "xf"):
+        scans.write_exclude_list(result.excluded_views, path)  # type: ignore[attr-defined]
 
 
 save_result.register(Result, write_result)

@@ -11,11 +11,14 @@ from ..core.base.arrays import Array, Frame
 from ..core.base.errors import PolytomoError
 from .faults import read_small_file, reading
 from .text import decode, split_lines
+from .tilt_axis import axis_in_titles
 from .view_order import angles_in_names
 
 _WANTED = re.compile(
-    r"\s*(\[ZValue|\[FrameSet|TiltAngle|PixelSpacing|ImageSize|SubFramePath|MinMaxMean)\s*=(.*)"
+    r"\s*(\[ZValue|\[FrameSet|TiltAngle|RotationAngle|PixelSpacing|ImageSize|SubFramePath"
+    r"|MinMaxMean)\s*=(.*)"
 )
+_TITLE = re.compile(r"\s*(\[T|T)\s*=")
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class Mdoc:
         The pixel size in Å.
     is_stack
         False for the .mdoc of one movie.
+    axis_deg
+        The tilt-axis angle, for the images as IMOD shows them.
     """
 
     angles_deg: Array
@@ -40,6 +45,7 @@ class Mdoc:
     spacing: float | None
     frame: Frame | None
     is_stack: bool
+    axis_deg: float | None
 
     def require_tilt_series(self) -> "Mdoc":
         """This, unless it belongs to a single movie."""
@@ -69,7 +75,8 @@ def read_mdoc(path: Path) -> Mdoc:
 
     with reading(path, "a SerialEM .mdoc"):
         # mdocfile logs a warning for each entry that it does not know, so it gets only ours.
-        entries = filter(None, map(_WANTED.match, split_lines(decode(read_small_file(path)))))
+        text = list(split_lines(decode(read_small_file(path))))
+        entries = filter(None, map(_WANTED.match, text))
         lines = [f"{entry[1]} = {entry[2].strip()}" for entry in entries]
         if not any(line.startswith("[") for line in lines):
             raise PolytomoError(
@@ -89,6 +96,9 @@ def read_mdoc(path: Path) -> Mdoc:
             spacing=mdoc.global_data.PixelSpacing or sections[0].PixelSpacing,
             frame=(size[1], size[0]) if size else None,
             is_stack=sections[0].ZValue is not None,
+            axis_deg=axis_in_titles(
+                "\n".join(filter(_TITLE.match, text)), sections[0].RotationAngle
+            ),
         )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.base.arrays import Array
+from ..core.data.remark import Remark
 from ..core.data.stack import Stack
 
 SQUARE_TOLERANCE = 1e-3  # Headers round the two sides of a square pixel differently.
@@ -104,8 +105,11 @@ def with_pixel_size(stack: Stack, width: float, height: float, unit: str, source
     elif abs(height - width) > SQUARE_TOLERANCE * width:
         stack = with_warning(
             stack,
-            f"The pixels are {width:g} by {height:g} {known} in {source}, but are treated as "
-            "square. Resample the images, or the result will be distorted.",
+            Remark(
+                "non-square-pixels",
+                f"The pixels are {width:g} by {height:g} {known} in {source}, but are treated as "
+                "square. Resample the images, or the result will be distorted.",
+            ),
         )
     return replace(
         stack,

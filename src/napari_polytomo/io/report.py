@@ -8,18 +8,30 @@ from ..core.base.errors import name_views
 from ..core.data.calibration import Calibration
 from ..core.data.particles import Particles
 from ..core.data.reconstruction import Reconstruction, is_ideal
+from ..core.data.remark import as_remarks, without_code
 from ..core.data.result import MIRROR_NOTE, Result
 from ..core.data.stack import Stack
 from ..core.planar.reconstruction import PlanarReconstruction
 
 LINE_WIDTH = 96
 LISTED_VERTICES = 20
-_SOURCE_NAMES = {"angles_deg": "Nominal angles", "flat": "Flat field", "dark": "Dark field"}
+_SOURCE_NAMES = {
+    "angles_deg": "Nominal angles",
+    "axis_deg": "Tilt axis at {0.axis_deg:g}°",
+    "pixel_size": "Pixel size {0.pixel_size:g} {0.pixel_unit}",
+    "flat": "Flat field",
+    "dark": "Dark field",
+}
 
 
 def verdict(result: Result) -> str:
     """One word."""
     return "reliable" if result.reliable else "UNRELIABLE"
+
+
+def coded_doubts(result: Result) -> tuple[str, ...]:
+    """Return each doubt after its code, as in "[misfit] The images ..."."""
+    return tuple(f"[{doubt.code}] {doubt}" for doubt in as_remarks(result.doubts))
 
 
 def mirror_note(result: Result) -> str:
@@ -49,14 +61,15 @@ def length_scale(result: Result) -> tuple[float, str]:
 def headline(result: Result) -> str:
     """What was found, in one line."""
     if isinstance(result, Calibration):
-        return (
-            f"{result.beam.capitalize()}-beam scan: {len(result.angles_deg)} views, "
-            f"{len(result.markers)} markers, mean residual {result.mean_residual:.3g} px"
-        )
+        scan = f"{result.beam.capitalize()}-beam scan: {_views(result)}"
+        if not len(result.markers):
+            return f"{scan}, no markers"
+        markers = _some(len(result.markers), len(result.excluded_markers), "markers")
+        return f"{scan}, {markers}, mean residual {result.mean_residual:.3g} px"
     if isinstance(result, Particles):
         count, sound = len(result.particles), sum(each.reliable for each in result.particles)
         found = f"{count} particle{'s' * (count != 1)}, {sound} reliable,"
-        return f"{found} from {len(result.shifts)} views"
+        return f"{found} from {_views(result)}"
     assert isinstance(result, Reconstruction | PlanarReconstruction)
     count = len(result.vertices)
     found = f"{result.shape.capitalize()} with {count} vertices"
@@ -68,7 +81,7 @@ def headline(result: Result) -> str:
             result.habit, result.habit
         )
         found = f"{'rounded ' * bool(result.rounding and facets)}{name}{facets}".capitalize()
-    return f"{found} from {len(result.shifts)} views"
+    return f"{found} from {_views(result)}"
 
 
 def summarise(result: Result) -> str:
@@ -82,8 +95,8 @@ def summarise(result: Result) -> str:
         lines += _field_lines(result)
     if excluded := getattr(result, "excluded_views", ()):
         lines.append(f"  Left out: {name_views(excluded)}")
-    lines += ["", f"Verdict: {verdict(result)}", *_bullets(result.doubts)]
-    assumptions = tuple(text for text in result.assumptions if text != MIRROR_NOTE)
+    lines += ["", f"Verdict: {verdict(result)}", *_bullets(coded_doubts(result))]
+    assumptions = without_code(result.assumptions, MIRROR_NOTE.code)
     for title, items in (("Notes", result.notes), ("Assumptions", assumptions)):
         lines += [f"{title}:", *_bullets(items)] if items else []
     return "\n".join([*lines, textwrap.fill(mirror_note(result), LINE_WIDTH)])
@@ -94,9 +107,17 @@ def describe_stack(stack: Stack) -> str:
     height, width = stack.frame
     lines = [f"{stack.data.shape[0]} views of {height} × {width} pixels, {stack.data.dtype}"]
     for field, source in stack.sources.items():
-        what = _SOURCE_NAMES.get(field) or f"Pixel size {stack.pixel_size:g} {stack.pixel_unit}"
-        lines.append(f"  {what} from {source}")
+        lines.append(f"  {_SOURCE_NAMES.get(field, field).format(stack)} from {source}")
     return "\n".join([*lines, *_bullets(stack.warnings)])
+
+
+def _views(result: Calibration | Particles | Reconstruction | PlanarReconstruction) -> str:
+    count = len(result.angles_deg if isinstance(result, Calibration) else result.shifts)
+    return _some(count, len(result.excluded_views), "views")
+
+
+def _some(count: int, left_out: int, noun: str) -> str:
+    return f"{count - left_out} of {count} {noun}" if left_out else f"{count} {noun}"
 
 
 def _bullets(items: tuple[str, ...]) -> list[str]:

@@ -1,6 +1,7 @@
 """The result file: versioned, strict JSON that loads again with every number unchanged."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ from ..core.base.errors import PolytomoError
 from ..core.data.calibration import Calibration
 from ..core.data.particles import Particles
 from ..core.data.reconstruction import Reconstruction
+from ..core.data.remark import UNCODED, Remark
 from ..core.data.result import Result
 from ..core.planar.reconstruction import PlanarReconstruction
 from .faults import COPY_AGAIN, FilePath, read_small_file, reading
@@ -16,7 +18,7 @@ from .schema import from_plain, to_plain
 from .text import decode
 
 FORMAT = "napari-polytomo result"
-VERSION = 2
+VERSION = 3
 PEEK_BYTES = 2**12  # The format is named in the first line.
 KINDS: dict[str, type[Result]] = {
     "reconstruction": Reconstruction,
@@ -38,6 +40,14 @@ CONVENTIONS = {
     "calibration": _IMAGE + "The scan turns about y. With q = rotations[j] @ marker and s = "
     "sources[j], a marker lands at shifts[j] + magnifications[j] * (q[:2] - s[:2] * t) / (1 - t), "
     "where t = q[2] / s[2], or 0 for a parallel beam. null is a position that was not seen.",
+}
+# Before version 3, these opening words stood in for codes.
+_OLD_OPENINGS = {
+    "doubts": {"The given views disagree": "stage-disagrees"},
+    "assumptions": {
+        "Oriented by the given": "oriented",
+        "Parallel projections cannot tell a shape from its mirror image": "mirror",
+    },
 }
 
 
@@ -105,8 +115,26 @@ def result_from_json(text: str) -> Any:
         )
     if version not in range(1, VERSION + 1) or not isinstance(kind, str) or kind not in KINDS:
         raise PolytomoError(f"version {version!r} and kind {kind!r} are unknown. {COPY_AGAIN}")
-    # Version 2 only adds entries, whose defaults say what a version 1 result was.
-    return from_plain(KINDS[kind], document.get("result"))
+    # Later versions only add entries, whose defaults say what an earlier result was.
+    result = from_plain(KINDS[kind], document.get("result"))
+    return _with_codes(result) if version < 3 else result
+
+
+def _with_codes(result: Any) -> Any:
+    """Return a result from version 1 or 2 with the codes that its words imply."""
+    changes: dict[str, Any] = {}
+    for field, openings in _OLD_OPENINGS.items():
+        changes[field] = tuple(
+            Remark(
+                next((c for words, c in openings.items() if text.startswith(words)), UNCODED), text
+            )
+            for text in getattr(result, field)
+        )
+    if isinstance(result, Particles):
+        changes["particles"] = tuple(map(_with_codes, result.particles))
+    if isinstance(result, Reconstruction) and result.core is not None:
+        changes["core"] = _with_codes(result.core)
+    return replace(result, **changes)
 
 
 def _dump(value: Any) -> str:

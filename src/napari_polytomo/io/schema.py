@@ -13,6 +13,7 @@ from ..core.base.limits import MAX_POINT_SOURCES, MAX_VIEWS
 from ..core.data.calibration import BEAMS, POLARITIES, Calibration
 from ..core.data.kernel import Kernel
 from ..core.data.reconstruction import SHAPES, Reconstruction
+from ..core.data.remark import Remark, as_remarks
 from ..core.planar.reconstruction import PLANAR_SHAPES, PlanarReconstruction
 
 ROTATION_TOLERANCE = 1e-4  # Lets through a file whose numbers another program has rounded.
@@ -31,19 +32,27 @@ _INFINITIES = {"inf": math.inf, "-inf": -math.inf}
 def to_plain(value: Any) -> Any:
     """Only what strict JSON has: NaN becomes None, and infinity "inf"."""
     if dataclasses.is_dataclass(value):
-        return {f.name: to_plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        codes = {
+            name: [remark.code for remark in as_remarks(texts)]
+            for name, texts in fields.items()
+            if isinstance(texts, tuple) and any(isinstance(text, Remark) for text in texts)
+        }
+        plain = {name: to_plain(each) for name, each in fields.items()}
+        return plain | {"codes": codes} if codes else plain
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list | tuple):
         return [to_plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
-    return value
+    return str(value) if isinstance(value, Remark) else value
 
 
 def from_plain(kind: type, plain: Any) -> Any:
     """The dataclass `kind`. Entries that it does not have are ignored."""
-    return _build(kind, plain, "result", {})
+    has_no_markers = kind is Calibration and isinstance(plain, dict) and plain.get("markers") == []
+    return _build(kind, plain, "result", {"K": 0} if has_no_markers else {})
 
 
 def _wrong(name: str, expected: str) -> PolytomoError:
@@ -82,11 +91,26 @@ def _build(kind: type, plain: Any, name: str, sizes: dict[str, int]) -> Any:
             )
         elif dataclasses.is_dataclass(hint):
             value = _build(hint, value, where, _own_sizes(hint, sizes))  # type: ignore[arg-type]
+        elif hint is float and "error" in field.name:  # Infinite where nothing bounds it.
+            value = _number(value, where)
         else:
             value = _simple(value, hint, where)
         _check_meaning(kind, field.name, value, where, sizes)
         values[field.name] = value
-    return kind(**values)
+    return kind(**values | _remarks(values, plain.get("codes", {}), f"{name}.codes"))
+
+
+def _remarks(values: dict[str, Any], codes: Any, name: str) -> dict[str, tuple[Remark, ...]]:
+    """Join the lists of texts among `values` with their codes."""
+    if not isinstance(codes, dict):
+        raise _wrong(name, "a set of named entries")
+    remarks = {}
+    for field in codes.keys() & values.keys():
+        listed, texts = _simple(codes[field], tuple[str, ...], f"{name}.{field}"), values[field]
+        if not isinstance(texts, tuple) or [*map(type, texts)] != [str] * len(listed):
+            raise _wrong(f"{name}.{field}", f"a code for each of the {field}")
+        remarks[field] = tuple(map(Remark, listed, texts))
+    return remarks
 
 
 def _count_views(plain: dict[str, Any], name: str) -> int:
@@ -129,14 +153,16 @@ def _simple(value: Any, hint: Any, name: str) -> Any:
 def _array(value: Any, shape: str, boolean: bool, name: str, sizes: dict[str, int]) -> Array:
     items, found = [value], []
     for axis in shape:
-        length = len(items[0]) if isinstance(items[0], list) else 0
-        found.append(sizes.setdefault(axis, length) if axis.isalpha() else int(axis))
-        if not length or any(not isinstance(i, list) or len(i) != found[-1] for i in items):
-            known = ", ".join(str(sizes.get(each) or each) for each in shape)
+        if axis.isalpha() and axis not in sizes and isinstance(items[0], list) and items[0]:
+            sizes[axis] = len(items[0])
+        found.append(sizes.get(axis, -1) if axis.isalpha() else int(axis))
+        if any(not isinstance(item, list) or len(item) != found[-1] for item in items):
+            known = ", ".join(str(sizes.get(each, each)) for each in shape)
             raise _wrong(name, f"an array of shape ({known})")
         items = [inner for item in items for inner in item]
     if boolean:
-        return np.array([_simple(item, bool, f"each of {name}") for item in items]).reshape(found)
+        flags = [_simple(item, bool, f"each of {name}") for item in items]
+        return np.array(flags, bool).reshape(found)
     return np.array([_number(item, name) for item in items]).reshape(found)
 
 

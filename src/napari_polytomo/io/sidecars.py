@@ -15,6 +15,7 @@ from .mdoc import Mdoc, read_mdoc
 from .metadata import SAME_ANGLE_DEG, with_angles, with_files, with_pixel_size, with_warning
 from .names import some_of
 from .scanners import with_scanner_files
+from .tilt_axis import with_axis
 from .view_order import angles_in_names, angles_in_stack_order
 
 TILT_ENDINGS = (".rawtlt", ".tlt")  # The first that fits is used, and the other is not read.
@@ -107,7 +108,7 @@ def _with_own_mdocs(stack: Stack, paths: list[Path]) -> Stack:
         return with_warning(stack, f"Ignored {error}")
     source = "each view's .mdoc"
     angles = np.array([mdoc.angles_deg[0] for mdoc in mdocs])
-    return _with_spacing(_with_recorded(stack, angles, source), mdocs[0], source)
+    return _with_geometry(_with_recorded(stack, angles, source), mdocs[0], source)
 
 
 def _with_mdoc(stack: Stack, path: Path, views: Sequence[Path]) -> Stack:
@@ -117,7 +118,7 @@ def _with_mdoc(stack: Stack, path: Path, views: Sequence[Path]) -> Stack:
             mdoc = read_mdoc(path).require_tilt_series()
     except PolytomoError as error:
         return with_warning(stack, f"Ignored {error}")
-    stack, angles = _with_spacing(stack, mdoc, path.name), mdoc.angles_deg
+    stack, angles = _with_geometry(stack, mdoc, path.name), mdoc.angles_deg
     if views and (paired := mdoc.angles_by_name(views)) is not None:
         if (
             _same_set(stack.angles_deg, paired)
@@ -170,7 +171,11 @@ def _with_recorded(stack: Stack, angles_deg: Array, source: str) -> Stack:
     return with_angles(recorded, known, origin)
 
 
-def _with_spacing(stack: Stack, mdoc: Mdoc, source: str) -> Stack:
+def _with_geometry(stack: Stack, mdoc: Mdoc, source: str) -> Stack:
+    """The pixel size and the axis, where the header has none."""
+    is_turned = mdoc.frame and np.diff(mdoc.frame) * np.diff(stack.frame) < 0
+    if stack.axis_deg is None and not is_turned:
+        stack = with_axis(stack, mdoc.axis_deg, source)
     # A stack that was binned since keeps its old .mdoc.
     if mdoc.spacing and stack.pixel_size is None and mdoc.frame in (None, stack.frame):
         return with_pixel_size(stack, mdoc.spacing, mdoc.spacing, "angstrom", source)

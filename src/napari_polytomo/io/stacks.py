@@ -12,12 +12,13 @@ from ..core.base.arrays import Array
 from ..core.base.errors import PolytomoError
 from ..core.data.stack import MIN_VIEWS, Stack
 from .faults import FilePath, MissingReader, SeveralSeries, reading
-from .images import STACK_ENDINGS, ending_of, folders, format_of
+from .images import STACK_ENDINGS, ending_of, folders, format_of, mrc
 from .images.series import join, read_view, with_fields
 from .metadata import with_files, with_warning, without_unlit_flat
 from .names import some_of
 from .scanners import read_settings
 from .sidecars import ANGLE_ENDINGS, with_series_sidecars, with_stack_sidecars
+from .tilt_axis import without_axis
 
 __all__ = ["STACK_ENDINGS", "is_stack", "read_images", "read_sinogram", "read_stack", "stack_name"]
 
@@ -38,7 +39,8 @@ def read_stack(path: FilePath | Sequence[FilePath], *, series: str | None = None
     -------
     Stack
         ``data`` is a (J, H, W) numpy array, or a dask array for a large file. ``sources`` says
-        where the angles, pixel size, flat and dark came from, and ``warnings`` what was skipped.
+        where the angles, axis, pixel size, flat and dark came from, and ``warnings`` what was
+        skipped.
 
     Raises
     ------
@@ -60,6 +62,9 @@ def read_images(path: FilePath | Sequence[FilePath], series: str | None = None) 
     stack = without_unlit_flat(
         _read_stack_file(paths[0], series) if _is_one_file(paths) else _read_series(paths, series)
     )
+    first = Path(stack.files[0])
+    if stack.axis_deg is not None and format_of(first) is mrc and mrc.is_aligned(first):
+        stack = without_axis(stack)
     return stack if stack.angles_deg is None else replace(stack, z_spacing=None)
 
 
@@ -72,7 +77,7 @@ def read_sinogram(path: FilePath) -> Stack:
             f"of shape {stack.data.shape}. Use the 3D reconstruction."
         )
     data: Array = np.asarray(stack.data).reshape(-1, stack.frame[1])
-    return replace(stack, data=data, angles_deg=None, sources={}, z_spacing=None)
+    return replace(stack, data=data, angles_deg=None, axis_deg=None, sources={}, z_spacing=None)
 
 
 def is_stack(path: FilePath | Sequence[FilePath]) -> bool:

@@ -19,6 +19,7 @@ from ...core.base.errors import PolytomoError
 from ...core.data.stack import Stack, spread_views
 from ..faults import COPY_AGAIN, require_bytes
 from ..metadata import SQUARE_TOLERANCE, with_angles, with_pixel_size, with_warning, with_z_spacing
+from ..tilt_axis import axis_in_titles, were_moved, with_axis
 from .mrc_extended import byte_order, is_fei, read_extended, spare_numbers
 from .packed import read_packed, require_unpackable
 from .pixels import blank, load_raw, pixel_type, stack_shape
@@ -77,6 +78,8 @@ def describe(path: Path, series: str | None = None) -> Stack:
         stack = with_warning(stack, f"No angles were taken from {source}: {extended.fault}.")
     if extended.tilts_deg is not None and (shape[0] == 1 or extended.tilts_deg.any()):
         stack = with_angles(stack, extended.tilts_deg, source)
+    stack = with_axis(stack, axis_in_titles(_titles(header)), f"the header of {path.name}")
+    stack = with_axis(stack, extended.axis_deg or None, source)
 
     width, height, depth = (
         float(header["cella"][axis]) / int(header[f"m{axis}"] or header[f"n{axis}"])
@@ -109,6 +112,14 @@ def read_pixels(path: Path, series: str | None = None) -> Any:
         else:
             data = load_raw(path, offset, shape, dtype)
     return data.astype(np.uint8) ^ np.uint8(128) if _is_shifted(header) else data
+
+
+def is_aligned(path: Path) -> bool:
+    """Whether the views may have been turned or flipped since their tilt axis was recorded."""
+    if "preali" in path.name.lower():  # Only shifted.
+        return False
+    with _open(path) as file:
+        return were_moved(_titles(_read_header(file))) or ".ali" in path.name.lower()[-7:]
 
 
 def unwrapped(stack: Stack, name: str) -> Stack:
@@ -158,6 +169,10 @@ def _read_header(file: BufferedIOBase) -> Any:
     if not plausible:
         raise PolytomoError(f"the file does not start with an MRC header. {COPY_AGAIN}")
     return min(plausible, key=lambda header: sum(int(header[size]) for size in sizes))
+
+
+def _titles(header: Any) -> str:
+    return b"\n".join(header["label"][: max(header["nlabl"], 0)]).decode("latin-1")
 
 
 def _is_density_map(path: Path, header: Any) -> bool:

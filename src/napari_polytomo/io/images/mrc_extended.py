@@ -1,5 +1,6 @@
 """The extended headers of FEI, SerialEM and Agard, by the rules that IMOD reads them with."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +11,9 @@ from ...core.base.arrays import Array
 
 SERIALEM_ITEM_BYTES = (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)  # One for each flag.
 SERIALEM_TILT, SERIALEM_MONTAGE = 1, 2
-AGARD_PIXEL_SIZE = 11  # Where old FEI headers keep it, in metres, among a view's floats.
+AGARD_AXIS, AGARD_PIXEL_SIZE = 10, 11  # Their places among a view's floats; degrees and metres.
 OLD_FEI_BYTES = 131_072
-FEI_TILT_IS_SET = 1 << 7  # In "Bitmask 1".
+FEI_TILT_IS_SET, FEI_AXIS_IS_SET = 1 << 7, 1 << 12  # In "Bitmask 1".
 FEI_SCALED_TWICE = b"4.4.0.4981"  # This release turned its degrees into degrees again.
 MAX_TILT_DEG = 3600  # Ten turns; larger numbers are something else.
 WITHOUT_TILTS = (b"CCP4", b"MRCO")
@@ -21,11 +22,15 @@ TOO_SHORT = "it is too short for the views"
 
 @dataclass(frozen=True)
 class Extended:
-    """Each view's tilt and the pixel size, where present; or why the tilts cannot be read."""
+    """Each view's tilt, the pixel size and IMOD's tilt-axis angle; or why they cannot be read.
+
+    An axis of exactly 0 is what microscopes write when it has not been calibrated.
+    """
 
     tilts_deg: Array | None = None
     pixel_metres: float = 0
     fault: str = ""
+    axis_deg: float = 0
 
 
 def byte_order(header: Any) -> Any:
@@ -91,8 +96,11 @@ def _read_agard(header: Any, content: bytes, n_integers: int, n_floats: int) -> 
     start, stride = 4 * n_integers, 4 * (n_integers + n_floats)
     if (tilts := _column(header, content, "f4", start, stride)) is None:
         return Extended(fault=TOO_SHORT)
-    sizes = _column(header, content, "f4", start + 4 * AGARD_PIXEL_SIZE, stride)
-    return Extended(tilts.astype(float), float(sizes[0]) if by_fei and sizes is not None else 0)
+    if n_floats <= AGARD_PIXEL_SIZE:
+        return Extended(tilts.astype(float))
+    first = np.frombuffer(content, byte_order(header) + "f4", n_floats, start).tolist()
+    size, axis = first[AGARD_PIXEL_SIZE], first[AGARD_AXIS]
+    return Extended(tilts.astype(float), size if by_fei else 0, axis_deg=-axis if by_fei else axis)
 
 
 def _read_fei(header: Any, content: bytes) -> Extended:
@@ -107,7 +115,9 @@ def _read_fei(header: Any, content: bytes) -> Extended:
         start += size
     views = np.frombuffer(b"".join(blocks), layout)
     tilts, is_set = views["Alpha tilt"].astype(float), views["Bitmask 1"] & FEI_TILT_IS_SET != 0
+    # FEI measures the axis the other way round.
+    axis = -float(views["Tilt axis angle"][0]) if views["Bitmask 1"][0] & FEI_AXIS_IS_SET else 0
     if bytes(views["Application version"][0]).partition(b"\0")[0] == FEI_SCALED_TWICE:
-        tilts = np.radians(tilts)
+        tilts, axis = np.radians(tilts), math.radians(axis)
     fault = "some views have none" if is_set.any() and not is_set.all() else ""
-    return Extended(tilts if is_set.all() else None, float(views["Pixel size X"][0]), fault)
+    return Extended(tilts if is_set.all() else None, float(views["Pixel size X"][0]), fault, axis)

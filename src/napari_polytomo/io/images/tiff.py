@@ -3,7 +3,7 @@
 import math
 import struct
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,8 @@ from ...core.base.arrays import Array
 from ...core.base.errors import PolytomoError
 from ...core.data.stack import MIN_VIEWS, Stack
 from ..faults import COPY_AGAIN, reading, require_bytes
-from ..metadata import converted, with_pixel_size, with_z_spacing
+from ..metadata import converted, with_pixel_size, with_warning, with_z_spacing
+from ..tilt_axis import axis_in_titles, were_moved, with_axis
 from .pixels import blank, grey, load_raw, load_views, require_readable_whole, stack_shape
 
 KIND = "a TIFF"
@@ -63,7 +64,7 @@ def describe(path: Path, series: str | None = None) -> Stack:
         # A smaller second page is a thumbnail.
         several = tiff.pages.is_multipage and tiff.pages[1].shape == page.shape
         pixels = blank((1 + several, page.imagelength, page.imagewidth), page.dtype)
-        return _with_spacings(Stack(pixels, warnings=_orientation(page, path)), tiff, path)
+        return _with_metadata(Stack(pixels), tiff, path)
 
 
 def read_pixels(path: Path, series: str | None = None) -> Array:
@@ -90,8 +91,7 @@ def read(path: Path, series: str | None = None) -> Stack:
             indices = [page.index for page in layout.pages]
             read_pages = partial(_read_pages, path, indices, shape, _are_planes(tiff))
             data = load_views(read_pages, shape, first.dtype)
-        warnings = layout.warnings + _orientation(tiff.pages.first, path)
-        return _with_spacings(Stack(data, warnings=warnings), tiff, path)
+        return _with_metadata(Stack(data, warnings=layout.warnings), tiff, path)
 
 
 def _require_pixels(page: Any) -> None:
@@ -103,14 +103,20 @@ def _require_pixels(page: Any) -> None:
         require_bytes(first.size * first.bitspersample // 8, sum(page.databytecounts))
 
 
-def _orientation(page: Any, path: Path) -> tuple[str, ...]:
-    """A warning if the Orientation tag asks for the pixels to be shown flipped or turned."""
-    if page.tags.valueof("Orientation") not in TURNED:
-        return ()
-    return (
-        f"{path.name} says that its images are stored turned or flipped. They are used as stored, "
-        "so the result may be the mirror image.",
-    )
+def _with_metadata(stack: Stack, tiff: Any, path: Path) -> Stack:
+    page = tiff.pages.first
+    if page.tags.valueof("Orientation") in TURNED:
+        stack = with_warning(
+            stack,
+            f"{path.name} says that its images are stored turned or flipped. They are used as "
+            "stored, so the result may be the mirror image.",
+        )
+    # SerialEM and IMOD keep an MRC file's titles here, and store its last row first.
+    axis_deg = axis_in_titles(page.description)
+    if axis_deg is not None and not were_moved(page.description):
+        stack = replace(stack, rows_inverted=True)
+        stack = with_axis(stack, axis_deg, f"the description in {path.name}")
+    return _with_spacings(stack, tiff, path)
 
 
 def _with_spacings(stack: Stack, tiff: Any, path: Path) -> Stack:

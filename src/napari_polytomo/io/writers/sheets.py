@@ -103,7 +103,7 @@ def angles_text(result: Calibration) -> str:
             "angle_deg": result.angles_deg,
             "angle_error_deg": result.angle_errors_deg,
             "nominal_deg": result.nominal_angles_deg,
-            "residual_px": result.view_residuals,
+            "residual_px": result.view_residuals if len(result.markers) else None,
             "markers_used": result.used.sum(axis=1),
             "excluded": np.isin(views, result.excluded_views).astype(int),
         },
@@ -112,6 +112,7 @@ def angles_text(result: Calibration) -> str:
 
 def markers_text(result: Calibration) -> str:
     """Each marker in 3D, in pixels at the axis and, if the scale is known, in physical units."""
+    _require_markers(result)
     physical = {}
     if scale := voxel_scale(result):
         physical = {
@@ -134,6 +135,7 @@ def markers_text(result: Calibration) -> str:
 
 def tracks_text(result: Calibration) -> str:
     """The measured positions as pixel indices. `read_tracks` reads it."""
+    _require_markers(result)
     n_views, n_markers = result.used.shape
     pixels = result.tracks.positions + frame_centre(result.frame)
     return table_text(
@@ -146,6 +148,11 @@ def tracks_text(result: Calibration) -> str:
             "used": result.used.ravel().astype(int),
         },
     )
+
+
+def _require_markers(result: Calibration) -> None:
+    if not len(result.markers):
+        raise PolytomoError("This scan was aligned without markers. Save its angles instead.")
 
 
 def _listed(degrees: Mapping[int, float] | None) -> str:

@@ -17,11 +17,13 @@ from ...core.base.progress import Progress, ProgressCallback
 from ...core.data.calibration import voxel_scale
 from ...core.data.result import Result, save_result
 from ...core.data.stack import Stack, as_stack
+from ...core.tomogram.align import AlignedStack
 from ...core.tomogram.tomogram import Tomogram
 from ..atomic import drafting
 from ..faults import FilePath, require_unread
 from ..metadata import in_angstroms, length_unit
 from ..report import caveats
+from .scans import write_exclude_list
 
 SLICE_ENDINGS = (".tif", ".tiff")
 BATCH_PIXELS = 2**25  # Of a stack's views that are in memory together.
@@ -87,6 +89,8 @@ def write_stack(stack: Any, path: FilePath, *, progress: ProgressCallback | None
         rows_inverted=stack.rows_inverted,
     )
     _write(content, path)
+    if isinstance(stack, AlignedStack):
+        write_exclude_list(stack.excluded_views, Path(path).expanduser())
 
 
 def write_slice(image: Array, result: Result, path: Path, *, binning: int) -> None:
