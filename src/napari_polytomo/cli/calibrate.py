@@ -46,7 +46,11 @@ def run(options: Namespace) -> int:
         print(describe_stack(stack), end="\n\n", flush=True)
     with cluster(options.scheduler), progress_bar(options.quiet) as progress:
         result = calibrate(
-            tracks or stack, nominal_angles_deg=nominal, progress=progress, **choices
+            tracks or stack,
+            nominal_angles_deg=nominal,
+            axis_deg=stack and stack.axis_deg,
+            progress=progress,
+            **choices,
         )
         if tracks:
             size, unit = options.pixel_size or (None, None)

@@ -9,12 +9,20 @@ from ..base.arrays import Array, Axes, Frame
 from ..base.errors import PolytomoError
 from .geometry import Geometry, frame_centre
 from .points import Tracks
+from .remark import Remark, without_code
 from .result import Result
 
 BEAMS = ("parallel", "cone")
 POLARITIES = ("dark", "bright")
+MAX_AXIS_GAP_DEG = 10.0  # A microscope knows its axis to a few degrees at any magnification.
 UNKNOWN_ANGLE_ERROR_DEG = (
     180.0  # No angle can be further off, and unlike infinity it can be plotted.
+)
+FIXED_ANGLES = Remark("fixed-angles", "The angles are the stage's, and were not measured.")
+NO_STAGE_ANGLES = Remark(
+    "no-stage-angles",
+    "Without nominal angles the zero and the sense of rotation are undetermined; the angles are "
+    "counted upwards from 0.",
 )
 
 
@@ -40,11 +48,13 @@ class Calibration(Result):
         The positions that took part; False where unseen or rejected as an outlier.
     nominal_angles_deg : (J,) array or None
     excluded_views
-        Views left out, or with too few markers. Their geometry is filled in from their neighbours.
+        Views left out, or with too few markers. They take their nominal angle, and otherwise their
+        neighbours' trend.
     excluded_markers
         Markers left out by the caller. They are placed in 3D afterwards.
     handedness_known
-        Whether the mirror image is ruled out, as it is by a cone beam.
+        Whether the mirror image is ruled out, as it is by a cone beam, or by the stage's angles
+        and a recorded axis.
     voxel_size, voxel_unit
         The length of one 3D pixel, from known distances or from the scanner, and its unit if that
         is known too. `pixel_size` is the detector's, which a cone beam magnifies.
@@ -150,6 +160,39 @@ def scanned_arc(angles: Array) -> float:
     """A turn less the widest gap between (J,) angles; all in radians."""
     around = np.sort(angles % (2 * np.pi))
     return float(2 * np.pi - np.diff(around, append=around[0] + 2 * np.pi).max())
+
+
+def filled_in(angles: Array, known: Array) -> Array:
+    """(J,) angles from those of the (J,) `known` views, whose trend goes on past both ends."""
+    index, views = np.arange(len(known)), np.flatnonzero(known)
+    step = np.median(np.diff(angles) / np.diff(views))
+    return np.interp(index, views, angles - step * views) + step * index
+
+
+def with_recorded_axis(calibration: Calibration, axis_deg: float | None) -> Calibration:
+    """Say what the recorded axis settles: the handedness, unless the images contradict it."""
+    found = calibration.detector_angles_deg[calibration.used_views, 0]
+    mean = np.exp(1j * np.radians(found)).sum()
+    has_sense = calibration.nominal_angles_deg is not None
+    if axis_deg is not None:
+        gap = abs(np.angle(mean * np.exp(-1j * np.radians(axis_deg)), deg=True))
+        if (gap if has_sense else min(gap, 180 - gap)) > MAX_AXIS_GAP_DEG:
+            remark = Remark(
+                "axis-disagrees",
+                f"The tilt-axis angle is recorded as {axis_deg:.1f}°, but the images put it at "
+                f"{np.angle(mean, deg=True):.1f}°, which is used. Check whether they were turned "
+                "or flipped after they were recorded.",
+            )
+            calibration = replace(calibration, notes=(*calibration.notes, remark))
+        elif has_sense and not calibration.handedness_known:
+            remark = Remark(
+                "oriented",
+                "The handedness follows from the stage's angles, which are taken to turn about "
+                f"the recorded axis at {axis_deg:.1f}°.",
+            )
+            assumptions = (*without_code(calibration.assumptions, "mirror"), remark)
+            calibration = replace(calibration, handedness_known=True, assumptions=assumptions)
+    return calibration
 
 
 def voxel_scale(result: Result) -> tuple[float, str | None] | None:

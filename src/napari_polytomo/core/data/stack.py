@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from os import PathLike
 from typing import Any
 
@@ -105,7 +106,7 @@ def as_stack(images: Any) -> Stack:
             f"Shape {shape} is past the limit of {MAX_VIEWS:,} views of "
             f"{MAX_PIXELS_PER_VIEW:,} pixels. Bin, crop or split the stack."
         )
-    return replace(stack, data=data)
+    return replace(stack, data=data, axis_deg=checked_axis(stack.axis_deg))
 
 
 def require_angle_use(angles: object) -> None:
@@ -115,6 +116,13 @@ def require_angle_use(angles: object) -> None:
             f"angles must be one of {', '.join(map(repr, ANGLE_USES))}; got {angles!r}. "
             "The angles themselves go in Stack(images, angles_deg)."
         )
+
+
+def checked_axis(axis_deg: Any) -> float | None:
+    """Return a recorded tilt-axis angle as a float, or None if there is none."""
+    if axis_deg is not None and not (isinstance(axis_deg, Real) and np.isfinite(float(axis_deg))):
+        raise PolytomoError(f"axis_deg must be one finite angle, or None; got {axis_deg!r}.")
+    return None if axis_deg is None else float(axis_deg)
 
 
 def spread_views(count: int, most: int) -> Array:

@@ -105,6 +105,16 @@ class Adjustment:
         widths = MIN_NOISE * self.extent / self.levers
         return replace(self, view_widths=widths, expected_angles=angles, held=True)
 
+    def pinned_at(self, angles: Array) -> "Adjustment":
+        """With only the views' angles fixed, at these (J,)."""
+        widths = np.r_[MIN_NOISE, self.view_widths[1:]]
+        return replace(self, view_widths=widths, expected_angles=angles)
+
+    @property
+    def pinned(self) -> bool:
+        """Whether the angles are fixed at `expected_angles`."""
+        return bool(np.isfinite(self.view_widths[ANGLE]))
+
     def with_views(self, views: Array) -> "Adjustment":
         """With these (J, 5) poses."""
         return replace(self, bundle=replace(self.bundle, views=views))

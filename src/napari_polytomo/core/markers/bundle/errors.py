@@ -4,6 +4,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.progress import Tick
+from ...prepare.noise import MAD_TO_SIGMA
 from .adjust import Adjustment
 from .model import ANGLE, N_RIG
 from .solve import correlation_factor
@@ -27,7 +28,7 @@ def standard_errors(fit: Adjustment, tick: Tick) -> tuple[Array, Array]:
     variances = variances + (correlation - 1) * np.maximum(variances - alone, 0)
     errors = np.sqrt(small_sample * variances * _excess_across(fit))
 
-    if fit.held:
+    if fit.pinned:
         errors = np.full(len(errors), _stage_error(fit))
     else:
         poses, costs = rival_poses(fit, tick)
@@ -45,11 +46,14 @@ def standard_errors(fit: Adjustment, tick: Tick) -> tuple[Array, Array]:
 
 def _stage_error(fit: Adjustment) -> float:
     """The rms error of held angles, radians, if it were behind all that a turn can explain."""
-    columns = fit.bundle.linearised(fit.positions) * np.sqrt(fit.weights)[:, None, None]
+    weights = fit.weights if fit.held else fit.seen & fit.fitted  # Wrong angles make outliers.
+    columns = fit.bundle.linearised(fit.positions) * np.sqrt(weights * 1.0)[:, None, None]
     by_angle, residuals = columns[:, 3 + N_RIG + ANGLE], columns[:, -1]
     levers = (by_angle**2).sum(axis=(1, 2)) + np.finfo(float).eps
     explained = (by_angle * residuals).sum(axis=(1, 2)) ** 2 / levers
-    return float(np.sqrt(explained.sum() / levers.sum()))
+    if fit.held:
+        return float(np.sqrt(explained.sum() / levers.sum()))
+    return float(MAD_TO_SIGMA * np.sqrt(np.median((explained / levers)[fit.placed])))
 
 
 def _excess_across(fit: Adjustment) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...base.arrays import Array
+from ...data.calibration import filled_in
 from ...data.points import is_seen
 from .adjust import Adjustment
 from .model import ANGLE, PERSPECTIVE, ROLL
@@ -14,29 +15,35 @@ ONE_WAY = 0.8  # Net over total rotation, above which the views are in the order
 SMALL_STEP = np.pi / 4  # Steps below this show which turn a view is in, even if the scan reverses.
 
 
-def conventional(fit: Adjustment, nominal: Array | None) -> Adjustment:
-    """The same fit in the conventions of `Calibration`, with unplaced views filled in."""
+def conventional(fit: Adjustment, nominal: Array | None, axis_deg: float | None) -> Adjustment:
+    """The same fit in the conventions of `Calibration`, with unplaced views filled in.
+
+    A parallel beam's axis is made to point as nearly along `axis_deg` as it can.
+    """
     bundle, placed = fit.bundle, fit.placed
     if bundle.rig[PERSPECTIVE] < 0:
         bundle = bundle.mirrored()
-    if np.cos(bundle.rig[ROLL]) < 0:
+    if np.cos(bundle.rig[ROLL] - np.radians(axis_deg or 0)) < 0:
         bundle = bundle.upended()
     if _runs_backwards(bundle.angles[placed], None if nominal is None else nominal[placed]):
         bundle = bundle.upended() if bundle.rig[PERSPECTIVE] else bundle.mirrored()
 
     angles = bundle.angles[placed]
     if nominal is None:
-        trend, angles = np.zeros(len(placed)), _unwrapped(angles)
+        angles = _unwrapped(angles)
         offset = -angles[0] if _is_sweep(angles) else -angles.min()
     else:
-        trend, turns = nominal, np.exp(1j * (angles - nominal[placed]))
+        turns = np.exp(1j * (angles - nominal[placed]))
         centre = np.angle(turns.sum())
         angles = centre + np.angle(turns * np.exp(-1j * centre))
         offset = -angles.mean()
     known = np.c_[angles, bundle.views[placed, ANGLE + 1 :]]
     index = np.arange(len(placed))
     views = np.stack([np.interp(index, index[placed], column) for column in known.T], axis=1)
-    views[:, ANGLE] += trend
+    if nominal is None:
+        views[:, ANGLE] = filled_in(angles, placed)
+    else:
+        views[:, ANGLE] = nominal + np.where(placed, views[:, ANGLE], -offset)
     return replace(fit, bundle=replace(bundle, views=views).rezeroed(offset))
 
 

@@ -7,13 +7,16 @@ import numpy as np
 
 from ...base.errors import PolytomoError
 from ...data.calibration import Calibration, voxel_scale
+from ...data.remark import Remark, without_code
 from ...data.stack import Stack
 
 Distances = Mapping[tuple[int | str, int | str], float]
 
 MAX_DISTANCE_MISFIT = 0.03  # Relative; more than a ruler's or a detector tilt's error.
 MAX_SOURCE_MISFIT = 0.2  # Relative; the markers fix a distant source only roughly.
-UNSCALED = "Without a known distance between markers, the physical scale is undetermined."
+UNSCALED = Remark(
+    "unscaled", "Without a known distance between markers, the physical scale is undetermined."
+)
 
 
 def described_by(calibration: Calibration, stack: Stack) -> Calibration:
@@ -31,15 +34,15 @@ def described_by(calibration: Calibration, stack: Stack) -> Calibration:
             )
         found = calibration.source_distance
         if found is None or abs(found / stated - 1) > MAX_SOURCE_MISFIT:
-            note = (
+            note = Remark(
+                "source-disagrees",
                 f"The scanner puts the source {stated:.4g} px from the axis, and the markers "
-                + ("show no perspective." if found is None else f"put it at {found:.4g} px.")
+                + ("show no perspective." if found is None else f"put it at {found:.4g} px."),
             )
             calibration = replace(calibration, notes=(*calibration.notes, note))
     if voxel_scale(calibration) is None:
         return calibration
-    assumptions = tuple(text for text in calibration.assumptions if text != UNSCALED)
-    return replace(calibration, assumptions=assumptions)
+    return replace(calibration, assumptions=without_code(calibration.assumptions, UNSCALED.code))
 
 
 def check_distances(distances: Distances | None) -> None:
@@ -70,8 +73,11 @@ def scaled(calibration: Calibration, distances: Distances | None, unit: str | No
     doubts = calibration.doubts
     if (misfit > MAX_DISTANCE_MISFIT * measured + 3 * spread).any():
         doubts += (
-            f"The known distances disagree with the markers by up to {max(misfit / measured):.0%}."
-            " Check which markers each one joins.",
+            Remark(
+                "distances-disagree",
+                "The known distances disagree with the markers by up to "
+                f"{max(misfit / measured):.0%}. Check which markers each one joins.",
+            ),
         )
     return replace(calibration, voxel_size=voxel_size, voxel_unit=unit, doubts=doubts)
 

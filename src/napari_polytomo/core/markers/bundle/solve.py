@@ -9,7 +9,7 @@ from ...base.progress import Progress, Tick
 from ...data.points import is_seen
 from .adjust import Adjustment
 from .model import ANGLE, PERSPECTIVE, TILT
-from .start import column_start, starts
+from .start import column_start, pinned_start, starts
 from .views import find_jolts, mend_views
 
 MIN_MARKERS_PER_VIEW = 2  # One gives the shift, and a second the angle.
@@ -58,15 +58,21 @@ class Solution:
 
 
 def solve_bundle(
-    positions: Array, beam: str, nominal: Array | None, progress: Progress
+    positions: Array, beam: str, nominal: Array | None, progress: Progress, pinned: bool = False
 ) -> Solution:
-    """Fit (J, K, 2) positions, NaN where unseen; `nominal` is (J,) radians or None."""
+    """Fit (J, K, 2) positions, NaN where unseen; `nominal` is (J,) radians or None.
+
+    If `pinned`, the angles stay the nominal ones.
+    """
 
     def ticker(fraction: float) -> Tick:
         return lambda: progress(fraction, "Adjusting the geometry")
 
     if nominal is not None and (column := _solve_column(positions, nominal, ticker(0))):
         return _choose_model(column, [], beam, ticker(0.5))
+    if nominal is not None and pinned:
+        start = pinned_start(positions, nominal, ticker(0)).with_model("cone").reweighted()
+        return _choose_model(start.settled(ticker(0.2), rounds=12), [], beam, ticker(0.5))
     fits: list[Adjustment] = []
 
     def tick() -> None:

@@ -34,16 +34,20 @@ def starts(positions: Array, nominal: Array | None, tick: Tick) -> Iterator[Adju
     ranked = sorted(filter(None, blocks), key=lambda fit: np.median(fit.misses[fit.seen]))
     yield from (fit.reweighted() for fit in ranked[:BLOCKS_KEPT])
 
-    rig = np.zeros(N_RIG)
-    rig[:ROLL], rig[ROLL] = np.nanmedian(positions, axis=(0, 1)), _roll(positions)
     ramp = np.arange(len(positions)) / len(positions)
     guesses = [ramp * np.radians(arc) for arc in TRIAL_ARCS_DEG]
     for angles in guesses if nominal is None else [nominal, guesses[0]]:
-        bundle = Bundle.at_angles(np.zeros((positions.shape[1], 3)), rig, angles)
-        fit = Adjustment.begin(bundle, positions, "parallel")
-        held = replace(fit, view_widths=np.r_[1e-4, fit.view_widths[1:]], expected_angles=angles)
-        fit = replace(fit, bundle=held.solved(tick, iterations=3).bundle)
-        yield fit.with_model("cone").reweighted()
+        bundle = pinned_start(positions, angles, tick).bundle
+        yield Adjustment.begin(bundle, positions, "cone").reweighted()
+
+
+def pinned_start(positions: Array, angles: Array, tick: Tick) -> Adjustment:
+    """A rough fit of a parallel beam, with the angles fixed at (J,) radians."""
+    rig = np.zeros(N_RIG)
+    rig[:ROLL], rig[ROLL] = np.nanmedian(positions, axis=(0, 1)), _roll(positions)
+    bundle = Bundle.at_angles(np.zeros((positions.shape[1], 3)), rig, angles)
+    fit = Adjustment.begin(bundle, positions, "parallel")
+    return fit.pinned_at(angles).solved(tick, iterations=3)
 
 
 def column_start(positions: Array, nominal: Array, tick: Tick) -> Adjustment:

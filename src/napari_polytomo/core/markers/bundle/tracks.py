@@ -9,8 +9,9 @@ from ...base.arrays import Array
 from ...base.errors import PolytomoError
 from ...base.limits import MAX_POINT_SOURCES, MAX_VIEWS
 from ...base.progress import Progress
-from ...data.calibration import Calibration
+from ...data.calibration import FIXED_ANGLES, NO_STAGE_ANGLES, Calibration, with_recorded_axis
 from ...data.points import Tracks, is_seen
+from ...data.remark import Remark
 from ...data.result import MIRROR_NOTE
 from ...data.stack import MIN_VIEWS
 from .adjust import measure_extent
@@ -28,8 +29,14 @@ def calibrate_tracks(
     progress: Progress,
     exclude_views: Sequence[int] = (),
     exclude_markers: Sequence[int | str] = (),
+    *,
+    pinned: bool = False,
+    axis_deg: float | None = None,
 ) -> Calibration:
-    """Solve and judge the geometry. `nominal_deg` and `exclude_views` have been checked."""
+    """Solve and judge the geometry. `nominal_deg` and `exclude_views` have been checked.
+
+    If `pinned`, the angles stay the nominal ones. `axis_deg` is as in `Stack`.
+    """
     tracks = _checked(tracks)
     markers = sorted({tracks.index_of(marker) for marker in exclude_markers})
     wanted = ~np.isin(np.arange(len(tracks.positions)), exclude_views)
@@ -40,8 +47,8 @@ def calibrate_tracks(
     if nominal is not None and not np.ptp(nominal):
         raise PolytomoError("The nominal angles are all the same. Correct them or give none.")
     try:
-        solution = solve_bundle(positions, beam, nominal, progress)
-        fit = conventional(solution.fit, nominal)
+        solution = solve_bundle(positions, beam, nominal, progress, pinned)
+        fit = conventional(solution.fit, nominal, axis_deg)
         verdict = judge_calibration(
             replace(solution, fit=fit),
             nominal,
@@ -57,24 +64,32 @@ def calibrate_tracks(
     handedness_known = is_cone and solution.supported == "cone"
     assumptions = []
     if beam == "auto":
-        assumptions.append(f"The tracks support a {'cone' if is_cone else 'parallel'} beam.")
-    if nominal is None:
         assumptions.append(
-            "Without nominal angles the zero and the sense of rotation are undetermined; the "
-            "angles are counted upwards from 0."
+            Remark("beam-chosen", f"The tracks support a {'cone' if is_cone else 'parallel'} beam.")
         )
+    if nominal is None:
+        assumptions.append(NO_STAGE_ANGLES)
     if not handedness_known:
         assumptions.append(MIRROR_NOTE)
     if is_cone:
         assumptions.append(
-            "The detector's tilt trades against a slight distortion of the markers, and is taken "
-            "as small where the tracks cannot tell. The angles do not depend on it."
+            Remark(
+                "detector-tilt",
+                "The detector's tilt trades against a slight distortion of the markers, and is "
+                "taken as small where the tracks cannot tell. The angles do not depend on it.",
+            )
         )
     if tracks.frame is None:
-        assumptions.append("The image size is unknown, so shifts count from pixel (0, 0).")
-    return Calibration(
+        assumptions.append(
+            Remark("no-frame", "The image size is unknown, so shifts count from pixel (0, 0).")
+        )
+    if pinned:
+        assumptions.append(FIXED_ANGLES)
+    calibration = Calibration(
         beam="cone" if is_cone else "parallel",
-        angles_deg=np.degrees(fit.bundle.angles),
+        angles_deg=nominal_deg
+        if pinned and nominal_deg is not None
+        else np.degrees(fit.bundle.angles),
         angle_errors_deg=verdict.angle_errors_deg,
         geometry=fit.bundle.geometry(),
         markers=all_markers(fit, tracks.positions),
@@ -90,6 +105,7 @@ def calibrate_tracks(
         notes=verdict.notes + tracks.warnings,
         assumptions=tuple(assumptions),
     )
+    return with_recorded_axis(calibration, axis_deg)
 
 
 def check_nominal_angles(angles_deg: Array | None, n_views: int) -> Array | None:

@@ -40,8 +40,8 @@ EVEN_ENOUGH = 0.03  # A spread of contrasts that no zero need improve on.
 
 NO_MARKERS = (
     "There are no markers: no small round spots stand out in the views{given}. "
-    "Calibration needs balls fixed to the object. If there are some, give their diameter and "
-    "polarity, or click them."
+    "Calibration needs balls fixed to the object. If there are some, give diameter= and "
+    "polarity=, or click them."
 )
 
 

@@ -14,6 +14,7 @@ from ...base.errors import PolytomoError, name_views
 from ...base.limits import MAX_POINT_SOURCES
 from ...base.progress import Progress, ProgressCallback
 from ...data.points import Detections, Tracks
+from ...data.remark import Remark
 from ...data.stack import MIN_VIEWS
 from ..bundle.adjust import FIRST_WIDTHS
 from ..bundle.tracks import check_nominal_angles
@@ -22,7 +23,7 @@ from .growth import Growth
 from .place import MIN_MATCHES, Placer
 from .seed import seeds
 from .still import moving_spots, still_tracks
-from .symmetry import MIRRORED_POSE, SYMMETRY_DOUBT, SYMMETRY_NOTE, is_symmetric, straighten
+from .symmetry import SYMMETRY_DOUBT, SYMMETRY_NOTE, is_symmetric, straighten
 
 TOLERANCE = 0.4  # Diameters by which a detection may miss its prediction,
 TOLERANCE_WITHOUT_DIAMETER = 0.02  # or this share of the markers' extent,
@@ -77,7 +78,12 @@ def link_markers(
     nominal = None if nominal is None else nominal[order]
     notes, doubts = list(detections.warnings), list(detections.doubts)
     if n_still:
-        notes.append(f"Ignored {n_still} spot(s) that stay still, as dirt and lettering do.")
+        notes.append(
+            Remark(
+                "still-spots",
+                f"Ignored {n_still} spot(s) that stay still, as dirt and lettering do.",
+            )
+        )
     matches = follow_column(ordered, placer.tolerance, lambda: report(0, "Linking markers"))
     if matches is None:
         growth = _best_growth(ordered, placer, nominal, report)
@@ -87,7 +93,14 @@ def link_markers(
             steady, undecided = straighten(growth, nominal)
             (notes if steady else doubts).append(SYMMETRY_NOTE if steady else SYMMETRY_DOUBT)
             if steady and len(undecided):
-                notes.append(MIRRORED_POSE.format(views=name_views(np.sort(order[undecided]))))
+                notes.append(
+                    Remark(
+                        "alternative",
+                        f"In {name_views(np.sort(order[undecided]))} a mirrored pose close by "
+                        "fits as well, so the angle may be off by the stage's jitter, beyond its "
+                        "standard error.",
+                    )
+                )
         matches = _unblended(growth, BLEND * (detections.diameter or placer.tolerance))
     positions, strengths = np.full((*matches.shape, 2), np.nan), np.full(matches.shape, np.nan)
     for view, rank, row in zip(order, ranks, matches, strict=True):

@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...base.arrays import Array
+from ...data.remark import Remark
 from ...data.stack import spread_views
 from ..bundle.model import ANGLE
 from .growth import NEAR, Growth
@@ -21,17 +22,15 @@ EXCHANGED = 0.3  # Share of the markers that another pose must match differently
 MAX_STEP = np.radians(25)  # Without nominal angles; a longer one may stand for a shorter.
 MEMORY = 7  # Steps over which the pace is taken.
 
-SYMMETRY_NOTE = (
+SYMMETRY_NOTE = Remark(
+    "symmetric-markers",
     "The markers look alike from several angles, so they were told apart by taking the scan to "
-    "turn steadily, in steps of less than half the angle between like views."
+    "turn steadily, in steps of less than half the angle between like views.",
 )
-MIRRORED_POSE = (
-    "In {views} a mirrored pose close by fits as well, so the angle may be off by the stage's "
-    "jitter, beyond its standard error."
-)
-SYMMETRY_DOUBT = (
+SYMMETRY_DOUBT = Remark(
+    "alternative",
     "The markers look alike from several angles and the scan does not turn steadily enough to "
-    "tell them apart. Give the nominal angles, or add a marker that breaks the symmetry."
+    "tell them apart. Give the nominal angles, or add a marker that breaks the symmetry.",
 )
 
 
