@@ -12,7 +12,7 @@ from ..core.data.stack import Stack
 from ..core.markers.bundle.scale import described_by
 from ..io.report import describe_stack
 from ..io.tracks import TRACK_ENDINGS, read_tracks, tracks_files
-from .arguments import given, parse_length
+from .arguments import angle_use, given, parse_length
 from .cluster import cluster
 from .files import clear_the_way, nominal_angles, open_stack, plan_outputs, result_writers, save_all
 from .terminal import conclude, progress_bar
@@ -31,6 +31,7 @@ def run(options: Namespace) -> int:
         raise PolytomoError("IMOD and ASTRA measure from the image centre. Add --frame.")
     choices = {
         **given(options, "beam", "diameter", "polarity", "exclude_views"),
+        **angle_use(options),
         **_distances(options.distance or [], tracks),
         "exclude_markers": [_marker(name, tracks) for name in options.exclude_markers or ()],
     }
@@ -48,7 +49,7 @@ def run(options: Namespace) -> int:
         result = calibrate(
             tracks or stack,
             nominal_angles_deg=nominal,
-            axis_deg=stack and stack.axis_deg,
+            axis_deg=None if stack is None else stack.axis_deg,
             progress=progress,
             **choices,
         )

@@ -67,3 +67,8 @@ def test_a_left_out_end_view_takes_the_stage_angle_or_the_trend(nominal):
 def test_knowledge_that_is_missing_or_malformed_is_refused(options):
     with pytest.raises(PolytomoError, match=r"angle"):
         calibrate(series().tracks, **options)
+
+
+def test_a_marker_is_found_whatever_the_case_of_its_name():
+    tracks = replace(series().tracks, names=("a", "Left", "left", "Top", "e", "f", "g", "h"))
+    assert [tracks.index_of(name) for name in ("left", "Left", "TOP.")] == [2, 1, 3]

@@ -82,6 +82,8 @@ class Tracks:
     def index_of(self, marker: int | str) -> int:
         """The column of a marker that is given by its name or its index."""
         names, count = self.names or (), self.positions.shape[1]
+        if isinstance(marker, str) and marker not in names:
+            marker = next((name for name in names if _plain(name) == _plain(marker)), marker)
         index = names.index(marker) if marker in names else marker
         if not isinstance(index, int | np.integer) or not 0 <= index < count:
             raise PolytomoError(
@@ -94,6 +96,10 @@ class Tracks:
         """The same pixels, measured from the centre of an image of shape (H, W)."""
         offset = frame_centre(self.frame) - frame_centre(frame)
         return replace(self, positions=self.positions + offset, frame=frame)
+
+
+def _plain(name: str) -> str:
+    return name.casefold().rstrip(". ")
 
 
 def is_seen(positions: Array) -> Array:

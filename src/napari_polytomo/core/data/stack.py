@@ -46,6 +46,10 @@ class Stack:
     axis_deg : float or None
         The recorded direction of the tilt axis, as .mdoc files and IMOD give it: the axis points
         along (−sin, cos) of this angle in (column, row), and `angles_deg` turn about it.
+    bad_pixels : (H, W) booleans or None
+        The pixels that the detector flags as unusable.
+    pixel_at_axis
+        Whether `pixel_size` is known to be that at the rotation axis.
     """
 
     data: Any
@@ -61,6 +65,8 @@ class Stack:
     z_spacing: float | None = None
     files: tuple[PathLike[str], ...] = ()
     axis_deg: float | None = None
+    bad_pixels: Array | None = None
+    pixel_at_axis: bool = False
 
     @property
     def frame(self) -> Frame:

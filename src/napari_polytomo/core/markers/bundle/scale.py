@@ -27,11 +27,10 @@ def described_by(calibration: Calibration, stack: Stack) -> Calibration:
         pixel_unit=stack.pixel_unit,
         rows_inverted=stack.rows_inverted,
     )
-    if (stated := stack.source_distance) is not None:
-        if calibration.voxel_size is None:  # A scanner that states it gives the size at the axis.
-            calibration = replace(
-                calibration, voxel_size=stack.pixel_size, voxel_unit=stack.pixel_unit
-            )
+    stated = stack.source_distance  # A scanner that states it gives the size at the axis.
+    if calibration.voxel_size is None and (stack.pixel_at_axis or stated is not None):
+        calibration = replace(calibration, voxel_size=stack.pixel_size, voxel_unit=stack.pixel_unit)
+    if stated is not None:
         found = calibration.source_distance
         if found is None or abs(found / stated - 1) > MAX_SOURCE_MISFIT:
             note = Remark(
