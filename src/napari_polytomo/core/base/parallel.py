@@ -6,10 +6,12 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import partial
+from pickle import PicklingError
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from .arrays import Array
 from .errors import Cancelled
 from .progress import Progress
 
@@ -33,6 +35,7 @@ def map_views(
     small = isinstance(data, np.ndarray) and data.size <= SMALL_STACK_PIXELS
     serial = _inside_task() or (small and _client() is None)
     is_dask = hasattr(data, "to_delayed") and not serial
+    is_dask = is_dask and (_client() is None or _is_persisted(data) or can_travel(data))
     images = data.rechunk((1, -1, -1)).to_delayed().ravel() if is_dask else data
     on_image = partial(_on_image, function, data.shape[1:])
     work = _Work(on_image, images, data.shape[0], progress, message, extras, is_dask)
@@ -47,14 +50,19 @@ def map_items(
 
 
 def stream_items(
-    function: Callable[[Any, Progress], T], items: Sequence[Any], progress: Progress, message: str
+    function: Callable[[Any, Progress], T],
+    items: Sequence[Any],
+    progress: Progress,
+    message: str,
+    *,
+    here: bool = False,
 ) -> Iterator[tuple[int, T]]:
     """Each item's index and ``function(item, progress)``, for results too large to keep.
 
-    On a cluster the items run side by side and come as they finish. Otherwise they run in turn,
-    and `function` may use `share_out`.
+    On a cluster the items run side by side and come as they finish. Otherwise, or if they must
+    run `here`, they run in turn, and `function` may use `share_out`.
     """
-    client = None if _inside_task() else _client()
+    client = None if here or _inside_task() else _client()
     if client is not None:
         work = _Work(function, items, len(items), progress, message, [Progress()] * len(items))
         yield from work.on_cluster(client)
@@ -71,6 +79,28 @@ def share_out(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         return [function(item) for item in items]
     graph = {f"task-{i}": (partial(_as_task, function, item),) for i, item in enumerate(items)}
     return list(dask.threaded.get(graph, list(graph)))
+
+
+def compute_here(array: Any) -> Array:
+    """Return a lazy array's values, computed on this thread unless a cluster holds them."""
+    if hasattr(array, "dask"):
+        array = array.compute(scheduler=_client() if _is_persisted(array) else "sync")
+    return np.asarray(array)
+
+
+def can_travel(data: Any) -> bool:
+    """Return whether a cluster's workers could read an array themselves; True with no cluster.
+
+    An open file cannot be sent, and a worker that waited for persisted chunks could wait for ever.
+    """
+    if isinstance(data, np.ndarray) or _client() is None:
+        return True
+    import cloudpickle
+
+    try:
+        return not _is_persisted(data) and bool(cloudpickle.dumps(data))
+    except (TypeError, PicklingError):
+        return False
 
 
 def stop_if_cancelled(fraction: float, message: str) -> None:
@@ -150,7 +180,10 @@ class _Work(Generic[T]):
             while n_done < self.count:
                 while len(running) < window and (i := n_done + len(running)) < self.count:
                     item = self.items[i]
-                    item = client.compute(item) if self.items_are_delayed else item
+                    if self.items_are_delayed:
+                        item = client.compute(item)
+                    elif hasattr(item, "dask"):  # Its source cannot travel, so its pixels do.
+                        item = compute_here(item)
                     running[client.submit(_as_task, shared, item, *self.extra(i), pure=False)] = i
                 try:
                     done = distributed.wait(list(running), HEARTBEAT_SECONDS, "FIRST_COMPLETED")[0]
@@ -180,6 +213,15 @@ def _client() -> Any:
         return None
 
 
+def _is_persisted(array: Any) -> bool:
+    """Whether a dask array rests on chunks in a cluster's memory."""
+    if not hasattr(array, "dask") or _client() is None:
+        return False
+    import distributed
+
+    return bool(distributed.futures_of(array))
+
+
 def _inside_task() -> bool:
     """A task that waited for tasks of its own could take every thread and wait for ever."""
     worker_state = getattr(sys.modules.get("distributed.worker"), "thread_state", None)
@@ -195,4 +237,4 @@ def _as_task(function: Callable[..., T], *arguments: Any, stopped: Any = None) -
 
 
 def _on_image(function: Callable[..., T], frame: tuple[int, ...], image: Any, *extra: Any) -> T:
-    return function(np.asarray(image).reshape(frame), *extra)
+    return function(compute_here(image).reshape(frame), *extra)
