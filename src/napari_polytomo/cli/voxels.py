@@ -8,8 +8,7 @@ from typing import Any
 from ..core.base.errors import PolytomoError
 from ..core.base.progress import Progress
 from ..core.data.stack import Stack
-from ..core.tomogram.align import align
-from ..core.tomogram.volume import reconstruct_slice, reconstruct_volume
+from ..core.reconstruct_volume import align, reconstruct_slice, reconstruct_volume
 from ..io.writers.voxels import SLICE_ENDINGS, require_voxel_format, write_slice, write_stack
 from .arguments import given
 from .files import Writers

@@ -23,14 +23,13 @@ from .planar.simulate import simulate_2d
 from .polyhedra.bounds import joint_bound, projected_vertex_bound
 from .reconstruct import reconstruct
 from .reconstruct_particles import reconstruct_particles
+from .reconstruct_volume import align, reconstruct_slice, reconstruct_volume
 from .render import render
 from .simulate.markers import simulate_marker_scan
 from .simulate.microscope import simulate_microscope
 from .simulate.scenes import simulate
 from .suggest import suggest_kind
-from .tomogram.align import align
 from .tomogram.tomogram import Tomogram
-from .tomogram.volume import reconstruct_slice, reconstruct_volume
 
 __all__ = [
     "Calibration",

@@ -136,7 +136,7 @@ class Cleaner:
         """Return (n, H, W) whole views corrected and filled in, where that was, and their flaws."""
         values, kinds = self._marked(raw)
         holes, flaws = kinds > 0, [Flaws()] * len(raw)
-        for view in np.flatnonzero((holes & ~self.bad).any(axis=(1, 2))):
+        for view in np.flatnonzero((holes & ~self.bad).any(axis=(1, 2))).tolist():
             own = kinds[view][holes[view] & ~self.bad]
             _, pixels, border, blocked = np.bincount(own, minlength=BLOCKED + 1).tolist()
             depth, size = kernels.fill(values[view], holes[view]), self.bad.size
@@ -204,14 +204,14 @@ class Cleaner:
         for view, specials in enumerate(special_values(raw)):
             for value in specials:
                 mark_special(raw[view], values[view], value, norms, kinds[view])
-        for view in np.flatnonzero(kinds.any(axis=(1, 2))):
+        for view in np.flatnonzero(kinds.any(axis=(1, 2))).tolist():
             if kinds[view].all():
                 kinds[view] = BLOCKED
             kernels.fill(values[view], kinds[view] > 0)
         mark_blocked(values, norms, kinds)
         found = spikes_in(values, norms.least_spike) | lines_in(values, norms.least_line)
         lows, highs = values.min(axis=(1, 2)).astype(float), values.max(axis=(1, 2)).astype(float)
-        for view in np.flatnonzero((lows < norms.floor) | (highs > norms.ceiling)):
+        for view in np.flatnonzero((lows < norms.floor) | (highs > norms.ceiling)).tolist():
             image, known = values[view].astype(float), kinds[view] > 0
             beyond = ((image < norms.floor) | (image > norms.ceiling)) & ~known
             found[view] |= abrupt(values[view], beyond, known, norms.noise)
@@ -220,9 +220,11 @@ class Cleaner:
 
 
 def _fields(stack: Stack, dtype: np.dtype) -> tuple[Array | None, Array | None, Array]:
-    """Return the dark field, the gain, and the pixels that these show to be bad."""
+    """Return the dark field, the gain, and the pixels that are flagged or bad in these."""
     dark = None if stack.dark is None else np.asarray(stack.dark, dtype)
     bad = np.zeros(stack.frame, bool) if dark is None else ~np.isfinite(dark)
+    if stack.bad_pixels is not None:
+        bad |= np.asarray(stack.bad_pixels, bool)
     if stack.flat is None:
         return dark, None, bad
     gain = np.asarray(stack.flat, dtype) - (0 if dark is None else dark)
@@ -250,8 +252,8 @@ def _corrected(raw: Array, dark: Array | None, gain: Array | None) -> Array:
 
 def _describe(bad: Array) -> str:
     """Count the whole columns, the whole rows and the other pixels of a mask."""
-    columns, rows = bad.all(axis=0), bad.all(axis=1)
-    counts = {"column": columns, "row": rows, "pixel": bad & ~columns & ~rows[:, None]}
+    columns, rows = bad.all(axis=0, keepdims=True), bad.all(axis=1, keepdims=True)
+    counts = {"column": columns, "row": rows, "pixel": bad & ~columns & ~rows}
     return ", ".join(_count(int(each.sum()), noun) for noun, each in counts.items() if each.any())
 
 

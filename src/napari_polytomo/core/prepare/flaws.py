@@ -215,6 +215,6 @@ def _blocks(views: Array) -> Array:
     for axis in (1, 2):
         size = views.shape[axis]
         edges = -(-np.arange(min(BAR_BLOCKS, size) + 1) * size // min(BAR_BLOCKS, size))
-        widths = np.expand_dims(np.diff(edges), (2 - axis and 1) or 0)
+        widths = np.diff(edges)[:, None] if axis == 1 else np.diff(edges)
         views = np.add.reduceat(views, edges[:-1], axis) / widths
     return views

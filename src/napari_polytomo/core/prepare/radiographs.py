@@ -60,10 +60,11 @@ def holds_counts(values: Array) -> bool:
 
 
 def require_fitting_fields(stack: Stack) -> None:
-    """Refuse a flat or dark field that is not one image of the views' size."""
-    for name, field in (("flat", stack.flat), ("dark", stack.dark)):
+    """Refuse a flat field, dark field or mask that is not one image of the views' size."""
+    fields = {"flat field": stack.flat, "dark field": stack.dark, "mask": stack.bad_pixels}
+    for name, field in fields.items():
         if field is not None and np.shape(field) != stack.frame:
             raise PolytomoError(
-                f"The {name} field has shape {np.shape(field)} and the views {stack.frame}. "
-                "Give one mean image of the views' size."
+                f"The {name} has shape {np.shape(field)} and the views {stack.frame}. "
+                "Give one image of the views' size."
             )

@@ -15,10 +15,11 @@ from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from ..base.parallel import share_out
 from ..base.progress import Progress
+from ..base.reading import runs
+from ..base.threads import THREADS
 from ..prepare.noise import MAD_TO_SIGMA
-from .fbp import BATCH_VIEWS
 from .kernels import denoise
-from .slab import Slab, runs
+from .slab import Slab
 
 ITERATIONS = 100  # Fixed, so that neighbouring slabs converge equally far and leave no seam.
 DENOISE_ITERATIONS = 4  # For each proximal step, which starts from the last one's answer.
@@ -31,7 +32,7 @@ MIN_BATCH_VIEWS = 16  # Fewer would leave threads idle.
 
 
 @dataclass(frozen=True, eq=False)
-class _Problem:
+class Problem:
     """A slab with its (J, U, V) line integrals, and which of them are measured."""
 
     slab: Slab
@@ -40,7 +41,7 @@ class _Problem:
     message: str
 
     @classmethod
-    def read(cls, slab: Slab, progress: Progress, message: str) -> "_Problem":
+    def read(cls, slab: Slab, progress: Progress, message: str) -> "Problem":
         shape = len(slab.views), slab.width, slab.height
         n_voxels = len(slab.zs) * len(slab.xs) * len(slab.ys)
         if (needed := SAMPLE_BYTES * math.prod(shape) + VOXEL_BYTES * n_voxels) > MAX_BYTES:
@@ -51,12 +52,13 @@ class _Problem:
         data = np.empty(shape, np.float32)
         measured = np.empty(data.shape, bool)
 
-        def read(index: int) -> None:
-            data[index], measured[index] = slab.view(index)
+        def read(batch: slice) -> None:
+            data[batch], measured[batch] = slab.read(batch)
 
-        for batch in runs(len(data), BATCH_VIEWS):
-            progress(batch.start / len(data), message)
-            share_out(read, range(batch.start, batch.stop))
+        batches = slab.batches()
+        for wave in runs(len(batches), THREADS):
+            progress(wave.start / len(batches), message)
+            share_out(read, batches[wave])
         seeing = np.flatnonzero(measured.any(axis=(1, 2)))
         if 0 < len(seeing) < len(data):  # As in a helix. Fewer views may need fewer rows.
             return cls.read(slab.select(seeing), Progress(lambda *_: progress(1, message)), message)
@@ -65,14 +67,25 @@ class _Problem:
     def gradient(self, voxels: Array, weights: Array, progress: Progress) -> Array:
         """The back-projection of `weights` × (the projection of `voxels` − the data)."""
 
-        def residuals(views: Array, batch: slice) -> Array:
-            views -= self.data[batch]
-            if self.slab.levels.overfills:
-                total = np.maximum(weights[batch].sum(axis=1, keepdims=True, dtype="f4"), 1e-9)
-                views -= (views * weights[batch]).sum(axis=1, keepdims=True) / total
-            return views * weights[batch]
+        def weighted(views: Array, batch: slice) -> Array:
+            return self.residuals(views, batch, weights) * weights[batch]
 
-        return self._there_and_back(voxels, residuals, progress)
+        return self._there_and_back(voxels, weighted, progress)
+
+    def residuals(self, views: Array, batch: slice, weights: Array) -> Array:
+        """Subtract the data from a `batch` of projected `views`, in place, and any free levels."""
+        views -= self.data[batch]
+        if self.slab.overfills:
+            total = np.maximum(weights[batch].sum(axis=1, keepdims=True, dtype="f4"), 1e-9)
+            views -= (views * weights[batch]).sum(axis=1, keepdims=True) / total
+        return views
+
+    def sirt_steps(self, progress: Progress) -> tuple[Array, Array]:
+        """Return SIRT's weights for the samples and its rates for the voxels."""
+        lengths = self.slab.project(self.slab.empty() + 1, slice(None))
+        weights = self.measured / np.maximum(lengths, 1)
+        sums = self.row_sums(weights, progress)
+        return weights, (sums > 0) / np.maximum(sums, 1)
 
     def row_sums(self, weights: Array, progress: Progress) -> Array:
         """Of the normal matrix. Their inverses are steps that cannot diverge."""
@@ -81,7 +94,7 @@ class _Problem:
 
     def feasible(self, voxels: Array) -> Array:
         """The nearest voxels that are allowed."""
-        return voxels if self.slab.levels.overfills else np.maximum(voxels, 0)
+        return voxels if self.slab.overfills else np.maximum(voxels, 0)
 
     def _there_and_back(
         self, voxels: Array, change: Callable[[Array, slice], Array], progress: Progress
@@ -97,11 +110,8 @@ class _Problem:
 def sirt(slab: Slab, progress: Progress) -> Array:
     """(Z, X, Y) voxels by the simultaneous iterative reconstruction technique."""
     first, second, *steps = _steps(progress)
-    problem, voxels = _Problem.read(slab, first, "Reconstructing by SIRT"), slab.empty()
-    lengths = problem.slab.project(voxels + 1, slice(None))
-    weights = problem.measured / np.maximum(lengths, 1)
-    sums = problem.row_sums(weights, second)
-    rates = (sums > 0) / np.maximum(sums, 1)
+    problem, voxels = Problem.read(slab, first, "Reconstructing by SIRT"), slab.empty()
+    weights, rates = problem.sirt_steps(second)
     for step in steps:
         voxels = problem.feasible(voxels - rates * problem.gradient(voxels, weights, step))
     return voxels
@@ -110,7 +120,7 @@ def sirt(slab: Slab, progress: Progress) -> Array:
 def total_variation(weight: float, slab: Slab, progress: Progress) -> Array:
     """The voxels that minimise ½‖projection − data‖² + weight × TV, by FISTA."""
     first, second, *steps = _steps(progress)
-    problem = _Problem.read(slab, first, "Reconstructing with total variation")
+    problem = Problem.read(slab, first, "Reconstructing with total variation")
     sums = problem.row_sums(problem.measured, second)
     lipschitz, seen = float(sums.max()), sums > 0
     voxels, ahead, smoothing, momentum = slab.empty(), slab.empty(), slab.empty(), 1.0
@@ -134,7 +144,7 @@ def penalty_weight(slab: Slab) -> float:
     """The weight of total variation that the noise in some views of a whole volume calls for."""
     noises, largest = [], 0.0
     for index in range(len(slab.views))[:: len(slab.views) // 3]:
-        values, measured = slab.view(index)
+        values, measured = (each[0] for each in slab.read(slice(index, index + 1)))
         if (inner := measured[2:] & measured[:-2]).any():
             noises.append(MAD_TO_SIGMA * np.median(abs(np.diff(values, 2, axis=0)[inner])) / 6**0.5)
             largest = max(largest, abs(values).max())

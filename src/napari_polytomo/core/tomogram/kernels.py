@@ -26,26 +26,46 @@ def spare_rows(least_step: float) -> int:
 
 
 @compiled
-def warp(image: Array, matrix: Array, values: Array, positions: Array) -> None:
-    """Cubic samples of `image` at ``matrix @ (i, k, 1)``, for each index (i, k) of `values`.
+def warp(
+    images: Array,
+    holes: Array,
+    matrices: Array,
+    edges: Array,
+    fades: Array,
+    values: Array,
+    measured: Array,
+) -> None:
+    """Take cubic samples of each image at ``matrix @ (i, k, 1)``, for each index of its `values`.
 
-    Beyond its edges the image repeats them. `positions`, of shape (2, ...), gets the column and
-    the row that each sample was taken at.
+    `edges` (2, 2) are the frame's first and last x and y. Beyond them an image repeats itself,
+    and fades at the (2,) rates `fades`. A sample is `measured` inside them and outside the `holes`.
     """
-    height, width = image.shape
-    for i in range(values.shape[0]):
-        for k in range(values.shape[1]):
-            scale = 1 / (matrix[2, 0] * i + matrix[2, 1] * k + matrix[2, 2])
-            positions[0, i, k] = (matrix[0, 0] * i + matrix[0, 1] * k + matrix[0, 2]) * scale
-            positions[1, i, k] = (matrix[1, 0] * i + matrix[1, 1] * k + matrix[1, 2]) * scale
-        for k in range(values.shape[1]):
-            columns, across = _taps(positions[0, i, k], width)
-            rows, down = _taps(positions[1, i, k], height)
-            total = float32(0)
-            for row in range(4):
-                for column in range(4):
-                    total += down[row] * across[column] * image[rows[row], columns[column]]
-            values[i, k] = total
+    _, height, width = images.shape
+    (left, right), (top, bottom) = edges[0], edges[1]
+    for view in range(len(images)):
+        image, m = images[view], matrices[view]
+        for i in range(values.shape[1]):
+            for k in range(values.shape[2]):
+                scale = 1 / (m[2, 0] * i + m[2, 1] * k + m[2, 2])
+                x = float32((m[0, 0] * i + m[0, 1] * k + m[0, 2]) * scale)
+                y = float32((m[1, 0] * i + m[1, 1] * k + m[1, 2]) * scale)
+                columns, across = _taps(x, width)
+                rows, down = _taps(y, height)
+                total = float32(0)
+                for row in range(4):
+                    if down[row]:
+                        line = float32(0)
+                        for column in range(4):
+                            line += across[column] * image[rows[row], columns[column]]
+                        total += down[row] * line
+                beside, beyond = max(left - x, x - right), max(top - y, y - bottom)
+                inside = max(beside, beyond) <= 0
+                if inside:
+                    inside = not holes[view, rows[1], columns[1]]
+                else:
+                    fade = min(max(1 - max(beside * fades[0], beyond * fades[1]), 0), 1)
+                    total *= fade * fade * (3 - 2 * fade)
+                values[view, i, k], measured[view, i, k] = total, inside
 
 
 @inlined

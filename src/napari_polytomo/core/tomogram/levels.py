@@ -1,28 +1,32 @@
-"""From grey levels to line integrals, by one rule for a whole scan.
-
-The rule is settled once, from a few views, so that every part of a tomogram gets the same.
-"""
+"""From cleaned grey levels to line integrals, by one rule for a whole scan."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..base.arrays import Array
-from ..base.pixels import binned, pixel_coordinates, plane
-from ..base.progress import Progress
-from ..data.calibration import POLARITIES, Calibration
+from ..base.arrays import Array, Frame
+from ..base.pixels import plane
+from ..base.reading import read_views
+from ..data.calibration import Calibration
 from ..data.geometry import frame_centre
 from ..data.particles import Particles
 from ..data.reconstruction import Reconstruction
-from ..data.stack import Stack, spread_views
+from ..data.remark import Remark
+from ..data.stack import spread_views
+from ..prepare.clean import SAMPLED_VIEWS, Window
 from ..prepare.noise import MAD_TO_SIGMA
-from ..prepare.radiographs import MIN_TRANSMISSION, flat_fielded, holds_counts
-from .scan import Scan, read_view
+from ..prepare.radiographs import MIN_TRANSMISSION
+from .orbit import Orbit
+from .scan import Scan
+from .survey import Survey
 
-SAMPLED_VIEWS = 7  # Enough that some show air, and few enough to read before any work starts.
-AIR_PERCENTILE = 2  # So little of the views needs to be air for its level to be found.
-AIR_BLOCKS = 64  # Along a side of a view; their means are less noisy than its pixels.
-AIR_SIGMAS = 4.0  # From that percentile of the noise to the matching one above the level.
+AIR_SHARE = 0.02  # So little of a view needs to be air for its level to be found.
+AIR_SIGMAS = 4.0  # From that quantile of the noise to the matching one above the level.
+AIR_RIPPLE = 0.02  # Of the specimen's contrast: how uneven air may be besides.
+PLATEAU = 0.05  # Of a view, beyond the share that a mere slope would have so near its foot.
+KEPT_MASS = 0.7  # A level that takes more than the rest of a view's matter away is not air's.
+AIR_VIEWS = 0.25  # The share of the views that must show air.
+EXPOSURE_ERROR = 0.03  # In −log of air's transmission; less is a beam's usual drift.
 OVERFILL = 0.3  # The thickness at the frame's sides over that in its middle.
 MAX_SATURATION = 0.98  # Noise takes a dark pixel past the level of infinite thickness.
 POLARITY_REACH = 0.05  # Of the frame: well beyond a marker, and still its surroundings.
@@ -30,11 +34,11 @@ POLARITY_REACH = 0.05  # Of the frame: well beyond a marker, and still its surro
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """A view's line integrals are (corrected grey levels − background, unsaturated) / gain.
+    """A view's line integrals are (cleaned grey levels − background, unsaturated) / gain.
 
     Attributes
     ----------
-    stack
+    frame
     floor : float or None
         The least transmission, of which −log is taken; None for no logarithm.
     backgrounds : (J, 3) array
@@ -44,75 +48,121 @@ class Levels:
         As in `Reconstruction`.
     overfills
         Whether the specimen reaches past both sides of the frame, so that no view shows its zero.
+    notes
     """
 
-    stack: Stack
+    frame: Frame
     floor: float | None
     backgrounds: Array
     gains: Array
     saturations: Array | None = None
     overfills: bool = False
+    notes: tuple[Remark, ...] = ()
 
-    def integrals(self, view: int, rows: slice, columns: slice, binning: int) -> Array:
-        """Part of a view, as float32. The slices count binned pixels."""
-        part = tuple(slice(s.start * binning, s.stop * binning) for s in (rows, columns))
-        flat, dark = (
-            None if field is None else binned(field[part], binning)
-            for field in (self.stack.flat, self.stack.dark)
-        )
-        values = flat_fielded(binned(read_view(self.stack, view)[part], binning), flat, dark)
-        if self.floor is not None:
-            np.log(np.maximum(values, self.floor, out=values), out=values)
-            np.negative(values, out=values)
-        background = self.backgrounds[view]
-        if background[1:].any():
-            x, y = pixel_coordinates(self.stack.frame, binning)
-            values -= plane(background, x[columns], y[rows])
+    def logged(self, values: Array) -> Array:
+        """Return −log of counts, and a copy of other grey levels."""
+        return values.copy() if self.floor is None else -np.log(np.maximum(values, self.floor))
+
+    def integrals(self, values: Array, views: Array, window: Window, bins: Frame) -> Array:
+        """Return (n, h, w) float32 for the grey levels in a `window` of binned pixels."""
+        values, backgrounds = self.logged(values), self.backgrounds[views]
+        if backgrounds[:, 1:].any():
+            y, x = (
+                np.arange(part.start, part.stop) * size + (size - side) / 2
+                for part, size, side in zip(window, bins, self.frame, strict=True)
+            )
+            values -= plane(backgrounds, x, y)
         else:
-            values -= float(background[0])
-        if self.saturations is not None and (rate := float(self.saturations[view])):
-            values = np.log1p(-np.minimum(rate * values, MAX_SATURATION)) / -rate
-        values /= float(self.gains[view])
+            values -= backgrounds[:, :1, None].astype(values.dtype)
+        if self.saturations is not None:
+            for image, rate in zip(values, self.saturations[views].tolist(), strict=True):
+                if rate:
+                    image[:] = np.log1p(-np.minimum(rate * image, MAX_SATURATION)) / -rate
+        values /= self.gains[views, None, None].astype(values.dtype)
         return np.ascontiguousarray(values, np.float32)
 
 
-def measure_levels(scan: Scan, axis_is_vertical: bool, progress: Progress) -> Levels:
-    """The rule for this scan."""
+def measure_levels(scan: Scan, survey: Survey, orbit: Orbit) -> Levels:
+    """Return the rule for the views of this scan that count, which `orbit` describes."""
     stack, result, n_views = scan.stack, scan.result, scan.stack.data.shape[0]
-    block = max(min(stack.frame) // AIR_BLOCKS, 1)
-    sampled = scan.views[spread_views(len(scan.views), SAMPLED_VIEWS)]
-    samples, counts, votes = [], True, 0.0
-    for index, view in enumerate(sampled):
-        progress(index / len(sampled), "Reading the views")
-        image = flat_fielded(read_view(stack, view), stack.flat, stack.dark)
-        samples.append(binned(image, block))
-        counts &= holds_counts(image)
-        if isinstance(result, Calibration) and result.polarity is None:
-            votes += _brightness_of_markers(image, result, view)
-    floor = MIN_TRANSMISSION * max(float(np.max(samples)), float(np.finfo(np.float32).eps))
+    thumbnails = survey.thumbnails
+    blocks = thumbnails.values[np.searchsorted(thumbnails.views, scan.views)]
+    brightest = float(np.median(blocks.max(axis=(1, 2))))
+    floor = MIN_TRANSMISSION * max(brightest, float(np.finfo(np.float32).eps))
     if stack.data.dtype.kind in "iu":  # A count of 0 means less than one, and not almost none.
-        lit = 1 if stack.flat is None else max(float(np.median(stack.flat)), 1)
-        floor = max(floor, 0.5 / lit)
+        gain = survey.cleaner.gain
+        floor = max(floor, 0.5 / (1 if gain is None else max(float(np.median(gain)), 1)))
 
     if not isinstance(result, Calibration):  # As the solids were fitted, so their density is 1.
         fitted = _of_field(result) if isinstance(result, Particles) else _of_particle(result)
-        return Levels(stack, None if stack.flat is None else floor, *fitted)
-    levels = Levels(stack, None, np.zeros((n_views, 3)), np.ones(n_views))
-    is_dark = (result.polarity or POLARITIES[int(votes > 0)]) == "dark"
-    blocks = np.array(samples) if axis_is_vertical else np.array(samples).swapaxes(1, 2)
-    if is_dark and (counts or stack.flat is not None):
-        levels, blocks = replace(levels, floor=floor), -np.log(np.maximum(blocks, floor))
-    elif is_dark:
-        levels, blocks = replace(levels, gains=-levels.gains), -blocks
-    noise = MAD_TO_SIGMA * np.median(abs(np.diff(blocks))) / np.sqrt(2)
-    air = 0.0 if is_dark and stack.flat is not None else _lowest_level(blocks, noise)
-    sides = np.median(blocks[..., [0, -1]], axis=(0, 1)).min() - air
-    middle = np.median(blocks[..., blocks.shape[2] // 2]) - air
-    return replace(
-        levels,
-        backgrounds=np.outer(air * levels.gains, [1, 0, 0]),
-        overfills=bool(sides > max(OVERFILL * middle, AIR_SIGMAS * noise)),
+        return Levels(stack.frame, None if stack.flat is None else floor, *fitted)
+    is_dark = _is_dark(scan, result, survey)
+    is_transmission = is_dark and stack.flat is not None
+    logs = is_transmission or (is_dark and survey.cleaner.norms.counts)
+    sign = -1.0 if is_dark and not logs else 1.0
+    levels = Levels(
+        stack.frame, floor if logs else None, np.zeros((n_views, 3)), np.full(n_views, sign)
     )
+    blocks = sign * levels.logged(blocks if orbit.axis_is_vertical else blocks.mT)
+    air, overfills = _air_levels(blocks, is_transmission, orbit.has_wedge)
+    levels.backgrounds[scan.views, 0] = sign * air
+    notes = []
+    if is_transmission and not overfills and abs(np.median(air)) > EXPOSURE_ERROR:
+        text = (
+            f"What surrounds the specimen transmits {np.exp(-np.median(air)):.0%} of the flat "
+            "field, and was taken as air. The flats may have another exposure, or blank frames."
+        )
+        notes.append(Remark("flat-exposure", text))
+    return replace(levels, overfills=overfills, notes=tuple(notes))
+
+
+def _air_levels(blocks: Array, is_transmission: bool, has_wedge: bool) -> tuple[Array, bool]:
+    """Return the zero of each of (J, h, w) upright views, and whether the specimen overfills them.
+
+    Air shows as a plateau at a view's lowest level. It follows the beam from view to view, and
+    shows up a flat field of the wrong exposure.
+    """
+    count, sampled = len(blocks), blocks[spread_views(len(blocks), SAMPLED_VIEWS)]
+    noise = MAD_TO_SIGMA * np.median(abs(np.diff(sampled))) / np.sqrt(2)
+    ranked = np.sort(blocks.reshape(count, -1))
+    lows, middles, highs = ranked[
+        :, (np.array([AIR_SHARE, 0.5, 0.999]) * ranked.shape[1]).astype(int)
+    ].T
+    contrast = max(float(np.median(highs - lows)), float(np.finfo(np.float32).tiny))
+    ripple = AIR_SIGMAS * noise + AIR_RIPPLE * contrast
+    sizes = (ranked <= lows[:, None] + ripple).sum(axis=1)
+    levels = ranked[np.arange(count), sizes // 2].astype(float)
+    seen = sizes / ranked.shape[1] > PLATEAU + 1.5 * min(ripple / contrast, 0.5)
+    if not has_wedge:  # A plate that fills the frame has a plateau too.
+        masses = ranked.mean(axis=1) - levels
+        seen &= masses >= KEPT_MASS * np.quantile(masses, 0.9) - noise
+    least = float(np.quantile(levels, 0.1))
+    if seen.mean() >= AIR_VIEWS:
+        air = levels if has_wedge else np.interp(range(count), np.flatnonzero(seen), levels[seen])
+    else:
+        air = np.full(count, least := min(least, 0) if is_transmission else least)
+    sides = np.median(blocks[..., [0, -1]], axis=(0, 1)).min()
+    middle, zero = (
+        np.median(blocks[..., blocks.shape[2] // 2]),
+        least if has_wedge else np.median(air),
+    )
+    overfills = bool(sides - zero > max(OVERFILL * (middle - zero), AIR_SIGMAS * noise))
+    if overfills and has_wedge and seen.mean() < AIR_VIEWS:
+        air = middles  # A section's own level changes with the tilt, and would only add a bowl.
+    return air, overfills
+
+
+def _is_dark(scan: Scan, calibration: Calibration, survey: Survey) -> bool:
+    """Return whether matter is dark: as calibrated, else as markers are, else as the few pixels."""
+    if calibration.polarity is not None:
+        return calibration.polarity == "dark"
+    if not calibration.used.any():
+        blocks = survey.thumbnails.values
+        rim = np.median([np.median(blocks[..., [0, -1]]), np.median(blocks[:, [0, -1]])])
+        return scan.stack.flat is not None or bool(blocks.mean() < rim)
+    views = scan.views[spread_views(len(scan.views), SAMPLED_VIEWS)]
+    images = (survey.cleaner(image).values for image in read_views(scan.stack.data, views))
+    return sum(map(_brightness_of_markers, images, [calibration] * len(views), views)) <= 0
 
 
 def _of_particle(particle: Reconstruction) -> tuple[Array, Array, Array]:
@@ -138,12 +188,6 @@ def _of_field(field: Particles) -> tuple[Array, Array, Array]:
         np.ma.getmaskarray(typical), np.ma.median(typical, axis=1)[:, None], typical
     )
     return np.outer(levels, [1, 0, 0]), gains, saturations
-
-
-def _lowest_level(blocks: Array, noise: float) -> float:
-    """The middle of the lowest values that differ only by noise."""
-    low = np.percentile(blocks, AIR_PERCENTILE)
-    return float(np.median(blocks[blocks <= low + AIR_SIGMAS * noise]))
 
 
 def _brightness_of_markers(image: Array, calibration: Calibration, view: int) -> float:

@@ -14,6 +14,7 @@ FULL_TURN = np.radians(340)  # One step short of a turn, with coarse steps.
 FREE_DEPTH = (
     0.05  # An arc that fixes depth less well, relative to width, leaves it at the origin's.
 )
+WEDGE = np.radians(15)  # Of a half turn. With more unscanned, the scan is a tilt series.
 HELICAL = 0.05  # Of the height: a rise per turn that is more than drift.
 
 
@@ -39,6 +40,8 @@ class Orbit:
     warps : (J, 3, 3) array
         From (u, v, 1) to the measured image's homogeneous (column, row).
     frame : (H, W)
+    scanned : array
+        The angles of all views, also of those that `select` has left out.
     """
 
     centre: Array
@@ -47,6 +50,7 @@ class Orbit:
     slopes: Array
     warps: Array
     frame: Frame
+    scanned: Array
 
     @classmethod
     def about(cls, centre: Array, geometry: Geometry, frame: Frame) -> "Orbit":
@@ -60,7 +64,7 @@ class Orbit:
         warps = geometry.matrices() @ detectors
         warps[:, :2] += frame_centre(frame)[:, None] * warps[:, 2:]
         convergences = (geometry.sources is not None) / lengths
-        return cls(centre, angles, convergences, -rays[:, 1] / lengths, warps, frame)
+        return cls(centre, angles, convergences, -rays[:, 1] / lengths, warps, frame, angles)
 
     def select(self, views: Array) -> "Orbit":
         """Some of the views."""
@@ -85,6 +89,12 @@ class Orbit:
         height, width = self.frame
         x, y = self._axis_direction + 1e-9
         return min(height / y, width / x), min(width / y, height / x)
+
+    @property
+    def has_wedge(self) -> bool:
+        """Whether the views fall well short of a half turn."""
+        step = np.median(np.diff(np.unique(self.scanned)))
+        return bool(scanned_arc(self.scanned) + step < np.pi - WEDGE)
 
     @cached_property
     def offset(self) -> float:

@@ -1,9 +1,7 @@
 """A stack joined to the result that says how it was taken."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
-
-import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
@@ -13,11 +11,14 @@ from ..data.left_out import with_left_out_views
 from ..data.particles import Particles
 from ..data.reconstruction import Reconstruction
 from ..data.stack import MIN_VIEWS, Stack, as_stack
+from ..prepare.clean import Cleaner
 from ..prepare.radiographs import require_fitting_fields
 from .orbit import Orbit, scan_centre
 
 Alignment = Calibration | Reconstruction | Particles
 """A result that knows its views about the y axis."""
+
+SHARP_DIAMETER = 2.5  # px. A smaller marker may light only one or two pixels.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +46,28 @@ class Scan:
             raise PolytomoError(f"Only {len(views)} views are left. Exclude fewer.")
         return cls(stack, result, views)
 
-    def orbit(self, geometry: Geometry | None = None) -> Orbit:
-        """All J views, by the result's geometry unless another is given."""
-        geometry = self.result.geometry if geometry is None else geometry
-        return Orbit.about(centre_of(self.result), geometry, self.stack.frame)
+    @property
+    def angles_deg(self) -> Array:
+        """(J,) each view's angle about the y axis."""
+        return view_angles_deg(self.result)
+
+    def cleaner(self) -> Cleaner:
+        """Return what cleans these views, and spares spots that the result knows to be real."""
+        result = self.result
+        sharp = isinstance(result, Reconstruction) and result.shape == "points"
+        if isinstance(result, Calibration) and result.diameter is not None:
+            sharp = result.diameter < SHARP_DIAMETER
+        return Cleaner.of(self.stack, sharp=sharp, views=self.views)
+
+    def orbit(self, geometry: Geometry | None = None, axes: Array | None = None) -> Orbit:
+        """Return all J views, by the result's geometry and along its axes unless given others."""
+        geometry, centre = geometry or self.result.geometry, centre_of(self.result)
+        if axes is not None:
+            geometry, centre = (
+                replace(geometry, rotations=geometry.rotations @ axes.T),
+                axes @ centre,
+            )
+        return Orbit.about(centre, geometry, self.stack.frame)
 
 
 def view_angles_deg(result: Alignment) -> Array:
@@ -85,9 +104,3 @@ def specimen_points(result: Alignment) -> Array:
 def centre_of(result: Alignment) -> Array:
     """The 3D point at the middle of the aligned views."""
     return scan_centre(result.geometry.select(result.used_views))
-
-
-def read_view(stack: Stack, view: int) -> Array:
-    """One (H, W) image, read on this thread even if the stack is a dask array."""
-    image = stack.data[int(view)]
-    return np.asarray(image.compute(scheduler="sync") if hasattr(image, "dask") else image)

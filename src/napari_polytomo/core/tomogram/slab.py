@@ -7,9 +7,11 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.parallel import share_out
+from ..base.reading import runs
 from . import kernels
-from .levels import Levels
 from .orbit import Orbit
+from .projections import Projections
+from .survey import Thumbnails
 
 MARGIN = 0.25  # Of the diameter, at each end of the detector: room for shifts and for fading.
 CUBIC_REACH = 2  # px
@@ -23,7 +25,8 @@ class Slab:
 
     Attributes
     ----------
-    levels
+    source
+        Of the line integrals.
     orbit
         Of the views that count.
     views : (J,) array
@@ -35,9 +38,13 @@ class Slab:
         Voxels further than this from the axis stay zero.
     width
         The number of samples across the ideal detector, whose middle is on the axis.
+    overfills
+        As in `Levels`.
+    by_rows
+        Whether each plane is seen by one row of each view, and no other rows are wanted.
     """
 
-    levels: Levels
+    source: Projections | Thumbnails
     orbit: Orbit
     views: Array
     binning: int
@@ -46,6 +53,8 @@ class Slab:
     ys: Array
     radius: float
     width: int
+    overfills: bool
+    by_rows: bool = False
 
     def select(self, views: Array) -> "Slab":
         """The same voxels in fewer views."""
@@ -70,11 +79,15 @@ class Slab:
     @cached_property
     def tops(self) -> Array:
         """(J,) the v of each view's first row. Rows are level with planes, to spare blurring."""
+        if self.by_rows:
+            return np.full(len(self.views), self.ys[0])
         return self.ys[0] + np.floor(self.shadows.min(axis=(1, 2)) - self.ys[0]) - self._spare
 
     @cached_property
     def height(self) -> int:
         """How many rows of each view are needed."""
+        if self.by_rows:
+            return len(self.ys)
         return int((self.shadows.max(axis=(1, 2)) - self.tops).max()) + 2 + self._spare
 
     @property
@@ -94,39 +107,66 @@ class Slab:
         """(U,) the samples' distances from the axis."""
         return np.arange(self.width) - (self.width - 1) / 2
 
-    def view(self, index: int) -> tuple[Array, Array]:
-        """(U, V) line integrals, each times the cosine of its ray's angle, and which are measured.
+    def batches(self) -> list[slice]:
+        """Return the runs of views that are best read together."""
+        low, high = self._windows
+        return self.source.batches(
+            self.views, max(int((high - low).prod(axis=1).max()), self.width * self.height)
+        )
+
+    def read(self, which: slice) -> tuple[Array, Array]:
+        """Return (n, U, V) line integrals times their rays' cosines, and which are measured.
 
         Beyond the sides of the frame the last value fades to zero, since a step would ring through
         the whole filtered view. Beyond the top and the bottom it goes on.
         """
-        b, top = self.binning, self.tops[index]
-        to_ideal = [[b, 0, b * self.us[0]], [0, b, b * top], [0, 0, 1]]
-        to_binned = [[1, 0, (1 - b) / 2], [0, 1, (1 - b) / 2], [0, 0, b]]
-        matrix = to_binned @ self.orbit.warps[index] @ to_ideal
-        sizes = np.array(self.orbit.frame[::-1]) // b
-        corners = matrix @ [[0, self.width] * 2, [0, 0, self.height, self.height], [1] * 4]
-        corners = np.clip(corners[:2] / corners[2], 0, sizes[:, None] - 1).astype(int)
-        low = np.maximum(corners.min(axis=1) - CUBIC_REACH, 0)
-        high = np.minimum(corners.max(axis=1) + CUBIC_REACH + 1, sizes)
-        columns, rows = map(slice, low, high)
-        image = self.levels.integrals(self.views[index], rows, columns, b)
+        low, high = self._windows[0][which].min(axis=0), self._windows[1][which].max(axis=0)
+        columns, rows = map(slice, low.tolist(), high.tolist())
+        images, holes = map(
+            np.ascontiguousarray, self.source.read(self.views[which], (rows, columns))
+        )
+        matrices = self._matrices[which].copy()
+        matrices[:, :2] -= low[:, None] * matrices[:, 2:]
+        edges = (np.c_[[0, 0], self._sizes] - 0.5 - low[:, None]).astype("f4")
+        fades = np.zeros(2, "f4")
+        fades[0 if self.orbit.axis_is_vertical else 1] = (1 / MARGIN + 2) / self.width
+        values = np.empty((len(images), self.width, self.height), np.float32)
+        measured = np.empty(values.shape, bool)
+        kernels.warp(images, holes, matrices, edges, fades, values, measured)
 
-        matrix[:2] -= low[:, None] * matrix[2]
-        values = np.empty((self.width, self.height), np.float32)
-        positions = np.empty((2, *values.shape), np.float32)
-        kernels.warp(image, matrix, values, positions)
-        middle, half = (each.astype("f4")[:, None, None] for each in ((sizes - 1) / 2 - low, sizes))
-        beyond = abs(positions - middle) - half / 2
-        room = MARGIN / (1 + 2 * MARGIN) * self.width
-        fade = np.clip(1 - beyond[0 if self.orbit.axis_is_vertical else 1] / room, 0, 1)
-        values *= fade * fade * (3 - 2 * fade)
+        convergences, slopes = self.convergences[which, None], self.orbit.slopes[which, None]
+        across = 1 + (convergences * self.us) ** 2 if convergences.any() else np.ones((1, 1))
+        along = (convergences * (self.tops[which, None] + np.arange(self.height)) - slopes) ** 2
+        values /= self.binning * np.sqrt(
+            across.astype("f4")[..., None] + along.astype("f4")[:, None]
+        )
+        return values, measured
 
-        convergence, slope = self.convergences[index], self.orbit.slopes[index]
-        across = (1 + (convergence * self.us) ** 2).astype("f4") * b**2
-        along = ((convergence * (top + np.arange(self.height)) - slope) ** 2).astype("f4") * b**2
-        values /= np.sqrt(across[:, None] + along)
-        return values, (beyond[0] <= 0) & (beyond[1] <= 0)
+    @property
+    def _sizes(self) -> Array:
+        """The width and the height of a binned view."""
+        return np.floor_divide(self.orbit.frame, self.source.bins)[::-1]
+
+    @cached_property
+    def _matrices(self) -> Array:
+        """(J, 3, 3) from a sample's indices to a binned view's homogeneous (column, row)."""
+        b, (rows, columns) = self.binning, self.source.bins
+        to_ideal = np.tile([[b, 0, b * self.us[0]], [0, b, 0], [0, 0, 1]], (len(self.views), 1, 1))
+        to_ideal[:, 1, 2] = b * self.tops
+        to_binned = [
+            [1 / columns, 0, 0.5 / columns - 0.5],
+            [0, 1 / rows, 0.5 / rows - 0.5],
+            [0, 0, 1],
+        ]
+        return np.asarray(to_binned @ self.orbit.warps @ to_ideal)
+
+    @cached_property
+    def _windows(self) -> tuple[Array, Array]:
+        """The (J, 2) first and after-last (column, row) that are needed of each binned view."""
+        corners = self._matrices @ [[0, self.width] * 2, [0, 0, self.height, self.height], [1] * 4]
+        corners = np.clip(corners[:, :2] / corners[:, 2:], 0, self._sizes[:, None] - 1).astype(int)
+        low, high = corners.min(axis=2) - CUBIC_REACH, corners.max(axis=2) + CUBIC_REACH + 1
+        return np.maximum(low, 0), np.minimum(high, self._sizes)
 
     def back_project(self, views: Array, which: slice, weights: Array, voxels: Array) -> None:
         """Add (n, U, V) `views` to `voxels`, with (n, Y) `weights`. `which` says which they are."""
@@ -148,9 +188,3 @@ class Slab:
 
         share_out(add, runs(len(views), TILE_VIEWS))
         return views
-
-
-def runs(count: int, length: int) -> list[slice]:
-    """``range(count)`` in pieces of `length`, or of 1 if that is less."""
-    length = max(length, 1)
-    return [slice(start, min(start + length, count)) for start in range(0, count, length)]

@@ -4,19 +4,18 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.parallel import stream_items
+from ..base.parallel import can_travel, stream_items
 from ..base.progress import Progress, ProgressCallback
 from ..data.result import save_result
 from ..data.stack import Stack
+from .judge import Judge
 from .scan import Alignment
-
-if TYPE_CHECKING:
-    from .slab import Slab
+from .slab import Slab
 
 SLAB_VOXELS = 2**26  # 256 MB. Each slab reads every view, so large ones save time.
 ITERATIVE_VOXELS = 2**24  # These methods hold about a dozen arrays of a slab's size.
@@ -39,13 +38,19 @@ class Tomogram:
     method
     binning
         The side of a voxel, px.
+    axes : (3, 3) array
+        The directions of the volume's x, y and z in the result's frame, as rows. They are that
+        frame's own unless the volume was levelled.
     """
 
     result: Alignment
     method: str
     binning: int
-    _whole: "Slab"
-    _solve: Callable[["Slab", Progress], Array]
+    axes: Array
+    _stack: Stack
+    _whole: Slab
+    _solve: Callable[[Slab, Progress], Array]
+    _judge: Judge | None
     _progress: ProgressCallback | None = None
 
     dtype = np.dtype(np.float32)
@@ -65,11 +70,34 @@ class Tomogram:
     def origin(self) -> Array:
         """The (x, y, z) of the first voxel's centre in the result's frame, px."""
         whole = self._whole
-        return whole.orbit.centre + self.binning * np.array([whole.xs[0], whole.ys[0], whole.zs[0]])
+        first = np.array([whole.xs[0], whole.ys[0], whole.zs[0]])
+        return np.asarray((whole.orbit.centre + self.binning * first) @ self.axes)
 
     @property
-    def _stack(self) -> Stack:
-        return self._whole.levels.stack
+    def judged(self) -> Alignment:
+        """`result` with the doubts and notes on the voxels added. They are worked out once."""
+        assert self._judge is not None
+        return self._judge.verdict(Progress(self._progress).part(0, 0))
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """Why the geometry or the voxels cannot be trusted. Empty when they can."""
+        return self.judged.doubts
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What a user should know although the volume stands, such as what was cleaned."""
+        return self.judged.notes
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The doubts, then the notes."""
+        return self.judged.warnings
+
+    @property
+    def reliable(self) -> bool:
+        """Whether the geometry passed its checks, and a volume reprojects into these views."""
+        return self.judged.reliable
 
     @property
     def rows_inverted(self) -> bool:
@@ -78,7 +106,7 @@ class Tomogram:
 
     def indices(self, points: Array) -> Array:
         """The fractional (z, y, x) indices of (..., 3) points (x, y, z), such as vertices."""
-        return ((np.asarray(points) - self.origin) / self.binning)[..., ::-1]
+        return ((np.asarray(points) - self.origin) @ self.axes.T / self.binning)[..., ::-1]
 
     def save(self, path: str | PathLike[str], *, progress: ProgressCallback | None = None) -> None:
         """Stream the voxels to an MRC, TIFF or OME-Zarr file, which appears only when whole."""
@@ -102,7 +130,7 @@ class Tomogram:
         import dask
         import dask.array as da
 
-        box = dask.delayed(replace(self, _progress=None), traverse=False, pure=False)
+        box = dask.delayed(self._for_workers(), traverse=False, pure=False)
         depth, height, width = self.shape
         chunks = [
             da.from_delayed(box[:, ys.start : ys.stop], (depth, len(ys), width), self.dtype)
@@ -142,6 +170,9 @@ class Tomogram:
                     voxels[:, row] = slab[:, rows[row] - ys.start]
         return voxels[tuple(0 if isinstance(pick, int) else slice(None) for pick in picks)]
 
+    def _for_workers(self) -> "Tomogram":
+        return replace(self, _progress=None, _judge=None)
+
     def _split(self, ys: range) -> list[range]:
         step = self.slab_planes
         starts = range(ys.start - ys.start % step, ys.stop, step)
@@ -149,8 +180,9 @@ class Tomogram:
 
     def _slabs(self, zs: range, ys: range, xs: range) -> Iterator[tuple[slice, Array]]:
         parts, progress = self._split(ys), Progress(self._progress)
-        work = partial(replace(self, _progress=None)._box, zs, xs)
-        for index, voxels in stream_items(work, parts, progress, "Reconstructing slabs"):
+        work = partial(self._for_workers()._box, zs, xs)
+        here = not can_travel(self._stack.data)
+        for index, voxels in stream_items(work, parts, progress, "Reconstructing slabs", here=here):
             yield slice(parts[index].start, parts[index].stop), voxels
         progress(1, "Reconstructed")
 
@@ -172,6 +204,8 @@ class Tomogram:
 
 def _by_planes(voxels: Array) -> Array:
     """(Z, X, Y) as (Z, Y, X), in place where that saves a slab of memory."""
+    if voxels.mT.flags.c_contiguous:
+        return voxels.mT
     voxels = np.ascontiguousarray(voxels)
     turned = voxels.reshape(len(voxels), voxels.shape[2], voxels.shape[1])
     for source, target in zip(voxels, turned, strict=True):

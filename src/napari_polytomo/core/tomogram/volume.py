@@ -1,19 +1,29 @@
-"""A volume, or one slice of it, from the views and their calibration."""
+"""Planning a volume, or one slice of it, from the views and their geometry."""
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array
-from ..base.errors import PolytomoError, require_choice
+from ..base.arrays import Array, Frame
+from ..base.errors import PolytomoError, name_views, require_choice
 from ..base.progress import Progress, ProgressCallback
 from ..data.calibration import Calibration
+from ..data.remark import Remark, without_code
+from ..data.stack import MIN_VIEWS
+from ..prepare.clean import CODES
+from . import fbp, fourier, iterative, rings
+from .judge import Judge
 from .levels import measure_levels
 from .orbit import Orbit
+from .projections import Projections
 from .scan import Alignment, Scan, specimen_points
+from .section import Section, find_section
+from .slab import MARGIN, Slab
+from .survey import Survey, bins_for
 from .tomogram import Tomogram
 from .weights import Weights
 
@@ -21,89 +31,236 @@ METHODS = ("fbp", "sirt", "tv")
 NEAREST_SOURCE = 0.75  # Of its distance from the axis. Voxels any nearer to it are left zero.
 STRAY_MARKERS = 0.05  # Share at each face of a specimen; a false one can lie at any depth.
 MAX_THICKNESS = 4  # Diameters; more is a mistake, such as a length in another unit.
+MAX_FILLED = 0.5  # Of a view. With more hidden, it is left out.
+ROOM = 0.25  # Of a section's thickness, beyond each of its faces.
+SECTION_DEPTHS = (0.25, 0.9)  # Of the width. Faint matter may lie beside what is seen.
+JUDGED_SIDE = 48  # Voxels across the volume that is reprojected.
 
 
-def reconstruct_volume(
-    stack: Any,
-    calibration: Alignment,
+@dataclass(frozen=True)
+class Options:
+    """The choices of `reconstruct_volume`, refused at once if no scan could suit them."""
+
+    binning: int = 1
+    method: str = "fbp"
+    thickness: float | None = None
+    nominal: bool = False
+    remove_rings: bool = False
+    level: bool = False
+    row: float | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("method", self.method, METHODS)
+        if not isinstance(self.binning, int | np.integer) or self.binning < 1:
+            raise PolytomoError(f"binning must be a whole number from 1; got {self.binning!r}.")
+        object.__setattr__(self, "binning", int(self.binning))
+
+    def require_to_suit(self, frame: Frame) -> None:
+        """Refuse what cannot suit views of this size, however their axis lies."""
+        self.require_within(2 * max(frame), max(frame))
+        if self.row is not None and not (
+            isinstance(self.row, Real) and 0 <= self.row <= max(frame) - 1
+        ):
+            raise PolytomoError(f"row must be from 0 to {max(frame) - 1}; got {self.row}.")
+
+    def require_within(self, diameter: float, width: float) -> None:
+        """Refuse what cannot suit a volume of this diameter, from views of this width."""
+        if round(width) // self.binning < 2:
+            raise PolytomoError(
+                f"Binning by {self.binning} leaves no slice. Choose a smaller factor."
+            )
+        most, thickness = MAX_THICKNESS * diameter, self.thickness
+        if thickness is not None and not (isinstance(thickness, Real) and 1 <= thickness <= most):
+            raise PolytomoError(f"thickness must be from 1 to {most:.0f} px; got {thickness!r}.")
+
+
+def volume_shape(
+    stack: Any, result: Alignment, *, binning: int = 1, thickness: float | None = None
+) -> tuple[int, int, int]:
+    """Return a volume's (z, y, x) without reading pixels. A section's default z may be less."""
+    orbit = _orbit(Scan.of(stack, result), Options(binning, thickness=thickness))
+    height, width = (max(round(side) // binning, 1) for side in orbit.extent)
+    return width if thickness is None else max(round(thickness / binning), 1), height, width
+
+
+def plan_volume(
+    scan: Scan,
+    options: Options,
+    planning: Progress,
+    progress: ProgressCallback | None,
     *,
-    binning: int = 1,
-    method: str = "fbp",
-    thickness: float | None = None,
-    nominal: bool = False,
-    progress: ProgressCallback | None = None,
+    one_plane: bool = False,
 ) -> Tomogram:
-    """Reconstruct the scanned object along each view's own measured geometry.
+    """Read every view once, and return the tomogram, or `one_plane` of it, ready to compute."""
+    orbit = _orbit(scan, options)
+    height = _slice_height(orbit, options.row) if one_plane else None
+    upright, binning, result = orbit.axis_is_vertical, options.binning, scan.result
+    survey = Survey.of(scan, upright, options.remove_rings, planning)
+    notes = list(survey.cleaner.remarks(survey.flaws))
+    if hidden := [j for j, each in survey.flaws.items() if each.blocked > MAX_FILLED]:
+        scan = replace(scan, views=np.setdiff1d(scan.views, hidden))
+        if len(scan.views) < MIN_VIEWS:
+            raise PolytomoError(
+                f"Little or nothing shows in {name_views(hidden)}. Check the stack."
+            )
+        orbit = _orbit(scan, options)
+        notes.append(
+            Remark(
+                "views-left-out", f"Left {name_views(hidden)} out of the volume, as mostly hidden."
+            )
+        )
+    levels = measure_levels(scan, survey, orbit)
+    notes += levels.notes
 
-    Parameters
-    ----------
-    stack : (J, H, W) array-like or Stack
-        The raw views. Flat, dark and, for dark matter, −log are applied here.
-    calibration : Calibration, or the Reconstruction or Particles of a tilt series
-        The views that it excluded are left out.
-    binning : int
-        The side of a voxel, in pixels at the axis.
-    method : "fbp", "sirt" or "tv"
-        Weighted back-projection (FDK for a cone beam), SIRT, or least squares with a
-        total-variation penalty. The last two are far slower, and better for few or noisy views.
-    thickness : float, optional
-        The extent along z in unbinned pixels, for a flat specimen. Without it the volume is the
-        cylinder that the detector's width spans, and zero outside.
-    nominal : bool
-        Use a calibration's nominal angles in place of the measured ones, with all else the same.
-    progress : callable, optional
-        Called whenever voxels are being computed. Raise `Cancelled` from it to stop.
+    sectors, pattern = levels.logged(survey.sectors), None
+    if options.remove_rings:
+        pattern = rings.fixed_pattern(sectors)
+        pattern = pattern if levels.floor is None else np.exp(-pattern)
+        pattern = pattern if upright else pattern.T
+        notes.append(
+            Remark("rings-removed", "Removed the detector's fixed pattern, which makes rings.")
+        )
+    elif not one_plane and rings.shows_rings(sectors, len(scan.views)):
+        notes.append(
+            Remark("rings", "The detector's fixed pattern leaves rings. Use remove_rings=True.")
+        )
 
-    Returns
-    -------
-    Tomogram
-        A lazy (z, y, x) array of attenuation per unbinned pixel; for a particle, of density
-        relative to the fitted solid's. ``numpy.asarray`` computes it and ``save`` streams it.
+    small = survey.thumbnails
+    window = slice(0, small.values.shape[1]), slice(0, small.values.shape[2])
+    small = replace(small, values=levels.integrals(small.values, small.views, window, small.bins))
+    cylinder = partial(_cylinder, views=scan.views, overfills=levels.overfills)
+    section, axes = None, np.eye(3)
+    may_be_flat = (
+        isinstance(result, Calibration) and orbit.has_wedge and not orbit.convergences.any()
+    )
+    if options.level or (may_be_flat and not one_plane):
+        section = find_section(cylinder(small, orbit, max(small.bins)), planning.part(1, 1))
+    factor = math.ceil(orbit.extent[1] / max(small.bins) / JUDGED_SIDE)
+    coarse = cylinder(small.coarser(factor), orbit, factor * max(small.bins))
+    if options.level:
+        if section is None:
+            raise PolytomoError("No flat layer stands out in this specimen. Leave out level.")
+        axes = section.turn
+        orbit = _orbit(scan, options, axes)
 
-    Examples
-    --------
-    >>> scan = simulate_marker_scan(n_views=12, size=48)
-    >>> reconstruct_volume(scan.stack, scan.truth, binning=2, thickness=20).shape
-    (10, 24, 24)
-    """
-    return _plan(Scan.of(stack, calibration), binning, method, thickness, nominal, progress)
+    bins = bins_for(scan.stack.frame, binning)
+    source = Projections(scan.stack, survey.cleaner, survey.flaws, levels, bins, pattern)
+    whole = cylinder(source, orbit, binning)
+    if depths := _depths(scan, orbit, options, section, axes):
+        zs = _centred(max(round(depths[1] / binning), 1)) + round(depths[0] / binning)
+        whole = _within_source(
+            replace(whole, zs=zs, radius=float(np.hypot(whole.radius, abs(zs).max())))
+        )
+    if section is not None and (options.level or (depths and options.thickness is None)):
+        notes.append(_section_note(section, options.level, len(whole.zs) * binning))
+
+    solve: Any = iterative.sirt
+    if options.method == "fbp":
+        solve = (
+            fourier.fourier_back_projection
+            if fourier.suits(whole)
+            else fbp.filtered_back_projection
+        )
+    elif options.method == "tv":
+        solve = partial(iterative.total_variation, iterative.penalty_weight(whole))
+    if height is not None:
+        whole = replace(whole, ys=np.array([height / binning]))
+    doubts = (
+        *without_code(result.doubts, *(d.code for d in survey.cleaner.doubts)),
+        *survey.cleaner.doubts,
+    )
+    said = [note.code for note in notes if note.code in CODES]
+    judge = Judge(
+        replace(result, doubts=doubts, notes=(*without_code(result.notes, *said), *notes)), coarse
+    )
+    return Tomogram(
+        result, options.method, binning, axes, scan.stack, whole, solve, judge, progress
+    )
 
 
-def reconstruct_slice(
-    stack: Any,
-    calibration: Alignment,
-    *,
-    method: str = "fbp",
-    nominal: bool = False,
-    row: float | None = None,
-    binning: int = 1,
-    progress: ProgressCallback | None = None,
-) -> Array:
-    """Reconstruct one slice across the rotation axis: a volume that is one plane high.
+def _orbit(scan: Scan, options: Options, axes: Array | None = None) -> Orbit:
+    """Return the views that count, along the volume's `axes`, unless the options do not suit."""
+    geometry = scan.result.geometry
+    if options.nominal:
+        if not isinstance(scan.result, Calibration):
+            raise PolytomoError("Only a calibration has nominal angles. Leave out nominal.")
+        geometry = scan.result.nominal_geometry
+    orbit = scan.orbit(geometry, axes).select(scan.views)
+    if (abs(orbit.middles) > np.array(orbit.extent[::-1])).any(axis=1).all():
+        raise PolytomoError("The volume misses the images. Check that the stack is this scan's.")
+    if options.level and orbit.convergences.any():
+        raise PolytomoError("Only a parallel beam's volume can be levelled. Leave out level.")
+    if options.method == "fbp":
+        Weights.of(orbit)  # Its refusal should come before any long work.
+    options.require_within(orbit.extent[1], orbit.sides[1])
+    return orbit
 
-    Parameters
-    ----------
-    stack, calibration, method, nominal, binning, progress
-        As for `reconstruct_volume`.
-    row : float, optional
-        Where the slice crosses the middle of the image: a row, or a column if the axis is nearer
-        horizontal. By default the centre, or for a cone beam the plane level with the source,
-        which is the only exact one.
 
-    Returns
-    -------
-    (N, N) float32 array
-        Indexed [z, x] in the frame of ``calibration.markers``, and zero outside the inscribed
-        circle. Its centre is on the axis for a cone beam, and otherwise is the point that stays
-        nearest the image centre.
-    """
-    scan = Scan.of(stack, calibration)
-    height = _slice_height(scan.orbit().select(scan.views), row)
-    return _plan(scan, binning, method, None, nominal, progress, height)[:, 0]
+def _cylinder(source: Any, orbit: Orbit, binning: int, views: Array, overfills: bool) -> Slab:
+    """Return all that the scan covers."""
+    height, width = (max(round(side) // binning, 1) for side in orbit.extent)
+    across, samples = _centred(width), width + 2 * round(MARGIN * width)
+    return _within_source(
+        Slab(
+            source,
+            orbit,
+            views,
+            binning,
+            across,
+            across,
+            _centred(height),
+            width / 2,
+            samples,
+            overfills,
+        )
+    )
+
+
+def _within_source(slab: Slab) -> Slab:
+    if not (nearest := slab.convergences.max()):
+        return slab
+    return replace(slab, radius=min(slab.radius, float(NEAREST_SOURCE / nearest)))
+
+
+def _depths(
+    scan: Scan, orbit: Orbit, options: Options, section: Section | None, axes: Array
+) -> tuple[float, float] | None:
+    """Return the middle and the extent along z of a flat volume, px; None for the cylinder."""
+    if orbit.convergences.any():  # A CT object lies around the axis.
+        return None if options.thickness is None else (0.0, options.thickness)
+    depths = specimen_points(scan.result) @ axes[2] - orbit.centre[2]
+    marked = np.quantile(depths, [STRAY_MARKERS, 1 - STRAY_MARKERS]) if len(depths) else depths
+    faces, (height, width) = np.zeros(2), orbit.extent
+    if section is not None:
+        rise = 0 if options.level else abs(section.slopes) @ [width, height] / 2
+        faces = section.faces * axes[2, 2] + (ROOM * section.thickness + rise) * np.array([-1, 1])
+    if options.thickness is not None:
+        return float(
+            (marked if len(marked) and not options.level else faces).mean()
+        ), options.thickness
+    if section is None or not (section.spans or options.level):
+        return None
+    room = np.array([-1, 1]) * ROOM * section.thickness
+    ends = np.r_[faces, marked + room if len(marked) else []]
+    least, most = np.array(SECTION_DEPTHS) * width
+    return (
+        None if np.ptp(ends) > most else ((ends.min() + ends.max()) / 2, max(np.ptp(ends), least))
+    )
+
+
+def _section_note(section: Section, levelled: bool, depth: int) -> Remark:
+    about_y, about_x = np.degrees(np.arctan(section.slopes))
+    advice = "; set thickness= for another depth, or level=True to lay it flat"
+    return Remark(
+        "section",
+        f"The specimen is a layer about {section.thickness:.0f} px thick that slopes by "
+        f"{about_y:z.1f}° across the axis and {about_x:z.1f}° along it. The volume is {depth} px "
+        f"deep{' and level with it' if levelled else advice}.",
+    )
 
 
 def _slice_height(orbit: Orbit, row: float | None) -> float:
-    """The y of a slice, px from the orbit's centre."""
+    """Return the y of a slice, px from the orbit's centre."""
     if row is None:
         is_cone = orbit.convergences.all()
         return float(np.median(orbit.slopes / orbit.convergences)) if is_cone else 0.0
@@ -115,65 +272,6 @@ def _slice_height(orbit: Orbit, row: float | None) -> float:
         warps[:, along, 1] - row * warps[:, 2, 1]
     )
     return float(heights.mean())
-
-
-def _plan(
-    scan: Scan,
-    binning: int,
-    method: str,
-    thickness: float | None,
-    nominal: bool,
-    progress: ProgressCallback | None,
-    plane: float | None = None,
-) -> Tomogram:
-    from . import fbp, iterative, slab  # These load numba.
-
-    require_choice("method", method, METHODS)
-    if not isinstance(binning, int | np.integer) or binning < 1:
-        raise PolytomoError(f"binning must be a whole number from 1; got {binning!r}.")
-    result, binning = scan.result, int(binning)
-    if not nominal:
-        orbit = scan.orbit().select(scan.views)
-    elif isinstance(result, Calibration):
-        orbit = scan.orbit(result.nominal_geometry).select(scan.views)
-    else:
-        raise PolytomoError("Only a calibration has nominal angles. Leave out nominal.")
-    if (abs(orbit.middles) > np.array(orbit.extent[::-1])).any(axis=1).all():
-        raise PolytomoError("The volume misses the images. Check that the stack is this scan's.")
-    if method == "fbp":
-        Weights.of(orbit)  # Its refusal should come before any long work.
-    height, width = (round(side) // binning for side in orbit.extent)
-    if min(width, *(side // binning for side in orbit.frame)) < 2:
-        raise PolytomoError(f"Binning by {binning} leaves no slice. Choose a smaller factor.")
-    zs, radius = _centred(width), width / 2
-    if thickness is not None:
-        zs = _thin_range(scan, orbit, thickness, binning)
-        radius = float(np.hypot(radius, abs(zs).max()))
-    if orbit.convergences.any():
-        radius = min(radius, float(NEAREST_SOURCE / orbit.convergences.max() / binning))
-
-    levels = measure_levels(scan, orbit.axis_is_vertical, Progress(progress).part(0, 0))
-    samples = width + 2 * round(slab.MARGIN * width)
-    whole = slab.Slab(
-        levels, orbit, scan.views, binning, zs, _centred(width), _centred(height), radius, samples
-    )
-    solve: Any = fbp.filtered_back_projection if method == "fbp" else iterative.sirt
-    if method == "tv":
-        solve = partial(iterative.total_variation, iterative.penalty_weight(whole))
-    if plane is not None:
-        whole = replace(whole, ys=np.array([plane / binning]))
-    return Tomogram(result, method, binning, whole, solve, progress)
-
-
-def _thin_range(scan: Scan, orbit: Orbit, thickness: float, binning: int) -> Array:
-    """The voxels' z. A flat specimen lies around its markers, and a CT object around the axis."""
-    most = MAX_THICKNESS * orbit.extent[1]
-    if not isinstance(thickness, Real) or not 1 <= thickness <= most:
-        raise PolytomoError(f"thickness must be from 1 to {most:.0f} px; got {thickness!r}.")
-    depths, middle = specimen_points(scan.result)[:, 2] - orbit.centre[2], 0.0
-    if len(depths) and not orbit.convergences.any():
-        middle = np.quantile(depths, [STRAY_MARKERS, 1 - STRAY_MARKERS]).mean() / binning
-    return _centred(max(round(thickness / binning), 1)) + round(middle)
 
 
 def _centred(count: int) -> Array:

@@ -9,7 +9,9 @@ from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from .orbit import Orbit
 
-UNSCANNED_GAP = 2.5  # A gap this many times the next largest is an arc that was not scanned.
+UNSCANNED_GAP = 2.5  # Steps. A wider gap may be an arc that was not scanned.
+WIDEST_BRIDGED = np.radians(30)  # Across a narrower gap among the views, its sides stand in.
+REPEAT = 0.01  # Of the second widest gap: views this close are one direction, taken again.
 SHORT_SCAN_FADE = np.radians(20)  # Over this, a ray hands its weight to the opposite one.
 OVERLAP_FADE = 0.25  # Of the detector's width: likewise, towards an offset detector's near edge.
 LAST_RESORT = 1e-3  # The weight of a ray beyond that edge, which counts if none is opposite.
@@ -28,14 +30,14 @@ class Weights:
         The angle that each view stands for.
     redundant
         Whether rays also share their weight with the opposite ones.
-    start : float or None
-        The angle at which the scanned arc begins, if it is not closed.
+    arc : (start, length) or None
+        What was scanned, if that is not closed.
     """
 
     orbit: Orbit
     shares: Array
     redundant: bool
-    start: float | None = None
+    arc: tuple[float, float] | None = None
 
     @classmethod
     def of(cls, orbit: Orbit) -> "Weights":
@@ -48,17 +50,18 @@ class Weights:
         if orbit.pitch:
             return cls(orbit, abs(np.gradient(np.unwrap(orbit.angles))), True)
         if orbit.convergences.any() or orbit.offset:
-            shares, start = _shares(orbit.angles, 2 * np.pi)
-            return cls(orbit, shares, True, start)
-        return cls(orbit, _shares(orbit.angles, np.pi)[0], False)
+            shares, arc = _shares(orbit, 2 * np.pi)
+            return cls(orbit, shares, True, arc)
+        return cls(orbit, _shares(orbit, np.pi)[0], False)
 
-    def of_rays(self, view: int, us: Array) -> Array:
-        """Of one view's rays at (U,) px from the axis; to be applied before filtering."""
+    def of_rays(self, views: Array, us: Array) -> Array:
+        """(n, U) for some views' rays at (U,) px from the axis; to be applied before filtering."""
+        shares, angle = self.shares[views, None], self.orbit.angles[views, None]
         if not self.redundant:
-            return np.full(len(us), self.shares[view])
-        angle, fan = self.orbit.angles[view], np.arctan(us * self.orbit.convergences[view])
+            return shares
+        fan = np.arctan(us * self.orbit.convergences[views, None])
         own, opposite = self._window(angle, us), self._window(angle + np.pi - 2 * fan, -us)
-        return self.shares[view] * own / np.maximum(own + opposite, np.finfo(float).tiny)
+        return shares * own / np.maximum(own + opposite, np.finfo(float).tiny)
 
     def of_planes(self, ys: Array) -> Array:
         """(J, Y) for planes at `ys` px. In a helix each takes the turns that pass nearest."""
@@ -81,9 +84,9 @@ class Weights:
 
     def _window(self, angles: Array | float, us: Array) -> Array:
         window, offset, width = np.ones(len(us)), self.orbit.offset, self.orbit.sides[1]
-        if self.start is not None:
-            along = (angles - self.start) % (2 * np.pi)
-            window *= _rise(np.minimum(along, self.shares.sum() - along) / SHORT_SCAN_FADE)
+        if self.arc is not None:
+            along = (angles - self.arc[0]) % (2 * np.pi)
+            window = window * _rise(np.minimum(along, self.arc[1] - along) / SHORT_SCAN_FADE)
         if offset:
             overlap = max(width / 2 - abs(offset), 1)
             fade = min(2 * overlap, OVERLAP_FADE * width)
@@ -95,16 +98,34 @@ def _rise(fraction: Array) -> Array:
     return np.sin(np.clip(fraction, 0, 1) * np.pi / 2) ** 2
 
 
-def _shares(angles: Array, period: float) -> tuple[Array, float | None]:
-    """Half the gap to each neighbour, and where the scanned arc starts if it is not closed."""
+def _shares(orbit: Orbit, period: float) -> tuple[Array, tuple[float, float] | None]:
+    """Return half the gap to each neighbour, and the scanned arc if it is not closed."""
+    order, ordered, gaps = _gaps(orbit.angles, period)
+    wide = gaps > UNSCANNED_GAP * _step(gaps)
+    unscanned = wide & ((gaps > WIDEST_BRIDGED) | (gaps == gaps.max()))
+    # Views that were left out make the steps longer, but the missing wedge stays where it was.
+    _, every, between = _gaps(orbit.scanned, period)
+    if between.max() > UNSCANNED_GAP * _step(between):
+        wedge = every[between.argmax()] + between.max() / 2
+        unscanned |= (wedge - ordered) % period < gaps
+    arc, bridged = None, gaps
+    if unscanned.any():
+        step, widest = gaps[~unscanned].mean(), np.argmax(gaps * unscanned)
+        arc = ordered[widest] + gaps[widest] - step / 2, period - gaps[widest] + step
+        bridged = np.where(unscanned, step, gaps)
+    shares = np.empty(len(order))
+    shares[order] = (bridged + np.roll(bridged, 1)) / 2
+    return shares, arc
+
+
+def _gaps(angles: Array, period: float) -> tuple[Array, Array, Array]:
+    """Return the order of the angles within a period, their values, and the gap after each."""
     order = np.argsort(angles % period)
     ordered = angles[order] % period
-    gaps = np.diff(ordered, append=ordered[0] + period)
-    second, widest = np.argsort(gaps)[-2:]
-    start = None
-    if gaps[widest] > UNSCANNED_GAP * gaps[second]:
-        gaps[widest] = (period - gaps[widest]) / (len(gaps) - 1)
-        start = ordered[(widest + 1) % len(gaps)] - gaps[widest] / 2
-    shares = np.empty(len(angles))
-    shares[order] = (gaps + np.roll(gaps, 1)) / 2
-    return shares, start
+    return order, ordered, np.diff(ordered, append=ordered[0] + period)
+
+
+def _step(gaps: Array) -> float:
+    """Return the scan's longer steps: a gap that several reach, so neither a repeat nor a hole."""
+    distinct = np.sort(gaps[gaps > REPEAT * np.sort(gaps)[-2]])
+    return float(distinct[-min(2 + len(distinct) // 5, 6, len(distinct))])

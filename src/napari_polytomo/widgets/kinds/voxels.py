@@ -8,8 +8,7 @@ import numpy as np
 
 from ...core.data.calibration import Calibration
 from ...core.data.result import Result
-from ...core.tomogram.align import align
-from ...core.tomogram.volume import reconstruct_slice, reconstruct_volume
+from ...core.reconstruct_volume import align, reconstruct_slice, reconstruct_volume
 from ...io.writers.voxels import write_stack
 from ...layers.contract import find_layer
 from ...layers.placement import Placement
