@@ -1,5 +1,6 @@
 """Poses as a RELION 3.1 STAR file."""
 
+import threading
 import warnings
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..report import caveats
 IMAGES_NAME = "projections.mrcs"
 # RELION insists on a microscope. Without a CTF, these values are never used.
 PLACEHOLDER_OPTICS = {"rlnVoltage": 300.0, "rlnSphericalAberration": 2.7}
+_FILTERS = threading.Lock()  # Threads that restore the warning filters out of turn corrupt them.
 
 
 def star_text(result: Reconstruction) -> str:
@@ -26,7 +28,7 @@ def star_text(result: Reconstruction) -> str:
     height, width = result.frame
     spacing = in_angstroms(result.pixel_size, result.pixel_unit)
     views = np.delete(np.arange(len(result.shifts)), list(result.excluded_views))
-    with warnings.catch_warnings():
+    with _FILTERS, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Gimbal lock")  # Any of the equal answers will do.
         turns = Rotation.from_matrix(result.rotations[views].transpose(0, 2, 1))
         angles = turns.as_euler("ZYZ", degrees=True)
