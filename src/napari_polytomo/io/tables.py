@@ -24,7 +24,8 @@ TEXT = np.dtypes.StringDType()
 VIEW_TOLERANCE = 0.01  # napari and IMOD keep the view as a float.
 VIEW_HEADINGS = ("view", "frame", "projection", "image", "slice", "viewid", "viewindex")
 MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-"})
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+# A spreadsheet that splits at semicolons or tabs starts a cell after each, quoted or not.
+_CELL_START, _FORMULA = r"(?:^|(?<=[;\t\r\n]))", r"(?=[' \"]*[-=+@\t\r])"
 _BRACKETS = r"\(.*?\)|\[.*?\]"
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "°": None})
 _SPACED_THOUSANDS = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))")
@@ -168,12 +169,12 @@ def bracketed_words(heading: str) -> list[str]:
 
 def as_text_cell(text: str) -> str:
     """Text that a spreadsheet will not run as a formula."""
-    return f"'{text}" if text.lstrip("'").startswith(FORMULA_STARTS) else text
+    return re.sub(_CELL_START + _FORMULA, "'", text)
 
 
 def from_text_cell(cell: str) -> str:
     """Undo `as_text_cell`."""
-    return cell[1:] if cell[:1] == "'" and cell.lstrip("'").startswith(FORMULA_STARTS) else cell
+    return re.sub(f"{_CELL_START}'{_FORMULA}", "", cell)
 
 
 def _rows(lines: Iterable[str], delimiter: str) -> Any:
@@ -265,5 +266,5 @@ def _written_number(cell: str, decimal: str) -> float:
         cell = cell.replace(thousands, "")
     cell = cell.replace(",", ".")
     if not _PLAIN_NUMBER.fullmatch(cell) or not math.isfinite(number := float(cell)):
-        raise PolytomoError("which is not a number. Correct it or leave the cell empty.")
+        raise PolytomoError("which is not a number. Correct it.")
     return number

@@ -1,6 +1,7 @@
 """Marker tracks from a table, napari's points CSV or an IMOD fiducial model."""
 
 import re
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from .angles import read_angles
 from .faults import FilePath, read_small_file, reading
 from .fiducials import MAX_COORDINATE, image_beside, read_model
 from .metadata import length_unit, unusable_angles
-from .names import natural_key
+from .names import natural_key, some_of
 from .sidecars import TILT_ENDINGS, files_named
 from .tables import (
     VIEW_HEADINGS,
@@ -173,6 +174,12 @@ def _from_table(path: Path) -> Tracks:
         warnings.append(ONE_BASED)
     if "marker" in table.columns:
         names, markers = _marker_names(table)
+        names, merged = _merge_spellings(names, markers, views)
+        if merged:
+            warnings.append(
+                f"These differ only in case or a final stop, and were taken for one marker: "
+                f"{some_of(merged)}. If they are different markers, rename them."
+            )
         if in_code_page and (odd := [name for name in names if not name.isascii()]):
             warnings.append(
                 f"The table is not in Unicode, so names such as {odd[0]!r} were read as Western "
@@ -208,6 +215,25 @@ def _marker_names(table: Table) -> tuple[list[str], Array]:
     if all(re.fullmatch(r"-?[0-9]{1,15}([.,]0*)?", cell) for cell in cells):
         return [str(int(re.split("[.,]", cell)[0])) for cell in cells], markers
     return [" ".join(from_text_cell(cell).split()) for cell in cells], markers
+
+
+def _merge_spellings(names: list[str], markers: Array, views: Array) -> tuple[list[str], list[str]]:
+    """Return the names with each marker's commonest spelling, and a note of each change.
+
+    Spellings that meet in a view, such as "a" and "A", are markers of their own.
+    """
+    spellings = defaultdict(list)
+    for index in np.argsort(-np.bincount(markers), kind="stable"):
+        spellings[names[index].casefold().rstrip(". ")].append(index)
+    names, notes = list(names), []
+    for group in spellings.values():
+        if len(different := dict.fromkeys(names[index] for index in group)) > 1:
+            seen = views[np.isin(markers, group)]
+            if len(np.unique(seen)) == len(seen):
+                notes.append(" and ".join(map(repr, different)))
+                for index in group:
+                    names[index] = names[group[0]]
+    return names, notes
 
 
 def _markers_by_order(views: Array) -> tuple[list[str], Array]:
