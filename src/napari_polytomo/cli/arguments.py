@@ -1,5 +1,6 @@
 """The options. One that is left out is not passed on, so each default stays in the library."""
 
+import math
 import re
 from argparse import SUPPRESS, Action, ArgumentError, ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Sequence
@@ -83,7 +84,7 @@ def _add_reconstruct(parser: ArgumentParser) -> None:
         help="default: one solid, or else what the stack looks like",
     )
     add("--sinogram", action="store_true", help="2D: each row of one image is a view")
-    add("-k", "--vertices", dest="n_vertices", type=int, metavar="K", help="default: estimated")
+    add("-k", "--vertices", dest="n_vertices", type=count, metavar="K", help="default: estimated")
     add("--kernel", help="the blur, as bspline:8 or gaussian:1.5; default: estimated")
     add("--method", choices=("auto", "moments", "analytic"), help="default: auto, the image fit")
     _add_common(parser, Reconstruction)
@@ -95,7 +96,7 @@ def _add_calibrate(parser: ArgumentParser) -> None:
     add("--beam", choices=("auto", *BEAMS), help="default: auto")
     add("--tracks", type=Path, metavar="FILE", help="use these tracks of the stack's markers")
     add("--frame", type=_frame, metavar="ROWSxCOLUMNS", help="the image size, for tracks alone")
-    add("--diameter", type=float, metavar="PX", help="of the markers; default: estimated")
+    add("--diameter", type=positive, metavar="PX", help="of the markers; default: estimated")
     add("--polarity", choices=POLARITIES, help="of the markers; default: estimated")
     add(
         "--distance",
@@ -116,7 +117,7 @@ def _add_calibrate(parser: ArgumentParser) -> None:
     add(
         "--slice-row", type=float, metavar="ROW", help="default: the centre, or level with a source"
     )
-    add("--slice-binning", type=int, metavar="N", help="make the slice N times coarser")
+    add("--slice-binning", type=count, metavar="N", help="make the slice N times coarser")
     _add_common(parser, Calibration)
 
 
@@ -151,8 +152,8 @@ def _add_common(parser: ArgumentParser, kind: type) -> None:
     add("--aligned", type=Path, metavar="FILE", help="save the aligned views: .mrc, .tif or .zarr")
     add("--volume", type=Path, metavar="FILE", help="save the tomogram: .mrc, .tif or .zarr")
     add("--volume-method", choices=METHODS, help="default: fbp")
-    add("--volume-binning", type=int, metavar="N", help="make the volume N times coarser")
-    add("--volume-thickness", type=float, metavar="PX", help="unbinned; default: the width")
+    add("--volume-binning", type=count, metavar="N", help="make the volume N times coarser")
+    add("--volume-thickness", type=positive, metavar="PX", help="unbinned; default: the width")
     add("--overwrite", action="store_true", help="replace files that exist")
     add("--scheduler", metavar="ADDRESS", help="work on this dask.distributed cluster")
 
@@ -170,6 +171,20 @@ class _Angles(Action):
             options.angles, options.angle_steps = None, (float(steps[1]), float(steps[2]))
         else:
             raise ArgumentError(self, f"expected a start and a step such as -60:2, got {text!r}")
+
+
+def count(text: str) -> int:
+    """Return a whole number from 1, for argparse."""
+    if int(text) < 1:
+        raise ArgumentTypeError(f"expected a whole number from 1, got {text!r}")
+    return int(text)
+
+
+def positive(text: str) -> float:
+    """Return a finite number above 0, for argparse."""
+    if not 0 < float(text) < math.inf:
+        raise ArgumentTypeError(f"expected a number above 0, got {text!r}")
+    return float(text)
 
 
 def _frame(text: str) -> Frame:

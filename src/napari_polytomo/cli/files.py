@@ -1,6 +1,7 @@
 """What the commands read and write. Every output is checked before the work starts."""
 
 import glob
+import math
 import os
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -21,6 +22,7 @@ from ..io.export import FORMATS, choose_format, formats_for, write_result
 from ..io.faults import FilePath, require_unread
 from ..io.names import natural_key
 from ..io.stacks import read_stack, stack_name
+from .arguments import given
 
 Outputs = dict[Path, str]
 """The name of the format for each file to write."""
@@ -45,7 +47,21 @@ def expand_patterns(paths: Sequence[Path]) -> list[Path]:
 
 def open_stack(paths: Sequence[Path], options: Namespace) -> Stack:
     """The stack in these files, as the options amend it."""
-    return with_options(read_stack(paths, series=options.series), options)
+    stack = with_options(read_stack(paths, series=options.series), options)
+    height, width = stack.frame
+    limits = {
+        "volume_binning": (1, min(height, width)),
+        "slice_binning": (1, min(height, width)),
+        "slice_row": (0, max(height, width) - 1),
+        "volume_thickness": (1, math.inf),
+    }
+    for name, value in given(options, *limits).items():
+        if not limits[name][0] <= value <= limits[name][1]:
+            raise PolytomoError(
+                f"--{name.replace('_', '-')} {value:g} does not suit views of {height} × {width} "
+                "pixels. Correct it, or leave it out."
+            )
+    return stack
 
 
 def files_behind(paths: Sequence[Path], options: Namespace) -> Iterator[Path]:
