@@ -1,5 +1,6 @@
 """Writing a file, or a folder that stands for one, whole or not at all."""
 
+import json
 import os
 import shutil
 from collections.abc import Iterator
@@ -9,14 +10,21 @@ from uuid import uuid4
 
 from ..core.base.errors import PolytomoError
 
-ZARR_MARKS = (".zgroup", ".zarray", "zarr.json")
+OWN_ZARR_ATTRIBUTES = {"multiscales", "comments", "angles_deg", "axis_deg"}
+OWN_ZARR_FILES = {".zgroup", ".zarray", ".zattrs", ".DS_Store", "Thumbs.db"}  # And numbered chunks.
 
 
 def require_writable(path: Path) -> None:
     """Refuse a place where a file cannot be written, which is worth knowing before long work."""
     if not path.parent.is_dir():
         raise PolytomoError(f"Cannot write {path.name}: make the folder {path.parent} first.")
-    if path.exists() and not (path.is_file() or _is_zarr(path)):
+    if path.is_dir() and path.suffix.lower() == ".zarr":
+        if any(path.iterdir()) and not is_own_zarr(path):
+            raise PolytomoError(
+                f"Cannot write {path}: it holds data that Polytomo did not write, which would be "
+                "lost. Choose another name."
+            )
+    elif path.exists() and not path.is_file():
         raise PolytomoError(f"Cannot write {path}: it is not a plain file. Choose another name.")
     if not os.access(path if path.exists() else path.parent, os.W_OK):
         raise PolytomoError(f"Cannot write {path}: it is read-only. Choose another place.")
@@ -43,6 +51,7 @@ def drafting(path: Path) -> Iterator[Path]:
                 if target.is_file():
                     shutil.copymode(target, draft)
             elif target.exists():  # No system replaces a folder in one step.
+                require_writable(target)  # Data may have been added while the work ran.
                 os.replace(target, old)
             os.replace(draft, target)
         finally:
@@ -56,9 +65,15 @@ def drafting(path: Path) -> Iterator[Path]:
         ) from error
 
 
-def _is_zarr(path: Path) -> bool:
-    """The one kind of folder that may be replaced."""
-    return path.suffix.lower() == ".zarr" and any((path / mark).is_file() for mark in ZARR_MARKS)
+def is_own_zarr(path: Path) -> bool:
+    """Whether this folder holds one image that this package wrote, and nothing else."""
+    try:
+        attributes = set(json.loads((path / ".zattrs").read_bytes()))
+        in_root, in_image = (set(os.listdir(each)) - OWN_ZARR_FILES for each in (path, path / "0"))
+    except (OSError, ValueError, TypeError):
+        return False
+    is_marked = {"multiscales", "comments"} <= attributes <= OWN_ZARR_ATTRIBUTES
+    return is_marked and in_root == {"0"} and all(map(str.isdecimal, in_image))
 
 
 def _remove(path: Path) -> None:

@@ -12,6 +12,7 @@ from .names import some_of
 
 FilePath = str | PathLike[str]
 COPY_AGAIN = "Copy or export it again."
+_LACKS_LIBRARY = re.compile(r"requires the '\w+' package|could not import name|codec not available")
 
 
 class MissingReader(PolytomoError):
@@ -53,10 +54,10 @@ def choose_series(names: Sequence[str], wanted: str | None, where: str) -> str:
 def reading(path: Path, kind: str) -> Iterator[None]:
     """Report any failure to read `path` as a `PolytomoError` that starts with the file's name."""
     try:
-        if not path.is_file():
+        if not (path.is_file() or is_zarr(path)):
             cause = "this is not a file" if path.exists() else f"no such file in {path.parent}"
             raise PolytomoError(f"{cause}. Check the path.")
-        if path.stat().st_size == 0:
+        if path.is_file() and path.stat().st_size == 0:
             raise PolytomoError(f"the file is empty. {COPY_AGAIN}")
         yield
     except SeveralSeries:
@@ -73,9 +74,19 @@ def reading(path: Path, kind: str) -> Iterator[None]:
             "split the file."
         ) from error
     except Exception as error:  # Format libraries raise every kind of exception on damaged files.
+        if isinstance(error, ImportError) or _LACKS_LIBRARY.search(str(error)):
+            raise MissingReader(
+                f"{path.name}: reading it needs a library that is missing here ({error}). Install "
+                "that, or save the images in another format."
+            ) from error
         raise PolytomoError(
             f"{path.name}: the file is damaged or is not {kind} ({error}). {COPY_AGAIN}"
         ) from error
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether this is the one kind of folder that stands for a file."""
+    return path.suffix.lower() == ".zarr" and path.is_dir()
 
 
 def require_bytes(claimed: int, held: int) -> None:
@@ -109,11 +120,13 @@ def read_small_file(path: Path) -> bytes:
 
 
 def require_unread(path: FilePath, inputs: Iterable[FilePath | None]) -> None:
-    """Refuse to write over one of `inputs`, under whichever name or link."""
+    """Refuse to write over one of `inputs` or its folder, under whichever name or link."""
     target = Path(path).expanduser()
     if not target.exists():
         return
-    sources = (Path(each).expanduser() for each in inputs if each)
+    sources = {Path(each).expanduser() for each in inputs if each}
+    if target.is_dir():
+        sources |= {folder for source in sources for folder in source.resolve().parents}
     if any(source.exists() and source.samefile(target) for source in sources):
         raise PolytomoError(
             f"{path} is an input, and inputs are never replaced. Choose another name for the "

@@ -11,6 +11,7 @@ from ..core.base.arrays import Array
 from ..core.data.remark import Remark
 from ..core.data.stack import Stack
 
+OWN_VOLUME, OWN_VIEWS = "napari-polytomo: tomogram", "napari-polytomo: views"  # In our headers.
 SQUARE_TOLERANCE = 1e-3  # Headers round the two sides of a square pixel differently.
 SAME_ANGLE_DEG = 5.0  # Refined angles stay this near the stage angles; reordered ones do not.
 STILL_DEG = 0.01  # A stage at rest reads the same to within this.
@@ -58,21 +59,6 @@ def in_angstroms(length: float | None, unit: str | None) -> float | None:
 def with_files(stack: Stack, *paths: PathLike[str]) -> Stack:
     """The stack, noting that these files were read for it."""
     return replace(stack, files=tuple(dict.fromkeys((*stack.files, *paths))))
-
-
-def with_field(stack: Stack, field: str, mean: Array, source: str) -> Stack:
-    """The stack with this mean "flat" or "dark" field."""
-    fields: Any = {field: mean}
-    return replace(stack, sources={**stack.sources, field: source}, **fields)
-
-
-def without_unlit_flat(stack: Stack) -> Stack:
-    """Some beamlines write a blank flat field in place of none. Dividing by it leaves nothing."""
-    if stack.flat is None or np.mean(stack.flat > (0 if stack.dark is None else stack.dark)) > 0:
-        return stack
-    sources = dict(stack.sources)
-    warning = f"Ignored the flat field in {sources.pop('flat')}: it is nowhere brighter than dark."
-    return with_warning(replace(stack, flat=None, sources=sources), warning)
 
 
 def field_named(name: str) -> str | None:
@@ -123,6 +109,12 @@ def with_z_spacing(stack: Stack, spacing: float, unit: str) -> Stack:
     """The stack as slices this far apart, if that can be said in the unit of its pixels."""
     spacing = abs(converted(spacing, unit, stack.pixel_unit or ""))
     return replace(stack, z_spacing=float(f"{spacing:.7g}")) if 0 < spacing < np.inf else stack
+
+
+def as_volume(stack: Stack, source: str) -> Stack:
+    """Return the stack as slices that are certainly no views; cubic voxels if nothing else says."""
+    spacing = stack.z_spacing or stack.pixel_size or 1.0
+    return replace(stack, z_spacing=spacing, sources={**stack.sources, "z_spacing": source})
 
 
 def unusable_angles(angles_deg: Array, n_views: int, source: str) -> str | None:

@@ -19,6 +19,8 @@ _SOURCE_NAMES = {
     "angles_deg": "Nominal angles",
     "axis_deg": "Tilt axis at {0.axis_deg:g}°",
     "pixel_size": "Pixel size {0.pixel_size:g} {0.pixel_unit}",
+    "z_spacing": "Slices of a volume, not views, judging",
+    "bad_pixels": "Flagged pixels",
     "flat": "Flat field",
     "dark": "Dark field",
 }

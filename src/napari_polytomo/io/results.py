@@ -117,7 +117,7 @@ def result_from_json(text: str) -> Any:
         raise PolytomoError(f"version {version!r} and kind {kind!r} are unknown. {COPY_AGAIN}")
     # Later versions only add entries, whose defaults say what an earlier result was.
     result = from_plain(KINDS[kind], document.get("result"))
-    return _with_codes(result) if version < 3 else result
+    return _with_codes(result) if version in (1, 2) else result
 
 
 def _with_codes(result: Any) -> Any:

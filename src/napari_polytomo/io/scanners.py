@@ -1,7 +1,7 @@
 """What micro-CT scanners write beside their projections: SkyScan's log and Nikon's files."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -19,6 +19,7 @@ from .text import decode, split_lines
 SETTINGS_ENDINGS = (".log", ".xtekct")
 ANGLE_TABLE_ENDINGS = ("_ctdata.txt", ".ang")  # Nikon's, the measured angles first.
 MAX_SETTINGS_BYTES = 2**20  # Other programs' logs can be far larger.
+MAX_DIGITS = 19  # From here on, a number does not fit an array.
 PARALLEL_MM = 10_000  # SkyScan's mark of a parallel beam is a source beyond this.
 _ROW = re.compile(r"\s*(\d+)\s*[:\s;]\s*([-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?)(?:[\s;].*)?", re.S)
 
@@ -31,6 +32,8 @@ class Settings:
     ----------
     prefix, first_number
         The projections' names are this and a number, which the scanner counts from that one.
+    digits
+        The length of that number.
     pixel_um
         The side of a pixel at the axis, along x and y.
     source_mm
@@ -47,12 +50,32 @@ class Settings:
     pixel_um: tuple[float, float]
     source_mm: float
     warning: str = ""
+    digits: float = np.nan
+
+    def split(self, image: Path) -> tuple[str, int] | None:
+        """Return the start of the file's name and its number, if it is one of the projections.
+
+        SkyScan adds "~00", "~01" and so on to the prefixes of the parts of a connected scan.
+        """
+        renamed = "" if self.path.stem.lower().endswith("_rec") else self.path.stem
+        starts = "|".join(re.escape(start) for start in (self.prefix, renamed) if start)
+        length = f"{{{self.digits:.0f}}}" if 0 < self.digits < MAX_DIGITS else "+"
+        pattern = rf"((?:{starts})(?:~\d\d)?[-_ ]?)(\d{length})"
+        found = re.fullmatch(pattern, image.stem, re.IGNORECASE)
+        return (found[1], int(found[2])) if found else None
 
     def names(self, image: Path) -> bool:
         """Whether this is one of the scan's projections."""
-        renamed = "" if self.path.stem.lower().endswith("_rec") else self.path.stem
-        starts = "|".join(re.escape(start) for start in (self.prefix, renamed) if start)
-        return bool(re.fullmatch(rf"({starts})[-_ ]?\d+", image.stem, re.IGNORECASE))
+        return self.split(image) is not None
+
+
+def scans_among(paths: Iterable[Path]) -> list[Settings]:
+    """Return the scans that these files describe, in the order in which they may claim a view.
+
+    A longer prefix is more particular. A reconstruction copies the settings under a longer name.
+    """
+    scans = filter(None, map(read_settings, paths))
+    return sorted(scans, key=lambda scan: (-len(scan.prefix), len(scan.path.name)))
 
 
 def is_scanner_file(path: Path) -> bool:
@@ -113,16 +136,17 @@ def read_settings(path: Path) -> Settings | None:
         pixel_um=(size, size),
         source_mm=number("objecttosource(mm)"),
         warning=(trajectory != "round") * f"{path.name} describes a {trajectory} scan, no circle.",
+        digits=number("filenameindexlength"),
     )
 
 
 def with_scanner_files(stack: Stack, views: Sequence[Path], beside: Sequence[Path]) -> Stack:
     """The stack with the angles and geometry that the files `beside` give for these views."""
-    scans = list(filter(None, map(read_settings, beside)))
-    # A reconstruction leaves a copy of the settings under a longer name.
-    own = sorted((s for s in scans if s.names(views[0])), key=lambda s: len(s.path.name))
-    if own:
-        stack = _with_settings(stack, views, own[0])
+    scans, numbers = scans_among(beside), _file_numbers(views)
+    if own := next((scan for scan in scans if scan.names(views[0])), None):
+        if all(parts := [own.split(view) for view in views]):
+            numbers = [part[1] for part in parts if part]
+        stack = _with_settings(stack, views, np.array(numbers), own)
     elif scans:
         names = some_of([scan.path.name for scan in scans])
         stack = with_warning(stack, f"Ignored {names}: it names other files as its projections.")
@@ -135,7 +159,7 @@ def with_scanner_files(stack: Stack, views: Sequence[Path], beside: Sequence[Pat
             stack = with_warning(stack, f"Ignored {names}: keep only the one for these views.")
         elif tables:
             table = max(named or tables, key=lambda path: len(path.name))
-            stack = _with_angle_table(with_files(stack, table), views, table)
+            stack = _with_angle_table(with_files(stack, table), numbers, table)
             if stack.sources.get("angles_deg") == table.name:
                 break
     return stack
@@ -156,8 +180,8 @@ def _file_numbers(views: Sequence[Path]) -> list[int]:
     return [int(number[0]) for number in found if number] if all(found) else []
 
 
-def _with_settings(stack: Stack, views: Sequence[Path], scan: Settings) -> Stack:
-    name, numbers = scan.path.name, np.array(_file_numbers(views))
+def _with_settings(stack: Stack, views: Sequence[Path], numbers: Array, scan: Settings) -> Stack:
+    name = scan.path.name
     if scan.warning:
         stack = with_warning(stack, scan.warning)
     # Nikon may add a last view that closes the turn.
@@ -185,16 +209,15 @@ def _with_settings(stack: Stack, views: Sequence[Path], scan: Settings) -> Stack
     return stack
 
 
-def _with_angle_table(stack: Stack, views: Sequence[Path], path: Path) -> Stack:
+def _with_angle_table(stack: Stack, numbers: list[int], path: Path) -> Stack:
     try:
         with reading(path, "a table of angles"):
             table = _read_angle_table(path)
     except PolytomoError as error:
         return with_warning(stack, f"Ignored {error}")
-    numbers = _file_numbers(views)
     paired = numbers and all(number in table for number in numbers)
     angles = np.array([table[number] for number in numbers] if paired else list(table.values()))
-    if len(angles) == len(views):  # Measured angles replace the planned ones without comment.
+    if len(angles) == len(stack.data):  # Measured angles replace the planned ones without comment.
         stack = replace(stack, angles_deg=None)
     return with_angles(stack, angles, path.name)
 

@@ -11,10 +11,11 @@ import numpy as np
 from ..core.base.arrays import Array
 from ..core.base.errors import PolytomoError
 from ..core.data.stack import MIN_VIEWS, Stack
-from .faults import FilePath, MissingReader, SeveralSeries, reading
+from .faults import FilePath, MissingReader, SeveralSeries, is_zarr, reading
 from .images import STACK_ENDINGS, ending_of, folders, format_of, mrc
+from .images.fields import without_unlit_flat
 from .images.series import join, read_view, with_fields
-from .metadata import with_files, with_warning, without_unlit_flat
+from .metadata import with_files, with_warning
 from .names import some_of
 from .scanners import read_settings
 from .sidecars import ANGLE_ENDINGS, with_series_sidecars, with_stack_sidecars
@@ -29,8 +30,8 @@ def read_stack(path: FilePath | Sequence[FilePath], *, series: str | None = None
     Parameters
     ----------
     path
-        A TIFF, MRC, NPY, NPZ, HDF5, EMD, DM3, DM4 or SER file; a folder or list of files with a
-        view in each; or the .log or .xtekct of a scan.
+        A TIFF, MRC, NPY, NPZ, HDF5, EMD, DM3, DM4 or SER file; a Zarr folder; a folder or list of
+        files with a view in each; or the .log or .xtekct of a scan.
     series : str, optional
         Where the input holds several series or detectors, the name of one or a part of it. The
         error that asks for this lists the names.
@@ -123,7 +124,8 @@ def _as_paths(path: FilePath | Sequence[FilePath]) -> list[Path]:
 
 
 def _is_one_file(paths: list[Path]) -> bool:
-    return len(paths) == 1 and not paths[0].is_dir() and read_settings(paths[0]) is None
+    is_folder = paths[0].is_dir() and not is_zarr(paths[0])
+    return len(paths) == 1 and not is_folder and read_settings(paths[0]) is None
 
 
 def _read_file(path: Path, series: str | None = None) -> Stack:
@@ -134,7 +136,9 @@ def _read_file(path: Path, series: str | None = None) -> Stack:
 
 
 def _read_stack_file(path: Path, series: str | None) -> Stack:
-    return with_stack_sidecars(_read_file(path, series), path, stack_name(path))
+    stack = _read_file(path, series)
+    is_volume = "z_spacing" in stack.sources  # The angles beside it are those of its views.
+    return stack if is_volume else with_stack_sidecars(stack, path, stack_name(path))
 
 
 def _select(paths: list[Path], series: str | None) -> folders.Selection:

@@ -12,12 +12,13 @@ from ...core.base.errors import PolytomoError
 
 STACK_ENDINGS = {
     **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8"), "tiff"),
-    **dict.fromkeys((".mrc", ".mrcs", ".st", ".ali", ".preali", ".map"), "mrc"),
+    **dict.fromkeys((".mrc", ".mrcs", ".st", ".ali", ".preali", ".rec", ".map"), "mrc"),
     **dict.fromkeys((".mrc.gz", ".mrcs.gz", ".st.gz", ".ali.gz", ".map.gz"), "mrc"),
     **dict.fromkeys((".npy", ".npz"), "npy"),
     **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx"), "hdf5"),
     **dict.fromkeys((".emd", ".dm3", ".dm4", ".ser"), "vendor"),
     ".png": "picture",
+    ".zarr": "ome_zarr",
 }
 PREVIEW_ENDINGS = (".jpg", ".jpeg", ".bmp")
 """Read as well, but not offered to napari, which would then ask about every photograph."""
@@ -34,6 +35,21 @@ def format_of(path: Path) -> ModuleType:
     if not ending_of(path):
         raise PolytomoError(
             f"a {path.suffix or 'nameless'} file is not a stack of images. Give a TIFF, MRC, NPY, "
-            "NPZ, HDF5, EMD, DM3, DM4 or SER file, or a folder with a file for each view."
+            "NPZ, HDF5, EMD, DM3, DM4 or SER file, a Zarr folder, or a folder with a file for each "
+            "view."
         )
-    return import_module(f".{_MODULES[ending_of(path)]}", __package__)
+    name = "emd" if _is_berkeley_emd(path) else _MODULES[ending_of(path)]
+    return import_module(f".{name}", __package__)
+
+
+def _is_berkeley_emd(path: Path) -> bool:
+    """Velox gives the same ending to a format of its own, which has a dataset for its version."""
+    if ending_of(path) != ".emd":
+        return False
+    import h5py
+
+    try:
+        with h5py.File(path) as file:
+            return "Version" not in file
+    except OSError:
+        return False

@@ -11,16 +11,17 @@ from ...core.base.errors import PolytomoError
 from ...core.data.stack import MIN_VIEWS
 from ..faults import SeveralSeries, choose_series
 from ..names import NUMBER, natural_key
-from ..scanners import Settings, read_settings
+from ..scanners import Settings, scans_among
 from . import PREVIEW_ENDINGS, format_of
 
 TIFF_ENDINGS = (".tif", ".tiff")
 VIEW_ENDINGS = (*TIFF_ENDINGS, ".png", ".mrc", ".emd", ".dm3", ".dm4", ".ser", *PREVIEW_ENDINGS)
 MAX_DETECTORS = 8  # A number that takes more values than this counts views.
-# "io" and "di" are how the FleX-ray scanner and its kin name them.
+# "io" and "di" are how the FleX-ray scanner and its kin name them; "ob" and "dc" are a neutron
+# beamline's open beam and dark current.
 FIELD_WORDS = {
     "flat": re.compile(r"(flat|white|bright)(s|fields?)?|ff|ob|openbeam|ref(s|hst)?|io"),
-    "dark": re.compile(r"dark(s|fields?|end|current)?|df|dk|di"),
+    "dark": re.compile(r"dark(s|fields?|end|current)?|dc|df|dk|di"),
 }
 _ALSO_DETECTOR = re.compile(r"df|darkfield|bright(field)?")
 _DETECTOR = re.compile(r"a?bf|(ha|la|ma)?adf|stem")
@@ -78,7 +79,9 @@ def select(
             f"There are no TIFF or PNG files in {where}, nor MRC, JPEG, EMD, DM or SER files. "
             "Give stacks in other formats one file at a time."
         )
-    groups = _group(images)
+    homes = {path.parent: path for path in images}
+    scans = scans_among(path for image in homes.values() for path in files_beside(image))
+    groups = _group(images, scans)
     roles = _roles(groups)
     plain = {name: files for name, files in groups.items() if not roles[name]}
     offered = [name for name, files in plain.items() if len(files) >= MIN_VIEWS]
@@ -91,7 +94,7 @@ def select(
     elif series is not None and offered and (len(offered) > 1 or not _holds_detectors(offered[0])):
         views = plain[choose_series(offered, series, where)]
     else:
-        views = plain[_likeliest(plain, where, scan)]
+        views = plain[_likeliest(plain, where, [scan] if scan else scans)]
 
     fields = {
         field: [file for name in groups if roles[name] == field for file in groups[name]]
@@ -132,7 +135,7 @@ def _field_of(words: set[str]) -> str | None:
     return next((field for field, word in FIELD_WORDS.items() if _has(words, word)), None)
 
 
-def _group(images: list[Path]) -> Groups:
+def _group(images: list[Path], scans: list[Settings]) -> Groups:
     """Files by the pattern of their names, such as "Tomo/view_#.tif"."""
     several_homes = len({path.parent for path in images}) > 1
     top = min((path.parent for path in images), key=lambda home: len(home.parts))
@@ -143,6 +146,8 @@ def _group(images: list[Path]) -> Groups:
             f"{path.parent.name}/" if several_homes and (path.parent != top or not has_top) else ""
         )
         pattern = NUMBER.sub("#", _MONTH.sub("", path.stem)).replace("+#", "#")
+        if prefix := _prefix(path, scans):
+            pattern = f"{prefix}#"
         groups[home + pattern + path.suffix.lower()].append(path)
     for name in list(groups):  # Beside "tilt10", the hyphen in "tilt-10" is a sign.
         if (
@@ -152,6 +157,13 @@ def _group(images: list[Path]) -> Groups:
         ):
             groups[unsigned] = groups.pop(name)[::-1] + groups[unsigned]
     return {part: files for name in groups for part, files in _split(name, groups[name]).items()}
+
+
+def _prefix(image: Path, scans: list[Settings]) -> str:
+    """Return what precedes a scanner's count, which the name alone hides if it ends in a digit."""
+    claims = (scan.split(image) for scan in scans if scan.path.parent == image.parent)
+    connected = re.fullmatch(r"(.*~\d\d)\d{4,}", image.stem)
+    return next(filter(None, claims), [connected[1] if connected else ""])[0]
 
 
 def _split(pattern: str, files: list[Path]) -> Groups:
@@ -213,14 +225,12 @@ def _is_stack(path: Path) -> bool:
         return False
 
 
-def _likeliest(groups: Groups, where: str, wanted: Settings | None) -> str:
+def _likeliest(groups: Groups, where: str, scans: list[Settings]) -> str:
     words = _own_words(groups)
-    homes = {files[0].parent: files[0] for files in groups.values()}
-    nearby = (path for file in homes.values() for path in files_beside(file))
-    scans = [wanted] if wanted else list(filter(None, map(read_settings, nearby)))
     preferences: list[Callable[[str], bool]] = [
         lambda name: not _has(words[name], _SLICE),
         lambda name: any(scan.names(groups[name][0]) for scan in scans),
+        lambda name: len(scans) != 1 or name.rpartition("/")[2].startswith(f"{scans[0].prefix}#"),
         lambda name: not name.endswith(PREVIEW_ENDINGS),
         lambda name: name.endswith((*TIFF_ENDINGS, ".png")) or not _has_copy(name, groups),
     ]

@@ -1,8 +1,6 @@
 """HDF5 in the DataExchange and NeXus layouts, or with one 3D dataset."""
 
 import re
-from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +11,12 @@ from ...core.base.arrays import Array
 from ...core.base.errors import PolytomoError
 from ...core.base.limits import MAX_VIEWS
 from ...core.data.stack import Stack
-from ..faults import COPY_AGAIN, choose_series, reading
-from ..metadata import field_named, with_field, with_files, with_warning
-from .hdf5_file import Contents, beside, open_hdf5
-from .hdf5_metadata import AS_STORED, Order, axis_order, with_metadata
-from .pixels import load_views, mean_view, stack_shape
+from ..faults import COPY_AGAIN, choose_series
+from ..metadata import field_named, with_files, with_warning
+from .fields import FIELDS, with_field
+from .hdf5_file import Contents, Order, beside, load_frames, open_hdf5
+from .hdf5_metadata import AS_STORED, axis_order, with_metadata
+from .pixels import stack_shape
 
 KIND = "an HDF5 file"
 ALIGNMENT, PROJECTION, FLAT, DARK, INVALID = -1, 0, 1, 2, 3  # NXtomo's keys; the first is ESRF's.
@@ -47,17 +46,14 @@ def read(path: Path, series: str | None = None) -> Stack:
         frames = np.flatnonzero(keys == PROJECTION)
         if not len(frames):
             raise PolytomoError("its image_key marks no frame as a projection. Give the scan.")
-        read_frames = partial(_read_frames, path, name, order)
-        read_views = partial(_read_chosen, read_frames, frames)
-        data = load_views(read_views, (len(frames), *shape[1:]), images.dtype)
-        stack = Stack(data, warnings=warnings)
+        stack = Stack(load_frames(file, name, order, frames), warnings=warnings)
         if unknown := np.count_nonzero((keys < ALIGNMENT) | (keys > INVALID)):
             stack = with_warning(stack, f"Skipped {unknown} frames with an unknown image_key.")
 
-        for field, key in FIELD_KEYS.items():
-            if keyed := np.flatnonzero(keys == key).tolist():
-                source = f"{len(keyed)} frames with image_key {key} in {path.name}"
-                stack = with_field(stack, field, mean_view(read_frames, keyed), source)
+        for field in FIELDS:
+            if len(keyed := np.flatnonzero(keys == FIELD_KEYS[field])):
+                source = f"{len(keyed)} frames with image_key {FIELD_KEYS[field]} in {path.name}"
+                stack = with_field(stack, field, [load_frames(file, name, order, keyed)], source)
             else:
                 stack = _with_field_beside(stack, field, file, name, order)
         stack = with_metadata(stack, file, name, keys == PROJECTION)
@@ -123,49 +119,28 @@ def _with_field_beside(
     stack: Stack, field: str, file: Contents, images: str, order: Order
 ) -> Stack:
     """With the mean of the datasets next to `images` that are named for this field."""
-    means = {}
+    parts = {}
     for name in file.names:
         last = name.rpartition("/")[2]
         if name == beside(images, last) != images and field_named(last) == field:
             try:
-                means[f"/{name}"] = _mean(file, name, order, stack)
+                parts[f"/{name}"] = _field_frames(file, name, order, stack)
             except PolytomoError as error:
                 stack = with_warning(stack, f"Ignored /{name} in {file.path.name}: {error}")
-    if not means:
+    if not parts:
         return stack
-    source = f"{', '.join(means)} in {file.path.name}"
-    return with_field(stack, field, np.mean(list(means.values()), axis=0), source)
+    source = f"{', '.join(parts)} in {file.path.name}"
+    return with_field(stack, field, list(parts.values()), source)
 
 
-def _mean(file: Contents, name: str, order_of_views: Order, stack: Stack) -> Array:
+def _field_frames(file: Contents, name: str, order_of_views: Order, stack: Stack) -> Any:
     fields = file.require_stored(name)
     if fields.shape == stack.frame:
-        return fields[()].astype(float)
+        return load_frames(file, name, (0, 1))
     if fields.ndim == 3:
         declared = "axes" in fields.attrs
         for order in [axis_order(file, name)[0]] if declared else [AS_STORED, order_of_views]:
             count, *frame = (fields.shape[axis] for axis in order)
             if tuple(frame) == stack.frame and 0 < count <= MAX_VIEWS:
-                return mean_view(partial(_read_frames, file.path, name, order), range(count))
+                return load_frames(file, name, order)
     raise PolytomoError("it is not the size of a view.")
-
-
-def _read_chosen(read_frames: Any, frames: Array, indices: Sequence[int]) -> Array:
-    return read_frames(frames[list(indices)].tolist())
-
-
-def _read_frames(path: Path, name: str, order: Order, indices: Sequence[int]) -> Array:
-    with reading(path, KIND), h5py.File(path) as file:
-        images = file[name]
-        pipeline = images.id.get_create_plist()
-        for code, *_ in map(pipeline.get_filter, range(pipeline.get_nfilters())):
-            if not h5py.h5z.filter_avail(code):
-                raise PolytomoError(
-                    f"it is compressed with HDF5 filter {code}. Install hdf5plugin and set "
-                    "HDF5_PLUGIN_PATH to its plugins, or repack the file with gzip."
-                )
-        # Runs of frames are read at once, so that a chunk is unpacked once.
-        runs = np.split(np.array(indices), np.flatnonzero(np.diff(indices) != 1) + 1)
-        before = (slice(None),) * order[0]
-        blocks = [images[(*before, slice(run[0], run[-1] + 1))] for run in runs]
-        return np.concatenate([block.transpose(order) for block in blocks])

@@ -1,7 +1,9 @@
 """An open HDF5 file whose links may be broken and whose datasets may never have been written."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +13,12 @@ import numpy as np
 from ...core.base.arrays import Array
 from ...core.base.errors import PolytomoError
 from ...core.base.limits import MAX_VIEWS
-from ..faults import COPY_AGAIN
+from ..faults import COPY_AGAIN, MissingReader, reading
+from .pixels import Window, chunk_numbers, load_views, stack_shape
 
 MAX_VIRTUAL_DEPTH = 8  # Real files nest twice at most; a loop would never end.
+Order = tuple[int, ...]
+"""Which stored axes are the view, if there is one, the row and the column."""
 
 
 class Contents:
@@ -127,6 +132,43 @@ def open_hdf5(path: Path) -> Iterator[Contents]:
         raise
     with root:
         yield Contents(root, path)
+
+
+def load_frames(file: Contents, name: str, order: Order, frames: Array | None = None) -> Any:
+    """Return a dataset's frames, or those at the rising indices `frames`, as `load_views` does."""
+    dataset = file.peek(name)
+    count, *frame = stack_shape([dataset.shape[axis] for axis in order])
+    frames = np.arange(count) if frames is None else frames
+    chunks = chunk_numbers(frames, dataset.chunks[order[0]]) if dataset.chunks else None
+    read = partial(_read_frames, file.path, name, order, frames)
+    return load_views(read, (len(frames), frame[0], frame[1]), dataset.dtype, chunks)
+
+
+def _read_frames(
+    path: Path, name: str, order: Order, frames: Array, views: range, window: Window
+) -> Array:
+    with reading(path, "an HDF5 file"), h5py.File(path) as file:
+        dataset, chosen, blocks = file[name], frames[views.start : views.stop], []
+        _require_filters(dataset)
+        # Runs of frames are read at once, so that a chunk is unpacked once.
+        for run in np.split(chosen, np.flatnonzero(np.diff(chosen) != 1) + 1):
+            box = (slice(run[0], run[-1] + 1), *window)[-len(order) :]
+            block = dataset[tuple(box[place] for place in np.argsort(order))].transpose(order)
+            blocks.append(block.reshape(-1, *block.shape[-2:]))
+        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+
+
+def _require_filters(dataset: h5py.Dataset) -> None:
+    pipeline = dataset.id.get_create_plist()
+    for code, *_ in map(pipeline.get_filter, range(pipeline.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            with suppress(ImportError):
+                import_module("hdf5plugin")  # Registers its filters.
+        if not h5py.h5z.filter_avail(code):
+            raise MissingReader(
+                f"it is compressed with HDF5 filter {code}. Install hdf5plugin, or repack the "
+                "file with gzip."
+            )
 
 
 def beside(name: str, other: str) -> str:

@@ -1,6 +1,7 @@
 """Axes, angles and pixel size, from where DataExchange and NeXus put them."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,10 +11,8 @@ from ...core.data.stack import Stack
 from ..angles import MAX_RADIANS, to_degrees
 from ..metadata import STILL_DEG, converted, with_angles, with_pixel_size, with_warning
 from ..names import some_of
-from .hdf5_file import Contents, beside
+from .hdf5_file import Contents, Order, beside
 
-Order = tuple[int, ...]
-"""Which stored axes are the view, the row and the column."""
 AS_STORED = (0, 1, 2)
 ANGLE_NAMES = ("rotation_angle", "theta", "angles", "angle")
 EXCHANGE_PIXEL_SIZES = (
@@ -23,6 +22,7 @@ EXCHANGE_PIXEL_SIZES = (
     "measurement/instrument/detector/x_actual_pixel_size",
 )
 MAX_PIXEL_METRES = 0.01  # Some beamlines write micrometres and no unit, against the standard.
+REJECTING_BITS = 0xFFFF  # A pixel mask's higher bits only tag a pixel.
 _AXIS_WORDS = (
     re.compile(r"theta|angle|rot|omega|phi|tilt|proj|view|frame|^z$"),
     re.compile(r"^(y|rows?)($|_)|_y$"),
@@ -56,6 +56,7 @@ def with_metadata(stack: Stack, file: Contents, images: str, is_view: Array) -> 
     entry = group.partition("instrument/")[0] if "instrument/" in group else beside(group, "")
     stack = _with_angles(stack, file, images, entry, is_view)
     stack = _with_pixel_size(stack, file, images, entry)
+    stack = _with_mask(stack, file, images, entry)
     if flips := _flips(file, images):
         stack = with_warning(
             stack,
@@ -172,7 +173,22 @@ def _with_pixel_size(stack: Stack, file: Contents, images: str, entry: str) -> S
             width, source = across[0], f"/{name} in {file.path.name}"
             unit = across[1] or (default if width < MAX_PIXEL_METRES else "")
             height = converted(down[0], down[1] or default or unit, unit)
-            return with_pixel_size(stack, width, height, unit, source)
+            stack = with_pixel_size(stack, width, height, unit, source)
+            at_sample = name in in_nexus[:2] or "actual" in last
+            return replace(stack, pixel_at_axis=at_sample and stack.pixel_size is not None)
+    return stack
+
+
+def _with_mask(stack: Stack, file: Contents, images: str, entry: str) -> Stack:
+    """Return the stack with the pixels that NXdetector's ``pixel_mask`` rejects."""
+    detector = f"{entry}instrument/detector"
+    places = (f"{detector}/pixel_mask", f"{detector}/detectorSpecific/pixel_mask")
+    for name in (beside(images, "pixel_mask"), *places):
+        mask = file.peek(name)
+        if getattr(mask, "shape", None) == stack.frame and mask.dtype.kind in "biu":
+            bad = mask[()].astype(np.uint32) & REJECTING_BITS != 0
+            sources = {**stack.sources, "bad_pixels": f"/{name} in {file.path.name}"}
+            return replace(stack, bad_pixels=bad, sources=sources) if bad.any() else stack
     return stack
 
 

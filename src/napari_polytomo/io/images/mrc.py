@@ -6,6 +6,7 @@ and nothing may be allocated on a header's word.
 
 import gzip
 import math
+import re
 from dataclasses import replace
 from io import BufferedIOBase
 from pathlib import Path
@@ -18,7 +19,16 @@ from mrcfile.utils import dtype_from_mode
 from ...core.base.errors import PolytomoError
 from ...core.data.stack import Stack, spread_views
 from ..faults import COPY_AGAIN, require_bytes
-from ..metadata import SQUARE_TOLERANCE, with_angles, with_pixel_size, with_warning, with_z_spacing
+from ..metadata import (
+    OWN_VIEWS,
+    OWN_VOLUME,
+    SQUARE_TOLERANCE,
+    as_volume,
+    with_angles,
+    with_pixel_size,
+    with_warning,
+    with_z_spacing,
+)
 from ..tilt_axis import axis_in_titles, were_moved, with_axis
 from .mrc_extended import byte_order, is_fei, read_extended, spare_numbers
 from .packed import read_packed, require_unpackable
@@ -85,11 +95,14 @@ def describe(path: Path, series: str | None = None) -> Stack:
         float(header["cella"][axis]) / int(header[f"m{axis}"] or header[f"n{axis}"])
         for axis in "xyz"
     )
-    if width not in (0, 1):  # What programs write when they do not know it.
+    is_own = _titles(header).startswith((OWN_VOLUME, OWN_VIEWS))
+    if width != 0 and (width != 1 or is_own):  # 1 is what programs write when they do not know it.
         stack = with_pixel_size(stack, width, height, "angstrom", f"the header of {path.name}")
     elif extended.pixel_metres not in (0, 1):
         side = extended.pixel_metres * 1e10
         stack = with_pixel_size(stack, side, side, "angstrom", source)
+    if _is_tomogram(path, header):
+        return as_volume(with_z_spacing(stack, depth, "angstrom"), path.name)
     return with_z_spacing(stack, depth, "angstrom") if _is_volume(header, width, depth) else stack
 
 
@@ -119,7 +132,8 @@ def is_aligned(path: Path) -> bool:
     if "preali" in path.name.lower():  # Only shifted.
         return False
     with _open(path) as file:
-        return were_moved(_titles(_read_header(file))) or ".ali" in path.name.lower()[-7:]
+        titles = _titles(_read_header(file))
+    return were_moved(titles) or (".ali" in path.name.lower()[-7:] and OWN_VIEWS not in titles)
 
 
 def unwrapped(stack: Stack, name: str) -> Stack:
@@ -184,12 +198,18 @@ def _is_density_map(path: Path, header: Any) -> bool:
     )
 
 
+def _is_tomogram(path: Path, header: Any) -> bool:
+    """Whether it has IMOD's ending for one, or the title or verdict that this package writes."""
+    titles = _titles(header)
+    is_own = OWN_VOLUME in titles or (header["ispg"] == 1 and "\nVerdict: " in titles)
+    return is_own or path.suffix.lower() == ".rec"
+
+
 def _is_volume(header: Any, width: float, depth: float) -> bool:
     """Tilt series often carry a volume's space group and a cubic voxel, so that is not enough."""
     if header["ispg"] < 1 or depth in (0, 1):
         return False
-    labels = b" ".join(header["label"]).lower()
-    named = b"reconstruct" in labels or b"tomogram" in labels
+    named = re.search("reconstruct|tomogram", _titles(header), re.IGNORECASE) is not None
     return named or not math.isclose(width, depth, rel_tol=SQUARE_TOLERANCE)
 
 

@@ -12,7 +12,8 @@ from ...core.base.errors import PolytomoError
 from ...core.data.stack import Stack
 from ..angles import to_degrees
 from ..faults import COPY_AGAIN, choose_series, require_bytes
-from ..metadata import field_named, with_angles, with_field, with_warning
+from ..metadata import field_named, with_angles, with_warning
+from .fields import FIELDS, with_field
 from .packed import read_packed, require_unpackable
 from .pixels import load_raw, pixel_type, stack_shape
 
@@ -82,15 +83,15 @@ def _read_archive(archive: ZipFile, path: Path, series: str | None) -> Stack:
             stack = with_angles(stack, angles, source)
         except PolytomoError as error:
             stack = with_warning(stack, f"Ignored {source}: {error}")
-    for field in ("flat", "dark"):
+    for field in FIELDS:
         names = [name for name in shapes if field_named(name) == field]
         for name in (name for name in names if shapes[name][-2:] != stack.frame):
             warning = f"Ignored '{name}' in {path.name}: it is not the size of a view."
             stack = with_warning(stack, warning)
         if names := [name for name in names if shapes[name][-2:] == stack.frame]:
-            means = [array(name).reshape(-1, *stack.frame).mean(0, dtype=float) for name in names]
+            parts = [array(name).reshape(-1, *stack.frame) for name in names]
             source = f"{', '.join(map(repr, names))} in {path.name}"
-            stack = with_field(stack, field, np.mean(means, axis=0), source)
+            stack = with_field(stack, field, parts, source)
     return stack
 
 

@@ -1,7 +1,8 @@
-"""Pixels from a file: in memory when they are few, otherwise a view at a time."""
+"""Pixels from a file: in memory when they are few, otherwise only those that are asked for."""
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,9 +16,12 @@ from ...core.base.limits import MAX_UNPACKED_BYTES
 from ..faults import reading, require_bytes, require_within_limits
 
 LAZY_BYTES = 128 * 2**20  # Up to here, reading everything takes well under a second.
+BLOCK_BYTES = 512 * 2**20  # Of views that are read together because the file stores them so.
 
-ReadViews = Callable[[Sequence[int]], Array]
-"""Reads the (n, H, W) views at n indices. It holds no open file, so it can go to a cluster."""
+Window = tuple[slice, slice]
+"""Rows and columns, each with its start and stop and no step."""
+ReadViews = Callable[[range, Window], Array]
+"""Reads a window of consecutive views. It holds no open file, so it can go to a cluster."""
 
 
 def stack_shape(shape: Sequence[int]) -> tuple[int, int, int]:
@@ -57,29 +61,46 @@ def grey(image: Array, tolerance: int = 0) -> Array:
     return image[..., 0]
 
 
-def require_readable_whole(data: Any) -> None:
-    """Refuse an array that has to be read in one piece and is too large for that."""
-    if (size := math.prod(map(int, data.shape)) * data.dtype.itemsize) > MAX_UNPACKED_BYTES:
+def require_readable_whole(*arrays: Any) -> None:
+    """Refuse arrays that have to be read in one piece and are too large for that."""
+    size = sum(math.prod(map(int, each.shape)) * each.dtype.itemsize for each in arrays)
+    if size > MAX_UNPACKED_BYTES:
         raise PolytomoError(
             f"it can only be read whole, and at {size:,} bytes is past the limit of "
             f"{MAX_UNPACKED_BYTES:,}. Save it as an MRC stack."
         )
 
 
-def load_views(read: ReadViews, shape: tuple[int, int, int], dtype: Any) -> Any:
-    """A (J, H, W) numpy array, or a dask array with a chunk a view if that would be large."""
-    native = pixel_type(dtype)
-    if math.prod(shape) * native.itemsize <= LAZY_BYTES:
-        return _read_as(read, native, range(shape[0]))
+def load_views(
+    read: ReadViews, shape: tuple[int, int, int], dtype: Any, chunks: Array | None = None
+) -> Any:
+    """Return a (J, H, W) numpy array, or a dask array if that would be large.
+
+    A dask block is one view, or the views that share a number in `chunks`: unpacking the file's
+    chunks for each of their views in turn would take many times longer.
+    """
+    views = _Views(read, shape, pixel_type(dtype))
+    view_bytes = math.prod(shape[1:]) * views.dtype.itemsize
+    if shape[0] * view_bytes <= LAZY_BYTES:
+        return views[:, :, :]
     import dask.array as da
 
-    return da.arange(shape[0], chunks=1).map_blocks(
-        partial(_read_as, read, native),
-        new_axis=(1, 2),
-        chunks=(1, *shape[1:]),
-        meta=np.empty((0, 0, 0), native),
+    depths = [1] * shape[0]
+    if chunks is not None:
+        most = max(BLOCK_BYTES // view_bytes, 1)
+        counts = np.unique(chunks, return_counts=True)[1]
+        depths = [len(part) for n in counts for part in np.array_split(range(n), -(-n // most))]
+    return da.from_array(
+        views,
+        chunks=(tuple(depths), *shape[1:]),
         name=f"views-{uuid4().hex}",  # A file written again must not be served from a cache.
+        meta=np.empty((0, 0, 0), views.dtype),
     )
+
+
+def chunk_numbers(frames: Sequence[int] | Array, depth: int) -> Array:
+    """Return which chunk holds each frame, in a file with `depth` frames to a chunk."""
+    return np.asarray(frames) // depth
 
 
 def load_raw(path: Path, offset: int, shape: tuple[int, int, int], dtype: Any) -> Any:
@@ -89,24 +110,40 @@ def load_raw(path: Path, offset: int, shape: tuple[int, int, int], dtype: Any) -
     return load_views(partial(_read_raw, path, offset, shape[1:], dtype), shape, dtype)
 
 
-def mean_view(read: ReadViews, indices: Sequence[int]) -> Array:
-    """The mean of some views, such as flat fields, with one in memory at a time."""
-    total = sum(read([index])[0].astype(float) for index in indices)
-    return np.asarray(total) / len(indices)
+@dataclass(frozen=True)
+class _Views:
+    """An array that dask can slice. It passes its own slices on, so only those are read."""
 
+    read: ReadViews
+    shape: tuple[int, int, int]
+    dtype: np.dtype
+    ndim = 3
 
-def _read_as(read: ReadViews, dtype: np.dtype, indices: Sequence[int]) -> Array:
-    return read([int(index) for index in indices]).astype(dtype, copy=False)
+    def __getitem__(self, key: Any) -> Array:
+        box: list[slice] = []  # What is read, and `within` what is wanted of that.
+        within: list[Any] = []
+        for index in np.index_exp[key]:
+            if index is not None:
+                picks = np.arange(self.shape[len(box)])[index]
+                if not picks.size:
+                    return np.broadcast_to(np.zeros((), self.dtype), self.shape)[key]
+                box.append(slice(first := int(picks.min()), int(picks.max()) + 1))
+                index = slice(None, None, index.step) if isinstance(index, slice) else picks - first
+            within.append(index)
+        views, rows, columns = box + [slice(0, size) for size in self.shape[len(box) :]]
+        values = self.read(range(views.start, views.stop), (rows, columns))
+        return np.array(values[tuple(within)], self.dtype, order="C", copy=None)
 
 
 def _read_raw(
-    path: Path, offset: int, frame: Frame, dtype: np.dtype, indices: Sequence[int]
+    path: Path, offset: int, frame: Frame, dtype: np.dtype, views: range, window: Window
 ) -> Array:
     # Not a memory map: pages once touched would count as this process's memory, and a file
     # that shrinks would kill it.
-    views = np.empty((len(indices), *frame), dtype)
+    (rows, columns), (height, width) = window, frame
+    bands = np.empty((len(views), rows.stop - rows.start, width), dtype)
     with reading(path, "a stack"), path.open("rb") as file:
-        for view, index in zip(views, indices, strict=True):
-            start = file.seek(offset + index * view.nbytes)
-            require_bytes(start + view.nbytes, start + file.readinto(view.view(np.uint8)))
-    return views
+        for band, view in zip(bands, views, strict=True):
+            start = file.seek(offset + (view * height + rows.start) * width * dtype.itemsize)
+            require_bytes(start + band.nbytes, start + file.readinto(band.view(np.uint8)))
+    return bands[:, :, columns]

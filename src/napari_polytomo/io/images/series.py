@@ -1,10 +1,10 @@
 """Files with one view in each, joined into a stack."""
 
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,13 +16,13 @@ from ..metadata import (
     SQUARE_TOLERANCE,
     converted,
     with_angles,
-    with_field,
     with_files,
     with_warning,
 )
 from ..names import NUMBER, some_of
 from . import format_of
-from .pixels import load_views, stack_shape
+from .fields import FIELDS, with_field
+from .pixels import Window, load_views, stack_shape
 
 
 def describe(path: Path, series: str | None = None) -> Stack:
@@ -76,15 +76,15 @@ def join(views: list[Path], series: str | None) -> Stack:
 
 def with_fields(stack: Stack, fields: dict[str, list[Path]]) -> Stack:
     """The stack with the mean of each list of flats or darks."""
-    for field, paths in fields.items():
+    for field in FIELDS:
+        paths = fields[field]
         stack = with_files(stack, *paths)
         fitting = [path for path in paths if describe(path).frame == stack.frame]
         if unfit := [path.name for path in paths if path not in fitting]:
             stack = with_warning(stack, f"Skipped {some_of(unfit)}: not the size of a view.")
         if fitting:
-            mean = sum(_mean_image(path, stack.data.dtype) for path in fitting) / len(fitting)
-            source = some_of([path.name for path in fitting], 2)
-            stack = with_field(stack, field, np.asarray(mean), source)
+            parts = [_field_frames(path, stack.data.dtype) for path in fitting]
+            stack = with_field(stack, field, parts, some_of([path.name for path in fitting], 2))
     return stack
 
 
@@ -116,15 +116,21 @@ def _gaps(views: list[Path]) -> list[str]:
     return []
 
 
-def _mean_image(path: Path, view_type: np.dtype) -> Array:
-    module = format_of(path)
-    with reading(path, module.KIND):
-        data = module.read(path).data if describe(path).data.shape[0] > 1 else read_view(path)[None]
-        is_signed_twin = view_type.kind == "u" and data.dtype == f"i{view_type.itemsize}"
-        if is_signed_twin and hasattr(module, "unwrapped"):
-            data = data.astype(view_type)  # Wrapped, as the views were.
-        return np.asarray(data.mean(axis=0, dtype=float))
+def _field_frames(path: Path, view_type: np.dtype) -> Any:
+    """Return the (n, H, W) frames in a file; lazily, since there may be hundreds of files."""
+    import dask
+    import dask.array as da
+
+    module, header = format_of(path), describe(path).data
+    if len(header) > 1:
+        with reading(path, module.KIND):
+            data = module.read(path).data
+    else:
+        data = da.from_delayed(dask.delayed(read_view)(path), header.shape[1:], header.dtype)[None]
+    is_signed_twin = view_type.kind == "u" and data.dtype == f"i{view_type.itemsize}"
+    # Wrapped, as the views were.
+    return data.astype(view_type) if is_signed_twin and hasattr(module, "unwrapped") else data
 
 
-def _read_views(paths: list[Path], series: str | None, indices: Sequence[int]) -> Array:
-    return np.stack([read_view(paths[index], series) for index in indices])
+def _read_views(paths: list[Path], series: str | None, views: range, window: Window) -> Array:
+    return np.stack([read_view(paths[view], series)[window] for view in views])

@@ -16,9 +16,18 @@ from ...core.base.arrays import Array
 from ...core.base.errors import PolytomoError
 from ...core.data.stack import MIN_VIEWS, Stack
 from ..faults import COPY_AGAIN, reading, require_bytes
-from ..metadata import converted, with_pixel_size, with_warning, with_z_spacing
+from ..metadata import (
+    OWN_VOLUME,
+    as_volume,
+    converted,
+    length_unit,
+    with_angles,
+    with_pixel_size,
+    with_warning,
+    with_z_spacing,
+)
 from ..tilt_axis import axis_in_titles, were_moved, with_axis
-from .pixels import blank, grey, load_raw, load_views, require_readable_whole, stack_shape
+from .pixels import Window, blank, grey, load_raw, load_views, require_readable_whole, stack_shape
 
 KIND = "a TIFF"
 NO_UNIT = ("", "pixel", "pixels", "inch")  # An inch marks a printing resolution, not a measurement.
@@ -116,7 +125,19 @@ def _with_metadata(stack: Stack, tiff: Any, path: Path) -> Stack:
     if axis_deg is not None and not were_moved(page.description):
         stack = replace(stack, rows_inverted=True)
         stack = with_axis(stack, axis_deg, f"the description in {path.name}")
-    return _with_spacings(stack, tiff, path)
+    return _with_own_entries(_with_spacings(stack, tiff, path), tiff.imagej_metadata or {}, path)
+
+
+def _with_own_entries(stack: Stack, entries: dict[str, Any], path: Path) -> Stack:
+    """Return the stack with what `write_stack` and `Tomogram.save` add to ImageJ's entries."""
+    if stack.pixel_size and (unit := length_unit(str(entries.get("polytomo_unit")))):
+        size = converted(stack.pixel_size, str(stack.pixel_unit), unit)
+        stack = with_pixel_size(stack, size, size, unit, stack.sources["pixel_size"])
+        stack = replace(stack, z_spacing=stack.z_spacing and stack.pixel_size)
+    if "angles_deg" in entries:
+        stack = with_angles(stack, np.array(str(entries["angles_deg"]).split(), float), path.name)
+    stack = with_axis(stack, entries.get("axis_deg"), path.name)
+    return as_volume(stack, path.name) if entries.get("polytomo") == OWN_VOLUME else stack
 
 
 def _with_spacings(stack: Stack, tiff: Any, path: Path) -> Stack:
@@ -236,7 +257,8 @@ def _read_pages(
     pages: Sequence[int],
     shape: tuple[int, int, int],
     are_planes: bool,
-    indices: Sequence[int],
+    indices: range,
+    window: Window,
 ) -> Array:
     views = []
     with reading(path, KIND), _open(path) as tiff:
@@ -244,5 +266,5 @@ def _read_pages(
             number, place = divmod(index, shape[0] // len(pages))
             page = tiff.pages[pages[number]]
             pixels = page.asarray() if are_planes else _grey_page(page)
-            views.append(pixels.reshape(-1, *shape[1:])[place])
+            views.append(pixels.reshape(-1, *shape[1:])[place][window])
     return np.stack(views)

@@ -2,7 +2,6 @@
 
 import json
 import re
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from importlib import import_module
@@ -29,13 +28,37 @@ Signal = dict[str, Any]
 
 def holds_views(path: Path) -> bool:
     """Whether the file has a stack of images."""
-    return any(signal["data"].ndim == 3 for signal in _signals(path, lazy=True).values())
+    if path.suffix.lower() == ".emd":  # The frames behind a spectrum image are no views.
+        with h5py.File(path) as file:
+            counts = [image["Data"].shape[2] for image in file.get("Data/Image", {}).values()]
+            return max(counts, default=0) > 1 and "Data/SpectrumImage" not in file
+    return any(signal["data"].ndim == 3 for signal in _signals(path).values())
 
 
 def describe(path: Path, series: str | None = None) -> Stack:
-    """The pixel size and stage tilt, with blank pixels."""
-    signal = _choose(path, series, lazy=True)
-    require_readable_whole(signal["data"])
+    """Return the pixel size and stage tilt, with blank pixels."""
+    return _describe(path, _choose(path, series))
+
+
+def read_pixels(path: Path, series: str | None = None) -> Array:
+    """Return all the (J, H, W) pixels, in the row order that RosettaSciIO gives."""
+    return _pixels(_choose(path, series))
+
+
+def read(path: Path, series: str | None = None) -> Stack:
+    """Return one detector's images, with their pixel size and tilts."""
+    signal = _choose(path, series)
+    return replace(_describe(path, signal), data=_pixels(signal))
+
+
+def _pixels(signal: Signal) -> Array:
+    data = signal["data"]
+    return np.array(data, pixel_type(data.dtype), order="C", copy=None).reshape(
+        stack_shape(data.shape)
+    )
+
+
+def _describe(path: Path, signal: Signal) -> Stack:
     stack = Stack(blank(signal["data"].shape, signal["data"].dtype))
     stack = with_files(stack, *filter(None, [_emi_of(path)]))
     *others, rows, columns = signal["axes"]
@@ -60,27 +83,18 @@ def describe(path: Path, series: str | None = None) -> Stack:
     return with_angles(stack, np.array([tilt]), source)
 
 
-def read_pixels(path: Path, series: str | None = None) -> Array:
-    """All the (J, H, W) pixels, in the row order that RosettaSciIO gives."""
-    data = _choose(path, series, lazy=False)["data"]
-    return np.ascontiguousarray(data, pixel_type(data.dtype)).reshape(stack_shape(data.shape))
-
-
-def read(path: Path, series: str | None = None) -> Stack:
-    """One detector's images, with their pixel size and tilts."""
-    return replace(describe(path, series), data=read_pixels(path, series))
-
-
-def _choose(path: Path, series: str | None, *, lazy: bool) -> Signal:
-    signals = _signals(path, lazy=lazy)
+def _choose(path: Path, series: str | None) -> Signal:
+    signals = _signals(path)
     if not signals:
         raise PolytomoError("it holds spectra or other data, and no images. Give the projections.")
     if series is None:  # A survey image may be saved along with a stack.
         signals = {name: s for name, s in signals.items() if s["data"].ndim == 3} or signals
-    return signals[choose_series(list(signals), series, path.name)]
+    signal = signals[choose_series(list(signals), series, path.name)]
+    require_readable_whole(signal["data"])
+    return signal
 
 
-def _signals(path: Path, *, lazy: bool) -> dict[str, Signal]:
+def _signals(path: Path) -> dict[str, Signal]:
     """The file's images and stacks of images, by the name of their detector."""
     ending = path.suffix.lower()
     try:
@@ -91,17 +105,16 @@ def _signals(path: Path, *, lazy: bool) -> dict[str, Signal]:
             'the GPL. Install it with: pip install "napari-polytomo[vendor]", or pip install '
             "rosettasciio."
         ) from error
-    options = {"select_type": "images"} if ending == ".emd" else {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Of metadata that is not used here.
-        found: list[Signal] = []
+    found: list[Signal] = []
+    if ending == ".emd":  # Read lazily, it would stay open; so its sizes are checked first.
+        with h5py.File(path) as file:
+            require_readable_whole(*(each["Data"] for each in file.get("Data/Image", {}).values()))
+        found = read_file(str(path), select_type="images")
+    elif emi := _emi_of(path):
         with suppress(Exception):  # A damaged .emi costs only the tilt.
-            found = read_file(str(emi), lazy=lazy) if (emi := _emi_of(path)) else []
+            found = read_file(str(emi), lazy=True)
         found = [s for s in found if s["metadata"]["General"]["original_filename"] == path.name]
-        if lazy and not found:
-            with suppress(ValueError):  # It cannot read an EMD without chunks lazily.
-                found = read_file(str(path), lazy=True, **options)
-        found = found or read_file(str(path), lazy=False, **options)
+    found = found or read_file(str(path), lazy=ending != ".emd")
     signals: dict[str, Signal] = {}
     for signal in filter(_is_images, found):
         name = str(signal["metadata"].get("General", {}).get("title") or "image")

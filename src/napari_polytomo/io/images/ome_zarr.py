@@ -1,0 +1,77 @@
+"""OME-Zarr images and plain Zarr arrays, in a folder on this machine."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from ...core.base.arrays import Array
+from ...core.base.errors import PolytomoError
+from ...core.data.stack import Stack
+from ..atomic import is_own_zarr
+from ..faults import choose_series, reading
+from ..metadata import as_volume, converted, with_angles, with_pixel_size, with_z_spacing
+from ..tilt_axis import with_axis
+from .pixels import Window, chunk_numbers, load_views, stack_shape
+
+KIND = "a Zarr folder"
+
+
+def holds_views(path: Path) -> bool:
+    """Whether this package wrote it. Others are left to readers that show every resolution."""
+    return is_own_zarr(path)
+
+
+def read(path: Path, series: str | None = None) -> Stack:
+    """Return the finest resolution with its scale, or else the 3D array that `series` names."""
+    root: Any = zarr.open(path, mode="r")
+    attributes = dict(root.attrs)
+    image = attributes.get("ome", attributes).get("multiscales", [None])[0]
+    name = image["datasets"][0]["path"] if image else _choose_array(root, series, path)
+    array = zarr.open_array(path, path=name, mode="r")
+    shape = stack_shape(array.shape)
+    if array.ndim < 3 or array.shape[-2:] != shape[1:]:
+        raise PolytomoError(f"expected (views, rows, columns), got {array.shape}. Give a stack.")
+    axis = int(np.argmax(array.shape[:-2]))
+    chunks = chunk_numbers(range(shape[0]), array.chunks[axis])
+    stack = Stack(load_views(partial(_read_views, path, name, axis), shape, array.dtype, chunks))
+    if image:
+        stack = _with_scale(stack, image, axis, path)
+    if "angles_deg" in attributes:
+        stack = with_angles(stack, np.array(attributes["angles_deg"], float), path.name)
+    return with_axis(stack, attributes.get("axis_deg"), path.name)
+
+
+def _choose_array(root: Any, series: str | None, path: Path) -> str:
+    if isinstance(root, zarr.Array):
+        return ""
+    members = root.members(max_depth=None)
+    if not (names := sorted(name for name, each in members if getattr(each, "ndim", 0) >= 3)):
+        raise PolytomoError("it holds no 3D array. Give the folder with the projections.")
+    return choose_series(names, series, path.name)
+
+
+def _with_scale(stack: Stack, image: dict[str, Any], axis: int, path: Path) -> Stack:
+    steps = (each.get("coordinateTransformations", []) for each in (image["datasets"][0], image))
+    scales = [step["scale"] for each in steps for step in each if "scale" in step]
+    if not scales:  # Before version 0.4.
+        return stack
+    scale, axes = np.prod(np.array(scales), axis=0), image["axes"]
+    units = [each.get("unit", "") for each in axes]
+    if units[-1]:
+        height = converted(scale[-2], units[-2], units[-1])
+        stack = with_pixel_size(stack, scale[-1], height, units[-1], path.name)
+    if axes[axis].get("type") != "space":
+        return stack
+    stack = with_z_spacing(stack, scale[axis], units[axis])
+    return as_volume(stack, path.name) if is_own_zarr(path) else stack
+
+
+def _read_views(path: Path, name: str, axis: int, views: range, window: Window) -> Array:
+    with reading(path, KIND):
+        array = zarr.open_array(path, path=name, mode="r")
+        key: list[Any] = [0] * (array.ndim - 2)
+        key[axis] = slice(views.start, views.stop)
+        return np.asarray(array[(*key, *window)])
