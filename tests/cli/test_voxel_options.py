@@ -25,8 +25,8 @@ def test_exclusions_and_a_known_distance_reach_every_file(polytomo, scan):
             assert mrc.data.shape == shape
             assert float(mrc.voxel_size.x) == pytest.approx(size, rel=1e-3)
     with tifffile.TiffFile("s.tif") as tiff:
-        assert tiff.pages[0].resolution[0] == pytest.approx(100, rel=1e-3)
-        assert tiff.imagej_metadata["unit"] == "millimeter"
+        assert tiff.pages[0].resolution[0] == pytest.approx(0.1, rel=1e-3)
+        assert tiff.imagej_metadata["unit"] == "micron"
     markers = pd.read_csv("r.markers.csv")
     np.testing.assert_allclose(markers["x"], 0.01 * markers["x_px"], rtol=1e-3)
     with open("r.astra.txt") as astra:
@@ -39,6 +39,11 @@ def test_exclusions_and_a_known_distance_reach_every_file(polytomo, scan):
         ("--volume v.png", 1, "End the name with"),
         ("--volume a.tif --overwrite", 1, "is an input"),
         ("--volume-binning 2", 1, "Add --volume"),
+        ("--volume v.mrc --volume-binning 0", 2, "whole number from 1"),
+        ("--volume v.mrc --volume-binning 65", 1, "does not suit"),
+        ("--volume v.mrc --volume-thickness nan", 2, "above 0"),
+        ("--slice s.tif --slice-row 64", 1, "does not suit"),
+        ("--diameter -3", 2, "above 0"),
         ("--exclude-views 3-1", 2, "expected views such as"),
         ("--exclude-views 9", 1, "from 0 to 4"),
         ("--exclude-markers gold", 1, "go by number"),

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from napari_polytomo import Stack, align, orient, simulate
+from napari_polytomo import Stack, align, orient, simulate, simulate_marker_scan, write_stack
 from napari_polytomo.core.data.axis import series_rotations
 from napari_polytomo.core.data.left_out import with_left_out_views
 from napari_polytomo.core.data.remark import has_code
@@ -65,3 +65,14 @@ def test_the_exclude_list_counts_from_one_and_replaces_only_a_list(tmp_path):
     with pytest.warns(UserWarning, match="exclude views 1,5,12-13"):
         write_exclude_list(OUT, beside)
     assert listed.read_text() == "My notes"
+
+
+@pytest.mark.parametrize("name", ["a.tlt", "a.xf", "a.astra.txt", "a.ali", "a.tif", "a.ome.zarr"])
+def test_every_file_with_a_place_for_each_view_has_the_list_beside_it(name, tmp_path):
+    scan = simulate_marker_scan(beam="parallel", n_views=13, size=48)
+    result = replace(scan.truth, excluded_views=tuple(OUT))
+    if name.endswith(("tlt", "xf", "txt")):
+        result.save(tmp_path / name)
+    else:
+        write_stack(align(scan.stack, result), tmp_path / name)
+    assert (tmp_path / "a.exclude.txt").read_text() == "EXCLUDELIST2 1,5,12-13\n"

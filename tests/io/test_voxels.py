@@ -3,11 +3,14 @@
 import io
 from dataclasses import replace
 
+import dask.array as da
+import h5py
 import mrcfile
 import numpy as np
 import pytest
 import tifffile
 import zarr
+from dask import delayed
 from scipy.ndimage import affine_transform
 from scipy.spatial.transform import Rotation
 
@@ -52,8 +55,8 @@ def read_back(path):
             return mrc.data.copy(), float(mrc.voxel_size.x) / 10
     if path.suffix == ".tif":
         with tifffile.TiffFile(path) as tiff:
-            assert tiff.imagej_metadata["unit"] == "nanometer"
-            return tiff.asarray(), 1 / tiff.pages[0].resolution[0]
+            assert tiff.imagej_metadata["unit"] == "micron"  # All that Bio-Formats reads right.
+            return tiff.asarray(), 1000 / tiff.pages[0].resolution[0]
     group = zarr.open_group(path, mode="r")
     (image,) = group.attrs["multiscales"]
     (level,) = image["datasets"]
@@ -94,21 +97,34 @@ def test_an_interrupted_run_leaves_what_was_there(scan, tmp_path, ending, interr
     np.testing.assert_array_equal(read_back(path)[0], np.asarray(small))
 
 
-def test_only_a_zarr_folder_is_replaced(scan, tmp_path):
-    (tmp_path / "notes.zarr").mkdir()
+@pytest.mark.parametrize("extra", ["notes.txt", "labels/.zgroup", "0/notes.txt", "1/.zarray"])
+def test_a_zarr_folder_with_anything_of_the_user_s_is_kept(extra, views, tmp_path):
+    write_stack(views, path := tmp_path / "a.zarr")
+    (path / extra).parent.mkdir(exist_ok=True)
+    (path / extra).write_text("{}")
+    with pytest.raises(PolytomoError, match="did not write"):
+        write_stack(views + 1, path)
+    assert (path / extra).exists()
+    np.testing.assert_array_equal(zarr.open_array(path / "0"), views)
+
+
+def test_only_our_own_folder_is_replaced(scan, tmp_path):
+    zarr.create_group(tmp_path / "theirs.zarr").create_array("0", shape=(2,), dtype="u1")
+    with pytest.raises(PolytomoError, match="did not write"):
+        reconstruct_volume(*scan).save(tmp_path / "theirs.zarr")
+    (tmp_path / "notes.mrc").mkdir()
     with pytest.raises(PolytomoError, match="not a plain file"):
-        reconstruct_volume(*scan).save(tmp_path / "notes.zarr")
+        reconstruct_volume(*scan).save(tmp_path / "notes.mrc")
     with pytest.raises(PolytomoError, match="End the name"):
         reconstruct_volume(*scan).save(tmp_path / "volume.png")
 
 
-@pytest.mark.parametrize("inverted", [False, True])
-def test_the_aligned_mrc_is_what_imod_makes_with_the_xf(scan, tmp_path, inverted):
-    stack, truth = (
-        replace(scan[0], rows_inverted=inverted),
-        replace(scan[1], rows_inverted=inverted),
-    )
-    write_stack(align(stack, truth), tmp_path / "aligned.mrc")
+@pytest.mark.parametrize(("inverted", "hand"), [(False, True), (True, False), (True, True)])
+def test_the_aligned_mrc_is_what_imod_makes_with_the_xf(scan, tmp_path, inverted, hand):
+    stack = replace(scan[0], rows_inverted=inverted)
+    truth = replace(scan[1], rows_inverted=inverted, handedness_known=hand)
+    aligned = replace(align(stack, truth), axis_deg=0.0 if hand else None)
+    write_stack(aligned, tmp_path / "aligned.mrc")
     ours, centre = read_stack(tmp_path / "aligned.mrc").data, frame_centre(stack.frame)
     as_read = stack.data[:, ::-1] if inverted else stack.data
     for row, raw, aligned in zip(
@@ -119,10 +135,47 @@ def test_the_aligned_mrc_is_what_imod_makes_with_the_xf(scan, tmp_path, inverted
         np.testing.assert_allclose(aligned[8:-8, 8:-8], imods[8:-8, 8:-8], rtol=0.04)
 
 
-def test_a_volume_is_saved_with_its_rows_as_imod_has_them(scan, tmp_path):
-    tomogram = reconstruct_volume(replace(scan[0], rows_inverted=True), scan[1], binning=2)
-    tomogram.save(tmp_path / "volume.mrc")
-    np.testing.assert_array_equal(read_back(tmp_path / "volume.mrc")[0], tomogram[:, ::-1])
+def test_the_xf_of_inverted_rows_turns_imod_s_axis_upright(scan):
+    """IMOD's angle for our axis is 180° minus ours. Half a turn off would mirror the tomogram."""
+    rows = (xf_text(replace(scan[1], rows_inverted=inverted)) for inverted in (False, True))
+    ours, imods = (np.arctan2(*np.loadtxt(io.StringIO(each))[0, 1::-1]) for each in rows)
+    assert np.exp(1j * imods) == pytest.approx(np.exp(1j * (np.pi - ours)))
+
+
+@pytest.mark.parametrize(("hand", "flips"), [(False, 1), (True, (0, 2))])
+def test_a_volume_of_inverted_rows_is_as_imod_makes_it(scan, tmp_path, hand, flips):
+    stack, truth = replace(scan[0], rows_inverted=True), replace(scan[1], handedness_known=hand)
+    tomogram = reconstruct_volume(stack, truth, binning=2)
+    tomogram.save(path := tmp_path / "volume.mrc")
+    np.testing.assert_array_equal(read_back(path)[0], np.flip(np.asarray(tomogram), flips))
+
+
+@pytest.mark.parametrize("ending", [*ENDINGS, ".rec"])
+def test_a_volume_reopens_as_a_volume(scan, tmp_path, ending):
+    tomogram = reconstruct_volume(*scan, binning=4, thickness=32)
+    tomogram.save(path := tmp_path / f"a{ending}")
+    np.savetxt(tmp_path / "a.tlt", 10 * np.arange(8))  # As many as its slices, by ill luck.
+    volume = read_stack(path)
+    np.testing.assert_array_equal(volume.data, np.asarray(tomogram))
+    assert (volume.angles_deg, volume.z_spacing) == (None, volume.pixel_size)
+    assert converted(volume.pixel_size, volume.pixel_unit, "nm") == pytest.approx(1)
+
+
+@pytest.mark.parametrize("ending", [*ENDINGS, ".ali"])
+def test_views_reopen_as_views(views, either_way, tmp_path, ending):
+    angles = np.array([-50, -20.25, 0, 31, 60])
+    write_stack(Stack(views, angles, 1, "Å", axis_deg=-95), path := tmp_path / f"a{ending}")
+    stack = read_stack(path)
+    np.testing.assert_array_equal(stack.data, views)
+    np.testing.assert_allclose(stack.angles_deg, angles)
+    assert (stack.pixel_size, stack.pixel_unit, stack.axis_deg) == (1, "angstrom", -95)
+    assert (stack.z_spacing, stack.warnings) == (None, ())
+
+
+def test_an_mrc_file_is_written_without_a_memory_map(views, tmp_path, monkeypatch):
+    monkeypatch.delattr(np, "memmap")  # A map needs as much address space as the file is long.
+    write_stack(views, path := tmp_path / "a.mrc")
+    np.testing.assert_array_equal(read_back(path)[0], views)
 
 
 def test_a_particle_s_tilt_series_goes_to_imod(tmp_path):
@@ -180,3 +233,17 @@ def test_voxels_never_replace_the_views(scan, tmp_path):
     with pytest.raises(PolytomoError, match="is an input"):
         reconstruct_volume(stack, scan[1]).save(path)
     assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize("in_dask", [False, True])
+@pytest.mark.parametrize("kind", ["zarr", "memmap", "hdf5"])
+def test_nor_the_file_behind_a_bare_lazy_array(kind, in_dask, views, tmp_path):
+    path = tmp_path / ("a.zarr" if kind == "zarr" else "a.tif")
+    write_stack(views, path)
+    if kind == "hdf5":
+        data = h5py.File(path, "w").create_dataset("views", data=views)
+    else:
+        data = zarr.open_array(path / "0") if kind == "zarr" else tifffile.memmap(path)
+    with pytest.raises(PolytomoError, match="is an input"):
+        write_stack(da.from_delayed(delayed(data), views.shape, "u2") if in_dask else data, path)
+    np.testing.assert_array_equal(data[:], views)

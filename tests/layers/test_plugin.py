@@ -179,3 +179,14 @@ def test_an_ordinary_tracks_layer_is_saved(viewer, tmp_path):
     layer.save(str(path := tmp_path / "cells.tracks.csv"))
     assert read_tracks(path).positions.tolist() == [[[2, 1]], [[5, 3]]]
     assert path.read_text().splitlines()[0] == "track_id,frame,y,x,area"
+
+
+def test_saved_tracks_run_no_formula_and_never_replace_their_own_table(viewer, tmp_path):
+    layer = viewer.add_tracks([[4, 0, 1, 2], [4, 1, 3, 5]], features={"=a": ["=1+1", "b"]})
+    layer.save(str(path := tmp_path / "cells.tracks.csv"))
+    text = path.read_text()
+    assert [line.split(",")[-1] for line in text.splitlines()] == ["'=a", "'=1+1", "b"]
+    points = viewer.open(path, plugin=PLUGIN)[-1]
+    with pytest.raises(PolytomoError, match="is an input"):
+        write_layers(str(path), [points.as_layer_data_tuple()])
+    assert path.read_text() == text

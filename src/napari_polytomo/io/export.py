@@ -89,7 +89,7 @@ def write_result(result: Result, path: FilePath, *, format: str | None = None) -
     """
     chosen, path = choose_format(type(result), path, format), Path(path).expanduser()
     write_atomically(path, chosen.text(result).encode(errors="replace"))
-    if chosen.name in ("tlt", "xf"):
+    if chosen.name in ("tlt", "xf", "astra"):
         scans.write_exclude_list(result.excluded_views, path)  # type: ignore[attr-defined]
 
 

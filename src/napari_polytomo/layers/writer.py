@@ -1,5 +1,6 @@
 """The npe2 writer: any layer of a result saves that result."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import napari
@@ -9,9 +10,10 @@ from ..core.base.errors import PolytomoError
 from ..io.atomic import write_atomically
 from ..io.export import write_result
 from ..io.faults import require_unread
+from ..io.tables import as_text_cell
 from .contract import KEY, LayerData, Record
 from .neighbours import write_elsewhere
-from .stacks import files_in_use
+from .stacks import FILES_KEY, STACK_KEY, files_in_use
 
 
 def write_layers(path: str, layers: list[LayerData]) -> list[str]:
@@ -22,6 +24,11 @@ def write_layers(path: str, layers: list[LayerData]) -> list[str]:
     """
     records = (options.get("metadata", {}).get(KEY) for _, options, _ in layers)
     results = {each.result for each in records if isinstance(each, Record) and each.result}
+    viewer = napari.current_viewer()
+    shown = list(viewer.layers) if viewer else []
+    if not results:  # A layer that another reader opened may be saved back to its file.
+        shown = [layer for layer in shown if {STACK_KEY, FILES_KEY} & layer.metadata.keys()]
+    require_unread(path, [*files_in_use(shown), *_files_read(layers)])
     if not results and (written := write_elsewhere(path, layers) or _write_tracks(path, layers)):
         return written
     if len(results) != 1:
@@ -29,10 +36,15 @@ def write_layers(path: str, layers: list[LayerData]) -> list[str]:
             f"The selected layers show {len(results) or 'no'} Polytomo results. Select a layer of "
             "one result, such as its edges, its fitted positions or its surface."
         )
-    viewer = napari.current_viewer()
-    require_unread(path, files_in_use(viewer.layers if viewer else ()))
     write_result(results.pop(), path)
     return [path]
+
+
+def _files_read(layers: list[LayerData]) -> Iterator[Path]:
+    for _, options, _ in layers:
+        metadata = options.get("metadata", {})
+        yield from getattr(metadata.get(STACK_KEY), "files", ())
+        yield from metadata.get(FILES_KEY, ())
 
 
 def _write_tracks(path: str, layers: list[LayerData]) -> list[str]:
@@ -43,5 +55,10 @@ def _write_tracks(path: str, layers: list[LayerData]) -> list[str]:
     axes = ["frame", "y", "x"] if data.shape[1] == 4 else ["t", "z", "y", "x"]
     table = pd.DataFrame(data, columns=["track_id", *axes]).astype({"track_id": int})
     features = pd.DataFrame(options.get("features")).drop(columns=table.columns, errors="ignore")
+    features = features.map(_as_text).rename(columns=_as_text)
     write_atomically(Path(path), table.join(features).to_csv(index=False).encode())
     return [path]
+
+
+def _as_text(value: object) -> object:
+    return as_text_cell(value) if isinstance(value, str) else value

@@ -69,8 +69,10 @@ def xf_text(result: Alignment) -> str:
     scales = np.ones(len(turns)) if geometry.magnifications is None else geometry.magnifications
     matrices = np.linalg.pinv(attitudes[:, :2, :2] * scales[:, None, None])
     moves = -(matrices @ geometry.project(origin[None]).transpose(0, 2, 1))[..., 0]
-    if result.rows_inverted:  # y changes sign before and after, which leaves the angles alone.
-        matrices, moves = matrices * [[1, -1], [-1, 1]], moves * [1, -1]
+    if result.rows_inverted:
+        # y changes sign before, and y or x after. Only x keeps the hand; either keeps the angles.
+        after = np.array([-1, 1] if result.handedness_known else [1, -1])
+        matrices, moves = after[:, None] * matrices * [1, -1], moves * after
     return "".join(
         "".join(f"{a:12.7f}" for a in matrix.ravel()) + f" {dx:11.3f} {dy:11.3f}\n"
         for matrix, (dx, dy) in zip(matrices, moves, strict=True)
@@ -84,7 +86,7 @@ def write_exclude_list(views: Iterable[int], beside: FilePath) -> None:
     that holds anything else is never touched.
     """
     beside = Path(beside).expanduser()
-    path = beside.with_name(beside.stem.removesuffix(".ome") + ".exclude.txt")
+    path = beside.with_name(re.sub(r"\.(ome|astra)$", "", beside.stem) + ".exclude.txt")
     numbers = np.unique(list(views)).astype(int) + 1
     is_list = path.is_file() and EXCLUDE_LIST.fullmatch(path.read_bytes())
     if not len(numbers):

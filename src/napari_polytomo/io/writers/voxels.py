@@ -1,5 +1,6 @@
 """Tomograms, stacks and slices, streamed piece by piece to MRC, TIFF or OME-Zarr."""
 
+import math
 import re
 import shutil
 from collections.abc import Callable, Iterable
@@ -20,8 +21,9 @@ from ...core.data.stack import Stack, as_stack
 from ...core.tomogram.align import AlignedStack
 from ...core.tomogram.tomogram import Tomogram
 from ..atomic import drafting
+from ..backing import backing_files
 from ..faults import FilePath, require_unread
-from ..metadata import in_angstroms, length_unit
+from ..metadata import OWN_VIEWS, OWN_VOLUME, in_angstroms, length_unit
 from ..report import caveats
 from .scans import write_exclude_list
 
@@ -30,12 +32,16 @@ BATCH_PIXELS = 2**25  # Of a stack's views that are in memory together.
 CLASSIC_TIFF_BYTES = 2**32 - 2**25  # Past this, ImageJ's way is one header and then all the data.
 ZARR_CHUNK = 128  # Voxels a side: 8 MB at most, which viewers fetch quickly.
 MRC_LABELS, MRC_LABEL_LENGTH = 10, 80
+AGARD_COUNTS = 128  # Where an MRC header counts the integers and floats of each view.
 FLOAT = np.dtype("<f4")
 
 
 @dataclass(frozen=True)
 class _Content:
-    """What to write. Each piece is its first two indices and its 3D values, with whole rows."""
+    """What to write. Each piece is its first two indices and its 3D values, with whole rows.
+
+    An MRC file has the axes `imod_flips` reversed, to match what IMOD makes of the same input.
+    """
 
     shape: tuple[int, ...]
     pieces: Iterable[tuple[int, int, Array]]
@@ -44,12 +50,16 @@ class _Content:
     unit: str | None
     comments: list[str]
     is_stack: bool = False
-    rows_inverted: bool = False
+    imod_flips: tuple[int, ...] = ()
+    angles_deg: Array | None = None
+    axis_deg: float | None = None
 
 
 def _write_tomogram(tomogram: Tomogram, path: FilePath) -> None:
     """What `Tomogram.save` does."""
-    require_unread(path, tomogram._stack.files)
+    _require_unread(path, tomogram._stack)
+    # A known hand must survive, so such a volume is turned where another is mirrored.
+    flips = (0, 2) if tomogram.result.handedness_known else (1,)
     size, unit = voxel_scale(tomogram.result) or (None, None)
     content = _Content(
         tomogram.shape,
@@ -58,7 +68,7 @@ def _write_tomogram(tomogram: Tomogram, path: FilePath) -> None:
         size and size * tomogram.binning,
         unit,
         caveats(tomogram.result),
-        rows_inverted=tomogram.rows_inverted,
+        imod_flips=flips if tomogram.rows_inverted else (),
     )
     _write(content, path)
 
@@ -69,7 +79,7 @@ def write_stack(stack: Any, path: FilePath, *, progress: ProgressCallback | None
     Parameters
     ----------
     stack : (J, H, W) array-like or Stack
-        Written as float32, with its pixel size and its warnings.
+        Written as float32, with its pixel size, angles, axis and warnings.
     path
         Its ending chooses the format: .mrc, .ali, .st, .tif or .zarr. A file that the views were
         read from is never replaced.
@@ -77,7 +87,9 @@ def write_stack(stack: Any, path: FilePath, *, progress: ProgressCallback | None
         Raise `Cancelled` from it to stop.
     """
     stack = as_stack(stack)
-    require_unread(path, stack.files)
+    _require_unread(path, stack)
+    is_aligned, has_axis = isinstance(stack, AlignedStack), stack.axis_deg is not None
+    flips = (2,) if is_aligned and has_axis else (1,)
     content = _Content(
         tuple(stack.data.shape),
         _batches(stack, Progress(progress)),
@@ -86,7 +98,10 @@ def write_stack(stack: Any, path: FilePath, *, progress: ProgressCallback | None
         stack.pixel_unit,
         list(stack.warnings),
         is_stack=True,
-        rows_inverted=stack.rows_inverted,
+        imod_flips=flips if stack.rows_inverted else (),
+        # Measured angles of an arbitrary sense must not come back as a stage's.
+        angles_deg=_whole_list(stack) if has_axis or not is_aligned else None,
+        axis_deg=stack.axis_deg,
     )
     _write(content, path)
     if isinstance(stack, AlignedStack):
@@ -111,6 +126,33 @@ def require_voxel_format(path: Path) -> None:
         )
 
 
+def disk_bytes(shape: tuple[int, ...]) -> int:
+    """Return the bytes that voxels of this shape take in a file. Zarr may compress them."""
+    return FLOAT.itemsize * math.prod(map(int, shape))
+
+
+def describe_size(shape: tuple[int, ...]) -> str:
+    """Return a (z, y, x) shape and its size on disk, as in "512 × 512 × 200, 210 MB"."""
+    return f"{' × '.join(map(str, shape[::-1]))}, {_bytes_text(disk_bytes(shape))}"
+
+
+def _bytes_text(count: int) -> str:
+    rounded = float(f"{count:.3g}")
+    power = min(int(math.log10(max(rounded, 1))) // 3, 4)
+    return f"{rounded / 1000**power:g} {('bytes', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
+def _whole_list(stack: Stack) -> Array | None:
+    """Return the stack's angles if there is a number for each view."""
+    angles = np.asarray(stack.angles_deg, float)
+    return angles if angles.shape == stack.data.shape[:1] and np.isfinite(angles).all() else None
+
+
+def _require_unread(path: FilePath, stack: Stack) -> None:
+    if Path(path).expanduser().exists():
+        require_unread(path, [*stack.files, *backing_files(stack.data)])
+
+
 def _batches(stack: Stack, progress: Progress) -> Iterable[tuple[int, int, Array]]:
     n_views, step = stack.data.shape[0], max(BATCH_PIXELS // int(np.prod(stack.frame)), 1)
     for start in range(0, n_views, step):
@@ -126,10 +168,9 @@ def _write(content: _Content, path: FilePath) -> None:
     path = Path(path).expanduser()
     require_voxel_format(path)
     with drafting(path) as draft:
-        needed = FLOAT.itemsize * np.prod(content.shape, dtype=float)
-        if needed > (free := shutil.disk_usage(draft.parent).free):
+        if (needed := disk_bytes(content.shape)) > (free := shutil.disk_usage(draft.parent).free):
             raise PolytomoError(
-                f"{path.name} needs {needed / 1e9:.3g} GB and only {free / 1e9:.3g} GB are free "
+                f"{path.name} needs {_bytes_text(needed)} and only {_bytes_text(free)} are free "
                 "there. Choose another place, or bin."
             )
         _WRITERS[path.suffix.lower()](content, draft)
@@ -152,45 +193,68 @@ def _write_mrc(content: _Content, path: Path) -> None:
 
     def as_imod_has_them() -> Iterable[tuple[int, int, Array]]:
         nonlocal low, high
-        for first, top, values in content.pieces:
+        for *starts, values in content.pieces:
             low, high = min(low, values.min()), max(high, values.max())
             sums[:] += sum(np.array([v.sum(), (v * v).sum()]) for v in map(np.float64, values))
-            if content.rows_inverted:
-                top, values = content.shape[1] - top - values.shape[1], values[:, ::-1]
-            yield first, top, values
+            for axis in {0, 1} & {*content.imod_flips}:
+                starts[axis] = content.shape[axis] - starts[axis] - values.shape[axis]
+            yield starts[0], starts[1], np.flip(values, content.imod_flips)
 
-    with mrcfile.new_mmap(path, content.shape, mrc_mode=2) as mrc:
-        offset = mrc.header.nbytes
-    _fill(content, path, offset, as_imod_has_them())
-    with mrcfile.mmap(path, "r+") as mrc:
-        if content.is_stack:
-            mrc.set_image_stack()
-        if size := in_angstroms(content.size, content.unit):
-            mrc.voxel_size = size
-        header, (mean, square) = mrc.header, sums / np.prod(content.shape, dtype=float)
-        header.dmin, header.dmax, header.dmean = low, high, mean
-        header.rms = np.sqrt(max(square - mean**2, 0))
-        for comment in content.comments[: MRC_LABELS - 1]:
-            mrc.add_label(re.sub(r"[^ -~]", "?", comment).strip()[:MRC_LABEL_LENGTH] or "?")
+    # mrcfile would map the whole file, so it only makes the header, for a single voxel.
+    with mrcfile.new(path, np.zeros((1, 1, 1), FLOAT)) as mrc:
+        header = mrc.header.copy()
+    tilts = b"" if content.angles_deg is None else np.asarray(content.angles_deg, FLOAT).tobytes()
+    _fill(content, path, header.nbytes + len(tilts), as_imod_has_them())
+
+    header.nz, header.ny, header.nx = content.shape
+    header.mz, header.my, header.mx = (1, *content.shape[1:]) if content.is_stack else content.shape
+    header.ispg, size = int(not content.is_stack), in_angstroms(content.size, content.unit) or 0
+    header.cella = tuple(size * int(count) for count in (header.mx, header.my, header.mz))
+    mean, square = sums / math.prod(content.shape)
+    header.dmin, header.dmax, header.dmean = low, high, mean
+    header.rms = np.sqrt(max(square - mean**2, 0))
+    titles = _mrc_titles(content)
+    header.label[: len(titles)], header.nlabl = titles, len(titles)
+    if tilts:  # Agard's extended header, with no integers and one float for each view.
+        header.exttyp, header.nsymbt = b"AGAR", len(tilts)
+    with path.open("r+b") as file:
+        file.write(header.tobytes() + tilts)
+        file.seek(AGARD_COUNTS)
+        file.write(np.array([0, bool(tilts)], "<i2").tobytes())
+
+
+def _mrc_titles(content: _Content) -> list[str]:
+    titles = [OWN_VIEWS if content.is_stack else OWN_VOLUME]
+    if (axis_deg := content.axis_deg) is not None:
+        axis_deg = {(): axis_deg, (1,): 180 - axis_deg, (2,): -axis_deg}[content.imod_flips]
+        titles.append(f"Tilt axis angle = {(axis_deg + 180) % 360 - 180:.2f}")
+    titles += [re.sub(r"[^ -~]", "?", comment).strip() or "?" for comment in content.comments]
+    return [title[:MRC_LABEL_LENGTH] for title in titles[:MRC_LABELS]]
 
 
 def _write_tiff(content: _Content, path: Path) -> None:
     import tifffile
 
+    metadata: dict[str, Any] = {"axes": "ZYX", "Info": "\n".join(content.comments)}
     size, unit = content.size or 1.0, content.unit or ("unit" if content.size else "pixel")
-    unit = length_unit(unit) or unit.encode("ascii", "replace").decode()  # Its header is ASCII.
-    if unit == "meter":  # A TIFF resolution is a ratio of 32-bit integers.
-        size, unit = size * 1e6, "micrometer"
-    metadata: dict[str, Any] = {"axes": "ZYX", "unit": unit, "Info": "\n".join(content.comments)}
+    if angstroms := in_angstroms(content.size, content.unit):
+        # Bio-Formats reads no other unit right on all three axes.
+        metadata["polytomo_unit"] = length_unit(unit)
+        size, unit = angstroms / 1e4, "micron"
+    metadata["unit"] = unit.encode("ascii", "replace").decode()  # Its header is ASCII.
     if not content.is_stack:
-        metadata["spacing"] = size
+        metadata |= {"spacing": size, "polytomo": OWN_VOLUME}
+    if content.angles_deg is not None:
+        metadata["angles_deg"] = " ".join(f"{angle:.7g}" for angle in content.angles_deg)
+    if content.axis_deg is not None:
+        metadata["axis_deg"] = float(content.axis_deg)
     place = tifffile.imwrite(
         path,
         shape=content.shape,
         dtype=FLOAT,
         byteorder="<",
         imagej=True,
-        truncate=bool(FLOAT.itemsize * np.prod(content.shape, dtype=float) > CLASSIC_TIFF_BYTES),
+        truncate=disk_bytes(content.shape) > CLASSIC_TIFF_BYTES,
         resolution=(1 / size, 1 / size),
         metadata=metadata,
         returnoffset=True,
@@ -221,7 +285,12 @@ def _write_zarr(content: _Content, path: Path) -> None:
         axes[0], scale[0] = {"name": "view"}, 1.0
     level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": scale}]}
     multiscales: Any = [{"version": "0.4", "axes": axes, "datasets": [level]}]
-    group.attrs.update({"multiscales": multiscales, "comments": content.comments})
+    attributes = {"multiscales": multiscales, "comments": content.comments}
+    if content.angles_deg is not None:
+        attributes["angles_deg"] = [float(angle) for angle in content.angles_deg]
+    if content.axis_deg is not None:
+        attributes["axis_deg"] = float(content.axis_deg)
+    group.attrs.update(attributes)
 
 
 _WRITERS: dict[str, Callable[[_Content, Path], None]] = {
