@@ -78,7 +78,7 @@ contributions:
       accepts_directories: true
       filename_patterns: [
         "*.tif", "*.tiff", "*.btf", "*.tf8", "*.png", "*.npy", "*.npz",
-        "*.mrc", "*.mrcs", "*.st", "*.ali", "*.preali", "*.map",
+        "*.mrc", "*.mrcs", "*.st", "*.ali", "*.preali", "*.rec", "*.map", "*.zarr",
         "*.mrc.gz", "*.mrcs.gz", "*.st.gz", "*.ali.gz", "*.map.gz",
         "*.h5", "*.hdf5", "*.hdf", "*.nxs", "*.nx",
         "*.emd", "*.dm3", "*.dm4", "*.ser", "*.xtekct",
