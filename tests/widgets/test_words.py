@@ -2,7 +2,7 @@
 
 import pytest
 
-from napari_polytomo.widgets.report import measure
+from napari_polytomo.io.figures.numbers import measure
 from napari_polytomo.widgets.settings import listed
 from napari_polytomo.widgets.wording import in_dock_words
 

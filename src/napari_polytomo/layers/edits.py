@@ -10,8 +10,8 @@ from scipy.optimize import linear_sum_assignment
 from ..core.data.calibration import Calibration
 from ..core.data.points import Detections, Tracks
 from ..core.data.reconstruction import Reconstruction
+from ..io.figures.solids import points_of
 from .contract import KEY, record_of
-from .overlays import points_of
 from .points import KEPT_ROLE, POINTS_ROLE
 from .viewer import remove_layers
 

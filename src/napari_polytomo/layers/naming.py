@@ -1,12 +1,9 @@
 """The names and colours by which a result's layers show its verdict."""
 
-import pint
-
 from ..core.data.particles import Particles
 from ..core.data.result import Result
+from ..io.figures.display import RELIABLE_COLOUR, UNRELIABLE_COLOUR
 
-RELIABLE_COLOUR = "#17a8a0"  # These two show on a black and on a white canvas.
-UNRELIABLE_COLOUR = "#f5493d"
 POINT_NAMES = {"polyhedron": "vertices", "points": "sources", "markers": "markers"}
 
 
@@ -25,11 +22,6 @@ def verdict_colour(result: Result) -> str:
 def may_be_mirrored(result: Result) -> bool:
     """Whether the mirror image would explain the views equally well."""
     return not getattr(result, "handedness_known", False)
-
-
-def unit_symbol(unit: str | None) -> str:
-    """The short form of a unit, such as nm. A length whose unit is unknown is in "units"."""
-    return {None: "units", "pixel": "px"}.get(unit) or f"{pint.Unit(str(unit)):~}"
 
 
 def layer_name(result: Result, noun: str, *, shows_shape: bool = False) -> str:

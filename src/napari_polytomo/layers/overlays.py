@@ -8,11 +8,12 @@ from ..core.data.calibration import Calibration
 from ..core.data.particles import Particles
 from ..core.data.points import Tracks
 from ..core.data.reconstruction import Reconstruction
+from ..io.figures.display import RELIABLE_COLOUR, UNRELIABLE_COLOUR
+from ..io.figures.solids import points_of, solids_of
 from .contract import LayerData, Record, tagged
-from .naming import RELIABLE_COLOUR, UNRELIABLE_COLOUR, layer_name, points_noun
+from .naming import layer_name, points_noun
 from .placement import Placement
 from .points import LABEL_COLOUR, PALETTE, POINTS_ROLE
-from .solids import solids_of
 
 OVERLAY_ROLE = "overlay"
 TRAILS_ROLE = "trails"
@@ -23,13 +24,6 @@ CROSS_FRACTION = 0.012
 NUMBER_OFFSET = 0.6  # Of a particle's diameter, up and to the right.
 TRAIL_VIEWS = 12
 Spatial = Reconstruction | Calibration | Particles
-
-
-def points_of(result: Spatial) -> Array:
-    """The (K, 3) vertices, point sources, markers or particles' centres."""
-    if isinstance(result, Particles):
-        return result.positions
-    return result.markers if isinstance(result, Calibration) else result.vertices
 
 
 def projected_tracks(result: Reconstruction) -> Tracks:

@@ -8,16 +8,15 @@ from napari.layers import Image
 from ..core.base.arrays import Array
 from ..core.data.calibration import Calibration
 from ..core.planar.reconstruction import PlanarReconstruction
+from ..io.figures.display import voxel_limits
 from .contract import LayerData, Record, tagged
 from .naming import layer_name, verdict_colour
 from .overlays import LINE_FRACTION, OVERLAY_ROLE
 from .placement import Placement, to_world
 from .points import identity_colours
-from .stacks import limits_of
 
 SLICE_ROLES = ("slice", "nominal slice", "captions")
 GAP = 0.06  # Between panels, as a fraction of the input's width.
-SLICE_PERCENTILES = (1.0, 99.5)  # A marker may saturate, or the object would be black.
 DOT_FRACTION = 0.018
 
 
@@ -28,7 +27,7 @@ def slice_layers(
     placement, (low, high) = Placement.of(image), image.extent.world[:, -2:]
     step, gap = binning * abs(image.scale[-1]), GAP * (high - low)[1]
     shared = {"units": placement.transform["units"][-2:]}
-    limits = limits_of(estimated, SLICE_PERCENTILES)
+    limits = voxel_limits(estimated, is_scan=True)
     panels = [("slice", "measured angles", estimated), ("nominal slice", "nominal angles", nominal)]
     layers, anchors, captions, left = [], [], [], high[1] + gap
     for role, caption, data in panels:

@@ -8,14 +8,16 @@ import numpy as np
 import pint
 
 from ..core.base.arrays import Array
-from ..core.data.calibration import Calibration, voxel_scale
+from ..core.data.calibration import Calibration
 from ..core.data.particles import Particles
+from ..io.figures.display import RELIABLE_COLOUR, SECOND_COLOUR, UNRELIABLE_COLOUR
+from ..io.figures.numbers import voxel_size
+from ..io.figures.solids import Solid, points_of, solids_of
 from .contract import LayerData, Record, tagged
-from .naming import RELIABLE_COLOUR, UNRELIABLE_COLOUR, layer_name, points_noun, verdict_colour
-from .overlays import Spatial, points_of, segments
+from .naming import layer_name, points_noun, verdict_colour
+from .overlays import Spatial, segments
 from .placement import Placement
 from .points import LABEL_COLOUR, identity_colours
-from .solids import Solid, solids_of
 
 POINTS_3D_ROLE = "points 3D"  # Every 3D result has this layer.
 TOMOGRAM_ROLE, SECTION_ROLE = VOXEL_ROLES = ("tomogram", "section")
@@ -30,7 +32,7 @@ ARROW_START, ARROW_LENGTH, ARROW_WIDTH, EDGE_WIDTH = 1.6, 0.45, 0.05, 0.02
 VERTEX_SIZE, SOURCE_SIZE = 0.09, 0.16
 FULL_WIDTH_ARROWS = 8  # More are drawn thinner, to keep the object in sight.
 SIZE_STEPS = 4  # To a doubling. Sizes go in steps, so that a rerun leaves restyled ones alone.
-ARROW_COLOUR, SHELL_OPACITY = "#d99a1e", 0.45
+ARROW_COLOUR, SHELL_OPACITY = SECOND_COLOUR, 0.45
 PAINTS = {"teal": RELIABLE_COLOUR, "red": UNRELIABLE_COLOUR, "amber": ARROW_COLOUR}
 # In 3D napari centres a label on its point; the spaces move it clear.
 LABELS = {
@@ -196,11 +198,6 @@ def bounding_sphere(result: Spatial) -> tuple[Array, float]:
     centre = points.mean(axis=0)
     points = np.concatenate([solid.surface[0] for solid in solids_of(result)] or [points])
     return centre[::-1], float(np.linalg.norm(points - centre, axis=1).max()) or 1.0
-
-
-def voxel_size(result: Any) -> tuple[float, str | None]:
-    """The length of one 3D pixel and its unit, which is None if nobody has named it."""
-    return voxel_scale(result) or (1.0, "pixel")
 
 
 def look_along(viewer: Any, result: Spatial, view: int, *, above_deg: float = 0.0) -> None:

@@ -13,9 +13,10 @@ from napari.layers import Image, Layer
 from ..core.base.arrays import Array
 from ..core.base.errors import PolytomoError
 from ..core.data.stack import Stack, as_stack, spread_views
+from ..io.figures.display import VIEW_PERCENTILES, limits_of
+from ..io.figures.numbers import unit_symbol
 from ..io.metadata import SQUARE_TOLERANCE
 from .contract import LayerData
-from .naming import unit_symbol
 from .placement import Region, pixels_of, region_bounds
 
 STACK_KEY = "polytomo_stack"
@@ -23,7 +24,6 @@ FILES_KEY = "polytomo_files"
 JOB_KEY = "polytomo_job"
 CONTRAST_VIEWS = 3
 CONTRAST_SAMPLES = 512  # A side; enough for percentiles, however large the view.
-CONTRAST_PERCENTILES = (0.02, 99.98)  # Ignores hot pixels and keeps small markers.
 
 
 def stack_layer(stack: Stack, name: str) -> LayerData:
@@ -66,18 +66,7 @@ def contrast_limits(data: Any) -> tuple[float, float]:
     step = max(data.shape[1:]) // CONTRAST_SAMPLES + 1
     views = spread_views(data.shape[0], CONTRAST_VIEWS)
     sample = np.array([np.asarray(data[view])[::step, ::step] for view in views], float)
-    return limits_of(sample, CONTRAST_PERCENTILES)
-
-
-def limits_of(values: Array, percentiles: tuple[float, float]) -> tuple[float, float]:
-    """Display limits from all of these values. The two always differ."""
-    values = values[np.isfinite(values)]
-    if not values.size:
-        return 0.0, 1.0
-    for low, high in (np.percentile(values, percentiles), (values.min(), values.max())):
-        if low < high:
-            return float(low), float(high)
-    return float(low), float(low + max(1.0, abs(low)))
+    return limits_of(sample, VIEW_PERCENTILES)
 
 
 def stack_from_layer(image: Image, *, region: Region = None) -> Stack:

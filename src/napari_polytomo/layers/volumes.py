@@ -9,19 +9,16 @@ from ..core.base.arrays import Array
 from ..core.data.calibration import Calibration
 from ..core.data.stack import Stack
 from ..core.tomogram.tomogram import Tomogram
+from ..io.figures.display import voxel_limits
+from ..io.figures.solids import solids_of
 from .contract import LayerData, Record, tagged
 from .naming import layer_name, verdict_colour
 from .overlays import segments
 from .placement import Placement
 from .planes import GAP
 from .scene import SECTION_ROLE, TOMOGRAM_ROLE, placed_in_space
-from .solids import solids_of
-from .stacks import limits_of
 
 ALIGNED_ROLE = "aligned"
-# A scan's markers may saturate. Particles are what is looked at, however few voxels they fill.
-SCAN_PERCENTILES, PARTICLE_PERCENTILES = (1.0, 99.9), (1.0, 99.999)
-SAMPLED_SIDE = 128  # Voxels for the contrast: so many planes cannot miss a thin specimen.
 SECTION_FRACTION = 0.004  # Of the slice's width.
 
 
@@ -33,11 +30,8 @@ def tomogram_layers(
     place["translate"] = tomogram.origin[::-1] * place["scale"]
     place["scale"] = tomogram.binning * place["scale"]
     noun = "tomogram" + f" (binned by {tomogram.binning})" * (tomogram.binning > 1)
-    sample = voxels[*(slice(None, None, -(-side // SAMPLED_SIDE)) for side in voxels.shape)]
-    is_scan = isinstance(result, Calibration)
-    low, high = limits_of(sample, SCAN_PERCENTILES if is_scan else PARTICLE_PERCENTILES)
     look: dict[str, Any] = {
-        "contrast_limits": (max(low, 0.0) if high > 0 else low, high),
+        "contrast_limits": voxel_limits(voxels, is_scan=isinstance(result, Calibration)),
         "axis_labels": ("z", "y", "x"),
         "rendering": "mip",
         "blending": "translucent_no_depth",  # So that the layers above show inside it.

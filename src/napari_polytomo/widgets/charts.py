@@ -5,17 +5,15 @@ from typing import Any
 import numpy as np
 from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 from napari.utils.theme import get_theme
 from qtpy.QtCore import Signal
 
 from ..core.base.arrays import Array
-from .report import Plot
+from ..io.figures.content import Plot
+from ..io.figures.pictures import draw_histogram, draw_plot
 from .wording import Tone
 
 FONT_SIZE = 8
-MIN_BINS, MAX_BINS = 5, 40
-SAME = 1e-9  # Values this close differ by rounding alone, as the aspect ratios of balls do.
 
 
 class Chart(FigureCanvasQTAgg):
@@ -46,17 +44,13 @@ class Histogram(Chart):
     def __init__(self, viewer: Any) -> None:
         super().__init__(viewer, ("", "particles"))
         self._colour = Tone.GOOD.ink(viewer)
-        self.axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
 
     def show_values(self, label: str, values: Array) -> None:
         """Replace the bars."""
         for bar in list(self.axes.patches):
             bar.remove()
         self.axes.relim()
-        bins = int(np.clip(2 * np.sqrt(len(values)), MIN_BINS, MAX_BINS))
-        if len(values) and np.allclose(values, values[0], rtol=SAME, atol=0):
-            values = np.full(len(values), values[0])  # numpy cannot divide so small a range.
-        self.axes.hist(values, bins, color=self._colour, rwidth=0.9)
+        draw_histogram(self.axes, values, self._colour)
         self.axes.xaxis.label.set_text(label)
         self.draw_idle()
 
@@ -70,13 +64,7 @@ class ViewChart(Chart):
         super().__init__(viewer, plot.labels)
         self.plot, axes = plot, self.axes
         self.setToolTip(plot.tooltip)
-        if plot.level is not None:
-            axes.axhline(plot.level, color=self.ink, linewidth=0.5)
-        look: dict[str, Any] = {"color": tone.ink(viewer), "ms": 3, "lw": 0.8, "capsize": 2}
-        axes.errorbar(plot.x, plot.y, plot.errors, fmt="o", **look)
-        if plot.from_zero:
-            axes.set_ylim(0, 1.15 * plot.y.max() or 1)
-        axes.xaxis.set_major_locator(MaxNLocator(7, integer=True))
+        draw_plot(axes, plot, tone.ink(viewer), self.ink)
         (self._ring,) = axes.plot([], [], "o", color=self.ink, markerfacecolor="none", ms=8)
         self.mpl_connect("button_press_event", self._on_click)
 

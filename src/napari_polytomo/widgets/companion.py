@@ -5,9 +5,10 @@ from typing import Any
 from napari.components import ViewerModel
 from napari.qt import QtViewer
 
+from ..io.figures.numbers import voxel_size
 from ..layers.contract import record_of
 from ..layers.naming import may_be_mirrored
-from ..layers.scene import ARROWS_ROLE, UNMIRROR, bounding_sphere, voxel_size
+from ..layers.scene import ARROWS_ROLE, UNMIRROR, bounding_sphere
 from ..layers.viewer import add_result
 from .gl_context import make_canvas_current
 from .wording import Tone

@@ -13,12 +13,12 @@ from ..core.base.arrays import Array
 from ..core.base.errors import PolytomoError
 from ..core.base.progress import ProgressCallback
 from ..core.data.calibration import Calibration
+from ..io.figures.content import Plot
 from ..layers.contract import find_layer, record_of
 from ..layers.model import RESIDUAL_ROLE, noise_of
 from ..layers.points import tracks_from_layer
 from .inputs import Inputs
 from .parts import button, column, paragraph, row
-from .report import Plot
 from .session import Session
 from .wording import Tone
 from .worker import Worker

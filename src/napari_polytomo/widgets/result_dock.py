@@ -8,15 +8,15 @@ from qtpy.QtCore import QSize, Qt
 from qtpy.QtWidgets import QApplication, QSplitter, QTabWidget, QTextBrowser, QWidget
 
 from ..io.export import formats_for, write_result
-from ..layers.overlays import points_of
+from ..io.figures import report_of
+from ..io.figures.content import DETAILS, VIEWS, Parts, Report
+from ..io.figures.solids import points_of
 from ..layers.scene import bounding_sphere, has_scene, look_along
 from .canvas import Sight
 from .companion import Companion
 from .controls import SightSwitch, StatusLine
-from .kinds import kind_of
 from .parts import button, column, paragraph, row
 from .plans import Plan
-from .report import DETAILS, VIEWS, Parts, Report
 from .residuals import ResidualsPage
 from .saving import ask_where
 from .session import Session
@@ -140,7 +140,7 @@ class ResultDock(QSplitter):
         self.summary.clear()
         if result is None:
             return
-        report = kind_of(result).report(result, self._stage_angles())
+        report = report_of(result, self._stage_angles())
         self.summary.setHtml(summary_html(result, report, self.session.viewer))
         self.tables = {title: SortableTable(table) for title, table in report.tables.items()}
         for table in self.tables.values():
@@ -188,7 +188,7 @@ class ResultDock(QSplitter):
         parts = cast(Parts, self._parts)
         part, canvas, viewer = parts.results[index], self.session.canvas, self.session.viewer
         if part is not self.companion.result:
-            report = kind_of(part).report(part, None)
+            report = report_of(part)
             facets = table_html(report.tables["Facets"]) if "Facets" in report.tables else ""
             heading = f"<p>{parts.noun} {index}: {verdict_html(part, viewer)}</p>"
             self.pages[DETAILS].setHtml(heading + summary_html(part, report, viewer) + facets)

@@ -5,8 +5,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..core.base.arrays import Array
-from .report import Report
 from .settings import Setting
 
 if TYPE_CHECKING:
@@ -71,9 +69,8 @@ class Kind:
         In the list, after "Looks like", in a simulated layer's name, and on the main button.
     stages, one_click
         In order, and the main button's calls.
-    owns, made_by, report
-        Whether a result is of this kind, the stages that led to it, and its numbers, given
-        the stage's angles.
+    owns, made_by
+        Whether a result is of this kind, and the stages that led to it.
     simulate, scene_settings
         The Simulate dock's calls, which leave a variable ``scene``, and the controls that apply.
     settings
@@ -92,7 +89,6 @@ class Kind:
     one_click: Callable[["Plan"], object]
     owns: Callable[[Any], bool]
     made_by: Callable[[Any], tuple[str, ...]]
-    report: Callable[[Any, Array | None], Report]
     simulate: Callable[["Plan"], object]
     scene_settings: Callable[["Inputs"], tuple[str, ...]]
     settings: dict[str, Setting] = field(default_factory=dict)

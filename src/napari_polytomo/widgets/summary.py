@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from html import escape
 from typing import Any
 
+from ..io.figures.content import Report, Table
 from ..io.report import headline, mirror_note
-from .report import Report, Table
 from .wording import Tone, in_dock_words
 
 

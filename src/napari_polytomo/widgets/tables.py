@@ -7,7 +7,7 @@ from typing import Any
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QAbstractItemView, QTableWidget, QTableWidgetItem
 
-from .report import Table
+from ..io.figures.content import Table
 
 ROW_HEIGHT = 20
 _INDEX = Qt.ItemDataRole.UserRole

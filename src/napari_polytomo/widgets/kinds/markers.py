@@ -3,8 +3,6 @@
 import re
 from typing import Any
 
-import numpy as np
-
 from ...core.base.errors import PolytomoError
 from ...core.calibrate import calibrate
 from ...core.data.calibration import BEAMS, POLARITIES, Calibration
@@ -14,17 +12,6 @@ from ...core.markers.link.link import link_markers
 from ...core.simulate.markers import simulate_marker_scan
 from ...layers.naming import POINT_NAMES
 from ..plans import Plan
-from ..report import (
-    VIEWS,
-    Report,
-    Table,
-    angle_plot,
-    cells,
-    length_unit,
-    points_table,
-    views_table,
-    with_errors,
-)
 from ..script import Name
 from ..settings import SCENE_SETTINGS, choice, listed, listed_numbers, number, text
 from ..stages import Kind, Stage
@@ -93,35 +80,6 @@ def _simulate(plan: Plan) -> None:
     plan.script.call("scene", simulate_marker_scan, **options)
 
 
-def _report(result: Calibration, _stage_deg: object) -> Report:
-    (size, unit), nominal = length_unit(result), result.nominal_angles_deg
-    roll, tilt = np.median(result.detector_angles_deg, axis=0)
-    figures = {
-        "Angle error": f"± {np.median(result.angle_errors_deg):.2g}° (median)",
-        "Axis": f"{(roll + 90) % 180 - 90:z.2f}° from vertical, leaning {tilt:z.2f}°",
-    }
-    if result.source_distance is not None:
-        figures["Source to axis"] = f"{result.source_distance * size:.4g} {unit}"
-
-    residuals = {"residual (px)": cells(result.marker_residuals, ".2f")}
-    markers = points_table(result, result.markers, result.marker_errors, residuals)
-    markers[""] = list(map(str, result.tracks.names or markers[""]))
-    for marker in np.flatnonzero(~result.used.any(axis=0)):
-        markers["residual (px)"][marker] = "left out"
-    tooltip = "Positions with standard errors. Click a tick to leave out, or a heading to sort."
-
-    views = {"angle (°)": with_errors(result.angles_deg, result.angle_errors_deg)}
-    if nominal is not None:
-        views["stage (°)"] = cells(nominal, ".2f")
-    views["residual (px)"] = cells(result.view_residuals, ".2f")
-    tables = {
-        "Markers": Table(tooltip, markers, "exclude_markers"),
-        VIEWS: views_table(result, result.geometry.shifts, views),
-    }
-    angles = angle_plot(result.used_views, result.angles_deg, result.angle_errors_deg, nominal)
-    return Report(figures, tables, {"Angles": angles})
-
-
 MARKERS = Kind(
     "markers",
     "Marker scan",
@@ -161,7 +119,6 @@ MARKERS = Kind(
     one_click=_one_click,
     owns=lambda result: isinstance(result, Calibration),
     made_by=lambda _result: ("detect", "link", "calibrate"),
-    report=_report,
     simulate=_simulate,
     scene_settings=lambda _inputs: SCENE_SETTINGS,
     settings={

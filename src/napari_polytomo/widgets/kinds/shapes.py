@@ -20,7 +20,6 @@ from ..script import Name
 from ..settings import SCENE_SETTINGS, choice
 from ..stages import Kind, Stage
 from .recording import RECORDING, record
-from .shape_report import shape_report
 from .voxels import ALIGN, TOMOGRAM
 
 FIT_SETTINGS = ("shape", "n_vertices", "kernel", "exclude_views")
@@ -154,7 +153,6 @@ POLYHEDRON = Kind(
     one_click=_one_click,
     owns=_shows("polyhedron"),
     made_by=lambda result: ("fit" if result.method in ("fit", "simulation") else "reconstruct",),
-    report=shape_report,
     simulate=_simulate,
     scene_settings=_scene_settings,
     settings={

@@ -5,10 +5,8 @@ from ...core.planar.reconstruction import PLANAR_SHAPES, PlanarReconstruction
 from ...core.planar.simulate import simulate_2d
 from ...layers.stacks import sinogram_from_layer
 from ..plans import Plan
-from ..report import VIEWS, Report, views_table, with_errors
 from ..settings import SCENE_SETTINGS, choice
 from ..stages import Kind, Stage
-from .shape_report import points_report
 
 
 def _reconstruct(plan: Plan) -> None:
@@ -25,14 +23,6 @@ def _simulate(plan: Plan) -> None:
     options.update(n_vertices=inputs["scene_vertices"], kernel=inputs["scene_kernel"])
     options.update(snr_db=inputs["snr_db"], angles_deg=angles)
     plan.script.call("scene", simulate_2d, inputs["planar_shape"], **options)
-
-
-def _report(result: PlanarReconstruction, _stage_deg: object) -> Report:
-    points = points_report(result)
-    angles = {"angle (°)": with_errors(result.angles_deg, result.angle_errors_deg)}
-    return Report(
-        points.figures, {**points.tables, VIEWS: views_table(result, result.shifts, angles)}
-    )
 
 
 SINOGRAM = Kind(
@@ -52,7 +42,6 @@ SINOGRAM = Kind(
     one_click=_reconstruct,
     owns=lambda result: isinstance(result, PlanarReconstruction),
     made_by=lambda _result: ("sinogram",),
-    report=_report,
     simulate=_simulate,
     scene_settings=lambda _inputs: (*SCENE_SETTINGS, "planar_shape", "snr_db", "scene_kernel"),
     settings={

@@ -1,5 +1,6 @@
 """The numbers of a solid or of point sources, in space or in the plane."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,21 +8,10 @@ import numpy as np
 from ...core.base.arrays import Array
 from ...core.data.polyhedron import Facet
 from ...core.data.reconstruction import Reconstruction
-from ...layers.naming import POINT_NAMES
-from ..report import (
-    VIEWS,
-    Report,
-    Table,
-    angle_plot,
-    cells,
-    figure,
-    length_unit,
-    measure,
-    points_table,
-    views_table,
-    with_errors,
-)
+from .content import VIEWS, Report, Table, angle_plot, points_table, views_table
+from .numbers import cells, figure, length_unit, measure, with_errors
 
+REVERSED = "Its tilts run against the stage's angles, which belong to its mirror image."
 _METHODS = {
     "fit": "fitted to the images",
     "factorisation": "from the paired points alone",
@@ -40,7 +30,16 @@ def shape_report(result: Reconstruction, stage_deg: Array | None) -> Report:
             figures.pop("Position error", None)
         if result.facets:
             tables["Facets"] = _facets(result)
-    return Report(figures, {**tables, **views.tables}, views.plots)
+    return replace(views, figures=figures, tables={**tables, **views.tables})
+
+
+def planar_report(result: Any) -> Report:
+    """Return a polygon's vertices, or sources in the plane, and each row's angle."""
+    points = points_report(result)
+    angles = {"angle (°)": with_errors(result.angles_deg, result.angle_errors_deg)}
+    return Report(
+        points.figures, {**points.tables, VIEWS: views_table(result, result.shifts, angles)}
+    )
 
 
 def points_report(result: Any) -> Report:
@@ -56,7 +55,7 @@ def points_report(result: Any) -> Report:
         extra[f"radius ({unit})"] = cells(result.radii * size, ".3g")
     columns = points_table(result, result.vertices, result.vertex_errors, extra)
     table = Table("Positions with their standard errors. Click a heading to sort.", columns)
-    return Report(figures, {POINT_NAMES.get(result.shape, "vertices").capitalize(): table})
+    return Report(figures, {"Sources" if result.shape == "points" else "Vertices": table})
 
 
 def views_report(result: Any, stage_deg: Array | None) -> Report:
@@ -72,18 +71,18 @@ def views_report(result: Any, stage_deg: Array | None) -> Report:
         "Tilts": span + ("" if errors is None else f", ± {np.median(errors[views]):.2g}° (median)")
     }
     columns = {"tilt (°)": with_errors(tilts, errors)}
+    is_reversed = False
     if stage_deg is not None:
-        columns["stage (°)"] = cells(stage_deg, ".2f")
-        # The images fix neither the zero nor, with the hand unknown, the sense.
-        senses = (1,) if result.handedness_known else (1, -1)
-        tilts = min(
-            (sense * tilts for sense in senses), key=lambda t: np.std((t - stage_deg)[views])
-        )
+        is_reversed = bool(np.cov(tilts[views], stage_deg[views])[0, 1] < 0)
+        stage_deg = -stage_deg if is_reversed else stage_deg
+        columns["stage" + ", reversed" * is_reversed + " (°)"] = cells(stage_deg, "z.2f")
         gaps = (tilts - stage_deg)[views]
-        tilts = tilts - gaps.mean()
-        figures["Against the stage"] = f"{gaps.std():.2g}° rms, about a common zero"
+        tilts = tilts - gaps.mean()  # The images do not fix the zero.
+        name = "From the " + "reversed " * is_reversed + "stage"
+        figures[name] = f"{gaps.std():.2g}° rms, about a common zero"
     plots = {"Tilts": angle_plot(views, tilts, errors, stage_deg)}
-    return Report(figures, {VIEWS: views_table(result, result.shifts, columns)}, plots)
+    tables = {VIEWS: views_table(result, result.shifts, columns)}
+    return Report(figures, tables, plots, caution=REVERSED * is_reversed)
 
 
 def _solid_figures(result: Reconstruction) -> dict[str, str]:

@@ -1,16 +1,14 @@
-"""A result as numbers, tables and plots, with lengths in physical units where they are known."""
+"""The parts of a report: figures, tables and plots."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..core.base.arrays import Array
-from ..layers.naming import unit_symbol
-from ..layers.scene import voxel_size
+from ...core.base.arrays import Array
+from .numbers import cells, length_unit, with_errors
 
 VIEWS, DETAILS = "Views", "Details"
-MOST_DIGITS = 6
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,10 @@ class Table:
 
 @dataclass(frozen=True, eq=False)
 class Plot:
-    """A dot for each of `views`, with bars if there are `errors`, and a line at y = `level`."""
+    """A dot for each of `views`, with bars if there are `errors`, and a line at y = `level`.
+
+    With several `series`, each array holds an equal part for one after the other.
+    """
 
     tooltip: str
     labels: tuple[str, str]
@@ -40,6 +41,7 @@ class Plot:
     errors: Array | None = None
     level: float | None = None
     from_zero: bool = False
+    series: tuple[str, ...] = ("",)
 
 
 @dataclass(frozen=True)
@@ -53,13 +55,14 @@ class Parts:
 
 @dataclass(frozen=True)
 class Report:
-    """The Summary's numbers by name, and the other tabs by title."""
+    """The Summary's numbers by name, the other tabs by title, and what to say beside the verdict."""
 
     figures: dict[str, str]
     tables: dict[str, Table]
     plots: dict[str, Plot] = field(default_factory=dict)
     histograms: dict[str, Array] = field(default_factory=dict)
     parts: Parts | None = None
+    caution: str = ""
 
 
 def points_table(
@@ -98,47 +101,8 @@ def angle_plot(views: Array, angles: Array, errors: Array | None, nominal: Array
     return Plot(tooltip, labels, views, nominal[views], (angles - nominal)[views], bars, 0.0)
 
 
-def length_unit(result: Any) -> tuple[float, str]:
-    """The length of a 3D pixel, and the symbol of its unit."""
-    size, unit = voxel_size(result)
-    return size, unit_symbol(unit)
-
-
-def cells(values: Any, spec: str) -> list[str]:
-    """Each value in one format."""
-    return [format(value, spec) for value in values]
-
-
-def figure(value: float, digits: int = 4) -> str:
-    """Rounded to significant digits, without an exponent for everyday sizes."""
-    return f"{float(f'{value:.{digits}g}'):,.10g}"
-
-
-def measure(value: float, error: float | None, factor: float = 1.0) -> str:
-    """A value times `factor`. With a standard error, both end at the error's second digit."""
-    if error is None or not 0 < error * abs(value) < np.inf:
-        return figure(value * factor)
-    size, spread = np.floor(np.log10([abs(value * factor), error * factor])).astype(int)
-    digits = int(np.clip(size - spread + 2, 1, MOST_DIGITS))
-    return f"{_padded(value * factor, digits)} ± {_padded(error * factor, 2)}"
-
-
-def _padded(value: float, digits: int) -> str:
-    """As `figure`, but keeping the zeros at the end."""
-    rounded = float(f"{value:.{digits}g}")
-    return f"{rounded:,.{max(0, digits - 1 - int(np.floor(np.log10(abs(rounded)))))}f}"
-
-
-def with_errors(values: Array, errors: Array | None) -> list[str]:
-    """One number of decimals for a column: enough to show its typical error, within reason."""
-    finest = 1e-6 * np.nanmax(np.abs(values)) or 1.0
-    step = 100 * finest
-    errors = errors if errors is not None and np.isfinite(errors).any() else None
-    if errors is not None:
-        step = max(np.median(errors[np.isfinite(errors)]) / 3, finest)
-    spec = f"z.{max(0, -int(np.floor(np.log10(step))))}f"
-    bars = np.full(len(values), np.nan) if errors is None else errors
-    return [
-        "" if np.isnan(value) else f"{value:{spec}}" + f" ± {bar:{spec}}" * (not np.isnan(bar))
-        for value, bar in zip(values, bars, strict=True)
-    ]
+def shift_plot(views: Array, shifts: Array) -> Plot:
+    """Return the (J, 2) shifts of these views against their numbers."""
+    tooltip = "Where the origin lands in each view, from its centre. Click a dot to go to its view."
+    twice, values = np.tile(views, 2), shifts[views].T.ravel()
+    return Plot(tooltip, ("view", "shift (px)"), twice, twice, values, series=("x", "y"))

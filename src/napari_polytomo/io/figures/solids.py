@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from ..core.base.arrays import Array
-from ..core.data.particles import Particles
-from ..core.data.reconstruction import Reconstruction
+from ...core.base.arrays import Array
+from ...core.data.calibration import Calibration
+from ...core.data.particles import Particles
+from ...core.data.reconstruction import Reconstruction
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,3 +50,10 @@ def solids_of(result: Any) -> list[Solid]:
         if body.core is not None:
             solids.append(Solid(body.core, origin + body.core.origin_in(body), reliable, True))
     return solids
+
+
+def points_of(result: Reconstruction | Calibration | Particles) -> Array:
+    """Return the (K, 3) vertices, point sources, markers or particles' centres."""
+    if isinstance(result, Particles):
+        return result.positions
+    return result.markers if isinstance(result, Calibration) else result.vertices
