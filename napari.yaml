@@ -7,6 +7,9 @@ contributions:
     - id: napari-polytomo.read
       title: Open projections, tracks or a result
       python_name: napari_polytomo.layers.reader:get_reader
+    - id: napari-polytomo.read_angles
+      title: Give the stack on show its tilt angles
+      python_name: napari_polytomo.layers.angles:get_reader
     - id: napari-polytomo.write_result
       title: Save a result
       python_name: napari_polytomo.layers.writer:write_layers
@@ -84,6 +87,8 @@ contributions:
         "*.emd", "*.dm3", "*.dm4", "*.ser", "*.xtekct",
         "*.csv", "*.tsv", "*.txt", "*.fid", "*.json",
       ]
+    - command: napari-polytomo.read_angles
+      filename_patterns: ["*.rawtlt", "*.tlt"]
   writers:
     - command: napari-polytomo.write_result
       display_name: result

@@ -60,7 +60,7 @@ def test_a_new_result_updates_the_layers_and_keeps_a_users_name(viewer, scene):
     cube = replace(simulate("cube", size=32).truth, doubts=("No.",), handedness_known=False)
     assert add_result(viewer, cube) == first == list(viewer.layers)
     assert len(first[0].data[0]) == 8
-    assert first[0].name == "UNRELIABLE polyhedron (or mirror image)"
+    assert first[0].name == "UNRELIABLE polyhedron"
     assert first[1].name == "mine"
 
     sources = add_result(viewer, simulate(shape="points", n_vertices=9, size=32).truth)
@@ -75,7 +75,7 @@ def test_a_planar_result_lies_beside_its_sinogram(viewer, shape, kind):
     image = viewer.add_image(scene.sinogram, scale=(6, 1))
     dots, layer = add_result(viewer, scene.truth, image=image)
     assert isinstance(layer, kind)
-    assert "mirror image" in layer.name
+    assert "mirror" in layer.name
     assert_allclose(np.squeeze(layer.data), scene.truth.vertices[:, ::-1], atol=1e-4)
     assert layer.extent.world[0, 1] > image.extent.world[1, 1]
     assert_allclose(to_world(dots, dots.data)[4], [6, scene.truth.project()[1, 0] + 31.5])

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -18,13 +20,14 @@ def add(viewer, stack):
 def test_a_stack_round_trips_and_shows_its_sources(viewer):
     sources = {"angles_deg": "a.tlt", "pixel_size": "the header"}
     stack = Stack(PIXELS, np.arange(4.0), 2.5, "angstrom", flat=PIXELS[0], sources=sources)
-    image = add(viewer, stack)
+    image = add(viewer, replace(stack, bad_pixels=PIXELS[0] % 7 == 0))
     back = stack_from_layer(image, region=(2, 3, 12, 25))
     assert_array_equal(back.data, PIXELS[:, 2:12, 3:25])
     assert_array_equal(back.flat, PIXELS[0, 2:12, 3:25])
+    assert_array_equal(back.bad_pixels, back.flat % 7 == 0)
     assert_array_equal(back.angles_deg, stack.angles_deg)
     assert (back.pixel_size, back.pixel_unit) == (2.5, "angstrom")
-    assert describe_stack(image)[1:3] == [
+    assert describe_stack(PIXELS.shape, back)[1:3] == [
         "2.5 Å a pixel, from the header",
         "Angles 0° to 3°, from a.tlt",
     ]

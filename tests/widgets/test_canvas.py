@@ -22,7 +22,7 @@ def test_the_switch_gives_ordinary_layers_that_keep_their_style(user, fitted, sl
     viewer.dims.set_current_step(0, 3)
     user.report.switch.buttons["3D"].click()
     assert user.workflow.switch.buttons["3D"].isChecked()
-    assert visible(viewer) == {"polyhedron", "3D edges", "3D vertices", "view directions"}
+    assert visible(viewer) == {"polyhedron", "3D edges", "3D vertices", "directions"}
     assert user.report.companion.isHidden()
     direction = slow_fit.result.directions[3, ::-1] * [-1, 1, 1]
     assert_allclose(viewer.scene.camera.view_direction, direction, atol=1e-6)
@@ -59,7 +59,7 @@ def test_the_switch_gives_ordinary_layers_that_keep_their_style(user, fitted, sl
 def test_each_stack_has_its_own_settings_message_and_canvas(user, scene, slow_fit, tmp_path):
     viewer, workflow = user.viewer, user.workflow
     first = viewer.add_image(scene.stack, name="first")
-    angles = workflow.rows["orient"].form.controls["angles"]
+    angles = workflow.controls["angles"]
     np.savetxt(tmp_path / "first.tlt", np.linspace(-40, 40, 5))
     angles.value = tmp_path / "first.tlt"
     slow_fit.result = replace(slow_fit.result, doubts=("Give n_vertices, or use shape='points'.",))

@@ -93,7 +93,7 @@ def test_the_noisy_sample_by_stages_and_in_one_click(user, monkeypatch):
     result, layers = user.report.result, user.report.companion.viewer.layers
     assert result.reliable
     assert len(only(layers, Surface).data[0]) == 6
-    assert len(layers["view directions"].data) == 8
+    assert len(layers["directions"].data) == 8
     shown = re.search(r"Volume\s+(\S+) ± \S+ nm³", user.report.summary.toPlainText())[1]
     assert float(shown.replace(",", "")) == pytest.approx(result.volume * 0.25**3, 1e-3)
     assert user.viewer.dims.nsteps[0] == 8
@@ -163,8 +163,8 @@ def test_a_marker_scan_stage_by_stage_and_in_one_click(user):
         user.press(user.dock(name))
     assert user.states == ["done"] * 4
     assert len(np.unique(only(layers, Tracks).data[:, 0])) == 7
-    assert isinstance(layers["fitted positions"], Vectors)
-    measured, nominal = layers["slice, measured angles"], layers["slice, nominal angles"]
+    assert isinstance(layers["positions"], Vectors)
+    measured, nominal = layers["slice"], layers["stage slice"]
     lefts, rights = np.array([x.extent.world[:, -1] for x in (image, measured, nominal)]).T
     assert (lefts[1:] > rights[:-1]).all()
     assert not np.allclose(measured.data, nominal.data)

@@ -82,7 +82,7 @@ def test_a_field_has_a_table_histograms_and_one_scene_that_reopens(user, monkeyp
 
     user.switch("3D")
     assert volume(named(viewer, "UNRELIABLE particles")) == pytest.approx(volumes[1], 0.02)
-    named(viewer, "3D particle").save(str(tmp_path / "field.json"), plugin=PLUGIN)
+    named(viewer, "3D numbers").save(str(tmp_path / "field.json"), plugin=PLUGIN)
     viewer.layers.clear()
     sound, *_ = viewer.open(tmp_path / "field.json", plugin=PLUGIN)
     assert volume(sound) == pytest.approx(volumes[[0, 2]].sum(), 0.02)

@@ -40,6 +40,8 @@ class Record:
         Whether the points were projected from a fit, not measured in each view.
     diameter, polarity, doubts, warnings, nominal_angles_deg, rows_inverted
         Those of the detections or tracks.
+    binning
+        Of a tomogram: the side of its voxels, px.
     style
         The look that we last gave the layer.
     """
@@ -57,6 +59,7 @@ class Record:
     warnings: tuple[str, ...] = ()
     nominal_angles_deg: Any = field(default=None, compare=False, repr=False)
     rows_inverted: bool = False
+    binning: int = 1
     style: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
 

@@ -18,5 +18,14 @@ def point_to_workflow() -> None:
 
 def warn(text: str) -> None:
     """Show a warning as plain text, although it may quote a file's name."""
+    show_warning(_as_text(text))
+
+
+def tell(text: str) -> None:
+    """Show a notice likewise."""
+    show_info(_as_text(text))
+
+
+def _as_text(text: str) -> str:
     # The label guesses whether it holds HTML. After a word joiner, "<" opens no tag.
-    show_warning(text.replace("<", "<\N{WORD JOINER}"))
+    return text.replace("<", "<\N{WORD JOINER}")

@@ -10,7 +10,7 @@ POINT_NAMES = {"polyhedron": "vertices", "points": "sources", "markers": "marker
 def points_noun(result: Result) -> str:
     """What a result's points are."""
     if isinstance(result, Particles):
-        return "particle numbers"
+        return "numbers"
     return POINT_NAMES[getattr(result, "shape", "markers")]
 
 
@@ -25,6 +25,10 @@ def may_be_mirrored(result: Result) -> bool:
 
 
 def layer_name(result: Result, noun: str, *, shows_shape: bool = False) -> str:
-    """A name that keeps the caveats with the layer, even where no dock is open."""
-    mirror = " (or mirror image)" if shows_shape and may_be_mirrored(result) else ""
-    return f"{'' if result.reliable else 'UNRELIABLE '}{noun}{mirror}"
+    """A name that keeps the caveats with the layer, even where no dock is open.
+
+    napari's list shows some 24 letters, so there is room for the graver caveat only.
+    """
+    if not result.reliable:
+        return f"UNRELIABLE {noun}"
+    return noun + " (or mirror)" * (shows_shape and may_be_mirrored(result))

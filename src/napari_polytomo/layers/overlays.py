@@ -8,6 +8,7 @@ from ..core.data.calibration import Calibration
 from ..core.data.particles import Particles
 from ..core.data.points import Tracks
 from ..core.data.reconstruction import Reconstruction
+from ..core.tomogram.scan import centre_of
 from ..io.figures.display import RELIABLE_COLOUR, UNRELIABLE_COLOUR
 from ..io.figures.solids import points_of, solids_of
 from .contract import LayerData, Record, tagged
@@ -37,7 +38,7 @@ def projected_tracks(result: Reconstruction) -> Tracks:
 
 
 def overlay_layer(result: Spatial, placement: Placement) -> LayerData:
-    """Each solid's edges or outline in each view, or a cross where each point should be."""
+    """Each solid's edges or outline in each view, a cross on each point, or else the axis."""
     views, is_field = result.used_views, isinstance(result, Particles)
     projected = result.geometry.project(points_of(result))
     extent = max(placement.frame or np.ptp(projected[views], axis=(0, 1)))
@@ -48,10 +49,13 @@ def overlay_layer(result: Spatial, placement: Placement) -> LayerData:
             for solid in solids
             for view in solid.body.used_views
         ]
+    elif not projected.size:
+        axis = result.geometry.project(axis_ends(result))
+        noun, drawn = "tilt axis", [(view, result.reliable, axis[view, None]) for view in views]
     else:
         arms = CROSS_FRACTION * extent * np.array([[[-1, 0], [1, 0]], [[0, -1], [0, 1]]])
         crosses = (projected[:, :, None, None] + arms).reshape(len(projected), -1, 2, 2)
-        noun, drawn = "fitted positions", [(view, result.reliable, crosses[view]) for view in views]
+        noun, drawn = "positions", [(view, result.reliable, crosses[view]) for view in views]
     at, sound, lines = zip(*drawn, strict=True)
     counts = np.array([len(each) for each in lines])
     ends = np.concatenate(lines).reshape(-1, 2)
@@ -67,6 +71,13 @@ def overlay_layer(result: Spatial, placement: Placement) -> LayerData:
         opacity=0.9,
         **placement.transform,
     )
+
+
+def axis_ends(result: Spatial) -> Array:
+    """Return the (2, 3) ends of a scan's axis, which reach about to the edges of its views."""
+    along = abs(result.geometry.rotations[:, :2, 1]).mean(axis=0)
+    reach = 0.5 / (along / np.array(result.frame)[::-1]).max()
+    return np.outer([-reach, reach], [0, 1, 0]) + centre_of(result) * [0, 1, 0]
 
 
 def numbers_layer(result: Particles, placement: Placement) -> LayerData:

@@ -107,7 +107,9 @@ def region_bounds(image: Image, region: Region) -> tuple[int, int, int, int]:
     if len(region) != 4:
         raise PolytomoError(f"Give the region as (top, left, bottom, right); got {region!r}.")
     top, left, bottom, right = np.clip(region, 0, [height, width] * 2).astype(int).tolist()
-    if min(bottom - top, right - left) < MIN_REGION:
+    if image.ndim == 2:  # A sinogram's rows are its views, which keep their numbers.
+        top, bottom = 0, height
+    if min(bottom - top if image.ndim > 2 else MIN_REGION, right - left) < MIN_REGION:
         raise PolytomoError(
             f"The region covers less than {MIN_REGION} pixels of {image.name!r} a side. "
             "Draw it round the whole object, with some background."

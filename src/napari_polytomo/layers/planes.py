@@ -15,36 +15,41 @@ from .overlays import LINE_FRACTION, OVERLAY_ROLE
 from .placement import Placement, to_world
 from .points import identity_colours
 
-SLICE_ROLES = ("slice", "nominal slice", "captions")
+SLICE_ROLES = ("slice", "stage slice", "captions")
 GAP = 0.06  # Between panels, as a fraction of the input's width.
 DOT_FRACTION = 0.018
 
 
 def slice_layers(
-    calibration: Calibration, image: Image, estimated: Array, nominal: Array | None, binning: int
+    calibration: Calibration,
+    image: Image,
+    placement: Placement,
+    estimated: Array,
+    nominal: Array | None,
+    binning: int,
 ) -> list[LayerData]:
     """The slice from measured angles, then the one from nominal angles, right of the stack."""
-    placement, (low, high) = Placement.of(image), image.extent.world[:, -2:]
+    low, high = image.extent.world[:, -2:]
     step, gap = binning * abs(image.scale[-1]), GAP * (high - low)[1]
     shared = {"units": placement.transform["units"][-2:]}
     limits = voxel_limits(estimated, is_scan=True)
-    panels = [("slice", "measured angles", estimated), ("nominal slice", "nominal angles", nominal)]
+    panels = [("slice", "measured angles", estimated), ("stage slice", "stage's angles", nominal)]
     layers, anchors, captions, left = [], [], [], high[1] + gap
     for role, caption, data in panels:
         if data is None:
             continue
-        record = Record(role, placement, calibration, layer_name(calibration, f"slice, {caption}"))
+        record = Record(role, placement, calibration, layer_name(calibration, role))
         corner = np.array([(low[0] + high[0] - step * (len(data) - 1)) / 2, left])
         place = {"scale": (step, step), "translate": corner, **shared}
         layers.append(tagged("image", data, record, rgb=False, contrast_limits=limits, **place))
         anchors.append(corner + np.array([-gap, step * data.shape[1] / 2]))
-        captions.append(layer_name(calibration, caption))
+        captions.append(layer_name(calibration, "slice" if nominal is None else caption))
         left += step * data.shape[1] + gap
     text = {"string": "{caption}", "color": verdict_colour(calibration), "size": 10}
     labels = tagged(
         "points",
         np.array(anchors),
-        Record("captions", placement, title="slice captions"),
+        Record("captions", placement, calibration, "slice captions"),
         features={"caption": captions},
         text=text,
         size=step,
@@ -71,11 +76,11 @@ def planar_layers(
         place = {"scale": (step, step), "translate": ((low[0] + high[0]) / 2, left)}
         place["units"] = placement.transform["units"]
         used = result.used_views
-        columns = result.project()[used] + (result.width - 1) / 2
+        columns = result.project()[used] + (result.width - 1) / 2 + placement.origin[1]
         rows = np.repeat(used, len(ids))
         # In the shape's square pixels, since napari would stretch the dots with tall rows.
         landed = to_world(image, np.c_[rows, columns.ravel()]) - place["translate"]
-        record = Record(OVERLAY_ROLE, placement, result, layer_name(result, "fitted positions"))
+        record = Record(OVERLAY_ROLE, placement, result, layer_name(result, "positions"))
         tiled = [*colours] * len(columns)
         layers.append(tagged("points", landed / step, record, face_color=tiled, **dots, **place))
 

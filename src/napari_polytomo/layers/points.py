@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from ..core.base.arrays import Array
 from ..core.base.errors import PolytomoError, name_views
 from ..core.data.points import Detections, Tracks
+from ..core.data.remark import Remark
 from .contract import LayerData, Record, record_of, tagged
 from .placement import Placement, Region, to_pixels, to_world
 
@@ -22,9 +23,10 @@ LEFT_OUT = -2  # Pairing saw the point and found it no partner.
 ID_FEATURES = ("id", "marker", "track_id")
 RING_OVER_MARKER = 1.8
 SAME_POINT = 0.5  # px; pairing may polish a position, never move it further.
-PROJECTED_DOUBT = (
+PROJECTED_DOUBT = Remark(
+    "projected-points",
     "The points were projected from an earlier fit, so their agreement proves nothing. "
-    "Fit to the images, or find the points afresh."
+    "Fit to the images, or find the points afresh.",
 )
 # These two must show on dark micrographs and on bright radiographs alike.
 UNPAIRED_COLOUR, LABEL_COLOUR = (1.0, 0.2, 1.0, 1.0), "#ff8c1a"

@@ -15,12 +15,13 @@ from ..io.figures.numbers import voxel_size
 from ..io.figures.solids import Solid, points_of, solids_of
 from .contract import LayerData, Record, tagged
 from .naming import layer_name, points_noun, verdict_colour
-from .overlays import Spatial, segments
+from .overlays import Spatial, axis_ends, segments
 from .placement import Placement
 from .points import LABEL_COLOUR, identity_colours
 
-POINTS_3D_ROLE = "points 3D"  # Every 3D result has this layer.
-TOMOGRAM_ROLE, SECTION_ROLE = VOXEL_ROLES = ("tomogram", "section")
+POINTS_3D_ROLE, TOMOGRAM_ROLE, SECTION_ROLE = "points 3D", "tomogram", "section"
+SIDE_ROLES = ("zy slice", "xz slice", "slice marks")
+VOXEL_ROLES = (TOMOGRAM_ROLE, SECTION_ROLE, *SIDE_ROLES)
 ARROWS_ROLE = "views"
 BODY_ROLES = ("surface", "doubted surface", POINTS_3D_ROLE)
 SCENE_ROLES = (*BODY_ROLES, "core", "edges 3D", ARROWS_ROLE, "axis", *VOXEL_ROLES)
@@ -29,7 +30,9 @@ SCENE_ROLES = (*BODY_ROLES, "core", "edges 3D", ARROWS_ROLE, "axis", *VOXEL_ROLE
 UNMIRROR = np.array([-1.0, 1.0, 1.0])
 # In units of the object's radius.
 ARROW_START, ARROW_LENGTH, ARROW_WIDTH, EDGE_WIDTH = 1.6, 0.45, 0.05, 0.02
+AXIS_REACH, AXIS_WIDTH = 1.3, 0.012
 VERTEX_SIZE, SOURCE_SIZE = 0.09, 0.16
+MOST_LABELS = 12  # More would hide what they label. napari's "display text" brings them back.
 FULL_WIDTH_ARROWS = 8  # More are drawn thinner, to keep the object in sight.
 SIZE_STEPS = 4  # To a doubling. Sizes go in steps, so that a rerun leaves restyled ones alone.
 ARROW_COLOUR, SHELL_OPACITY = SECOND_COLOUR, 0.45
@@ -67,7 +70,8 @@ def scene_layers(result: Spatial, placement: Placement) -> list[LayerData]:
     if solids and not isinstance(result, Particles):
         bodies += _edges(scene)
     pointer = _axis(scene) if isinstance(result, Calibration) else _arrows(scene)
-    return [*bodies, _dots(scene, bool(solids)), pointer]
+    dots = [_dots(scene, bool(solids))] if len(points_of(result)) else []
+    return [*bodies, *dots, pointer]
 
 
 def _surfaces(scene: _Scene, solids: list[Solid]) -> list[LayerData]:
@@ -131,6 +135,8 @@ def _dots(scene: _Scene, on_solids: bool) -> LayerData:
     sizes = np.full(len(points), (VERTEX_SIZE if on_solids else SOURCE_SIZE) * scene.radius)
     if isinstance(result, Particles):
         sizes[:] = 1
+    elif getattr(result, "diameter", None):
+        sizes[:] = result.diameter
     elif getattr(result, "radii", None) is not None:
         sizes, features["radius"] = 2 * result.radii, result.radii
     elif getattr(result, "amplitudes", None) is not None:
@@ -141,7 +147,7 @@ def _dots(scene: _Scene, on_solids: bool) -> LayerData:
         POINTS_3D_ROLE,
         scene.name(f"3D {points_noun(result)}", shows_shape=not on_solids),
         features=features,
-        text=LABELS,
+        text={**LABELS, "visible": on_solids or len(points) <= MOST_LABELS},
         size=sizes,
         face_color=identity_colours(ids) if result.reliable else verdict_colour(result),
         border_width=0.0,
@@ -151,12 +157,12 @@ def _dots(scene: _Scene, on_solids: bool) -> LayerData:
 
 
 def _axis(scene: _Scene) -> LayerData:
-    middle, reach = bounding_sphere(scene.result)[0][1], ARROW_START * scene.radius
+    middle, reach = bounding_sphere(scene.result)[0][1], AXIS_REACH * scene.radius
     axis = np.array([[[0, middle - reach, 0], [0, 2 * reach, 0]]])
     look = {
         "vector_style": "line",
         "edge_color": ARROW_COLOUR,
-        "edge_width": EDGE_WIDTH * scene.radius,
+        "edge_width": AXIS_WIDTH * scene.radius,
     }
     return scene.layer("vectors", axis, "axis", scene.name("rotation axis"), **look)
 
@@ -170,7 +176,7 @@ def _arrows(scene: _Scene) -> LayerData:
         "vectors",
         arrows,
         ARROWS_ROLE,
-        scene.name("view directions"),
+        scene.name("directions"),
         features={"view": views},
         vector_style="arrow",
         edge_color=ARROW_COLOUR,
@@ -194,7 +200,7 @@ def has_scene(result: Any) -> bool:
 
 def bounding_sphere(result: Spatial) -> tuple[Array, float]:
     """The (z, y, x) centre of the result's points, and the distance to its furthest part, in px."""
-    points = points_of(result)
+    points = points_of(result) if len(points_of(result)) else axis_ends(result)
     centre = points.mean(axis=0)
     points = np.concatenate([solid.surface[0] for solid in solids_of(result)] or [points])
     return centre[::-1], float(np.linalg.norm(points - centre, axis=1).max()) or 1.0

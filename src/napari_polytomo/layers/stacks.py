@@ -39,10 +39,11 @@ def stack_layer(stack: Stack, name: str) -> LayerData:
     if stack.pixel_size:
         lengths = stack.data.ndim - 1
         options["scale"] = (1, *[stack.pixel_size] * lengths)
-        options["units"] = ("pixel", *[stack.pixel_unit or "pixel"] * lengths)
+        # The views' axis too: 3D layers share it, and the scale bar wants one kind of unit.
+        options["units"] = (stack.pixel_unit or "pixel",) * stack.data.ndim
     if stack.z_spacing and stack.pixel_unit:
         options["scale"] = (stack.z_spacing, stack.pixel_size, stack.pixel_size)
-        options |= {"units": (stack.pixel_unit,) * 3, "axis_labels": ("z", "y", "x")}
+        options["axis_labels"] = ("z", "y", "x")
     return stack.data, options, "image"
 
 
@@ -93,8 +94,9 @@ def stack_from_layer(image: Image, *, region: Region = None) -> Stack:
     data = stack.data
     if not isinstance(data, np.ndarray | da.Array):
         data = da.from_array(data, chunks=(1, -1, -1), name=False)  # Slicing would read it now.
-    flat, dark = (None if field is None else field[window] for field in (stack.flat, stack.dark))
-    return replace(stack, data=data[window], flat=flat, dark=dark)
+    maps = {name: getattr(stack, name) for name in ("flat", "dark", "bad_pixels")}
+    cut = {name: each[window] for name, each in maps.items() if each is not None}
+    return replace(stack, data=data[window], **cut)
 
 
 def stack_metadata(image: Image) -> Stack:
@@ -106,33 +108,43 @@ def stack_metadata(image: Image) -> Stack:
         return known
     name = None if str(unit) in ("pixel", "dimensionless") else str(unit)
     sources = {**known.sources, "pixel_size": "the layer's scale"}
+    if (size, name) == (1, None):
+        del sources["pixel_size"]
+        return replace(known, pixel_size=None, pixel_unit=None, sources=sources)
     return replace(known, pixel_size=size, pixel_unit=name, sources=sources)
 
 
-def sinogram_from_layer(image: Image) -> Array:
-    """The (views, samples) array of a 2D Image layer."""
+def sinogram_from_layer(image: Image, *, region: Region = None) -> Array:
+    """The (views, samples) array of a 2D Image layer, or the columns that a `region` spans."""
     data = pixels_of(image)
     if len(data.shape) != 2:
         raise PolytomoError(
             f"A sinogram is one grey image with a view in each row; {image.name!r} has shape "
             f"{tuple(data.shape)}. Choose another layer, or another kind of object."
         )
-    return np.asarray(data)
+    _, left, _, right = region_bounds(image, region)
+    return np.asarray(data[:, left:right])
 
 
-def describe_stack(image: Image) -> list[str]:
-    """A layer's size, what is known about it and where each fact came from."""
-    shape, known = pixels_of(image).shape, stack_metadata(image)
+def describe_stack(shape: tuple[int, ...], known: Stack) -> list[str]:
+    """Return a stack's size, what is known about it and where each fact came from."""
     size = " × ".join(str(length) for length in shape[1:])
-    facts = {"size": f"{shape[0]} views of {size} px"}
+    facts = {"size": f"{shape[0]} {'slices' if known.z_spacing else 'views'} of {size} px"}
     if known.pixel_size:
         facts["pixel_size"] = f"{known.pixel_size:.4g} {unit_symbol(known.pixel_unit)} a pixel"
     if known.angles_deg is not None:
         facts["angles_deg"] = f"Angles {known.angles_deg[0]:.4g}° to {known.angles_deg[-1]:.4g}°"
-    for name in ("flat", "dark"):
-        if getattr(known, name) is not None:
-            facts[name] = f"{name.capitalize()} field"
+    if known.axis_deg is not None:
+        facts["axis_deg"] = f"Tilt-axis angle {known.axis_deg:.4g}°"
+    if known.source_distance is not None:
+        facts["source_distance"] = f"Source {known.source_distance:.5g} px from the axis"
+    fields = [name for name in ("flat", "dark") if getattr(known, name) is not None]
+    facts.update({name: f"{name.capitalize()} field" for name in fields})
+    by_source: dict[str | None, list[str]] = {}
+    for name, fact in facts.items():
+        by_source.setdefault(known.sources.get(name), []).append(fact)
     return [
-        f"{fact}, from {known.sources[name]}" if name in known.sources else fact
-        for name, fact in facts.items()
+        ", ".join([first, *(fact[0].lower() + fact[1:] for fact in others)])
+        + (f", from {source}" if source else "")
+        for source, (first, *others) in by_source.items()
     ]

@@ -77,7 +77,7 @@ def result_layers(result: Any, image: Image | None, region: Region = None) -> li
 def opened_layers(result: Any, image: Image | None) -> list[LayerData]:
     """The layers of a result file: with a calibration's markers, to edit and calibrate again."""
     layers = result_layers(result, image)
-    if image is None or not isinstance(result, Calibration):
+    if image is None or not isinstance(result, Calibration) or not len(result.markers):
         return layers
     placement = Placement.of(image)
     appearance: dict[str, Any] = {"diameter": result.diameter, "polarity": result.polarity}
@@ -131,15 +131,15 @@ def remove_layers(viewer: Any, roles: Iterable[str], owner: str | None) -> None:
 
 def remove_stack(viewer: Any, image: Image) -> None:
     """Remove a stack and everything derived from it."""
-    for layer in derived_layers(viewer, image):
+    for layer in derived_layers(viewer, owner_id(image)):
         viewer.layers.remove(layer)
     viewer.layers.remove(image)
 
 
-def derived_layers(viewer: Any, image: Image | None) -> list[Layer]:
-    """Our layers that belong to this stack."""
+def derived_layers(viewer: Any, owner: str | None) -> list[Layer]:
+    """Our layers that belong to the stack `owner`."""
     records = [(layer, record_of(layer)) for layer in viewer.layers]
-    return [x for x, record in records if record and record.placement.owner == owner_id(image)]
+    return [x for x, record in records if record and record.placement.owner == owner]
 
 
 def _update(layer: Layer, data: Any, options: dict[str, Any]) -> None:

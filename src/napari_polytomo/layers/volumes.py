@@ -1,5 +1,6 @@
 """A tomogram among a result's 3D layers, and the aligned stack beside the raw one."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,17 @@ from ..core.base.arrays import Array
 from ..core.data.calibration import Calibration
 from ..core.data.stack import Stack
 from ..core.tomogram.tomogram import Tomogram
-from ..io.figures.display import voxel_limits
+from ..io.figures.display import orthogonal_slices, voxel_limits
 from ..io.figures.solids import solids_of
-from .contract import LayerData, Record, tagged
+from .contract import LayerData, Record, record_of, tagged
 from .naming import layer_name, verdict_colour
 from .overlays import segments
 from .placement import Placement
 from .planes import GAP
-from .scene import SECTION_ROLE, TOMOGRAM_ROLE, placed_in_space
+from .scene import SECTION_ROLE, SIDE_ROLES, TOMOGRAM_ROLE, placed_in_space
 
 ALIGNED_ROLE = "aligned"
+SLICE_GAP = 0.09  # Of the volume's longest side.
 SECTION_FRACTION = 0.004  # Of the slice's width.
 
 
@@ -29,23 +31,57 @@ def tomogram_layers(
     place = placed_in_space(result, placement)
     place["translate"] = tomogram.origin[::-1] * place["scale"]
     place["scale"] = tomogram.binning * place["scale"]
-    noun = "tomogram" + f" (binned by {tomogram.binning})" * (tomogram.binning > 1)
     look: dict[str, Any] = {
         "contrast_limits": voxel_limits(voxels, is_scan=isinstance(result, Calibration)),
         "axis_labels": ("z", "y", "x"),
         "rendering": "mip",
+        # A section fills its slab, whose brightest voxels would hide everything.
+        "depiction": "plane" if voxels.shape[0] < voxels.shape[2] else "volume",
+        "plane": {"position": (np.array(voxels.shape) - 1) / 2},
         "blending": "translucent_no_depth",  # So that the layers above show inside it.
     }
-    record = Record(TOMOGRAM_ROLE, placement, result, layer_name(result, noun, shows_shape=True))
+    name = layer_name(result, "tomogram", shows_shape=True)
+    record = Record(TOMOGRAM_ROLE, placement, result, name, binning=tomogram.binning)
     layers = [tagged("image", voxels, record, rgb=False, **look, **place)]
     surfaces = (solid.surface for solid in solids_of(result))
     cuts = [_sections(tomogram.indices(points)[faces]) for points, faces in surfaces]
     if cuts:
-        record = Record(SECTION_ROLE, placement, result, layer_name(result, "surface outline"))
+        record = Record(SECTION_ROLE, placement, result, layer_name(result, "sections"))
         look = {"vector_style": "line", "edge_color": verdict_colour(result), "opacity": 1.0}
         look["edge_width"] = SECTION_FRACTION * voxels.shape[-1]
         layers.append(tagged("vectors", segments(np.concatenate(cuts)), record, **look, **place))
     return layers
+
+
+def side_layers(volume: Image, through: tuple[int, ...]) -> list[LayerData]:
+    """Return the zy and xz slices through a voxel, right of the xy one, and marks at their rims."""
+    record: Any = record_of(volume)
+    slices, step = orthogonal_slices(volume.data, through), volume.scale[-1]
+    place = {"scale": (step, step), "units": volume.units[-2:]}
+    (z, y, x), height = through, len(slices["xy"])
+    gap = SLICE_GAP * max(volume.data.shape)
+    layers, marks, left = [], [], 0.0
+    for (name, data), (row, column) in zip(slices.items(), ((y, x), (y, z), (z, x)), strict=True):
+        top = (height - len(data)) / 2
+        if name != "xy":
+            title, corner = f"{name} slice", volume.translate[-2:] + step * np.array([top, left])
+            side = replace(record, role=title, title=layer_name(record.result, title))
+            layers.append(tagged("image", data.copy(), side, rgb=False, translate=corner, **place))
+        marks += [(top - gap / 3, left + column), (top + row, left - gap / 3)]
+        marks.append((top + len(data) + gap / 2, left + data.shape[1] / 2))
+        left += data.shape[1] + gap
+    colour = verdict_colour(record.result)
+    look = {
+        "features": {"caption": [text for name in slices for text in ("", "", name)]},
+        "text": {"string": "{caption}", "color": colour, "size": 9},
+        "symbol": ["triangle_down", "arrow", "disc"] * len(slices),
+        "face_color": [colour, colour, "transparent"] * len(slices),
+        "border_width": 0.0,
+        "size": gap / 2,
+        "translate": volume.translate[-2:],
+    }
+    record = replace(record, role=SIDE_ROLES[-1], title=SIDE_ROLES[-1])
+    return [*layers, tagged("points", np.array(marks), record, **look, **place)]
 
 
 def _sections(triangles: Array) -> Array:

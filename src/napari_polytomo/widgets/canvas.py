@@ -2,21 +2,21 @@
 
 from enum import Enum
 from typing import Any, cast
-from weakref import WeakSet
+from weakref import WeakSet, ref
 
 import numpy as np
 from napari.layers import Image, Layer
 from qtpy.QtCore import QObject, Qt, Signal
 
 from ..core.base.arrays import Array
-from ..layers.contract import Record, find_layer, record_of
+from ..layers.contract import LayerData, Record, find_layer, record_of
 from ..layers.overlays import OVERLAY_ROLE
 from ..layers.placement import Placement, owner_id
+from ..layers.planes import SLICE_ROLES
 from ..layers.scene import (
     BODY_ROLES,
     POINTS_3D_ROLE,
     SCENE_ROLES,
-    SECTION_ROLE,
     TOMOGRAM_ROLE,
     VOXEL_ROLES,
     has_scene,
@@ -24,11 +24,14 @@ from ..layers.scene import (
     scene_layers,
 )
 from ..layers.stacks import STACK_KEY
-from ..layers.viewer import derived_layers, show_layers
+from ..layers.viewer import derived_layers, remove_layers, show_layers
+from ..layers.volumes import ALIGNED_ROLE
 from .inputs import Inputs
+from .side_slices import SideSlices
 
 MARGIN, BODY_MARGIN = 0.05, 0.25  # Of the canvas.
 CLOSE_RADII = 5.0  # Across the canvas, when one particle is shown among its neighbours.
+CLICK_PX = 3  # On screen; a longer way is a drag.
 ABOVE_DEG = 25.0  # From level, the arrows of a tilt series would be a bar across the object.
 
 
@@ -48,6 +51,7 @@ class Canvas(QObject):
     """
 
     changed = Signal()
+    clicked = Signal(object)  # napari's mouse event, after a click that was no drag.
 
     def __init__(self, inputs: Inputs) -> None:
         super().__init__()
@@ -58,6 +62,11 @@ class Canvas(QObject):
         self._view, self._wanted = 0, Sight.PROJECTIONS
         self._axes_are_for = self.sight
         self._shown = (inputs.owner, self.sight, inputs.result())
+        self._sides: SideSlices | None = None
+        self._viewer.canvas.overlays.scale_bar.visible = True
+        self._viewer.mouse_drag_callbacks.append(_on_press(ref(self)))
+        self.clicked.connect(self._move_slices)
+        inputs.stepped.connect(self._follow_slider)
         inputs.stack_picked.connect(self._on_picked)
         # Queued, since the layer list must not change while it reports a change.
         inputs.changed.connect(self.follow, Qt.ConnectionType.QueuedConnection)
@@ -93,7 +102,7 @@ class Canvas(QObject):
     def view(self) -> int:
         """The view that is on the slider, or that the 3D camera was last turned to."""
         if self._shown[1] is Sight.PROJECTIONS and (views := self.views) is not None:
-            return round(views.world_to_data(self._viewer.dims.point)[0])
+            return round(self._in_data(views, self._viewer.dims.point)[0])
         return self._view
 
     def find(self, role: str) -> Layer | None:
@@ -101,6 +110,38 @@ class Canvas(QObject):
         owner = self._inputs.owner
         parked = (x for x in self._parked.get(owner, ()) if _role(x) == role)
         return find_layer(self._viewer, role, owner) or next(parked, None)
+
+    def is_in_space(self, layer: Layer) -> bool:
+        """Return whether it is one of the chosen stack's 3D layers."""
+        return _is_in_space(layer, self._inputs.owner)
+
+    def show_tomogram(self, layers: list[LayerData]) -> None:
+        """Put a tomogram among the 3D layers, and turn to its three slices."""
+        self.show(Sight.SPACE)
+        volume, *_ = show_layers(self._viewer, layers)
+        # Under the surface and the points, which it would otherwise paint over.
+        lowest = next(at for at, x in enumerate(self._viewer.layers) if self.is_in_space(x))
+        self._viewer.layers.move(self._viewer.layers.index(volume), lowest)
+        self._sides = None
+        self.show(Sight.SLICES)
+
+    def part_at(self, event: Any, centres: Array, radii: Array) -> int | None:
+        """Return which of the balls about (N, 3) points of the result was clicked, if any."""
+        result, flat = self._inputs.result(), self.sight is Sight.PROJECTIONS
+        layer: Any = self.views if flat else self.find(POINTS_3D_ROLE)
+        if layer is None:
+            return None
+        point = self._in_data(layer, event.position)
+        if flat:
+            gaps = result.geometry.project(centres)[self.view]
+            gaps = gaps - self._placement.from_layer(point[None])
+        else:
+            gaps = centres[:, ::-1] - point
+        if self.sight is Sight.SPACE:
+            ray = np.array(event.view_direction[-3:]) * np.sign(layer.scale)
+            gaps = np.cross(gaps, ray / np.linalg.norm(ray))
+        reach = np.linalg.norm(gaps, axis=1) / radii
+        return int(reach.argmin()) if reach.min() <= 1 else None
 
     def show(self, sight: Sight) -> None:
         """Throw the switch."""
@@ -113,7 +154,7 @@ class Canvas(QObject):
         if self.sight is Sight.SPACE and view in result.used_views:
             look_along(self._viewer, result, view, above_deg=ABOVE_DEG * from_above)
         elif self.sight is Sight.PROJECTIONS and (views := self.views) is not None:
-            dims.set_point(dims.ndim - 3, views.data_to_world((view, 0, 0))[0])
+            dims.set_point(dims.ndim - 3, self._on_canvas(views, (view, 0, 0))[0])
 
     def close_in(self, centre: Array, radius: float) -> None:
         """Zoom to a ball about a point (x, y, z) of the result, in px, wherever it is on show."""
@@ -123,17 +164,16 @@ class Canvas(QObject):
             if layer is None:
                 return
             flat = result.geometry.project(centre[None])[view]
-            world = layer.data_to_world(placement.to_layer(np.array([view]), flat, result.frame)[0])
+            point = placement.to_layer(np.array([view]), flat, result.frame)[0]
         else:
             layer = self.find(POINTS_3D_ROLE)
             if layer is None:
                 return
-            world = layer.data_to_world(centre[::-1])
+            point = centre[::-1]
             if self.sight is Sight.SLICES:
-                self._viewer.dims.set_point(-3, world[0])
-        factors = self._to_canvas(layer)
-        camera.center = tuple(factors * world)
-        across = CLOSE_RADII * radius * abs(layer.scale[-1]) * factors[-1]
+                self._viewer.dims.set_point(-3, self._on_canvas(layer, point)[0])
+        camera.center = tuple(self._on_canvas(layer, point))
+        across = CLOSE_RADII * radius * abs(layer.scale[-1]) * self._to_canvas(layer)[-1]
         camera.zoom = min(self._viewer.canvas.size) / across
 
     def follow(self, *, hide_every_other_image: bool = False) -> None:
@@ -142,6 +182,9 @@ class Canvas(QObject):
         if now == before and not hide_every_other_image:
             return self._confine_slider()
         self._shown, (owner, sight, result) = now, now
+        for role in (*SLICE_ROLES, ALIGNED_ROLE) if result is not None else ():
+            if (drawn := record_of(self.find(role))) and drawn.result is not result:
+                remove_layers(self._viewer, [role], owner)
         if owner != before[0] and has_scene(result):
             self._view = len(result.geometry.shifts) // 2  # The other stack's may not exist here.
         in_space = sight is not Sight.PROJECTIONS and self.views is not None
@@ -149,6 +192,8 @@ class Canvas(QObject):
             self._park(self._in_space.pop())
         if in_space:
             self._unpark(owner, result)
+        if sight is Sight.SLICES:
+            self._show_sides()
         shown = self._set_visible(sight, hide_every_other_image)
         # While nothing of ours is involved, a new image leaves the camera to napari and the user.
         if shown and (sight is not self._axes_are_for or (owner != before[0] and self._hidden)):
@@ -163,6 +208,7 @@ class Canvas(QObject):
             self.fit()
         if sight is Sight.PROJECTIONS:
             self._wanted = sight
+        self._follow_slider()
         self.changed.emit()
 
     def fit(self) -> None:
@@ -182,6 +228,33 @@ class Canvas(QObject):
         shared = self._viewer.layers.extent.units or layer.units
         pairs = zip(layer.units, shared[-layer.ndim :], strict=True)
         return np.array([(1 * own).m_as(str(unit)) for own, unit in pairs])
+
+    def _in_data(self, layer: Layer, point: Any) -> Array:
+        point = (0.0,) * layer.ndim + tuple(point)  # napari's may lack axes while layers come in.
+        return np.array(layer.world_to_data(point[-layer.ndim :] / self._to_canvas(layer)))
+
+    def _on_canvas(self, layer: Layer, point: Any) -> Array:
+        return self._to_canvas(layer) * layer.data_to_world(point)
+
+    def _show_sides(self) -> None:
+        volume = self.find(TOMOGRAM_ROLE)
+        if self._sides is None or self._sides.volume is not volume:
+            self._sides = SideSlices(self._viewer, volume)
+        self._sides.show()
+
+    def _follow_slider(self) -> None:
+        if self._sides and self._shown[1] is Sight.SLICES and self._viewer.dims.ndim >= 3:
+            volume, through = self._sides.volume, self._sides.through
+            z = self._in_data(volume, self._viewer.dims.point)[0]
+            self._sides.move_to(np.r_[z, through[1:]])
+
+    def _move_slices(self, event: Any) -> None:
+        if self._sides and self._shown[1] is Sight.SLICES:
+            volume = self._sides.volume
+            voxel = self._sides.voxel_at(event.position[-3:] / self._to_canvas(volume))
+            if voxel is not None:
+                self._sides.move_to(voxel)
+                self._viewer.dims.set_point(-3, self._on_canvas(volume, voxel)[0])
 
     def _on_picked(self) -> None:
         self.follow(hide_every_other_image=True)
@@ -204,7 +277,7 @@ class Canvas(QObject):
             layer.visible = visible
         present = [record_of(x) for x in self._viewer.layers if _is_in_space(x, owner)]
         current = all(each and each.result is result for each in present)
-        if not current or self.find(POINTS_3D_ROLE) is None:
+        if not current or not any(each and each.role not in VOXEL_ROLES for each in present):
             show_layers(self._viewer, scene_layers(result, self._placement), replacing=SCENE_ROLES)
 
     def _set_visible(self, sight: Sight, every_image: bool) -> list[Layer]:
@@ -216,7 +289,7 @@ class Canvas(QObject):
         wanted = {
             Sight.PROJECTIONS: flat,
             Sight.SLICES: [x for x in in_space if _role(x) in VOXEL_ROLES],
-            Sight.SPACE: [x for x in in_space if _role(x) != SECTION_ROLE],
+            Sight.SPACE: [x for x in in_space if _role(x) not in VOXEL_ROLES[1:]],
         }[sight]
         for layer in layers if wanted else ():
             if layer in wanted:
@@ -235,7 +308,9 @@ class Canvas(QObject):
         if not isinstance(layer, Image):
             return False
         return (
-            every_image or STACK_KEY in layer.metadata or bool(derived_layers(self._viewer, layer))
+            every_image
+            or STACK_KEY in layer.metadata
+            or bool(derived_layers(self._viewer, owner_id(layer)))
         )
 
     def _confine_slider(self, *, centre: bool = False) -> None:
@@ -254,9 +329,26 @@ class Canvas(QObject):
             dims.set_axis_label(dims.ndim - 3, "z" if rolls else layer.axis_labels[0])
         for axis, span in enumerate(spans if rolls else spans[:1], dims.ndim - 3):
             if span[0] < span[1] and tuple(dims.range[axis]) != span:
+                point = dims.point[axis]
                 dims.set_range(axis, span)
+                dims.set_point(axis, point)  # The slider keeps its step, which has moved.
             if centre:
                 dims.set_current_step(axis, dims.nsteps[axis] // 2)
+
+
+def _on_press(canvas: "ref[Canvas]") -> Any:
+    """Return a callback for napari that reports clicks, and does not keep the canvas alive."""
+
+    def follow(viewer: Any, event: Any) -> Any:
+        start = np.array(event.pos)
+        yield
+        while event.type == "mouse_move":
+            yield
+        is_editing = getattr(viewer.layers.selection.active, "mode", "pan_zoom") != "pan_zoom"
+        if (alive := canvas()) and not is_editing and abs(event.pos - start).max() <= CLICK_PX:
+            alive.clicked.emit(event)
+
+    return follow
 
 
 def _role(layer: Layer) -> str | None:

@@ -7,7 +7,7 @@ from qtpy.QtWidgets import QDockWidget, QFrame, QMainWindow, QScrollArea, QWidge
 
 from .controls import SightSwitch, StatusLine
 from .form import Form
-from .kinds import KINDS, SETTINGS, STAGES
+from .kinds import KINDS, SETTINGS, STAGES, stage_in
 from .ledger import State
 from .parts import Fold, button, column
 from .result_dock import open_result_dock
@@ -112,7 +112,8 @@ class StageDock(Dock):
 
     def _refresh(self) -> None:
         stale = self.session.ledger.state(self.stage) is State.OUT_OF_DATE
-        self.run.text = self.title + " (out of date)" * stale
+        stage = stage_in(self.session.inputs["job"], self.stage) or STAGES[self.stage]
+        self.run.text = stage.title + " (out of date)" * stale
         self.run.enabled = not self.session.busy
 
 

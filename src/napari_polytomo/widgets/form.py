@@ -14,9 +14,10 @@ from qtpy.QtWidgets import (
 
 from ..layers.placement import transform_of
 from .canvas import Sight
-from .inputs import LAYER_SETTINGS
-from .kinds import KINDS, SETTINGS
+from .inputs import LAYER_SETTINGS, TYPED_ANGLES
+from .kinds import SETTINGS
 from .parts import button, row
+from .pixel_size import PixelSize
 from .session import Session
 
 LABEL_WIDTH = 48
@@ -45,13 +46,8 @@ class Form(QWidget):
         layout.setVerticalSpacing(3)
         layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
         for name in names:
-            self.controls[name] = control = self._control(name)
-            field = control.native
-            if name == "region":
-                self.draw = button("Draw", "Draw a rectangle round one particle.", self._draw)
-                field = row(field, self.draw.native)
-            label = QLabel("" if SETTINGS[name].widget == "CheckBox" else SETTINGS[name].label)
-            label.setToolTip(control.tooltip)
+            field, label = self._field(name), QLabel(SETTINGS[name].label)
+            label.setToolTip(SETTINGS[name].tooltip)
             label.setMinimumWidth(LABEL_WIDTH)
             layout.addRow(label, field)
             self._rows[name] = (label, field)
@@ -65,13 +61,23 @@ class Form(QWidget):
             for widget in widgets:
                 widget.setVisible(name in names)
 
+    def _field(self, name: str) -> QWidget:
+        if name == "pixel_size":
+            self.pixel_size = PixelSize(self._session, self._speaker, SETTINGS[name].tooltip)
+            return self.pixel_size
+        names = TYPED_ANGLES if name == TYPED_ANGLES[0] else (name,)
+        self.controls.update({each: self._control(each) for each in names})
+        parts = [self.controls[each].native for each in names]
+        if name == "region":
+            self.draw = button("Draw", "Draw a rectangle round the object.", self._draw)
+            return row(*parts, self.draw.native)
+        return row(*parts, stretch=None) if len(parts) > 1 else parts[0]
+
     def _control(self, name: str) -> Any:
         setting, inputs = SETTINGS[name], self._session.inputs
         options = {"tooltip": setting.tooltip, "nullable": False, **setting.options}
         if name in LAYER_SETTINGS:
             options["choices"] = lambda _widget: inputs.choices(name)
-        if setting.widget == "CheckBox":
-            options["text"] = setting.label
         control: Any = create_widget(
             inputs.values[name], widget_type=setting.widget, options=options
         )
@@ -109,8 +115,6 @@ class Form(QWidget):
 
     def _draw(self) -> None:
         inputs, viewer = self._session.inputs, self._session.viewer
-        if not KINDS[inputs["job"]].has_region:
-            inputs.set("job", inputs["shape"])
         self._session.canvas.show(Sight.PROJECTIONS)
         if inputs["region"] is None:
             # Two-dimensional, so that the rectangle shows in every view.
@@ -121,5 +125,5 @@ class Form(QWidget):
             inputs.set("region", viewer.add_shapes(name="region", ndim=2, **look, **place))
         viewer.layers.selection.active = inputs["region"]
         inputs["region"].mode = "add_rectangle"
-        hint = "Drag a rectangle that holds the particle in every view."
+        hint = "Drag a rectangle that holds the object in every view."
         self._session.say(hint, speaker=self._speaker)

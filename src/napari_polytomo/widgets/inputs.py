@@ -1,8 +1,13 @@
 """What the docks of one viewer work on: each stack's settings and the layers that these name."""
 
 from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 from napari.layers import Image, Layer, Points, Shapes
 from qtpy.QtCore import QObject, Signal
 
@@ -10,6 +15,7 @@ from ..core.base.arrays import Array
 from ..core.base.errors import PolytomoError
 from ..core.data.calibration import Calibration
 from ..core.data.reconstruction import SHAPES
+from ..core.data.stack import Stack
 from ..core.suggest import suggest_kind
 from ..io.angles import read_angles
 from ..layers.contract import Record, find_layer, record_of
@@ -29,13 +35,21 @@ from ..layers.points import (
     holds_hand_edits,
     points_digest,
 )
-from ..layers.stacks import JOB_KEY, stack_metadata
+from ..layers.stacks import JOB_KEY, STACK_KEY, stack_metadata
 from ..layers.viewer import derived_layers, lies_on
 from .gl_context import make_canvas_current
-from .kinds import KINDS, SETTINGS, STAGES
-from .settings import listed
+from .settings import Setting, listed, typed_length, typed_number
 
 LAYER_SETTINGS = {"image": "none", "region": "whole image", "points": "found here"}
+TYPED_ANGLES = ("angle_start", "angle_step")
+
+
+@dataclass(frozen=True)
+class Deleted:
+    """Stands for a deleted stack in the list, for as long as a layer holds its result."""
+
+    owner: str | None
+    name: str
 
 
 class Inputs(QObject):
@@ -47,11 +61,14 @@ class Inputs(QObject):
     stack_changed = Signal()
     stack_picked = Signal()
 
-    def __init__(self, viewer: Any) -> None:
+    def __init__(self, viewer: Any, settings: Mapping[str, Setting]) -> None:
         super().__init__()
-        self.viewer = viewer
-        self._shared = _defaults(shared=True)
-        self._own = {self.owner: _defaults(shared=False)}
+        self.viewer, self._settings = viewer, settings
+        self._jobs = [job for _, job in settings["job"].options["choices"]]
+        self._deleted: list[Deleted] = []
+        self._attached: dict[str | None, Any] = {}
+        self._shared = self._defaults(shared=True)
+        self._own = {self.owner: self._defaults(shared=False)}
         self._suggestions: dict[str | None, str | None] = {}
         for layer in viewer.layers:
             self._watch(layer)
@@ -64,14 +81,13 @@ class Inputs(QObject):
         viewer.dims.events.point.connect(self._on_step)
 
     def __getitem__(self, name: str) -> Any:
-        if name == "region" and not KINDS[self.values["job"]].has_region:
-            return None
-        return SETTINGS[name].meaning(self.values[name])
+        value = self.values[name]
+        return None if isinstance(value, Deleted) else self._settings[name].meaning(value)
 
     @property
     def owner(self) -> str | None:
         """The identity of the chosen stack."""
-        return owner_id(self._shared["image"])
+        return _identity(self._shared["image"])
 
     @property
     def values(self) -> ChainMap[str, Any]:
@@ -90,7 +106,9 @@ class Inputs(QObject):
         elif name in ("job", "shape") and value in SHAPES:
             self.values.update(job=value, shape=value)
         else:
-            (self._shared if SETTINGS[name].shared else self.values)[name] = value
+            (self._shared if self._settings[name].shared else self.values)[name] = value
+        if name in ("angles", *TYPED_ANGLES) and self[name] is not None:  # One replaces the other.
+            self.values.update(dict.fromkeys(TYPED_ANGLES if name == "angles" else ["angles"], ""))
         self.changed.emit()
 
     def choose(self, name: str, value: Any) -> None:
@@ -99,11 +117,6 @@ class Inputs(QObject):
             self.set(name, value)
             if name == "image":
                 self.stack_picked.emit()
-
-    def job_for(self, stage: str) -> str | None:
-        """A kind of object that has this stage: the chosen one if possible."""
-        jobs = (self["job"], self["shape"], *KINDS)
-        return next((job for job in jobs if STAGES[stage] in KINDS[job].stages), None)
 
     def left_out(self, name: str) -> list[str]:
         """The views or markers that the setting of this name lists."""
@@ -114,7 +127,7 @@ class Inputs(QObject):
         others = [each for each in self.left_out(name) if each != label]
         self.set(name, ", ".join(others if wanted else [*others, label]))
 
-    def choices(self, name: str) -> list[tuple[str, Layer | None]]:
+    def choices(self, name: str) -> list[tuple[str, Any]]:
         """The layers that a setting can name. Our outputs are not offered."""
         kind = {"image": Image, "region": Shapes, "points": Points}[name]
         records = {layer: record_of(layer) for layer in self.viewer.layers}
@@ -124,14 +137,15 @@ class Inputs(QObject):
             if isinstance(layer, kind) and (record is None or record.role == KEPT_ROLE)
         ]
         loose = any(record and record.placement.owner is None for record in records.values())
-        needless = name == "image" and self["image"] is not None and not loose
+        needless = name == "image" and self.owner is not None and not loose
         blank = [] if needless else [(LAYER_SETTINGS[name], None)]
-        return [*blank, *((layer.name, layer) for layer in layers)]
+        deleted = self._deleted if name == "image" else []
+        return [*blank, *((each.name, each) for each in (*deleted, *layers))]
 
     def family(self) -> list[Layer]:
         """The chosen stack, the layers that its settings name, and those drawn from it."""
         members = [self["image"], self.values["region"], self["points"]]
-        members += derived_layers(self.viewer, self["image"])
+        members += derived_layers(self.viewer, self.owner)
         members += [self._loose(role, self["image"]) for role in ON_THE_STACK]
         return [layer for layer in self.viewer.layers if layer in members]
 
@@ -152,17 +166,39 @@ class Inputs(QObject):
         chosen = self["image"] is not None and self["region"] is not None
         return region_bounds(self["image"], self["region"]) if chosen else None
 
-    def stage_angles(self, n_views: int) -> Array | None:
-        """The chosen file's angles or else the stack's, if there is one for each view."""
-        angles: Array | None
-        try:
-            if self["angles"] is not None:
-                angles = read_angles(self["angles"])
-            else:
-                angles = stack_metadata(self.require_image()).angles_deg
-        except PolytomoError:
+    def angles_call(self) -> partial[Array] | None:
+        """Return the call that gives the angles which the user has chosen or typed, if any."""
+        count = self._n_views()
+        if self["angles"] is not None:
+            return partial(read_angles, self["angles"], n_views=count)
+        start, step = (typed_number(self[name], "angles' " + name[6:]) for name in TYPED_ANGLES)
+        if count is None or (start is None and step is None):
             return None
-        return angles if angles is not None and len(angles) == n_views else None
+        if start is None or not step:
+            raise PolytomoError("Typed angles need a start, and a step other than 0. Give both.")
+        return partial(np.linspace, start, start + step * (count - 1), count)
+
+    def source_distance(self) -> float | None:
+        """Return the typed distance in pixels at the axis."""
+        distance = typed_length(self["source_distance"], "source distance")
+        size = self["image"] and stack_metadata(self["image"]).pixel_size
+        return distance and distance / (size or 1)
+
+    def known(self) -> Stack:
+        """Return the stack's metadata, with what the user has given in its place or its faults."""
+        known = stack_metadata(self["image"]) if self["image"] else Stack(None)
+        for name, read in (("angles_deg", self._angles), ("source_distance", self.source_distance)):
+            try:
+                if (value := read()) is None:
+                    continue
+                is_file = name == "angles_deg" and self["angles"] is not None
+                source = Path(self["angles"]).name if is_file else "what was typed"
+                changes: dict[str, Any] = {"sources": {**known.sources, name: source}}
+            except PolytomoError as error:
+                value, changes = None, {"warnings": (*known.warnings, str(error))}
+            changes[name] = value
+            known = replace(known, **changes)
+        return known
 
     def points(self) -> Points | None:
         """The Points layer that the next stage would read."""
@@ -213,21 +249,41 @@ class Inputs(QObject):
         if name == "points":
             points = self.points()
             return points and points_digest(points)
+        if name == "angles":
+            angles = self.known().angles_deg
+            return None if angles is None else tuple(angles)
+        if name == "source_distance":
+            return self.known().source_distance
         return self.result() if name == "result" else self[name]
 
-    def _take_up(self, image: Image | None) -> None:
+    def _n_views(self) -> int | None:
+        if self["image"] is not None:
+            return int(pixels_of(self["image"]).shape[0])
+        record = record_of(self.points()) or record_of(self.result_layer())
+        return record.placement.n_views if record else None
+
+    def _angles(self) -> Array | None:
+        if (call := self.angles_call()) is None or self["angles"] is None:
+            return call() if call else None
+        path = Path(self["angles"]).expanduser()
+        return _angles_in(path, path.is_file() and path.stat().st_mtime_ns, self._n_views())
+
+    def _defaults(self, *, shared: bool) -> dict[str, Any]:
+        return {name: each.value for name, each in self._settings.items() if each.shared is shared}
+
+    def _take_up(self, image: Any) -> None:
         """Choose a stack. A new one starts afresh, or with what was set while none was open."""
-        owner, first = owner_id(image), self.owner is None
+        owner, first = _identity(image), self.owner is None
         self._shared["image"] = image
         if owner not in self._own and image is not None:
-            self._own[owner] = _defaults(shared=False)
+            self._own[owner] = self._defaults(shared=False)
             if first and len(self._own) == 2:
                 self._own[owner], self._own[None] = self._own[None], self._own[owner]
             told = image.metadata.get(JOB_KEY)
             self._suggestions[owner] = told or _suggestion(image)
-            untouched = self["job"] == SETTINGS["job"].value
+            untouched = self["job"] == self._settings["job"].value
             job = told or (self.suggestion if untouched else None)
-            if job in KINDS:
+            if job in self._jobs:
                 self.set("job", job)
         self.stack_changed.emit()
 
@@ -236,12 +292,14 @@ class Inputs(QObject):
         if isinstance(layer, Points):
             layer.events.data.connect(self._on_points)
             layer.events.features.connect(self._on_change)
-            if layer.metadata.get(JOB_KEY) in KINDS:
+            if layer.metadata.get(JOB_KEY) in self._jobs:
                 self.set("job", layer.metadata[JOB_KEY])
         elif isinstance(layer, Shapes):
             layer.events.data.connect(self._on_change)
         elif isinstance(layer, Image) and record_of(layer) is None:
             layer.events.data.connect(self._on_change)
+            layer.events.metadata.connect(self._on_stack_metadata)
+            self._attached[owner_id(layer)] = layer.metadata.get(STACK_KEY)
             for name in TRANSFORM:
                 getattr(layer.events, name).connect(self._on_moved)
             self._align(layer)
@@ -270,7 +328,7 @@ class Inputs(QObject):
     def _turn_to(self, owner: str | None) -> None:
         """Choose the stack that a new result belongs to, or none."""
         if owner != self.owner:
-            images = (layer for _, layer in self.choices("image") if owner_id(layer) == owner)
+            images = (layer for _, layer in self.choices("image") if _identity(layer) == owner)
             self.set("image", next(images, None))
 
     def _on_removing(self, _event: Any) -> None:
@@ -279,12 +337,23 @@ class Inputs(QObject):
     def _on_removed(self, event: Any) -> None:
         for own in self._own.values():
             own.update({name: None for name in ("region", "points") if own[name] is event.value})
-        if self["image"] is event.value:
-            others = [layer for _, layer in self.choices("image") if layer is not None]
-            self.set("image", others[-1] if others else None)
-        if isinstance(event.value, Image):
-            self._own.pop(owner_id(event.value), None)
+        records = filter(None, map(record_of, self.viewer.layers))
+        kept = {record.placement.owner for record in records if record.result is not None}
+        gone = Deleted(owner_id(event.value), f"{event.value.name} (deleted)")
+        self._deleted = [each for each in (*self._deleted, gone) if each.owner in kept]
+        stacks = {_identity(each): each for _, each in self.choices("image") if each is not None}
+        if self.owner is not None and self.values["image"] is not stacks.get(self.owner):
+            self.set("image", stacks.get(self.owner) or next(reversed(stacks.values()), None))
+        self._own = {key: own for key, own in self._own.items() if key is None or key in stacks}
         self.changed.emit()
+
+    def _on_stack_metadata(self, event: Any) -> None:
+        """Angles that are dropped on a stack outrank any that were given before."""
+        owner, known = owner_id(event.source), event.source.metadata.get(STACK_KEY)
+        if known is not self._attached.get(owner) and owner in self._own:
+            self._attached[owner] = known
+            self._own[owner].update(dict.fromkeys(("angles", *TYPED_ANGLES), ""))
+            self.changed.emit()
 
     def _on_points(self, event: Any) -> None:
         # A whole new array also arrives as "added", but with indices that count from 0.
@@ -320,12 +389,19 @@ class Inputs(QObject):
         self.changed.emit()
 
 
-def _defaults(*, shared: bool) -> dict[str, Any]:
-    return {name: each.value for name, each in SETTINGS.items() if each.shared is shared}
+def _identity(stack: Any) -> str | None:
+    return stack.owner if isinstance(stack, Deleted) else owner_id(stack)
+
+
+@lru_cache(maxsize=8)
+def _angles_in(path: Path, _modified: int, n_views: int | None) -> Array:
+    """Every refresh asks for them."""
+    return read_angles(path, n_views=n_views)
 
 
 def _suggestion(image: Image) -> str | None:
     try:
-        return None if image.rgb else suggest_kind(pixels_of(image))
+        is_volume = stack_metadata(image).z_spacing
+        return None if image.rgb or is_volume else suggest_kind(pixels_of(image))
     except Exception:  # A guess must not keep a layer from opening; a run reports the fault.
         return None

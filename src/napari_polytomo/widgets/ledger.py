@@ -8,7 +8,7 @@ from weakref import WeakSet
 from ..layers.points import is_paired
 from .canvas import Canvas
 from .inputs import Inputs
-from .kinds import KINDS, STAGES, kind_of
+from .kinds import KINDS, STAGES, job_for, kind_of
 from .stages import Stage
 
 
@@ -23,6 +23,7 @@ class State(Enum):
     EDITED = "edited"
     UNRELIABLE = "unreliable"
     OUT_OF_DATE = "out of date"
+    FAILED = "failed"
 
 
 CURRENT = (State.DONE, State.LOADED, State.UNRELIABLE)
@@ -33,6 +34,7 @@ Stamp = dict[str, Any]
 class _Entry:
     stamp: Stamp
     state: State
+    adopted: bool = False
 
 
 class Ledger:
@@ -41,6 +43,7 @@ class Ledger:
     def __init__(self, inputs: Inputs, canvas: Canvas) -> None:
         self._inputs, self._canvas = inputs, canvas
         self._books: dict[str | None, dict[str, _Entry]] = {}
+        self._failures: dict[tuple[str | None, str], Stamp] = {}
         self._known: WeakSet[Any] = WeakSet()
 
     @property
@@ -59,6 +62,27 @@ class Ledger:
     def enter(self, stage: str, stamp: Stamp, *, reliable: bool) -> None:
         """Note that the stage has been run with these inputs."""
         self._entries[stage] = _Entry(stamp, State.DONE if reliable else State.UNRELIABLE)
+        self._failures.pop((self._inputs.owner, stage), None)
+
+    def enter_failure(self, stage: str) -> None:
+        """Note that the stage has ended in an error. What it made before stays as it was."""
+        self._failures[self._inputs.owner, stage] = self.stamp(stage)
+
+    def has_failed(self, stage: str) -> bool:
+        """Return whether the stage's last run failed, on the inputs as they still are."""
+        stamp = self._failures.get((self._inputs.owner, stage))
+        return stamp is not None and stamp == self.stamp(stage)
+
+    def carry_over(self, name: str, before: Any) -> None:
+        """Keep up to date what was run on `before`, although that input has changed its form."""
+        for entry in self._entries.values():
+            if name in entry.stamp and entry.stamp[name] == before:
+                entry.stamp[name] = self._inputs.fingerprint(name)
+
+    def settings_used(self) -> Stamp:
+        """Return the settings with which the docks made what is on show, by name."""
+        entries = (entry for entry in self._entries.values() if not entry.adopted)
+        return {name: value for entry in entries for name, value in entry.stamp.items()}
 
     def forget(self, stage: str) -> None:
         """Note that nothing on show comes from this stage any more."""
@@ -80,11 +104,17 @@ class Ledger:
         kind = kind_of(result)
         self._entries.clear()
         self._inputs.set("job", kind.name)
+        names = getattr(getattr(result, "tracks", None), "names", None)
+        markers = [names[k] if names else k for k in getattr(result, "excluded_markers", ())]
+        self._inputs.set("exclude_markers", ", ".join(map(str, markers)))
+        self._inputs.set("exclude_views", ", ".join(map(str, result.excluded_views)))
         for stage in kind.made_by(result):
             # Its points may be yet to arrive, so only edits to them put it out of date.
             stamp = {name: value for name, value in self.stamp(stage).items() if name != "points"}
             doubted = STAGES[stage].solves and not result.reliable
-            self._entries[stage] = _Entry(stamp, State.UNRELIABLE if doubted else State.LOADED)
+            self._entries[stage] = _Entry(
+                stamp, State.UNRELIABLE if doubted else State.LOADED, True
+            )
         self._inputs.changed.emit()
 
     def states(self, job: str | None = None) -> dict[str, State]:
@@ -104,7 +134,7 @@ class Ledger:
 
     def state(self, stage: str) -> State:
         """One stage's state, whichever kind of object is chosen."""
-        job = self._inputs.job_for(stage)
+        job = job_for(self._inputs, stage)
         return State.NOT_RUN if job is None else self.states(job)[stage]
 
     def points_are_current(self) -> bool:
@@ -127,6 +157,8 @@ class Ledger:
         inputs, entry = self._inputs, self._entries.get(stage.name)
         if stage.makes == "points" and edited and first:
             return State.EDITED
+        if entry is None and (result := inputs.result()) is not None and stage.is_done(result):
+            return State.NOT_NEEDED
         if entry is None or self._output(stage) is None:
             return State.OPTIONAL if stage.optional else State.NOT_RUN
         if stage.makes == "points" and edited and is_paired(inputs.points()):

@@ -23,14 +23,14 @@ def column(parent: QWidget, *children: QWidget, margin: int = 0) -> QVBoxLayout:
     return layout
 
 
-def row(*children: QWidget, stretch: int = 0) -> QWidget:
-    """`children` from left to right, with the one at `stretch` taking the spare width."""
+def row(*children: QWidget, stretch: int | None = 0) -> QWidget:
+    """`children` in a line, with the one at `stretch`, or all, taking the spare width."""
     widget = QWidget()
     layout = QHBoxLayout(widget)
     layout.setContentsMargins(0, 0, 0, 0)
     layout.setSpacing(4)
     for index, child in enumerate(children):
-        layout.addWidget(child, stretch=int(index == stretch))
+        layout.addWidget(child, stretch=int(stretch in (index, None)))
     return widget
 
 

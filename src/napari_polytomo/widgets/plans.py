@@ -2,21 +2,18 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..core.base.errors import PolytomoError
 from ..core.match_result import match_result
-from ..io.angles import read_angles
 from ..layers.contract import record_of, result_from_layer
 from ..layers.points import detections_from_layer, is_paired, is_projected, tracks_from_layer
 from ..layers.stacks import stack_from_layer, stack_metadata
+from .inputs import Inputs
 from .script import Name, Script
 from .settings import listed_numbers
-
-if TYPE_CHECKING:
-    from .inputs import Inputs
 
 TILT_VIEWS = 21  # For a simulated tilt series whose number of views is not given.
 
@@ -39,9 +36,11 @@ class Plan:
         Whether there are points to start from.
     saves
         The file that the run writes, if that is its purpose.
+    is_repeatable
+        Whether its source is what Copy as Python should give.
     """
 
-    def __init__(self, inputs: "Inputs", *, points_are_current: bool) -> None:
+    def __init__(self, inputs: Inputs, *, points_are_current: bool) -> None:
         self.inputs, self.script = inputs, Script()
         self.stages: dict[str, str] = {}
         self.job: str = inputs["job"]
@@ -49,6 +48,7 @@ class Plan:
         self.bounds: tuple[int, int, int, int] | None = None
         self.points: Any = None
         self.saves: Path | None = None
+        self.is_repeatable = True
         self.edited = inputs.edited()
         self.has_points = self.edited or (points_are_current and not is_projected(inputs.points()))
 
@@ -65,23 +65,23 @@ class Plan:
     def options(self, *names: str) -> dict[str, Any]:
         """These settings, as keyword arguments."""
         options = {name: self.inputs[name] for name in names}
+        if "angle_use" in options:
+            options["angles"] = options.pop("angle_use")
         if "exclude_views" in options:
             options["exclude_views"] = listed_numbers(options["exclude_views"], "views")
         return options
 
     def stack(self) -> Name:
-        """The chosen stack, or its region."""
+        """The chosen stack or its region, with the angles and the source that the user gave."""
         image = self.inputs.require_image()
         if "result" not in self.script.values:
             self.bounds = self.inputs.bounds()
-        return self.script.read("stack", stack_from_layer, image, region=self.bounds)
-
-    def stack_with_angles(self) -> Name:
-        """`stack`, with the chosen file's angles in place of its own."""
-        stack = self.stack()
-        if self.inputs["angles"] is None:
-            return stack
-        return self.script.call("stack", replace, stack, angles_deg=self.angles())
+        facts: dict[str, Any] = {"angles_deg": self._given_angles()}
+        facts["source_distance"] = self.inputs.source_distance()
+        if not any(facts.values()):
+            return self.script.read("stack", stack_from_layer, image, region=self.bounds)
+        views = self.script.read("views", stack_from_layer, image, region=self.bounds)
+        return self.script.read("stack", replace, views, **facts)
 
     def detections(self) -> Name:
         """The points as they now stand."""
@@ -92,19 +92,21 @@ class Plan:
         return self._read_points("tracks", tracks_from_layer)
 
     def result(self, kind: Any, wanted: str) -> Name:
-        """The result on show, which must be of this `kind`."""
+        """The result that this run makes, or else the one on show, which must be of this `kind`."""
+        if "result" in self.script:
+            return Name("result")
         layer = self.inputs.result_layer()
         record = record_of(layer)
         if record is None or not isinstance(record.result, kind):
             raise PolytomoError(f"This stage needs {wanted}. Run the stages before it first.")
-        if record.placement.owner is not None and self.image.ndim == 3:
+        if record.placement.owner is not None:
             self.bounds = record.placement.bounds
         return self.script.read("result", result_from_layer, layer)
 
     def angles(self) -> Name | None:
-        """The stage's angles, from the chosen file or else from the stack."""
-        if self.inputs["angles"] is not None:
-            return self.script.read("angles", read_angles, self.inputs["angles"])
+        """The stage's angles, as the user gave them or else from the stack."""
+        if given := self._given_angles():
+            return given
         if self.image is not None and stack_metadata(self.image).angles_deg is not None:
             return self.stack().dot("angles_deg")
         return None
@@ -134,6 +136,11 @@ class Plan:
         if record.placement == self.inputs.placement():
             earlier = self.script.read("earlier", result_from_layer, layer)
             self.script.call("result", match_result, Name("result"), earlier)
+
+    def _given_angles(self) -> Name | None:
+        if (call := self.inputs.angles_call()) is None:
+            return None
+        return self.script.read("angles", call.func, *call.args, **call.keywords)
 
     def _read_points(self, target: str, function: Any) -> Name:
         self.points, self.bounds = self.inputs.points(), self.inputs.bounds()

@@ -17,6 +17,7 @@ from ..layers.placement import Placement, owner_id
 from ..layers.points import POINTS_ROLE, is_projected, points_layer
 from ..layers.samples import TRUTH_KEY, simulated_layer, simulated_name
 from ..layers.viewer import add_result, placement_alone, remove_layers, remove_stack, show_layers
+from .canvas import Canvas
 from .kinds import KINDS, STAGES
 from .plans import Plan
 from .wording import Tone
@@ -30,9 +31,9 @@ def writes_points(plan: Plan) -> bool:
     return bool(KINDS[plan.job].points) and any(s.solves or s.makes == "points" for s in stages)
 
 
-def publish(viewer: Any, plan: Plan) -> tuple[str, Tone]:
+def publish(canvas: Canvas, plan: Plan) -> tuple[str, Tone]:
     """Show whatever the plan has made, even if a later call failed; and say what that is."""
-    made = plan.script.made
+    viewer, made = plan.inputs.viewer, plan.script.made
     if plan.saves is not None:
         return f"Saved {plan.saves.name}.", Tone.PLAIN
     if "scene" in made:
@@ -43,13 +44,16 @@ def publish(viewer: Any, plan: Plan) -> tuple[str, Tone]:
         _show_result(viewer, plan, result)
     elif made and "result" in plan.script.values and not _is_drawn_on(viewer, plan.image):
         add_result(viewer, plan.script.values["result"], image=plan.image, region=plan.bounds)
-    shows = (STAGES[name].show for name, output in plan.stages.items() if output in made)
-    said, tone = " ".join(show(viewer, plan) for show in shows if show), Tone.PLAIN
+    said, tone = "", Tone.PLAIN
     if writes_points(plan) and made.keys() & {"detections", "tracks", "result"}:
         said, tone = _show_points(viewer, plan)
+    shows = (STAGES[name].show for name, output in plan.stages.items() if output in made)
+    sights = [show(canvas, plan) for show in shows if show]
+    if sights and not said:
+        said = sights[-1]  # Of what is now on show.
     if result is None:
         return said, tone
-    caveat = f" {said}" if tone is not Tone.PLAIN else ""
+    caveat = said and f" {said}"
     return ("Done." + caveat, tone) if result.reliable else (UNRELIABLE_MESSAGE + caveat, Tone.BAD)
 
 

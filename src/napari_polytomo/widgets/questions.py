@@ -1,6 +1,7 @@
 """What the docks ask before a run costs the user something. The default answer is No."""
 
 from html import escape
+from pathlib import Path
 from typing import Any
 
 from qtpy.QtWidgets import QApplication, QMessageBox
@@ -25,6 +26,11 @@ def may_worsen(earlier: Any, result: Any) -> bool:
         f"The new result is unreliable. {in_dock_words(result.doubts[0])}",
         "Replace the reliable result with it?",
     )
+
+
+def may_overwrite(path: Path) -> bool:
+    """Return whether this file may be replaced."""
+    return _agrees("Replace the file?", f"{path.name} already exists. Replace it?")
 
 
 def _agrees(title: str, *paragraphs: str) -> bool:

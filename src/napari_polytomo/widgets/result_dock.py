@@ -4,17 +4,22 @@ import warnings
 from functools import partial
 from typing import Any, cast
 
+import numpy as np
 from qtpy.QtCore import QSize, Qt
 from qtpy.QtWidgets import QApplication, QSplitter, QTabWidget, QTextBrowser, QWidget
 
+from ..core.base.errors import PolytomoError
+from ..core.data.calibration import Calibration
 from ..io.export import formats_for, write_result
 from ..io.figures import report_of
 from ..io.figures.content import DETAILS, VIEWS, Parts, Report
 from ..io.figures.solids import points_of
+from ..layers.placement import pixels_of
 from ..layers.scene import bounding_sphere, has_scene, look_along
 from .canvas import Sight
 from .companion import Companion
 from .controls import SightSwitch, StatusLine
+from .page import PAGE_ENDING, plan_page
 from .parts import button, column, paragraph, row
 from .plans import Plan
 from .residuals import ResidualsPage
@@ -25,6 +30,11 @@ from .tables import SortableTable
 from .wording import Tone
 
 TITLE = "Result"
+LONGEST_NAME = 40
+CUT_BY_REGION = (
+    "Check the region first. In every view it must hold its particles whole, and no part of a "
+    "neighbour. Where that cannot be, fit “Several particles” on the whole image."
+)
 DOCK_NAME = "Result (Polytomo)"  # As napari names it when it is opened from the Plugins menu.
 
 
@@ -54,7 +64,7 @@ class ResultDock(QSplitter):
         The 3D preview beside the projections.
     verdict, summary, tabs, pages, tables
         The banner, the first tab, all tabs, the others by title, and those that are tables.
-    switch, again, mirror, save, copy
+    switch, again, mirror, save, page, copy
         The buttons.
     """
 
@@ -65,6 +75,7 @@ class ResultDock(QSplitter):
         self._shown: object = None
         self._view: object = None
         self._parts: Parts | None = None
+        self._caution = ""
         self.pages: dict[str, Any] = {}
         self.tables: dict[str, SortableTable] = {}
         self.companion, self.verdict = Companion(), paragraph()
@@ -77,11 +88,12 @@ class ResultDock(QSplitter):
             "Mirror", "Swap to the mirror image, which fits the views equally well.", self._mirror
         )
         self.save = button("Save…", "Write the result, a mesh, tables or poses.", self._save)
+        self.page = button("Report…", "Write all of this as one HTML page.", self._save_page)
         self.copy = button(
             "Copy as Python", "Copy the calls that repeat the last run in the console.", self._copy
         )
         report, banner = QWidget(), row(self.verdict, self.again.native)
-        others = (each.native for each in (self.mirror, self.save, self.copy))
+        others = (each.native for each in (self.mirror, self.save, self.page, self.copy))
         buttons = row(self.switch, QWidget(), *others, stretch=1)
         column(report, banner, self.tabs, self.status, buttons, margin=4).setStretch(1, 1)
         self.addWidget(self.companion)
@@ -89,6 +101,7 @@ class ResultDock(QSplitter):
         self.setSizes([350, 650])
         session.changed.connect(self._refresh)
         session.inputs.stepped.connect(self._follow_view)
+        session.canvas.clicked.connect(self._pick_part)
         self._refresh()
 
     def sizeHint(self) -> QSize:
@@ -102,20 +115,21 @@ class ResultDock(QSplitter):
     def _refresh(self) -> None:
         session, inputs = self.session, self.session.inputs
         result, theme = inputs.result(), session.viewer.theme
-        if (shown := (result, theme, inputs["angles"])) != self._shown:
+        if (shown := (result, theme, inputs.fingerprint("angles"))) != self._shown:
             self.result, self._shown = result, shown
             self._fill()
-            if has_scene(result):
+            if _has_body(result):
                 self.companion.show_result(result, theme)
         for table in self.tables.values():
             if table.leaves_out:
                 table.untick(inputs.left_out(table.leaves_out))
         self._follow_view()
-        self.companion.setVisible(has_scene(result) and session.canvas.sight is Sight.PROJECTIONS)
+        self.companion.setVisible(_has_body(result) and session.canvas.sight is Sight.PROJECTIONS)
         stale = session.ledger.result_is_stale()
         self.verdict.setText(self._verdict(stale))
         self.again.visible, self.mirror.visible = stale, hasattr(result, "mirrored")
         self.again.enabled = self.mirror.enabled = not session.busy
+        self.page.enabled = result is not None and not session.busy
         self.save.enabled, self.copy.enabled = result is not None, bool(session.source)
 
     def _verdict(self, stale: bool) -> str:
@@ -123,6 +137,10 @@ class ResultDock(QSplitter):
         if result is None:
             return "No result for this stack yet."
         text = verdict_html(result, viewer)
+        if stack := self.session.inputs.values["image"]:
+            text += Tone.QUIET.html(f" · {_shortened(stack.name)}", viewer)
+        if self._caution:
+            text += "<br>" + Tone.CAUTION.html(self._caution, viewer)
         if stale:
             text += "<br>" + Tone.CAUTION.html("Out of date: its inputs have changed.", viewer)
         return text
@@ -141,7 +159,8 @@ class ResultDock(QSplitter):
         if result is None:
             return
         report = report_of(result, self._stage_angles())
-        self.summary.setHtml(summary_html(result, report, self.session.viewer))
+        self._caution, cause = report.caution, CUT_BY_REGION * self._is_of_a_region()
+        self.summary.setHtml(summary_html(result, report, self.session.viewer, cause))
         self.tables = {title: SortableTable(table) for title, table in report.tables.items()}
         for table in self.tables.values():
             if table.leaves_out:
@@ -162,8 +181,16 @@ class ResultDock(QSplitter):
         self.tabs.setCurrentWidget(self.pages.get(chosen if result.reliable else "", self.summary))
 
     def _stage_angles(self) -> Any:
-        count = len(self.result.geometry.shifts) if has_scene(self.result) else 0
-        return self.session.inputs.stage_angles(count)
+        angles: Any = self.session.inputs.known().angles_deg
+        fits = has_scene(self.result) and np.shape(angles) == (len(self.result.geometry.shifts),)
+        return angles if fits else None
+
+    def _is_of_a_region(self) -> bool:
+        """Return whether the result is of particles that a rectangle may have cut."""
+        image, result = self.session.inputs["image"], self.result
+        if image is None or not has_scene(result) or isinstance(result, Calibration):
+            return False
+        return result.frame not in (None, pixels_of(image).shape[1:])
 
     def _charts(self, report: Report) -> dict[str, QWidget]:
         viewer, charts = self.session.viewer, dict[str, QWidget]()
@@ -175,7 +202,7 @@ class ResultDock(QSplitter):
             from .charts import ViewChart
 
             charts[title] = ViewChart(viewer, plot, tone_of(self.result))
-        if has_scene(self.result):
+        if _has_body(self.result):
             charts["Residuals"] = ResidualsPage(self.session, self.result)
         return charts
 
@@ -184,15 +211,29 @@ class ResultDock(QSplitter):
         others = (page for name, page in self.pages.items() if name not in self.tables)
         return [self.tables[VIEWS], *(page for page in others if hasattr(page, "chosen"))]
 
-    def _show_part(self, index: int) -> None:
-        parts = cast(Parts, self._parts)
-        part, canvas, viewer = parts.results[index], self.session.canvas, self.session.viewer
+    def _pick_part(self, event: Any) -> None:
+        if (parts := self._parts) is None:
+            return
+        radii = np.array([bounding_sphere(part)[1] for part in parts.results])
+        if (index := self.session.canvas.part_at(event, points_of(self.result), radii)) is not None:
+            self.tables[parts.table].select(index)
+            if self.tabs.currentWidget() is not self.pages[DETAILS]:
+                self.tabs.setCurrentWidget(self.tables[parts.table])
+            self._describe_part(index)
+
+    def _describe_part(self, index: int) -> None:
+        parts, viewer = cast(Parts, self._parts), self.session.viewer
+        part = parts.results[index]
         if part is not self.companion.result:
             report = report_of(part)
             facets = table_html(report.tables["Facets"]) if "Facets" in report.tables else ""
             heading = f"<p>{parts.noun} {index}: {verdict_html(part, viewer)}</p>"
             self.pages[DETAILS].setHtml(heading + summary_html(part, report, viewer) + facets)
             self.companion.show_result(part, viewer.theme)
+
+    def _show_part(self, index: int) -> None:
+        self._describe_part(index)
+        part, canvas = cast(Parts, self._parts).results[index], self.session.canvas
         views = part.used_views
         if canvas.sight is Sight.PROJECTIONS and canvas.view not in views:
             canvas.go_to(int(views[abs(views - canvas.view).argmin()]))
@@ -223,8 +264,7 @@ class ResultDock(QSplitter):
                 look_along(self.companion.viewer, self.result, view)
 
     def _again(self) -> None:
-        if maker := self.session.ledger.maker():
-            self.session.run_stage(maker, TITLE)
+        self.session.run_again(TITLE)
 
     def _mirror(self) -> None:
         self.session.run(_mirror, TITLE)
@@ -233,7 +273,10 @@ class ResultDock(QSplitter):
         formats = formats_for(type(self.result)).values()
         endings = {each.description: each.endings[0] for each in formats}
         try:
-            if path := ask_where(self, self.session, "result", endings):
+            path = ask_where(self, self.session, "result", endings)
+            if path and path.suffix.lower() == PAGE_ENDING:
+                self.session.run(partial(plan_page, self.session, path), TITLE)
+            elif path:
                 with warnings.catch_warnings(record=True) as caught:
                     warnings.simplefilter("always", UserWarning)
                     write_result(self.result, path)
@@ -243,10 +286,26 @@ class ResultDock(QSplitter):
         except Exception as error:
             self.session.fail(error, speaker=TITLE)
 
+    def _save_page(self) -> None:
+        try:
+            if path := ask_where(self, self.session, "report", {"HTML report": PAGE_ENDING}):
+                self.session.run(partial(plan_page, self.session, path), TITLE)
+        except PolytomoError as error:
+            self.session.fail(error, speaker=TITLE)
+
     def _copy(self) -> None:
         if clipboard := QApplication.clipboard():
             clipboard.setText(self.session.source)
             self.session.say("Copied. Paste it into napari's console.", speaker=TITLE)
+
+
+def _has_body(result: Any) -> bool:
+    """Return whether there are solids or points in 3D. A scan without markers has neither."""
+    return has_scene(result) and len(points_of(result)) > 0
+
+
+def _shortened(name: str) -> str:
+    return name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 1] + "…"
 
 
 def _mirror(plan: Plan) -> None:

@@ -1,21 +1,35 @@
 """Asking where to save, and a stage's button for that."""
 
+import math
+import re
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from qtpy.QtWidgets import QFileDialog, QWidget
 
 from ..core.base.errors import PolytomoError
+from ..io.export import FORMATS
 from ..io.faults import require_unread
-from ..layers.stacks import files_in_use
+from ..io.figures.numbers import figure
+from ..io.writers.voxels import VOXEL_ENDINGS
+from ..layers.contract import record_of
+from ..layers.stacks import files_in_use, stack_from_layer
 from .form import Form
-from .parts import button, column
+from .parts import button, column, paragraph
 from .plans import Plan
+from .questions import may_overwrite
 from .session import Session
 from .stages import Export
 
+FLOAT_BYTES = 4
+_ENDINGS = (*VOXEL_ENDINGS, *(ending for each in FORMATS for ending in each.endings))
 
-def ask_where(parent: QWidget, session: Session, what: str, endings: dict[str, str]) -> Path | None:
+
+def ask_where(
+    parent: QWidget, session: Session, what: str, endings: dict[str, str], size: str = ""
+) -> Path | None:
     """The path that the user picks for one of `endings`, which are listed by their descriptions.
 
     Raises
@@ -24,7 +38,8 @@ def ask_where(parent: QWidget, session: Session, what: str, endings: dict[str, s
         If that file was read for what is open in the viewer.
     """
     filters = {f"{description} (*{ending})": ending for description, ending in endings.items()}
-    dialog = QFileDialog(parent, f"Save the {what}", what.split()[0], ";;".join(filters))
+    title, start = f"Save the {what}" + (size and f": {size}"), _suggested(session, what.split()[0])
+    dialog = QFileDialog(parent, title, str(start), ";;".join(filters))
     dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
     # The dialog adds the ending itself, so that it can ask before it overwrites.
     dialog.setDefaultSuffix(next(iter(filters.values())))
@@ -32,12 +47,30 @@ def ask_where(parent: QWidget, session: Session, what: str, endings: dict[str, s
     if not dialog.exec():
         return None
     path, angles = Path(dialog.selectedFiles()[0]), session.inputs["angles"]
+    # To the dialog, a name such as Au_0.5nm has an ending already.
+    if completed := not path.name.lower().endswith((*_ENDINGS, *endings.values())):
+        path = path.with_name(path.name + filters[dialog.selectedNameFilter()])
     require_unread(path, [*files_in_use(session.viewer.layers), *filter(None, [angles])])
-    return path
+    return None if completed and path.exists() and not may_overwrite(path) else path
+
+
+def _suggested(session: Session, what: str) -> Path:
+    """Return a path beside the stack, with its name."""
+    stack = session.inputs.values["image"]
+    files = files_in_use(filter(None, [session.inputs["image"]]))
+    name = re.sub(r"[^\w.+-]+", "_", f"{stack.name} {what}" if stack else what).strip("_.")
+    return (files[0].parent if files else Path.cwd()) / name
+
+
+def size_in_words(shape: tuple[int, ...]) -> str:
+    """Return an array's shape and its size on disk."""
+    size = FLOAT_BYTES * math.prod(shape)
+    power = min(max(int(math.log10(size)) // 3, 1), 4)
+    return f"{' × '.join(map(str, shape))}, {figure(size / 1000**power, 3)} {' kMGT'[power]}B"
 
 
 class ExportPanel(QWidget):
-    """An export's settings and its button. Saving is a run, with progress and Cancel."""
+    """An export's settings, its size and its button. Saving is a run, with progress and Cancel."""
 
     def __init__(self, session: Session, export: Export, speaker: str, *, indent: int = 0) -> None:
         super().__init__()
@@ -45,16 +78,35 @@ class ExportPanel(QWidget):
         self.form = Form(session, export.settings, speaker)
         tooltip = f"Write the {export.noun} as {', '.join(export.endings)}."
         self.run = button(f"Save {export.noun}…", tooltip, self._save)
-        column(self, self.form, self.run.native).setContentsMargins(indent, 0, 0, 0)
+        self.file_size, self._size = paragraph(), ""
+        column(self, self.form, self.file_size, self.run.native).setContentsMargins(indent, 0, 0, 0)
         session.changed.connect(self._refresh)
         self._refresh()
 
     def _refresh(self) -> None:
         self.run.enabled = not self._session.busy and self._session.inputs.result() is not None
+        if self.isVisible():
+            self._measure()
+
+    def showEvent(self, event: Any) -> None:
+        super().showEvent(event)
+        self._measure()
+
+    def _measure(self) -> None:
+        inputs, self._size = self._session.inputs, ""
+        if (record := record_of(inputs.result_layer())) and inputs["image"] is not None:
+            region = record.placement.bounds if record.placement.owner else None
+            with suppress(PolytomoError):  # Saving will say what is wrong.
+                stack = stack_from_layer(inputs["image"], region=region)
+                self._size = size_in_words(self._export.shape(stack, record.result, inputs))
+        self.file_size.setText(f"To save: {self._size}")
+        self.file_size.setVisible(bool(self._size))
 
     def _save(self) -> None:
+        self._measure()
+        export = self._export
         try:
-            path = ask_where(self, self._session, self._export.noun, self._export.endings)
+            path = ask_where(self, self._session, export.noun, export.endings, self._size)
         except PolytomoError as error:
             return self._session.fail(error, speaker=self._speaker)
         if path is not None:

@@ -11,13 +11,16 @@ import napari
 from qtpy.QtCore import QObject, Qt, Signal
 
 from ..core.base.errors import PolytomoError
-from ..layers.contract import find_layer
+from ..layers.contract import find_layer, record_of
 from ..layers.placement import owner_id
 from ..layers.points import POINTS_ROLE, holds_hand_edits, points_digest
 from ..layers.scene import TOMOGRAM_ROLE
+from ..layers.stacks import stack_metadata
+from ..layers.units import in_units_of, set_pixel_size
+from ..layers.viewer import add_result
 from .canvas import Canvas, Sight
 from .inputs import Inputs
-from .kinds import STAGES
+from .kinds import KINDS, SETTINGS, STAGES, job_for, kind_of
 from .ledger import Ledger, Stamp, State
 from .plans import Plan
 from .publish import last_simulation, publish, writes_points
@@ -59,7 +62,7 @@ class Session(QObject):
     def __init__(self, viewer: Any) -> None:
         super().__init__()
         self.viewer = viewer
-        self.inputs = Inputs(viewer)
+        self.inputs = Inputs(viewer, SETTINGS)
         self.canvas = Canvas(self.inputs)
         self.ledger = Ledger(self.inputs, self.canvas)
         self.worker: Worker | None = None
@@ -91,10 +94,19 @@ class Session(QObject):
         if self.busy:
             return
         chosen = self.inputs["job"]
-        self.inputs.set("job", self.inputs.job_for(name) or chosen)
+        self.inputs.set("job", job_for(self.inputs, name) or chosen)
         self.run(STAGES[name].plan, speaker)
         if not self.busy:
             self.inputs.set("job", chosen)
+
+    def run_again(self, speaker: str) -> None:
+        """Repeat the stage that made the result, and those whose pictures of it are on show."""
+        if self.busy or (maker := self.ledger.maker()) is None:
+            return
+        self.inputs.set("job", kind_of(self.inputs.result()).name)
+        stages = KINDS[self.inputs["job"]].stages
+        shown = [STAGES[maker], *(s for s in stages if s.show and self.canvas.find(s.makes))]
+        self.run(lambda plan: [stage.plan(plan) for stage in shown], speaker)
 
     def run(self, calls: Callable[[Plan], object], speaker: str, *, afresh: bool = False) -> None:
         """Start the plan that `calls` fills. `afresh` uses no points but the user's own."""
@@ -108,13 +120,30 @@ class Session(QObject):
             return self.fail(error)
         if not may_replace(self._edits_at_stake(plan)):
             return self.say("Your edits were kept, and nothing was run.")
-        self.source = plan.script.source()
+        if plan.is_repeatable:
+            self.source = plan.script.source()
         run = _Run(
             plan, {name: self.ledger.stamp(name) for name in plan.stages}, self._digest(plan)
         )
         show_progress, finish = partial(self._show_progress, plan), partial(self._finish, run)
         self.worker, self.fraction = Worker(plan.script.run, show_progress, finish), 0.0
         self.say("Starting")
+
+    def set_pixel_size(self, size: float, unit: str) -> None:
+        """Scale the chosen stack. Its result takes the new units, and need not be run again."""
+        inputs, image = self.inputs, self.inputs.require_image()
+        before = {name: inputs.fingerprint(name) for name in ("image", "result")}
+        record = record_of(inputs.result_layer())
+        others = [x for x in inputs.family() if x is not image and not self.canvas.is_in_space(x)]
+        set_pixel_size(image, others, size, unit)
+        if record is not None and record.placement.owner == inputs.owner:
+            self.ledger.expect(result := in_units_of(record.result, stack_metadata(image)))
+            add_result(self.viewer, result, image=image, region=record.placement.bounds)
+        for name, fingerprint in before.items():
+            self.ledger.carry_over(name, fingerprint)
+        self.canvas.follow()
+        self.canvas.fit()
+        self.say("")
 
     def cancel(self, message: str = "Cancelled. Nothing was changed.") -> None:
         """Abandon the run."""
@@ -186,18 +215,20 @@ class Session(QObject):
         if "result" in made:
             self.ledger.expect(made["result"])
         outputs = {STAGES[name].makes for name, output in plan.stages.items() if output in made}
-        if outputs - {"result"}:  # A result can be seen either way; what else is new, only in one.
-            self.canvas.show(Sight.SPACE if TOMOGRAM_ROLE in outputs else Sight.PROJECTIONS)
+        if outputs - {"result", TOMOGRAM_ROLE}:  # These two can be seen in 3D as well.
+            self.canvas.show(Sight.PROJECTIONS)
         count = len(self.viewer.layers)
-        message, tone = publish(self.viewer, plan)
+        message, tone = publish(self.canvas, plan)
         self._enter(run, before)
-        self.canvas.show(Sight.SLICES if TOMOGRAM_ROLE in outputs else self.canvas.sight)
+        self.canvas.show(self.canvas.sight)
         if len(self.viewer.layers) > count and outputs != {"points"}:
             self.canvas.fit()
         if error is None:
-            self.say(message, tone)
-        else:
-            self.fail(error)
+            return self.say(message, tone)
+        missing = next((output for output in plan.stages.values() if output not in made), None)
+        for name in (name for name, output in plan.stages.items() if output == missing):
+            self.ledger.enter_failure(name)
+        self.fail(error)
 
     def _enter(self, run: _Run, before: dict[str, State]) -> None:
         """Enter the stages that completed, with what the run itself wrote as their input."""

@@ -1,7 +1,9 @@
 """What a control is, and the controls that several kinds of object share."""
 
 import inspect
+import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -82,6 +84,25 @@ def listed_numbers(entries: str | None, what: str) -> tuple[int, ...] | None:
         ) from None
 
 
+def typed_number(entry: str | None, what: str) -> float | None:
+    """Return the number in a line of text, or None if it is empty."""
+    if not (entry := (entry or "").strip()):
+        return None
+    with suppress(ValueError):
+        if math.isfinite(value := float(entry.replace(",", ".").replace("−", "-").rstrip("°"))):
+            return value
+    raise PolytomoError(f"Cannot read the {what}, {entry!r}. Write a number, such as 2.5.")
+
+
+def typed_length(entry: str | None, what: str) -> float | None:
+    """Return `typed_number`, which must be positive."""
+    if (value := typed_number(entry, what)) is not None and value <= 0:
+        raise PolytomoError(f"The {what} must be positive; got {value:g}. Clear it if unknown.")
+    return value
+
+
+# What is known of the instrument. Each stage that measures the views depends on all of it.
+INSTRUMENT = ("angles", "angle_use", "source_distance")
 SCENE_SETTINGS = ("scene", "scene_vertices", "n_views", "size", "tilt_range", "seed")
 COMMON_SETTINGS = {
     "image": Setting(
@@ -89,8 +110,8 @@ COMMON_SETTINGS = {
     ),
     "region": Setting(
         "Region",
-        "A Shapes layer whose last rectangle picks one particle out of every view. "
-        "Leave some background round the particle.",
+        "A Shapes layer whose last rectangle is cut out of every view. It must hold the object "
+        "in all of them, with some background. Of a sinogram, only its columns count.",
         "ComboBox",
     ),
     "points": Setting(
@@ -112,13 +133,30 @@ COMMON_SETTINGS = {
         blank="estimate",
         advanced=True,
     ),
+    "pixel_size": text(
+        "Pixel", "The side of a pixel; for a cone beam, at the axis. It sets the layer's scale."
+    ),
     "angles": Setting(
-        "Stage angles",
-        "A file of nominal angles, one a view: .tlt, .rawtlt, .mdoc, CSV or a scanner's log. "
+        "Angles",
+        "A file of the stage's angles, one a view: .tlt, .rawtlt, .mdoc, CSV or a scanner's log. "
         "Leave it empty to use those that came with the stack.",
         "FileEdit",
         "",
         blank="from the stack",
+    ),
+    "angle_start": text("or typed", "The first view's angle, in degrees.", blank="start (°)"),
+    "angle_step": text("Step", "The degrees from one view to the next.", blank="step (°)"),
+    "angle_use": choice(
+        "Use",
+        "refine starts from the stage's angles and corrects them. hold keeps them as they are. "
+        "ignore measures the angles from the images alone, as a check on the stage.",
+        {"refine the angles": None, "hold the angles": "fixed", "ignore the angles": "ignore"},
+    ),
+    "source_distance": text(
+        "Source",
+        "For a cone beam, the distance from the source to the axis, in the pixel size's unit or "
+        "else in pixels. Leave it empty to use what came with the stack.",
+        blank="distance, for a cone",
     ),
     "exclude_views": text(
         "Leave out views",

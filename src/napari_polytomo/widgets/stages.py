@@ -3,22 +3,25 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from .canvas import Canvas
+from .inputs import Inputs
+from .plans import Plan
 from .settings import Setting
-
-if TYPE_CHECKING:
-    from .inputs import Inputs
-    from .plans import Plan
 
 
 @dataclass(frozen=True)
 class Export:
-    """A button that writes a stage's output in full, with the formats by their descriptions."""
+    """A button that writes a stage's output in full, with the formats by their descriptions.
+
+    `shape` gives that of the float32 array to be written, from the stack and the result.
+    """
 
     noun: str
     endings: dict[str, str]
-    plan: Callable[["Plan", Path], object]
+    plan: Callable[[Plan, Path], object]
+    shape: Callable[[Any, Any, Inputs], tuple[int, ...]]
     settings: tuple[str, ...] = ()
 
 
@@ -38,18 +41,21 @@ class Stage:
         Whether it works on the result, and so goes out of date with it.
     show
         Puts an output of its own into the viewer, and says so.
+    is_done
+        Whether a result has what this stage would give it.
     """
 
     name: str
     title: str
     tooltip: str
-    plan: Callable[["Plan"], object]
+    plan: Callable[[Plan], object]
     settings: tuple[str, ...] = ()
     makes: str = "result"
     reads_result: bool = False
     optional: bool = False
-    show: Callable[[Any, "Plan"], str] | None = None
+    show: Callable[[Canvas, Plan], str] | None = None
     export: Export | None = None
+    is_done: Callable[[Any], bool] = lambda _result: False
 
     @property
     def solves(self) -> bool:
@@ -66,7 +72,7 @@ class Kind:
     name
         As `suggest_kind` has it.
     title, sight, noun, action
-        In the list, after "Looks like", in a simulated layer's name, and on the main button.
+        In the list, when it is suggested, in a simulated layer's name, and on the main button.
     stages, one_click
         In order, and the main button's calls.
     owns, made_by
@@ -75,8 +81,8 @@ class Kind:
         The Simulate dock's calls, which leave a variable ``scene``, and the controls that apply.
     settings
         The controls that no other kind has.
-    has_region, has_trails
-        Whether it can work on a rectangle, and whether its points are drawn with their paths.
+    has_trails
+        Whether its points are drawn with their paths.
     points
         The name of its editable Points layer, if it has one.
     """
@@ -86,13 +92,12 @@ class Kind:
     sight: str
     noun: str
     stages: tuple[Stage, ...]
-    one_click: Callable[["Plan"], object]
+    one_click: Callable[[Plan], object]
     owns: Callable[[Any], bool]
     made_by: Callable[[Any], tuple[str, ...]]
-    simulate: Callable[["Plan"], object]
-    scene_settings: Callable[["Inputs"], tuple[str, ...]]
+    simulate: Callable[[Plan], object] | None = None
+    scene_settings: Callable[[Inputs], tuple[str, ...]] = lambda _inputs: ()
     settings: dict[str, Setting] = field(default_factory=dict)
     action: str = "Reconstruct"
-    has_region: bool = False
     has_trails: bool = False
     points: str | None = None

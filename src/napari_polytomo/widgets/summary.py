@@ -20,10 +20,11 @@ def verdict_html(result: Any, viewer: Any) -> str:
     return f"<b>{word}</b> &nbsp;{escape(headline(result))}"
 
 
-def summary_html(result: Any, report: Report, viewer: Any) -> str:
-    """The doubts and notes, the main numbers, and what was assumed."""
+def summary_html(result: Any, report: Report, viewer: Any, likeliest: str = "") -> str:
+    """The doubts after their `likeliest` cause, the notes, the numbers, and what was assumed."""
     numbers = _rows((escape(k), f"<b>{escape(v)}</b>") for k, v in report.figures.items())
-    parts = [Tone.BAD.html(in_dock_words(doubt), viewer) for doubt in result.doubts]
+    doubts = filter(None, [likeliest, *result.doubts] if result.doubts else [])
+    parts = [Tone.BAD.html(in_dock_words(doubt), viewer) for doubt in doubts]
     parts += [Tone.CAUTION.html(in_dock_words(note), viewer) for note in result.notes]
     caveats = dict.fromkeys([mirror_note(result), *result.assumptions])
     parts += [numbers, *(escape(in_dock_words(caveat)) for caveat in caveats)]

@@ -7,10 +7,16 @@ from typing import Any
 
 from napari.utils.theme import get_theme
 
+from ..io.figures.numbers import readable
 from .kinds import SETTINGS, STAGES
 
 # Core's names that differ from those of the setting or the stage behind them.
-_SETTING_OF = {"shape": "job", "nominal_angles_deg": "angles", "tilts_deg": "angles"}
+_SETTING_OF = {
+    "shape": "job",
+    "nominal_angles_deg": "angles",
+    "tilts_deg": "angles",
+    "angles": "angle_use",
+}
 _STAGE_OF = {
     "find_vertices": "find",
     "pair_vertices": "pair",
@@ -20,9 +26,10 @@ _STAGE_OF = {
     "calibrate()": "calibrate",
     "reconstruct_2d": "sinogram",
 }
+_PLAIN_WORDS = {"kernel": "blur", "polarity": "contrast"}
 _AS_OBJECTS = {"reconstruct_particles": "shape='particles'", "use calibrate": "use shape='markers'"}
 _KEYWORD = re.compile(
-    r"(?<![\w'\"./\\-])([a-z][a-z0-9_]*)(\(\))?(?:=('\w+'|\d+)?)?(?![\w/\\]|\.\w)"
+    r"(?<![\w'\"./\\-])([a-z][a-z0-9_]*)(\(\))?(?:=('\w+'|\"\w+\"|\d+)?)?(?![\w/\\]|\.\w)"
 )
 
 
@@ -52,15 +59,17 @@ def in_dock_words(message: str) -> str:
     """A message with the controls' labels in place of Python's arguments and functions."""
     for function, choice in _AS_OBJECTS.items():
         message = message.replace(function, choice)
-    return _KEYWORD.sub(_reworded, message)
+    return _KEYWORD.sub(_reworded, readable(message))
 
 
 def _reworded(match: re.Match[str]) -> str:
     name, _, value = match.groups()
     if stage := _STAGE_OF.get(match[0]):
         return f"“{STAGES[stage].title}”"
+    if match[0] in _PLAIN_WORDS:
+        return _PLAIN_WORDS[match[0]]
     setting = SETTINGS.get(_SETTING_OF.get(name, name))
-    if setting is None or not ("_" in name or "=" in match[0] or name == "kernel"):
+    if setting is None or not ("_" in name or "=" in match[0]):
         return match[0]
-    given = f": {setting.in_words(value.strip(chr(39)))}" if value else ""
-    return "blur" if match[0] == "kernel" else f"“{setting.label}{given}”"
+    given = ": " + setting.in_words(value.strip("'\"")) if value else ""
+    return f"“{setting.label}{given}”"

@@ -6,7 +6,8 @@ from typing import Any
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel, QWidget
 
-from ..layers.stacks import describe_stack, stack_metadata
+from ..layers.placement import pixels_of
+from ..layers.stacks import describe_stack
 from .controls import SightSwitch
 from .docks import Dock
 from .form import Form
@@ -19,14 +20,18 @@ from .stages import Stage
 from .wording import Tone, in_dock_words
 
 TITLE = "Workflow"
+VOLUME = "Its file describes the slices of a volume, and not views. There is nothing to run."
 STATE_LOOKS = {
     State.DONE: ("✓ ", Tone.GOOD),
     State.LOADED: ("✓ ", Tone.GOOD),
     State.EDITED: ("✎ ", Tone.GOOD),
     State.UNRELIABLE: ("✗ ", Tone.BAD),
+    State.FAILED: ("✗ ", Tone.BAD),
     State.OUT_OF_DATE: ("! ", Tone.CAUTION),
 }
-_AT_THE_TOP = ("image", "region", "shape")
+_OF_ANY_IMAGE = ("image", "job", "region", "pixel_size")
+_OF_A_STACK = ("angles", "angle_start", "angle_use", "source_distance")
+_AT_THE_TOP = (*_OF_ANY_IMAGE, *_OF_A_STACK, "shape")
 
 
 class StageRow(QWidget):
@@ -47,10 +52,10 @@ class StageRow(QWidget):
         self.run = button("Run", stage.tooltip, self._run)
         column(self, row(self.fold, self.state, self.run.native, stretch=1), body)
 
-    def refresh(self, number: int, state: State) -> None:
+    def refresh(self, number: int, title: str, state: State) -> None:
         """Show the stage's place in the order and its present state."""
         mark, tone = STATE_LOOKS.get(state, ("", Tone.QUIET))
-        self.fold.set_title(f"{number}  {self._stage.title}")
+        self.fold.set_title(f"{number}  {title}")
         self.state.setText(tone.html(mark + state.value, self._session.viewer))
         self.run.enabled = not self._session.busy
 
@@ -64,7 +69,7 @@ class WorkflowDock(Dock):
     Attributes
     ----------
     controls
-        The stack, object and region.
+        The stack, the object, the region and what is known of the instrument.
     run
         The button that runs every stage that is needed.
     switch
@@ -76,7 +81,7 @@ class WorkflowDock(Dock):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer, TITLE, TITLE)
         session = self.session
-        self.form = Form(session, ("image", "job", "region"), TITLE)
+        self.form = Form(session, (*_OF_ANY_IMAGE, *_OF_A_STACK), TITLE)
         self.controls = self.form.controls
         self.facts, self.switch = paragraph(), SightSwitch(session)
         self.run = button(
@@ -101,29 +106,36 @@ class WorkflowDock(Dock):
     def _refresh(self) -> None:
         inputs, states = self.session.inputs, self.session.ledger.states()
         kind = KINDS[inputs["job"]]
-        self.form.show_only(["image", "job", *["region"] * kind.has_region])
+        uses_angles = any("angles" in stage.settings for stage in kind.stages)
+        self.form.show_only([*_OF_ANY_IMAGE, *_OF_A_STACK * uses_angles])
+        self.controls["angle_use"].enabled = inputs.known().angles_deg is not None
         self.facts.setText("<br>".join(self._facts()))
         self.run.text = kind.action + " from my points" * (State.EDITED in states.values())
         self.run.enabled = not self.session.busy
         for name, stage_row in self.rows.items():
             stage_row.setVisible(name in states)
-        for number, (name, state) in enumerate(states.items(), 1):
-            self.rows[name].refresh(number, state)
+        for number, stage in enumerate(kind.stages, 1):
+            failed = self.session.ledger.has_failed(stage.name)
+            state = State.FAILED if failed else states[stage.name]
+            self.rows[stage.name].refresh(number, stage.title, state)
 
     def _facts(self) -> list[str]:
         inputs, viewer = self.session.inputs, self.session.viewer
         image, kind = inputs["image"], KINDS[inputs["job"]]
-        if image is None:
-            lines = [escape("Drop a stack on the viewer, or try File > Open Sample > Polytomo.")]
+        known = inputs.known()
+        if image is not None:
+            lines = [escape(line) for line in describe_stack(pixels_of(image).shape, known)]
+        elif inputs.owner is not None:
+            lines = ["The stack was deleted. Its result can still be read and saved."]
         else:
-            lines = [escape(line) for line in describe_stack(image)]
-            warnings = map(in_dock_words, stack_metadata(image).warnings)
-            lines += [Tone.CAUTION.html(text, viewer) for text in warnings]
+            lines = [escape("Drop a stack on the viewer, or try File > Open Sample > Polytomo.")]
+        warnings = [*[VOLUME] * bool(known.z_spacing), *map(in_dock_words, known.warnings)]
+        lines += [Tone.CAUTION.html(text, viewer) for text in warnings]
         settled = kind.owns(result := inputs.result()) and result.reliable
         if (seen := KINDS.get(inputs.suggestion or "")) is kind:
-            lines.insert(0, f"Looks like {kind.sight}.")
+            lines.insert(0, kind.sight)
         elif seen and inputs["region"] is None and not settled:
-            advice = f"Looks like {seen.sight}. If so, set Object to {seen.title}."
+            advice = f"{seen.sight} If so, set Object to {seen.title}."
             lines.insert(0, Tone.CAUTION.html(advice, viewer))
         # Folded away, a setting would be applied unseen.
         for name in dict.fromkeys(name for stage in kind.stages for name in stage.settings):

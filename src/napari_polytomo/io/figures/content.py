@@ -55,7 +55,7 @@ class Parts:
 
 @dataclass(frozen=True)
 class Report:
-    """The Summary's numbers by name, the other tabs by title, and what to say beside the verdict."""
+    """The main numbers by name, tables and plots by title, and a caution beside the verdict."""
 
     figures: dict[str, str]
     tables: dict[str, Table]

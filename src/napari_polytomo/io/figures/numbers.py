@@ -23,11 +23,13 @@ def voxel_size(result: Any) -> tuple[float, str | None]:
 
 def unit_symbol(unit: str | None) -> str:
     """Return the short form of a unit, such as nm. A length of unknown unit is in "units"."""
-    if symbol := {None: "units", "pixel": "px", **SYMBOLS}.get(unit):
+    if unit is None:
+        return "units"
+    if symbol := {"pixel": "px", **SYMBOLS}.get(unit):
         return symbol
     import pint  # Slow to start, so only for the rarer units.
 
-    return f"{pint.Unit(str(unit)):~}"
+    return f"{pint.Unit(unit):~}"
 
 
 def length_unit(result: Any) -> tuple[float, str]:

@@ -115,13 +115,15 @@ def body_picture(result: Any) -> Figure:
     shells = [solid for solid in solids_of(result) if not solid.is_core]
     points = np.concatenate([each.surface[0] for each in shells] or [points_of(result)])
     middle, width = (points.min(axis=0) + points.max(axis=0)) / 2, 1.3 * np.ptp(points, axis=0)
-    reach = width.max() / 2 or 1.0
+    reach, is_field = width.max() / 2 or 1.0, isinstance(result, Particles)
     for (name, turn), axes in zip(SIDES.items(), panels, strict=True):
         for solid in sorted(shells, key=lambda each: -each.origin @ turn[2]):
             corners, faces = solid.surface
             _draw_mesh(axes, (corners - middle) @ turn.T, faces, [_colour(solid)] * len(faces))
         if not shells:
             axes.plot(*((points - middle) @ turn[:2].T).T, "o", color=_colour(result))
+        for number, centre in enumerate(result.positions if is_field and name == "z" else ()):
+            axes.text(*(centre - middle)[:2], str(number), ha="center", va="center", color="white")
         axes.set(xlim=(-reach, reach), ylim=(reach, -reach), aspect=1, title=f"along {name}")
     _draw_scale_bar(panels[0], result, 2 * reach)
     return figure

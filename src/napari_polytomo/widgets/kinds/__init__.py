@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..inputs import Inputs
 from ..plans import Plan
 from ..settings import COMMON_SETTINGS, Setting, choice
 from ..stages import Kind, Stage
@@ -20,15 +21,28 @@ def kind_of(result: Any) -> Kind:
     return next(kind for kind in KINDS.values() if kind.owns(result))
 
 
+def stage_in(job: str, name: str) -> Stage | None:
+    """Return the stage of this name as that kind of object has it, if it does."""
+    return next((stage for stage in KINDS[job].stages if stage.name == name), None)
+
+
+def job_for(inputs: Inputs, stage: str) -> str | None:
+    """Return a kind of object that has this stage: the chosen one if possible."""
+    jobs = (inputs["job"], inputs["shape"], *KINDS)
+    return next((job for job in jobs if stage_in(job, stage)), None)
+
+
 def _simulate(plan: Plan) -> None:
     plan.job, plan.image = plan.inputs["scene"], None
-    KINDS[plan.job].simulate(plan)
+    if simulate := KINDS[plan.job].simulate:
+        simulate(plan)
 
 
 _TITLES = {kind.title: kind.name for kind in KINDS.values()}
+_SIMULATED = {title: name for title, name in _TITLES.items() if KINDS[name].simulate}
 SETTINGS: dict[str, Setting] = {
     "job": choice("Object", "What the views show. It is suggested from the images.", _TITLES),
-    "scene": choice("Object", "What to simulate.", _TITLES, shared=True),
+    "scene": choice("Object", "What to simulate.", _SIMULATED, shared=True),
     **{name: setting for kind in KINDS.values() for name, setting in kind.settings.items()},
     **RECORDING_SETTINGS,
     **VOXEL_SETTINGS,
@@ -44,5 +58,5 @@ SIMULATE = Stage(
 )
 STAGES = {
     SIMULATE.name: SIMULATE,
-    **{stage.name: stage for kind in KINDS.values() for stage in kind.stages},
+    **{stage.name: stage for kind in reversed(KINDS.values()) for stage in kind.stages},
 }

@@ -13,7 +13,7 @@ from ...core.simulate.markers import simulate_marker_scan
 from ...layers.naming import POINT_NAMES
 from ..plans import Plan
 from ..script import Name
-from ..settings import SCENE_SETTINGS, choice, listed, listed_numbers, number, text
+from ..settings import INSTRUMENT, SCENE_SETTINGS, choice, listed, listed_numbers, number, text
 from ..stages import Kind, Stage
 from .voxels import ALIGN, SLICE, TOMOGRAM
 
@@ -25,11 +25,15 @@ def _detect(plan: Plan) -> Name:
 
 def _link(plan: Plan) -> Name:
     detections = plan.detections() if plan.has_points else _detect(plan)
-    return plan.stage("link", "tracks", link_markers, detections, nominal_angles_deg=plan.angles())
+    angles = None if plan.inputs["angle_use"] == "ignore" else plan.angles()
+    return plan.stage("link", "tracks", link_markers, detections, nominal_angles_deg=angles)
 
 
 def _calibrate(plan: Plan) -> None:
-    inputs, options = plan.inputs, plan.options("beam", "distance_unit", "exclude_views")
+    inputs, options = (
+        plan.inputs,
+        plan.options("beam", "angle_use", "distance_unit", "exclude_views"),
+    )
     if inputs["exclude_markers"] and inputs.points() is not None:
         plan.has_points = True  # The numbers are those on show; linking afresh might change them.
     if plan.has_points:
@@ -83,7 +87,7 @@ def _simulate(plan: Plan) -> None:
 MARKERS = Kind(
     "markers",
     "Marker scan",
-    "a marker scan",
+    "Looks like a marker scan.",
     "marker scan",
     stages=(
         Stage(
@@ -91,7 +95,7 @@ MARKERS = Kind(
             "Detect markers",
             "Locate the balls in each view. You can then move, add or delete them.",
             _detect,
-            ("image", "diameter", "polarity"),
+            ("image", "region", "diameter", "polarity"),
             makes="points",
         ),
         Stage(
@@ -108,7 +112,7 @@ MARKERS = Kind(
             "Solve for each view's angle and the scanner's geometry from the marker tracks.",
             _calibrate,
             (
-                *("image", "beam", "angles", "distances", "distance_unit"),
+                *("image", "region", "beam", *INSTRUMENT, "distances", "distance_unit"),
                 *("exclude_views", "exclude_markers", "points"),
             ),
         ),

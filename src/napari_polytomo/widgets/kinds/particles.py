@@ -3,14 +3,14 @@
 from ...core.data.particles import Particles
 from ...core.reconstruct_particles import reconstruct_particles
 from ..plans import Plan
-from ..settings import SCENE_SETTINGS
+from ..settings import INSTRUMENT, SCENE_SETTINGS
 from ..stages import Kind, Stage
 from .recording import RECORDING, record
 from .voxels import ALIGN, TOMOGRAM
 
 
 def _fit(plan: Plan) -> None:
-    stack, options = plan.stack_with_angles(), plan.options("exclude_views")
+    stack, options = plan.stack(), plan.options("angle_use", "exclude_views")
     plan.stage("particles", "result", reconstruct_particles, stack, **options)
 
 
@@ -22,7 +22,7 @@ def _simulate(plan: Plan) -> None:
 PARTICLES = Kind(
     "particles",
     "Several particles",
-    "several particles",
+    "Looks like several particles.",
     "particles",
     stages=(
         Stage(
@@ -30,7 +30,7 @@ PARTICLES = Kind(
             "Fit particles",
             "Find every particle of a tilt series, and fit all with the tilts that they share.",
             _fit,
-            ("image", "region", "angles", "exclude_views"),
+            ("image", "region", *INSTRUMENT, "exclude_views"),
         ),
         ALIGN,
         TOMOGRAM,
@@ -40,5 +40,4 @@ PARTICLES = Kind(
     made_by=lambda _result: ("particles",),
     simulate=_simulate,
     scene_settings=lambda _inputs: (*SCENE_SETTINGS, "field_imaging", *RECORDING),
-    has_region=True,
 )

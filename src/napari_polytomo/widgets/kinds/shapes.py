@@ -6,7 +6,7 @@ from typing import Any
 from ...core.algebraic.factorisation import factorise
 from ...core.algebraic.pairing import pair_vertices
 from ...core.base.errors import PolytomoError
-from ...core.data.orient import orient
+from ...core.data.orient import is_oriented, orient
 from ...core.data.reconstruction import Reconstruction
 from ...core.find_vertices import METHODS, find_vertices
 from ...core.fit_images import fit_images
@@ -17,7 +17,7 @@ from ...layers.naming import POINT_NAMES
 from ...layers.points import PROJECTED_DOUBT, is_projected
 from ..plans import Plan
 from ..script import Name
-from ..settings import SCENE_SETTINGS, choice
+from ..settings import INSTRUMENT, SCENE_SETTINGS, choice
 from ..stages import Kind, Stage
 from .recording import RECORDING, record
 from .voxels import ALIGN, TOMOGRAM
@@ -50,7 +50,7 @@ def _reconstruct(plan: Plan) -> None:
 
 
 def _fit(plan: Plan) -> None:
-    stack, options = plan.stack_with_angles(), plan.options(*FIT_SETTINGS)
+    stack, options = plan.stack(), plan.options(*FIT_SETTINGS, "angle_use")
     if plan.edited or plan.has_tracks:
         start = options["start"] = _factorise(plan, "start")
         if plan.edited:
@@ -64,7 +64,7 @@ def _fit(plan: Plan) -> None:
 def _orient(plan: Plan) -> None:
     result, angles = plan.result(Reconstruction, "a reconstruction"), plan.angles()
     if angles is None:
-        raise PolytomoError("No stage angles came with the stack. Choose a file of them.")
+        raise PolytomoError("No stage angles came with the stack. Give them under Angles.")
     plan.stage("orient", "result", orient, result, tilts_deg=angles)
 
 
@@ -103,7 +103,7 @@ def _shows(shape: str) -> Any:
 POLYHEDRON = Kind(
     "polyhedron",
     "Polyhedron",
-    "one solid",
+    "Looks like one solid.",
     "polyhedron",
     stages=(
         Stage(
@@ -136,7 +136,7 @@ POLYHEDRON = Kind(
             "Fit shape and views to every pixel: the accurate way in noise. It starts from the "
             "points if they are paired or edited, and otherwise finds its own start.",
             _fit,
-            ("image", "region", *FIT_SETTINGS, "angles", "points"),
+            ("image", "region", *FIT_SETTINGS, *INSTRUMENT, "points"),
         ),
         Stage(
             "orient",
@@ -146,6 +146,7 @@ POLYHEDRON = Kind(
             ("image", "angles"),
             reads_result=True,
             optional=True,
+            is_done=is_oriented,
         ),
         ALIGN,
         TOMOGRAM,
@@ -172,14 +173,14 @@ POLYHEDRON = Kind(
             "Solid", "A random convex solid, or a named crystal form.", SOLIDS, shared=True
         ),
     },
-    has_region=True,
     points=POINT_NAMES["polyhedron"],
 )
 POINT_SOURCES = replace(
     POLYHEDRON,
     name="points",
     title="Point sources",
-    sight="point sources",
+    sight="Looks like point sources.",
+    stages=(replace(POLYHEDRON.stages[0], title="Find sources"), *POLYHEDRON.stages[1:]),
     noun="point sources",
     owns=_shows("points"),
     points=POINT_NAMES["points"],

@@ -11,7 +11,8 @@ from ..stages import Kind, Stage
 
 def _reconstruct(plan: Plan) -> None:
     inputs, options = plan.inputs, plan.options("n_vertices", "kernel", "exclude_views")
-    sinogram = plan.script.read("sinogram", sinogram_from_layer, inputs.require_image())
+    image, plan.bounds = inputs.require_image(), inputs.bounds()
+    sinogram = plan.script.read("sinogram", sinogram_from_layer, image, region=plan.bounds)
     options.update(shape=inputs["planar_shape"], method=inputs["planar_method"])
     plan.stage("sinogram", "result", reconstruct_2d, sinogram, **options)
     plan.give_units()
@@ -28,7 +29,7 @@ def _simulate(plan: Plan) -> None:
 SINOGRAM = Kind(
     "sinogram",
     "Sinogram (2D)",
-    "a sinogram",
+    "A single image: a sinogram, if each row is a view.",
     "sinogram",
     stages=(
         Stage(
@@ -36,7 +37,15 @@ SINOGRAM = Kind(
             "Reconstruct in 2D",
             "Recover a polygon or point sources, and the angles, from one view in each row.",
             _reconstruct,
-            ("image", "planar_shape", "n_vertices", "kernel", "planar_method", "exclude_views"),
+            (
+                "image",
+                "region",
+                "planar_shape",
+                "n_vertices",
+                "kernel",
+                "planar_method",
+                "exclude_views",
+            ),
         ),
     ),
     one_click=_reconstruct,

@@ -1,6 +1,5 @@
 """The stages that turn a stack and its measured geometry into aligned views and voxels."""
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +9,20 @@ from ...core.data.calibration import Calibration
 from ...core.data.result import Result
 from ...core.reconstruct_volume import align, reconstruct_slice, reconstruct_volume
 from ...io.writers.voxels import write_stack
-from ...layers.contract import find_layer
 from ...layers.placement import Placement
 from ...layers.planes import SLICE_ROLES, slice_layers
-from ...layers.scene import SCENE_ROLES, TOMOGRAM_ROLE
+from ...layers.preview import preview_size, volume_shape
+from ...layers.scene import TOMOGRAM_ROLE
 from ...layers.stacks import contrast_limits
 from ...layers.viewer import show_layers
 from ...layers.volumes import ALIGNED_ROLE, aligned_layer, tomogram_layers
+from ..canvas import Canvas
+from ..inputs import Inputs
 from ..plans import Plan
 from ..script import Name
 from ..settings import choice, number
 from ..stages import Export, Stage
 
-# Voxels a side that take a few seconds. The iterative methods cost some 200 back-projections.
-PREVIEW_SIDES = {"fbp": 256, "sirt": 64, "tv": 64}
-SMALLEST_PREVIEW, VOXELS_A_VIEW = 64, 4  # Finer voxels from few views only add streaks and noise.
 METHODS = {"back-projection": "fbp", "SIRT": "sirt", "total variation": "tv"}
 METHOD_TOOLTIP = (
     "Filtered back-projection is quick. SIRT and total variation are far slower, and better with "
@@ -40,11 +38,11 @@ def _scan(plan: Plan) -> tuple[Name, Name]:
 
 
 def _slice(plan: Plan) -> None:
-    if "result" in plan.script:
-        result, has_nominal = Name("result"), plan.angles() is not None
-    else:
-        result = plan.result(Calibration, "a calibration")
+    result = plan.result(Calibration, "a calibration")
+    if "result" in plan.script.values:
         has_nominal = plan.script.values["result"].nominal_angles_deg is not None
+    else:
+        has_nominal = plan.angles() is not None
     options = {"method": plan.inputs["slice_method"], **plan.options("row", "binning")}
     stack = plan.stack()
     plan.stage("slice", "measured", reconstruct_slice, stack, result, **options)
@@ -52,11 +50,12 @@ def _slice(plan: Plan) -> None:
         plan.script.call("nominal", reconstruct_slice, stack, result, nominal=True, **options)
 
 
-def _show_slice(viewer: Any, plan: Plan) -> str:
+def _show_slice(canvas: Canvas, plan: Plan) -> str:
     values, binning = plan.script.values, plan.script.option("measured", "binning")
     slices = (values["measured"], values.get("nominal"))
-    layers = slice_layers(values["result"], plan.image, *slices, binning)
-    show_layers(viewer, layers, replacing=SLICE_ROLES)
+    placement = Placement.of(plan.image, plan.bounds)
+    layers = slice_layers(values["result"], plan.image, placement, *slices, binning)
+    show_layers(plan.inputs.viewer, layers, replacing=SLICE_ROLES)
     return "The slice lies right of the stack."
 
 
@@ -64,12 +63,13 @@ def _align(plan: Plan) -> Name:
     return plan.stage("align", "aligned", align, *_scan(plan))
 
 
-def _show_aligned(viewer: Any, plan: Plan) -> str:
+def _show_aligned(canvas: Canvas, plan: Plan) -> str:
     values, placement = plan.script.values, Placement.of(plan.image, plan.bounds)
     stack, aligned = values["stack"], values["aligned"]
     as_recorded = stack.flat is None and stack.dark is None
     limits = plan.image.contrast_limits if as_recorded else contrast_limits(aligned.data)
-    show_layers(viewer, [aligned_layer(values["result"], aligned, plan.image, placement, limits)])
+    layer = aligned_layer(values["result"], aligned, plan.image, placement, limits)
+    show_layers(plan.inputs.viewer, [layer])
     return "The aligned views lie left of the stack."
 
 
@@ -77,37 +77,48 @@ def _save_aligned(plan: Plan, path: Path) -> None:
     plan.script.call("", write_stack, plan.script.call("aligned", align, *_scan(plan)), path)
 
 
-def _tomogram(plan: Plan, binning: int | None) -> Name:
-    scan, method = _scan(plan), plan.inputs["tomogram_method"]
-    views, *frame = plan.script.values["stack"].data.shape
-    side = min(PREVIEW_SIDES[method], max(SMALLEST_PREVIEW, VOXELS_A_VIEW * views))
-    options = {"binning": binning or math.ceil(max(frame) / side), "method": method}
-    options.update(plan.options("thickness"))
-    return plan.script.call("tomogram", reconstruct_volume, *scan, **options)
+def _tomogram(plan: Plan, **size: Any) -> Name:
+    method = plan.inputs["tomogram_method"]
+    return plan.script.call("tomogram", reconstruct_volume, *_scan(plan), method=method, **size)
 
 
 def _preview(plan: Plan) -> None:
-    plan.stage("tomogram", "voxels", np.asarray, _tomogram(plan, plan.inputs["preview_binning"]))
+    inputs, options = plan.inputs, plan.options("thickness")
+    options.update(method=inputs["tomogram_method"], binning=inputs["preview_binning"])
+    size = plan.script.call("size", preview_size, *_scan(plan), **options)
+    tomogram = _tomogram(plan, binning=size.dot("binning"), thickness=size.dot("thickness"))
+    plan.stage("tomogram", "voxels", np.asarray, tomogram)
 
 
-def _show_preview(viewer: Any, plan: Plan) -> str:
+def _show_preview(canvas: Canvas, plan: Plan) -> str:
     result, tomogram, voxels = (plan.script.values[x] for x in ("result", "tomogram", "voxels"))
-    placement, layers = Placement.of(plan.image, plan.bounds), viewer.layers
-    shown = show_layers(viewer, tomogram_layers(result, tomogram, voxels, placement))
-    # Under the surface and the points, which it would otherwise paint over.
-    in_space = (find_layer(viewer, role, placement.owner) for role in SCENE_ROLES)
-    layers.move(layers.index(shown[0]), min(layers.index(x) for x in in_space if x is not None))
-    return f"A preview of {' × '.join(map(str, voxels.shape))} voxels. The slider moves along z."
+    placement = Placement.of(plan.image, plan.bounds)
+    canvas.show_tomogram(tomogram_layers(result, tomogram, voxels, placement))
+    binned = f", binned by {tomogram.binning}" * (tomogram.binning > 1)
+    shape = " × ".join(map(str, voxels.shape))
+    return f"A preview of {shape} voxels{binned}. Click a slice to move the other two."
+
+
+def _saved_size(inputs: Inputs) -> dict[str, Any]:
+    return {"binning": inputs["saved_binning"], "thickness": inputs["thickness"]}
 
 
 def _save_tomogram(plan: Plan, path: Path) -> None:
-    plan.script.call("", _tomogram(plan, plan.inputs["saved_binning"]).dot("save"), path)
+    plan.script.call("", _tomogram(plan, **_saved_size(plan.inputs)).dot("save"), path)
+
+
+def _tomogram_shape(stack: Any, result: Any, inputs: Inputs) -> tuple[int, ...]:
+    return volume_shape(stack, result, **_saved_size(inputs))
+
+
+def _aligned_shape(stack: Any, result: Any, _inputs: Inputs) -> tuple[int, ...]:
+    return tuple(align(stack, result).data.shape)
 
 
 SLICE = Stage(
     "slice",
     "Slice",
-    "Reconstruct a slice with the measured angles, beside one with the nominal angles.",
+    "Reconstruct a slice with the measured angles, beside one with the stage's angles.",
     _slice,
     ("image", "slice_method", "row", "binning"),
     makes="slice",
@@ -124,7 +135,7 @@ ALIGN = Stage(
     reads_result=True,
     optional=True,
     show=_show_aligned,
-    export=Export("aligned views", ENDINGS, _save_aligned),
+    export=Export("aligned views", ENDINGS, _save_aligned, _aligned_shape),
 )
 TOMOGRAM = Stage(
     "tomogram",
@@ -136,7 +147,7 @@ TOMOGRAM = Stage(
     reads_result=True,
     optional=True,
     show=_show_preview,
-    export=Export("tomogram", ENDINGS, _save_tomogram, ("saved_binning",)),
+    export=Export("tomogram", ENDINGS, _save_tomogram, _tomogram_shape, ("saved_binning",)),
 )
 VOXEL_SETTINGS = {
     "slice_method": choice("Method", METHOD_TOOLTIP, METHODS),
@@ -156,9 +167,10 @@ VOXEL_SETTINGS = {
     "tomogram_method": choice("Method", METHOD_TOOLTIP, METHODS),
     "thickness": number(
         "Thickness (px)",
-        "The depth of a flat specimen, in unbinned pixels. A thinner volume is quicker.",
+        "The depth of a flat specimen, in unbinned pixels. A thinner volume is quicker. "
+        "Without it, a preview keeps to the depth of any markers on a section.",
         *(0, 0, 99_999),
-        blank="full width",
+        blank="auto",
     ),
     "preview_binning": number(
         "Preview binning",
