@@ -1,6 +1,7 @@
 """The manifest, and the reader, writer and samples as napari reaches them."""
 
 import gzip
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 
@@ -14,7 +15,13 @@ import trimesh
 from npe2 import PluginManifest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from napari_polytomo import PolytomoError, load_result, read_tracks
+from napari_polytomo import (
+    PolytomoError,
+    load_result,
+    read_tracks,
+    reconstruct_volume,
+    simulate_marker_scan,
+)
 from napari_polytomo.core.suggest import suggest_kind
 from napari_polytomo.io.export import FORMATS
 from napari_polytomo.io.stacks import STACK_ENDINGS
@@ -190,3 +197,16 @@ def test_saved_tracks_run_no_formula_and_never_replace_their_own_table(viewer, t
     with pytest.raises(PolytomoError, match="is an input"):
         write_layers(str(path), [points.as_layer_data_tuple()])
     assert path.read_text() == text
+    points.features["marker"] = "@b"
+    write_layers(str(copy := tmp_path / "copy.tracks.csv"), [points.as_layer_data_tuple()])
+    assert copy.read_text().count("'@b") == 2
+
+
+@pytest.mark.parametrize("ending", [".rec", ".tif", ".ome.zarr"])
+def test_a_saved_volume_opens_with_cubic_voxels(ending, viewer, tmp_path):
+    scan = simulate_marker_scan(beam="parallel", n_views=8, size=48)
+    result = replace(scan.truth, pixel_size=2.0, pixel_unit="nanometer")
+    reconstruct_volume(scan.stack, result, binning=4).save(path := tmp_path / f"a{ending}")
+    (layer,) = viewer.open(path, plugin=PLUGIN)
+    sizes = [(size * unit).m_as("nm") for size, unit in zip(layer.scale, layer.units, strict=True)]
+    assert_allclose(sizes, [8, 8, 8])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import napari
 import pandas as pd
@@ -29,6 +30,8 @@ def write_layers(path: str, layers: list[LayerData]) -> list[str]:
     if not results:  # A layer that another reader opened may be saved back to its file.
         shown = [layer for layer in shown if {STACK_KEY, FILES_KEY} & layer.metadata.keys()]
     require_unread(path, [*files_in_use(shown), *_files_read(layers)])
+    if path.lower().endswith(".csv"):
+        layers = [(data, _without_formulas(options), kind) for data, options, kind in layers]
     if not results and (written := write_elsewhere(path, layers) or _write_tracks(path, layers)):
         return written
     if len(results) != 1:
@@ -55,10 +58,16 @@ def _write_tracks(path: str, layers: list[LayerData]) -> list[str]:
     axes = ["frame", "y", "x"] if data.shape[1] == 4 else ["t", "z", "y", "x"]
     table = pd.DataFrame(data, columns=["track_id", *axes]).astype({"track_id": int})
     features = pd.DataFrame(options.get("features")).drop(columns=table.columns, errors="ignore")
-    features = features.map(_as_text).rename(columns=_as_text)
     write_atomically(Path(path), table.join(features).to_csv(index=False).encode())
     return [path]
 
 
-def _as_text(value: object) -> object:
-    return as_text_cell(value) if isinstance(value, str) else value
+def _without_formulas(options: dict[str, Any]) -> dict[str, Any]:
+    """Return a layer's options with no feature that a spreadsheet would run."""
+
+    def as_text(value: object) -> object:
+        return as_text_cell(value) if isinstance(value, str) else value
+
+    features = pd.DataFrame(options.get("features")).map(as_text).rename(columns=as_text)
+    properties = {name: column.to_numpy() for name, column in features.items()}
+    return options | {"features": features, "properties": properties}
