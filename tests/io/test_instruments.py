@@ -153,6 +153,10 @@ def test_chunks_that_span_views_are_read_once_and_only_where_asked(views, tmp_pa
     assert_array_equal(read_stack(path).data[:, 4:8].compute(scheduler="sync"), views[:, 4:8])
     window = (slice(4, 8), slice(0, 16))
     assert sorted(asked, key=str) == [(range(3), window), (range(3, 5), window)]
+    data = read_stack(path).data
+    asked.clear()
+    assert_array_equal([np.asarray(data[view]) for view in range(5)], views)
+    assert [run for run, _ in asked] == [range(3), range(3, 5)]
     h5py.File(path, "w").close()  # HDF5 refuses this while the file is open.
 
 

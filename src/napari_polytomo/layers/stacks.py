@@ -13,6 +13,7 @@ from napari.layers import Image, Layer
 from ..core.base.arrays import Array
 from ..core.base.errors import PolytomoError
 from ..core.data.stack import Stack, as_stack, spread_views
+from ..io.backing import backing_files
 from ..io.figures.display import VIEW_PERCENTILES, limits_of
 from ..io.figures.numbers import unit_symbol
 from ..io.metadata import SQUARE_TOLERANCE
@@ -56,6 +57,7 @@ def files_in_use(layers: Iterable[Layer]) -> list[Path]:
     for layer in layers:
         files += getattr(layer.metadata.get(STACK_KEY), "files", ())
         files += layer.metadata.get(FILES_KEY, ())
+        files += backing_files(layer.data) if isinstance(layer, Image) else []
         if layer.source.path and not layer.source.path.lower().endswith(".json"):
             files.append(Path(layer.source.path))
     return files

@@ -14,7 +14,7 @@ from ...core.base.arrays import Array
 from ...core.base.errors import PolytomoError
 from ...core.base.limits import MAX_VIEWS
 from ..faults import COPY_AGAIN, MissingReader, reading
-from .pixels import Window, chunk_numbers, load_views, stack_shape
+from .pixels import Window, load_views, stack_shape
 
 MAX_VIRTUAL_DEPTH = 8  # Real files nest twice at most; a loop would never end.
 Order = tuple[int, ...]
@@ -139,7 +139,7 @@ def load_frames(file: Contents, name: str, order: Order, frames: Array | None = 
     dataset = file.peek(name)
     count, *frame = stack_shape([dataset.shape[axis] for axis in order])
     frames = np.arange(count) if frames is None else frames
-    chunks = chunk_numbers(frames, dataset.chunks[order[0]]) if dataset.chunks else None
+    chunks = frames // dataset.chunks[order[0]] if dataset.chunks else None
     read = partial(_read_frames, file.path, name, order, frames)
     return load_views(read, (len(frames), frame[0], frame[1]), dataset.dtype, chunks)
 

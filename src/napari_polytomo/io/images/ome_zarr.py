@@ -14,7 +14,7 @@ from ..atomic import is_own_zarr
 from ..faults import choose_series, reading
 from ..metadata import as_volume, converted, with_angles, with_pixel_size, with_z_spacing
 from ..tilt_axis import with_axis
-from .pixels import Window, chunk_numbers, load_views, stack_shape
+from .pixels import Window, load_views, stack_shape
 
 KIND = "a Zarr folder"
 
@@ -35,7 +35,7 @@ def read(path: Path, series: str | None = None) -> Stack:
     if array.ndim < 3 or array.shape[-2:] != shape[1:]:
         raise PolytomoError(f"expected (views, rows, columns), got {array.shape}. Give a stack.")
     axis = int(np.argmax(array.shape[:-2]))
-    chunks = chunk_numbers(range(shape[0]), array.chunks[axis])
+    chunks = np.arange(shape[0]) // array.chunks[axis]
     stack = Stack(load_views(partial(_read_views, path, name, axis), shape, array.dtype, chunks))
     if image:
         stack = _with_scale(stack, image, axis, path)

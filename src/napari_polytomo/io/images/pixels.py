@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -79,28 +78,23 @@ def load_views(
     A dask block is one view, or the views that share a number in `chunks`: unpacking the file's
     chunks for each of their views in turn would take many times longer.
     """
-    views = _Views(read, shape, pixel_type(dtype))
-    view_bytes = math.prod(shape[1:]) * views.dtype.itemsize
+    dtype = pixel_type(dtype)
+    view_bytes = math.prod(shape[1:]) * dtype.itemsize
     if shape[0] * view_bytes <= LAZY_BYTES:
-        return views[:, :, :]
+        return _Views(read, shape, dtype, (shape[0],))[:]
     import dask.array as da
 
-    depths = [1] * shape[0]
+    depths = (1,) * shape[0]
     if chunks is not None:
         most = max(BLOCK_BYTES // view_bytes, 1)
         counts = np.unique(chunks, return_counts=True)[1]
-        depths = [len(part) for n in counts for part in np.array_split(range(n), -(-n // most))]
+        depths = tuple(len(run) for n in counts for run in np.array_split(range(n), -(-n // most)))
     return da.from_array(
-        views,
-        chunks=(tuple(depths), *shape[1:]),
+        _Views(read, shape, dtype, depths),
+        chunks=(depths, *shape[1:]),
         name=f"views-{uuid4().hex}",  # A file written again must not be served from a cache.
-        meta=np.empty((0, 0, 0), views.dtype),
+        meta=np.empty((0, 0, 0), dtype),
     )
-
-
-def chunk_numbers(frames: Sequence[int] | Array, depth: int) -> Array:
-    """Return which chunk holds each frame, in a file with `depth` frames to a chunk."""
-    return np.asarray(frames) // depth
 
 
 def load_raw(path: Path, offset: int, shape: tuple[int, int, int], dtype: Any) -> Any:
@@ -110,14 +104,27 @@ def load_raw(path: Path, offset: int, shape: tuple[int, int, int], dtype: Any) -
     return load_views(partial(_read_raw, path, offset, shape[1:], dtype), shape, dtype)
 
 
-@dataclass(frozen=True)
 class _Views:
     """An array that dask can slice. It passes its own slices on, so only those are read."""
 
-    read: ReadViews
-    shape: tuple[int, int, int]
-    dtype: np.dtype
     ndim = 3
+
+    def __init__(self, read: ReadViews, shape: Any, dtype: np.dtype, depths: Any) -> None:
+        self.read, self.shape, self.dtype, self.depths = read, shape, dtype, depths
+        self._starts = np.cumsum([0, *depths])
+        self._last_block = lru_cache(1)(partial(_read_block, read, shape[1:]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Views, (self.read, self.shape, self.dtype, self.depths)
+
+    def _window(self, views: slice, rows: slice, columns: slice) -> Array:
+        """Read a box. Whoever asks for one whole view asks for the next, so its block is kept."""
+        block = int(np.searchsorted(self._starts, views.start, "right")) - 1
+        size = math.prod(each.stop - each.start for each in (views, rows, columns))
+        if self.depths[block] > 1 == views.stop - views.start and size == math.prod(self.shape[1:]):
+            start, stop = map(int, self._starts[block : block + 2])
+            return self._last_block(start, stop)[[views.start - start]]
+        return self.read(range(views.start, views.stop), (rows, columns))
 
     def __getitem__(self, key: Any) -> Array:
         box: list[slice] = []  # What is read, and `within` what is wanted of that.
@@ -130,9 +137,12 @@ class _Views:
                 box.append(slice(first := int(picks.min()), int(picks.max()) + 1))
                 index = slice(None, None, index.step) if isinstance(index, slice) else picks - first
             within.append(index)
-        views, rows, columns = box + [slice(0, size) for size in self.shape[len(box) :]]
-        values = self.read(range(views.start, views.stop), (rows, columns))
+        values = self._window(*box, *(slice(0, size) for size in self.shape[len(box) :]))
         return np.array(values[tuple(within)], self.dtype, order="C", copy=None)
+
+
+def _read_block(read: ReadViews, frame: Frame, start: int, stop: int) -> Array:
+    return read(range(start, stop), (slice(0, frame[0]), slice(0, frame[1])))
 
 
 def _read_raw(
