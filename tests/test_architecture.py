@@ -22,7 +22,7 @@ FORBIDDEN = {
 # Each folder of core imports only from those before it. What is not listed is an entry point.
 CORE_ORDER = (
     "base", "data", "prepare", "tomogram", "algebraic", "polyhedra", "outlines", "markers",
-    "sources", "particles", "fields",
+    "specimens", "sources", "particles", "fields",
 )  # fmt: skip
 
 

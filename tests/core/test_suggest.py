@@ -1,10 +1,12 @@
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from napari_polytomo import read_stack, simulate, simulate_marker_scan
+from napari_polytomo.core.simulate.specimens import simulate_specimen
 from napari_polytomo.core.suggest import suggest_kind
 
 REAL = Path(os.environ.get("POLYTOMO_REAL_DATA", "absent"))
@@ -33,13 +35,34 @@ def test_what_shows_nothing_gets_no_suggestion():
     noise = np.random.default_rng(0).normal(size=(4, 64, 64))
     for stack in (noise, 0 * noise, np.nan * noise, noise[:2], noise[..., :3], noise[None]):
         assert suggest_kind(stack) is None
-    assert suggest_kind(noise[0]) == "sinogram"
+
+
+@pytest.mark.parametrize("kind", ["pillar", "section"])
+def test_what_leaves_the_frame_is_a_specimen(kind):
+    stack, _, _ = simulate_specimen(kind, np.arange(-60, 61, 30), size=128)
+    assert suggest_kind(stack) == "specimen"
+    assert suggest_kind(replace(stack, z_spacing=1.0)) is None
+
+
+def test_a_sinogram_is_told_from_a_photograph():
+    views = simulate_specimen("grain", np.arange(0, 180, 4))[0].data
+    assert suggest_kind(views[:, 32]) == suggest_kind(views[:, 32].T) == "sinogram"
+    assert suggest_kind(views[:, 31:33]) == "specimen"
+    assert suggest_kind(views[0]) is None
 
 
 @pytest.mark.skipif(not REAL.is_dir(), reason="needs POLYTOMO_REAL_DATA")
 @pytest.mark.parametrize(
     ("name", "kind"),
-    [("gold-cluster", "points"), ("cone-beam-balls", "markers"), ("cryo-beads", "markers")],
+    [
+        ("gold-cluster", "points"),
+        ("cone-beam-balls", "markers"),
+        ("cryo-beads", "markers"),
+        ("edx-nanorod", "polyhedron"),
+        ("porous-gold", "specimen"),
+        ("dust-section", "specimen"),
+        ("cryo-lysosome", "specimen"),
+    ],
 )
 def test_real_stacks(name, kind):
     assert suggest_kind(read_stack(REAL / name / "stack.tif")) == kind

@@ -1,7 +1,8 @@
 """From radiographs, detections or tracks to the geometry of a scan."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,25 @@ from .data.remark import Remark
 from .data.stack import Stack, as_stack, checked_axis, require_angle_use
 from .markers.bundle.scale import Distances, check_distances, described_by, scaled
 from .markers.bundle.tracks import calibrate_tracks, check_nominal_angles
-from .markers.detect.appearance import estimate_appearance
+from .markers.detect.appearance import check_appearance, estimate_appearance
 from .markers.detect.detect import find_markers, recover_markers
+from .markers.detect.view import Appearance
 from .markers.link.link import link_markers
 from .prepare.views import excluded_mask
+from .specimens.series import Series, grey_scale
+from .specimens.solve import from_stage
+from .suggest import suggest_kind
+
+USINGS = ("auto", "markers", "images", "stage")
+CLEAR_MARKERS = 1.4  # In merit: beads reach 2, and the roundest blobs of a specimen about 1.
+
+Method = Callable[[Progress], Calibration]
 
 
 def calibrate(
     stack_or_tracks: Any,
     *,
+    using: str = "auto",
     angles: str = "refine",
     beam: str = "auto",
     nominal_angles_deg: Array | None = None,
@@ -36,20 +47,26 @@ def calibrate(
     exclude_markers: Iterable[int | str] = (),
     progress: ProgressCallback | None = None,
 ) -> Calibration:
-    """Measure the geometry of a scan about one axis from small balls fixed to the object.
+    """Measure the geometry of a scan about one axis, from markers or from the specimen itself.
 
     Parameters
     ----------
     stack_or_tracks : (J, H, W) array-like, Stack, Detections or Tracks
         Images are read a view at a time, and corrected by a stack's flat and dark fields.
+    using : "auto", "markers", "images" or "stage"
+        "markers" follows small balls fixed to the object. "images" needs none, and measures each
+        view's shift and angle, and the axis. "stage" trusts the angles and measures only the axis.
+        "auto" takes markers where there are some, or where an option below speaks of them.
     angles : "refine", "fixed" or "ignore"
         Whether the nominal angles are checked against measured ones, held, or not used at all.
     beam : "auto", "parallel" or "cone"
-        "auto" takes the simpler model unless the tracks call for the other.
+        "auto" takes the simpler model unless the tracks call for the other. Without markers a
+        beam is a cone if the stack has a `source_distance`.
     nominal_angles_deg : (J,) array, optional
         The stage's angles; by default the stack's or the tracks'. They fix the zero and the sense
-        of rotation and the order in which views are linked. They do not pull the measured angles,
-        but stand in for them where the markers form a single column.
+        of rotation and the order in which views are linked. They do not pull the angles that
+        markers measure, but stand in for them where the markers form a single column. Without
+        markers they are a prior.
     axis_deg : float, optional
         The recorded direction of the tilt axis, as in `Stack`; by default the stack's. With
         nominal angles it settles the handedness.
@@ -58,7 +75,8 @@ def calibrate(
     distance_unit : str, optional
         Their unit, as pint spells it.
     diameter, polarity
-        As for `detect_markers`; estimated when not given.
+        As for `detect_markers`; estimated when not given. Without markers, `polarity` says how
+        matter appears.
     exclude_views
         Indices of views to leave out. They take their nominal angle, or their neighbours' trend.
     exclude_markers
@@ -75,9 +93,15 @@ def calibrate(
     Raises
     ------
     PolytomoError
-        If there are no markers, or none that can be followed through the views.
+        If the views have neither markers that can be followed nor a specimen in common.
+
+    Examples
+    --------
+    >>> calibrate(simulate_marker_scan(n_views=24, size=96).truth.tracks).beam
+    'cone'
     """
     require_choice("beam", beam, ("auto", *BEAMS))
+    require_choice("using", using, USINGS)
     require_angle_use(angles)
     check_distances(distances)
     report, source = Progress(progress), stack_or_tracks
@@ -95,8 +119,13 @@ def calibrate(
         axis_deg = source.axis_deg
     axis_deg = checked_axis(axis_deg)
     views, markers = _listed(exclude_views), _listed(exclude_markers)
-    if views:
-        excluded_mask(views, n_views)
+    wanted = np.flatnonzero(~excluded_mask(views, n_views)) if views else np.arange(n_views)
+    needs_markers = bool(distances or markers or diameter or not isinstance(source, Stack))
+    if needs_markers and using in ("images", "stage"):
+        raise PolytomoError(
+            f"using={using!r} takes images, and no tracks, diameter, distances or excluded "
+            "markers. Leave those out, or use using='markers'."
+        )
 
     def solve(tracks: Tracks, part: Progress) -> Calibration:
         return calibrate_tracks(
@@ -111,27 +140,79 @@ def calibrate(
         result = solve(tracks, part.part(0.6, 1))
         return replace(result, diameter=found.diameter, polarity=found.polarity)
 
+    def from_markers(appearance: Appearance, part: Progress) -> Calibration:
+        first = result = link(
+            find_markers(source, appearance, part.part(0, 0.55)), part.part(0.55, 0.8)
+        )
+        tracks = recover_markers(source, appearance, first, part.part(0.8, 0.9))
+        if not np.array_equal(tracks.positions, first.tracks.positions, equal_nan=True):
+            result = solve(tracks, part.part(0.9, 1))
+        result = replace(result, diameter=first.diameter, polarity=first.polarity)
+        if diameter is None or polarity is None:
+            text = f"The markers were taken as {first.polarity}, {first.diameter:.1f} px wide."
+            seen_as = Remark("marker-appearance", text)
+            result = replace(result, assumptions=(seen_as, *result.assumptions))
+        return result
+
+    def from_pixels(part: Progress) -> Calibration:
+        distance = None if beam == "parallel" else source.source_distance
+        if beam == "cone" and distance is None:
+            raise PolytomoError(
+                "Without markers a cone beam needs its source distance. Give it, in pixels at the "
+                "axis, as Stack(source_distance=)."
+            )
+        greys = grey_scale(source, wanted, nominal, polarity)
+        return from_stage(Series(source, wanted, nominal, axis_deg, distance, *greys), part)
+
     if isinstance(source, Tracks):
         result = solve(source, report)
     elif isinstance(source, Detections):
         result = link(source, report)
     else:
-        appearance = estimate_appearance(source, diameter, polarity, None, report.part(0, 0.1))
-        detections = find_markers(source, appearance, report.part(0.1, 0.6))
-        result = first = link(detections, report.part(0.6, 0.8))
-        tracks = recover_markers(source, appearance, first, report.part(0.8, 0.9))
-        if not np.array_equal(tracks.positions, first.tracks.positions, equal_nan=True):
-            result = solve(tracks, report.part(0.9, 1))
-        result = replace(result, diameter=first.diameter, polarity=first.polarity)
-        result = described_by(result, source)
-        if diameter is None or polarity is None:
-            seen_as = Remark(
-                "marker-appearance",
-                f"The markers were taken as {first.polarity}, {first.diameter:.1f} px wide.",
-            )
-            result = replace(result, assumptions=(seen_as, *result.assumptions))
+        check_appearance(source, diameter, polarity)
+        look = partial(estimate_appearance, source, diameter, polarity, None, report.part(0, 0.1))
+        if using == "markers" or needs_markers:
+            methods: list[Method] = [partial(from_markers, look())]
+        elif using == "auto":
+            methods = _by_promise(source, look, from_markers, from_pixels)
+        else:
+            methods = [from_pixels]
+        result = described_by(_first_reliable(methods, report.part(0.1, 1)), source)
     report(1, "Calibrated")
     return scaled(result, distances, distance_unit)
+
+
+def _by_promise(
+    stack: Stack,
+    look: Callable[[], Appearance],
+    from_markers: Callable[[Appearance, Progress], Calibration],
+    from_pixels: Method,
+) -> list[Method]:
+    """Return the methods worth trying on a stack, the likeliest first."""
+    try:
+        appearance = look()
+    except PolytomoError:
+        return [from_pixels]
+    with_markers = partial(from_markers, appearance)
+    is_spotted = suggest_kind(stack) in ("markers", "points")
+    if appearance.merit >= CLEAR_MARKERS:
+        return [with_markers] if is_spotted else [with_markers, from_pixels]
+    return [with_markers, from_pixels] if is_spotted else [from_pixels]
+
+
+def _first_reliable(methods: list[Method], progress: Progress) -> Calibration:
+    """Return the first result without doubts, or else the first of all."""
+    results, errors = [], []
+    for index, method in enumerate(methods):
+        try:
+            results.append(method(progress.part(index / len(methods), (index + 1) / len(methods))))
+        except PolytomoError as error:
+            errors.append(error)
+        if results and results[-1].reliable:
+            return results[-1]
+    if not results:
+        raise errors[0]
+    return results[0]
 
 
 def _listed(items: Any) -> list[Any]:

@@ -21,8 +21,12 @@ SPOT_RADIUS = 6.0  # px. A larger blob has a shape worth fitting...
 MARKER_RADIUS = 0.03  # ...unless it lies on a specimen and is under this share of the frame.
 SPECIMEN_CONTRAST = 0.35  # Of the spots' height. A support film varies by less, a specimen by more.
 RIM = 0.1  # Of the frame. Aligned stacks are padded there.
+PROMINENCE = 10.0  # The highest peaks of a random texture reach 5 to 9 times its median.
+EDGE_BLOCKS, EDGE_CONTRAST = 32, 0.7  # Along a side; of the blobs' contrast.
+SINOGRAM_SPREAD = 0.35  # Of the views' sums, over that of the detector pixels' sums.
 _TURNS = np.linspace(0, 2 * np.pi, 16, endpoint=False)
-_RAYS = np.array([np.sin(_TURNS), np.cos(_TURNS)])[..., None] * np.linspace(1, 4, 7)  # In sigmas.
+_DIRECTIONS = np.array([np.sin(_TURNS), np.cos(_TURNS)])[..., None]
+_RAYS_AT = np.linspace(1, 4, 7)  # In sigmas.
 
 
 def suggest_kind(stack: Any) -> str | None:
@@ -34,15 +38,25 @@ def suggest_kind(stack: Any) -> str | None:
 
     Returns
     -------
-    "polyhedron", "particles", "points", "markers", "sinogram" or None
-        One solid, several on a film, point sources, small balls on a larger specimen, or a single
-        image. None if nothing stands clear of its surroundings, or if the views disagree.
+    "polyhedron", "particles", "points", "markers", "specimen", "sinogram" or None
+        One solid, several on a film, point sources, small balls on a larger specimen, anything
+        else that reaches the frame's edge, or a single image whose rows are views. None for a
+        photograph or a volume, if nothing stands out, or if the views disagree.
+
+    Examples
+    --------
+    >>> suggest_kind(simulate("cube", n_views=3, size=64).stack)
+    'polyhedron'
     """
     data = stack.data if isinstance(stack, Stack) else stack
     data = data if hasattr(data, "shape") else np.asarray(data)
     shape = tuple(data.shape)
     if len(shape) == 2:
-        return "sinogram"
+        return "sinogram" if min(shape) and _is_sinogram(data) else None
+    if isinstance(stack, Stack) and stack.z_spacing:
+        return None
+    if len(shape) == 3 and 0 < shape[1] < MIN_SIDE <= min(shape[::2]):  # A few detector rows.
+        return "specimen" if _is_sinogram(data[:, shape[1] // 2]) else None
     if len(shape) != 3 or shape[0] < MIN_VIEWS or min(shape[1:]) < MIN_SIDE:
         return None
     views = [int(share * shape[0]) for share in LOOKED_AT]
@@ -59,21 +73,62 @@ def _kind(view: Array) -> str | None:
     image = np.where(finite, image - np.median(image[finite]), 0)
     image /= abs(image).max() or 1
     blobs = _blobs(image)
-    if not len(blobs):
-        return None
-    small = blobs[blobs[:, 2] <= max(SPOT_RADIUS / factor, MARKER_RADIUS * max(image.shape))]
-    spots, clearest = _peers(small), _peers(blobs)
+    is_small = blobs[:, 2] <= max(SPOT_RADIUS / factor, MARKER_RADIUS * max(image.shape))
+    spots = _peers(blobs[is_small])
+    if len(spots) and _prominence(spots, image) < PROMINENCE:  # They are texture, or shot noise.
+        blobs, spots = blobs[~is_small], spots[:0]
+    clearest = _peers(blobs)
     if len(spots) >= MIN_SPOTS and _lie_on_a_specimen(spots, clearest, image):
         return "markers"
+    edge, whole = _variation(image)
+    if edge > EDGE_CONTRAST * (np.median(abs(clearest[:, 3])) if len(clearest) else whole):
+        return "specimen"
+    if not len(clearest):  # A rod is a ridge, and no blob.
+        return "polyhedron" if whole else None
     if np.median(clearest[:, 2]) * factor <= SPOT_RADIUS and len(clearest) > 1:
         return "points"
     return "polyhedron" if len(clearest) == 1 else "particles"
 
 
+def _prominence(spots: Array, image: Array) -> float:
+    """Return the typical spot's height over the detail of its own size that surrounds it."""
+    radius = np.median(spots[:, 2])
+    inner, outer = (ndimage.gaussian_filter(image, radius * scale) for scale in (0.6, 1.0))
+    around = spots[:, :2].T[..., None, None] + radius * (2 + _RAYS_AT) * _DIRECTIONS[:, None]
+    detail = abs(ndimage.map_coordinates(inner - outer, around, order=1, mode="mirror"))
+    heights = abs(ndimage.map_coordinates(inner - outer, spots[:, :2].T, order=1, mode="nearest"))
+    return float(np.median(heights / (np.median(detail, axis=(1, 2)) + 1e-9)))
+
+
+def _variation(image: Array) -> tuple[float, float]:
+    """Return how much the view varies around its edge and in all, or 0 where noise explains it."""
+    step = max(min(image.shape) // EDGE_BLOCKS, 2)
+    blocks = binned(image, step)
+    rim = np.ones(blocks.shape, bool)
+    rim[2:-2, 2:-2] = False
+    ramp = np.c_[np.ones(blocks.size), np.argwhere(rim | True)]  # Uneven lighting is no structure.
+    levels = blocks.ravel() - ramp @ np.linalg.lstsq(ramp[rim.ravel()], blocks[rim])[0]
+    least = 2 * NOISE_SIGMAS * _noise(image) / step
+    edge, whole = (np.ptp(np.percentile(part, (3, 97))) for part in (levels[rim.ravel()], levels))
+    return edge * (edge > least), whole * (whole > least)
+
+
+def _noise(image: Array) -> float:
+    return np.median(abs(np.diff(image))) / 0.954  # Of a difference of two unit Gaussians.
+
+
+def _is_sinogram(image: Array) -> bool:
+    """Return whether every row, or every column, holds about the same amount of matter."""
+    steps = [-(-side // MAX_SIDE) for side in image.shape]
+    image = np.asarray(image[:: steps[0], :: steps[1]], float)
+    image = np.where(np.isfinite(image), image, 0)
+    less, more = sorted(image.mean(axis=axis).std() for axis in (0, 1))
+    return bool(less < SINOGRAM_SPREAD * more)
+
+
 def _blobs(image: Array) -> Array:
     """(N, 4) row, column, radius and signed contrast of what stands clear on all sides."""
-    noise = np.median(abs(np.diff(image))) / 0.954  # Of a difference of two unit Gaussians.
-    found, step = [np.empty((0, 5))], 1
+    found, step, noise = [np.empty((0, 5))], 1, _noise(image)
     while min(image.shape) >= MIN_SIDE / 2:
         for sigma in (1.0, np.sqrt(2)):
             smooth = ndimage.gaussian_filter(image, sigma)
@@ -100,7 +155,7 @@ def _peaks(smooth: Array, curvature: Array, sigma: float, least: float) -> tuple
     """Places where `smooth` falls by `least` in every direction, by how much, and how sharply."""
     places = np.argwhere((curvature == ndimage.maximum_filter(curvature, 3)) & (curvature > 0))
     places = places[np.argsort(-curvature[*places.T])[:MAX_CANDIDATES]]
-    rays = places.T[..., None, None] + sigma * _RAYS[:, None]
+    rays = places.T[..., None, None] + sigma * _RAYS_AT * _DIRECTIONS[:, None]
     around = ndimage.map_coordinates(smooth, rays, order=1, mode="nearest")
     contrast = smooth[*places.T] - around.min(axis=2).max(axis=1)
     strength = curvature[*places.T]

@@ -114,7 +114,7 @@ def test_flat_and_dark_fields_remove_the_detectors_pattern(scan):
 )
 def test_no_markers_is_a_clear_error(make):
     with pytest.raises(PolytomoError, match="no markers"):
-        calibrate(make())
+        calibrate(make(), using="markers")
 
 
 @pytest.mark.parametrize("options", [{"diameter": 0}, {"diameter": np.nan}, {"polarity": "grey"}])

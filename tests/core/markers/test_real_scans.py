@@ -49,4 +49,4 @@ def test_a_cluster_of_gold_particles(real_data, angle_errors):
 
 def test_a_needle_has_no_markers(real_data):
     with pytest.raises(PolytomoError, match="no markers"):
-        calibrate(read_stack(real_data / "needle-no-markers" / "HAADF.mrc"))
+        calibrate(read_stack(real_data / "needle-no-markers" / "HAADF.mrc"), using="markers")

@@ -1,4 +1,4 @@
-"""The geometry of a scan about one axis, as measured from markers."""
+"""The geometry of a scan about one axis, as measured from markers or from the images."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -29,6 +29,8 @@ NO_STAGE_ANGLES = Remark(
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Calibration(Result):
     """J views about the 3D y axis and the K markers that fix them. Lengths are in pixels.
+
+    K is 0 if the geometry came from the images or from the stage; the residuals are then 0.
 
     Attributes
     ----------
@@ -61,7 +63,7 @@ class Calibration(Result):
     diameter : float or None
         Of the markers, if they were found in images.
     polarity : "dark", "bright" or None
-        Likewise.
+        How the markers, or without them the specimen, appear in the images.
     """
 
     beam: str

@@ -15,7 +15,7 @@ Distances = Mapping[tuple[int | str, int | str], float]
 MAX_DISTANCE_MISFIT = 0.03  # Relative; more than a ruler's or a detector tilt's error.
 MAX_SOURCE_MISFIT = 0.2  # Relative; the markers fix a distant source only roughly.
 UNSCALED = Remark(
-    "unscaled", "Without a known distance between markers, the physical scale is undetermined."
+    "unscaled", "Without a pixel size or a known distance, the physical scale is undetermined."
 )
 
 

@@ -32,6 +32,7 @@ CHANCE = 5.0  # The significance that noise reaches somewhere in a view.
 MAX_STRUCTURE = 0.09  # Of the peak; corners and ends of ridges leave more.
 LENIENCE = 1.7  # On that, when the caller vouches for markers by giving their size.
 MIN_BALLS = 1.0  # In a view, on average.
+CLEAREST = 3  # Balls in a view, whose merits say whether the scan really has markers.
 STILL, STILL_VIEWS = 0.3, 3  # A spot within these px in this many sampled views does not move.
 ZERO_DEPTHS = (0.05, 0.2, 0.6, 2.0)  # Trial zeros of the counts, in ranges below the darkest level.
 # Another zero must cut the spread of the balls' contrasts to this share, and show nearly as many.
@@ -64,7 +65,7 @@ def estimate_appearance(
     progress: Progress,
 ) -> Appearance:
     """Try each polarity and size that is not given, and keep what shows the most balls."""
-    _check(stack, diameter, polarity)
+    check_appearance(stack, diameter, polarity)
     views = np.unique((np.array(SAMPLES) * stack.data.shape[0]).astype(int))
     images = {view: np.asarray(stack.data[view]) for view in views.tolist()}
     polarities = POLARITIES if polarity is None else (polarity,)
@@ -112,7 +113,8 @@ def _trials(
     return trials
 
 
-def _check(stack: Stack, diameter: float | None, polarity: str | None) -> None:
+def check_appearance(stack: Stack, diameter: float | None, polarity: str | None) -> None:
+    """Refuse a size, a polarity or a flat field that cannot be this stack's."""
     if polarity is not None:
         require_choice("polarity", polarity, POLARITIES)
     if diameter is not None and not 2 <= diameter <= min(stack.frame) / 3:
@@ -256,4 +258,5 @@ def _refined(
         replace(correction, unit=unit * contrast),
         Shadow(shadow.radius * float(np.exp(size)), SOFTNESSES[best], max(misfit / contrast, 0.01)),
         structure / contrast,
+        float(np.sort(merits)[-CLEAREST * len(found) :].sum() / (CLEAREST * len(found))),
     )

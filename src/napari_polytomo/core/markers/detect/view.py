@@ -52,6 +52,8 @@ class Appearance:
     shadow: Shadow
     structure: float
     """What a fit to a lone marker typically leaves, as `BallFit.structure`."""
+    merit: float
+    """How round and how significant the clearest markers are, from 0 to 2.3."""
 
     @property
     def diameter(self) -> float:

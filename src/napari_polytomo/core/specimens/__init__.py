@@ -1,0 +1,1 @@
+"""The geometry of a scan that has no markers, from its pixels."""
