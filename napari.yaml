@@ -107,6 +107,10 @@ contributions:
       display_name: poses for RELION, IMOD or ASTRA
       layer_types: *result_layers
       filename_extensions: [.star, .tlt, .xf, .astra.txt]
+    - command: napari-polytomo.write_result
+      display_name: report
+      layer_types: *result_layers
+      filename_extensions: [.html]
   sample_data:
     - key: polyhedron
       display_name: Noisy polyhedron (simulated)

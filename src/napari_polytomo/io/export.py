@@ -14,7 +14,7 @@ from ..core.planar.reconstruction import PlanarReconstruction
 from .atomic import write_atomically
 from .faults import FilePath
 from .results import result_to_json
-from .writers import meshes, particles, relion, scans, sheets
+from .writers import meshes, page, particles, relion, scans, sheets
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,7 @@ FORMATS = (
     Format("tlt", "IMOD tilt angles", (".tlt",), (*_SOLIDS, *_SCAN), scans.tlt_text),
     Format("xf", "IMOD transforms", (".xf",), (*_SOLIDS, *_SCAN), scans.xf_text),
     Format("astra", "ASTRA geometry", (".astra.txt", ".txt"), _SCAN, scans.astra_text),
+    Format("report", "HTML report", (".html",), (*_SHAPES, *_SCAN, Particles), page.page_html),
 )
 
 

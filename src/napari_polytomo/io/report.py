@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core.base.errors import name_views
 from ..core.data.calibration import Calibration
+from ..core.data.habit import CUBIC_LATTICE
 from ..core.data.particles import Particles
 from ..core.data.reconstruction import Reconstruction, is_ideal
 from ..core.data.remark import as_remarks, without_code
@@ -156,6 +157,11 @@ def _solid_lines(result: Reconstruction) -> list[str]:
     if result.rounding:
         radius = _with_error(result.rounding, result.rounding_error, size)
         lines.append(f"  Edges rounded with a radius of {radius} {unit}")
+    for name, family in result.families.items():
+        share = _with_error(family.share, family.share_error, 100)
+        distance = _with_error(family.distance, family.distance_error, size)
+        lines.append(f"  {name} facets: {share}% of the area, {distance} {unit} from the centre")
+    lines += [f"  {CUBIC_LATTICE}"] * bool(result.families)
     if (core := result.core) is not None:
         lines += [
             f"  Core of volume {_with_error(core.volume, core.volume_error, size**3)} {unit}³ and "

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..core.data.calibration import Calibration, scanned_arc
 from ..core.data.stack import Stack
-from ..core.tomogram.scan import Scan, specimen_points
+from ..core.tomogram.scan import specimen_points
+from ..core.tomogram.volume import volume_shape
 
 # Voxels that take a few seconds. The iterative methods cost some 200 back-projections.
 MOST_VOXELS = {"fbp": 320**3, "sirt": 64**3, "tv": 64**3}
@@ -41,15 +42,6 @@ def preview_size(
     voxels = math.prod(volume_shape(stack, result, thickness=thickness))
     quick = (n for n in itertools.count(math.ceil(least)) if voxels <= MOST_VOXELS[method] * n**3)
     return PreviewSize(binning or next(quick), thickness)
-
-
-def volume_shape(
-    stack: Stack, result: Any, *, binning: int = 1, thickness: float | None = None
-) -> tuple[int, int, int]:
-    """Return the (z, y, x) shape of a tomogram, reading no pixels."""
-    scan = Scan.of(stack, result)
-    height, width = (round(side) // binning for side in scan.orbit().select(scan.views).extent)
-    return max(round(thickness / binning), 1) if thickness else width, height, width
 
 
 def _slab(result: Any, width: int) -> int | None:

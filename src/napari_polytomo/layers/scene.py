@@ -10,7 +10,7 @@ import pint
 from ..core.base.arrays import Array
 from ..core.data.calibration import Calibration
 from ..core.data.particles import Particles
-from ..io.figures.display import RELIABLE_COLOUR, SECOND_COLOUR, UNRELIABLE_COLOUR
+from ..io.figures.display import FAMILY_COLOURS, RELIABLE_COLOUR, SECOND_COLOUR, UNRELIABLE_COLOUR
 from ..io.figures.numbers import voxel_size
 from ..io.figures.solids import Solid, points_of, solids_of
 from .contract import LayerData, Record, tagged
@@ -24,7 +24,7 @@ SIDE_ROLES = ("zy slice", "xz slice", "slice marks")
 VOXEL_ROLES = (TOMOGRAM_ROLE, SECTION_ROLE, *SIDE_ROLES)
 ARROWS_ROLE = "views"
 BODY_ROLES = ("surface", "doubted surface", POINTS_3D_ROLE)
-SCENE_ROLES = (*BODY_ROLES, "core", "edges 3D", ARROWS_ROLE, "axis", *VOXEL_ROLES)
+SCENE_ROLES = (*BODY_ROLES, *FAMILY_COLOURS, "core", "edges 3D", ARROWS_ROLE, "axis", *VOXEL_ROLES)
 # Listing the axes backwards is a reflection: napari would show (z, y, x) as the mirror image.
 # A negative scale along z undoes it. Flipping the camera would too, but spoils napari's lighting.
 UNMIRROR = np.array([-1.0, 1.0, 1.0])
@@ -36,6 +36,7 @@ MOST_LABELS = 12  # More would hide what they label. napari's "display text" bri
 FULL_WIDTH_ARROWS = 8  # More are drawn thinner, to keep the object in sight.
 SIZE_STEPS = 4  # To a doubling. Sizes go in steps, so that a rerun leaves restyled ones alone.
 ARROW_COLOUR, SHELL_OPACITY = SECOND_COLOUR, 0.45
+FAMILY_LIFT = 1.002  # So that a family's facets are drawn over the plain surface.
 PAINTS = {"teal": RELIABLE_COLOUR, "red": UNRELIABLE_COLOUR, "amber": ARROW_COLOUR}
 # In 3D napari centres a label on its point; the spaces move it clear.
 LABELS = {
@@ -66,7 +67,7 @@ def scene_layers(result: Spatial, placement: Placement) -> list[LayerData]:
     """The surfaces with their edges, the 3D points, and the view directions or a scan's axis."""
     steps = round(SIZE_STEPS * np.log2(bounding_sphere(result)[1]))
     scene, solids = _Scene(result, placement, 2 ** (steps / SIZE_STEPS)), solids_of(result)
-    bodies = _surfaces(scene, solids)
+    bodies = _surfaces(scene, solids) + _families(scene, solids)
     if solids and not isinstance(result, Particles):
         bodies += _edges(scene)
     pointer = _axis(scene) if isinstance(result, Calibration) else _arrows(scene)
@@ -93,14 +94,35 @@ def _surfaces(scene: _Scene, solids: list[Solid]) -> list[LayerData]:
             _mesh(members, by_size=is_field),
             role,
             title,
-            # As a colormap, so that choosing another one takes effect.
-            colormap={"name": f"plain {colour}", "colors": [PAINTS[colour]] * 2},
-            shading="flat",
-            opacity=SHELL_OPACITY if cores and members is not cores else 1.0,
+            **_painted(
+                colour, PAINTS[colour], SHELL_OPACITY if cores and members is not cores else 1.0
+            ),
         )
         for role, title, colour, members in groups
         if members
     ]
+
+
+def _families(scene: _Scene, solids: list[Solid]) -> list[LayerData]:
+    """Return a layer for each family of facets, which covers those parts of the surface."""
+    shells = [(solid, solid.families) for solid in solids if not solid.is_core]
+    opacity, layers = SHELL_OPACITY if len(shells) < len(solids) else 1.0, []
+    for name, colour in FAMILY_COLOURS.items():
+        parts = [np.empty((0, 3, 3))]
+        for solid, families in shells:
+            points, faces = solid.body.surface
+            parts.append(solid.origin + FAMILY_LIFT * points[faces[families == name]])
+        if len(corners := np.concatenate(parts).reshape(-1, 3)):
+            data = corners[:, ::-1], np.arange(len(corners)).reshape(-1, 3)[:, ::-1]
+            look = _painted(name, colour, opacity)
+            layers.append(scene.layer("surface", data, name, f"{name} facets", **look))
+    return layers
+
+
+def _painted(name: str, colour: str, opacity: float) -> dict[str, Any]:
+    """Return a Surface's look. Its colour is a colormap, so that choosing another takes effect."""
+    colormap = {"name": f"plain {name}", "colors": [colour] * 2}
+    return {"colormap": colormap, "shading": "flat", "opacity": opacity}
 
 
 def _mesh(solids: list[Solid], *, by_size: bool) -> tuple[Array, Array, Array]:

@@ -11,6 +11,7 @@ from ..core.base.errors import PolytomoError
 from ..core.data.calibration import Calibration
 from ..core.data.particles import Particles
 from ..core.planar.reconstruction import PlanarReconstruction
+from ..io.figures.display import FAMILY_COLOURS
 from .contract import KEY, LayerData, find_layer, record_of
 from .model import MODEL_ROLES, model_layers
 from .overlays import NUMBERS_ROLE, Spatial, numbers_layer, overlay_layer, trails_layer
@@ -115,6 +116,8 @@ def show_layers(
         else:
             remove_layers(viewer, [record.role], record.placement.owner)
             layer = getattr(viewer, f"add_{kind}")(data, **options)
+            if colour := FAMILY_COLOURS.get(record.role):  # Their names are the key to the colours.
+                layer.name_overlay.update({"visible": True, "color": colour, "box": False})
         # napari may have numbered the name to keep it unique.
         if layer.name.startswith(record.title + " ["):
             layer.metadata[KEY] = replace(record, title=layer.name)

@@ -4,8 +4,9 @@ from collections.abc import Iterable
 from html import escape
 from typing import Any
 
+from ..io.figures import assumptions_of
 from ..io.figures.content import Report, Table
-from ..io.report import headline, mirror_note
+from ..io.report import headline
 from .wording import Tone, in_dock_words
 
 
@@ -26,8 +27,7 @@ def summary_html(result: Any, report: Report, viewer: Any, likeliest: str = "") 
     doubts = filter(None, [likeliest, *result.doubts] if result.doubts else [])
     parts = [Tone.BAD.html(in_dock_words(doubt), viewer) for doubt in doubts]
     parts += [Tone.CAUTION.html(in_dock_words(note), viewer) for note in result.notes]
-    caveats = dict.fromkeys([mirror_note(result), *result.assumptions])
-    parts += [numbers, *(escape(in_dock_words(caveat)) for caveat in caveats)]
+    parts += [numbers, *(escape(in_dock_words(caveat)) for caveat in assumptions_of(result))]
     return "".join(f'<div style="margin-bottom:4px">{part}</div>' for part in parts)
 
 

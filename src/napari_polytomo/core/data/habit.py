@@ -1,6 +1,7 @@
-"""The name of a crystal's shape, from the directions and areas of its facets."""
+"""A crystal's habit and its facets' families, from the directions and areas of the facets."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,8 @@ MINOR = 0.08  # Of the largest facet's area: a smaller one is a blunt corner, no
 EQUANT = 1.3  # The aspect ratio up to which a shape counts as equally long in all directions.
 ROD, PLATE = 1.8, 0.5  # A prism's height over its width.
 CUBOCTAHEDRON = 0.56, 0.72  # The cube facets' share of its area, which is 0.63 when exact.
+INDEXED = 0.85  # The least share of a cubic crystal's area that lies in low-index facets.
+AS_GOOD_DEG = 1.0  # Another indexing that misses by no more than this is as likely.
 SIDES = {3: "triangular", 4: "square", 5: "pentagonal", 6: "hexagonal", 8: "octagonal"}
 
 
@@ -40,6 +43,37 @@ NORMALS = {
     "dodecahedron": signed_orders(0, 1, GOLDEN, cyclic=True),
     "icosahedron": np.r_[_OCTAHEDRON, signed_orders(0, 1 / GOLDEN, GOLDEN, cyclic=True)],
 }
+FAMILIES = {"{100}": _CUBE, "{111}": _OCTAHEDRON, "{110}": NORMALS["rhombic dodecahedron"]}
+CUBIC_LATTICE = "Facet families assume a cubic lattice, and are read from the shape alone."
+_LOW_INDEX = np.concatenate(list(FAMILIES.values()))
+_FAMILY_OF = np.repeat(list(FAMILIES), [len(each) for each in FAMILIES.values()])
+# The directions that close a solid by themselves: each whole family, and the two halves of {111}.
+_FORMS = np.array(
+    [name == _FAMILY_OF for name in FAMILIES]
+    + [_LOW_INDEX.prod(axis=1) == sign for sign in (1, -1)]
+)
+
+
+def with_families(facets: tuple[Facet, ...]) -> tuple[Facet, ...]:
+    """Return a convex solid's facets, largest first, with their families if its habit is cubic.
+
+    It is if one whole form is present and low-index facets make nearly all of the surface. A
+    hexagonal prism could be indexed too, but has no such form. A shape that can be indexed in two
+    ways, as an octagonal prism can, gets no families.
+    """
+    normals, areas = np.array([f.normal for f in facets]), np.array([f.area for f in facets])
+    orders, misses = _directions(normals, areas, _LOW_INDEX)
+    present = (orders[..., None] == np.arange(len(_LOW_INDEX))).any(axis=1)
+    is_cubic = (present[:, None] >= _FORMS).all(axis=2).any(axis=1)
+    is_cubic &= (orders >= 0) @ areas >= INDEXED * areas.sum()
+    if not is_cubic.any():
+        return facets
+    names = np.where(orders >= 0, _FAMILY_OF[orders], "")[is_cubic]
+    costs = np.average(misses[is_cubic].clip(max=SAME_ANGLE_DEG), axis=1, weights=areas)
+    best = names[costs.argmin()]
+    if ((names != best)[costs < costs.min() + AS_GOOD_DEG] @ areas).max() > areas.sum() / 2:
+        return facets
+    return tuple(replace(f, family=str(name) or None) for f, name in zip(facets, best, strict=True))
 
 
 def name_habit(facets: tuple[Facet, ...], vertices: Array, aspect_ratio: float) -> str | None:
@@ -82,26 +116,33 @@ def _about_one_axis(normals: Array, vertices: Array) -> str | None:
 
 
 def _matched(normals: Array, ideal: Array) -> Array | None:
-    """Which of the `ideal` directions each normal is, if some rotation makes them the same set."""
+    """Return which of the `ideal` directions each normal is, if a rotation pairs them all off."""
     if len(normals) != len(ideal):
         return None
+    orders = _directions(normals, np.ones(len(normals)), ideal)[0]
+    return next((order for order in orders if set(order) == set(range(len(ideal)))), None)
+
+
+def _directions(normals: Array, weights: Array, ideal: Array) -> tuple[Array, Array]:
+    """Return the `ideal` direction near each normal, or −1, and its angle, in each of C turns.
+
+    Both are (C, F). A turn starts by laying two normals on two ideal directions.
+    """
     ideal = ideal / np.linalg.norm(ideal, axis=1, keepdims=True)
-    angles = [
-        np.sort(np.arccos((each @ each.T).clip(-1, 1)), axis=None) for each in (normals, ideal)
-    ]
-    if np.degrees(abs(angles[0] - angles[1]).max()) > 2 * SAME_ANGLE_DEG:
-        return None  # No rotation changes the angles between them.
-    pair = normals[[0, abs(normals @ normals[0]).argmin()]]
-    gaps = np.degrees(np.arccos((ideal @ ideal.T).clip(-1, 1)) - np.arccos(pair[0] @ pair[1]))
-    for chosen in np.argwhere(abs(gaps) < 2 * SAME_ANGLE_DEG):
-        source, target = (np.r_[two, [np.cross(*two)]] for two in (pair, ideal[chosen]))
-        for _ in range(2):
-            left, _, right = np.linalg.svd(source.T @ target)
-            cosines = normals @ left @ right @ ideal.T
-            source, target = normals, ideal[cosines.argmax(axis=1)]
-        order = cosines.argmax(axis=1)
-        if len(set(order)) == len(order) and cosines.max(axis=1).min() > np.cos(
-            np.radians(SAME_ANGLE_DEG)
-        ):
-            return order
-    return None
+    pair = normals[[0, (weights * (1 - (normals @ normals[0]) ** 2)).argmax()]]
+    angles = np.arccos((ideal @ ideal.T).clip(-1, 1))
+    gaps = np.degrees(angles - np.arccos(pair[0] @ pair[1]))
+    # Directions that see the others alike are equivalent, so one of each kind is enough.
+    firsts = np.unique(np.sort(angles).round(3), axis=0, return_index=True)[1]
+    chosen = np.argwhere(abs(gaps) < 2 * SAME_ANGLE_DEG)
+    ends = ideal[chosen[np.isin(chosen[:, 0], firsts)]]
+    moments = pair.T @ ends + np.cross(*pair)[:, None] * np.cross(ends[:, :1], ends[:, 1:])
+    for reach_deg in (2 * SAME_ANGLE_DEG, SAME_ANGLE_DEG, SAME_ANGLE_DEG):
+        left, _, right = np.linalg.svd(moments)
+        cosines = normals @ left @ right @ ideal.T
+        orders, misses = (
+            cosines.argmax(axis=2),
+            np.degrees(np.arccos(cosines.max(axis=2).clip(max=1))),
+        )
+        moments = normals.T @ (ideal[orders] * (weights * (misses < reach_deg))[..., None])
+    return np.where(misses < SAME_ANGLE_DEG, orders, -1), misses

@@ -1,11 +1,53 @@
 """Standard errors of what is measured on a polyhedron, and a solid's moments."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
+from .habit import FAMILIES
 from .polyhedron import Facet, volume_gradient
+
+PROBE = 1e-4  # px, for differences.
+
+
+@dataclass(frozen=True)
+class Family:
+    """The facets of one family, with their edges unrounded.
+
+    Attributes
+    ----------
+    count
+        How many there are.
+    share
+        Their part of the whole area, from 0 to 1.
+    distance
+        From the centre of volume to their planes, px, as a mean weighted by area.
+    share_error, distance_error
+        Standard errors, where the method gives any.
+    """
+
+    count: int
+    share: float
+    distance: float
+    share_error: float | None = None
+    distance_error: float | None = None
+
+
+def family_measures(vertices: Array, facets: tuple[Facet, ...]) -> Array:
+    """Return the (..., 3, 2) share and distance of each of `FAMILIES`, for (..., K, 3) vertices."""
+    fans = [(k, f.vertices[0], *edge) for k, f in enumerate(facets) for edge in f.edges[1:-1]]
+    owners, corners = np.array(fans)[:, 0], vertices[..., np.array(fans)[:, 1:], :]
+    normals = np.array([facet.normal for facet in facets])[owners]
+    members = np.array([[facets[k].family == name for name in FAMILIES] for k in owners])
+    a, b, c = np.moveaxis(corners, -2, 0)
+    areas, cones = (np.cross(b - a, c - a) * normals).sum(axis=-1), np.linalg.det(corners)
+    centre = np.einsum("...t,...tca->...a", cones / cones.sum(-1, keepdims=True), corners) / 4
+    heights = ((corners.mean(axis=-2) - centre[..., None, :]) * normals).sum(axis=-1)
+    totals = areas @ members
+    distances = areas * heights @ members / np.where(totals > 0, totals, 1)
+    return np.stack([totals / areas.sum(axis=-1, keepdims=True), distances], axis=-1)
 
 
 def measure_errors(
@@ -38,7 +80,13 @@ def measure_errors(
     i, j = np.array(pairs, int).reshape(-1, 2).T
     dihedrals = np.zeros((len(facets),) * 2)
     dihedrals[i, j] = dihedrals[j, i] = np.degrees(error(towards(i, j) + towards(j, i)))
+    families = None
+    if any(facet.family for facet in facets):
+        moved = vertices + PROBE * np.eye(vertices.size).reshape(-1, *vertices.shape)
+        changes = family_measures(moved, facets) - family_measures(vertices, facets)
+        families = error(np.moveaxis(changes, 0, -1) / PROBE)
     return {
+        "family_errors": families,
         "volume_error": float(error(volume_gradient(vertices, faces).ravel())),
         "surface_area_error": float(error(areas.sum(axis=0))) if facets else None,
         "facet_area_errors": error(areas) if facets else None,

@@ -80,11 +80,21 @@ class Particles(Result):
             np.concatenate([each + first for each, first in zip(faces, firsts, strict=False)]),
         )
 
+    def mirrored(self) -> "Particles":
+        """Return the mirror image, with the views that give exactly the same projections."""
+        # Any one particle, given the field's views, turns them as the field needs.
+        series = replace(self.particles[0], core=None, **_shared(self)).mirrored()
+        return in_views_of(series, tuple(each.mirrored() for each in self.particles))
+
 
 def in_views_of(series: Reconstruction, particles: tuple[Reconstruction, ...]) -> Particles:
     """`particles` as a field with the views, verdict and units of a tilt series."""
-    shared = (each.name for each in fields(Particles) if each.name != "particles")
-    return Particles(particles=particles, **{name: getattr(series, name) for name in shared})
+    return Particles(particles=particles, **_shared(series))
+
+
+def _shared(result: Particles | Reconstruction) -> dict[str, Any]:
+    names = (each.name for each in fields(Particles) if each.name != "particles")
+    return {name: getattr(result, name) for name in names}
 
 
 def with_every_particle(field: Particles, **values: Any) -> Particles:

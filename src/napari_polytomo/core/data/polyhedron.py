@@ -31,6 +31,8 @@ class Facet:
         The interior angle to each neighbouring facet, by that facet's index.
     area_error, dihedral_errors_deg
         Their standard errors, where the method gives any.
+    family : "{100}", "{111}", "{110}" or None
+        If the habit is cubic. It assumes a cubic lattice, which the images do not show.
     """
 
     vertices: tuple[int, ...]
@@ -39,6 +41,7 @@ class Facet:
     dihedral_angles_deg: dict[int, float]
     area_error: float | None = None
     dihedral_errors_deg: dict[int, float] | None = None
+    family: str | None = None
 
     @property
     def edges(self) -> list[tuple[int, int]]:

@@ -12,8 +12,8 @@ from ..base.errors import PolytomoError
 from ..base.limits import MAX_POINT_SOURCES, MAX_VERTICES
 from .axis import series_tilts
 from .geometry import Geometry
-from .habit import name_habit
-from .measures import solid_moments
+from .habit import FAMILIES, name_habit, with_families
+from .measures import Family, family_measures, solid_moments
 from .polyhedron import (
     MIN_VERTICES,
     Facet,
@@ -102,6 +102,8 @@ class Reconstruction(Result):
         Standard errors, or None if the method gives none.
     facet_area_errors, dihedral_errors_deg : (F,) and (F, F) arrays or None
         The standard errors that `facets` carries.
+    family_errors : (3, 2) array or None
+        Those that `families` carries.
     """
 
     shape: str
@@ -134,6 +136,7 @@ class Reconstruction(Result):
     density_error: float | None = None
     facet_area_errors: Array | None = None
     dihedral_errors_deg: Array | None = None
+    family_errors: Array | None = None
 
     _axes: ClassVar[Axes] = {
         "vertices": "K3",
@@ -146,6 +149,7 @@ class Reconstruction(Result):
         "triangles": "T3",
         "facet_area_errors": "F",
         "dihedral_errors_deg": "FF",
+        "family_errors": "32",
         "background": "J3",
         "noise": "J",
         "vertex_covariances": "K33",
@@ -189,6 +193,7 @@ class Reconstruction(Result):
             return ()
         errors = None if self.exact_facets else self.vertex_errors
         facets = merge_facets(self.vertices, self.faces, errors)
+        facets = with_families(facets) if facets and self.triangles is None else facets
         areas, angles = self.facet_area_errors, self.dihedral_errors_deg
         if areas is None or angles is None or len(areas) != len(facets):
             return facets
@@ -200,6 +205,19 @@ class Reconstruction(Result):
             )
             for facet, area, row in zip(facets, areas, angles, strict=True)
         )
+
+    @cached_property
+    def families(self) -> dict[str, Family]:
+        """The facets' families by name, such as "{111}". Empty unless the habit is cubic."""
+        names = [facet.family for facet in self.facets]
+        if not any(names):
+            return {}
+        values, errors = family_measures(self.vertices, self.facets), self.family_errors
+        if errors is not None:  # The volume's error allows for misfit; no length is better known.
+            least = (self.volume_error or 0) / (3 * self.volume) * values * [0, 1]
+            values = np.c_[values, np.maximum(errors, least)]
+        rows = zip(FAMILIES, values.tolist(), strict=True)
+        return {name: Family(names.count(name), *row) for name, row in rows if name in names}
 
     @property
     def edges(self) -> Array:

@@ -7,6 +7,7 @@ from ...core.base.arrays import Array
 RELIABLE_COLOUR = "#17a8a0"  # These two show on a black and on a white canvas.
 UNRELIABLE_COLOUR = "#f5493d"
 SECOND_COLOUR = "#d99a1e"
+FAMILY_COLOURS = {"{100}": "#4f8fe8", "{111}": "#e8c547", "{110}": "#c678dd"}
 VIEW_PERCENTILES = (0.02, 99.98)  # Ignores hot pixels and keeps small markers.
 # A scan's markers may saturate. Particles are what is looked at, however few voxels they fill.
 SCAN_PERCENTILES, PARTICLE_PERCENTILES = (0.5, 99.7), (1.0, 99.999)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...core.base.arrays import Array
+from ...core.data.habit import FAMILIES
 from ...core.data.particles import Particles
 from ..writers.particles import particle_rows
 from .content import VIEWS, Parts, Report, Table
@@ -18,6 +19,7 @@ MEASURES = {
     "surface_area": ("area", 2),
     "aspect_ratio": ("aspect ratio", 0),
     "rounding": ("rounding", 1),
+    **{f"family_{name[1:-1]}_share": (f"{name} share", 0) for name in FAMILIES},
     "core_volume": ("core volume", 3),
     "shell_thickness": ("shell", 1),
 }

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
@@ -20,6 +21,7 @@ from ...core.data.stack import Stack, spread_views
 from ...core.prepare.radiographs import flat_fielded
 from .content import Plot
 from .display import (
+    FAMILY_COLOURS,
     RELIABLE_COLOUR,
     SECOND_COLOUR,
     UNRELIABLE_COLOUR,
@@ -119,13 +121,17 @@ def body_picture(result: Any) -> Figure:
     for (name, turn), axes in zip(SIDES.items(), panels, strict=True):
         for solid in sorted(shells, key=lambda each: -each.origin @ turn[2]):
             corners, faces = solid.surface
-            _draw_mesh(axes, (corners - middle) @ turn.T, faces, [_colour(solid)] * len(faces))
+            paints = [FAMILY_COLOURS.get(each, _colour(solid)) for each in solid.families]
+            _draw_mesh(axes, (corners - middle) @ turn.T, faces, paints)
         if not shells:
             axes.plot(*((points - middle) @ turn[:2].T).T, "o", color=_colour(result))
         for number, centre in enumerate(result.positions if is_field and name == "z" else ()):
             axes.text(*(centre - middle)[:2], str(number), ha="center", va="center", color="white")
         axes.set(xlim=(-reach, reach), ylim=(reach, -reach), aspect=1, title=f"along {name}")
     _draw_scale_bar(panels[0], result, 2 * reach)
+    shown = {name for solid in shells for name in solid.families}
+    if key := [Patch(color=c, label=name) for name, c in FAMILY_COLOURS.items() if name in shown]:
+        figure.legend(handles=key, loc="outside right center", frameon=False)
     return figure
 
 

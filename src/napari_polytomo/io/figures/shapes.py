@@ -94,6 +94,12 @@ def _solid_figures(result: Reconstruction) -> dict[str, str]:
     figures["Surface area"] = f"{area} {unit}²"
     if result.rounding:
         figures["Edge radius"] = f"{measure(result.rounding, result.rounding_error, size)} {unit}"
+    for name, family in result.families.items():
+        error = family.share_error if family.count < len(result.facets) else None
+        figures[f"{family.count} {name} facets"] = (
+            f"{measure(family.share, error, 100)}% of the area, "
+            f"{measure(family.distance, family.distance_error, size)} {unit} from the centre"
+        )
     if core is not None:
         figures["Core volume"] = f"{measure(core.volume, core.volume_error, size**3)} {unit}³"
         figures["Core density"] = f"{measure(core.density, core.density_error)} times the shell's"
@@ -109,6 +115,7 @@ def _facets(result: Reconstruction) -> Table:
         "The flat faces, largest first, with the interior angle to each neighbouring facet.",
         {
             "": cells(range(len(facets)), "d"),
+            **({"family": [facet.family or "" for facet in facets]} if result.families else {}),
             f"area ({unit}²)": [measure(facet.area, facet.area_error, size**2) for facet in facets],
             "normal (x y z)": [" ".join(cells(facet.normal, "+z.2f")) for facet in facets],
             "vertices": [" ".join(map(str, facet.vertices)) for facet in facets],

@@ -9,7 +9,10 @@ from scipy.spatial import ConvexHull
 from ...core.base.arrays import Array
 from ...core.data.calibration import Calibration
 from ...core.data.particles import Particles
+from ...core.data.polyhedron import area_vectors
 from ...core.data.reconstruction import Reconstruction
+
+FLAT = np.cos(np.radians(1))  # The strips of a rounded edge turn further from their facet.
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,18 @@ class Solid:
         """Its points, in the whole result's frame, and its outward triangles."""
         points, faces = self.body.surface
         return points + self.origin, faces
+
+    @property
+    def families(self) -> Array:
+        """(T,) the family of the facet that each triangle of `surface` lies in, or ""."""
+        points, faces = self.body.surface
+        if not self.reliable or not self.body.families:
+            return np.full(len(faces), "")
+        facets, areas = self.body.facets, area_vectors(points, faces)
+        along = areas @ np.array([facet.normal for facet in facets]).T
+        names = np.array([facet.family or "" for facet in facets])[along.argmax(axis=1)]
+        is_flat = along.max(axis=1) > FLAT * np.linalg.norm(areas, axis=1)
+        return np.where(is_flat | (not self.body.rounding), names, "")
 
     def lines(self, view: int, *, outline: bool) -> Array:
         """(N, 2, 2) ends (x, y) of its edges in a view, or of its outline if that says more."""

@@ -15,15 +15,15 @@ from ...core.base.errors import PolytomoError
 from ...core.data.calibration import Calibration
 from ...core.data.stack import Stack, as_stack
 from ...core.planar.reconstruction import PlanarReconstruction
-from ...core.tomogram.volume import reconstruct_slice
+from ...core.reconstruct_volume import reconstruct_slice
 from ..atomic import write_atomically
 from ..faults import FilePath
-from ..figures import report_of
+from ..figures import assumptions_of, report_of
 from ..figures.content import Report
 from ..figures.display import RELIABLE_COLOUR, UNRELIABLE_COLOUR, orthogonal_slices
 from ..figures.numbers import readable
 from ..figures.solids import points_of
-from ..report import describe_stack, headline, mirror_note
+from ..report import describe_stack, headline
 
 CITATION = (
     "R. Wang, F. G. Bossema, T. Blu and P. L. Dragotti, “Reconstructing classes of 3D FRI signals "
@@ -83,7 +83,7 @@ def page_html(
         "<p>Errors are one standard error.</p>",
         *_pictures(result, report, stack, preview),
         _list("Notes", result.notes),
-        _list("Assumptions", dict.fromkeys([mirror_note(result), *result.assumptions])),
+        _list("Assumptions", assumptions_of(result)),
         *(_table(heading, table.columns) for heading, table in report.tables.items()),
         "<h2>Input and settings</h2>",
         f"<pre>{escape(describe_stack(stack))}</pre>" if stack else "",

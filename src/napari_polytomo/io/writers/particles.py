@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from ...core.base.errors import PolytomoError
+from ...core.data.habit import CUBIC_LATTICE, FAMILIES
 from ...core.data.measures import solid_moments
 from ...core.data.particles import Particles
 from ...core.data.reconstruction import Reconstruction
 from ..report import length_scale, verdict
-from .sheets import by_axis, table_text
+from .sheets import by_axis, family_cells, table_text
 
 
 def particle_rows(result: Particles | Reconstruction) -> list[dict[str, Any]]:
@@ -62,10 +63,13 @@ def particle_rows(result: Particles | Reconstruction) -> list[dict[str, Any]]:
                 "messages": " ".join(each.warnings),
             }
         )
+        for name in FAMILIES:
+            rows[-1] |= family_cells(each, name, f"family_{name[1:-1]}")
     return rows
 
 
 def particles_text(result: Particles | Reconstruction) -> str:
     """`particle_rows` as CSV, with the verdict on the whole in the first row's note."""
     rows = particle_rows(result)
-    return table_text(result, {heading: [row[heading] for row in rows] for heading in rows[0]})
+    columns = {heading: [row[heading] for row in rows] for heading in rows[0]}
+    return table_text(result, columns, CUBIC_LATTICE)

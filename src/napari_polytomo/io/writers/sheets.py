@@ -15,6 +15,7 @@ import numpy as np
 from ...core.base.errors import PolytomoError
 from ...core.data.calibration import Calibration, voxel_scale
 from ...core.data.geometry import frame_centre
+from ...core.data.habit import CUBIC_LATTICE
 from ...core.data.reconstruction import Reconstruction
 from ...core.data.result import Result
 from ...core.planar.reconstruction import PlanarReconstruction
@@ -48,6 +49,10 @@ def facets_text(result: Reconstruction) -> str:
     if not facets:
         raise PolytomoError("This particle is round and has no facets. Save its mesh instead.")
     angles = [facet.dihedral_angles_deg for facet in facets]
+    families: list[dict[str, Any]] = [
+        {"family": facet.family or "", **family_cells(result, facet.family, "family")}
+        for facet in facets
+    ]
     errors: dict[str, Any] = {}
     if all(facet.area_error is not None for facet in facets):
         errors["area_error"] = np.array([facet.area_error for facet in facets]) * size**2
@@ -64,8 +69,18 @@ def facets_text(result: Reconstruction) -> str:
             "neighbours": [" ".join(map(str, each)) for each in angles],
             "dihedral_angles_deg": [_listed(each) for each in angles],
             **errors,
+            **{key: [row[key] for row in families] for key in families[0]},
         },
+        *[CUBIC_LATTICE] * bool(result.families),
     )
+
+
+def family_cells(result: Reconstruction, name: str | None, prefix: str) -> dict[str, float]:
+    """Return a family's share of the area and its distance from the centre, or NaN for each."""
+    size, family = length_scale(result)[0], result.families.get(name or "")
+    factors = {"share": 1, "share_error": 1, "distance": size, "distance_error": size}
+    values = {key: getattr(family, key, None) for key in factors}
+    return {f"{prefix}_{k}": math.nan if v is None else v * factors[k] for k, v in values.items()}
 
 
 def views_text(result: Reconstruction | PlanarReconstruction) -> str:
@@ -169,10 +184,10 @@ def by_axis(heading: str, values: Any) -> dict[str, Any]:
     return {heading.format(axis): column for axis, column in zip("xyz", columns, strict=False)}
 
 
-def table_text(result: Result, columns: Mapping[str, Any]) -> str:
+def table_text(result: Result, columns: Mapping[str, Any], *more_notes: str) -> str:
     """The columns that are not None, and the note on `result`."""
     columns = {heading: column for heading, column in columns.items() if column is not None}
-    note = " ".join(caveats(result))
+    note = " ".join([*caveats(result), *more_notes])
     rows = enumerate(zip(*columns.values(), strict=True))
     return csv_text([[*columns, "note"], *([*row, "" if index else note] for index, row in rows)])
 
