@@ -48,6 +48,7 @@ from .io.stacks import read_stack
 from .io.tracks import read_tracks
 from .io.writers.voxels import write_stack
 
+__version__ = "0.1.0"
 __all__ = [
     "Calibration",
     "Cancelled",

@@ -5,6 +5,7 @@ import pytest
 import tifffile
 
 from napari_polytomo import load_result
+from napari_polytomo.core.simulate.markers import simulate_marker_tracks
 
 
 def test_exclusions_and_a_known_distance_reach_every_file(polytomo, scan):
@@ -43,6 +44,9 @@ def test_exclusions_and_a_known_distance_reach_every_file(polytomo, scan):
         ("--volume v.mrc --volume-binning 65", 1, "does not suit"),
         ("--volume v.mrc --volume-thickness nan", 2, "above 0"),
         ("--slice s.tif --slice-row 64", 1, "does not suit"),
+        ("--axis nan", 2, "-360 to 360"),
+        ("--using stage --diameter 5", 1, "use --using markers"),
+        ("--using stage --beam cone --angles 0:9", 1, "as --source-distance"),
         ("--diameter -3", 2, "above 0"),
         ("--exclude-views 3-1", 2, "expected views such as"),
         ("--exclude-views 9", 1, "from 0 to 4"),
@@ -53,3 +57,19 @@ def test_mistakes_are_refused_before_the_work(polytomo, options, status, cause):
     found, _, err = polytomo(f"calibrate a.tif {options}")
     assert found == status
     assert cause in err
+
+
+def test_the_recorded_axis_can_be_given(polytomo):
+    truth = simulate_marker_tracks(beam="parallel", n_views=12, noise=0)
+    truth.save("in.tracks.csv")
+    np.savetxt("stage.tlt", truth.angles_deg)
+    results = []
+    for axis in (2, -178):
+        assert (
+            polytomo(f"calibrate in.tracks.csv --angles stage.tlt --axis {axis} -o r{axis}/")[0]
+            == 0
+        )
+        results.append(load_result(f"r{axis}/in.tracks.json"))
+    assert all(each.handedness_known for each in results)
+    hands = [np.linalg.det(each.markers[1:4] - each.markers[0]) for each in results]
+    assert hands[0] == pytest.approx(-hands[1], rel=1e-3)

@@ -66,6 +66,16 @@ def test_old_words_gain_their_codes(name):
         )
 
 
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.json")), ids=lambda path: path.stem)
+def test_a_version_may_gain_entries(path):
+    """Any result loads as this version with entries that it lacks or has never heard of."""
+    document = json.loads(result_to_json(result := load_result(path)))
+    old = json.loads(path.read_text())["result"]
+    kept = {name: each for name, each in document["result"].items() if name in {*old, "codes"}}
+    document["result"] = kept | {"from_a_later_release": [1, 2]}
+    assert result_to_json(result_from_json(json.dumps(document))) == result_to_json(result)
+
+
 def test_codes_that_do_not_match_their_texts_are_refused():
     document = json.loads((FIXTURES / "particles-v3.json").read_text())
     document["result"]["doubts"].clear()

@@ -4,11 +4,12 @@ import math
 import re
 from argparse import SUPPRESS, Action, ArgumentError, ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from .. import __version__
 from ..core.base.arrays import Frame
+from ..core.calibrate import USINGS
 from ..core.data.calibration import BEAMS, POLARITIES, Calibration
 from ..core.data.reconstruction import Reconstruction
 from ..core.data.stack import ANGLE_USES
@@ -52,7 +53,7 @@ def given(options: Namespace, *names: str) -> dict[str, Any]:
 def make_parser() -> ArgumentParser:
     """The parser of ``polytomo`` and its commands."""
     parser = ArgumentParser(prog="polytomo", description="Tomography at unknown angles.")
-    parser.add_argument("--version", action="version", version=version("napari-polytomo"))
+    parser.add_argument("--version", action="version", version=__version__)
     parser.add_argument("-v", "--verbose", action="store_true", help=VERBOSE)
     commands = parser.add_subparsers(dest="command", required=True)
 
@@ -67,7 +68,7 @@ def make_parser() -> ArgumentParser:
         "-o", "--output", type=Path, default=Path(), metavar="FOLDER", help="where to save them"
     )
     _add_reconstruct(command("reconstruct", "Recover a shape and the view directions."))
-    _add_calibrate(command("calibrate", "Measure a scan's geometry from markers."))
+    _add_calibrate(command("calibrate", "Measure a scan's geometry, with or without markers."))
     for each in commands.choices.values():
         each.add_argument("-q", "--quiet", action="store_true", help="show no progress")
         each.add_argument("-v", "--verbose", action="store_true", default=SUPPRESS, help=VERBOSE)
@@ -94,6 +95,7 @@ def _add_calibrate(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("inputs", nargs="+", type=Path, metavar="SCAN", help="a stack, its image files, or tracks")
     add("--beam", choices=("auto", *BEAMS), help="default: auto")
+    add("--using", choices=USINGS, help="what aligns the views; default: auto")
     add("--tracks", type=Path, metavar="FILE", help="use these tracks of the stack's markers")
     add("--frame", type=_frame, metavar="ROWSxCOLUMNS", help="the image size, for tracks alone")
     add("--diameter", type=positive, metavar="PX", help="of the markers; default: estimated")
@@ -140,6 +142,18 @@ def _add_common(parser: ArgumentParser, kind: type) -> None:
         metavar="LENGTH",
         help="such as 0.5nm; default: the stack's",
     )
+    add(
+        "--source-distance",
+        type=positive,
+        metavar="PX",
+        help="from a cone beam's source to the axis, in pixels at the axis; default: the stack's",
+    )
+    add(
+        "--axis",
+        type=angle,
+        metavar="DEG",
+        help="the tilt axis's angle, as an .mdoc or IMOD gives it; default: the stack's",
+    )
     add("-o", "--output", metavar="OUT", help="a file, whose ending names the format, or a folder")
     add(
         "--export",
@@ -184,6 +198,13 @@ def positive(text: str) -> float:
     """Return a finite number above 0, for argparse."""
     if not 0 < float(text) < math.inf:
         raise ArgumentTypeError(f"expected a number above 0, got {text!r}")
+    return float(text)
+
+
+def angle(text: str) -> float:
+    """Return degrees within one turn of zero, for argparse."""
+    if not abs(float(text)) <= 360:
+        raise ArgumentTypeError(f"expected degrees from -360 to 360, got {text!r}")
     return float(text)
 
 

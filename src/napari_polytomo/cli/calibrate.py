@@ -4,6 +4,8 @@ from argparse import ArgumentTypeError, Namespace
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ..core.base.errors import PolytomoError
 from ..core.calibrate import calibrate
 from ..core.data.calibration import Calibration
@@ -14,7 +16,7 @@ from ..io.report import describe_stack
 from ..io.tracks import TRACK_ENDINGS, read_tracks, tracks_files
 from .arguments import angle_use, given, parse_length
 from .cluster import cluster
-from .files import clear_the_way, nominal_angles, open_stack, plan_outputs, result_writers, save_all
+from .files import clear_the_way, open_stack, plan_outputs, result_writers, save_all, with_options
 from .terminal import conclude, progress_bar
 from .voxels import plan_voxels, voxel_writers
 
@@ -30,7 +32,7 @@ def run(options: Namespace) -> int:
     if tracks and tracks.frame is None and {"xf", "astra"} & set(outputs.values()):
         raise PolytomoError("IMOD and ASTRA measure from the image centre. Add --frame.")
     choices = {
-        **given(options, "beam", "diameter", "polarity", "exclude_views"),
+        **given(options, "using", "beam", "diameter", "polarity", "exclude_views"),
         **angle_use(options),
         **_distances(options.distance or [], tracks),
         "exclude_markers": [_marker(name, tracks) for name in options.exclude_markers or ()],
@@ -39,24 +41,22 @@ def run(options: Namespace) -> int:
     sources += tracks_files(options.tracks or inputs[0]) if tracks else []
     clear_the_way(targets, sources, options)
 
-    if stack is None:
+    if stack is None:  # All that is known of the images.
         assert tracks is not None
-        nominal = nominal_angles(options, len(tracks.positions))
+        views = np.empty((len(tracks.positions), 0, 0))
+        known = with_options(Stack(views, rows_inverted=tracks.rows_inverted), options)
     else:
-        nominal = stack.angles_deg
-        print(describe_stack(stack), end="\n\n", flush=True)
+        print(describe_stack(known := stack), end="\n\n", flush=True)
     with cluster(options.scheduler), progress_bar(options.quiet) as progress:
         result = calibrate(
             tracks or stack,
-            nominal_angles_deg=nominal,
-            axis_deg=None if stack is None else stack.axis_deg,
+            nominal_angles_deg=known.angles_deg,
+            axis_deg=known.axis_deg,
             progress=progress,
             **choices,
         )
         if tracks:
-            size, unit = options.pixel_size or (None, None)
-            known = Stack(None, None, size, unit, rows_inverted=tracks.rows_inverted)
-            result = described_by(replace(result, polarity=options.polarity), stack or known)
+            result = described_by(replace(result, polarity=options.polarity), known)
         voxels = voxel_writers(stack, result, options, progress)
         saved, faults = save_all(result_writers(result, outputs) | voxels)
     return conclude(result, saved, faults)

@@ -22,6 +22,7 @@ from ..io.export import FORMATS, choose_format, formats_for, write_result
 from ..io.faults import FilePath, require_unread
 from ..io.names import natural_key
 from ..io.stacks import read_stack, stack_name
+from ..io.tilt_axis import with_axis
 from .arguments import given
 
 Outputs = dict[Path, str]
@@ -71,7 +72,7 @@ def files_behind(paths: Sequence[Path], options: Namespace) -> Iterator[Path]:
             yield from map(Path, read_stack(path, series=options.series).files)
 
 
-def nominal_angles(options: Namespace, n_views: int) -> Array | None:
+def _nominal_angles(options: Namespace, n_views: int) -> Array | None:
     """The angles that ``--angles`` gives, if it does."""
     if options.angle_steps:
         start, step = options.angle_steps
@@ -80,8 +81,8 @@ def nominal_angles(options: Namespace, n_views: int) -> Array | None:
 
 
 def with_options(stack: Stack, options: Namespace) -> Stack:
-    """The stack with the angles and pixel size from the command line in place of its own."""
-    if (angles := nominal_angles(options, stack.data.shape[0])) is not None:
+    """Return the stack with what the command line says in place of its own metadata."""
+    if (angles := _nominal_angles(options, stack.data.shape[0])) is not None:
         source = options.angles.name if options.angles else "the command line"
         sources = {**stack.sources, "angles_deg": source}
         stack = replace(stack, angles_deg=angles, sources=sources)
@@ -89,7 +90,8 @@ def with_options(stack: Stack, options: Namespace) -> Stack:
         size, unit = options.pixel_size
         sources = {**stack.sources, "pixel_size": "the command line"}
         stack = replace(stack, pixel_size=size, pixel_unit=unit, sources=sources)
-    return stack
+    stack = replace(stack, **given(options, "source_distance"))
+    return with_axis(stack, options.axis, "the command line")
 
 
 def names_folder(output: str) -> bool:

@@ -8,11 +8,12 @@ _FLAGS = {
     "exclude_markers": "--exclude-markers",
     "reconstruct_particles": "--shape particles",
     "use the 2D reconstruction": "add --sinogram",
+    "Stack(source_distance=)": "--source-distance",
     "use calibrate": "use polytomo calibrate",
 }
 # A name in quotes, or in a path, is the user's own.
-_NAME = re.compile(rf"(?<![\w'\"./\\-])({'|'.join(_FLAGS)})(?![\w/\\]|\.\w)")
-_CHOICE = re.compile(r"\b(shape|method|beam)='(\w+)'(?: or '(\w+)')?")
+_NAME = re.compile(rf"(?<![\w'\"./\\-])({'|'.join(map(re.escape, _FLAGS))})(?![\w/\\]|\.\w)")
+_CHOICE = re.compile(r"\b(shape|method|beam|using|angles)='(\w+)'(?: or '(\w+)')?")
 
 
 def in_flag_words(message: str) -> str:
