@@ -21,8 +21,8 @@ FORBIDDEN = {
 
 # Each folder of core imports only from those before it. What is not listed is an entry point.
 CORE_ORDER = (
-    "base", "data", "prepare", "tomogram", "algebraic", "polyhedra", "outlines", "markers",
-    "specimens", "sources", "particles", "fields",
+    "base", "data", "search", "prepare", "tomogram", "algebraic", "polyhedra", "outlines",
+    "markers", "specimens", "sources", "particles", "fields",
 )  # fmt: skip
 
 

@@ -14,6 +14,7 @@ from .data.kernel import Kernel
 from .data.points import Detections
 from .data.polyhedron import MIN_VERTICES
 from .data.reconstruction import SHAPES, require_vertex_count
+from .data.remark import Remark
 from .data.stack import as_stack, spread_views
 from .outlines.find import find_outlines
 from .prepare.views import Views, prepare_views
@@ -96,13 +97,20 @@ def _find_roots(
     derivative, warnings = DERIVATIVES[shape], list(views.notes)
     if kernel is None and method == "moments":
         kernel = identify_kernel(cut_patch(views, 0), derivative)
-        warnings.append(f"No kernel was given. It was taken to be {kernel or 'round'}.")
+        warnings.append(
+            Remark(
+                "blur-estimated", f"No kernel was given. It was taken to be {kernel or 'round'}."
+            )
+        )
     if n_vertices is None:
         count = _count_by_rank if method == "moments" else _count_by_fit
         n_vertices = count(views, kernel, derivative, progress.part(0, 0.5))
         warnings.append(
-            f"Counted {n_vertices} {_name(shape)}. Faint ones can be missed: give the number if "
-            "you know it."
+            Remark(
+                "count-estimated",
+                f"Counted {n_vertices} {_name(shape)}. Faint ones can be missed: give the number "
+                "if you know it.",
+            )
         )
         progress = progress.part(0.5, 1)
     _check(shape, n_vertices, kernel, method)  # Again, with what was estimated.

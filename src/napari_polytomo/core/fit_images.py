@@ -12,9 +12,12 @@ from .base.progress import Progress, ProgressCallback
 from .data.kernel import Kernel
 from .data.rearrange import among_views, select_views
 from .data.reconstruction import SHAPES, Reconstruction, require_vertex_count
+from .data.remark import Remark
 from .data.stack import MIN_VIEWS, as_stack
 from .particles.choose import fit_solid
-from .prepare.views import Views, nominal_angles, prepare_views
+from .prepare.views import EXCLUDED, Views, prepare_views
+from .search.poses import Poses
+from .search.verdict import with_stage
 from .sources.fit import fit_sources
 from .sources.prepare import prepare_sources
 
@@ -27,6 +30,7 @@ def fit_images(
     n_vertices: int | None = None,
     kernel: str | None = None,
     exclude_views: Iterable[int] = (),
+    angles: str = "refine",
     progress: ProgressCallback | None = None,
 ) -> Reconstruction:
     """Fit a shape, every view's pose, gain and background to the images, and judge the result.
@@ -42,6 +46,8 @@ def fit_images(
         K, and "bspline:8" or "gaussian:1.5". Either is estimated when None.
     exclude_views
         Views to leave out, counted from 0. The result keeps their places.
+    angles : "refine", "fixed" or "ignore"
+        A `Stack`'s stage angles start the search and are a prior; are held; or are not used.
     progress
         Called with the fraction done and a message. Raise `Cancelled` in it to stop.
     """
@@ -49,7 +55,7 @@ def fit_images(
     require_vertex_count(n_vertices, shape)
     parsed = None if kernel is None else Kernel.parse(kernel)
     stack, report = as_stack(stack), Progress(progress)
-    count = stack.data.shape[0]
+    count, poses = stack.data.shape[0], Poses.of(stack, angles)
     if start is not None and (
         not isinstance(start, Reconstruction) or len(start.rotations) != count
     ):
@@ -61,22 +67,29 @@ def fit_images(
     if shape == "points":
         views = prepare_sources(stack, preparing, exclude_views)
         usable = _on_usable_views(start, views)
-        fit = fit_sources(views, start=usable, n_points=n_vertices, kernel=parsed, progress=fitting)
+        fit = fit_sources(
+            views,
+            poses.select(views.indices),
+            start=usable,
+            n_points=n_vertices,
+            kernel=parsed,
+            progress=fitting,
+        )
     else:
         with one_blas_thread():
             views = prepare_views(stack, preparing, keep_cut=True, exclude=exclude_views)
             fit = fit_solid(
                 views,
+                poses.select(views.indices),
                 start=_on_usable_views(start, views),
                 n_vertices=n_vertices,
                 kernel=parsed,
-                nominal_deg=nominal_angles(stack, views),
                 progress=fitting,
             )
     if start is None and fit.tilts_deg is None:
         fit = _facing_first_view(fit)
     report(1, "Done")
-    return replace(
+    fit = replace(
         among_views(fit, views.indices, count),
         notes=(*views.problems, *views.notes, *fit.notes),
         assumptions=(*_assumptions(fit, views, n_vertices, kernel), *fit.assumptions),
@@ -84,24 +97,39 @@ def fit_images(
         pixel_unit=stack.pixel_unit,
         rows_inverted=stack.rows_inverted,
     )
+    return with_stage(fit, poses, count - len(views.rejected.get(EXCLUDED, ())))
 
 
 def _assumptions(
     fit: Reconstruction, views: Views, n_vertices: int | None, kernel: str | None
-) -> list[str]:
+) -> list[Remark]:
     found = []
     if n_vertices is None:
         what = f"{len(fit.vertices)} {'vertices' if fit.shape == 'polyhedron' else 'point sources'}"
         what = f"{len(fit.facets)} facets" if fit.exact_facets else what
-        found.append(f"Estimated {what}: no further one stands out from the noise.")
+        found.append(
+            Remark(
+                "count-estimated", f"Estimated {what}: no further one stands out from the noise."
+            )
+        )
     if kernel is None or fit.kernel != str(Kernel.parse(kernel)):
-        found.append(f"Estimated the blur as {fit.kernel} (sigma in pixels).")
+        found.append(
+            Remark("blur-estimated", f"Estimated the blur as {fit.kernel} (sigma in pixels).")
+        )
     if fit.tilts_deg is not None:
-        found.append("Took the views to be a tilt series about one axis, which is the 3D y axis.")
+        found.append(
+            Remark(
+                "tilt-series",
+                "Took the views to be a tilt series about one axis, which is the 3D y axis.",
+            )
+        )
     found.append(
-        f"Took the object to be {'bright' if views.scale > 0 else 'dark'} on a background of "
-        f"{np.median(views.background[:, 0]):.4g}, with noise of "
-        f"{np.median(views.noise) * abs(views.scale):.3g} and a gain of its own in each view."
+        Remark(
+            "contrast",
+            f"Took the object to be {'bright' if views.scale > 0 else 'dark'} on a background of "
+            f"{np.median(views.background[:, 0]):.4g}, with noise of "
+            f"{np.median(views.noise) * abs(views.scale):.3g} and a gain of its own in each view.",
+        )
     )
     return found
 

@@ -8,16 +8,17 @@ import numpy as np
 
 from .algebraic.solve import pair_and_factorise
 from .base.arrays import Array
-from .base.errors import require_choice
+from .base.errors import PolytomoError, require_choice
 from .base.progress import Progress, ProgressCallback
 from .data.kernel import Kernel
-from .data.orient import with_nominal_angles
 from .data.points import Detections
 from .data.reconstruction import Reconstruction
 from .data.stack import Stack, as_stack
 from .find_vertices import find_vertices
 from .fit_images import fit_images
 from .prepare.views import excluded_mask
+from .search.poses import Poses
+from .search.verdict import shortfall_doubts, with_stage
 
 METHODS = ("auto", "analytic", "moments")
 
@@ -30,6 +31,7 @@ def reconstruct(
     kernel: str | None = None,
     method: str = "auto",
     exclude_views: Iterable[int] = (),
+    angles: str = "refine",
     progress: ProgressCallback | None = None,
 ) -> Reconstruction:
     """Recover a convex polyhedron or point sources, and every view's direction and shift.
@@ -37,8 +39,8 @@ def reconstruct(
     Parameters
     ----------
     stack : (J, H, W) array-like or Stack
-        Three or more parallel projections, each showing the whole object. A `Stack`'s nominal
-        angles orient the result, as `orient` does, when they agree with it.
+        Three or more parallel projections, each showing the whole object. A `Stack`'s stage
+        angles orient the result, as `orient` does, and are a doubt if the images disagree.
     shape : "polyhedron" or "points"
     n_vertices
         K; estimated when None.
@@ -49,6 +51,8 @@ def reconstruct(
         IV and III alone; "moments" is exact, but only on noiseless, exactly integrated samples.
     exclude_views
         Views to leave out, counted from 0. The result keeps their places.
+    angles : "refine", "fixed" or "ignore"
+        A `Stack`'s stage angles start the search and are a prior; are held; or are not used.
     progress
         Called with the fraction done and a message. Raise `Cancelled` in it to stop.
 
@@ -72,9 +76,14 @@ def reconstruct(
     stack = as_stack(stack)
     options: dict[str, Any] = {"shape": shape, "n_vertices": n_vertices, "kernel": kernel}
     if method == "auto":
-        fit = fit_images(stack, **options, exclude_views=exclude_views, progress=progress)
-        return with_nominal_angles(fit, stack.angles_deg)
-    report = Progress(progress)
+        return fit_images(
+            stack, **options, exclude_views=exclude_views, angles=angles, progress=progress
+        )
+    report, poses = Progress(progress), Poses.of(stack, angles)
+    if poses.held:
+        raise PolytomoError(
+            f"The method {method!r} measures every angle. Hold them with method='auto'."
+        )
     excluded = excluded_mask(exclude_views, stack.data.shape[0])
     wanted = stack
     if excluded.any():
@@ -86,22 +95,16 @@ def reconstruct(
     detections = find_vertices(wanted, **options, method=method, progress=report.part(0, 0.6))
     detections = _with_empty_views(detections, excluded)
     result = pair_and_factorise(detections, shape, report.part(0.6, 1))
-    doubts = result.doubts
-    if n_vertices is not None and len(result.vertices) < n_vertices:
-        doubts += (
-            f"Only {len(result.vertices)} of the {n_vertices} points asked for could be followed "
-            "through the views. Ask for fewer, or fit the images with method='auto'.",
-        )
     result = replace(
         result,
-        doubts=doubts,
+        doubts=(*result.doubts, *shortfall_doubts(len(result.vertices), n_vertices, "vertices")),
         method=method,
         kernel=None if kernel is None else str(Kernel.parse(kernel)),
         pixel_size=stack.pixel_size,
         pixel_unit=stack.pixel_unit,
         rows_inverted=stack.rows_inverted,
     )
-    return with_nominal_angles(result, stack.angles_deg)
+    return with_stage(result, poses, int((~excluded).sum()))
 
 
 def _with_empty_views(detections: Detections, empty: Array) -> Detections:

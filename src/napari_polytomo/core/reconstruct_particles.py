@@ -11,11 +11,10 @@ from .base.arrays import Array
 from .base.blas import one_blas_thread
 from .base.errors import PolytomoError, name_views
 from .base.progress import Progress, ProgressCallback
-from .data.orient import with_nominal_angles
 from .data.particles import Particles, in_views_of, with_every_particle
-from .data.precision import judge_directions
 from .data.rearrange import among_views, as_series
 from .data.reconstruction import Reconstruction
+from .data.remark import Remark, as_remarks, without_code
 from .data.stack import Stack, as_stack
 from .fields.blobs import find_blobs
 from .fields.fit import Outcome, fit_field
@@ -23,15 +22,21 @@ from .fields.layout import find_layout
 from .fields.spots import as_field
 from .particles.model import Model
 from .particles.result import MISFIT_MOVES_TILTS, MOST_MISFIT
-from .prepare.views import Views, excluded_mask, nominal_angles, prepare_views
+from .prepare.views import Views, excluded_mask, prepare_views
 from .reconstruct import reconstruct
+from .search.poses import Poses
+from .search.verdict import judge_directions, with_stage
 from .suggest import suggest_kind
 
 LEAST_TILT_ERROR_DEG = 0.08  # The film and scan jitter move all particles of a view alike.
 
 
 def reconstruct_particles(
-    stack: Any, *, exclude_views: Iterable[int] = (), progress: ProgressCallback | None = None
+    stack: Any,
+    *,
+    exclude_views: Iterable[int] = (),
+    angles: str = "refine",
+    progress: ProgressCallback | None = None,
 ) -> Particles:
     """Find every particle of a tilt series, and fit them all with the tilts that they share.
 
@@ -45,6 +50,8 @@ def reconstruct_particles(
         or bidirectional one. A `Stack`'s nominal angles allow any order, and fix zero and sense.
     exclude_views
         Views to leave out, counted from 0. The result keeps their places.
+    angles : "refine", "fixed" or "ignore"
+        A `Stack`'s stage angles start the search and are a prior; are held; or are not used.
     progress
         Called with the fraction done and a message. Raise `Cancelled` in it to stop.
 
@@ -55,19 +62,26 @@ def reconstruct_particles(
     """
     stack, report = as_stack(stack), Progress(progress)
     exclude = np.flatnonzero(excluded_mask(exclude_views, stack.data.shape[0]))
+    poses = Poses.of(stack, angles).moving("axis")
     if suggest_kind(stack) == "points":
         with suppress(PolytomoError):
             balls = reconstruct(
-                stack, shape="points", exclude_views=exclude, progress=report.part(0, 0.5)
+                stack,
+                shape="points",
+                exclude_views=exclude,
+                angles=angles,
+                progress=report.part(0, 0.5),
             )
             if small := as_field(balls):
                 return small
         report = report.part(0.5, 1)
     views = prepare_views(stack, report.part(0, 0.04), keep_cut=True, exclude=exclude)
     blobs, radius = find_blobs(views, report.part(0.04, 0.08))
-    layout = find_layout(views.images, blobs, radius, nominal_angles(stack, views))
+    layout = find_layout(views.images, blobs, radius, poses.select(views.indices))
     if len(layout.positions) == 1:  # Its centroid says nothing of the tilts, so they are sought.
-        one = reconstruct(stack, exclude_views=exclude, progress=report.part(0.08, 1))
+        one = reconstruct(
+            stack, exclude_views=exclude, angles=angles, progress=report.part(0.08, 1)
+        )
         if one.tilts_deg is None:
             raise PolytomoError(
                 "Only one particle could be followed, and its views form no tilt series. For one "
@@ -75,14 +89,22 @@ def reconstruct_particles(
             )
         return in_views_of(one, (one,))
     with one_blas_thread():
-        outcomes, shared, errors = fit_field(views, layout, blobs, report.part(0.08, 1))
-    field = _gathered(outcomes, shared, errors, views, stack)
+        outcomes, shared, errors = fit_field(
+            views, poses.select(views.indices), layout, blobs, report.part(0.08, 1)
+        )
+    field = _gathered(outcomes, shared, errors, views, stack, poses, len(exclude))
     report(1, "Done")
     return field
 
 
 def _gathered(
-    outcomes: list[Outcome], shared: Model, errors: Array, views: Views, stack: Stack
+    outcomes: list[Outcome],
+    shared: Model,
+    errors: Array,
+    views: Views,
+    stack: Stack,
+    poses: Poses,
+    excluded: int,
 ) -> Particles:
     count, misfit = stack.data.shape[0], float(np.median([each.misfit for each in outcomes]))
     floor = np.hypot(LEAST_TILT_ERROR_DEG, MISFIT_MOVES_TILTS * misfit / np.sqrt(len(outcomes)))
@@ -97,18 +119,22 @@ def _gathered(
         shifts=shared.shifts[shown],
         direction_errors_deg=errors[shown],
     )
-    axes = with_nominal_angles(
-        as_series(among_views(axes, views.indices[shown], count)), stack.angles_deg
+    axes = with_stage(
+        as_series(among_views(axes, views.indices[shown], count)), poses, count - excluded
     )
     assert axes.tilts_deg is not None
     assert axes.tilt_errors_deg is not None
     doubts, notes = judge_directions(shared.rotations[shown], errors[shown], views.indices[shown])
     if misfit > MOST_MISFIT:
-        doubts = [
-            f"Solids do not explain most of the particles: {min(misfit, 1):.0%} of their signal is "
-            "left over, so the tilts may be wrong too. Check that the particles hold still, and "
-            "that the views are in order or have the stage's angles."
+        doubts[:0] = [
+            Remark(
+                "misfit",
+                f"Solids do not explain most of the particles: {min(misfit, 1):.0%} of their "
+                "signal is left over, so the tilts may be wrong too. Check that the particles hold "
+                "still, and that the views are in order or have the stage's angles.",
+            )
         ]
+    doubts += as_remarks(axes.doubts)
     particles = []
     for outcome in outcomes:
         assert outcome.result is not None
@@ -118,9 +144,18 @@ def _gathered(
         particles.append(_with_poses_of(particle, axes, tuple(doubts)))
     if bad := [k for k, each in enumerate(particles) if not each.reliable]:
         named = name_views(bad).replace("view", "particle")
-        notes += [f"{len(bad)} of {len(particles)} are unreliable: {named}."] * (not doubts)
+        notes += [
+            Remark(
+                "particles-unreliable", f"{len(bad)} of {len(particles)} are unreliable: {named}."
+            )
+        ] * (not doubts)
     if len(hidden := np.delete(views.indices, shown)):
-        notes.append(f"Left out {name_views(hidden)}, where no particle could be fitted.")
+        notes.append(
+            Remark(
+                "views-left-out",
+                f"Left out {name_views(hidden)}, where no particle could be fitted.",
+            )
+        )
     field = Particles(
         particles=tuple(particles),
         rotations=axes.rotations,
@@ -132,7 +167,10 @@ def _gathered(
         doubts=tuple(doubts),
         notes=(*views.problems, *views.notes, *notes, *axes.notes),
         assumptions=(
-            "Took the particles to hold still in a tilt series about the 3D y axis.",
+            Remark(
+                "tilt-series",
+                "Took the particles to hold still in a tilt series about the 3D y axis.",
+            ),
             *axes.assumptions,
         ),
     )
@@ -157,6 +195,9 @@ def _with_poses_of(
         tilt_errors_deg=axes.tilt_errors_deg,
         direction_errors_deg=axes.tilt_errors_deg,
         core=particle.core and _with_poses_of(particle.core, axes, ()),
-        doubts=particle.doubts or doubts,
+        doubts=(
+            *particle.doubts,
+            *without_code(doubts, *(each.code for each in as_remarks(particle.doubts))),
+        ),
         assumptions=(*particle.assumptions, *axes.assumptions),
     )

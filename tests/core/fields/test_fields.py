@@ -16,8 +16,8 @@ from napari_polytomo import (
     simulate_microscope,
 )
 from napari_polytomo.core.base.progress import Progress
+from napari_polytomo.core.data.axis import tilt_gap_deg
 from napari_polytomo.core.fields.blobs import find_blobs
-from napari_polytomo.core.particles.tilts import tilt_gap_deg
 from napari_polytomo.core.prepare.views import prepare_views
 
 TILTS = np.linspace(-66, 66, 12)

@@ -16,8 +16,8 @@ from napari_polytomo import (
     simulate_microscope,
 )
 from napari_polytomo.core.base import threads
-from napari_polytomo.core.particles import fit, judge
-from napari_polytomo.core.particles.tilts import tilt_gap_deg
+from napari_polytomo.core.data.axis import tilt_gap_deg
+from napari_polytomo.core.particles import fit
 
 TILTS = np.linspace(-64, 64, 9)
 
@@ -40,6 +40,10 @@ def record(solid="cube", **options):
 def cube():
     scene = record()
     return scene, reconstruct(scene.stack)
+
+
+def codes(result):
+    return [doubt.code for doubt in result.doubts]
 
 
 def assert_right(result, truth, volume=0.02):
@@ -104,15 +108,13 @@ def test_a_ball_has_a_rough_size_but_no_directions():
     y, x = np.indices((56, 56)) - 27.5
     chords = ndimage.gaussian_filter(np.sqrt((18**2 - x**2 - y**2).clip(0)) / 18, 1)
     result = reconstruct(np.random.default_rng(0).poisson(10 + 400 * chords, (6, 56, 56)))
-    assert "too round" in result.doubts[-1]
+    assert "loose-depth" in codes(result)
     assert result.volume == pytest.approx(4 / 3 * np.pi * 18**3, rel=0.05)
 
 
-def test_a_slip_of_the_stage_is_believed_only_if_the_images_insist(monkeypatch):
+def test_a_step_out_of_line_is_believed_if_the_images_insist():
     scene = record(tilts_deg=TILTS + 11 * (np.arange(9) == 3))
     assert_right(reconstruct(scene.stack), scene.truth)
-    monkeypatch.setattr(judge, "BENT", np.inf)
-    assert "view 3 is out of line" in reconstruct(scene.stack).doubts[0]
 
 
 def test_bright_field_needs_no_flat():

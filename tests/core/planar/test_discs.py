@@ -8,7 +8,6 @@ import pytest
 import tifffile
 from scipy.ndimage import gaussian_filter1d
 
-from napari_polytomo.core.base.budget import GAVE_UP
 from napari_polytomo.core.data.kernel import Kernel
 from napari_polytomo.core.planar import sinogram as preparation
 from napari_polytomo.core.planar import solve
@@ -18,6 +17,7 @@ from napari_polytomo.core.planar.metrics import compare_2d
 from napari_polytomo.core.planar.model import Figure, detector
 from napari_polytomo.core.planar.reconstruct import reconstruct_2d
 from napari_polytomo.core.planar.simulate import simulate_2d
+from napari_polytomo.core.search.verdict import GAVE_UP
 
 CENTRES = [[-45, 10], [38, -30], [20, 42], [-8, -12], [-20, -50]]
 CROSSINGS = [[-45, -30], [38, 42], [20, -12]]  # Behind two of those at 0° and at 90°.

@@ -170,8 +170,8 @@ def test_a_stack_gives_its_units_and_turns_the_result_onto_its_angles(sense):
 def test_unsuitable_angles_are_set_aside_aloud(angles, cause):
     stack = Stack(scene("points", n_vertices=4, n_views=5).sinogram, angles)
     result = reconstruct_2d(stack, shape="points", kernel=KERNEL, method="moments")
-    assert (result.reliable, result.angles_deg[0]) == (True, 0)
-    assert cause in result.notes[0]
+    assert (result.reliable, result.angles_deg[0]) == (cause != "disagree", 0)
+    assert cause in result.warnings[0]
 
 
 def spoiled(row, value):

@@ -120,7 +120,7 @@ def test_nominal_angles_orient_the_result_unless_they_are_wrong():
     assert (result.pixel_size, result.pixel_unit, result.handedness_known) == (2.0, "nm", True)
     result = reconstruct(Stack(scene.stack, angles_deg=np.radians(tilts) * 3))
     assert not result.handedness_known
-    assert "were not used" in result.notes[0]
+    assert [doubt.code for doubt in result.doubts] == ["stage-disagrees"]
 
 
 def test_threads_and_repeats_give_the_same_bits(scene, monkeypatch):

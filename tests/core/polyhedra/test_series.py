@@ -8,18 +8,24 @@ from scipy.spatial.distance import pdist
 
 from napari_polytomo import Stack, simulate
 from napari_polytomo.core.base.progress import Progress
-from napari_polytomo.core.data.axis import nearest_series, series_rotations
+from napari_polytomo.core.data.axis import nearest_series, series_rotations, series_tilts
 from napari_polytomo.core.polyhedra.fit import fit_polyhedron
-from napari_polytomo.core.polyhedra.judge import STRUCTURE
 from napari_polytomo.core.prepare.views import prepare_views
+from napari_polytomo.core.search.poses import Poses
 
 TILTS = np.array([0.0, 20, -20, 40, -40, 60, -60])
 
 
 def follow(stack, start, n_vertices=None):
     views = prepare_views(Stack(stack), Progress())
-    return fit_polyhedron(
-        views, start=start, n_vertices=n_vertices, kernel=None, progress=Progress(), one_axis=True
+    poses = Poses("axis", views.indices)
+    result = fit_polyhedron(
+        views, poses, start=start, n_vertices=n_vertices, kernel=None, progress=Progress()
+    )
+    return replace(
+        result,
+        tilts_deg=series_tilts(result.rotations),
+        tilt_errors_deg=result.direction_errors_deg,
     )
 
 
@@ -62,7 +68,7 @@ def test_only_the_start_leaves_a_view_out():
     stack[3] = simulate(size=96, snr_db=25, rng=2).stack[0]
     kept = follow(stack, scene.truth, 6)
     assert kept.excluded_views == ()
-    assert kept.doubts[0].startswith(STRUCTURE)
+    assert kept.doubts[0].code == "misfit"
     without = follow(stack, replace(scene.truth, excluded_views=(3,)), 6)
     assert without.reliable
     assert without.excluded_views == (3,)

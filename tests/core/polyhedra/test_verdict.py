@@ -7,11 +7,11 @@ import pytest
 from scipy import ndimage
 
 from napari_polytomo import Detections, PolytomoError, Stack, compare, reconstruct, render, simulate
-from napari_polytomo.core.base.budget import GAVE_UP
 from napari_polytomo.core.base.progress import Progress
 from napari_polytomo.core.polyhedra import descent, fit, judge
-from napari_polytomo.core.polyhedra.judge import STRUCTURE, TOO_ROUND
 from napari_polytomo.core.prepare.views import prepare_views
+from napari_polytomo.core.search.poses import Poses
+from napari_polytomo.core.search.verdict import GAVE_UP
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +32,7 @@ def fit_sharp(stack, n_vertices=None, progress=None):
     """The Fourier fit alone, where `reconstruct` would go on to fit the pixels."""
     views = prepare_views(Stack(stack), Progress())
     return fit.fit_polyhedron(
-        views, start=None, n_vertices=n_vertices, kernel=None, progress=Progress(progress)
+        views, Poses(), start=None, n_vertices=n_vertices, kernel=None, progress=Progress(progress)
     )
 
 
@@ -151,14 +151,17 @@ def test_a_lone_mirror_plane_leaves_the_poses_in_doubt():
     half = np.array([[30.0, 5, 20], [-22, 18, 12]])
     solid = np.r_[half, half * [1, 1, -1], [[-5, -30, 0]]]
     result = fit_sharp(simulate(solid, size=96, snr_db=20).stack, n_vertices=5)
-    assert "Another pose fits as well" in result.doubts[0]
+    assert "Another direction fits as well" in result.doubts[0]
 
 
 def test_the_papers_route_says_when_it_loses_a_vertex(scene, monkeypatch):
     five = Detections(tuple(scene.truth.geometry.project(scene.truth.vertices[:5])), (96, 96))
     monkeypatch.setitem(reconstruct.__globals__, "find_vertices", lambda *_, **__: five)
     assert reconstruct(scene.stack, n_vertices=5, method="analytic").reliable
-    assert "Only 5 of the 6" in reconstruct(scene.stack, n_vertices=6, method="analytic").doubts[0]
+    assert (
+        "5 vertices, not the 6"
+        in reconstruct(scene.stack, n_vertices=6, method="analytic").doubts[0]
+    )
 
 
 def test_running_out_of_work_is_said_and_leaves_the_best_so_far(monkeypatch):
@@ -166,8 +169,8 @@ def test_running_out_of_work_is_said_and_leaves_the_best_so_far(monkeypatch):
     monkeypatch.setattr(fit, "WORK_PER_VIEW", 1e-3)
     scene = simulate(n_vertices=20, size=96, snr_db=30)
     result = fit_sharp(scene.stack)
-    assert result.doubts[0].startswith(STRUCTURE)
-    assert result.doubts[1].startswith(GAVE_UP)
+    assert result.doubts[0].code == "misfit"
+    assert result.doubts[1] == GAVE_UP
     assert result.volume == pytest.approx(scene.truth.volume, rel=0.1)
     assert len(fit_sharp(scene.stack, n_vertices=20).vertices) == 20
 
@@ -176,7 +179,7 @@ def test_what_is_nothing_like_a_solid_is_given_up_early():
     steps = []
     stack = simulate(shape="points", size=96, snr_db=30).stack
     result = fit_sharp(stack, progress=lambda fraction, _: steps.append(fraction))
-    assert result.doubts[1].startswith(GAVE_UP)
+    assert result.doubts[1] == GAVE_UP
     assert len(steps) < 1000
 
 
@@ -184,4 +187,4 @@ def test_the_cap_on_vertices_is_said(monkeypatch):
     for module in (descent, judge):
         monkeypatch.setattr(module, "MOST_ESTIMATED_VERTICES", 5)
     result = fit_sharp(simulate(size=96, snr_db=5).stack)
-    assert any(doubt.startswith(f"{TOO_ROUND} 5 vertices") for doubt in result.doubts)
+    assert any(doubt.code == "at-bound" and "5 vertices" in doubt for doubt in result.doubts)

@@ -9,12 +9,13 @@ import pytest
 import tifffile
 from scipy import ndimage
 
-from napari_polytomo.core.base.budget import GAVE_UP, Budget
+from napari_polytomo.core.base.budget import Budget
 from napari_polytomo.core.data.axis import series_rotations
 from napari_polytomo.core.data.metrics import compare
 from napari_polytomo.core.fit_images import fit_images
 from napari_polytomo.core.prepare.background import without_padding
 from napari_polytomo.core.render import render
+from napari_polytomo.core.search.verdict import GAVE_UP
 from napari_polytomo.core.simulate.scenes import simulate
 from napari_polytomo.core.sources import fit as driver
 

@@ -11,6 +11,7 @@ from ..data.geometry import Geometry
 from ..data.points import Tracks, is_seen
 from ..data.polyhedron import hull_faces
 from ..data.reconstruction import SHAPES, Reconstruction
+from ..data.remark import Remark
 from ..data.stack import MIN_VIEWS
 from ..prepare.views import excluded_mask
 from .judge import judge_factorisation
@@ -121,21 +122,31 @@ def factorise(
     excluded = tuple(np.flatnonzero(~placed).tolist())
     if len(unplaced := np.flatnonzero(~placed & ~unwanted)):
         notes.append(
-            f"Left out {name_views(unplaced)}: fewer than {POINTS_PER_VIEW} points are shared "
-            "with the other views. Add the missing points there."
+            Remark(
+                "views-left-out",
+                f"Left out {name_views(unplaced)}: fewer than {POINTS_PER_VIEW} points are shared "
+                "with the other views. Add the missing points there.",
+            )
         )
     if not kept.all():
         # A polyhedron short of a vertex is another polyhedron; other points stand alone.
         (doubts if shape == "polyhedron" else notes).append(
-            f"Left out the points numbered {np.flatnonzero(~kept).tolist()}: each is seen in "
-            f"fewer than {VIEWS_PER_POINT} usable views. Mark them in more views or delete them."
+            Remark(
+                "points-left-out",
+                f"Left out the points numbered {np.flatnonzero(~kept).tolist()}: each is seen in "
+                f"fewer than {VIEWS_PER_POINT} usable views. Mark them in more views or delete "
+                "them.",
+            )
         )
     if shape == "polyhedron":
         inside = np.setdiff1d(np.arange(len(vertices)), hull_faces(vertices))
         if len(inside):
             doubts.append(
-                f"The vertices numbered {inside.tolist()} lie inside the hull of the others. "
-                "Ask for fewer vertices, or use shape='points'."
+                Remark(
+                    "count",
+                    f"The vertices numbered {inside.tolist()} lie inside the hull of the others. "
+                    "Ask for fewer vertices, or use shape='points'.",
+                )
             )
     amplitudes = None
     if shape == "points" and tracks.amplitudes is not None:

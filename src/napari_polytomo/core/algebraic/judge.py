@@ -6,9 +6,9 @@ from scipy.special import chdtri
 from ..base.arrays import Array
 from ..base.errors import name_views
 from ..data.points import is_seen
-from ..data.precision import LOOSE_DIRECTIONS_DEG, LOOSE_VERTICES
+from ..data.remark import Remark
 from ..data.rigid import standard_errors
-from ..data.verdict import Verdict
+from ..search.verdict import LOOSE_DIRECTIONS_DEG, LOOSE_VERTICES, Verdict
 from .refine import Model, linearise, spare_equations
 
 # Lengths are fractions of the size, the points' root-mean-square distance from their mean.
@@ -44,21 +44,30 @@ def judge_factorisation(positions: Array, model: Model, view_numbers: Array) -> 
     vague = worst_noise * direction_spread > LOOSE_DIRECTIONS_DEG
     if noise > MAX_MISFIT * size or bad.any():
         doubts.append(
-            f"The 2D points are not views of one rigid object: they miss it by {noise:.2g} px "
-            f"({noise / size:.1%} of its size), most of all in view "
-            f"{view_numbers[misfits.argmax()]}. Check their number, places and pairing, or fit "
-            "the images instead."
+            Remark(
+                "misfit",
+                f"The 2D points are not views of one rigid object: they miss it by {noise:.2g} px "
+                f"({noise / size:.1%} of its size), most of all in view "
+                f"{view_numbers[misfits.argmax()]}. Check their number, places and pairing, or fit "
+                "the images instead.",
+            )
         )
     elif thin.any():
         doubts.append(
-            f"The points seen in {name_views(view_numbers[thin])} lie nearly in one plane for "
-            "their noise, so a tilt cannot be told from its opposite. Add points off that plane, "
-            "or locate them more precisely."
+            Remark(
+                "alternative",
+                f"The points seen in {name_views(view_numbers[thin])} lie nearly in one plane for "
+                "their noise, so a tilt cannot be told from its opposite. Add points off that "
+                "plane, or locate them more precisely.",
+            )
         )
     elif vague.any() or worst_noise * vertex_spread.max() > LOOSE_VERTICES * size:
         doubts.append(
-            "The views do not fix the depth of the points: they are too few, too alike or too "
-            "noisy. Add views from other directions."
+            Remark(
+                "loose-depth",
+                "The views do not fix the depth of the points: they are too few, too alike or too "
+                "noisy. Add views from other directions.",
+            )
         )
     return Verdict(noise**2 * covariances, noise * direction_spread, doubts)
 

@@ -10,7 +10,9 @@ from ..base.errors import PolytomoError, name_views
 from ..base.progress import Progress, ProgressCallback
 from ..data.geometry import Geometry
 from ..data.points import Detections, Tracks
+from ..data.remark import Remark
 from ..data.stack import MIN_VIEWS, spread_views
+from ..search.verdict import MOST_DROPPED
 from .hypothesis import Hypothesis, gather, relink, seeds
 from .metric import POINTS_PER_VIEW
 from .poses import likely_poses
@@ -27,7 +29,7 @@ STRAY_NOISE = 3.0  # Where one vertex was lost, the others are this much less pr
 DISTINCT = 0.15  # Poses whose matrices differ by more, about 9°, are different answers.
 MIN_MATCHED = 0.6  # Of a view's points. A view of another object matches a few by chance.
 MAX_LEFT_OVER = 0.25  # Of all points.
-MAX_FOREIGN = 1 / 3  # Of the views. With more left out, who knows which object was meant?
+
 COMPLETE = 0.9  # Of the points: a hypothesis that matches so many may end the search.
 PRECISE = 3.5  # Evidence for each spare equation, at misses of about 1% of the size.
 POINTS_PER_REPORT = 200  # Views are placed in batches of about this many points.
@@ -86,26 +88,36 @@ def pair_vertices(detections: Detections, *, progress: ProgressCallback | None =
     doubts = list(detections.doubts)
     left_over = np.where(foreign, 0, counts[usable] - matched)
     if foreign.any():
-        (doubts if foreign.mean() > MAX_FOREIGN else notes).append(
-            f"The points of {name_views(usable[foreign])} do not match those of the other views. "
-            "Check that they show the same object."
+        (doubts if foreign.mean() > MOST_DROPPED else notes).append(
+            Remark(
+                "views-left-out",
+                f"The points of {name_views(usable[foreign])} do not match those of the other "
+                "views. Check that they show the same object.",
+            )
         )
     if left_over.any():
         # Vertices, unlike spots, are rarely false in most views: the object lacks one.
         lacking = detections.amplitudes is None and 3 * (left_over > 0).sum() >= 2 * len(usable)
         many = left_over.sum() > MAX_LEFT_OVER * counts.sum()
         (doubts if lacking or many else notes).append(
-            f"Left out {left_over.sum()} of {counts.sum()} points, in "
-            f"{name_views(usable[left_over > 0])}, that match nothing in the other views. "
-            "Move or delete them."
+            Remark(
+                "points-left-out",
+                f"Left out {left_over.sum()} of {counts.sum()} points, in "
+                f"{name_views(usable[left_over > 0])}, that match nothing in the other views. "
+                "Move or delete them.",
+            )
         )
     partial = matched < np.maximum(counts[usable], labels.shape[1])
     ambiguous |= partial & (best.view_evidence < RIVAL_EVIDENCE)
     if rivalled or (ambiguous & ~foreign).any():
         where = "" if rivalled else f" in {name_views(usable[ambiguous & ~foreign])}"
         doubts.append(
-            f"Another pairing, with other directions, fits as well{where}: the points are nearly "
-            "symmetric or flat for their noise. Add views or points, or fit the images instead."
+            Remark(
+                "alternative",
+                f"Another pairing, with other directions, fits as well{where}: the points are "
+                "nearly symmetric or flat for their noise. Add views or points, or fit the images "
+                "instead.",
+            )
         )
     amplitudes = None
     if detections.amplitudes is not None:

@@ -8,6 +8,7 @@ from ..base.progress import Progress
 from ..data.metrics import compare
 from ..data.points import Detections
 from ..data.reconstruction import Reconstruction
+from ..data.remark import Remark
 from .factorisation import Structure, factorise
 from .pairing import pair_vertices
 from .roots import Roots
@@ -15,9 +16,10 @@ from .vote import vote
 
 MAX_VOTED = 10  # Vertices. Five moments say little of more, and the time grows with their square.
 SAME_DIRECTIONS = 1e-3  # In E_direction: 2.5° rms, about the precision of the vote.
-VOTED = (
+VOTED = Remark(
+    "voted",
     "The vertices are too noisy to pair outright, so the views voted on the shape and the "
-    "directions. The answer is rough, and a view may be in a wrong pose. Fit the images instead."
+    "directions. The answer is rough, and a view may be in a wrong pose. Fit the images instead.",
 )
 
 

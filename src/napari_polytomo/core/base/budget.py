@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from .progress import Progress
 
 GIVE_UP_SECONDS = 15.0  # Judging the best so far comes on top.
-GAVE_UP = "The search was stopped at its limit of work, and this is the best that it had found."
 
 
 @dataclass(eq=False)
@@ -20,7 +19,7 @@ class Budget:
     @property
     def spent(self) -> bool:
         """Whether to stop searching."""
-        return self.left <= 0
+        return bool(self.left <= 0)
 
     def charge(self, microseconds: float) -> None:
         """Count a step, by an estimate from the sizes of its arrays."""

@@ -1,8 +1,4 @@
-"""A tilt series as a model: every view is one roll of the detector times a tilt about y.
-
-A fit works out its equations for free views, whose own parameters start with a rotation vector.
-`tie_to_axis` restricts those equations to a series, and `untie_step` widens the step again.
-"""
+"""A tilt series as a model: every view is one roll of the detector times a tilt about y."""
 
 from dataclasses import dataclass
 
@@ -10,7 +6,6 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..base.arrays import Array
-from ..base.least_squares import NormalEquations
 from .geometry import tilt_rotations
 
 LONG_SERIES = 8  # Steps.
@@ -53,6 +48,34 @@ def series_tilts(rotations: Array) -> Array:
     return np.degrees(np.unwrap(np.arctan2(-rotations[:, 2, 0], rotations[:, 2, 2])))
 
 
+def series_roll(rotations: Array) -> float:
+    """Return the tilt-axis angle in degrees of views about the y axis."""
+    x, y, _ = rotations[:, :, 1].mean(axis=0)
+    return float(np.degrees(np.arctan2(-x, y)))
+
+
+def wrapped(angles_deg: Array) -> Array:
+    """Return the angles within ±180°."""
+    return np.asarray((angles_deg + 180) % 360 - 180)
+
+
+def about_mean(angles_deg: Array) -> Array:
+    """Return the angles from their circular mean, within ±180°."""
+    return wrapped(angles_deg - np.angle(np.exp(1j * np.radians(angles_deg)).sum(), deg=True))
+
+
+def in_one_turn(tilts_deg: Array) -> Array:
+    """Return the tilts within a turn that begins after the widest gap between them."""
+    around = np.sort(tilts_deg % 360)
+    first = around[np.diff(around, prepend=around[-1] - 360).argmax()] - 1e-6
+    return np.asarray((tilts_deg - first) % 360 + first)
+
+
+def tilt_gap_deg(first: Array, second: Array) -> float:
+    """Return the rms difference of two series, whatever their zero and sense."""
+    return float(min(about_mean(first - second).std(), about_mean(first + second).std()))
+
+
 def in_order(tilts_deg: Array, slack_deg: float = 3.0) -> bool:
     """Whether the series only ever turns one way, but for the odd slip in a long one."""
     steps = (np.diff(tilts_deg) + 180) % 360 - 180
@@ -74,33 +97,3 @@ def nearest_series(rotations: Array) -> Series:
     tilts = np.degrees(np.unwrap(np.arctan2(sines, cosines)))
     misses = Rotation.from_matrix(upright @ tilt_rotations(tilts).mT).magnitude()
     return Series(roll, tilts, turn, float(np.degrees(np.sqrt(np.mean(misses**2)))))
-
-
-def tie_to_axis(free: NormalEquations, rotations: Array) -> NormalEquations:
-    """With the roll as a last shared parameter, and a tilt in place of each rotation vector."""
-    size = free.own.shape[1]
-    chain = np.eye(size)[:, 2:].copy()
-    chain[:3, 0] = rotations[0, :, 1]
-    by_roll = free.coupling[:, 2].sum(axis=0)
-    roll = free.own[:, 2, 2].sum()
-    shared = np.full((len(by_roll) + 1,) * 2, roll)
-    shared[:-1, :-1], shared[-1, :-1], shared[:-1, -1] = free.shared, by_roll, by_roll
-    return NormalEquations(
-        free.costs,
-        shared,
-        np.append(free.shared_gradient, free.own_gradient[:, 2].sum()),
-        chain.T @ free.own @ chain,
-        free.own_gradient @ chain,
-        chain.T @ np.concatenate([free.coupling, free.own[..., 2:3]], axis=-1),
-        None if free.stiffness is None else np.append(free.stiffness, roll),
-    )
-
-
-def untie_step(shared: Array, own: Array, rotations: Array) -> tuple[Array, Array]:
-    """A step of tied equations as one of free views, which keeps them exactly in a series."""
-    # The product of the roll's and the tilt's quaternions, written out since every step needs it.
-    (x, y, z), c, s = rotations[0, :, 1], np.cos(shared[-1] / 2), np.sin(shared[-1] / 2)
-    cosines, sines = np.cos(own[:, :1] / 2), np.sin(own[:, :1] / 2)
-    vectors = sines * [c * x - s * y, c * y + s * x, c * z] + cosines * [0, 0, s]
-    halves = np.arctan2(np.linalg.norm(vectors, axis=1, keepdims=True), c * cosines - s * z * sines)
-    return shared[:-1], np.hstack([2 * vectors / np.sinc(halves / np.pi), own[:, 1:]])

@@ -7,21 +7,29 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import PolytomoError
+from ..base.errors import PolytomoError, name_views
+from .axis import series_roll, wrapped
 from .geometry import tilt_rotations
-from .reconstruction import ORIENTED, Reconstruction
+from .reconstruction import Reconstruction
+from .remark import Remark, has_code, without_code
 from .result import Result
 
 LEAST_SPREAD = np.sin(np.radians(1))  # Known vectors closer than this are one vector.
-MAX_DISAGREEMENT_DEG = 5.0  # Root mean square; more than a stage is ever off.
+MAX_DISAGREEMENT_DEG = 3.0  # Root mean square; more than a sound stage is off.
+SLIP_DEG, MOST_SLIPS = 5.0, 0.15  # A lone view may be this far off or more, in this share of them.
 LEAST_ERROR = np.radians(0.5)  # What a known vector is taken to be good to.
 MIRROR_SIGMAS = 5.0
-MAX_AXIS_TURN_DEG = 60.0  # Nearer the image's x axis, which end of the tilt axis is up is a guess.
-DISAGREES = "The given views disagree"
+# From the recorded tilt axis, or else from the image's y axis. Further off, its sense is a guess.
+MAX_AXIS_GAP_DEG, MAX_AXIS_TURN_DEG = 15.0, 60.0
 
 
 def orient(
-    result: Reconstruction, *, directions: Any = None, tilts_deg: Any = None, rotations: Any = None
+    result: Reconstruction,
+    *,
+    directions: Any = None,
+    tilts_deg: Any = None,
+    rotations: Any = None,
+    axis_deg: float | None = None,
 ) -> Reconstruction:
     """Turn a reconstruction into the frame of views that are known. Give one of the keywords.
 
@@ -35,10 +43,13 @@ def orient(
         object inverted through its centre gives the same images, upside down, from each.
     tilts_deg : (J,)
         Nominal angles about the y axis, with x' = x cos(tilt) + z sin(tilt). They fix the
-        handedness if the tilt axis lies within 60° of the image's y axis.
+        handedness once it is known which way the tilt axis points in the image.
     rotations : (J, 3, 3)
         Rows (u_x, u_y, d), any of which may be NaN. Three image axes that are not coplanar fix the
         handedness.
+    axis_deg
+        With `tilts_deg`, the recorded tilt-axis angle, as in `Stack`. Without it, an axis within
+        60° of the image's y axis is assumed to point along +y.
 
     Returns
     -------
@@ -59,60 +70,99 @@ def orient(
             "more usable views that are neither parallel nor opposite."
         )
 
-    kept, mirrored = (_aligned(each, known, given) for each in (result, result.mirrored()))
-    costs = [((each.rotations[given] - known[given]) ** 2).sum() for each in (kept, mirrored)]
-    variance = min(costs) / given.sum()
+    def aligned(given: Array) -> tuple[list[Reconstruction], Array]:
+        """Return both hands turned onto the given vectors, and their (2, J) misses in radians."""
+        hands = [_aligned(each, known, given) for each in (result, result.mirrored())]
+        chords = np.linalg.norm([each.rotations - known for each in hands], axis=-1)
+        return hands, 2 * np.arcsin((np.nan_to_num(chords).max(axis=-1) / 2).clip(max=1))
+
+    views = np.flatnonzero(given.any(axis=1))
+    misses = min(aligned(given)[1][:, views], key=np.linalg.norm)
+    errors = (
+        np.zeros(len(known)) if result.direction_errors_deg is None else result.direction_errors_deg
+    )
+    doubts, notes, slips = judge_stage(np.degrees(misses), errors[views], views, name)
+    given[views[slips]] = False
+    (kept, mirrored), both = aligned(given)
+    costs = (both[:, views[~slips]] ** 2).sum(axis=1)
+    variance = costs.min() / (~slips).sum()
     if tilts_deg is None:
         preference = (costs[1] - costs[0]) / (MIRROR_SIGMAS**2 * max(variance, LEAST_ERROR**2))
+        decided, flip = abs(preference) > 1, preference < 0
+        basis, lack = (
+            "if their sign convention is ours",
+            "the mirror image agrees with them as well",
+        )
     else:
-        upright = kept.rotations[given[:, 2], 1, 1].mean()
-        preference = upright / np.cos(np.radians(MAX_AXIS_TURN_DEG))
-    disagreement = np.degrees(2 * np.arcsin(min(np.sqrt(variance) / 2, 1)))
-    agrees = disagreement <= MAX_DISAGREEMENT_DEG
-    decided = bool(agrees and abs(preference) > 1)
-
-    doubts = [doubt for doubt in result.doubts if not doubt.startswith(DISAGREES)]
-    if not agrees:
-        doubts.append(
-            f"{DISAGREES} with the reconstruction by {disagreement:.0f}° rms. Check the order and "
-            f"units of the {name}; if they are right, the reconstruction is wrong."
-        )
-    assumptions = [text for text in result.assumptions if not text.startswith(ORIENTED)]
-    verdict = "They fix the handedness, if their sign convention is ours."
-    if not decided:
-        verdict = "They cannot fix the handedness: " + (
-            "the mirror image agrees with them as well."
-            if tilts_deg is None or not agrees
-            else "the tilt axis is not near the image's y axis."
-        )
-    assumptions.append(f"{ORIENTED} {name}, which agree to {disagreement:.2g}° rms. {verdict}")
+        roll = series_roll(kept.rotations[views])
+        gap = float(abs(wrapped(np.array(roll - (axis_deg or 0)))))
+        flip, gap = gap > 90, min(gap, 180 - gap)
+        if axis_deg is None:
+            decided = gap < MAX_AXIS_TURN_DEG
+            basis = "if the tilt axis points along the image's +y, which nothing recorded"
+            lack = (
+                "the tilt axis is not near the image's y axis, and nothing recorded its direction"
+            )
+        else:
+            decided = gap < MAX_AXIS_GAP_DEG
+            basis, lack = (
+                f"with the recorded tilt axis at {axis_deg:.1f}°",
+                "the recorded tilt axis is not the images'",
+            )
+            text = (
+                f"The tilt-axis angle is recorded as {axis_deg:.1f}°, but the images put it "
+                f"{gap:.0f}° from that. Check whether they were turned or flipped after they were "
+                "recorded."
+            )
+            notes += [Remark("axis-disagrees", text)] * (not decided and not doubts)
+    decided = bool(decided and not doubts)
+    hand = (
+        f"They fix the handedness, {basis}."
+        if decided
+        else f"They cannot fix the handedness: {'they disagree' if doubts else lack}."
+    )
+    agreement = (
+        f"Oriented by the given {name}, which agree to {np.degrees(np.sqrt(variance)):.2g}° rms."
+    )
     return replace(
-        mirrored if decided and preference < 0 else kept,
+        mirrored if decided and flip else kept,
         handedness_known=decided or result.handedness_known,
-        doubts=tuple(doubts),
-        assumptions=tuple(assumptions),
+        doubts=(*without_code(result.doubts, "stage-disagrees"), *doubts),
+        notes=(*without_code(result.notes, "stage-slipped", "axis-disagrees"), *notes),
+        assumptions=(
+            *without_code(result.assumptions, "oriented"),
+            Remark("oriented", f"{agreement} {hand}"),
+        ),
     )
 
 
+def judge_stage(
+    gaps_deg: Array, errors_deg: Array, numbers: Array, name: str = "tilt angles"
+) -> tuple[list[Remark], list[Remark], Array]:
+    """Return the doubts and notes that (J,) gaps to known angles call for, and which are slips."""
+    gaps = abs(gaps_deg)
+    slips = gaps > np.maximum(SLIP_DEG, np.maximum(3 * np.median(gaps), 3 * errors_deg))
+    slips &= slips.sum() <= np.round(MOST_SLIPS * len(gaps))
+    if np.sqrt(np.mean(gaps[~slips] ** 2)) > max(
+        MAX_DISAGREEMENT_DEG, 2 * float(np.median(errors_deg))
+    ):
+        text = (
+            f"The given views disagree with the images by {np.sqrt(np.mean(gaps**2)):.0f}° rms. "
+            f"Check the order and units of the {name}; if they are right, the reconstruction is "
+            "wrong."
+        )
+        return [Remark("stage-disagrees", text)], [], np.zeros_like(slips)
+    text = (
+        f"The images put {name_views(numbers[slips])} up to {gaps.max():.0f}° from the given "
+        f"{name}, and the other views agree with them. The stage may have slipped there."
+    )
+    return [], [Remark("stage-slipped", text)] * bool(slips.any()), slips
+
+
 def is_oriented(result: Result) -> bool:
-    """Whether known views, which agree with it, have fixed its frame."""
-    agrees = not any(text.startswith(DISAGREES) for text in result.doubts)
-    return agrees and any(text.startswith(ORIENTED) for text in result.assumptions)
-
-
-def with_nominal_angles(result: Reconstruction, angles_deg: Array | None) -> Reconstruction:
-    """Oriented by the file's angles if they agree. Being unchecked, they raise no doubt."""
-    if angles_deg is None:
-        return result
-    try:
-        oriented = orient(result, tilts_deg=angles_deg)
-        objections = oriented.doubts[len(result.doubts) :]
-    except PolytomoError as error:
-        objections = (str(error),)
-    if not objections:
-        return oriented
-    return replace(
-        result, notes=(*result.notes, f"The stack's nominal angles were not used. {objections[0]}")
+    """Return whether known views, which agree with it, have fixed its frame."""
+    return has_code(result.assumptions, "oriented") and not has_code(
+        result.doubts, "stage-disagrees"
     )
 
 

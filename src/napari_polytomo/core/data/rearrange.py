@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
-from .axis import in_order, nearest_series, series_tilts
+from .axis import in_one_turn, in_order, nearest_series, series_tilts
 from .geometry import tilt_rotations
 from .particles import Particles
 from .reconstruction import PER_VIEW, Reconstruction
@@ -46,12 +46,8 @@ def as_series(result: Reconstruction) -> Reconstruction:
     result = replace(result, tilts_deg=None).turned(nearest_series(result.rotations[used]).turn)
     if np.cov(series_tilts(result.rotations[used]), used)[0, 1] < 0:
         result = result.mirrored()
-    # The series ends where the gap between its views is widest.
     tilts = series_tilts(result.rotations[used])
-    if not in_order(tilts):
-        around = np.sort(tilts % 360)
-        first = around[np.diff(around, prepend=around[-1] - 360).argmax()]
-        tilts = (tilts - first + 1e-6) % 360 + first - 1e-6
+    tilts = tilts if in_order(tilts) else in_one_turn(tilts)
     middle = (tilts.max() + tilts.min()) / 2
     everyone = np.zeros(len(result.shifts))
     everyone[used] = tilts - middle

@@ -23,6 +23,7 @@ from .polyhedron import (
     surface_area,
     volume,
 )
+from .remark import without_code
 from .result import Result
 from .rounded import inner_corners, rounded_mesh, swept_measures
 
@@ -31,7 +32,6 @@ SPHERE = 1.15  # The aspect ratio up to which a round solid is a sphere.
 BRANCHED = 0.5  # A solid that fills less of its hull has spikes rather than dents.
 HULL_SLACK = 0.01  # Of the diameter: how exactly a dented solid's corners lie in its hull's planes.
 SAME_AXIS = np.cos(np.radians(5))
-ORIENTED = "Oriented by the given"  # How `orient` opens its assumption.
 SHAPES = ("polyhedron", "points")
 PER_VIEW = (
     "rotations",
@@ -333,7 +333,7 @@ class Reconstruction(Result):
 
     def mirrored(self) -> "Reconstruction":
         """The mirror image, with the views that give exactly the same projections."""
-        kept = tuple(text for text in self.assumptions if not text.startswith(ORIENTED))
+        kept = without_code(self.assumptions, "oriented")
         mirror = self.turned(np.diag([1.0, 1.0, -1.0]))
         return replace(mirror, handedness_known=False, assumptions=kept)
 

@@ -12,13 +12,14 @@ from ..base.errors import PolytomoError
 from ..base.pixels import binned, pixel_coordinates
 from ..base.progress import Progress
 from ..data.stack import spread_views
-from ..prepare.noise import MAD_TO_SIGMA
+from ..prepare.noise import MAD_TO_SIGMA, pixel_detail
 from ..prepare.views import Views
 
 BLOCKS_PER_RADIUS = 7
 BACKGROUND_RADII = 6  # The background is the darker part of a square this many radii wide.
 RIM, BODY = 0.25, 0.5  # Shares of the typical peak: where an object ends, and what it must reach.
 BODY_SIGMAS = 5.0
+SMOOTHINGS, CLEAR_SIGMAS = (1.5, 3.0, 6.0, 12.0), 10.0  # Noise alone gives a contrast of 1.6.
 CROWDED = 0.35  # The share of the frame above the threshold.
 INRADIUS = 1.25  # A silhouette's equivalent radius, over that of the largest circle in it.
 NECK = 0.45  # In radii. Objects joined by a waist under twice this wide only touch.
@@ -71,8 +72,7 @@ def find_blobs(views: Views, progress: Progress) -> tuple[list[Blobs], float]:
 def _typical_radius(views: Views) -> float:
     block, radii = max(1, min(views.frame) // 512), []
     for image in views.images[spread_views(len(views.images), 5)]:
-        smooth = ndimage.gaussian_filter(binned(image, block), 1.5)
-        objects = smooth > threshold_otsu(smooth)
+        objects = _bright_parts(binned(image, block))
         depths = ndimage.distance_transform_edt(objects)
         ridges = depths[objects & (depths == ndimage.maximum_filter(depths, 7))]
         if len(ridges):  # Weighted by area, so that specks do not count, and blind to touching.
@@ -81,6 +81,18 @@ def _typical_radius(views: Views) -> float:
     if not radii:
         raise PolytomoError("No particles stand out from the background. Check the exposure.")
     return float(np.median(radii))
+
+
+def _bright_parts(image: Array) -> Array:
+    """Return where the objects are, with the least smoothing that lifts them out of the noise."""
+    noise = pixel_detail(image).std()  # A median would be zero in sparse counts.
+    for sigma in SMOOTHINGS:
+        smooth = ndimage.gaussian_filter(image, sigma)
+        bright = smooth > threshold_otsu(smooth)
+        contrast = smooth[bright].mean() - smooth[~bright].mean() if bright.any() else 0.0
+        if contrast > CLEAR_SIGMAS * noise / (2 * np.sqrt(np.pi) * sigma):
+            break
+    return np.asarray(bright)
 
 
 def _background(blocks: Array, radius: float) -> Array:

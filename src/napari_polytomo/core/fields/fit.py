@@ -15,20 +15,19 @@ from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from ..base.parallel import map_items, stop_if_cancelled
 from ..base.progress import Progress
-from ..data.axis import tie_to_axis, untie_step
 from ..data.geometry import turn_views
 from ..data.reconstruction import Reconstruction
 from ..data.stack import MIN_VIEWS, spread_views
 from ..particles.faceted import Faceted
-from ..particles.fit import agreeing_views, new_search
+from ..particles.fit import finished, new_search
 from ..particles.model import Model
-from ..particles.noise import hidden_variance
 from ..particles.result import MOST_MISFIT, Levels, describe, unfitted
 from ..particles.search import ROUGH, SHAPE, misfit
 from ..particles.silhouettes import LEAST_MARGIN
 from ..particles.start import ROUGH_PLANES, ROUGH_ROUNDING
 from ..particles.windows import Cutouts
 from ..prepare.views import Views
+from ..search.poses import Poses
 from .blobs import Blobs
 from .joint import Pull, shared_step
 from .layout import Layout
@@ -56,6 +55,7 @@ class Task:
     radius: float
     views: Array
     levels: Levels
+    gave_up: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,11 +66,12 @@ class Outcome:
     views: Array
     pull: Pull | None
     misfit: float
+    gave_up: bool
     result: Reconstruction | None = None
 
 
 def fit_field(
-    views: Views, layout: Layout, blobs: list[Blobs], progress: Progress
+    views: Views, poses: Poses, layout: Layout, blobs: list[Blobs], progress: Progress
 ) -> tuple[list[Outcome], Model, Array]:
     """Each particle's outcome, a model with the shared views, and the tilts' errors in degrees.
 
@@ -114,6 +115,7 @@ def fit_field(
                         radii[k] / 1.15,
                         seen,
                         levels,
+                        k in outcomes and outcomes[k].gave_up,
                     )
                 )
             report = progress.part(done, done := done + share * len(batch))
@@ -136,9 +138,8 @@ def fit_field(
                 "No particle could be fitted. Check that the views are a tilt series of particles "
                 "that hold still, in order or with the stage's angles."
             )
-        roll, steps, errors = shared_step(pulls, models[0].rotations)
+        own, errors = shared_step(pulls, models[0].rotations, poses)
         if stage not in (STAGES[0], STAGES[-1]):
-            own = untie_step(np.array([roll]), steps, models[0].rotations)[1]
             rotations = turn_views(models[0].rotations, own[:, :3])
             models = [
                 replace(each, rotations=rotations, shifts=each.shifts + own[:, 3:])
@@ -185,12 +186,19 @@ def _run(task: Task) -> Outcome:
         moved = np.linalg.norm(outcome.model.middle - before.middle)
         if 1 / MOST_GROWTH < growth < MOST_GROWTH and moved < task.radius:
             return outcome
-    return Outcome(before, task.views, None, 1.0, unfitted(before, task.levels.select(task.views)))
+    return Outcome(
+        before,
+        task.views,
+        None,
+        1.0,
+        task.gave_up,
+        unfitted(before, task.levels.select(task.views)),
+    )
 
 
 def _advanced(task: Task) -> Outcome:
     search = new_search(
-        task.cutouts, task.radius, "fixed", PARTICLE_WORK, Progress(stop_if_cancelled)
+        task.cutouts, task.radius, Poses("fixed"), PARTICLE_WORK, Progress(stop_if_cancelled)
     )
     search, model, views = replace(search, neighbours=task.neighbours), task.model, task.views
     result = None
@@ -200,9 +208,11 @@ def _advanced(task: Task) -> Outcome:
         descent = descent.reweighted(model)
         fit = descent.refine(model, 0)
     elif task.stage == "finish":
-        kept, descent, fit = agreeing_views(search, model)
+        kept, descent, fit = finished(search, model)
         views = views[kept]
-        result = describe(descent, fit, task.levels.select(views), gave_up=False)
+        result = describe(
+            descent, fit, task.levels.select(views), task.gave_up or search.budget.spent
+        )
     else:
         if task.stage != "settle":
             chosen = spread_views(len(views), SHAPE_VIEWS)
@@ -214,8 +224,15 @@ def _advanced(task: Task) -> Outcome:
         descent = search.at(SHAPE, model)
         fit = descent.refine(model, 3)
     pull = Pull.of(
-        tie_to_axis(fit.equations, fit.model.rotations),
+        Poses("axis").restrict(fit.equations, fit.model.rotations),
         views,
-        hidden_variance(descent.windows, fit.model),
+        descent.windows.variance or 1.0,
     )
-    return Outcome(fit.model, views, pull, misfit(descent, fit.model), result)
+    return Outcome(
+        fit.model,
+        views,
+        pull,
+        misfit(descent, fit.model),
+        task.gave_up or search.budget.spent,
+        result,
+    )

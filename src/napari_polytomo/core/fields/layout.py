@@ -6,17 +6,20 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
-from ..base.least_squares import NormalEquations, minimise
-from ..data.axis import series_rotations
+from ..base.least_squares import NormalEquations
+from ..data.axis import series_roll, series_rotations, series_tilts
+from ..data.geometry import turn_views
+from ..data.rigid import pose_derivatives
 from ..data.stack import MIN_VIEWS
-from ..particles.tilts import SPANS_DEG
+from ..search.driver import Fit, descend, rank
+from ..search.orders import SPANS_DEG
+from ..search.poses import Poses
 from .blobs import Blobs
 from .follow import blob_means, follow_particles
 from .order import tilt_ranks
 
 CENTROID_ERROR = 0.06  # In radii. Overlap and saturation move a centroid by about this much.
-# Particles on a film leave tilts near zero, and the series' span, to these weak expectations.
-UNEVEN_STEPS_DEG, UNEVEN_SPAN_DEG, DEPTH_RADII = 3.0, 40.0, 8.0
+DEPTH_RADII = 8.0  # A weak expectation, without which a film could lean as far as it liked.
 LEAST_SEEN = 0.2  # The share of the views in which a particle that was missed must stand alone.
 ROUNDS = 3
 
@@ -28,22 +31,16 @@ class Layout:
     Attributes
     ----------
     positions, moments : (N, 3) and (N, 3, 3) arrays
-    roll_deg, tilts_deg, shifts : float, (J,) and (J, 2) arrays
+    rotations, shifts : (J, 3, 3) and (J, 2) arrays
     masses : (J, N) array
         Grey levels summed over each particle.
     """
 
     positions: Array
     moments: Array
-    roll_deg: float
-    tilts_deg: Array
+    rotations: Array
     shifts: Array
     masses: Array
-
-    @property
-    def rotations(self) -> Array:
-        """(J, 3, 3)."""
-        return series_rotations(self.roll_deg, self.tilts_deg)
 
     @property
     def places(self) -> Array:
@@ -51,118 +48,79 @@ class Layout:
         return self.positions @ self.rotations[:, :2].mT + self.shifts[:, None]
 
 
-def find_layout(
-    images: Array, blobs: list[Blobs], radius: float, nominal_deg: Array | None
-) -> Layout:
+def find_layout(images: Array, blobs: list[Blobs], radius: float, poses: Poses) -> Layout:
     """Follow the particles through views that are in a usual order, or that have stage angles."""
-    ramp = np.linspace(-0.5, 0.5, len(blobs))
-    if nominal_deg is None:
+    stage, ramp = poses.stage_deg, np.linspace(-0.5, 0.5, len(blobs))
+    if stage is None:
         ramp = ramp[tilt_ranks(images, radius)]
-    order = np.argsort(ramp if nominal_deg is None else nominal_deg, kind="stable")
+    order = np.argsort(ramp if stage is None else stage, kind="stable")
     owners, masses = follow_particles(blobs, order, radius)
-    if len(masses) == 0:
+    if (count := len(masses)) == 0:
         raise PolytomoError("No particles stand out from the background. Check the exposure.")
-    starts = [span * ramp for span in SPANS_DEG] if nominal_deg is None else [nominal_deg]
-    fits = [
-        _adjusted(_first_layout(blobs, owners, masses, tilts, roll), blobs, owners, radius, tilts)
-        for tilts in starts
-        for roll in (0.0, 90.0)
-    ]
-    layout = min(fits, key=lambda each: each[1])[0]
+
+    def start(tilts: Array, roll: float) -> Fit[Layout]:
+        places = np.zeros((count, 3)), np.zeros((count, 3, 3))
+        views = series_rotations(roll, tilts), np.zeros((len(blobs), 2))
+        return _adjusted(
+            Layout(*places, *views, np.tile(masses, (len(blobs), 1))), blobs, owners, radius, poses
+        )
+
+    fits = {
+        f"a span of {np.ptp(tilts):.0f}° about {roll:.0f}°": start(tilts, roll)
+        for tilts in ([span * ramp for span in SPANS_DEG] if stage is None else [stage])
+        for roll in (poses.axis_deg or 0) + np.array([0, 90])
+    }
+    layout = rank([lambda: fits], lambda all_: [each.cost for each in all_])[0].model
     for _ in range(ROUNDS):
         layout = _with_missed(layout, blobs, radius)
         owners = np.array(
             [each.at(places) for each, places in zip(blobs, layout.places, strict=True)]
         )
-        expected = (
-            np.polyval(np.polyfit(ramp, layout.tilts_deg, 1), ramp)
-            if nominal_deg is None
-            else nominal_deg
-        )
-        layout = _measured(_adjusted(layout, blobs, owners, radius, expected)[0], blobs, radius)
+        layout = _measured(_adjusted(layout, blobs, owners, radius, poses).model, blobs, radius)
     return layout
 
 
-def _first_layout(
-    blobs: list[Blobs], owners: Array, masses: Array, tilts_deg: Array, roll_deg: float
-) -> Layout:
-    count = len(masses)
-    return Layout(
-        np.zeros((count, 3)),
-        np.zeros((count, 3, 3)),
-        roll_deg,
-        tilts_deg,
-        np.zeros((len(blobs), 2)),
-        np.tile(masses, (len(blobs), 1)),
-    )
-
-
 def _adjusted(
-    layout: Layout, blobs: list[Blobs], owners: Array, radius: float, expected_deg: Array
-) -> tuple[Layout, float]:
-    """Robust least squares on the centroids. Tilts are held near a multiple of those expected."""
+    layout: Layout, blobs: list[Blobs], owners: Array, radius: float, poses: Poses
+) -> Fit[Layout]:
+    """Return the robust least-squares fit to the centroids."""
     masses, count = np.median(layout.masses, axis=0), len(layout.positions)
     shares, centroids = np.zeros((len(blobs), count, count)), np.zeros((len(blobs), count, 2))
     for view, each in enumerate(blobs):
         held, rows, _ = blob_means(each, owners[view], masses)
         shares[view, : len(held)], centroids[view, : len(held)] = rows, each.centroids[held]
-    seen, views = shares.sum(axis=2)[..., None], len(blobs)
-    even = (expected_deg - expected_deg.mean()) / np.ptp(expected_deg)
-    State = tuple[Layout, float]  # With the series' stretch in degrees.
+    seen, views, error = shares.sum(axis=2)[..., None], len(blobs), CENTROID_ERROR * radius
+    precisions = np.tile([1e-8, 1e-8, (DEPTH_RADII * radius) ** -2], count)
 
-    def linearise(state: State) -> NormalEquations:
-        at, stretch = state
-        rotations, means = at.rotations, shares @ at.positions
-        turned = means @ rotations.mT
-        misses = (centroids - turned[..., :2] - seen * at.shifts[:, None]) / (
-            CENTROID_ERROR * radius
-        )
-        squares = (misses**2).sum(axis=-1, keepdims=True)
-        weights = 1 / np.sqrt(1 + squares / 4)  # Cauchy's loss.
-        columns = np.zeros((views, count, 2, 3 * count + 6))
-        columns[..., : 3 * count] = np.einsum("jbn,jac->jbanc", shares, rotations[:, :2]).reshape(
+    def linearise(at: Layout) -> NormalEquations:
+        turned, values = shares @ at.positions @ at.rotations.mT, at.positions.ravel()
+        misses = centroids - turned[..., :2] - seen * at.shifts[:, None]
+        squares = (misses**2).sum(axis=-1, keepdims=True) / error**2
+        by_places = np.einsum("jbn,jac->jbanc", shares, at.rotations[:, :2]).reshape(
             views, count, 2, -1
         )
-        columns[..., -6] = np.radians(np.cross([0, 0, 1], turned)[..., :2])
-        columns[..., -4] = np.radians(np.cross(rotations[0, :, 1], turned)[..., :2])
-        columns[..., -3:-1] = seen[..., None] * np.eye(2)
-        columns /= CENTROID_ERROR * radius
-        columns[..., -1] = misses
-        columns = (columns * weights[..., None]).reshape(views, 2 * count, -1)
-        steps = np.zeros((views, 1, columns.shape[-1]))
-        steps[:, 0, -5], steps[:, 0, -4] = -even, 1
-        steps[:, 0, -1] = expected_deg + stretch * even - at.tilts_deg
-        columns = np.concatenate([columns, steps / UNEVEN_STEPS_DEG], axis=1)
-        equations = NormalEquations.from_products(columns.mT @ columns, 3 * count + 2)
-        precisions = np.r_[
-            np.tile([1e-8, 1e-8, (DEPTH_RADII * radius) ** -2], count), 1e-4, UNEVEN_SPAN_DEG**-2
-        ]
-        values = np.r_[at.positions.ravel(), 0, stretch]
-        costs = (
-            4 * np.log1p(squares / 4).sum(axis=(1, 2)) + (steps[:, 0, -1] / UNEVEN_STEPS_DEG) ** 2
+        columns = np.concatenate(
+            [by_places, pose_derivatives(turned)[:, :, :2], misses[..., None]], -1
         )
+        columns *= (seen / error / np.sqrt(1 + squares / 4))[..., None]  # Cauchy's loss.
+        columns = columns.reshape(views, 2 * count, -1)
+        equations = NormalEquations.from_products(columns.mT @ columns, 3 * count)
         return replace(
             equations,
-            costs=costs + precisions @ values**2 / views,
+            costs=4 * np.log1p(squares / 4).sum(axis=(1, 2)) + precisions @ values**2 / views,
             shared=equations.shared + np.diag(precisions),
             shared_gradient=equations.shared_gradient - precisions * values,
         )
 
-    def advance(state: State, shared: Array, own: Array) -> State:
-        at, stretch = state
-        moved = replace(
+    def advance(at: Layout, shared: Array, own: Array) -> Layout:
+        return replace(
             at,
-            positions=at.positions + shared[:-2].reshape(-1, 3),
-            roll_deg=at.roll_deg + shared[-2],
-            tilts_deg=at.tilts_deg + own[:, 0],
-            shifts=at.shifts + own[:, 1:],
+            positions=at.positions + shared.reshape(-1, 3),
+            rotations=turn_views(at.rotations, own[:, :3]),
+            shifts=at.shifts + own[:, 3:],
         )
-        return moved, stretch + shared[-1]
 
-    (layout, _), equations = minimise(
-        (layout, 0.0), linearise, advance, iterations=30, tolerance=1e-3
-    )
-    return layout, equations.cost
+    return descend(layout, linearise, advance, poses, iterations=30, tolerance=1e-3)
 
 
 def _with_missed(layout: Layout, blobs: list[Blobs], radius: float) -> Layout:
@@ -180,10 +138,11 @@ def _with_missed(layout: Layout, blobs: list[Blobs], radius: float) -> Layout:
     )
     masses = np.array([blobs[view].masses[blob] for view, blob in loose])
     # In the plane across the axis, each loose blob is a line on which its particle lies.
-    heights, acrosses = (points @ series_rotations(layout.roll_deg, np.zeros(1))[0, :2, :2]).T[::-1]
-    normals = np.c_[
-        np.cos(np.radians(layout.tilts_deg[views])), np.sin(np.radians(layout.tilts_deg[views]))
-    ]
+    heights, acrosses = (
+        points @ series_rotations(series_roll(rotations), np.zeros(1))[0, :2, :2]
+    ).T[::-1]
+    tilts = np.radians(series_tilts(rotations))[views]
+    normals = np.c_[np.cos(tilts), np.sin(tilts)]
     free, needed = np.ones(len(views), bool), max(MIN_VIEWS + 1, LEAST_SEEN * len(blobs))
     for first in range(len(views)):
         near = np.flatnonzero(free & (abs(heights - heights[first]) < radius / 3))

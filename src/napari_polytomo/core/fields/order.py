@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 from ..base.arrays import Array
 from ..base.pixels import binned
-from ..particles.tilts import usual_orders
+from ..search.orders import usual_orders
 
 BLOCKS_PER_RADIUS = 3
 PLAINLY_SHORTER = 0.85  # Than the path through the views as they come.

@@ -8,12 +8,14 @@ from ..data.habit import signed_orders
 from ..data.kernel import Kernel
 from ..data.particles import Particles, in_views_of
 from ..data.reconstruction import Reconstruction
+from ..data.remark import Remark
 
 RESOLVED = 4.5  # The radius, in sigmas of the blur, from which a crystal's facets show.
 BALL_ROUNDING = 0.999  # A cube rounded this far is a ball, and still has planes to store.
-UNRESOLVED = (
+UNRESOLVED = Remark(
+    "balls",
     "The particles are too small against the blur to show facets, so each is a ball of the size "
-    "that fits it best. Their volumes have no standard errors."
+    "that fits it best. Their volumes have no standard errors.",
 )
 
 

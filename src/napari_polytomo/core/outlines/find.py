@@ -9,6 +9,7 @@ from ..base.progress import Progress
 from ..data.kernel import Kernel
 from ..data.points import Detections
 from ..data.polyhedron import MIN_VERTICES
+from ..data.remark import Remark
 from ..data.stack import spread_views
 from ..polyhedra.spectra import Spectra, measure_spectra
 from ..prepare.views import Views
@@ -30,8 +31,11 @@ def find_outlines(
     if n_vertices is None:
         n_vertices = _count(views, spectra, progress.part(0, 0.6))
         warnings.append(
-            f"Counted {n_vertices} vertices. Faint ones can be missed: give the number if you "
-            "know it."
+            Remark(
+                "count-estimated",
+                f"Counted {n_vertices} vertices. Faint ones can be missed: give the number if you "
+                "know it.",
+            )
         )
         progress = progress.part(0.6, 1)
     positions, unexplained = [], []
@@ -48,9 +52,12 @@ def find_outlines(
     if unexplained:
         # Pairing weeds out a few bad views, but cannot know of a vertex that all of them lack.
         (doubts if 2 * len(unexplained) > len(positions) else warnings).append(
-            f"A polyhedron of {n_vertices} vertices leaves more than noise in "
-            f"{name_views(unexplained)}. Check the number of vertices and the blur, or fit the "
-            "images instead."
+            Remark(
+                "misfit",
+                f"A polyhedron of {n_vertices} vertices leaves more than noise in "
+                f"{name_views(unexplained)}. Check the number of vertices and the blur, or fit the "
+                "images instead.",
+            )
         )
     return Detections(tuple(positions), views.frame, warnings=tuple(warnings), doubts=tuple(doubts))
 

@@ -6,13 +6,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..base.arrays import Array
 from ..base.budget import Budget
 from ..base.errors import PolytomoError
-from ..base.least_squares import NormalEquations, minimise
+from ..base.least_squares import NormalEquations
 from ..base.threads import side_by_side
-from ..data.axis import tie_to_axis, untie_step
-from .model import GAIN, OWN, Model, linearise
+from ..search import driver
+from ..search.poses import Poses
+from .model import GAIN, Model, linearise
 from .noise import weighted
 from .windows import Windows
 
@@ -29,33 +29,18 @@ OPTIMISM = 2.0  # All the steps to come gain at most about this many times what 
 GROWTH_ROUNDS = 5
 SECOND_CHOICES = 2  # Other parts tried when the one that matters least cannot go.
 FEWEST_PARTS = 4
+ROUGH_SAMPLES = 80  # The independent numbers in a view's residual, before its noise is measured.
 
 
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """A model at a minimum, and its normal equations there, for free views."""
-
-    model: Model
-    equations: NormalEquations
-
-    @property
-    def cost(self) -> float:
-        """χ²."""
-        return self.equations.cost
+Fit = driver.Fit[Model]
 
 
 @dataclass(frozen=True, eq=False)
 class Descent:
-    """The moves, on one set of windows.
-
-    Attributes
-    ----------
-    views : "series", "free" or "fixed"
-        How the poses may move. Gains and backgrounds always do.
-    """
+    """The moves, on one set of windows. Gains and backgrounds move whatever the poses do."""
 
     windows: Windows
-    views: str
+    poses: Poses
     budget: Budget
     rng: np.random.Generator
 
@@ -72,28 +57,11 @@ class Descent:
         self.budget.charge(0.35 * self.windows.images.size)
         return replace(self, windows=weighted(self.windows, model))
 
-    def restricted(self, fit: Fit) -> NormalEquations:
-        """The equations of what may move."""
-        free = fit.equations
-        if self.views == "series":
-            return tie_to_axis(free, fit.model.rotations)
-        if self.views == "free":
-            return free
-        own = slice(GAIN, OWN)
-        return replace(
-            free,
-            own=free.own[:, own, own],
-            own_gradient=free.own_gradient[:, own],
-            coupling=free.coupling[:, own],
-        )
-
-    def advance(self, model: Model, shared: Array, own: Array) -> Model:
-        """After a step of the `restricted` equations."""
-        if self.views == "series":
-            shared, own = untie_step(shared, own, model.rotations)
-        steps = np.zeros((len(own), OWN))
-        steps[:, -own.shape[1] :] = own
-        return model.moved(shared, steps)
+    def unit(self, equations: NormalEquations) -> float:
+        """Return how much of these equations' χ² is one unit of evidence."""
+        if self.windows.variance is None:
+            return equations.cost / (ROUGH_SAMPLES * len(equations.costs))
+        return max(self.windows.variance, _least_gain(equations) / PART_PENALTY)
 
     def refine(
         self,
@@ -104,42 +72,32 @@ class Descent:
         damping: float = 1e-4,
     ) -> Fit:
         """The nearest minimum. The descent ends early if it plainly cannot get below `goal`."""
-        if isinstance(start, Fit):  # To these windows, so its equations still hold.
-            model, latest = start.model, {id(start.model): start}
-        else:
+        if isinstance(start, Model):  # A fit is to these windows, so its equations still hold.
             solids = tuple(each.tidied(self.windows.block) for each in start.solids)
-            model, latest = replace(start, solids=solids), {}
+            start = replace(start, solids=solids)
 
         def at(trial: Model) -> NormalEquations:
-            if id(trial) in latest:
-                return self.restricted(latest[id(trial)])
             self.budget.charge(2500 + self.windows.images.size * (0.2 + trial.shape_size / 200))
-            try:
-                latest[id(trial)] = Fit(trial, linearise(trial, self.windows))
-            except PolytomoError:  # A wild step broke the solid.
-                if not latest:
-                    raise
-                good = next(iter(latest.values()))
-                return replace(self.restricted(good), costs=np.full(len(trial.gains), np.inf))
-            return self.restricted(latest[id(trial)])
+            return linearise(trial, self.windows)
 
         def settled(cost: float, promised: float) -> bool:
             return promised < (tolerance * cost or SETTLED) or cost - OPTIMISM * promised > goal
 
-        model = minimise(
-            model,
+        return driver.descend(
+            start,
             at,
-            self.advance,
+            Model.moved,
+            self.poses,
+            unit=self.unit,
             iterations=iterations,
             tolerance=tolerance,
             settled=settled,
             damping=damping,
-        )[0]
-        return latest[id(model)]
+        )
 
     def penalty(self, fit: Fit) -> float:
         """The χ² that each part must earn."""
-        return max(PART_PENALTY, LEAST_EXPLAINED**2 * fit.equations.own[:, GAIN, GAIN].sum())
+        return max(PART_PENALTY, _least_gain(fit.equations))
 
     def advantage(self, fit: Fit, other: Fit) -> float:
         """By how much `fit` beats `other` in penalised χ²."""
@@ -194,3 +152,7 @@ class Descent:
                 break
             fit = trial
         return fit
+
+
+def _least_gain(equations: NormalEquations) -> float:
+    return float(LEAST_EXPLAINED**2 * equations.own[:, GAIN, GAIN].sum())

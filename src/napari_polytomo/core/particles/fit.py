@@ -5,126 +5,105 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.errors import PolytomoError, name_views
 from ..base.progress import Progress
-from ..data.axis import nearest_series, series_rotations, series_tilts
-from ..data.rearrange import as_series
+from ..data.axis import nearest_series, series_roll, series_rotations, series_tilts
+from ..data.rearrange import among_views, as_series
 from ..data.reconstruction import Reconstruction
-from ..data.stack import MIN_VIEWS, spread_views
+from ..data.remark import Remark, has_code
+from ..data.stack import spread_views
 from ..polyhedra.effort import Effort
+from ..polyhedra.judge import EQUIVALENT
 from ..prepare.views import Views
+from ..search.driver import agreeing_views
+from ..search.poses import Poses
+from ..search.verdict import judge_directions, judge_held, outlier_note
 from .descent import Descent, Fit
 from .faceted import Faceted
-from .judge import judge_other_series, judge_rival_tilts, judge_strays, judged, with_settled_tilts
 from .kernels import is_compiled
 from .model import Model
 from .noise import structure
 from .result import Levels, describe
-from .retilt import (
-    implausibility,
-    is_guided,
-    retilt,
-    rival_tilts,
-    with_turns,
-)
-from .search import EXPLAINED, MOST_PLANES, ROUGH, SHAPE, Search, without_slight_saturation
-from .series import search_series
+from .retilt import judge_twins, other_tilts, retilt, with_turns
+from .score import FREE_POSE_PENALTY, Candidate
+from .search import MOST_PLANES, ROUGH, SEARCH_VIEWS, Search
+from .series import LEAST_SPAN_DEG, search_series, series_starts
 from .silhouettes import Silhouettes
 from .start import ROUGH_ROUNDING
-from .tilts import guess_tilts, slice_moments
+from .uncertainty import uncertainty
 from .windows import Cutouts
 
-SEARCH_VIEWS = 24  # Enough to find any shape. The others join at the end.
 SERIES_WORK, FREE_WORK = 11.0, 4.0  # In the seconds of a `Budget`.
 WORK_PER_VIEW = 0.06  # For what follows the search.
 TYPICAL_WORK = 0.6
-FOREIGN_MISFIT, FOREIGN_RATIO = 0.1, 3.0  # A view's misfit, and that over the typical view's.
-MOST_FOREIGN = 0.25  # With a larger share of views against it, the shape itself is in doubt.
+OUTLIER_MISFIT, OUTLIER_RATIO = 0.1, 3.0  # A view's misfit, and that over the typical view's.
 WOBBLE_DEG = 0.4, 3.0  # Scatter about one axis that is worth modelling, and that is still a series.
-FREE_POSE_PENALTY = 16.0  # The χ² that each view must gain by leaving the axis.
-
 VIEWS_FOR_DETAIL = 10  # With fewer free views, a core or dents could explain nearly anything.
 
 
 def fit_series(
     views: Views,
     found: Silhouettes,
+    poses: Poses,
     roll_deg: float,
-    nominal_deg: Array | None,
+    given_deg: Array | None,
     progress: Progress,
     share: float,
-) -> Reconstruction:
-    """The particle in a tilt series whose axis is turned by about `roll_deg` in the images.
+) -> Candidate:
+    """Return the particle in a tilt series, with this `share` of the usual work.
 
-    The search may take this `share` of its usual work.
+    The images suggest the tilt-axis angle `roll_deg`, and a caller may have given first tilts.
     """
-    search = new_search(found.cutouts, found.radius, "series", share * SERIES_WORK, progress)
-    guesses = guess_tilts(slice_moments(found, roll_deg), nominal_deg, search.rng)
-    chosen = spread_views(len(views.images), SEARCH_VIEWS)
-    descent, fit, others = search_series(
-        search.select(chosen),
-        found.select(chosen),
-        roll_deg,
-        [each[chosen] for each in guesses],
-        None if nominal_deg is None else nominal_deg[chosen],
-    )
-    doubts = judge_other_series(
-        descent, fit, others, None if nominal_deg is None else nominal_deg[chosen]
-    )
-    model, gave_up = fit.model, search.budget.spent
+    search = new_search(found.cutouts, found.radius, poses, share * SERIES_WORK, progress)
+    chosen = poses.spread(len(views.images), SEARCH_VIEWS)
+    starts = series_starts(found, poses, roll_deg, given_deg, search.rng)
+    starts = {name: rotations[chosen] for name, rotations in starts.items()}
+    model, doubts = search_series(search.select(chosen), found.select(chosen), starts, share == 1)
+    gave_up = search.budget.spent
     search.budget.left = max(search.budget.left, 0) + WORK_PER_VIEW * len(views.images)
     if len(chosen) < len(views.images):
-        model = _on_all_views(search, found, model, chosen, nominal_deg)
-    kept, descent, fit = agreeing_views(search, model)
-    nominal_deg = None if nominal_deg is None else nominal_deg[kept]
-    fit = retilt(descent, fit, nominal_deg, scan=False)
-    if is_guided(fit.model, nominal_deg):
-        doubts += judge_strays(descent, fit, nominal_deg, views.indices[kept])
-    else:
-        doubts += judge_rival_tilts(search.select(kept), fit.model, views.indices[kept])
+        model = _on_all_views(search, found, model, chosen)
+    kept, descent, fit = finished(search, model)
+    fit = retilt(descent, fit, scan=False)
+    doubts += judge_twins(search.select(kept), fit.model, views.indices[kept])
     descent, fit, scatter = _released(descent, fit)
-    result = describe(descent, fit, Levels.of(views).select(kept), gave_up)
-    if descent.views == "series":
-        result = with_settled_tilts(result, descent, fit, nominal_deg, views.indices[kept])
-    result = judged(result, views, kept, found, doubts)
+    result = _judged(descent, fit, views, kept, found, doubts, gave_up)
     if scatter > WOBBLE_DEG[1]:
-        return result
-    notes = [f"The views scatter by {scatter:.1f}° about one axis, so each has a pose of its own."]
-    return as_series(replace(result, notes=(*result.notes, *notes * (descent.views == "free"))))
+        return Candidate(result, fit.model)
+    note = Remark(
+        "wobble",
+        f"The views scatter by {scatter:.1f}° about one axis, so each has a pose of its own.",
+    )
+    result = replace(result, notes=(*result.notes, *[note] * (scatter > 0)))
+    return Candidate(as_series(result), fit.model)
 
 
 def fit_free(
     views: Views, found: Silhouettes, start: Reconstruction, progress: Progress
-) -> Reconstruction:
-    """The particle in views from any directions, starting from a sharp polyhedron's fit."""
-    search = new_search(found.cutouts, found.radius, "free", FREE_WORK, progress)
-    solid = Faceted.around(start.vertices, ROUGH_ROUNDING * found.radius / 3).tidied(1)
-    count = len(views.images)
-    model = Model.of(solid.simplified(MOST_PLANES), start.rotations, start.shifts, found.masses)
-    chosen = spread_views(count, SEARCH_VIEWS)
+) -> Candidate | None:
+    """Return the particle in views from any directions, unless the sharp `start` is too wild."""
+    search = new_search(found.cutouts, found.radius, Poses(), FREE_WORK, progress)
+    chosen = spread_views(len(views.images), SEARCH_VIEWS)
     few = search.select(chosen)
-    descent, fit = few.shape(few.at(ROUGH).refine(model.select(chosen), 10, 5e-3).model)
-    if count >= VIEWS_FOR_DETAIL:
-        descent, fit = few.beyond_convex(descent, fit)
-    model, gave_up = model.with_views(chosen, fit.model), search.budget.spent
-    kept, descent, fit = agreeing_views(search, model)
-    result = describe(descent, fit, Levels.of(views).select(kept), gave_up)
-    return judged(result, views, kept, found, [])
-
-
-def saturates(found: Silhouettes, sharp: Reconstruction, progress: Progress) -> bool:
-    """Whether the pixels call for saturation even with every facet of an exact fit."""
-    used = sharp.used_views[spread_views(len(sharp.used_views), SEARCH_VIEWS)]
-    search = new_search(found.cutouts.select(used), found.radius, "fixed", FREE_WORK, progress)
-    solid = Faceted.around(sharp.vertices, 0.0)
-    model = Model.of(solid, sharp.rotations[used], sharp.shifts[used], found.masses[used])
-    descent, fit = search.settle(SHAPE, model, 4)
-    return without_slight_saturation(descent, fit).model.saturation is not None
+    try:
+        solid = Faceted.around(start.vertices, ROUGH_ROUNDING * found.radius / 3).tidied(1)
+        model = Model.of(solid.simplified(MOST_PLANES), start.rotations, start.shifts, found.masses)
+        descent, fit = few.shape(few.at(ROUGH).refine(model.select(chosen), 10, 5e-3).model)
+        if len(views.images) >= VIEWS_FOR_DETAIL:
+            descent, fit = few.beyond_convex(descent, fit)
+        model, gave_up = model.with_views(chosen, fit.model), search.budget.spent
+        kept, descent, fit = finished(search, model)
+    except PolytomoError:
+        return None
+    result = _judged(descent, fit, views, kept, found, [], gave_up)
+    notes = (*result.notes, *[EQUIVALENT] * (result.habit is not None))
+    return Candidate(replace(result, notes=notes), fit.model)
 
 
 def new_search(
-    cutouts: Cutouts, radius: float, views: str, work: float, progress: Progress
+    cutouts: Cutouts, radius: float, poses: Poses, work: float, progress: Progress
 ) -> Search:
-    """A seeded search that may take `work`."""
+    """Return a seeded search that may take `work`."""
     effort = Effort(
         left=work,
         progress=progress,
@@ -132,57 +111,95 @@ def new_search(
         typical=TYPICAL_WORK,
         compiled=is_compiled,
     )
-    return Search(cutouts, radius, views, effort, np.random.default_rng(0))
+    return Search(cutouts, radius, poses, effort, np.random.default_rng(0))
 
 
-def _on_all_views(
-    search: Search, found: Silhouettes, model: Model, chosen: Array, nominal_deg: Array | None
-) -> Model:
-    """With a first tilt for the views that the search passed over."""
-    count, tilts = len(found.masses), series_tilts(model.rotations)
-    roll = np.degrees(np.arctan2(-model.rotations[0, 0, 1], model.rotations[0, 1, 1]))
-    first: Array = np.interp(np.arange(count), chosen, tilts)
-    if nominal_deg is not None and implausibility(model, nominal_deg[chosen]) == 0:
-        first = np.polyval(np.polyfit(nominal_deg[chosen], tilts, 1), nominal_deg)
-    rotations = series_rotations(roll, first)
-    everyone = replace(
-        model,
-        rotations=rotations,
-        shifts=found.centroids - rotations[:, :2] @ model.middle,
-        gains=found.masses * np.median(model.gains / found.masses[chosen]),
-        backgrounds=np.zeros((count, 3)),
-        doses=np.zeros(count),
-    ).with_views(chosen, model)
-    rough = search.at(ROUGH)
-    if not is_guided(model, None if nominal_deg is None else nominal_deg[chosen]):
-        rivals = rival_tilts(rough, rough.refine(everyone, 0))
-        best = rivals.penalties.argmin(axis=0), np.arange(count)
-        everyone = with_turns(everyone, rivals.turns_deg[best] * (rivals.penalties[best] < 0))
-    rough = search.at(ROUGH, rough.refine(everyone, 0).model)
-    return retilt(rough, rough.refine(everyone), nominal_deg).model
-
-
-def agreeing_views(search: Search, model: Model) -> tuple[Array, Descent, Fit]:
-    """The views that agree on the particle, and its fit to them in full detail."""
-    kept = np.arange(len(model.gains))
+def finished(search: Search, model: Model) -> tuple[Array, Descent, Fit]:
+    """Return the views that agree on the particle, and its fit to them in full detail."""
     descent, fit = search.finish(model)
-    shares = np.sqrt(structure(descent.windows, fit.model).clip(0))
-    foreign = shares > max(FOREIGN_MISFIT, FOREIGN_RATIO * np.median(shares), EXPLAINED)
-    if 0 < foreign.mean() <= MOST_FOREIGN and (~foreign).sum() > MIN_VIEWS:
-        kept = kept[~foreign]
+    misfits = np.sqrt(structure(descent.windows, fit.model).clip(0))
+    kept = agreeing_views(misfits, OUTLIER_RATIO, OUTLIER_MISFIT)
+    if len(kept) < len(misfits):
         agreeing = search.select(kept)
         descent, fit = agreeing.finish(agreeing.shape(fit.model.select(kept), 1)[1].model)
     return kept, descent, fit
 
 
+def _on_all_views(search: Search, found: Silhouettes, model: Model, chosen: Array) -> Model:
+    """Give a first tilt to the views that the search passed over."""
+    count, poses = len(found.masses), search.poses
+    trend = poses.select(chosen).trend(model.rotations)
+    source = trend.source if trend else "stage"
+    along = np.arange(count) if source != "stage" or poses.stage_deg is None else poses.stage_deg
+    order = np.argsort(along[chosen])
+    tilts = np.interp(along, along[chosen[order]], series_tilts(model.rotations[order]))
+    rotations = series_rotations(series_roll(model.rotations), tilts)
+    everyone = replace(
+        model.select(abs(along[:, None] - along[chosen]).argmin(axis=1)),
+        rotations=rotations,
+        shifts=found.centroids - rotations[:, :2] @ model.middle,
+        gains=found.masses * np.median(model.gains / found.masses[chosen]),
+    ).with_views(chosen, model)
+    rough = search.at(ROUGH)
+    if source == "sorted":
+        turns, rises = other_tilts(rough, rough.refine(everyone, 0), scan=True)
+        best = rises.argmin(axis=0), np.arange(count)
+        everyone = with_turns(everyone, turns[best] * (rises[best] < 0))
+    rough = search.at(ROUGH, rough.refine(everyone, 0).model)
+    return retilt(rough, rough.refine(everyone), scan=source == "sorted").model
+
+
 def _released(descent: Descent, fit: Fit) -> tuple[Descent, Fit, float]:
-    """With every pose free, if one axis plainly does not do, and the views' scatter about it."""
-    free, count = replace(descent, views="free"), len(fit.model.gains)
-    goal = fit.cost - FREE_POSE_PENALTY * count - 2 * descent.penalty(fit)
-    if trial := free.attempt(fit, fit, 8, goal):
+    """Free every pose if one axis plainly does not do, and return the views' scatter about it."""
+    free, count = replace(descent, poses=Poses()), len(fit.model.gains)
+    goal = fit.equations.cost - FREE_POSE_PENALTY * count - 2 * descent.penalty(fit)
+    if not descent.poses.held and (trial := free.attempt(fit, fit, 8, goal)):
         scatter = nearest_series(trial.model.rotations).scatter_deg
         gains = fit.equations.costs - trial.equations.costs
-        # What only a view or two gain is their own fault, and not the stage's.
-        if scatter > WOBBLE_DEG[0] and np.median(gains) > FREE_POSE_PENALTY / 2:
+        # What only a view or two gain is their own fault, and not the stage's. A rod's free poses
+        # scatter by as much as they are uncertain, which shows no wobble.
+        least = max(WOBBLE_DEG[0], np.median(uncertainty(free, trial).directions_deg))
+        if scatter > least and np.median(gains) > FREE_POSE_PENALTY / 2:
             return free, trial, scatter
     return descent, fit, 0.0
+
+
+def _judged(
+    descent: Descent,
+    fit: Fit,
+    views: Views,
+    kept: Array,
+    found: Silhouettes,
+    doubts: list[Remark],
+    gave_up: bool,
+) -> Reconstruction:
+    """Return the result among all `views`, with `doubts` and those about its directions."""
+    result = describe(descent, fit, Levels.of(views).select(kept), gave_up)
+    numbers, rotations, errors = views.indices[kept], result.rotations, result.direction_errors_deg
+    assert errors is not None
+    loose, notes = judge_directions(rotations, errors, numbers)
+    loose += judge_held(descent.poses, fit.equations, rotations, errors, numbers)
+    trend = descent.poses.trend(rotations)
+    staged = descent.poses.held or (trend is not None and trend.source == "stage")
+    narrow = np.degrees(np.ptp(np.arccos((rotations[:, 2] @ rotations[:, 2].T).clip(-1, 1))))
+    if not staged and (narrow < LEAST_SPAN_DEG or not result.facets):
+        text = (
+            "The particle is too round, or looks too alike in all views, for their directions to "
+            "be known, and its depth rests on them. If they are a tilt series, give the stage's "
+            "angles."
+        )
+        loose.append(Remark("loose-depth", text))
+    if len(masked := numbers[found.masked[kept]]):
+        text = f"Masked other objects near the particle in {name_views(masked)}."
+        notes.append(Remark("neighbours", text))
+        if has_code(result.doubts, "misfit"):
+            text = (
+                "Other objects lie close to the particle, and may overlap it in some views. Leave "
+                "those views out, or fit them all with reconstruct_particles."
+            )
+            loose.insert(0, Remark("several-objects", text))
+    notes += outlier_note(np.delete(views.indices, kept))
+    result = replace(
+        result, doubts=(*result.doubts, *doubts, *loose), notes=(*result.notes, *notes)
+    )
+    return among_views(result, kept, len(views.images))

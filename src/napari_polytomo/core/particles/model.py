@@ -34,7 +34,7 @@ SAMPLE_SPACING = 1.0  # In blocks. Closer points make the derivatives no smoothe
 SHARPEST = 0.2  # Sigma, in blocks: less blur than this cannot be drawn on the fine grid.
 PIXEL_VARIANCE = 1 / 12
 # The range of μt on a diameter. Noise makes it a little negative; past it, only an outline is left.
-ATTENUATIONS = np.array([-0.2, 3.5])
+ATTENUATIONS = np.array([-0.2, 10.0])
 MOST_BLUR = 0.3  # Of the radius.
 SIMD_WIDTH = 8
 LEAST_STIFFNESS = 1e-6  # Relative. Also covers the rounding of products in single precision.
@@ -105,6 +105,20 @@ class Model:
         """The particle's centre of volume."""
         return self.solids[0].skin.middle
 
+    @property
+    def deepest(self) -> float:
+        """Return about the signal of the longest ray, if nothing saturated."""
+        return float(2 * self.solids[0].radius * np.median(self.gains))
+
+    @property
+    def at_bounds(self) -> list[str]:
+        """Return the names of the parameters that are as large as they may be."""
+        shares = {
+            "saturation": (self.saturation or 0) * self.deepest / ATTENUATIONS[1],
+            "blur": self.blur / (MOST_BLUR * self.solids[0].radius),
+        }
+        return [name for name, share in shares.items() if share > 0.97]
+
     def select(self, views: Array) -> "Model":
         """Only these views."""
         return replace(self, **{name: getattr(self, name)[views] for name in PER_VIEW})
@@ -125,8 +139,9 @@ class Model:
         steps = np.split(shared, np.cumsum([solid.size for solid in self.solids]))
         saturation = self.saturation
         if saturation is not None:
-            deepest = 2 * self.solids[0].radius * np.median(self.gains)
-            saturation = float(np.clip(saturation + shared[SATURATION], *ATTENUATIONS / deepest))
+            saturation = float(
+                np.clip(saturation + shared[SATURATION], *ATTENUATIONS / self.deepest)
+            )
         return Model(
             tuple(solid.moved(step) for solid, step in zip(self.solids, steps, strict=False)),
             turn_views(self.rotations, own[:, :3]),

@@ -31,12 +31,17 @@ def weighted(windows: Windows, model: Model) -> Windows:
     signal, _, residual = draw(model, windows)
     used = windows.used
     parts = share_views(lambda at: _noise(signal[at], residual[at], used[at]), windows)
-    weights, kinds, taps = map(np.concatenate, zip(*parts, strict=True))
-    return replace(windows, weights=weights, kinds=kinds, taps=taps)
+    weights, kinds, taps, white = map(np.concatenate, zip(*parts, strict=True))
+    # A few neighbours cannot predict a faint, wide mottle, and errors must grow by this much.
+    side = max(2, round(FACET_WIDTH * model.solids[0].radius / windows.block))
+    variance = max(
+        1.0, float(side**2 * (binned(white, side) ** 2).mean() / ((white**2).mean() + 1e-30))
+    )
+    return replace(windows, weights=weights, kinds=kinds, taps=taps, variance=variance)
 
 
-def _noise(signal: Array, residual: Array, used: Array) -> tuple[Array, Array, Array]:
-    """The weights, kinds and taps of `Windows`, each view's from its own residual."""
+def _noise(signal: Array, residual: Array, used: Array) -> tuple[Array, ...]:
+    """Return each view's weights, kinds and taps for `Windows`, and its whitened residual."""
     count = len(signal)
     peaks = np.maximum(signal.max(axis=(1, 2), keepdims=True), 1e-9)
     level = (signal / peaks).clip(0, 1)
@@ -71,19 +76,12 @@ def _noise(signal: Array, residual: Array, used: Array) -> tuple[Array, Array, A
             precision @ features.mT + 1e-30
         )
     weights = seen / np.sqrt(shares @ features + floor[..., None] / 4)
-    return weights.reshape(used.shape).astype(np.float32), kinds, taps
-
-
-def hidden_variance(windows: Windows, model: Model) -> float:
-    """How much more the weighted residual adds up over a facet's width than white noise would.
-
-    A few neighbours cannot predict a faint, wide mottle, and errors must grow by this much.
-    """
-    residual = draw(model, windows)[2]
-    taps = windows.taps[np.arange(len(residual))[:, None, None], windows.kinds]
-    white = (residual - (taps * _earlier(residual)).sum(axis=-1)) * windows.weights
-    side = max(2, round(FACET_WIDTH * model.solids[0].radius / windows.block))
-    return max(1.0, float(side**2 * (binned(white, side) ** 2).mean() / (white**2).mean()))
+    return (
+        weights.reshape(used.shape).astype(np.float32),
+        kinds,
+        taps,
+        (weights[:, 0] * left).reshape(used.shape),
+    )
 
 
 def _earlier(residual: Array) -> Array:

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base.arrays import Array, Frame
-from ..base.budget import GAVE_UP
 from ..data.geometry import sphere_points
 from ..data.kernel import Kernel
 from ..data.measures import measure_errors
 from ..data.reconstruction import Reconstruction
+from ..data.remark import Remark
 from ..prepare.views import Views
+from ..search.verdict import GAVE_UP
 from .dented import Dented
 from .descent import Descent, Fit
 from .faceted import Faceted
@@ -18,7 +19,6 @@ from .model import PIXEL_VARIANCE, SHARPEST, Model
 from .search import MOST_PLANES, MOST_VERTICES, misfit
 from .uncertainty import Uncertainty, measure_errors_of, sharp_vertices, uncertainty
 
-MISFIT = "The solid does not explain the images"
 # Misfit as a share of the signal. Measured shapes, with their steps and uneven density, leave
 # about 2%, and two particles on top of each other 7% or more.
 MOST_MISFIT = 0.05
@@ -96,8 +96,11 @@ def unfitted(model: Model, views: Levels) -> Reconstruction:
         gains=model.gains * views.scale,
         background=views.background,
         doubts=(
-            "No solid could be fitted here, so this is only a rough outline. Check for particles "
-            "that touch, move or fade.",
+            Remark(
+                "misfit",
+                "No solid could be fitted here, so this is only a rough outline. Check for "
+                "particles that touch, move or fade.",
+            ),
         ),
     )
 
@@ -140,9 +143,12 @@ def _judge(
     doubts, notes = [], []
     if not share <= MOST_MISFIT:
         doubts.append(
-            f"{MISFIT}: {min(share, 1):.0%} of the signal is left over. Check that every view "
-            "shows the same single particle, whole and clear of others, in a parallel beam. For "
-            "many particles use reconstruct_particles."
+            Remark(
+                "misfit",
+                f"The solid does not explain the images: {min(share, 1):.0%} of the signal is left "
+                "over. Check that every view shows the same single particle, whole and clear of "
+                "others, in a parallel beam. For many particles use reconstruct_particles.",
+            )
         )
     assert result.frame is not None
     outside = (
@@ -150,15 +156,28 @@ def _judge(
     ).any(axis=2)
     if outside.all(axis=0).mean() > NEVER_SEEN or outside.mean() > MOSTLY_OUTSIDE:
         doubts.append(
-            "The frame cuts off too much of the particle for its shape to be known. Use a wider "
-            "field, with background all round it."
+            Remark(
+                "cut",
+                "The frame cuts off too much of the particle for its shape to be known. Use a "
+                "wider field, with background all round it.",
+            )
         )
     assert result.volume_error is not None
     if not (loose := result.volume_error / result.volume) <= LOOSE_VOLUME and not doubts:
         doubts.append(
-            f"The views leave the volume uncertain by {min(loose, 1):.0%}. Add views over a wider "
-            "range of directions, or expose longer."
+            Remark(
+                "loose-shape",
+                f"The views leave the volume uncertain by {min(loose, 1):.0%}. Add views over a "
+                "wider range of directions, or expose longer.",
+            )
         )
+    for name in model.at_bounds:
+        text = (
+            f"The fitted {name} is at the limit of the model, so the shape may have bent to make "
+            "up for it. Check the focus and the exposure, and that the contrast grows with "
+            "thickness."
+        )
+        doubts.append(Remark("at-bound", text))
     if gave_up:
         doubts.append(GAVE_UP)
     solid = model.solids[0]
@@ -167,14 +186,25 @@ def _judge(
     )
     if solid.parts >= most:
         notes.append(
-            f"The fit reached its limit of {most} {parts}, so the shape may have finer detail."
+            Remark(
+                "detail-limit",
+                f"The fit reached its limit of {most} {parts}, so the shape may have finer detail.",
+            )
         )
     if result.triangles is not None:
-        notes.append("A convex solid left structure in the images, which dents or spikes explain.")
+        notes.append(
+            Remark(
+                "dents",
+                "A convex solid left structure in the images, which dents or spikes explain.",
+            )
+        )
     if result.core is not None:
         notes.append(
-            "A uniform solid left structure in the images, which a core with "
-            f"{result.core.density:.2f} times the shell's density explains."
+            Remark(
+                "core",
+                "A uniform solid left structure in the images, which a core with "
+                f"{result.core.density:.2f} times the shell's density explains.",
+            )
         )
     return tuple(doubts), tuple(notes)
 
@@ -182,11 +212,16 @@ def _judge(
 def _effects(result: Reconstruction, descent: Descent, model: Model) -> tuple[str, ...]:
     found = []
     if result.rounding:
-        found.append("Took every edge and corner to be rounded with one radius.")
+        found.append(
+            Remark("rounding", "Took every edge and corner to be rounded with one radius.")
+        )
     if model.saturation is not None:
         loss = model.saturation * np.median(descent.windows.images.max(axis=(1, 2)))
         found.append(
-            "Took the signal to follow 1 − exp(−μt) in thickness t, with μt up to about "
-            f"{-np.log1p(-min(loss, 0.99)):.2g}."
+            Remark(
+                "saturation",
+                "Took the signal to follow 1 − exp(−μt) in thickness t, with μt up to about "
+                f"{-np.log1p(-min(loss, 0.99)):.2g}.",
+            )
         )
     return tuple(found)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.budget import Budget
+from ..search.poses import Poses
 from .dented import Dented
 from .descent import Descent, Fit
 from .faceted import Faceted
@@ -16,6 +17,7 @@ from .raster import add_thickness
 from .windows import Cutouts
 
 ROUGH, SHAPE, EFFECTS, FINAL = 9, 15, 19, 30  # Blocks to the particle's radius at each stage.
+SEARCH_VIEWS = 24  # Enough to find any shape. The others join at the end.
 RICH = 12  # The same, for the first try of a core or dents.
 MOST_PLANES, MOST_CORE_PLANES, MOST_VERTICES = 32, 20, 60
 OFFERED_PLANES = 12
@@ -38,15 +40,13 @@ class Search:
 
     Attributes
     ----------
-    views
-        As for `Descent`.
     neighbours
         Other particles in the same views, taken as they are.
     """
 
     cutouts: Cutouts
     radius: float
-    views: str
+    poses: Poses
     budget: Budget
     rng: np.random.Generator
     neighbours: tuple[Model, ...] = ()
@@ -54,7 +54,12 @@ class Search:
     def select(self, views: Array) -> "Search":
         """On only these views."""
         neighbours = tuple(each.select(views) for each in self.neighbours)
-        return replace(self, cutouts=self.cutouts.select(views), neighbours=neighbours)
+        return replace(
+            self,
+            cutouts=self.cutouts.select(views),
+            poses=self.poses.select(views),
+            neighbours=neighbours,
+        )
 
     def block(self, level: int) -> int:
         """The block's size that gives about `level` of them to the radius."""
@@ -69,7 +74,7 @@ class Search:
             for model_of in self.neighbours:
                 _add_neighbour(model_of, windows.origins, windows.block, others)
             windows = replace(windows, others=others)
-        descent = Descent(windows, self.views, self.budget, self.rng)
+        descent = Descent(windows, self.poses, self.budget, self.rng)
         return descent if model is None else descent.reweighted(model)
 
     def settle(self, level: int, model: Model, iterations: int = 8) -> tuple[Descent, Fit]:
@@ -141,7 +146,9 @@ class Search:
         # A sharp, linear solid goes on to the exact fit, and needs no more of this one.
         shell = fit.model.solids[0]
         ideal = fit.model.saturation is None and isinstance(shell, Faceted) and not shell.rounding
-        if self.block(FINAL) < descent.windows.block and (self.views == "fixed" or not ideal):
+        if self.block(FINAL) < descent.windows.block and (
+            self.poses.freedom == "fixed" or not ideal
+        ):
             descent = self.at(FINAL, fit.model)
             fit = descent.refine(fit.model, 0)
         return descent, descent.refine(fit, 5, POLISHED / fit.cost, damping=1e-6)

@@ -1,114 +1,153 @@
-"""One particle and its tilt series together, with nothing known."""
+"""One particle and its tilt series together, from what the lab knows and the images suggest."""
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
-from ..data.axis import series_rotations, series_tilts
+from ..data.axis import series_roll, series_rotations, series_tilts, tilt_gap_deg, wrapped
+from ..data.remark import Remark
+from ..search.driver import rank
+from ..search.orders import SPANS_DEG
+from ..search.poses import Poses
 from .descent import Descent, Fit
 from .model import Model
-from .retilt import even_series, implausibility, is_guided, retilt, uneven_steps
+from .retilt import AS_GOOD, even_series, retilt
 from .search import ROUGH, Search, misfit, with_core
 from .silhouettes import Silhouettes
-from .start import ellipsoid_model, race
-from .tilts import SAME_TILTS_DEG, SPANS_DEG, tilt_gap_deg
+from .start import ellipsoid_model, raced
+from .tilts import SAME_TILTS_DEG, guess_tilts, slice_moments
 
 GUESSED_VIEWS = 90  # Guesses times views: few views leave more false minima, and cost less.
-PLAUSIBLE = 0.15  # The share of a rough χ² that views in order are allowed.
+SAME_AXIS_DEG = 20.0  # A descent turns the axis this far by itself.
 SORTING_ROUNDS = 3
-TOO_FAR_TO_SCAN = 0.09  # In misfit.
-LEAST_SPAN_DEG = 20.0
+TOO_FAR_TO_SCAN, TOO_FAR_FOR_A_SECOND_TRY = 0.09, 0.15  # In misfit.
+LEAST_SPAN_DEG = 25.0  # From so few directions, any depth and any dents can mimic the images.
 CONTENDERS, CONTENDING = 3, 1.25  # How many rough fits go on, and how far behind they may be.
 
 
-def search_series(
-    search: Search,
+def series_starts(
     found: Silhouettes,
+    poses: Poses,
     roll_deg: float,
-    guesses: list[Array],
-    nominal_deg: Array | None,
-) -> tuple[Descent, Fit, list[Fit]]:
-    """The best solid and tilts, and the other series that were weighed against them."""
-    count = len(found.centroids)
-    starts = [
-        np.linspace(-0.5, 0.5, count) * SPANS_DEG[0],
-        *guesses[: max(4, GUESSED_VIEWS // count)],
-    ]
-    if nominal_deg is not None:
-        starts.insert(0, nominal_deg)
+    given_deg: Array | None,
+    rng: np.random.Generator,
+) -> dict[str, Array]:
+    """Return named (J, 3, 3) views: the stage's about several axes, then the images' guesses."""
+    count, stage = len(found.masses), poses.stage_deg
+    even = np.linspace(-0.5, 0.5, count) * SPANS_DEG[0]
+    usual = [roll_deg, 0.0, 90.0] if poses.axis_deg is None else [poses.axis_deg, roll_deg]
+    rolls: list[float] = []
+    for roll in usual:
+        rolls += [roll] * all(_axis_gap(roll, other) > SAME_AXIS_DEG for other in rolls)
+    name, tilts = ("even steps", even) if stage is None else ("the stage's angles", stage)
+    starts = {f"{name} about {roll:.0f}°": series_rotations(roll, tilts) for roll in rolls}
+    if poses.held:
+        return starts
+    guesses = guess_tilts(slice_moments(found, roll_deg), rng)[: max(4, GUESSED_VIEWS // count)]
+    named: dict[str, Array | None] = {
+        f"the moments' guess {k}": each for k, each in enumerate(guesses)
+    }
+    named |= {"even steps": even, "the given start": given_deg}
+    return starts | {
+        f"{name} about {roll_deg:.0f}°": series_rotations(roll_deg, each)
+        for name, each in named.items()
+        if each is not None and tilt_gap_deg(each, tilts) > SAME_TILTS_DEG / 2
+    }
 
-    def from_scratch(tilts: list[Array]) -> list[Model]:
-        return [ellipsoid_model(found, series_rotations(roll_deg, each)) for each in tilts]
 
-    models, plain = from_scratch(starts), search.at(ROUGH)
-    raced = race(plain, models)
-    if not raced:
+def search_series(
+    search: Search, found: Silhouettes, starts: dict[str, Array], expected: bool
+) -> tuple[Model, list[Remark]]:
+    """Return the best solid and tilts, and a doubt if another series fits as well.
+
+    A series that is not `expected` is given up early if no rough solid comes near the images.
+    """
+    models = {name: ellipsoid_model(found, rotations) for name, rotations in starts.items()}
+    plain = search.at(ROUGH)
+    fits = raced(plain, models)
+    if not fits or (not expected and misfit(plain, fits[0].model) > TOO_FAR_FOR_A_SECOND_TRY):
         raise PolytomoError(
             "No solid could be fitted to these views. Check that each shows the same object."
         )
     # Views in no order are sorted against the best solid so far, which improves it in turn.
     for _ in range(SORTING_ROUNDS):
-        if is_guided(raced[0].model, nominal_deg) or search.budget.spent:
+        leader, trend = fits[0], search.poses.trend(fits[0].model.rotations)
+        if trend is None or not trend.is_loose or search.budget.spent:
             break
-        leader = raced[0]
-        again = race(
-            plain, from_scratch([each for fit in raced[:2] for each in even_series(plain, fit)])
+        sorted_ = [each for fit in fits[:2] for each in even_series(plain, fit)]
+        again = {
+            f"sorted views {k}": ellipsoid_model(found, each) for k, each in enumerate(sorted_)
+        }
+        fits = sorted(fits + raced(plain, again), key=lambda each: each.cost)
+        if fits[0].cost > 0.97 * leader.cost:
+            break
+    descent, fit, others = _best_of(search, fits)
+    if np.ptp(series_tilts(fit.model.rotations)) > LEAST_SPAN_DEG:
+        # A core can drag a uniform solid's tilts and saturation far off, so it also starts afresh.
+        def with_cores() -> list[Model]:
+            cored = {f"{name}, with a core": with_core(models[name]) for name in list(models)[:4]}
+            return [each.model for each in raced(plain, cored)[:1]]
+
+        richer, better = search.beyond_convex(descent, fit, with_cores)
+        if better is not fit:
+            return retilt(richer, better).model, []
+    for other in others:
+        gap = _gap(fit.model, other.model)
+        if gap > SAME_TILTS_DEG and descent.advantage(fit, other) < 2 * AS_GOOD * descent.unit(
+            fit.equations
+        ):
+            text = (
+                f"Other tilts, {gap:.0f}° rms away, fit the images as well. Give the stage's "
+                "angles, add views, or expose longer."
+            )
+            return fit.model, [Remark("alternative", text)]
+    return fit.model, []
+
+
+def _best_of(search: Search, raced: list[Fit]) -> tuple[Descent, Fit, list[Fit]]:
+    def is_new(fit: Fit, others: list[Fit]) -> bool:
+        return all(_gap(fit.model, other.model) > SAME_TILTS_DEG / 2 for other in others)
+
+    def ranked(descent: Descent, fits: list[Fit]) -> list[Fit]:
+        named = {f"series {k} with {fit.model.parts} planes": fit for k, fit in enumerate(fits)}
+        return rank(
+            [lambda: named], lambda all_: [descent.advantage(all_[0], each) for each in all_]
         )
-        raced = sorted(raced + again, key=lambda each: each.cost)
-        if raced[0].cost > 0.97 * leader.cost and not uneven_steps(raced[0].model):
-            break
-    descent, fit, others = _best_of(search, raced, nominal_deg)
-    if np.ptp(series_tilts(fit.model.rotations)) < LEAST_SPAN_DEG:
-        return descent, fit, others  # From one direction, dents can mimic any image.
-    # A core can drag a uniform solid's tilts and saturation far off, so it also starts afresh.
-    richer, better = search.beyond_convex(
-        descent,
-        fit,
-        lambda: [each.model for each in race(plain, list(map(with_core, models[:3])))[:1]],
-    )
-    if better is fit:
-        return descent, fit, others
-    return richer, retilt(richer, better, nominal_deg), []
 
-
-def _best_of(
-    search: Search, raced: list[Fit], nominal_deg: Array | None
-) -> tuple[Descent, Fit, list[Fit]]:
     rough = search.at(ROUGH, raced[0].model)
     # Against a solid that is far from the images, no view finds a better tilt.
     scan = misfit(rough, raced[0].model) < TOO_FAR_TO_SCAN
     contenders: list[Fit] = []
-    # The likeliest order goes on even from behind: one false tilt may be all that holds it back.
-    raced = sorted(
-        raced,
-        key=lambda each: (
-            each.cost * (1 + PLAUSIBLE * min(implausibility(each.model, nominal_deg), 1))
-        ),
-    )
-    for each in raced:
-        is_new = all(_gap(each.model, other.model) > SAME_TILTS_DEG / 2 for other in contenders)
-        if is_new and each.cost < CONTENDING * raced[0].cost and len(contenders) < CONTENDERS:
-            contenders.append(retilt(rough, rough.refine(each.model), nominal_deg, scan))
-
-    def score(descent: Descent, fit: Fit, leader: Fit) -> float:
-        return descent.penalty(leader) * implausibility(fit.model, nominal_deg) - descent.advantage(
-            fit, leader
-        )
-
-    contenders = sorted(contenders, key=lambda each: score(rough, each, contenders[0]))
+    likeliest = min(raced, key=lambda fit: fit.prior / fit.cost)
+    for each in [raced[0], likeliest, *raced[1:]]:
+        if is_new(each, contenders) and (
+            each is likeliest or each.cost < CONTENDING * raced[0].cost
+        ):
+            contenders.append(retilt(rough, rough.refine(each.model), scan))
+        if len(contenders) == CONTENDERS:
+            break
+    contenders = ranked(rough, contenders)
     descent, fit = search.shape(contenders[0].model)
-    fits = [retilt(descent, fit, nominal_deg, scan)]
+    fits = [retilt(descent, fit, scan)]
     for each in contenders[1:]:
-        if all(_gap(each.model, other.model) > SAME_TILTS_DEG / 2 for other in fits):
+        if is_new(each, fits):
             trial = descent.refine(each.model)
             if trial.cost < fit.cost + 5 * descent.penalty(fit):
                 fits.append(descent.prune(trial))
-    fits = sorted(fits, key=lambda each: score(descent, each, fit))
-    if _gap(fits[0].model, fit.model) > SAME_TILTS_DEG / 2:
+    fits = ranked(descent, fits)
+    if is_new(fits[0], [fit]):
         descent, best = search.shape(fits[0].model, 1)
         fits = [best, *(descent.refine(each.model, 2) for each in fits[1:])]
     return descent, fits[0], fits[1:]
 
 
 def _gap(model: Model, other: Model) -> float:
-    return tilt_gap_deg(series_tilts(model.rotations), series_tilts(other.rotations))
+    """Return how far two series differ in their tilts and their axis, in degrees."""
+    tilts = tilt_gap_deg(series_tilts(model.rotations), series_tilts(other.rotations))
+    return float(
+        np.hypot(tilts, _axis_gap(series_roll(model.rotations), series_roll(other.rotations)))
+    )
+
+
+def _axis_gap(first_deg: float, second_deg: float) -> float:
+    return float(abs(wrapped(np.array(2 * (first_deg - second_deg)))) / 2)

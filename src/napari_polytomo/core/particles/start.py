@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
+from ..search.driver import race
 from .descent import Descent, Fit
 from .faceted import Faceted
 from .model import Model
@@ -16,7 +17,8 @@ ROUGH_PLANES = 20
 ROUGH_ROUNDING = 0.3  # Of the shortest half axis.
 MIN_AXIS_RATIO = 0.2  # Wrong poses can make the moments' ellipsoid flat or imaginary.
 # Iterations in each heat, and how much worse than the leader a fit may be to enter the next.
-HEATS = ((5, 2.0), (6, 1.35), (8, np.inf))
+HEATS = ((4, 2.0), (5, 1.35), (6, np.inf))
+ROUGH_DAMPING = 1e-2  # With less, the first steps throw the planes about and are lost.
 
 
 def ellipsoid_model(found: Silhouettes, rotations: Array) -> Model:
@@ -33,18 +35,13 @@ def ellipsoid_model(found: Silhouettes, rotations: Array) -> Model:
     return Model.of(solid, rotations, found.centroids, found.masses)
 
 
-def race(descent: Descent, models: list[Model]) -> list[Fit]:
-    """Refine all, dropping those that fall far behind. The rest come best first."""
-    fits: list[Fit] = []
-    for iterations, allowed in HEATS:
-        heat = descent.each(partial(_run, iterations), models)
-        fits = sorted(filter(None, heat), key=lambda fit: fit.cost)
-        models = [fit.model for fit in fits if fit.cost <= allowed * fits[0].cost]
-    return fits
+def raced(descent: Descent, starts: dict[str, Model]) -> list[Fit]:
+    """Return the fits from the named starts that do not fall far behind, best first."""
+    return race(starts, lambda models, steps: descent.each(partial(_run, steps), models), HEATS)
 
 
 def _run(iterations: int, descent: Descent, model: Model) -> Fit | None:
     try:
-        return descent.refine(replace(model, blur=1.0), iterations, 5e-3)
+        return descent.refine(replace(model, blur=1.0), iterations, 5e-3, damping=ROUGH_DAMPING)
     except PolytomoError:
         return None

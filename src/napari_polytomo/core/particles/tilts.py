@@ -12,15 +12,15 @@ from scipy.special import eval_chebyu
 
 from ..base.arrays import Array
 from ..base.pixels import even_waves
-from ..data.axis import in_order
+from ..data.axis import in_order, tilt_gap_deg
 from ..data.stack import spread_views
+from ..search.orders import SPANS_DEG, usual_orders
 from .silhouettes import Silhouettes
 
 ROLLS_DEG = np.arange(-90.0, 90.0, 3.0)
 PROFILE_WAVES = np.array([2.0, 3.5, 5.0, 6.5, 8.0])  # Radians across the object's radius.
 AXIS_VIEWS, TILT_VIEWS = 16, 40  # More cost time and decide nothing.
 SLICES, ORDERS = 14, np.arange(1, 7)
-SPANS_DEG = (130, 80, 180, 350)  # Usual ranges of a series, likeliest first.
 SHUFFLES = 10  # Random orders tried where views are too few to be sorted by likeness.
 SORTABLE_VIEWS = 9
 SAME_TILTS_DEG = 6.0
@@ -70,14 +70,12 @@ def slice_moments(found: Silhouettes, roll_deg: float) -> Array:
     )
 
 
-def guess_tilts(moments: Array, nominal_deg: Array | None, rng: np.random.Generator) -> list[Array]:
+def guess_tilts(moments: Array, rng: np.random.Generator) -> list[Array]:
     """Distinct (J,) tilts in degrees under which the `slice_moments` agree, likeliest first."""
     count = moments.shape[1]
     chosen = spread_views(count, TILT_VIEWS)
     consistency, ramp = _Consistency(moments[:, chosen]), np.linspace(-0.5, 0.5, len(chosen))
     starts = [span * ramp for span in SPANS_DEG]
-    if nominal_deg is not None:
-        starts.insert(0, nominal_deg[chosen])
     order = _by_likeness(moments[:, chosen])
     if abs(np.diff(order)).max() > 1:
         starts += [span * ramp[np.argsort(order)] for span in SPANS_DEG[::2]]
@@ -92,27 +90,6 @@ def guess_tilts(moments: Array, nominal_deg: Array | None, rng: np.random.Genera
         if all(tilt_gap_deg(tilts, other) > SAME_TILTS_DEG for other in guesses):
             guesses.append(tilts)
     return guesses
-
-
-def tilt_gap_deg(first: Array, second: Array) -> float:
-    """The rms difference of two series, whatever their zero and sense."""
-    turns = np.exp(1j * np.radians([first - second, first + second]))
-    gaps = np.angle(turns * turns.mean(axis=1, keepdims=True).conj())
-    return float(np.degrees(gaps.std(axis=1).min()))
-
-
-def usual_orders(count: int) -> list[Array]:
-    """The ranks of the tilts as dose-symmetric and bidirectional schemes take them."""
-    middle, steps = count // 2, np.arange(count) - count // 2
-    orders = [np.argsort(np.where(steps < 0, count - steps, steps))]
-    for group, lead in ((1, 0), (2, 0), (2, 1), (3, 0)):
-        turns = (
-            2 * ((abs(steps) + group - 1 + lead * (steps > 0)) // group)
-            + (steps < 0)
-            - 2 * lead * (steps > 0)
-        )
-        orders.append(np.lexsort((abs(steps), np.where(np.arange(count) == middle, -9, turns))))
-    return orders
 
 
 def _by_likeness(moments: Array) -> Array:

@@ -9,10 +9,8 @@ from scipy.cluster.hierarchy import fclusterdata
 
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
-from ..base.least_squares import RIDGE, damped
 from .descent import Descent, Fit
 from .faceted import Faceted
-from .noise import hidden_variance
 from .solid import Solid
 
 SAME_VERTEX_SIGMAS = 4.0
@@ -35,28 +33,14 @@ class Uncertainty:
 
 def uncertainty(descent: Descent, fit: Fit) -> Uncertainty:
     """With the free overall motion removed."""
-    equations, model = descent.restricted(fit), fit.model
-    n = model.shape_size
-    free = {"series": [1, 3, 4, 5], "free": range(6), "fixed": []}[descent.views]
-    gauge = np.zeros((len(free), len(equations.shared)))
-    gauge[:, :n] = model.motions[:, free].T * equations.shared.diagonal()[:n]
+    model, n = fit.model, fit.model.shape_size
+    gauge = model.motions.T * fit.equations.shared.diagonal()[:n]
     gauge /= np.linalg.norm(gauge, axis=1, keepdims=True)
-    shared, own = equations.covariance(gauge if len(free) else None)
-    inflation = ROW_VARIANCE * hidden_variance(descent.windows, model)
-    variances = np.zeros(len(own))
-    if descent.views == "free":
-        variances = abs(own[:, 0, 0]) + abs(own[:, 1, 1])
-    elif descent.views == "series":
-        inverse = np.linalg.inv(damped(equations.own, RIDGE))
-        carried = (inverse @ equations.coupling)[:, 0]
-        carried -= carried.mean(axis=0)
-        alone = inverse[:, 0, 0]
-        alone = alone * (1 - 2 / len(own)) + alone.sum() / len(own) ** 2
-        variances = alone + abs((carried @ shared * carried).sum(axis=1))
-    shared, variances = inflation * shared, inflation * variances
+    variance = ROW_VARIANCE * (descent.reweighted(model).windows.variance or 1)
+    shared, directions = descent.poses.errors(fit.equations, model.rotations, gauge, variance)
     ends = np.cumsum([0, *(solid.size for solid in model.solids)])
     blocks = tuple(shared[a:b, a:b] for a, b in pairwise(ends))
-    return Uncertainty(blocks, np.degrees(np.sqrt(variances)), float(np.sqrt(abs(shared[n, n]))))
+    return Uncertainty(blocks, directions, float(np.sqrt(abs(shared[n, n]))))
 
 
 def measure_errors_of(solid: Solid, covariance: Array) -> Array:

@@ -28,6 +28,9 @@ class Windows:
         How each block's noise follows its earlier neighbours', off and on the particle.
     others : (J, 2h, 2w) array, or an empty one
         What neighbouring particles add to the signal before it saturates.
+    variance
+        How much more the weighted residual adds up over a facet's width than white noise would.
+        None until the noise is measured.
     """
 
     images: Array
@@ -37,6 +40,7 @@ class Windows:
     kinds: Array
     taps: Array
     others: Array
+    variance: float | None = None
 
     @property
     def used(self) -> Array:

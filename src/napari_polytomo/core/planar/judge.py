@@ -10,10 +10,10 @@ from ..base.errors import name_views
 from ..base.least_squares import NormalEquations
 from ..base.progress import Progress
 from ..data.geometry import tilt_rotations
-from ..data.precision import judge_geometry
+from ..data.remark import Remark
 from ..data.stack import MIN_VIEWS
-from ..data.verdict import RIVAL_CHI_SQUARED, Verdict, errors_about_one_axis
 from ..prepare.noise import white_noise
+from ..search.verdict import RIVAL_CHI_SQUARED, Verdict, judge_geometry
 from ..sources.scatter import LEAST_VARIANCE, chance_gain, free_gains
 from .fit import linearise
 from .model import Figure, project, source_profiles
@@ -79,9 +79,12 @@ def judge_figure(
         moved = np.count_nonzero(moves)
         if 2 * moved >= len(moves) or (moved and len(moves) == MIN_VIEWS):
             verdict.doubts.append(
-                "A different object at other angles fits the views as well, as with most "
-                "triangles seen three times or with a symmetric object. Add views from other "
-                "directions, or reduce the noise."
+                Remark(
+                    "alternative",
+                    "A different object at other angles fits the views as well, as with most "
+                    "triangles seen three times or with a symmetric object. Add views from other "
+                    "directions, or reduce the noise.",
+                )
             )
             return verdict
         turns = np.maximum(turns, moves)
@@ -89,15 +92,18 @@ def judge_figure(
     return verdict
 
 
-def misfit_doubts(figure: Figure, sinogram: Sinogram) -> list[str]:
+def misfit_doubts(figure: Figure, sinogram: Sinogram) -> list[Remark]:
     """Whether what the figure leaves unexplained is more than noise."""
     if not (wrong := _misfitted_views(figure, sinogram)).any():
         return []
     where = "the views" if wrong.all() else name_views(sinogram.numbers[wrong])
     what = "one uniform convex polygon" if figure.shape == "polygon" else "these point sources"
     return [
-        f"More than noise is left in {where} after fitting {what}. Check the shape, the number "
-        "of vertices and the kernel, and leave out views of anything else."
+        Remark(
+            "misfit",
+            f"More than noise is left in {where} after fitting {what}. Check the shape, the number "
+            "of vertices and the kernel, and leave out views of anything else.",
+        )
     ]
 
 
@@ -144,19 +150,25 @@ def _misfitted_views(figure: Figure, sinogram: Sinogram) -> Array:
     return each if each.any() else np.full(len(each), together)
 
 
-def _sight_doubts(figure: Figure, sinogram: Sinogram, variance: float) -> list[str]:
+def _sight_doubts(figure: Figure, sinogram: Sinogram, variance: float) -> list[Remark]:
     """Whether every view shows the figure, and enough views each of its sources."""
     doubts = []
     if (blank := _blank_views(figure, sinogram, variance)).any():
         doubts.append(
-            f"The object does not stand out from the noise in {name_views(sinogram.numbers[blank])}"
-            ", so the angle there is unknown. Check the shape, leave out blank rows, or expose "
-            "for longer."
+            Remark(
+                "loose-angles",
+                "The object does not stand out from the noise in "
+                f"{name_views(sinogram.numbers[blank])}, so the angle there is unknown. Check the "
+                "shape, leave out blank rows, or expose for longer.",
+            )
         )
     if may_hold_ghosts(figure, sinogram):
         doubts.append(
-            f"The views show too few separate peaks to confirm {len(figure.vertices)} sources, and "
-            "some may not exist. Add views from other directions."
+            Remark(
+                "loose-shape",
+                f"The views show too few separate peaks to confirm {len(figure.vertices)} sources, "
+                "and some may not exist. Add views from other directions.",
+            )
         )
     return doubts
 
@@ -176,7 +188,9 @@ def _standard_errors(figure: Figure, equations: NormalEquations) -> tuple[Array,
     gauge[2, : 2 * count] = np.r_[-y, x]
     if figure.amplitudes is not None:
         gauge[3, 2 * count : 3 * count] = 1
-    return errors_about_one_axis(equations, np.arange(2 * count).reshape(2, count).T, gauge)
+    shared, own = equations.covariance(gauge)
+    blocks = np.einsum("akbk->kab", shared[: 2 * count, : 2 * count].reshape(2, count, 2, count))
+    return blocks, np.degrees(np.sqrt(abs(own[:, 0, 0])))
 
 
 def _variance(figure: Figure, sinogram: Sinogram, cost: float) -> float:

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.arrays import Array
-from ..data.orient import MAX_DISAGREEMENT_DEG
+from ..data.orient import judge_stage
+from ..data.remark import Remark
 from .reconstruction import PlanarReconstruction
 
 
@@ -42,21 +43,26 @@ def turned_onto(result: PlanarReconstruction, angles_deg: Array) -> PlanarRecons
 
 
 def with_stage_angles(result: PlanarReconstruction, given: Array | None) -> PlanarReconstruction:
-    """Turned onto a stack's nominal angles if they agree. Being unchecked, they raise no doubt."""
+    """Return it turned onto a stack's stage angles, or with a doubt if they disagree."""
     if given is None:
         return result
-    angles = np.asarray(given, float)
+    angles, errors = np.asarray(given, float), result.angle_errors_deg
     if angles.shape != result.shifts.shape or len(angle_gaps(result, angles)) < 2:
-        objection = f"Give one for each of the {len(result.shifts)} rows."
-    else:
-        turned = turned_onto(result, angles)
-        rms = np.sqrt(np.mean(angle_gaps(turned, angles) ** 2))
-        if rms <= MAX_DISAGREEMENT_DEG:
-            agreed = f"Turned onto the stack's nominal angles, which agree to {rms:.2g}° rms."
-            return replace(turned, assumptions=(*turned.assumptions, agreed))
-        objection = (
-            f"They disagree with the reconstruction by {rms:.0f}° rms. Check their order and "
-            "units; if they are right, the reconstruction is wrong."
+        text = (
+            f"The stage's angles were not used. Give one for each of the {len(result.shifts)} rows."
         )
-    unused = f"The stack's nominal angles were not used. {objection}"
-    return replace(result, notes=(*result.notes, unused))
+        return replace(result, notes=(*result.notes, Remark("stage-unused", text)))
+    turned = turned_onto(result, angles)
+    gaps, rows = (
+        angle_gaps(turned, angles),
+        np.flatnonzero(np.isfinite(angles + used_angles(result))),
+    )
+    doubts, notes, _ = judge_stage(gaps, 0 * gaps if errors is None else errors[rows], rows)
+    if doubts:
+        return replace(result, doubts=(*result.doubts, *doubts))
+    text = (
+        f"Turned onto the stack's nominal angles, which agree to {np.sqrt(np.mean(gaps**2)):.2g}° "
+        "rms."
+    )
+    assumptions = (*turned.assumptions, Remark("oriented", text))
+    return replace(turned, notes=(*turned.notes, *notes), assumptions=assumptions)

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.budget import GAVE_UP
 from ..base.errors import name_views, require_choice
 from ..base.progress import Progress, ProgressCallback
 from ..data.kernel import Kernel
+from ..data.remark import Remark
 from ..data.result import MIRROR_NOTE
 from ..data.stack import Stack
-from ..data.verdict import RIVAL_CHI_SQUARED, Verdict, shortfall_doubts
 from ..prepare.views import EXCLUDED, excluded_mask
+from ..search.verdict import GAVE_UP, RIVAL_CHI_SQUARED, Verdict, shortfall_doubts
 from ..sources.look import describe_look
 from .judge import judge_figure
 from .model import Figure
@@ -45,7 +45,8 @@ def reconstruct_2d(
     ----------
     sinogram : (J, N) array-like, or a Stack of one
         One view a row, three or more, in any order. The object may be bright or dark. A `Stack`
-        gives the result its pixel size, and its nominal angles turn the result if they agree.
+        gives the result its pixel size, and its stage angles turn the result, or are a doubt
+        if they disagree.
     shape : "polygon" or "points"
         Points may have a size, as discs, and lie on an uneven background.
     n_vertices
@@ -97,18 +98,30 @@ def reconstruct_2d(
     if verdict.doubts and gave_up:
         verdict.doubts.append(GAVE_UP)
     if excluded.any():
-        verdict.notes.insert(0, EXCLUDED.format(name_views(np.flatnonzero(excluded))))
+        verdict.notes.insert(
+            0, Remark("views-left-out", EXCLUDED.format(name_views(np.flatnonzero(excluded))))
+        )
     if len(views.numbers) < (~excluded).sum():
         verdict.doubts.append(
-            f"Only the {len(views.numbers)} views that were searched have angles, since nothing "
-            "fitted them. Check that each row is one view of the same object."
+            Remark(
+                "views-dropped",
+                f"Only the {len(views.numbers)} views that were searched have angles, since "
+                "nothing fitted them. Check that each row is one view of the same object.",
+            )
         )
 
     assumptions = [MIRROR_NOTE]
     if n_vertices is None:
-        assumptions.append(f"The number of vertices was estimated as {len(figure.vertices)}.")
+        assumptions.append(
+            Remark(
+                "count-estimated",
+                f"The number of vertices was estimated as {len(figure.vertices)}.",
+            )
+        )
     if blur is None:
-        assumptions.append(f"The kernel was estimated as {figure.kernel}.")
+        assumptions.append(
+            Remark("blur-estimated", f"The kernel was estimated as {figure.kernel}.")
+        )
     result = replace(
         _as_result(figure, views, verdict, len(samples), "fit" if method == "auto" else method),
         assumptions=(*assumptions, *describe_look("discs", figure.radii, views.knot_spacing)),

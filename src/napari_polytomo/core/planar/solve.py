@@ -8,7 +8,7 @@ from ..base.progress import Progress
 from ..data.blur import similar_splines
 from ..data.kernel import Kernel
 from ..data.stack import spread_views
-from ..data.verdict import RIVAL_CHI_SQUARED
+from ..search.verdict import RIVAL_CHI_SQUARED
 from .fit import fit_figure
 from .judge import is_hopeless, is_rough
 from .look import choose_look, correlation_of

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..data.stack import MIN_VIEWS, spread_views
+from ..search.driver import MOST_OUTLIERS, agreeing_views
 from .descent import Descent
 from .model import Fit, Model
 from .poses import place_views
@@ -17,8 +18,7 @@ STARTS, STARTS_WITHOUT_A_VIEW = 24, 6
 ALL_VIEWS_SHARE = 0.7  # Of the search's work; the rest is for trying without some of them.
 SUBSETS = 3
 FEW_VERTICES = 6
-MOST_FOREIGN = 0.25  # With a larger share of views against it, the shape itself is in doubt.
-FOREIGN_MISFIT = 2.0  # Times the typical view's χ². A smaller misfit may be the shape's fault.
+OUTLIER_MISFIT = 2.0  # Times the typical view's χ². A smaller misfit may be the shape's fault.
 # Coefficients over all views for choosing vertices: finer ones cost time and decide nothing.
 CHOOSING_COEFFICIENTS = 16_384
 COARSEST_FOR_CHOOSING, FINEST_FOR_CHOOSING = 128, 512  # In each view.
@@ -60,7 +60,7 @@ def _search_subset(descent: Descent, chosen: Array) -> list[Consensus]:
     fits = everyone = run(chosen, STARTS, ALL_VIEWS_SHARE)
     kept = chosen
     while not descent.is_clean(fits[0]):
-        fewest = max(MIN_VIEWS, np.ceil((1 - MOST_FOREIGN) * len(chosen)))
+        fewest = max(MIN_VIEWS, np.ceil((1 - MOST_OUTLIERS) * len(chosen)))
         if len(kept) <= fewest or not _may_blame_a_view(descent, Consensus(fits[0], kept)):
             return [Consensus(fit, chosen) for fit in everyone]
         others = np.delete(np.arange(len(kept)), fits[0].equations.costs.argmax())
@@ -75,7 +75,7 @@ def _search_subset(descent: Descent, chosen: Array) -> list[Consensus]:
 def _may_blame_a_view(descent: Descent, found: Consensus) -> bool:
     """Whether a search on other views is worth its work."""
     descent, fit = descent.select(found.kept), found.fit
-    bad = fit.equations.costs.max() > FOREIGN_MISFIT * descent.freedom(fit)
+    bad = fit.equations.costs.max() > OUTLIER_MISFIT * descent.freedom(fit)
     return bad and not descent.is_hopeless(fit) and not descent.must_stop()
 
 
@@ -94,9 +94,7 @@ def extend(descent: Descent, found: Consensus) -> tuple[Consensus, Model]:
             kept, model
         )
         costs = coarse.refine(everything, 0).equations.costs
-        kept = np.flatnonzero(costs <= FOREIGN_MISFIT * np.median(costs))
-        if not coarse.is_clean(found.fit) or len(kept) < (1 - MOST_FOREIGN) * count:
-            kept = np.arange(count)
+        kept = agreeing_views(costs, OUTLIER_MISFIT if coarse.is_clean(found.fit) else np.inf)
         agreeing = coarse.select(kept)
         fit = agreeing.refine(everything.select(kept))
         model = (fit if agreeing.is_clean(fit) else agreeing.reposition(fit)).model

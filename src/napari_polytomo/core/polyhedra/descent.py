@@ -7,9 +7,10 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.residuals import excess_sigmas
 from ..data.polyhedron import MIN_VERTICES
+from ..search.poses import Poses
 from .effort import Effort
 from .lines import Lines
-from .model import OWN, Fit, Model, Turns, refine
+from .model import OWN, Fit, Model, refine
 from .outline import add_vertices, corners_only, count_slight, drop_vertices
 from .poses import Rivals, rival_poses
 from .spectra import Spectra
@@ -35,7 +36,7 @@ class Descent:
     ----------
     most_vertices
         K if it is given. Fewer are kept when the images do not support that many.
-    turns
+    poses
         Only free views ever jump to another pose.
     reserve
         The work that these moves must leave for later ones.
@@ -46,14 +47,14 @@ class Descent:
     most_vertices: int | None
     rng: np.random.Generator
     effort: Effort
-    turns: Turns = "free"
+    poses: Poses = field(default_factory=Poses)
     reserve: float = 0.0
     _rivals: dict[Fit, Rivals] = field(init=False, default_factory=dict)
 
     @property
     def one_axis(self) -> bool:
         """Whether the views are a tilt series."""
-        return self.turns == "axis"
+        return self.poses.freedom == "axis"
 
     def at(self, coefficients: int) -> "Descent":
         """At a coarser resolution."""
@@ -61,7 +62,12 @@ class Descent:
 
     def select(self, views: Array) -> "Descent":
         """On only these views."""
-        return replace(self, lines=self.lines.select(views), spectra=self.spectra.select(views))
+        return replace(
+            self,
+            lines=self.lines.select(views),
+            spectra=self.spectra.select(views),
+            poses=self.poses.select(views),
+        )
 
     def within(self, share: float) -> "Descent":
         """Allowed only this share of the work that is left to it."""
@@ -79,7 +85,7 @@ class Descent:
     ) -> Fit:
         """Least squares, then without the vertices that it swallowed."""
         model = replace(model, blur=max(model.blur, 0.0))
-        fit = refine(model, self.spectra, iterations, tolerance, self.effort, self.turns, goal)
+        fit = refine(model, self.spectra, iterations, tolerance, self.effort, self.poses, goal)
         corners = corners_only(fit.model)
         swallowed = len(corners.vertices) < len(model.vertices)
         return self.refine(corners, 0) if swallowed else fit
@@ -126,7 +132,7 @@ class Descent:
     def reposition(self, fit: Fit) -> Fit:
         """Move views out of false poses."""
         for _ in range(POSE_ROUNDS):
-            if self.turns != "free" or self.must_stop():
+            if self.poses.freedom != "free" or self.must_stop():
                 break
             rivals = self.rivals(fit)
             choices, lowest = rivals.penalties.argmin(axis=1), rivals.penalties.min(axis=1)

@@ -1,28 +1,28 @@
 """Fit one polyhedron and all its views to the images."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import name_views
 from ..base.progress import Progress
 from ..data.kernel import Kernel
 from ..data.measures import measure_errors
 from ..data.polyhedron import hull_faces, volume
 from ..data.reconstruction import Reconstruction
-from ..data.verdict import Verdict
+from ..data.remark import Remark
 from ..prepare.views import Views
+from ..search.driver import rank
+from ..search.poses import Poses
+from ..search.verdict import Verdict, outlier_note, shortfall_doubts
 from .consensus import FINEST_FOR_CHOOSING, Consensus, extend, find_shapes, search_resolution
 from .descent import MOST_ESTIMATED_VERTICES, Descent
 from .effort import Effort
-from .judge import STRUCTURE, judge_polyhedron
+from .judge import judge_polyhedron
 from .lines import measure_lines
 from .model import Fit, Model
 from .outline import add_vertices, drop_vertices
 from .search import ROUGH_COEFFICIENTS, ROUGH_VERTICES, finish
-from .series import on_axis, tilts_of
 from .spectra import Spectra, measure_spectra, object_boxes
 from .symmetry import is_crystal, same_shape
 
@@ -36,26 +36,24 @@ WORK_PER_VIEW, LEAST_VIEWS = 0.1, 15  # For what follows the search.
 
 def fit_polyhedron(
     views: Views,
+    poses: Poses,
     *,
     start: Reconstruction | None,
     n_vertices: int | None,
     kernel: Kernel | None,
     progress: Progress,
-    one_axis: bool = False,
 ) -> Reconstruction:
     """The best polyhedron for `views` that bounded work finds, judged.
 
-    `start` and the result cover those views only. With `one_axis`, the views of `start` are a tilt
-    series about the 3D y axis and stay one: that start alone is followed.
+    `start` and the result cover those views only. Poses about one axis need a `start` whose views
+    tilt about the 3D y axis, and that start alone is followed.
     """
-    if one_axis and start is None:
-        raise ValueError("one_axis needs a start.")
     spectra = measure_spectra(views, kernel, progress.part(0, 0.05))
     work = SEARCH_WORK + WORK_PER_VIEW * max(len(views.images), LEAST_VIEWS)
     size = max(1, (n_vertices or 0) / MOST_ESTIMATED_VERTICES) ** 2
     effort = Effort(left=work * size, progress=progress.part(0.05, 1))
     lines, rng = measure_lines(views), np.random.default_rng(0)
-    descent = Descent(lines, spectra, n_vertices, rng, effort, "axis" if one_axis else "free")
+    descent = Descent(lines, spectra, n_vertices, rng, effort, poses)
     found, notes = _minima(descent.within(SEARCH_WORK / work), start, views)
     succeeded = search_resolution(descent).is_clean(found[0].fit)
     effort.cut_short &= not succeeded  # Only other starts were, and the vertices are chosen again.
@@ -67,7 +65,10 @@ def fit_polyhedron(
     fits = [
         _polish(agreeing, each.fit) for each in extended if np.array_equal(each.kept, best.kept)
     ]
-    fits.sort(key=partial(agreeing.advantage, fits[0]))
+    named = {
+        f"minimum {k} with {len(each.model.vertices)} vertices": each for k, each in enumerate(fits)
+    }
+    fits = rank([lambda: named], lambda all_: [agreeing.advantage(all_[0], each) for each in all_])
     fit, supported = fits[0], len(fits[0].model.vertices)
     if n_vertices is not None and supported < n_vertices:
         fit = agreeing.refine(search_resolution(agreeing).fill(fit, n_vertices).model)
@@ -75,29 +76,19 @@ def fit_polyhedron(
 
     effort.message = "Judging the result"
     verdict, covariance = judge_polyhedron(
-        agreeing, fit, fits[1:], views.indices[best.kept], succeeded or one_axis
+        agreeing, fit, fits[1:], views.indices[best.kept], succeeded or descent.one_axis
     )
     if supported < (n_vertices or 0) and agreeing.is_clean(fit) and not effort.cut_short:
-        verdict.doubts.insert(
-            sum(doubt.startswith(STRUCTURE) for doubt in verdict.doubts),
-            f"The images support {supported} vertices, not the {n_vertices} asked for; the rest "
-            "are placed by noise. Leave the number to be estimated, or expose longer.",
-        )
-    if len(best.kept) < len(views.images) and not one_axis:
-        notes.append(
-            f"Left out {name_views(np.delete(views.indices, best.kept))}: no pose of the shape "
-            "that the other views agree on matches there. Check for another object, damage or "
-            "movement."
-        )
+        verdict.doubts[:0] = shortfall_doubts(supported, n_vertices, "vertices")
+    if not descent.one_axis:
+        notes += outlier_note(np.delete(views.indices, best.kept))
     verdict.notes[:0] = notes
     model = replace(everything, vertices=fit.model.vertices).with_views(best.kept, fit.model)
     kernel = kernel or Kernel("gaussian", round(np.sqrt(max(fit.model.blur, SHARPEST_BLUR)), 3))
     result = _as_result(model, best.kept, verdict, kernel, spectra, views)
-    fields = measure_errors(result.vertices, result.faces, result.facets, covariance)
-    if one_axis and start is not None:
-        fields["tilts_deg"] = tilts_of(result.rotations, start.tilts_deg)
-        fields["tilt_errors_deg"] = result.direction_errors_deg
-    return replace(result, **fields)
+    return replace(
+        result, **measure_errors(result.vertices, result.faces, result.facets, covariance)
+    )
 
 
 def _as_result(
@@ -131,7 +122,7 @@ def _as_result(
 
 def _minima(
     descent: Descent, start: Reconstruction | None, views: Views
-) -> tuple[list[Consensus], list[str]]:
+) -> tuple[list[Consensus], list[Remark]]:
     """Coarse fits, best first, and a note if a search had to replace `start`."""
     if start is None:
         return find_shapes(descent), []
@@ -140,7 +131,12 @@ def _minima(
     if not descent.one_axis and not coarse.is_clean(followed.fit):
         searched = find_shapes(descent)
         if coarse.misfit(searched[0].fit) < CLEARLY_BETTER * coarse.misfit(followed.fit):
-            return searched, ["The given start led to a poor fit, so a fresh search replaced it."]
+            return searched, [
+                Remark(
+                    "start-replaced",
+                    "The given start led to a poor fit, so a fresh search replaced it.",
+                )
+            ]
     return [followed], []
 
 
@@ -164,12 +160,14 @@ def _follow_start(descent: Descent, start: Reconstruction, views: Views) -> Cons
     model = drop_vertices(
         model.select(kept), max(descent.most_vertices or 0, MOST_ESTIMATED_VERTICES)
     )
-    model, rough = on_axis(model) if descent.one_axis else model, coarse.at(ROUGH_COEFFICIENTS)
+    if descent.one_axis:
+        model = replace(model, rotations=coarse.poses.on_axis(model.rotations))
+    rough = coarse.at(ROUGH_COEFFICIENTS)
     fit = rough.refine(model, 20)
     if not rough.is_clean(fit) and len(model.vertices) < MOST_ESTIMATED_VERTICES:
         # Good views would turn far to suit a shape that lacks vertices: let it catch up first.
         fuller = add_vertices(model, ROUGH_VERTICES, rough.rng)
-        patient = rough.refine(replace(rough, turns="none").refine(fuller).model, 20)
+        patient = rough.refine(replace(rough, poses=Poses("fixed")).refine(fuller).model, 20)
         fit = patient if rough.advantage(patient, fit) > 0 else fit
     return Consensus(finish(coarse, coarse.refine(fit.model)), kept)
 

@@ -3,16 +3,14 @@
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.budget import GAVE_UP
 from ..base.errors import name_views
 from ..base.residuals import excess_sigmas
-from ..data.precision import judge_geometry
-from ..data.rigid import rigid_gauge, standard_errors
-from ..data.verdict import Verdict
+from ..data.remark import Remark
+from ..data.rigid import rigid_gauge
+from ..search.verdict import GAVE_UP, Verdict, judge_geometry, judge_held
 from .descent import MOST_ESTIMATED_VERTICES, Descent
 from .model import Fit
 from .poses import SAME_POSE_DEG
-from .series import series_covariance
 from .starts import pose_gap_deg
 from .symmetry import is_crystal, same_shape
 
@@ -22,11 +20,12 @@ SCALES = (64, 256, 1024)
 OVERALL_SIGMAS, VIEW_SIGMAS = 4.5, 5.5
 # In χ². Noise puts a wrong answer this far ahead in at most 2.3% and 0.1% of the closest calls.
 AS_GOOD, NEARLY_AS_GOOD = 4.0, 10.0
-FEW_VIEWS = 0.05  # The share of views that may have two poses without the whole being in doubt.
 
-STRUCTURE = "The residual has structure"
-"""How the doubt opens that is given, first, whenever noise does not explain the residual."""
-TOO_ROUND = "The fit reached its limit of"
+EQUIVALENT = Remark(
+    "symmetric",
+    "The shape is symmetric within its errors, so each view has equivalent poses that give the "
+    "same image. The shape is determined; each direction is one of its equivalents.",
+)
 
 
 def judge_polyhedron(
@@ -38,21 +37,22 @@ def judge_polyhedron(
     clean fit. The vertices' (3K, 3K) covariance comes with the verdict.
     """
     model, misfit = fit.model, max(1.0, descent.misfit(fit))
-    if descent.one_axis:
-        covariance, direction_errors = series_covariance(fit, descent.spectra)
-        covariances = np.einsum("kakb->kab", covariance.reshape(model.vertices.shape * 2))
-    else:
-        covariances, direction_errors = standard_errors(fit.equations, model.vertices)
-        gauge = rigid_gauge(model.vertices, len(fit.equations.shared))
-        covariance = fit.equations.covariance(gauge)[0][:-1, :-1]
-    verdict = Verdict(covariances * misfit, direction_errors * np.sqrt(misfit))
+    motions = rigid_gauge(model.vertices, model.vertices.size)
+    covariance, errors = descent.poses.errors(fit.equations, model.rotations, motions, misfit)
+    # How the object lies to a tilt axis is uncertain too, but that is no error of its shape.
+    shape = np.eye(model.vertices.size) - np.linalg.pinv(motions) @ motions
+    covariance = shape @ covariance[:-1, :-1] @ shape.T
+    verdict = Verdict(np.einsum("kakb->kab", covariance.reshape(model.vertices.shape * 2)), errors)
     verdict.doubts += _judge_residual(descent, fit, indices)
     if descent.effort.cut_short or (verdict.doubts and not found):
-        verdict.doubts.append(f"{GAVE_UP} Crop to one faceted object, or give a start.")
+        verdict.doubts.append(GAVE_UP)
     if descent.most_vertices is None and len(model.vertices) >= MOST_ESTIMATED_VERTICES:
         verdict.doubts.append(
-            f"{TOO_ROUND} {MOST_ESTIMATED_VERTICES} vertices, so the object is rounded or has "
-            "more. If it has more, give their number."
+            Remark(
+                "at-bound",
+                f"The fit reached its limit of {MOST_ESTIMATED_VERTICES} vertices, so the object "
+                "is rounded or has more. If it has more, give their number.",
+            )
         )
     if not verdict.doubts:
         verdict.doubts, verdict.notes = judge_geometry(
@@ -64,10 +64,11 @@ def judge_polyhedron(
         )
     if not verdict.doubts and not descent.one_axis:
         _judge_rivals(verdict, descent, fit, others, indices)
-    return verdict, covariance * misfit
+    verdict.doubts += judge_held(descent.poses, fit.equations, model.rotations, errors, indices)
+    return verdict, covariance
 
 
-def _judge_residual(descent: Descent, fit: Fit, indices: Array) -> list[str]:
+def _judge_residual(descent: Descent, fit: Fit, indices: Array) -> list[Remark]:
     for level in [*map(descent.at, SCALES), descent]:
         at_level = fit if level is descent else level.refine(fit.model, 0)
         costs = at_level.equations.costs
@@ -79,11 +80,14 @@ def _judge_residual(descent: Descent, fit: Fit, indices: Array) -> list[str]:
             given = ["the number of vertices"] * (descent.most_vertices is not None)
             given += ["the kernel"] * descent.spectra.blur_known
             return [
-                f"{STRUCTURE} in {where}, with up to {costs.max() / freedom:.1f} "
-                "times the power of the noise. Check that each view shows the same single, "
-                "convex, uniform object on a flat background, with grey levels in proportion to "
-                "thickness (take −log of transmitted counts)"
-                + (f", or leave {' and '.join(given)} to be estimated." if given else ".")
+                Remark(
+                    "misfit",
+                    f"The residual has structure in {where}, with up to "
+                    f"{costs.max() / freedom:.1f} times the power of the noise. Check that each "
+                    "view shows the same single, convex, uniform object on a flat background, with "
+                    "grey levels in proportion to thickness (take −log of transmitted counts)"
+                    + (f", or leave {' and '.join(given)} to be estimated." if given else "."),
+                )
             ]
     return []
 
@@ -98,31 +102,27 @@ def _judge_rivals(
             and not same_shape(fit, other)
         ):
             verdict.doubts.append(
-                "A different shape, seen from other directions, fits the images as well. "
-                "Add views, or expose longer."
+                Remark(
+                    "alternative",
+                    "A different shape, seen from other directions, fits the images as well. "
+                    "Add views, or expose longer.",
+                )
             )
             return
     if is_crystal(fit):
-        verdict.notes.append(
-            "The shape is symmetric within its errors, so each view has equivalent "
-            "poses that give the same image. The shape is determined; each direction is one of "
-            "its equivalents."
-        )
+        verdict.notes.append(EQUIVALENT)
         return
     rivals = descent.rivals(fit)
     close = rivals.penalties < AS_GOOD
-    ambiguous = close.any(axis=1)
-    if ambiguous.any():
-        turns = (rivals.turns_deg * close).max(axis=1)
-        verdict.direction_errors_deg = np.maximum(verdict.direction_errors_deg, turns)
-        (verdict.notes if ambiguous.mean() <= FEW_VIEWS else verdict.doubts).append(
-            f"Another pose fits as well in {name_views(indices[ambiguous])}: the shape is too "
-            "nearly symmetric for this noise. Do not rely on those directions; expose longer to "
-            "tell them apart."
-        )
+    ambiguous = close.sum(axis=1) > 0
+    cause = "the shape is too nearly symmetric for this noise. Expose longer to tell them apart."
+    verdict.allow_for_rivals(ambiguous, (rivals.turns_deg * close).max(axis=1), indices, cause)
     second_best = (rivals.penalties < NEARLY_AS_GOOD).any(axis=1) & ~ambiguous
     if second_best.any():
         verdict.notes.append(
-            f"Another pose fits nearly as well in {name_views(indices[second_best])}, at odds of "
-            "under 1 in 7. The shape hardly depends on the choice."
+            Remark(
+                "alternative",
+                f"Another pose fits nearly as well in {name_views(indices[second_best])}, at odds "
+                "of under 1 in 7. The shape hardly depends on the choice.",
+            )
         )

@@ -1,15 +1,15 @@
 """A polyhedron with its views, and its least-squares fit to their spectra."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.least_squares import NormalEquations, minimise
-from ..data.axis import tie_to_axis, untie_step
+from ..base.least_squares import NormalEquations
 from ..data.geometry import turn_views
 from ..data.rigid import POSE
+from ..search import driver
+from ..search.poses import Poses
 from .effort import Effort
 from .hull import quick_faces
 from .kernels import BLOCK, BLUR, TAIL
@@ -23,9 +23,6 @@ MAX_GAIN_STEP = 1.0
 RETREAT, AT_A_KINK = 1e-2, 0.05
 FIRST_DAMPING = 1e-3
 REACH = 4.0  # Times what the next step promises: the most that all further steps gain.
-
-Turns = Literal["free", "axis", "none"]
-"""How the views may turn in a fit: each as it likes, as one series about y, or not at all."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,17 +81,7 @@ class Model:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """A model at a minimum, and its normal equations there, tied if its views are."""
-
-    model: Model
-    equations: NormalEquations
-
-    @property
-    def cost(self) -> float:
-        """χ²."""
-        return self.equations.cost
+Fit = driver.Fit[Model]
 
 
 def view_products(
@@ -153,7 +140,7 @@ def refine(
     iterations: int,
     tolerance: float,
     effort: Effort,
-    turns: Turns,
+    poses: Poses,
     goal: float,
 ) -> Fit:
     """Move vertices and views together to the nearest minimum, while `goal` (χ²) is in reach."""
@@ -162,16 +149,7 @@ def refine(
 
     def at(trial: Model) -> NormalEquations:
         effort.charge(step + len(trial.rotations) * pose_work(trial, spectra))
-        free = linearise(trial, spectra)
-        if turns == "none":
-            free.own[:, :3] = free.own[..., :3] = free.own_gradient[:, :3] = 0
-            free.coupling[:, :3] = 0
-        return tie_to_axis(free, trial.rotations) if turns == "axis" else free
-
-    def advance(trial: Model, shared: Array, own: Array) -> Model:
-        if turns == "axis":
-            shared, own = untie_step(shared, own, trial.rotations)
-        return trial.moved(shared, own)
+        return linearise(trial, spectra)
 
     costs: list[float] = []
 
@@ -183,10 +161,11 @@ def refine(
         )
         return promised <= enough or cost - REACH * promised > goal
 
-    found = minimise(
+    return driver.descend(
         model,
         at,
-        advance,
+        Model.moved,
+        poses,
         iterations=iterations,
         tolerance=tolerance,
         # Damping hides what loose directions promise, so a fine tolerance needs little.
@@ -194,4 +173,3 @@ def refine(
         retreat=min(RETREAT, 100 * tolerance),
         settled=settled,
     )
-    return Fit(*found)

@@ -4,9 +4,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..base.arrays import Array
+from ..search.orders import SPANS_DEG
 from .lines import ANGLES, Lines
-
-SPANS_DEG = (130, 180, 80, 360, 40, 270)  # Usual ranges of a series, likeliest first.
 
 
 def shared_line(lines: Lines) -> tuple[Array, float]:

@@ -15,6 +15,7 @@ from ..base.parallel import map_views
 from ..base.pixels import binned, pixel_coordinates, plane
 from ..base.progress import Progress
 from ..base.threads import THREADS, in_batches, side_by_side
+from ..data.remark import Remark
 from ..data.stack import MIN_VIEWS, Stack, spread_views
 from .noise import mend_hot_pixels, pixel_detail, robust_sigma
 from .radiographs import line_integrals
@@ -87,7 +88,10 @@ class Views:
     @property
     def problems(self) -> tuple[str, ...]:
         """Why views were left out, naming them."""
-        return tuple(reason.format(name_views(views)) for reason, views in self.rejected.items())
+        return tuple(
+            Remark("views-left-out", reason.format(name_views(views)))
+            for reason, views in self.rejected.items()
+        )
 
     @cached_property
     def object_noise(self) -> float:
@@ -119,8 +123,8 @@ class Views:
         return np.asarray(mask)
 
     def select(self, views: Array) -> "Views":
-        """Only these views, given in rising order."""
-        if len(views) == len(self.images):
+        """Only these views."""
+        if np.array_equal(views, np.arange(len(self.images))):
             return self
         fields: dict[str, Any] = {
             name: each[views] for name, each in vars(self).items() if isinstance(each, np.ndarray)
@@ -191,7 +195,10 @@ def prepare_views(
     repeated = ~blank
     repeated[np.unique(digests, return_index=True)[1]] = False
     moments = np.c_[weights.sum(axis=1) @ x, weights.sum(axis=2) @ y]
-    mended = f"Replaced {hot.sum()} hot or dead pixels in {name_views(np.flatnonzero(hot))}."
+    mended = Remark(
+        "bad-pixels",
+        f"Replaced {hot.sum()} hot or dead pixels in {name_views(np.flatnonzero(hot))}.",
+    )
     views = Views(
         images=images,
         scale=float(scale),
@@ -215,14 +222,6 @@ def cut_views(views: Views) -> Array:
     """(J,) booleans: where something that stands out reaches the edge of the frame."""
     noise = np.maximum(views.noise, views.block_noise * views.block)
     return np.array([_is_cut(*each) for each in zip(views.images, noise, strict=True)])
-
-
-def nominal_angles(stack: Stack, views: Views) -> Array | None:
-    """The stage's angles for `views`, if it has one for each and they differ."""
-    angles = np.asarray(stack.angles_deg, float)
-    if angles.shape != stack.data.shape[:1] or not np.ptp(angles[views.indices]) > 0:
-        return None
-    return angles[views.indices]
 
 
 def excluded_mask(exclude: Iterable[int], count: int) -> Array:

@@ -1,36 +1,51 @@
 """3D point sources at the noise limit (Remark 1): from spots to a fit to all pixels."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ..algebraic.pairing import MAX_FOREIGN
 from ..base.arrays import Array
-from ..base.budget import GAVE_UP, Budget
-from ..base.errors import PolytomoError, name_views
+from ..base.budget import Budget
+from ..base.errors import PolytomoError
 from ..base.progress import Progress
+from ..data.axis import nearest_series
 from ..data.kernel import Kernel
-from ..data.rearrange import among_views, as_series
+from ..data.orient import judge_stage
+from ..data.rearrange import among_views, as_series, select_views
 from ..data.reconstruction import Reconstruction
+from ..data.remark import Remark
 from ..data.stack import spread_views
-from ..data.verdict import RIVAL_CHI_SQUARED, shortfall_doubts
 from ..prepare.noise import CORRELATED
 from ..prepare.views import Views
+from ..search.driver import rank
+from ..search.poses import Poses
+from ..search.verdict import GAVE_UP, RIVAL_CHI_SQUARED, outlier_note, shortfall_doubts
 from .judge import count_strays, judge_sources
 from .look import NO_SPOTS, describe_look
-from .model import SourceImages, Sources
+from .model import SourceImages
 from .search import FEW_VIEWS, Attempt, extended, search_from
 from .spots import source_images
-from .starts import given_start, own_starts
+from .starts import Start, given_start, own_starts
 
 # Enough to fix the sources and to follow them round a turn; the rest are placed against them.
 SEARCHED_VIEWS = 32
 FEWEST_SEARCHED, SPOTS_SECONDS = 8, 4.0  # Fewer are searched if their spots take more work.
 TYPICAL_SECONDS = 1.5  # Of counted work: where the progress bar is half full.
+GIVEN = "the given start"
+
+
+class _Candidate(NamedTuple):
+    result: Reconstruction
+    attempt: Attempt
+    name: str
 
 
 def fit_sources(
     views: Views,
+    poses: Poses,
     *,
     start: Reconstruction | None,
     n_points: int | None,
@@ -42,35 +57,60 @@ def fit_sources(
     `start`, if given, and the result cover the usable views. A start that leads to a doubtful
     answer gives way to the paired spots, if those do better.
     """
-    budget = Budget()
+    # In the order of the stage's angles, neighbours are alike however the series was taken.
+    order = np.argsort(views.indices if poses.stage_deg is None else poses.stage_deg, kind="stable")
+    views, start, budget = views.select(order), start and select_views(start, order), Budget()
     every, notes = source_images(views, kernel, budget.paced(progress, TYPICAL_SECONDS), budget)
+    # Spots measure angles far better than even steps guess them, so only the stage is a prior.
+    every = replace(every, poses=replace(poses.select(order), places=None, held=False))
     data = _searched(every)
-    tried: list[tuple[Reconstruction, Attempt]] = []
-    refusals = []
 
-    def attempt_from(model: Sources, some: SourceImages) -> tuple[Reconstruction, Attempt]:
-        attempt = search_from(model, some, data, n_points)
-        tried.append((_result(attempt, data.numbers, views, n_points), attempt))
-        return tried[-1]
+    def attempt(name: str, first: Start, views_: Array) -> dict[str, _Candidate]:
+        some = data.of_views(views_)
+        found = search_from(first(some), some, data, n_points)
+        return {name: _Candidate(_result(found, data.numbers, views, n_points), found, name)}
 
-    if start is None or not attempt_from(given_start(start, data), data)[0].reliable:
-        for first in own_starts(data):
-            if isinstance(first, PolytomoError):
-                refusals.append(first)
-            elif _is_sound(*attempt_from(*first), len(data.images)):
-                break
-    if not tried:
-        raise refusals[-1]
-    result, best = max(tried, key=lambda pair: _merit(*pair))
-    if start is not None and best is not tried[0][1]:
-        notes += ("The start led to a poor fit, so the spots were paired afresh.",)
-    if budget.spent:
-        result = replace(result, doubts=(*result.doubts, GAVE_UP))
-    elif len(data.images) < len(every.images) and not best.hopeless:
-        budget.left = np.inf  # Placing views is no search: its work goes with their number.
-        best = extended(best, replace(every, correlation=data.correlation))
-        result = _result(best, every.numbers, views, n_points)
-    return replace(result, notes=notes + result.notes)
+    def attempts() -> Iterator[Callable[[], dict[str, _Candidate]]]:
+        if start is not None:
+            yield partial(attempt, GIVEN, partial(given_start, start), np.arange(len(data.images)))
+        yield from (partial(attempt, *plan) for plan in own_starts(data))
+
+    result, best, name = rank(
+        attempts(), lambda all_: list(map(_score, all_)), partial(_is_sound, len(data.images))
+    )[0]
+    if start is not None and name != GIVEN:
+        notes += (
+            Remark(
+                "start-replaced", "The start led to a poor fit, so the spots were paired afresh."
+            ),
+        )
+    gave_up, judged = budget.spent, best
+    budget.left = np.inf  # What is left is no search: its work goes with the number of views.
+    if len(data.images) < len(every.images) and not (gave_up or best.hopeless):
+        best, data = extended(best, replace(every, correlation=data.correlation)), every
+    best, doubts = _held(best) if poses.held else (best, [])
+    if best is not judged:
+        result = _result(best, data.numbers, views, n_points)
+    result = replace(
+        result, doubts=(*doubts, *result.doubts, *[GAVE_UP] * gave_up), notes=notes + result.notes
+    )
+    result = select_views(result, np.argsort(order))
+    return as_series(result) if best.fit[0].series else result
+
+
+def _held(attempt: Attempt) -> tuple[Attempt, list[Remark]]:
+    """Refit it with the views at the stage's angles, and doubt them if that moves them far."""
+    data, model = attempt.data, attempt.fit[0]
+    data, turn = (
+        replace(data, poses=replace(data.poses, held=True)),
+        nearest_series(model.rotations).turn,
+    )
+    rotations = data.poses.on_axis(model.rotations @ turn.T)
+    cosines = np.vecdot(rotations[:, 2], model.rotations[:, 2] @ turn.T).clip(-1, 1)
+    doubts = judge_stage(np.degrees(np.arccos(cosines)), 0 * cosines, data.numbers)[0]
+    model = replace(model, points=model.points @ turn.T, rotations=rotations, series=True)
+    excess = np.full(len(rotations), np.inf)
+    return replace(attempt, data=data, fit=data.refine(model), excess=excess), doubts
 
 
 def _searched(data: SourceImages) -> SourceImages:
@@ -88,19 +128,20 @@ def _searched(data: SourceImages) -> SourceImages:
     return replace(data, correlation=correlation) if correlation > CORRELATED else data
 
 
-def _is_sound(result: Reconstruction, attempt: Attempt, offered: int) -> bool:
+def _is_sound(offered: int, candidate: _Candidate) -> bool:
     """Whether it explains the views, so that no other start could lift any doubt that is left."""
-    if result.reliable:
-        return True
+    result, attempt, name = candidate
+    if result.reliable or name == GIVEN:
+        return result.reliable
     strays = count_strays(attempt.data, attempt.fit[0])[0]
     rivalled = (attempt.excess < RIVAL_CHI_SQUARED).any()
     return not (attempt.hopeless or rivalled or len(strays) < offered or strays.mean() > FEW_VIEWS)
 
 
-def _merit(result: Reconstruction, attempt: Attempt) -> tuple[bool, float]:
-    """Reliable before doubted, and then by the variance that is left in the views kept."""
-    kept = len(attempt.data.images)
-    return result.reliable, -attempt.fit[1].cost / kept**2
+def _score(candidate: _Candidate) -> tuple[bool, float]:
+    """Put reliable before doubted, and then go by the variance that is left in the views kept."""
+    result, attempt, _ = candidate
+    return not result.reliable, attempt.fit[1].cost / len(attempt.data.images) ** 2
 
 
 def _result(attempt: Attempt, offered: Array, views: Views, n_points: int | None) -> Reconstruction:
@@ -110,11 +151,7 @@ def _result(attempt: Attempt, offered: Array, views: Views, n_points: int | None
     fit = model, equations
     verdict = judge_sources(data, fit, attempt.others, attempt.excess, views.indices[used])
     doubts, notes = verdict.doubts, verdict.notes
-    if len(foreign := np.setdiff1d(offered, used)):
-        (doubts if len(foreign) > MAX_FOREIGN * len(offered) else notes).append(
-            f"Left out {name_views(views.indices[foreign])}: the spots there do not match the "
-            "other views. Check that all views show the same object."
-        )
+    notes += outlier_note(np.sort(views.indices[np.setdiff1d(offered, used)]))
     doubts += shortfall_doubts(len(model.points), n_points, "sources")
 
     noise = data.noise * np.sqrt(equations.costs / data.images[0].size)
@@ -138,5 +175,4 @@ def _result(attempt: Attempt, offered: Array, views: Views, n_points: int | None
         notes=tuple(notes),
         assumptions=tuple(describe_look("balls", radii, model.look.knot_spacing)),
     )
-    result = among_views(result, used, len(views.images))
-    return as_series(result) if model.series else result
+    return among_views(result, used, len(views.images))

@@ -8,11 +8,10 @@ from scipy.spatial import KDTree
 from ..algebraic.judge import LEAST_NOISE
 from ..base.arrays import Array
 from ..base.errors import name_views
-from ..base.least_squares import NormalEquations
 from ..data.ball import overlaps
-from ..data.precision import judge_geometry
-from ..data.rigid import rigid_gauge, standard_errors
-from ..data.verdict import RIVAL_CHI_SQUARED, Verdict, errors_about_one_axis
+from ..data.remark import Remark
+from ..data.rigid import rigid_gauge
+from ..search.verdict import RIVAL_CHI_SQUARED, Verdict, judge_geometry
 from .leftover import detection_sigmas, spot_boxes
 from .model import Fit, SourceImages, Sources
 from .scatter import scatter_of
@@ -63,7 +62,6 @@ def judge_sources(
     """
     model, equations = fit
     count, views = len(model.points), len(numbers)
-    covariances, direction_errors = _standard_errors(model, equations)
     variance, _, information = scatter_of(data, fit)
     unexplained = np.sqrt((variance - equations.cost / data.size) / information)
 
@@ -74,12 +72,20 @@ def judge_sources(
     judged = max(variance, (LEAST_NOISE * size) ** 2 * information)
     flat = _parallax(model) < (PARALLAX_SIGMAS + np.sqrt(count)) * np.sqrt(judged / information)
     strays, explained = count_strays(data, model)
-    verdict = Verdict(variance * covariances, np.sqrt(variance) * direction_errors)
+    gauge = np.r_[rigid_gauge(model.points, 4 * count), [np.arange(4 * count) >= 3 * count]]
+    shared, turns = data.poses_of(model).errors(equations, model.rotations, gauge, judged)
+    covariances = np.einsum(
+        "kakb->kab", shared[: 3 * count, : 3 * count].reshape(count, 3, count, 3)
+    )
+    verdict = Verdict(covariances * variance / judged, turns * np.sqrt(variance / judged))
     doubts, notes = verdict.doubts, verdict.notes
     if (blur > MAX_BLUR * size and not apart) or overlaps(model.points, model.radii).any():
         doubts.append(
-            "The spots are nearly as wide as the object, so they are not point sources. Use "
-            "shape='polyhedron' for a solid."
+            Remark(
+                "not-points",
+                "The spots are nearly as wide as the object, so they are not point sources. Use "
+                "shape='polyhedron' for a solid.",
+            )
         )
     elif (
         strays.sum() > max(MAX_STRAYS * count * views, 1)
@@ -87,50 +93,55 @@ def judge_sources(
         or explained.min() < MIN_EXPLAINED - REFIT_SLACK
     ):
         doubts.append(
-            f"{strays.sum()} spots are unexplained or missing, in "
-            f"{name_views(numbers[(strays > 0) | (explained < MIN_EXPLAINED)])}. Check the number "
-            "of sources, and that all views show one rigid set of steady points that do not lie "
-            "in one plane."
+            Remark(
+                "misfit",
+                f"{strays.sum()} spots are unexplained or missing, in "
+                f"{name_views(numbers[(strays > 0) | (explained < MIN_EXPLAINED)])}. Check the "
+                "number of sources, and that all views show one rigid set of steady points that do "
+                "not lie in one plane.",
+            )
         )
     elif unexplained > MAX_SHIFT * blur:
         doubts.append(
-            f"The spots lie {unexplained:.2g} px further from the model than noise explains. "
-            "Check that the object is rigid and that the beam is parallel."
+            Remark(
+                "misfit",
+                f"The spots lie {unexplained:.2g} px further from the model than noise explains. "
+                "Check that the object is rigid and that the beam is parallel.",
+            )
         )
     elif flat:
         doubts.append(
-            "The views do not fix the depth of the sources: the views are too few or too alike, or "
-            "the sources lie in one plane. Add views from other directions."
+            Remark(
+                "loose-depth",
+                "The views do not fix the depth of the sources: the views are too few or too "
+                "alike, or the sources lie in one plane. Add views from other directions.",
+            )
         )
     else:
-        errors = judged * covariances, np.sqrt(judged) * direction_errors
-        doubts[:], notes[:] = judge_geometry(model.points, model.rotations, *errors, numbers)
+        doubts[:], notes[:] = judge_geometry(
+            model.points, model.rotations, covariances, turns, numbers
+        )
         cosines = np.einsum("ji,ji->j", model.rotations[:, 2], others.rotations[:, 2]).clip(-1, 1)
         turns = np.degrees(np.arccos(cosines))
         verdict.allow_for_rivals(excess < RIVAL_CHI_SQUARED, turns, numbers, SYMMETRIC)
     if strays.any() and not doubts:
         notes.append(
-            f"Ignored {strays.sum()} stray or missing spots, in {name_views(numbers[strays > 0])}."
+            Remark(
+                "points-left-out",
+                f"Ignored {strays.sum()} stray or missing spots, in "
+                f"{name_views(numbers[strays > 0])}.",
+            )
         )
     if unexplained > LEAST_NOISE * size and not doubts:
         notes.append(
-            f"The spots scatter by {unexplained:.2g} px more than even noise explains, as with "
-            "photon noise, a wrong kernel or sources that move. The standard errors allow for it."
+            Remark(
+                "extra-scatter",
+                f"The spots scatter by {unexplained:.2g} px more than even noise explains, as with "
+                "photon noise, a wrong kernel or sources that move. The standard errors allow for "
+                "it.",
+            )
         )
     return verdict
-
-
-def _standard_errors(model: Sources, equations: NormalEquations) -> tuple[Array, Array]:
-    """(K, 3, 3) covariances and (J,) errors of direction, in degrees, for unit noise."""
-    count = len(model.points)
-    brightness = np.zeros((1, len(equations.shared)))
-    brightness[0, 3 * count : 4 * count] = 1
-    if not model.series:
-        return standard_errors(equations, model.points, brightness)
-    # The axis leaves the object free to turn about y alone.
-    rigid = np.delete(rigid_gauge(model.points, len(equations.shared)), [0, 2], axis=0)
-    places = np.arange(3 * count).reshape(count, 3)
-    return errors_about_one_axis(equations, places, np.r_[rigid, brightness])
 
 
 def _parallax(model: Sources) -> float:

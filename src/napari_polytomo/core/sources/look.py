@@ -10,6 +10,7 @@ from ..base.errors import PolytomoError
 from ..base.progress import Progress
 from ..data.ball import BALL_VARIANCE
 from ..data.kernel import Kernel
+from ..data.remark import Remark
 from ..data.stack import spread_views
 from ..prepare.background import KNOT_SIGMAS, UNEVEN, spline_basis
 from ..prepare.noise import pixel_detail, robust_sigma
@@ -63,8 +64,11 @@ def choose_look(
     if given.parameter > 0 and (ratio < 1 if fitted.radius else abs(ratio - 1) < SAME_BLUR):
         return replace(fitted, kernel=given, free_blur=False), ()
     return fitted, (
-        f"The spots have a sigma of {fitted.sigma:.2f} px, which the kernel {given} does not "
-        "suit, so the kernel was estimated instead.",
+        Remark(
+            "blur-estimated",
+            f"The spots have a sigma of {fitted.sigma:.2f} px, which the kernel {given} does not "
+            "suit, so the kernel was estimated instead.",
+        ),
     )
 
 
@@ -73,18 +77,24 @@ def mended(image: Array, noise: float, look: Look) -> Array:
     return image if look.sigma < MENDABLE_SIGMA else despiked(image, noise)
 
 
-def describe_look(bodies: str, radii: Array | None, knot_spacing: float | None) -> list[str]:
+def describe_look(bodies: str, radii: Array | None, knot_spacing: float | None) -> list[Remark]:
     """What a result assumes for sources that are `bodies`, and for an uneven background."""
     found = []
     if radii is not None:
         found.append(
-            f"Took the sources to be uniform {bodies}, with radii from {radii.min():.1f} to "
-            f"{radii.max():.1f} px."
+            Remark(
+                "balls",
+                f"Took the sources to be uniform {bodies}, with radii from {radii.min():.1f} to "
+                f"{radii.max():.1f} px.",
+            )
         )
     if knot_spacing:
         found.append(
-            f"The background is uneven, so whatever varies over more than {knot_spacing:.0f} px "
-            "was left out of the fit."
+            Remark(
+                "uneven-background",
+                f"The background is uneven, so whatever varies over more than {knot_spacing:.0f} "
+                "px was left out of the fit.",
+            )
         )
     return found
 

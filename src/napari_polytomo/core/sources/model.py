@@ -7,13 +7,14 @@ from scipy import ndimage
 
 from ..base.arrays import Array
 from ..base.budget import Budget
-from ..base.least_squares import NormalEquations, minimise
+from ..base.least_squares import NormalEquations
 from ..base.progress import Progress
-from ..data.axis import tie_to_axis, untie_step
 from ..data.ball import resized
 from ..data.geometry import Geometry, turn_views
 from ..data.kernel import Kernel
 from ..data.rigid import POSE, camera_derivatives
+from ..search.driver import descend
+from ..search.poses import Poses
 from .detect import search_view
 from .leftover import Leftover, leftover, leftover_work
 from .view import Look, Spots, products_work, spot_products
@@ -97,6 +98,8 @@ class SourceImages:
         What each view's own spots are searched for with.
     correlation
         How many pixels of the residual count as one.
+    poses
+        What the lab knows of the views. A model says whether they are a series.
     """
 
     images: list[Array]
@@ -106,6 +109,7 @@ class SourceImages:
     tick: Progress
     budget: Budget
     correlation: float = 1.0
+    poses: Poses = field(default_factory=Poses)
     _found: dict[int, Spots] = field(default_factory=dict)
 
     @property
@@ -116,7 +120,13 @@ class SourceImages:
     def of_views(self, views: Array) -> "SourceImages":
         """Only some views, by index."""
         images = [self.images[j] for j in views]
-        return replace(self, images=images, noise=self.noise[views], numbers=self.numbers[views])
+        return replace(
+            self,
+            images=images,
+            noise=self.noise[views],
+            numbers=self.numbers[views],
+            poses=self.poses.select(views),
+        )
 
     def smoothed(self, model: Sources, sigma: float) -> tuple["SourceImages", Sources]:
         """The images and a model of them, blurred so that rough places overlap the true ones."""
@@ -148,9 +158,9 @@ class SourceImages:
         return spot_products(self.images[view], spots) / self.noise[view] ** 2
 
     def linearise(self, model: Sources) -> NormalEquations:
-        """Shared: points, amplitudes, any squared radii, the blur's variance and a series' roll.
+        """Shared: points, amplitudes, any squared radii and the blur's variance.
 
-        Own: the pose, or the tilt and shift in a series, then the gain and the background plane.
+        Own: the pose, the gain and the background plane.
         """
         count = len(model.points)
         sizes = count if model.look.radius else 0
@@ -171,7 +181,7 @@ class SourceImages:
             total += products[:shared]
             rows.append(products[shared:].copy())
         own = np.array(rows)
-        equations = NormalEquations(
+        return NormalEquations(
             own[:, -1, -1],
             total[:, :shared],
             total[:, -1],
@@ -179,7 +189,10 @@ class SourceImages:
             own[:, :-1, -1],
             own[:, :-1, :shared],
         )
-        return tie_to_axis(equations, model.rotations) if model.series else equations
+
+    def poses_of(self, model: Sources) -> Poses:
+        """Return how the model's views may move."""
+        return self.poses.moving("axis" if model.series else "free")
 
     def refine(
         self,
@@ -196,24 +209,32 @@ class SourceImages:
 
         def linearise(model: Sources) -> NormalEquations:
             equations = self.linearise(model)
-            equations.own[:, 0, 0] += equations.cost / self.size / steadiness**2
-            if not poses_only:
-                return equations
-            still = 0 * equations.shared_gradient
-            return replace(equations, coupling=0 * equations.coupling, shared_gradient=still)
+            axis = model.rotations[0, :, 1]
+            equations.own[:, :3, :3] += np.outer(axis, axis) * unit(equations) / steadiness**2
+            return equations
+
+        def unit(equations: NormalEquations) -> float:
+            return equations.cost / self.size
 
         # Correlated noise comes with a model that is not exact, which steps approach only slowly.
         tolerance = CONVERGED * self.correlation / self.size
         work = len(self.images) * products_work(self.images[0], model.spots(0))
         iterations = int(np.clip(self.budget.affords(work), 1, iterations))
-        return minimise(
-            model, linearise, _advance, iterations=iterations, tolerance=tolerance, damping=1e-5
+        fit = descend(
+            model,
+            linearise,
+            _advance,
+            self.poses_of(model),
+            unit=unit,
+            views_only=poses_only,
+            iterations=iterations,
+            tolerance=tolerance,
+            damping=1e-5,
         )
+        return fit.model, fit.equations
 
 
 def _advance(model: Sources, shared: Array, own: Array) -> Sources:
-    if model.series:
-        shared, own = untie_step(shared, own, model.rotations)
     count = len(model.points)
     radii = resized(model.radii, shared[4 * count : -1]) if model.look.radius else model.radii
     return Sources(

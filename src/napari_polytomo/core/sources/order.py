@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.arrays import Array
-from ..data.verdict import RIVAL_CHI_SQUARED
+from ..search.verdict import RIVAL_CHI_SQUARED
 
 OUT_OF_ORDER = 2 * RIVAL_CHI_SQUARED  # What a view pays for lying far from its neighbours.
 NEIGHBOURS = 5  # The middle direction of so many views in a row is what each is expected near.

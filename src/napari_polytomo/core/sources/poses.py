@@ -10,7 +10,7 @@ from ..algebraic.pairing import DISTINCT
 from ..algebraic.poses import likely_poses
 from ..base.arrays import Array
 from ..data.geometry import tilt_rotations
-from ..data.verdict import RIVAL_CHI_SQUARED
+from ..search.verdict import RIVAL_CHI_SQUARED
 from .leftover import sample
 from .model import Fit, SourceImages, Sources
 from .order import Order

@@ -8,7 +8,7 @@ from ..base.arrays import Array
 from ..base.budget import GIVE_UP_SECONDS
 from ..data.blur import similar_splines
 from ..data.stack import MIN_VIEWS, spread_views
-from ..data.verdict import RIVAL_CHI_SQUARED
+from ..search.verdict import RIVAL_CHI_SQUARED
 from .judge import MIN_EXPLAINED, count_strays
 from .look import NUMBER_PENALTY, RESOLVED_SIGMA, as_balls, as_points
 from .model import Fit, SourceImages, Sources

@@ -9,6 +9,7 @@ from ..base.errors import PolytomoError
 from ..base.progress import Progress
 from ..data.kernel import Kernel
 from ..data.points import Detections
+from ..data.remark import Remark
 from ..prepare.views import Views
 from .look import NO_SPOTS, choose_look, mended
 from .model import SourceImages
@@ -29,7 +30,9 @@ def find_spots(
     if not any(len(spots.amplitudes) for spots in found):
         raise PolytomoError(NO_SPOTS)
     if data.look.free_blur and not notes:
-        notes = (f"The spots were fitted with the kernel {data.look.kernel}.",)
+        notes = (
+            Remark("blur-estimated", f"The spots were fitted with the kernel {data.look.kernel}."),
+        )
     return Detections(
         tuple(spots.positions for spots in found),
         views.frame,

@@ -30,8 +30,9 @@ CAPTURE = 2.5  # Sigma, px, of the smoothing that lets points placed by hand fin
 LINKED_VIEWS = 8  # Fewer views of a series lie too far apart to follow a spot through them.
 SPOT_DIAMETER = 4.0  # In sigmas.
 
-Plan = tuple[Callable[[SourceImages], Sources], Array]
-"""A way to start, and the views that it is given."""
+Start = Callable[[SourceImages], Sources]
+Plan = tuple[str, Start, Array]
+"""A named way to start, and the views that it is given."""
 
 
 def given_start(start: Reconstruction, data: SourceImages) -> Sources:
@@ -47,29 +48,32 @@ def given_start(start: Reconstruction, data: SourceImages) -> Sources:
     return replace(smooth.refine(wide)[0], look=model.look, radii=model.radii)
 
 
-def own_starts(data: SourceImages) -> Iterator[tuple[Sources, SourceImages] | PolytomoError]:
-    """Models with the views that they cover, the likeliest to succeed first; or why each failed."""
+def own_starts(data: SourceImages) -> Iterator[Plan]:
+    """Yield the ways to start while there is work left, the likeliest to succeed first."""
     views = np.arange(len(data.images))
     counts = np.array([len(data.found(view).amplitudes) for view in range(len(views))])
     # Merged spots mislead pairing, and the fullest views have the fewest of those.
     fullest = np.flatnonzero(counts >= np.sort(counts)[-max(len(views) // 4, MIN_VIEWS)])
-    pairings: list[Plan] = [(_paired, views)]
+    pairings: list[Plan] = [("paired spots", _paired, views)]
     if len(fullest) < len(views):
-        pairings.append((_paired, fullest))
+        pairings.append(("the fullest views, paired", _paired, fullest))
     series: list[Plan] = []
-    if _is_in_order([data.found(view) for view in range(len(views))]):
-        series = [(_linked, views)]
+    staged = data.poses.stage_deg is not None
+    if staged or _is_in_order([data.found(view) for view in range(len(views))]):
+        series = [("linked spots", _linked, views)]
         if len(views) >= DENSE_VIEWS and counts.max() <= FEW_SOURCES:
             seeds = [j for j in seed_views(counts, views) if counts[j] >= POINTS_PER_VIEW]
-            series = [*((partial(followed, seed), views) for seed in seeds), *series]
+            series = [
+                *(
+                    (f"spots followed from view {seed}", partial(followed, seed), views)
+                    for seed in seeds
+                ),
+                *series,
+            ]
     # Pairing is the quickest, and enough for sharp spots on a plain background.
     plain = not (data.look.radius or data.look.knot_spacing)
-    for start, chosen in pairings + series if plain else series + pairings:
-        some = data.of_views(chosen)
-        try:
-            yield start(some), some
-        except PolytomoError as error:
-            yield error
+    for plan in pairings + series if plain else series + pairings:
+        yield plan
         if data.budget.spent:
             return
 
@@ -91,9 +95,11 @@ def _paired(data: SourceImages) -> Sources:
 def _linked(data: SourceImages) -> Sources:
     """Spots linked from each view to the next as markers are, however many are false."""
     detections = _detections(data)
-    most = max(map(len, detections.positions))
-    tracks = link_markers(detections, progress=_counted(data, 1000 + 90 * most))
-    scan = calibrate_tracks(tracks, "parallel", None, data.tick)
+    most, stage = max(map(len, detections.positions)), data.poses.stage_deg
+    tracks = link_markers(
+        detections, nominal_angles_deg=stage, progress=_counted(data, 1000 + 90 * most)
+    )
+    scan = calibrate_tracks(tracks, "parallel", stage, data.tick)
     points = scan.markers[np.isfinite(scan.markers[:, 0])]
     if len(points) < POINTS_PER_VIEW:
         raise PolytomoError(

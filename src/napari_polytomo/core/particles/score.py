@@ -1,0 +1,96 @@
+"""One score for every account of a solid, however it was fitted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.budget import Budget
+from ..base.errors import PolytomoError
+from ..data.reconstruction import Reconstruction
+from ..search.poses import Poses
+from .descent import PART_PENALTY
+from .faceted import Faceted
+from .model import Model
+from .search import EFFECTS, SEARCH_VIEWS, Search, misfit, without_slight_saturation
+from .silhouettes import Silhouettes
+
+# In χ²: what a view must gain by leaving the axis, and what leaving one out must be worth.
+FREE_POSE_PENALTY, DROPPED_VIEW_PENALTY = 18.0, 200.0
+REFUTED = 10  # In parts.
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A judged result, and the model of its used views if it was fitted to their pixels."""
+
+    result: Reconstruction
+    model: Model | None = None
+
+
+def scores(candidates: list[Candidate], found: Silhouettes, poses: Poses) -> list[float]:
+    """Return each one's penalised χ² on the views that all use, in the noise of the best."""
+    count = len(found.masses)
+    shared = np.flatnonzero(
+        np.bincount(np.concatenate([each.result.used_views for each in candidates]))
+        == len(candidates)
+    )
+    if not len(shared):
+        return [len(each.result.excluded_views) for each in candidates]
+    views = shared[poses.select(shared).spread(len(shared), SEARCH_VIEWS)]
+    search = Search(
+        found.cutouts.select(views),
+        found.radius,
+        Poses("fixed"),
+        Budget(),
+        np.random.default_rng(0),
+    )
+    plain, models = search.at(EFFECTS), {}
+    for each in candidates:
+        try:
+            models[each] = plain.refine(_model(each, views, found), 3).model
+        except PolytomoError:  # A wild fit may enclose no solid.
+            continue
+    if not models:
+        return [0.0] * len(candidates)
+    descent = plain.reweighted(min(models.values(), key=lambda model: misfit(plain, model)))
+    fits = {
+        each: without_slight_saturation(descent, descent.refine(model, 3))
+        for each, model in models.items()
+    }
+    unit = descent.penalty(min(fits.values(), key=lambda fit: fit.cost)) / PART_PENALTY
+
+    def score(each: Candidate) -> float:
+        result, model = each.result, models[each]
+        # A solid is as few numbers as its vertices or its planes take. An exact fit wins a tie.
+        parts = min(len(result.vertices), len(result.facets) or model.parts) - 0.5 * (
+            not each.model
+        )
+        parts += model.parts - model.solids[0].parts
+        parts += 0.6 * (bool(result.rounding) + (result.saturations is not None))
+        # An exact fit whose own solid calls for saturation has a false volume, however close it is.
+        parts += REFUTED * (result.saturations is None and fits[each].model.saturation is not None)
+        trend = (
+            None
+            if result.tilts_deg is None
+            else poses.moving("axis").select(views).trend(model.rotations)
+        )
+        turns = (
+            FREE_POSE_PENALTY * len(views)
+            if result.tilts_deg is None
+            else trend.cost
+            if trend
+            else 0.0
+        )
+        dropped = DROPPED_VIEW_PENALTY * len(result.excluded_views) * len(views) / count
+        return float(fits[each].cost / unit + PART_PENALTY * parts + turns + dropped)
+
+    return [score(each) if each in fits else np.inf for each in candidates]
+
+
+def _model(candidate: Candidate, views: Array, found: Silhouettes) -> Model:
+    result = candidate.result
+    if candidate.model:
+        return candidate.model.select(np.searchsorted(result.used_views, views))
+    solid = Faceted.around(result.vertices, 0.0)
+    return Model.of(solid, result.rotations[views], result.shifts[views], found.masses[views])

@@ -1,0 +1,1 @@
+"""The search for poses and its verdict, whatever the object is."""
