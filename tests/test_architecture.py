@@ -5,6 +5,7 @@ import sys
 from importlib.util import resolve_name
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import napari_polytomo
@@ -75,11 +76,14 @@ def test_importing_the_package_loads_no_gui():
     assert not GUI & set(loaded.stdout.split())
 
 
-def test_docstring_examples_run():
+def test_docstring_examples_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     runner = doctest.DocTestRunner()
     for name in napari_polytomo.__all__:
         public = getattr(napari_polytomo, name)
-        for example in doctest.DocTestFinder().find(public, globs=vars(napari_polytomo).copy()):
+        for example in doctest.DocTestFinder().find(
+            public, globs={"np": np, **vars(napari_polytomo)}
+        ):
             runner.run(example)
     assert runner.tries > 0
     assert runner.failures == 0

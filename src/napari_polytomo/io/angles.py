@@ -60,6 +60,17 @@ def read_angles(path: FilePath, *, unit: str | None = None, n_views: int | None 
     -------
     (J,) array
         Degrees, in the order of the views.
+
+    Raises
+    ------
+    PolytomoError
+        If the file holds no angle for some view, or their unit could be either.
+
+    Examples
+    --------
+    >>> np.savetxt("series.rawtlt", [-60, 0, 60])
+    >>> read_angles("series.rawtlt").tolist()
+    [-60.0, 0.0, 60.0]
     """
     path = Path(path).expanduser()
     if unit is not None:

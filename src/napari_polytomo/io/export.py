@@ -85,8 +85,18 @@ def write_result(result: Result, path: FilePath, *, format: str | None = None) -
     ----------
     result : Reconstruction, Particles, PlanarReconstruction or Calibration
     path
+        Beside a file for IMOD or ASTRA, ``NAME.exclude.txt`` lists any views that were left out.
     format : str, optional
-        The name of one of `FORMATS`. By default the ending of `path` chooses.
+        A name such as "json", "ply" or "tlt". By default the ending of `path` chooses.
+
+    Raises
+    ------
+    PolytomoError
+        If the format cannot hold this result, or the file cannot be written.
+
+    Examples
+    --------
+    >>> write_result(simulate(size=32).truth, "solid.txt", format="obj")
     """
     chosen, path = choose_format(type(result), path, format), Path(path).expanduser()
     write_atomically(path, chosen.text(result).encode(errors="replace"))

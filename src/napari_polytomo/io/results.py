@@ -54,6 +54,11 @@ _OLD_OPENINGS = {
 def load_result(path: FilePath) -> Any:
     """Load what `Result.save` wrote to a .json file.
 
+    Parameters
+    ----------
+    path
+        A file from this release or any earlier one.
+
     Returns
     -------
     Reconstruction, Particles, PlanarReconstruction or Calibration
@@ -62,6 +67,12 @@ def load_result(path: FilePath) -> Any:
     ------
     PolytomoError
         If the file is damaged, is not a result, or comes from a newer format version.
+
+    Examples
+    --------
+    >>> simulate(n_vertices=5, size=32).truth.save("solid.json")
+    >>> load_result("solid.json").vertices.shape
+    (5, 3)
     """
     path = Path(path).expanduser()
     with reading(path, "a saved result"):

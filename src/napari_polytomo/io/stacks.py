@@ -47,6 +47,13 @@ def read_stack(path: FilePath | Sequence[FilePath], *, series: str | None = None
     ------
     PolytomoError
         If the file is damaged, past the limits, or not a stack of projections.
+
+    Examples
+    --------
+    >>> np.savez("scan.npz", data=np.ones((3, 8, 8)), angles_deg=[-60, 0, 60])
+    >>> stack = read_stack("scan.npz")
+    >>> stack.frame, stack.angles_deg.tolist()
+    ((8, 8), [-60.0, 0.0, 60.0])
     """
     stack = read_images(path, series)
     if stack.data.shape[0] == 1:

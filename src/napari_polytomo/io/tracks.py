@@ -73,6 +73,18 @@ def read_tracks(
     Tracks
         With the markers in the natural order of their names, and the nominal angles of a .rawtlt
         or .tlt of the same name.
+
+    Raises
+    ------
+    PolytomoError
+        If the file is no table or model of tracks. The message names the line at fault.
+
+    Examples
+    --------
+    >>> rows = [[0, 7, 10.5, 20], [1, 7, 12.5, 20], [2, 7, 14.5, 20]]
+    >>> np.savetxt("tracks.csv", rows, "%g", ",", header="view,marker,x,y", comments="")
+    >>> read_tracks("tracks.csv").positions.shape
+    (3, 1, 2)
     """
     path = Path(path).expanduser()
     is_model = path.suffix.lower() in MODEL_ENDINGS

@@ -67,7 +67,7 @@ def _write_tomogram(tomogram: Tomogram, path: FilePath) -> None:
         (tomogram.shape[0], tomogram.slab_planes),
         size and size * tomogram.binning,
         unit,
-        caveats(tomogram.result),
+        caveats(tomogram.judged),
         imod_flips=flips if tomogram.rows_inverted else (),
     )
     _write(content, path)
@@ -85,6 +85,17 @@ def write_stack(stack: Any, path: FilePath, *, progress: ProgressCallback | None
         read from is never replaced.
     progress : callable, optional
         Raise `Cancelled` from it to stop.
+
+    Raises
+    ------
+    PolytomoError
+        If the ending is unknown, the disk is too small, or data of the user's would be lost.
+
+    Examples
+    --------
+    >>> write_stack(Stack(np.ones((3, 8, 8)), pixel_size=0.5, pixel_unit="nm"), "views.tif")
+    >>> read_stack("views.tif").pixel_size
+    0.5
     """
     stack = as_stack(stack)
     _require_unread(path, stack)
