@@ -14,7 +14,7 @@ def test_exclusions_and_a_known_distance_reach_every_file(polytomo, scan):
     length = 0.01 * np.linalg.norm(np.subtract(*scan.truth.markers[:2]))
     status, _, err = polytomo(
         f"calibrate scan.tif --tracks in.tracks.csv --distance 0 1 {length:.5f}mm -o r.json "
-        "--exclude-views 3,7-8 --exclude-markers 4 --export markers,astra,tlt --slice s.tif "
+        "--exclude-views 3,7-8 --exclude-markers 4 --export markers,astra,tlt,report --slice s.tif "
         "--aligned a.mrc --volume v.mrc --volume-binning 4 --volume-thickness 40"
     )
     assert status == 0
@@ -30,6 +30,8 @@ def test_exclusions_and_a_known_distance_reach_every_file(polytomo, scan):
         assert tiff.imagej_metadata["unit"] == "micron"
     markers = pd.read_csv("r.markers.csv")
     np.testing.assert_allclose(markers["x"], 0.01 * markers["x_px"], rtol=1e-3)
+    with open("r.html", encoding="utf-8") as page:
+        assert "30 views of 112 × 112 pixels" in page.read()
     with open("r.astra.txt") as astra:
         assert f"One unit is {result.voxel_size:.12g} millimeter" in astra.read()
 

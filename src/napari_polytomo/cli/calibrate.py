@@ -58,7 +58,7 @@ def run(options: Namespace) -> int:
         if tracks:
             result = described_by(replace(result, polarity=options.polarity), known)
         voxels = voxel_writers(stack, result, options, progress)
-        saved, faults = save_all(result_writers(result, outputs) | voxels)
+        saved, faults = save_all(result_writers(result, outputs, stack) | voxels)
     return conclude(result, saved, faults)
 
 

@@ -23,6 +23,7 @@ from ..io.faults import FilePath, require_unread
 from ..io.names import natural_key
 from ..io.stacks import read_stack, stack_name
 from ..io.tilt_axis import with_axis
+from ..io.writers.page import write_page
 from .arguments import given
 
 Outputs = dict[Path, str]
@@ -135,15 +136,18 @@ def clear_the_way(
         require_writable(path)
 
 
-def result_writers(result: Result, outputs: Outputs) -> Writers:
-    """What writes each of the result's own files."""
+def result_writers(result: Result, outputs: Outputs, stack: Stack | None) -> Writers:
+    """Return what writes each of the result's own files."""
     formats = formats_for(type(result))
 
     def write(name: str, path: Path) -> None:
         # The outputs were planned for one solid, and the stack may have turned out to be a field.
         if name not in formats and path.name.lower().endswith(_usual_ending(name)):
             raise PolytomoError(f"This result has no such format. It has {', '.join(formats)}.")
-        write_result(result, path, format=name if name in formats else None)
+        if name == "report" and stack is not None:  # Only here are the views at hand to show.
+            write_page(result, path, stack=stack, name=Path(stack.files[0]).name)
+        else:
+            write_result(result, path, format=name if name in formats else None)
 
     return {path: partial(write, name) for path, name in outputs.items()}
 

@@ -48,5 +48,5 @@ def run(options: Namespace) -> int:
     with cluster(options.scheduler), progress_bar(options.quiet) as progress:
         result = solve(stack, options, progress)
         voxels = voxel_writers(stack, result, options, progress)
-        saved, faults = save_all(result_writers(result, outputs) | voxels)
+        saved, faults = save_all(result_writers(result, outputs, stack) | voxels)
     return conclude(result, saved, faults)

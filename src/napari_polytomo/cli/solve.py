@@ -9,13 +9,14 @@ from typing import Any
 
 from ..core.base.errors import PolytomoError
 from ..core.base.progress import Progress
+from ..core.data.remark import Remark
 from ..core.data.stack import Stack
 from ..core.planar.reconstruct import reconstruct_2d
 from ..core.reconstruct import reconstruct
 from ..core.reconstruct_particles import reconstruct_particles
 from ..core.suggest import suggest_kind
 from ..io.stacks import read_sinogram
-from .arguments import given
+from .arguments import angle_use, given
 from .files import open_stack, with_options
 
 FIT_OPTIONS = ("n_vertices", "kernel", "method")
@@ -33,28 +34,30 @@ def solve(stack: Stack, options: Namespace, progress: Progress) -> Any:
     """The result that the options ask for."""
     choices = given(options, "shape", *FIT_OPTIONS)
     excluded = options.exclude_views or ()
+    if not options.sinogram:
+        common = {"exclude_views": excluded, **angle_use(options)}
+        return _solve_stack(stack, choices, common, progress)
     if options.angle_use == "fixed":
-        raise PolytomoError("This fit cannot hold the angles. Use --angles refine or ignore.")
+        raise PolytomoError("The 2D fit cannot hold the angles. Use --angles refine or ignore.")
     if options.angle_use == "ignore":
         stack = replace(stack, angles_deg=None)
-    if options.sinogram:
-        return reconstruct_2d(stack, exclude_views=excluded, progress=progress, **choices)
-    return _solve_stack(stack, choices, excluded, progress)
+    return reconstruct_2d(stack, exclude_views=excluded, progress=progress, **choices)
 
 
 def _solve_stack(
-    stack: Stack, choices: dict[str, Any], excluded: tuple[int, ...], progress: Progress
+    stack: Stack, choices: dict[str, Any], common: dict[str, Any], progress: Progress
 ) -> Any:
     """With nothing chosen, several objects are taken for what they look like if one solid fails."""
 
     def fit(part: Progress, **chosen: Any) -> Any:
         if chosen.get("shape") == "particles":
-            return reconstruct_particles(stack, exclude_views=excluded, progress=part)
-        return reconstruct(stack, exclude_views=excluded, progress=part, **chosen)
+            return reconstruct_particles(stack, progress=part, **common)
+        return reconstruct(stack, progress=part, **common, **chosen)
 
     kind = None if choices else suggest_kind(stack)
-    if kind == "markers":
-        warnings.warn("This looks like a marker scan. If so, use polytomo calibrate.", stacklevel=1)
+    if kind in ("markers", "specimen"):
+        scan = "a marker scan" if kind == "markers" else "a scan for a tomogram"
+        warnings.warn(f"This looks like {scan}. If so, use polytomo calibrate.", stacklevel=1)
     if kind not in ("points", "particles"):
         return fit(progress, **choices)
     with suppress(PolytomoError):
@@ -62,4 +65,4 @@ def _solve_stack(
             return solid
     result = fit(progress.part(SOLID_SHARE, 1), shape=kind)
     guess = f"No single solid fits, so the stack was taken as with --shape {kind}."
-    return replace(result, assumptions=(guess, *result.assumptions))
+    return replace(result, assumptions=(Remark("kind-guessed", guess), *result.assumptions))
