@@ -36,7 +36,9 @@ def test_every_flag_and_format_is_in_the_manual():
     for action in (action for command in commands.values() for action in command._actions):
         flags = action.option_strings
         assert not flags or any(re.search(rf"[ `]{flag}[ `]", page) for flag in flags), flags
-    assert [each.name for each in FORMATS if f"`{each.name}`" not in text_of("docs/formats.md")] == []
+    assert [
+        each.name for each in FORMATS if f"`{each.name}`" not in text_of("docs/formats.md")
+    ] == []
 
 
 def test_the_citation_has_this_version():
