@@ -5,7 +5,7 @@ use_directory_urls: false  # So that the built pages also open from a disk.
 theme:
   name: readthedocs
   highlightjs: false  # It would be fetched from the web.
-  navigation_depth: 2
+  navigation_depth: 3
 validation:
   omitted_files: warn
   anchors: warn
@@ -24,6 +24,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_options: {warnings: false}
+            docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3
             inherited_members: true

@@ -19,9 +19,9 @@ from napari_polytomo import (
     Tracks,
     read_angles,
 )
+from napari_polytomo.cli.summary import summarise
 from napari_polytomo.core.base.arrays import Array
 from napari_polytomo.core.data.result import MIRROR_NOTE
-from napari_polytomo.io.report import summarise
 from napari_polytomo.io.results import is_result, load_result, result_from_json, result_to_json
 
 # Files of each format version. They must load in every later release, so never regenerate them.

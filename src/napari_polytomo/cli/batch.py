@@ -26,6 +26,7 @@ from .files import (
     save_all,
 )
 from .solve import read_input, solve
+from .summary import in_columns
 from .terminal import FAILED, RELIABLE, UNRELIABLE, explain, progress_bar
 from .wording import in_flag_words
 
@@ -107,10 +108,7 @@ def _print_summary(rows: list[dict[str, Any]]) -> None:
         return f"{value:.5g}" if isinstance(value, float) else str(value)
 
     table = [SHOWN_COLUMNS, *([cell(row.get(c, "")) for c in SHOWN_COLUMNS] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    for line in table:
-        print("  ".join(map(str.ljust, line, widths)).rstrip())
-    print()
+    print(*in_columns(table), "", sep="\n")
     for row in rows:
         if message := row["messages"]:
             print(f"{row['stack']}: {message.removeprefix(Path(row['stack']).name + ': ')}")

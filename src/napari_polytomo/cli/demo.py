@@ -8,10 +8,15 @@ from argparse import Namespace
 from importlib.resources import as_file, files
 from pathlib import Path
 
+import numpy as np
+
+from ..core.data.reconstruction import Reconstruction
+from ..core.data.stack import Stack
 from ..core.reconstruct import reconstruct
 from ..io.atomic import write_atomically
-from ..io.report import describe_stack, summarise
+from ..io.report import describe_stack, headline, mirror_note, verdict
 from ..io.stacks import read_stack
+from .summary import summarise
 from .terminal import RELIABLE, UNRELIABLE, conclude, progress_bar
 
 NAME = "polytomo-demo"
@@ -44,19 +49,35 @@ def run(options: Namespace) -> int:
         napari.run()
         return RELIABLE if result.reliable else UNRELIABLE
 
-    from ..io.writers.picture import picture_png
-
     folder = options.output
     folder.mkdir(parents=True, exist_ok=True)
     if folder == Path() and not os.access(folder, os.W_OK):
         folder = Path(tempfile.mkdtemp(prefix=NAME))
     saved = [folder / f"{NAME}.json", folder / f"{NAME}.png"]
     result.save(saved[0])
-    write_atomically(saved[1], picture_png(stack, result))
+    write_atomically(saved[1], _picture(stack, result))
     status = conclude(result, saved, [])
     if not options.no_window:
         print("napari needs a display with OpenGL and 'napari-polytomo[qt]', so it stayed closed.")
     return status
+
+
+def _picture(stack: Stack, result: Reconstruction) -> bytes:
+    """Return a PNG of some views with the fitted edges, above the solid from three sides."""
+    import imageio.v3 as iio
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    from ..io.figures.pictures import body_picture, views_picture
+
+    figures = views_picture(result, stack), body_picture(result)
+    figures[0].suptitle(f"{headline(result)}: {verdict(result)}")
+    figures[1].supxlabel(mirror_note(result), fontsize=9)
+    canvases = [FigureCanvasAgg(figure) for figure in figures]
+    for canvas in canvases:
+        canvas.figure.set_size_inches(10, 3.2)
+        canvas.draw()
+    pixels = np.concatenate([np.asarray(canvas.buffer_rgba()) for canvas in canvases])
+    return iio.imwrite("<bytes>", pixels, extension=".png")
 
 
 def can_open_window() -> bool:

@@ -15,7 +15,8 @@ from ..core.base.errors import PolytomoError
 from ..core.base.progress import Progress
 from ..core.data.remark import Remark
 from ..core.data.result import Result
-from ..io.report import LINE_WIDTH, summarise
+from ..io.report import LINE_WIDTH
+from .summary import summarise
 from .wording import in_flag_words
 
 RELIABLE, FAILED, UNRELIABLE, INTERRUPTED = 0, 1, 3, 130  # argparse exits with 2.
