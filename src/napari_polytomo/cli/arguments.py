@@ -46,12 +46,12 @@ def angle_use(options: Namespace) -> dict[str, Any]:
 
 
 def given(options: Namespace, *names: str) -> dict[str, Any]:
-    """Those of the named options that the user gave."""
+    """Return those of the named options that the user gave."""
     return {name: value for name in names if (value := vars(options).get(name)) is not None}
 
 
 def make_parser() -> ArgumentParser:
-    """The parser of ``polytomo`` and its commands."""
+    """Return the parser of ``polytomo`` and its commands."""
     parser = ArgumentParser(prog="polytomo", description="Tomography at unknown angles.")
     parser.add_argument("--version", action="version", version=__version__)
     parser.add_argument("-v", "--verbose", action="store_true", help=VERBOSE)
@@ -225,7 +225,7 @@ def _views(text: str) -> tuple[int, ...]:
 
 
 def parse_length(text: str) -> tuple[float, str]:
-    """A positive length and its unit."""
+    """Return a positive length and its unit."""
     parts = re.fullmatch(r"([0-9]*\.?[0-9]+(?:e-?[0-9]{1,2})?)\s*(\D+)", text.strip())
     if not parts or not (unit := length_unit(parts[2])) or not float(parts[1]):
         raise ArgumentTypeError(f"expected a length such as 0.5nm, 2.1A or 50um, got {text!r}")

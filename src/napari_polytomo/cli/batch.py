@@ -63,7 +63,7 @@ def run_many(kind: type, options: Namespace) -> int:
 
 
 def _names(paths: list[Path]) -> list[str]:
-    """A name for each stack's results, with its folder and ending where its own would clash."""
+    """Return a name for each stack's results, with its folder and ending if it would clash."""
     names = [stack_name(path) for path in paths]
     counts = Counter(name.casefold() for name in names)
     return [
@@ -73,7 +73,7 @@ def _names(paths: list[Path]) -> list[str]:
 
 
 def _run_one(options: Namespace, job: tuple[Path, Outputs]) -> dict[str, Any]:
-    """Saves as it goes, so that an interrupted run keeps the stacks that it finished."""
+    """Solve and save one stack, so that an interrupted run keeps those that it finished."""
     path, outputs = job
     try:
         stack = read_input([path], options)

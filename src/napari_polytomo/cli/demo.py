@@ -81,7 +81,7 @@ def _picture(stack: Stack, result: Reconstruction) -> bytes:
 
 
 def can_open_window() -> bool:
-    """Whether Qt is installed and can show an OpenGL window."""
+    """Return whether Qt is installed and can show an OpenGL window."""
     if sys.platform == "linux" and not (os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")):
         return False
     try:

@@ -32,7 +32,7 @@ Writers = dict[Path, Callable[[Path], object]]
 
 
 def expand_patterns(paths: Sequence[Path]) -> list[Path]:
-    """The paths with ``*``, ``?`` and ``[]`` expanded, which Windows shells leave to programs."""
+    """Return the paths with wildcards expanded, which Windows shells leave to programs."""
     expanded = []
     for path in paths:
         if path.exists() or glob.escape(str(path)) == str(path):
@@ -48,7 +48,7 @@ def expand_patterns(paths: Sequence[Path]) -> list[Path]:
 
 
 def open_stack(paths: Sequence[Path], options: Namespace) -> Stack:
-    """The stack in these files, as the options amend it."""
+    """Return the stack in these files, as the options amend it."""
     stack = with_options(read_stack(paths, series=options.series), options)
     height, width = stack.frame
     limits = {
@@ -67,14 +67,14 @@ def open_stack(paths: Sequence[Path], options: Namespace) -> Stack:
 
 
 def files_behind(paths: Sequence[Path], options: Namespace) -> Iterator[Path]:
-    """Every file that these stacks are read from. Each is opened only when its turn comes."""
+    """Yield every file that these stacks are read from, opening each only in its turn."""
     for path in paths:
         with suppress(PolytomoError):  # The run itself reports it.
             yield from map(Path, read_stack(path, series=options.series).files)
 
 
 def _nominal_angles(options: Namespace, n_views: int) -> Array | None:
-    """The angles that ``--angles`` gives, if it does."""
+    """Return the angles that ``--angles`` gives, if it does."""
     if options.angle_steps:
         start, step = options.angle_steps
         return to_degrees(start + step * np.arange(n_views), options.angle_unit or "deg")
@@ -96,12 +96,12 @@ def with_options(stack: Stack, options: Namespace) -> Stack:
 
 
 def names_folder(output: str) -> bool:
-    """Whether ``-o`` names a folder: one that exists, or a name with no ending."""
+    """Return whether ``-o`` names a folder: one that exists, or a name with no ending."""
     return output.endswith(("/", os.sep)) or Path(output).is_dir() or not Path(output).suffix
 
 
 def plan_outputs(kind: type[Result], options: Namespace, source: Path, name: str = "") -> Outputs:
-    """The files that ``-o`` and ``--export`` ask for; in a folder they are called `name`."""
+    """Return the files that ``-o`` and ``--export`` ask for; in a folder they are called `name`."""
     formats = formats_for(kind)
     for export in options.export:
         require_choice("--export", export, formats)
@@ -157,7 +157,7 @@ def _usual_ending(name: str) -> str:
 
 
 def save_all(writers: Writers) -> tuple[list[Path], list[str]]:
-    """The files written, and why the others were not: one refusal does not stop the rest."""
+    """Return the files written, and why the others were not: one refusal does not stop the rest."""
     saved, faults = [], []
     for path, write in writers.items():
         try:

@@ -24,14 +24,14 @@ SOLID_SHARE = 0.3  # Of the progress bar, for trying one solid on what looks lik
 
 
 def read_input(paths: list[Path], options: Namespace) -> Stack:
-    """The stack or the sinogram in these files, as the options amend it."""
+    """Return the stack or the sinogram in these files, as the options amend it."""
     if options.sinogram:
         return with_options(read_sinogram(paths[0]), options)
     return open_stack(paths, options)
 
 
 def solve(stack: Stack, options: Namespace, progress: Progress) -> Any:
-    """The result that the options ask for."""
+    """Return the result that the options ask for."""
     choices = given(options, "shape", *FIT_OPTIONS)
     excluded = options.exclude_views or ()
     if not options.sinogram:

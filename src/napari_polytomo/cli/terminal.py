@@ -30,7 +30,7 @@ def complain(message: str) -> None:
 
 
 def explain(error: Exception) -> str:
-    """A sentence in place of a traceback."""
+    """Return a sentence in place of a traceback."""
     if isinstance(error, PolytomoError | OSError):
         return in_flag_words(str(error))
     if isinstance(error, MemoryError):
@@ -59,7 +59,7 @@ def debug_log(verbose: bool) -> Iterator[None]:
 
 @contextmanager
 def progress_bar(quiet: bool) -> Iterator[Progress]:
-    """Progress on standard error: a bar in a terminal, otherwise a line now and then."""
+    """Show progress on standard error: a bar in a terminal, otherwise a line now and then."""
     live, last = sys.stderr.isatty(), time.monotonic()
 
     def overwrite(line: str) -> None:

@@ -17,7 +17,7 @@ _CHOICE = re.compile(r"\b(shape|method|beam|using|angles)='(\w+)'(?: or '(\w+)')
 
 
 def in_flag_words(message: str) -> str:
-    """A message with flags in place of Python's arguments and functions."""
+    """Return a message with flags in place of Python's arguments and functions."""
     message = _NAME.sub(lambda name: _FLAGS[name[0]], message)
     return _CHOICE.sub(
         lambda choice: f"--{choice[1]} {' or '.join(filter(None, choice.groups()[1:]))}", message

@@ -93,12 +93,12 @@ def read_angles(path: FilePath, *, unit: str | None = None, n_views: int | None 
 
 
 def is_angle_unit(unit: str) -> bool:
-    """Whether `to_degrees` knows this unit."""
+    """Return whether `to_degrees` knows this unit."""
     return _unit_key(unit) in _DEGREES_IN
 
 
 def to_degrees(angles: Array, unit: str | None) -> Array:
-    """Angles in degrees, given their unit as a file spells it; refused if it could be either."""
+    """Return degrees, given the unit as a file spells it; refuse what could be either."""
     angles = np.asarray(angles, float)
     if unit and not is_angle_unit(unit):
         raise PolytomoError(f"{unit!r} is not a known unit of angle. Use deg or rad.")
@@ -137,7 +137,7 @@ def _parse(text: str, unit: str | None) -> Array:
 
 
 def _stated_unit(table: Table) -> str | None:
-    """A known unit that is a word of the heading or ends it, or a degree sign in the cells."""
+    """Return a known unit that the heading names, or a degree sign in the cells."""
     heading = table.headings["angle"]
     words = re.findall(r"[°º]|[^\W\d_]+", heading)
     words += [heading_key(heading).removeprefix(name) for name in _NAMES]
@@ -146,7 +146,7 @@ def _stated_unit(table: Table) -> str | None:
 
 
 def _bare_list(text: str) -> Table:
-    """One number a line, or all on one line, perhaps under a title."""
+    """Parse one number a line, or all on one line, perhaps under a title."""
     lines = enumerate(islice(split_lines(text), 2 * MAX_VIEWS + 1), 1)
     rows = [(number, line.strip().strip(';,"[]')) for number, line in lines]
     rows = [(number, cell) for number, cell in rows if cell and not cell.startswith("#")]

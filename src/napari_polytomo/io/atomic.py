@@ -38,7 +38,7 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 @contextmanager
 def drafting(path: Path) -> Iterator[Path]:
-    """A hidden name to write to, which takes the place of `path` if all goes well."""
+    """Yield a hidden name to write to, which takes the place of `path` if all goes well."""
     target = Path(os.path.realpath(path))  # Keeps a symbolic link a link.
     draft, old = (target.with_name(f".polytomo-{uuid4().hex}.tmp") for _ in range(2))
     try:
@@ -66,7 +66,7 @@ def drafting(path: Path) -> Iterator[Path]:
 
 
 def is_own_zarr(path: Path) -> bool:
-    """Whether this folder holds one image that this package wrote, and nothing else."""
+    """Return whether this folder holds one image that this package wrote, and nothing else."""
     try:
         attributes = set(json.loads((path / ".zattrs").read_bytes()))
         in_root, in_image = (set(os.listdir(each)) - OWN_ZARR_FILES for each in (path, path / "0"))

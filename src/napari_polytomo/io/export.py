@@ -56,12 +56,12 @@ FORMATS = (
 
 
 def formats_for(kind: type[Result]) -> dict[str, Format]:
-    """The formats that can hold this kind of result, by name."""
+    """Return the formats that can hold this kind of result, by name."""
     return {each.name: each for each in FORMATS if issubclass(kind, each.kinds)}
 
 
 def choose_format(kind: type[Result], path: FilePath, name: str | None = None) -> Format:
-    """The format called `name`, or else the one with the longest ending that fits `path`."""
+    """Return the format called `name`, or else the one with the longest ending that fits `path`."""
     formats = formats_for(kind)
     if name is not None:
         require_choice("format", name, formats)

@@ -34,7 +34,7 @@ class SeveralSeries(PolytomoError):
 
 
 def choose_series(names: Sequence[str], wanted: str | None, where: str) -> str:
-    """The name that is `wanted`, has it as a word or contains it; or the only name."""
+    """Return the name that is `wanted`, has it as a word or contains it; or the only name."""
     found = list(names)
     if wanted is not None:
         text = re.escape(wanted)
@@ -85,7 +85,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 
 
 def is_zarr(path: Path) -> bool:
-    """Whether this is the one kind of folder that stands for a file."""
+    """Return whether this is the one kind of folder that stands for a file."""
     return path.suffix.lower() == ".zarr" and path.is_dir()
 
 
@@ -110,7 +110,7 @@ def require_within_limits(shape: tuple[int, ...]) -> None:
 
 
 def read_small_file(path: Path) -> bytes:
-    """The whole of a table or result file."""
+    """Return the whole of a table or result file."""
     if (size := path.stat().st_size) > MAX_TABLE_BYTES:
         raise PolytomoError(
             f"at {size:,} bytes it is past the limit of {MAX_TABLE_BYTES:,} for a table or a "

@@ -32,13 +32,13 @@ class Model:
 
 
 def image_beside(path: Path) -> Path | None:
-    """The MRC stack that a model of this name was most likely made on."""
+    """Return the MRC stack that a model of this name was most likely made on."""
     images = (path.with_name(path.stem + ending) for ending in IMAGE_ENDINGS)
     return next((image for image in images if image.is_file()), None)
 
 
 def read_model(path: Path, frame: Frame | None, rows_inverted: bool | None) -> Model:
-    """The model's points. `frame` and `rows_inverted` describe its stack, where that is known."""
+    """Return the model's points. `frame` and `rows_inverted` describe its stack, if known."""
     model = _parse(read_small_file(path))
     contours = [c.points for item in model.objects for c in item.contours if len(c.points)]
     if not contours:
@@ -83,7 +83,7 @@ def _describe(image: Path) -> tuple[Frame, bool]:
 
 
 def _subset_offset(model: Any) -> tuple[Array, list[str]]:
-    """(x, y, z) of the first pixel that was loaded when the model was saved, and any warning."""
+    """Return (x, y, z) of the first pixel loaded when the model was saved, and any warning."""
     reference, none = model.minx, np.zeros(3)
     if reference is None or not all(reference.cscale):
         return none, []

@@ -48,7 +48,7 @@ class Mdoc:
     axis_deg: float | None
 
     def require_tilt_series(self) -> "Mdoc":
-        """This, unless it belongs to a single movie."""
+        """Return this, unless it belongs to a single movie."""
         if not self.is_stack and len(self.names) == 1:
             raise PolytomoError(
                 "it describes the frames of one movie and not a tilt series. Give the .mdoc of "
@@ -57,7 +57,7 @@ class Mdoc:
         return self
 
     def angles_by_name(self, files: Sequence[Path]) -> Array | None:
-        """Each file's tilt, if every file is named in a section or after a section's tilt."""
+        """Return each file's tilt, if every file is named in a section or after its tilt."""
         by_name = {
             name.casefold(): angle
             for name, angle in zip(self.names, self.angles_deg, strict=True)
@@ -70,7 +70,7 @@ class Mdoc:
 
 
 def read_mdoc(path: Path) -> Mdoc:
-    """The file's sections. Each must have a tilt."""
+    """Return the file's sections. Each must have a tilt."""
     from mdocfile.data_models import Mdoc as Parser
 
     with reading(path, "a SerialEM .mdoc"):

@@ -29,7 +29,7 @@ _UNITS: dict[str, tuple[Any, ...]] = {  # Metres in each, and its other spelling
 
 
 def length_unit(text: str) -> str | None:
-    """A unit of length as pint spells it, or None if `text` is not one."""
+    """Return a unit of length as pint spells it, or None if `text` is not one."""
     # ImageJ escapes letters beyond ASCII.
     word = re.sub(r"\\u([0-9a-fA-F]{4})", lambda code: chr(int(code[1], 16)), text)
     word = re.sub(r"(?<=...)s$", "", word.strip().lower()).replace("metre", "meter")
@@ -37,13 +37,13 @@ def length_unit(text: str) -> str | None:
 
 
 def converted(length: float, unit: str, to: str) -> float:
-    """`length` in another unit, or NaN if either is not a unit of length."""
+    """Return `length` in another unit, or NaN if either is not a unit of length."""
     old, new = length_unit(unit), length_unit(to)
     return length * _UNITS[old][0] / _UNITS[new][0] if old and new else np.nan
 
 
 def in_angstroms(length: float | None, unit: str | None) -> float | None:
-    """A result's length for a format that knows only ångströms; None if it has no such unit."""
+    """Return a length in ångströms, or None if its unit is no length."""
     if length is None or unit is None:
         return None
     if length_unit(unit):
@@ -57,23 +57,23 @@ def in_angstroms(length: float | None, unit: str | None) -> float | None:
 
 
 def with_files(stack: Stack, *paths: PathLike[str]) -> Stack:
-    """The stack, noting that these files were read for it."""
+    """Return the stack, noting that these files were read for it."""
     return replace(stack, files=tuple(dict.fromkeys((*stack.files, *paths))))
 
 
 def field_named(name: str) -> str | None:
-    """The field, "flat" or "dark", that an array of this name in a file holds; or None."""
+    """Return the field, "flat" or "dark", that an array of this name in a file holds; or None."""
     found = re.fullmatch(_FIELD_NAME, name.lower())
     return None if found is None else "dark" if found[1] == "dark" else "flat"
 
 
 def with_warning(stack: Stack, warning: str) -> Stack:
-    """The stack with one more warning."""
+    """Return the stack with one more warning."""
     return replace(stack, warnings=(*stack.warnings, warning))
 
 
 def with_pixel_size(stack: Stack, width: float, height: float, unit: str, source: str) -> Stack:
-    """The stack with this pixel size, or with a warning that says why it is unusable."""
+    """Return the stack with this pixel size, or with a warning that says why it is unusable."""
     known = length_unit(unit)
     if known is None or not 0 < width < np.inf:
         return with_warning(
@@ -106,7 +106,7 @@ def with_pixel_size(stack: Stack, width: float, height: float, unit: str, source
 
 
 def with_z_spacing(stack: Stack, spacing: float, unit: str) -> Stack:
-    """The stack as slices this far apart, if that can be said in the unit of its pixels."""
+    """Return the stack as slices this far apart, if that can be said in the unit of its pixels."""
     spacing = abs(converted(spacing, unit, stack.pixel_unit or ""))
     return replace(stack, z_spacing=float(f"{spacing:.7g}")) if 0 < spacing < np.inf else stack
 
@@ -118,7 +118,7 @@ def as_volume(stack: Stack, source: str) -> Stack:
 
 
 def unusable_angles(angles_deg: Array, n_views: int, source: str) -> str | None:
-    """The warning with which these nominal angles are ignored, or None if they will do."""
+    """Return the warning with which these nominal angles are ignored, or None if they will do."""
     if angles_deg.shape != (n_views,):
         why = f"there are {angles_deg.size} for {n_views} views. Give one angle for each view."
     elif not np.isfinite(angles_deg).all():
@@ -134,7 +134,7 @@ def unusable_angles(angles_deg: Array, n_views: int, source: str) -> str | None:
 
 
 def with_angles(stack: Stack, angles_deg: Array, source: str) -> Stack:
-    """The stack with these nominal angles, or with a warning that says why they are unusable."""
+    """Return the stack with these nominal angles, or with a warning of why they are unusable."""
     if warning := unusable_angles(angles_deg, stack.data.shape[0], source):
         return with_warning(stack, warning)
     if stack.angles_deg is not None and np.ptp(stack.angles_deg - angles_deg) > SAME_ANGLE_DEG:

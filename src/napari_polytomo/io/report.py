@@ -23,7 +23,7 @@ _SOURCE_NAMES = {
 
 
 def verdict(result: Result) -> str:
-    """One word."""
+    """Return "reliable" or "UNRELIABLE"."""
     return "reliable" if result.reliable else "UNRELIABLE"
 
 
@@ -33,7 +33,7 @@ def coded_doubts(result: Result) -> tuple[str, ...]:
 
 
 def mirror_note(result: Result) -> str:
-    """Whether the mirror image fits as well."""
+    """Return whether the mirror image fits as well."""
     if not getattr(result, "handedness_known", False):
         return MIRROR_NOTE
     cone = isinstance(result, Calibration) and result.beam == "cone"
@@ -44,20 +44,20 @@ def mirror_note(result: Result) -> str:
 
 
 def caveats(result: Result) -> list[str]:
-    """What must travel with the numbers, a line each: the verdict, its reasons, the mirror note."""
+    """Return what must travel with the numbers: the verdict, its reasons and the mirror note."""
     lines = [f"Verdict: {verdict(result)}.", *result.doubts, mirror_note(result)]
     return [" ".join(line.split()) for line in lines]
 
 
 def length_scale(result: Result) -> tuple[float, str]:
-    """The size and unit of a pixel, or (1, "pixel") if it is not known."""
+    """Return the size and unit of a pixel, or (1, "pixel") if it is not known."""
     if result.pixel_size is None:
         return 1.0, "pixel"
     return result.pixel_size, result.pixel_unit or "unit"
 
 
 def headline(result: Result) -> str:
-    """What was found, in one line."""
+    """Return what was found, in one line."""
     if isinstance(result, Calibration):
         scan = f"{result.beam.capitalize()}-beam scan: {_views(result)}"
         if not len(result.markers):
@@ -83,7 +83,7 @@ def headline(result: Result) -> str:
 
 
 def describe_stack(stack: Stack) -> str:
-    """The size of a stack, where its metadata came from and what the reader skipped."""
+    """Return the size of a stack, where its metadata came from and what the reader skipped."""
     height, width = stack.frame
     lines = [f"{stack.data.shape[0]} views of {height} × {width} pixels, {stack.data.dtype}"]
     for field, source in stack.sources.items():

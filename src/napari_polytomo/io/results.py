@@ -80,7 +80,7 @@ def load_result(path: FilePath) -> Any:
 
 
 def is_result(path: FilePath) -> bool:
-    """Whether this is a result file, judged by its start."""
+    """Return whether this is a result file, judged by its start."""
     path = Path(path)
     try:
         if path.suffix.lower() != ".json":
@@ -92,7 +92,7 @@ def is_result(path: FilePath) -> bool:
 
 
 def result_to_json(result: Result) -> str:
-    """The text of a result file."""
+    """Return the text of a result file."""
     kind = next(name for name, each in KINDS.items() if isinstance(result, each))
     about = {
         "format": FORMAT,
@@ -111,7 +111,7 @@ def result_to_json(result: Result) -> str:
 
 
 def result_from_json(text: str) -> Any:
-    """The result in `text`, with every shape and type checked."""
+    """Return the result in `text`, with every shape and type checked."""
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:

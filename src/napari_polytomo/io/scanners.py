@@ -65,7 +65,7 @@ class Settings:
         return (found[1], int(found[2])) if found else None
 
     def names(self, image: Path) -> bool:
-        """Whether this is one of the scan's projections."""
+        """Return whether this is one of the scan's projections."""
         return self.split(image) is not None
 
 
@@ -79,12 +79,12 @@ def scans_among(paths: Iterable[Path]) -> list[Settings]:
 
 
 def is_scanner_file(path: Path) -> bool:
-    """Whether this holds a scanner's settings or angles."""
+    """Return whether this holds a scanner's settings or angles."""
     return path.name.lower().endswith(ANGLE_TABLE_ENDINGS) or read_settings(path) is not None
 
 
 def scanner_angles(path: Path) -> Array:
-    """The angles in a file for which `is_scanner_file` holds, in degrees."""
+    """Return the angles in a file for which `is_scanner_file` holds, in degrees."""
     if (scan := read_settings(path)) is None:
         return np.array(list(_read_angle_table(path).values()))
     if not (0 < scan.n_views <= MAX_VIEWS and np.isfinite(scan.step_deg)):
@@ -93,7 +93,7 @@ def scanner_angles(path: Path) -> Array:
 
 
 def read_settings(path: Path) -> Settings | None:
-    """The scan that a SkyScan .log or Nikon .xtekct describes; None for any other file."""
+    """Return the scan that a SkyScan .log or Nikon .xtekct describes; None for any other file."""
     try:
         if path.suffix.lower() not in SETTINGS_ENDINGS or path.stat().st_size > MAX_SETTINGS_BYTES:
             return None
@@ -141,7 +141,7 @@ def read_settings(path: Path) -> Settings | None:
 
 
 def with_scanner_files(stack: Stack, views: Sequence[Path], beside: Sequence[Path]) -> Stack:
-    """The stack with the angles and geometry that the files `beside` give for these views."""
+    """Return the stack with the angles and geometry that the files `beside` give."""
     scans, numbers = scans_among(beside), _file_numbers(views)
     if own := next((scan for scan in scans if scan.names(views[0])), None):
         if all(parts := [own.split(view) for view in views]):
@@ -166,7 +166,7 @@ def with_scanner_files(stack: Stack, views: Sequence[Path], beside: Sequence[Pat
 
 
 def _entries(text: str) -> dict[str, str]:
-    """Settings by their key without case or spaces. Later sections repeat keys for the volume."""
+    """Return settings by their key without case or spaces. A key's first value counts."""
     entries: dict[str, str] = {}
     for line in split_lines(text):
         key, equals, value = line.partition("=")
@@ -223,7 +223,7 @@ def _with_angle_table(stack: Stack, numbers: list[int], path: Path) -> Stack:
 
 
 def _read_angle_table(path: Path) -> dict[int, float]:
-    """Degrees by projection number, from the longest run of rows: a summary comes first."""
+    """Return degrees by projection, from the longest run of rows: a summary comes first."""
     rows: dict[int, float] = {}
     above: dict[int, float] = {}
     for line in split_lines(decode(read_small_file(path))):

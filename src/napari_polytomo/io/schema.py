@@ -32,7 +32,7 @@ _INFINITIES = {"inf": math.inf, "-inf": -math.inf}
 
 
 def to_plain(value: Any) -> Any:
-    """Only what strict JSON has: NaN becomes None, and infinity "inf"."""
+    """Return only what strict JSON has: NaN becomes None, and infinity "inf"."""
     if dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         codes = {
@@ -52,7 +52,7 @@ def to_plain(value: Any) -> Any:
 
 
 def from_plain(kind: type, plain: Any) -> Any:
-    """The dataclass `kind`. Entries that it does not have are ignored."""
+    """Return the dataclass `kind`. Entries that it does not have are ignored."""
     has_no_markers = kind is Calibration and isinstance(plain, dict) and plain.get("markers") == []
     return _build(kind, plain, "result", {"K": 0} if has_no_markers else {})
 
@@ -120,7 +120,7 @@ def _count_views(plain: dict[str, Any], name: str) -> int:
 
 
 def _own_sizes(kind: Any, sizes: dict[str, int]) -> dict[str, int]:
-    """A solid within a result shares its views, and has vertices of its own."""
+    """Return the sizes that carry over: a solid shares a result's views, but no vertices."""
     return (
         {axis: n for axis, n in sizes.items() if axis == "J"} if kind is Reconstruction else sizes
     )

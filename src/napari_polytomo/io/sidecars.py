@@ -23,7 +23,7 @@ ANGLE_ENDINGS = (*TILT_ENDINGS, ".mdoc")
 
 
 def files_named(path: Path, name: str, endings: Sequence[str]) -> list[Path]:
-    """The files beside `path` that add one of `endings` to `name` or to its whole name."""
+    """Return the files beside `path` that add one of `endings` to `name` or to its whole name."""
     stems = dict.fromkeys((path.name.removesuffix(".gz"), name))
     spellings = (
         [path.with_name(stem + case) for case in (ending, ending.upper())]
@@ -34,14 +34,14 @@ def files_named(path: Path, name: str, endings: Sequence[str]) -> list[Path]:
 
 
 def with_stack_sidecars(stack: Stack, path: Path, name: str) -> Stack:
-    """The stack of one file, with what the files called `name` beside it say."""
+    """Return the stack of one file, with what the files called `name` beside it say."""
     stack = _with_tilt_files(stack, files_named(path, name, TILT_ENDINGS))
     mdocs = files_named(path, name, [".mdoc"])
     return _with_mdoc(stack, mdocs[0], []) if mdocs else stack
 
 
 def with_series_sidecars(stack: Stack, views: Sequence[Path], beside: Sequence[Path]) -> Stack:
-    """The stack in the files `views`, with what the other files in their folder say."""
+    """Return the stack in the files `views`, with what the other files in their folder say."""
     is_one_stack = len(views) == 1
     stack = stack if is_one_stack else with_scanner_files(stack, views, beside)
     for ending in TILT_ENDINGS:
@@ -61,7 +61,7 @@ def with_series_sidecars(stack: Stack, views: Sequence[Path], beside: Sequence[P
 
 
 def _only(stack: Stack, found: list[Path], views: Sequence[Path]) -> tuple[Stack, list[Path]]:
-    """Of several files, the one whose name begins the views' names; otherwise a warning."""
+    """Return the one file whose name begins the views' names, or else add a warning."""
     if len(found) <= 1:
         return stack, found
     starts = {path: path.name.split(".")[0] for path in found}
@@ -159,7 +159,7 @@ def _same_set(known: Array | None, angles_deg: Array) -> bool:
 
 
 def _with_recorded(stack: Stack, angles_deg: Array, source: str) -> Stack:
-    """An .mdoc's angles outrank a header's, and only check those of a tilt file."""
+    """Use an .mdoc's angles, which outrank a header's and only check those of a tilt file."""
     known, origin = stack.angles_deg, stack.sources.get("angles_deg", "")
     if known is None or not origin.lower().endswith(TILT_ENDINGS):
         return with_angles(stack, angles_deg, source)
@@ -172,7 +172,7 @@ def _with_recorded(stack: Stack, angles_deg: Array, source: str) -> Stack:
 
 
 def _with_geometry(stack: Stack, mdoc: Mdoc, source: str) -> Stack:
-    """The pixel size and the axis, where the header has none."""
+    """Return the stack with the .mdoc's pixel size and axis, where the header has none."""
     is_turned = mdoc.frame and np.diff(mdoc.frame) * np.diff(stack.frame) < 0
     if stack.axis_deg is None and not is_turned:
         stack = with_axis(stack, mdoc.axis_deg, source)

@@ -65,7 +65,7 @@ def read_stack(path: FilePath | Sequence[FilePath], *, series: str | None = None
 
 
 def read_images(path: FilePath | Sequence[FilePath], series: str | None = None) -> Stack:
-    """As `read_stack`, but a single image is a stack of one."""
+    """Read as `read_stack` does, but take a single image for a stack of one."""
     paths = _as_paths(path)
     stack = without_unlit_flat(
         _read_stack_file(paths[0], series) if _is_one_file(paths) else _read_series(paths, series)
@@ -89,7 +89,7 @@ def read_sinogram(path: FilePath) -> Stack:
 
 
 def is_stack(path: FilePath | Sequence[FilePath]) -> bool:
-    """Whether this is ours to open, from names, headers and at most one image.
+    """Return whether this is ours to open, from names, headers and at most one image.
 
     A single image, a colour picture, a density map or a table is left to other readers. So is a
     file whose header cannot be read; `read_stack` says what is wrong with it.
@@ -112,7 +112,7 @@ def is_stack(path: FilePath | Sequence[FilePath]) -> bool:
 
 
 def stack_name(path: Path) -> str:
-    """The file's or folder's name without its ending."""
+    """Return the file's or folder's name without its ending."""
     path = path.absolute()
     if ending := ending_of(path):
         return path.name[: -len(ending)].removesuffix(".ome")

@@ -54,7 +54,7 @@ class Table:
     delimiter: str
 
     def numbers(self, *roles: str, small: bool = False) -> Array:
-        """(rows, roles) floats, NaN where a cell is empty. The columns share a decimal mark.
+        """Return (rows, roles) floats, NaN for an empty cell. Columns share a decimal mark.
 
         Among `small` numbers, such as angles, a lone mark is never a thousands separator.
         """
@@ -79,7 +79,7 @@ class Table:
         return values
 
     def views(self) -> Array:
-        """The whole numbers in the view column."""
+        """Return the whole numbers in the view column."""
         views = self.numbers("view")[:, 0]
         wrong = ~((abs(views - views.round()) <= VIEW_TOLERANCE) & (views > -0.5))
         if wrong.any() or views.max() > MAX_VIEWS:
@@ -91,7 +91,7 @@ class Table:
         return views.round().astype(int)
 
     def labels(self, role: str) -> tuple[list[str], Array]:
-        """A column's distinct cells, and for each row the index of its own."""
+        """Return a column's distinct cells, and for each row the index of its own."""
         index: dict[str, int] = {}
         cells = (self.columns[role][start:stop].tolist() for start, stop in self._blocks())
         codes = (index.setdefault(cell, len(index)) for cell in chain.from_iterable(cells))
@@ -128,7 +128,7 @@ class Table:
 def find_table(
     text: str, roles: Mapping[str, Sequence[str]], required: Sequence[str]
 ) -> Table | None:
-    """The table under the first line that has a heading for each `required` role, if any.
+    """Return the table under the first line that has a heading for each `required` role, if any.
 
     `roles` lists the headings that each role may have, best first. Case, spaces, punctuation and
     a unit in brackets do not count.
@@ -158,17 +158,17 @@ def find_table(
 
 
 def heading_key(heading: str) -> str:
-    """A heading without case, punctuation or a bracketed unit."""
+    """Return a heading without case, punctuation or a bracketed unit."""
     return re.sub(rf"{_BRACKETS}|[\W_]", "", heading.lower())
 
 
 def bracketed_words(heading: str) -> list[str]:
-    """The words in a heading's brackets, where its unit stands."""
+    """Return the words in a heading's brackets, where its unit stands."""
     return re.findall(r"[^\W\d_]+", " ".join(re.findall(_BRACKETS, heading)))
 
 
 def as_text_cell(text: str) -> str:
-    """Text that a spreadsheet will not run as a formula."""
+    """Return text that a spreadsheet will not run as a formula."""
     return re.sub(_CELL_START + _FORMULA, "'", text)
 
 
@@ -215,7 +215,7 @@ def _read_body(
 def _body_rows(
     text: str, start: int, delimiter: str, header: list[str], last_needed: int
 ) -> Iterator[list[Any]]:
-    """The cells of each row that holds data, followed by its line number."""
+    """Return the cells of each row that holds data, followed by its line number."""
     lines = islice(split_lines(text), start + 1, None)
     reader = _rows(("\n" if x.startswith(("# ", "```")) else x for x in lines), delimiter)
     width = max(index for index, cell in enumerate(header) if cell) + 1
@@ -246,7 +246,7 @@ def _bare(cell: str) -> str:
 
 
 def _plain_numbers(cells: list[str], decimal: str) -> Array | None:
-    """All the cells at once, or None if any is not written as programs write numbers."""
+    """Return all the cells at once, or None if any is not written as programs write numbers."""
     if not re.fullmatch(rf"[-+0-9eEnNaA{decimal}]*", "".join(cells)):
         return None
     try:

@@ -20,7 +20,7 @@ _LINE_END = re.compile(r"\r\n|\r|\n")
 
 
 def decode(content: bytes) -> str:
-    """Text from UTF-8, UTF-16 or UTF-32; failing those, from the Western Windows code page."""
+    """Return text from UTF-8, UTF-16, UTF-32 or else the Western Windows code page."""
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise PolytomoError("this is a spreadsheet workbook. Save the sheet as CSV.")
     text = content.decode(_encoding(content), errors="replace")
@@ -31,12 +31,12 @@ def decode(content: bytes) -> str:
 
 
 def is_code_page(content: bytes) -> bool:
-    """Whether `decode` has to guess what the letters beyond ASCII are."""
+    """Return whether `decode` has to guess what the letters beyond ASCII are."""
     return _encoding(content) == "cp1252"
 
 
 def split_lines(text: str) -> Iterator[str]:
-    """Lines with their endings, from any operating system."""
+    """Return lines with their endings, from any operating system."""
     start = 0
     while start < len(text):
         end = _LINE_END.search(text, start + BLOCK_CHARACTERS)

@@ -106,7 +106,7 @@ def read_tracks(
 
 
 def is_tracks(path: FilePath) -> bool:
-    """Whether the start of the file looks like tracks with named markers."""
+    """Return whether the start of the file looks like tracks with named markers."""
     path = Path(path)
     if path.suffix.lower() not in TRACK_ENDINGS:
         return False
@@ -123,7 +123,7 @@ def is_tracks(path: FilePath) -> bool:
 
 
 def tracks_files(path: FilePath) -> list[Path]:
-    """The files that `read_tracks` reads for these tracks."""
+    """Return the files that `read_tracks` reads for these tracks."""
     path = Path(path).expanduser()
     return [file for file in (path, image_beside(path), _angles_beside(path)) if file]
 
@@ -219,7 +219,7 @@ def _from_table(path: Path) -> Tracks:
 
 
 def _marker_names(table: Table) -> tuple[list[str], Array]:
-    """The names, and each row's index into them."""
+    """Return the names, and each row's index into them."""
     cells, markers = table.labels("marker")
     if "" in cells:
         line = table.lines[np.argmax(markers == cells.index(""))]
@@ -277,7 +277,7 @@ def _gather(
     n_views: int,
     places: tuple[str, Array],
 ) -> Tracks:
-    """Tracks from rows. `markers` index `names`, which may repeat; `places` locate a faulty row."""
+    """Return tracks from rows. `markers` index `names`; `places` locate a faulty row."""
     used = {names[marker] for marker in np.flatnonzero(np.bincount(markers))}
     n_views = max(n_views, int(views.max()) + 1)
     if n_views > MAX_VIEWS or n_views * len(used) > MAX_TRACK_CELLS:

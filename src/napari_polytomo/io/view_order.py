@@ -20,7 +20,7 @@ LIKENESS_MARGIN = 0.7  # True neighbours differ by at most this part of what oth
 
 
 def angles_in_names(files: Sequence[Path], angles_deg: Array) -> Array | None:
-    """Each file's own among these tilts, if one number in every name is a different one of them."""
+    """Return each file's tilt, if one number in every name is a different one of these."""
     for column in zip(*(NUMBER.findall(file.stem) for file in files), strict=False):
         named = np.array(column, float)
         is_count = (np.diff(named) == 1).all() and named.min() >= 0
@@ -34,7 +34,7 @@ def angles_in_names(files: Sequence[Path], angles_deg: Array) -> Array | None:
 
 
 def angles_in_stack_order(data: Any, angles_deg: Array, means: Array) -> Array | None:
-    """The angles as they are, or sorted, whichever the images bear out; None if they cannot tell.
+    """Return the angles as they are or sorted, whichever the images bear out; or None.
 
     `angles_deg` and `means` are each image's tilt and mean value in the order of acquisition.
     """
@@ -64,7 +64,7 @@ def angles_in_stack_order(data: Any, angles_deg: Array, means: Array) -> Array |
 
 
 def _difference(data: Any, pairs: set[tuple[int, int]]) -> float:
-    """How unlike the two views of a pair typically are, whatever the shift between them."""
+    """Return how unlike the two views of a pair typically are, whatever the shift between them."""
     differences = []
     for pair in np.array(sorted(pairs))[spread_views(len(pairs), SAMPLED_PAIRS)]:
         first, second = (_thumbnail(np.asarray(data[view])) for view in pair)

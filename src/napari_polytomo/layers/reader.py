@@ -38,7 +38,7 @@ MAX_SERIES = 8  # More than any microscope has detectors; such a folder holds ma
 
 
 def get_reader(path: Paths) -> Reader | None:
-    """The function that opens the file; None if neither we nor any other reader could."""
+    """Return the function that opens the file; None if neither we nor any other reader could."""
     files = _as_list(path)
     first = Path(files[0])
     if len(files) == 1 and is_result(first):
@@ -55,7 +55,7 @@ def get_reader(path: Paths) -> Reader | None:
 
 
 def _open_elsewhere(last_resort: Reader, path: Paths) -> list[LayerData]:
-    """As napari would without us. If that fails, our own reader opens it or says why not."""
+    """Open it as napari would without us. If that fails, our reader opens it or says why not."""
     return read_elsewhere(path) or last_resort(path)
 
 
@@ -67,7 +67,7 @@ def _open_stack(path: Paths) -> list[LayerData]:
 
 
 def _open_images(path: Paths) -> list[LayerData]:
-    """Whatever images we can read, although they may be single ones."""
+    """Open whatever images we can read, although they may be single ones."""
     layers = []
     for name, stack in _read_each_series(read_images, path).items():
         data, options, kind = stack_layer(stack, name)
@@ -80,7 +80,7 @@ def _open_images(path: Paths) -> list[LayerData]:
 
 
 def _read_each_series(read: Callable[..., Stack], path: Paths) -> dict[str, Stack]:
-    """By layer name. Several series become a layer each, so that the user chooses by eye."""
+    """Return a stack for each series by layer name, so that the user chooses by eye."""
     first, *others = map(Path, _as_list(path))
     name = (first.parent.name if others else stack_name(first)) or "stack"
     try:
@@ -135,7 +135,7 @@ def _open_tracks(path: Paths) -> list[LayerData]:
 
 
 def _open_result(path: Paths) -> list[LayerData]:
-    """Over its stack if that is open, since 3D layers would stretch the view slider."""
+    """Open a result over its stack if that is open, since 3D layers would stretch the slider."""
     result = load_result(_as_list(path)[0])
     for doubt in result.doubts:
         warn(f"This result is unreliable. {doubt}")
@@ -147,7 +147,7 @@ def _open_result(path: Paths) -> list[LayerData]:
 
 
 def _open_image(fits: Callable[[Image], bool]) -> Any:
-    """The topmost stack that a file's contents can lie on; one on show before a hidden one."""
+    """Return the topmost stack that a file's contents fit; one on show before a hidden one."""
     viewer = napari.current_viewer()
     layers = sorted(viewer.layers if viewer else [], key=lambda layer: layer.visible)[::-1]
     return next((x for x in layers if isinstance(x, Image) and not record_of(x) and fits(x)), None)

@@ -20,7 +20,7 @@ THREADS: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
 
 
 def side_by_side(function: Callable[[Item], T], items: Iterable[Item]) -> list[T]:
-    """``function(item)`` for each item, in order. Each thread takes the next when it is free."""
+    """Return ``function(item)`` for each item. Each thread takes the next when it is free."""
     waiting = deque(enumerate(items))
     if THREADS < 2 or len(waiting) < 2:
         return [function(item) for _, item in waiting]
@@ -49,7 +49,7 @@ def side_by_side(function: Callable[[Item], T], items: Iterable[Item]) -> list[T
 
 
 def in_threads(function: Callable[[slice], T], count: int, most: int | None = None) -> list[T]:
-    """``function(part)`` for consecutive slices that cover ``range(count)``, one to a thread.
+    """Return ``function(part)`` for slices that cover ``range(count)``, one to a thread.
 
     Waking a thread takes about 50 µs, so give small work a small `most`, the limit on the number
     of parts. The first part, which begins soonest, is the largest.
@@ -60,12 +60,12 @@ def in_threads(function: Callable[[slice], T], count: int, most: int | None = No
 
 
 def in_batches(function: Callable[[slice], T], count: int, size: int) -> list[T]:
-    """The same for slices of `size`, which keep arrays small and never depend on the threads."""
+    """Do the same for slices of `size`, which keep arrays small and ignore the threads."""
     firsts = range(0, count, size)
     return side_by_side(function, (slice(first, min(first + size, count)) for first in firsts))
 
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, since threads do not survive a fork."""
+    """Return this process's own pool, since threads do not survive a fork."""
     return ThreadPoolExecutor(max(1, THREADS - 1), "polytomo")

@@ -26,12 +26,12 @@ _MODULES = {**STACK_ENDINGS, **dict.fromkeys(PREVIEW_ENDINGS, "picture")}
 
 
 def ending_of(path: Path) -> str:
-    """The ending that names the file's format, or "" if it is none of ours."""
+    """Return the ending that names the file's format, or "" if it is none of ours."""
     return next((end for end in _MODULES if path.name.lower().endswith(end)), "")
 
 
 def format_of(path: Path) -> ModuleType:
-    """The module that reads this file."""
+    """Return the module that reads this file."""
     if not ending_of(path):
         raise PolytomoError(
             f"a {path.suffix or 'nameless'} file is not a stack of images. Give a TIFF, MRC, NPY, "

@@ -33,7 +33,7 @@ class _Axis:
 
 
 def holds_views(path: Path) -> bool:
-    """Whether the file has a 3D array."""
+    """Return whether the file has a 3D array."""
     with open_hdf5(path) as file:
         return any(file.peek(name).ndim == 3 for name in _arrays(file))
 

@@ -53,7 +53,7 @@ class Selection:
 
 
 def list_folder(folder: Path) -> list[Path]:
-    """The visible files of a folder and of its subfolders, or of the latter's flats and darks."""
+    """Return the visible files of a folder, and its subfolders' or their flats and darks."""
     files, inner = _entries(folder)
     if sum(path.suffix.lower() in VIEW_ENDINGS for path in files) >= MIN_VIEWS:
         inner = [each for each in inner if _field_of(_words(each.name))]
@@ -61,14 +61,14 @@ def list_folder(folder: Path) -> list[Path]:
 
 
 def files_beside(path: Path) -> list[Path]:
-    """The visible files in the folder of `path`."""
+    """Return the visible files in the folder of `path`."""
     return _entries(path.parent, needed=False)[0]
 
 
 def select(
     paths: Sequence[Path], series: str | None, where: str, scan: Settings | None = None
 ) -> Selection:
-    """The series that `series` names, or the only one that the files could be meant for.
+    """Return the series that `series` names, or the only one that the files could be meant for.
 
     A `scan` picks its own projections.
     """
@@ -136,7 +136,7 @@ def _field_of(words: set[str]) -> str | None:
 
 
 def _group(images: list[Path], scans: list[Settings]) -> Groups:
-    """Files by the pattern of their names, such as "Tomo/view_#.tif"."""
+    """Return files by the pattern of their names, such as "Tomo/view_#.tif"."""
     several_homes = len({path.parent for path in images}) > 1
     top = min((path.parent for path in images), key=lambda home: len(home.parts))
     has_top = all(top in path.parents for path in images)
@@ -167,7 +167,7 @@ def _prefix(image: Path, scans: list[Settings]) -> str:
 
 
 def _split(pattern: str, files: list[Path]) -> Groups:
-    """Detectors or series that differ by a number, as in "tilt_07_ch1" and "tilt_07_ch2"."""
+    """Return the series that differ by a number, as "tilt_07_ch1" and "tilt_07_ch2" do."""
     columns = list(zip(*(NUMBER.findall(file.stem) for file in files), strict=False))
     kinds = [len(set(column)) for column in columns]
     if len(files) in kinds or pattern.count("#") != len(columns):
@@ -187,21 +187,21 @@ def _split(pattern: str, files: list[Path]) -> Groups:
 
 
 def _restarts(column: Sequence[str], parts: list[list[int]]) -> bool:
-    """Whether these numbers count the files of each part afresh."""
+    """Return whether these numbers count the files of each part afresh."""
     counts = [{float(column[row]) for row in part} for part in parts]
     distinct = all(len(count) == len(part) for count, part in zip(counts, parts, strict=True))
     return distinct and len({min(count) for count in counts}) == 1
 
 
 def _own_words(groups: Groups) -> dict[str, set[str]]:
-    """Each pattern's words without those of the specimen's name, which they all share."""
+    """Return each pattern's words without those of the specimen's name, which they all share."""
     words = {name: _words(name.rpartition(".")[0]) for name in groups}
     shared = set.intersection(*words.values())
     return {name: each - shared for name, each in words.items()}
 
 
 def _roles(groups: Groups) -> dict[str, str | None]:
-    """For each pattern "flat", "dark", or None if it may be the views."""
+    """Return "flat" or "dark" for each pattern, or None if it may be the views."""
     words = _own_words(groups)
     roles = {name: _field_of(words[name]) for name in groups}
     plain = [len(groups[name]) for name in groups if not roles[name]]
@@ -250,12 +250,12 @@ def _holds_detectors(name: str) -> bool:
 
 
 def _has_copy(name: str, groups: Groups) -> bool:
-    """Whether the series was also exported as TIFF files."""
+    """Return whether the series was also exported as TIFF files."""
     return any(name.rpartition(".")[0] + ending in groups for ending in TIFF_ENDINGS)
 
 
 def _fields_in_sibling_folders(home: Path) -> Groups:
-    """Only folders named for nothing else, as "Flat_Before" is and "white_mouse" is not."""
+    """Return only folders named for nothing else, as "Flat_Before" is and "white_mouse" is not."""
     fields: Groups = {field: [] for field in FIELD_WORDS}
     own, numbers = _words(home.name), NUMBER.findall(home.name)
     if _field_of(own) or _has(own, _DETECTOR) or _has(own, _SLICE):

@@ -26,7 +26,7 @@ FIELD_KEYS = {"flat": FLAT, "dark": DARK}
 
 
 def holds_views(path: Path) -> bool:
-    """Whether the file follows a layout for tomography, or has a fault worth reporting."""
+    """Return whether the file follows a layout for tomography, or has a fault worth reporting."""
     try:
         with open_hdf5(path) as file:
             return bool(_standard_stacks(file))
@@ -35,7 +35,7 @@ def holds_views(path: Path) -> bool:
 
 
 def read(path: Path, series: str | None = None) -> Stack:
-    """The projections, with their flats, darks, angles and pixel size."""
+    """Return the projections, with their flats, darks, angles and pixel size."""
     with open_hdf5(path) as file:
         name = _find_images(file, series)
         images = file.peek(name)
@@ -61,7 +61,7 @@ def read(path: Path, series: str | None = None) -> Stack:
 
 
 def _standard_stacks(file: Contents) -> list[str]:
-    """Where DataExchange and NXtomo keep projections; a detector's own group comes first."""
+    """Return where DataExchange and NXtomo keep projections, a detector's own group first."""
     keyed = [beside(name, "data") for name in file.names if name.rpartition("/")[2] in KEY_NAMES]
     exchanged = [name for name in file.names if re.fullmatch(r"exchange(_\d+)?/data", name)]
     found = [name for name in dict.fromkeys(exchanged + keyed) if name in file.names]
@@ -118,7 +118,7 @@ def _frame_keys(file: Contents, images: str, n_frames: int) -> Array:
 def _with_field_beside(
     stack: Stack, field: str, file: Contents, images: str, order: Order
 ) -> Stack:
-    """With the mean of the datasets next to `images` that are named for this field."""
+    """Return the stack with the mean of the datasets beside `images` named for this field."""
     parts = {}
     for name in file.names:
         last = name.rpartition("/")[2]

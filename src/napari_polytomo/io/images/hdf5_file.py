@@ -40,14 +40,14 @@ class Contents:
                 self._list(entry, f"{name}/", seen | {entry.id})
 
     def peek(self, name: str) -> Any:
-        """The object at `name`, or None if it is absent or a link to nothing."""
+        """Return the object at `name`, or None if it is absent or a link to nothing."""
         try:
             return self.root.get(name or "/")
         except (OSError, RuntimeError):
             return None
 
     def numbers(self, name: str) -> Array | None:
-        """A numeric dataset with at most a value for each view, flattened; otherwise None."""
+        """Return a numeric dataset with at most a value for each view, flattened; or None."""
         dataset = self.peek(name)
         if not isinstance(dataset, h5py.Dataset) or dataset.dtype.kind not in "buif":
             return None
@@ -59,7 +59,7 @@ class Contents:
             return None
 
     def attribute(self, name: str, *keys: str) -> str:
-        """The first of these attributes as text, with a colon between the items of a list."""
+        """Return the first of these attributes as text, with colons between a list's items."""
         attributes = getattr(self.peek(name), "attrs", {})
         items = np.ravel(next((attributes[key] for key in keys if key in attributes), "")).tolist()
         return ":".join(
@@ -67,7 +67,7 @@ class Contents:
         )
 
     def require_stored(self, name: str) -> h5py.Dataset:
-        """The dataset, unless HDF5 would make up zeros for values that were never written."""
+        """Return the dataset, unless HDF5 would make up zeros for values never written."""
         if not isinstance(dataset := self.peek(name), h5py.Dataset):
             raise PolytomoError(f"/{name} links to nothing. Copy the files that it links to.")
         self._require_stored(dataset, 0)
@@ -90,7 +90,7 @@ class Contents:
             )
 
     def _sources_fill(self, dataset: h5py.Dataset, home: Path, depth: int) -> bool:
-        """Whether every frame has a source. Gaps within a frame lie between detector modules."""
+        """Return whether every frame has a source. Gaps within one lie between modules."""
         covered = np.zeros(dataset.shape[:1] or 1, bool)
         for source in dataset.virtual_sources():
             if _is_unlimited(source.vspace):  # Its extent follows whatever was written.
@@ -121,7 +121,7 @@ class Contents:
 
 @contextmanager
 def open_hdf5(path: Path) -> Iterator[Contents]:
-    """The file, open for reading."""
+    """Yield the file, open for reading."""
     try:
         root = h5py.File(path)
     except OSError as error:
@@ -172,7 +172,7 @@ def _require_filters(dataset: h5py.Dataset) -> None:
 
 
 def beside(name: str, other: str) -> str:
-    """The name of `other` in the group that holds `name`."""
+    """Return the name of `other` in the group that holds `name`."""
     return f"{name.rpartition('/')[0]}/{other}".lstrip("/")
 
 

@@ -32,7 +32,7 @@ _OTHER_ANGLES = re.compile(r"mono|crystal|mirror|analy[sz]er|two_?theta|2theta|d
 
 
 def axis_order(file: Contents, name: str) -> tuple[Order, tuple[str, ...]]:
-    """The order that the ``axes`` attribute declares, and a warning if it is not understood."""
+    """Return the order that the ``axes`` attribute declares, and a warning if it is unclear."""
     names = _axis_names(file, name)
     if set(names) <= {"", "."}:
         return AS_STORED, ()
@@ -51,7 +51,7 @@ def axis_order(file: Contents, name: str) -> tuple[Order, tuple[str, ...]]:
 
 
 def with_metadata(stack: Stack, file: Contents, images: str, is_view: Array) -> Stack:
-    """The stack with the angles and pixel size that belong to the dataset `images`."""
+    """Return the stack with the angles and pixel size that belong to the dataset `images`."""
     group = images.rpartition("/")[0]
     entry = group.partition("instrument/")[0] if "instrument/" in group else beside(group, "")
     stack = _with_angles(stack, file, images, entry, is_view)
@@ -67,7 +67,7 @@ def with_metadata(stack: Stack, file: Contents, images: str, is_view: Array) -> 
 
 
 def _axis_names(file: Contents, name: str) -> list[str]:
-    """From the dataset, or from an NXdata group whose signal it is."""
+    """Return the axes of the dataset, or of an NXdata group whose signal it is."""
     text, dataset = file.attribute(name, "axes"), file.peek(name)
     entry = name.partition("/")[0]
     groups = [name.rpartition("/")[0], *(n for n in file.names if beside(n, "") == f"{entry}/")]
@@ -79,7 +79,7 @@ def _axis_names(file: Contents, name: str) -> list[str]:
 
 
 def _sample(file: Contents, entry: str) -> str:
-    """The entry's sample, which NeXus knows by its class and not by its name."""
+    """Return the entry's sample, which NeXus knows by its class and not by its name."""
     groups = [name for name in file.names if beside(name, "") == entry]
     samples = [name for name in groups if file.attribute(name, "NX_class") == "NXsample"]
     return samples[0] if len(samples) == 1 else f"{entry}sample"
@@ -134,7 +134,7 @@ def _with_angles(stack: Stack, file: Contents, images: str, entry: str, is_view:
 
 
 def _look_alikes(file: Contents, entry: str, counts: tuple[int, int]) -> list[str]:
-    """A beamline's own names, such as a stage called gts_theta; one for each different motion."""
+    """Return a beamline's own names for a stage, such as gts_theta; one for each motion."""
     found: dict[str, Array] = {}
     for name in sorted(file.names, key=lambda name: name.endswith("_set")):  # Readings first.
         lower = name.lower().removeprefix(entry.lower())
@@ -193,7 +193,7 @@ def _with_mask(stack: Stack, file: Contents, images: str, entry: str) -> Stack:
 
 
 def _flips(file: Contents, images: str) -> list[str]:
-    """ESRF's records of a detector that does not see the sample upright."""
+    """Return ESRF's records of a detector that does not see the sample upright."""
     turns = [name for name in file.names if name.startswith(beside(images, "transformations/"))]
     turns = [name for name in turns if file.attribute(name, "transformation_type") == "rotation"]
     values = {

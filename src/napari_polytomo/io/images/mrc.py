@@ -46,14 +46,14 @@ WRAP_EVIDENCE = 4  # Crossings through the ends of the range, for each one throu
 
 
 def holds_views(path: Path) -> bool:
-    """Whether the header describes several images and not a density map."""
+    """Return whether the header describes several images and not a density map."""
     with _open(path) as file:
         header = _read_header(file)
     return header["nz"] > 1 and not _is_density_map(path, header)
 
 
 def describe(path: Path, series: str | None = None) -> Stack:
-    """What the header says, with blank pixels."""
+    """Return what the header says, with blank pixels."""
     with _open(path) as file:
         header = _read_header(file)
         if _is_density_map(path, header):
@@ -107,12 +107,12 @@ def describe(path: Path, series: str | None = None) -> Stack:
 
 
 def read(path: Path, series: str | None = None) -> Stack:
-    """The images in file order, with no flip, and what the header says of them."""
+    """Return the images in file order, with no flip, and what the header says of them."""
     return unwrapped(replace(describe(path), data=read_pixels(path)), path.name)
 
 
 def read_pixels(path: Path, series: str | None = None) -> Any:
-    """The (J, H, W) values as IMOD reads them."""
+    """Return the (J, H, W) values as IMOD reads them."""
     with _open(path) as file:
         header = _read_header(file)
         shape, dtype = _shape(header), _stored_type(header)
@@ -128,7 +128,7 @@ def read_pixels(path: Path, series: str | None = None) -> Any:
 
 
 def is_aligned(path: Path) -> bool:
-    """Whether the views may have been turned or flipped since their tilt axis was recorded."""
+    """Return whether the views may have been turned or flipped since the axis was recorded."""
     if "preali" in path.name.lower():  # Only shifted.
         return False
     with _open(path) as file:
@@ -137,7 +137,7 @@ def is_aligned(path: Path) -> bool:
 
 
 def unwrapped(stack: Stack, name: str) -> Stack:
-    """The stack as unsigned counts, if those were stored under a signed mode.
+    """Return the stack as unsigned counts, if those were stored under a signed mode.
 
     Such counts pass from the largest value straight to the smallest, where signed ones pass
     through zero.
@@ -199,7 +199,7 @@ def _is_density_map(path: Path, header: Any) -> bool:
 
 
 def _is_tomogram(path: Path, header: Any) -> bool:
-    """Whether it has IMOD's ending for one, or the title or verdict that this package writes."""
+    """Return whether it has IMOD's ending for one, or the title or verdict that we write."""
     titles = _titles(header)
     is_own = OWN_VOLUME in titles or (header["ispg"] == 1 and "\nVerdict: " in titles)
     return is_own or path.suffix.lower() == ".rec"
@@ -218,13 +218,13 @@ def _shape(header: Any) -> tuple[int, int, int]:
 
 
 def _imod_flags(header: Any) -> int | None:
-    """None for a file that IMOD did not write."""
+    """Return IMOD's flags, or None for a file that IMOD did not write."""
     stamp, flags = spare_numbers(header, 152, "i4")
     return flags if stamp == IMOD_STAMP else None
 
 
 def _is_shifted(header: Any) -> bool:
-    """Whether IMOD subtracted 128 from each byte to store it as signed."""
+    """Return whether IMOD subtracted 128 from each byte to store it as signed."""
     return bool(header["mode"] == 0 and (_imod_flags(header) or 0) & SIGNED_BYTES)
 
 

@@ -34,22 +34,22 @@ class Extended:
 
 
 def byte_order(header: Any) -> Any:
-    """The file's "<" or ">"."""
+    """Return the file's "<" or ">"."""
     return header.dtype["nx"].str[0]
 
 
 def spare_numbers(header: Any, offset: int, kind: str) -> list[int]:
-    """Two of the numbers that IMOD keeps in the header's spare bytes."""
+    """Return two of the numbers that IMOD keeps in the header's spare bytes."""
     return np.frombuffer(header.tobytes(), byte_order(header) + kind, 2, offset).tolist()
 
 
 def is_fei(header: Any) -> bool:
-    """Whether the extended header is FEI1 or one of its successors, which only append to it."""
+    """Return whether the extended header is FEI1 or a successor, which only appends to it."""
     return bytes(header["exttyp"]).startswith(b"FEI")
 
 
 def read_extended(header: Any, content: bytes) -> Extended:
-    """What the extended header `content` says."""
+    """Return what the extended header `content` says."""
     kind = bytes(header["exttyp"]).strip()
     if (not content.strip(b"\0") and header["nz"] > 1) or not content or kind in WITHOUT_TILTS:
         return Extended()

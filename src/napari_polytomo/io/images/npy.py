@@ -28,7 +28,7 @@ ANGLE_UNITS = {
 
 
 def holds_views(path: Path) -> bool:
-    """Whether the file holds a stack and not one image or a table."""
+    """Return whether the file holds a stack and not one image or a table."""
     if path.suffix.lower() == ".npz":
         with ZipFile(path) as archive:
             return any(len(s) == 3 and _is_views(s) for s in _shapes(archive).values())
@@ -37,7 +37,7 @@ def holds_views(path: Path) -> bool:
 
 
 def read(path: Path, series: str | None = None) -> Stack:
-    """The array of an NPY, or the stack of an NPZ with any angles, flats and darks in it."""
+    """Return the array of an NPY, or the stack of an NPZ with any angles, flats and darks in it."""
     if path.suffix.lower() == ".npz":
         with path.open("rb") as file:
             if file.read(2) == b"PK" and not is_zipfile(path):

@@ -20,7 +20,7 @@ KIND = "a Zarr folder"
 
 
 def holds_views(path: Path) -> bool:
-    """Whether this package wrote it. Others are left to readers that show every resolution."""
+    """Return whether we wrote it. Others are left to readers that show every resolution."""
     return is_own_zarr(path)
 
 

@@ -25,7 +25,7 @@ def require_unpackable(claimed: int, packed: int) -> None:
 
 
 def read_packed(file: Any, n_bytes: int) -> bytearray:
-    """The next `n_bytes`, with memory growing only as they arrive."""
+    """Return the next `n_bytes`, with memory growing only as they arrive."""
     content = bytearray()
     try:
         while step := file.read(min(STEP_BYTES, n_bytes - len(content))):

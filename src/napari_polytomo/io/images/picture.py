@@ -18,19 +18,19 @@ def holds_views(path: Path) -> bool:
 
 
 def describe(path: Path, series: str | None = None) -> Stack:
-    """The size and type, with blank pixels."""
+    """Return the size and type, with blank pixels."""
     header = iio.improps(path, index=0, plugin="pillow")
     return Stack(blank(header.shape[:2], header.dtype))
 
 
 def read_pixels(path: Path, series: str | None = None) -> Array:
-    """The image, as a stack of one."""
+    """Return the image, as a stack of one."""
     image = iio.imread(path, index=0, plugin="pillow")
     tint = JPEG_TINT if path.suffix.lower() in (".jpg", ".jpeg") else 0
     return (image if image.ndim == 2 else grey(image, tint))[None]
 
 
 def read(path: Path, series: str | None = None) -> Stack:
-    """The image, as a stack of one."""
+    """Return the image, as a stack of one."""
     dtype = describe(path).data.dtype
     return Stack(read_pixels(path).astype(dtype, copy=False))

@@ -24,7 +24,7 @@ ReadViews = Callable[[range, Window], Array]
 
 
 def stack_shape(shape: Sequence[int]) -> tuple[int, int, int]:
-    """(J, H, W) for an image or a stack, without extra axes of length one."""
+    """Return (J, H, W) for an image or a stack, without extra axes of length one."""
     sizes = [int(size) for size in shape]
     if len(sizes) == 4 and sizes[-1] == 1:
         sizes.pop()
@@ -40,7 +40,7 @@ def stack_shape(shape: Sequence[int]) -> tuple[int, int, int]:
 
 
 def pixel_type(dtype: Any) -> np.dtype:
-    """The stored type in this machine's byte order, which compiled code needs."""
+    """Return the stored type in this machine's byte order, which compiled code needs."""
     dtype = np.dtype(dtype)
     if dtype.kind not in "buif":
         raise PolytomoError(f"expected real pixel values, got {dtype}. Convert them first.")
@@ -48,12 +48,12 @@ def pixel_type(dtype: Any) -> np.dtype:
 
 
 def blank(shape: Sequence[int], dtype: Any) -> Array:
-    """A (J, H, W) stand-in for pixels that have not been read. It takes no memory."""
+    """Return a (J, H, W) stand-in for pixels that have not been read. It takes no memory."""
     return np.broadcast_to(np.zeros((), pixel_type(dtype)), stack_shape(shape))
 
 
 def grey(image: Array, tolerance: int = 0) -> Array:
-    """One channel of grey pixels that were saved as (..., channels); colour is refused."""
+    """Return one channel of grey pixels that were saved as (..., channels); colour is refused."""
     colours = image[..., :3] if image.shape[-1] >= 3 else image[..., :1]
     if (colours.max(axis=-1) - colours.min(axis=-1) > tolerance).any():
         raise PolytomoError("this is a colour image. Save the projections as grey images.")
@@ -98,7 +98,7 @@ def load_views(
 
 
 def load_raw(path: Path, offset: int, shape: tuple[int, int, int], dtype: Any) -> Any:
-    """Views stored uncompressed, one after the other, from byte `offset`."""
+    """Return the views stored uncompressed, one after the other, from byte `offset`."""
     dtype = np.dtype(dtype)
     require_bytes(offset + math.prod(shape) * dtype.itemsize, path.stat().st_size)
     return load_views(partial(_read_raw, path, offset, shape[1:], dtype), shape, dtype)

@@ -26,21 +26,21 @@ from .pixels import Window, load_views, stack_shape
 
 
 def describe(path: Path, series: str | None = None) -> Stack:
-    """What one file's header says."""
+    """Return what one file's header says."""
     module = format_of(path)
     with reading(path, module.KIND):
         return module.describe(path, series)
 
 
 def read_view(path: Path, series: str | None = None) -> Array:
-    """The (H, W) image in one file."""
+    """Return the (H, W) image in one file."""
     module = format_of(path)
     with reading(path, module.KIND):
         return np.asarray(module.read_pixels(path, series)[0])
 
 
 def join(views: list[Path], series: str | None) -> Stack:
-    """The stack of `views`. `series` chooses among the detectors in each file."""
+    """Return the stack of `views`. `series` chooses among the detectors in each file."""
     headers = [describe(path, series) for path in views]
     frame = Counter(header.frame for header in headers).most_common(1)[0][0]
     for path, header in zip(views, headers, strict=True):
@@ -75,7 +75,7 @@ def join(views: list[Path], series: str | None) -> Stack:
 
 
 def with_fields(stack: Stack, fields: dict[str, list[Path]]) -> Stack:
-    """The stack with the mean of each list of flats or darks."""
+    """Return the stack with the mean of each list of flats or darks."""
     for field in FIELDS:
         paths = fields[field]
         stack = with_files(stack, *paths)
@@ -105,7 +105,7 @@ def _with_tilts(stack: Stack, views: list[Path], headers: list[Stack]) -> Stack:
 
 
 def _gaps(views: list[Path]) -> list[str]:
-    """The files after which a count that mostly goes up by one skips."""
+    """Return the files after which a count that mostly goes up by one skips."""
     numbers = [NUMBER.findall(path.stem) for path in views]
     if not all(numbers):
         return []

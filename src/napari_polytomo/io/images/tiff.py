@@ -55,18 +55,18 @@ class Layout:
 
 
 def holds_views(path: Path) -> bool:
-    """Whether the file is a stack of grey images."""
+    """Return whether the file is a stack of grey images."""
     with _open(path) as tiff:
         return _layout(tiff).shape[0] > 1
 
 
 def _open(path: Path) -> Any:
-    """The file alone, without the others that its OME metadata may name."""
+    """Return the file alone, without the others that its OME metadata may name."""
     return tifffile.TiffFile(path, _multifile=False)
 
 
 def describe(path: Path, series: str | None = None) -> Stack:
-    """What the header says, with blank pixels; two blank views stand for any number."""
+    """Return what the header says, with blank pixels; two blank views stand for any number."""
     with _open(path) as tiff:
         page = tiff.pages.first
         _require_pixels(page)
@@ -77,13 +77,13 @@ def describe(path: Path, series: str | None = None) -> Stack:
 
 
 def read_pixels(path: Path, series: str | None = None) -> Array:
-    """The first page, as a stack of one."""
+    """Return the first page, as a stack of one."""
     with _open(path) as tiff:
         return _grey_page(tiff.pages.first)[None]
 
 
 def read(path: Path, series: str | None = None) -> Stack:
-    """The first series of images, with its pixel size."""
+    """Return the first series of images, with its pixel size."""
     with _open(path) as tiff:
         _require_whole(tiff)
         layout, first = _layout(tiff), tiff.series[0]
@@ -141,7 +141,7 @@ def _with_own_entries(stack: Stack, entries: dict[str, Any], path: Path) -> Stac
 
 
 def _with_spacings(stack: Stack, tiff: Any, path: Path) -> Stack:
-    """From OME or ImageJ metadata, where each axis has its own unit, or the resolution tags."""
+    """Return the stack with the spacings in OME or ImageJ metadata, or the resolution tags."""
     if tiff.is_ome:
         pixels = ElementTree.fromstring(tiff.ome_metadata).find(".//{*}Pixels")
         if pixels is not None and "PhysicalSizeX" in pixels.attrib:

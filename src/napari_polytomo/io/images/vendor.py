@@ -27,7 +27,7 @@ Signal = dict[str, Any]
 
 
 def holds_views(path: Path) -> bool:
-    """Whether the file has a stack of images."""
+    """Return whether the file has a stack of images."""
     if path.suffix.lower() == ".emd":  # The frames behind a spectrum image are no views.
         with h5py.File(path) as file:
             counts = [image["Data"].shape[2] for image in file.get("Data/Image", {}).values()]
@@ -95,7 +95,7 @@ def _choose(path: Path, series: str | None) -> Signal:
 
 
 def _signals(path: Path) -> dict[str, Signal]:
-    """The file's images and stacks of images, by the name of their detector."""
+    """Return the file's images and stacks of images, by the name of their detector."""
     ending = path.suffix.lower()
     try:
         read_file = import_module(f"rsciio.{READERS[ending]}").file_reader

@@ -11,7 +11,7 @@ from ..report import caveats, length_scale, verdict
 
 
 def ply_text(result: Reconstruction | Particles) -> str:
-    """Stanford PLY; point sources make a cloud with no faces."""
+    """Return Stanford PLY; point sources make a cloud with no faces."""
     vertices, faces = _scaled(result), result.surface[1]
     return _join(
         "ply",
@@ -28,7 +28,7 @@ def ply_text(result: Reconstruction | Particles) -> str:
 
 
 def obj_text(result: Reconstruction | Particles) -> str:
-    """Wavefront OBJ."""
+    """Return Wavefront OBJ."""
     return _join(
         *(f"# {line}" for line in _comments(result)),
         *(f"v {_row(vertex)}" for vertex in _scaled(result)),
@@ -37,7 +37,7 @@ def obj_text(result: Reconstruction | Particles) -> str:
 
 
 def stl_text(result: Reconstruction | Particles) -> str:
-    """STL, whose only room for a comment is the solid's name."""
+    """Return STL, whose only room for a comment is the solid's name."""
     vertices, faces = _scaled(result), _solid_faces(result)
     hand = "handedness known" if result.handedness_known else "mirror image fits equally"
     name = _ascii(f"polytomo, unit {length_scale(result)[1]}, {verdict(result)}, {hand}")

@@ -14,7 +14,7 @@ from .sheets import by_axis, family_cells, table_text
 
 
 def particle_rows(result: Particles | Reconstruction) -> list[dict[str, Any]]:
-    """Each particle's measures, in powers of the row's ``unit``; NaN or "" where it has none.
+    """Return each particle's measures in powers of ``unit``; NaN or "" where it has none.
 
     Its orientation is that of its long axis and of its largest facet's normal.
     """
@@ -69,7 +69,7 @@ def particle_rows(result: Particles | Reconstruction) -> list[dict[str, Any]]:
 
 
 def particles_text(result: Particles | Reconstruction) -> str:
-    """`particle_rows` as CSV, with the verdict on the whole in the first row's note."""
+    """Return `particle_rows` as CSV, with the verdict on the whole in the first row's note."""
     rows = particle_rows(result)
     columns = {heading: [row[heading] for row in rows] for heading in rows[0]}
     return table_text(result, columns, CUBIC_LATTICE)

@@ -19,7 +19,7 @@ _FILTERS = threading.Lock()  # Threads that restore the warning filters out of t
 
 
 def star_text(result: Reconstruction) -> str:
-    """Euler angles and origins of the views that took part."""
+    """Return the Euler angles and origins of the views that took part."""
     import pandas as pd
     import starfile
 

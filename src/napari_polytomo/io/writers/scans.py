@@ -35,7 +35,7 @@ ARBITRARY_ZERO = (
 
 
 def tlt_text(result: Alignment) -> str:
-    """IMOD's tilt angles: degrees, one a line. The format has no room for a comment."""
+    """Return IMOD's tilt angles: degrees, one a line. The format has no room for a comment."""
     angles = view_angles_deg(with_every_pose(result))
     if warning := _arbitrary_zero(result):
         warnings.warn(warning, stacklevel=1)
@@ -43,7 +43,7 @@ def tlt_text(result: Alignment) -> str:
 
 
 def xf_text(result: Alignment) -> str:
-    """IMOD's transforms from raw to aligned views: ``A11 A12 A21 A22 DX DY``.
+    """Return IMOD's transforms from raw to aligned views: ``A11 A12 A21 A22 DX DY``.
 
     In an aligned view a point lands at (x cos(angle) + z sin(angle), y). The origin is the point
     that stays nearest the image centre, so that aligning crops as little as possible.
@@ -105,7 +105,7 @@ def write_exclude_list(views: Iterable[int], beside: FilePath) -> None:
 
 
 def astra_text(result: Calibration) -> str:
-    """Twelve numbers a view for ASTRA's ``parallel3d_vec`` or ``cone_vec``."""
+    """Return twelve numbers a view for ASTRA's ``parallel3d_vec`` or ``cone_vec``."""
     height, width = _require_frame(result)
     vectors = result.geometry.vectors() @ TO_ASTRA.T
     kind, first = "parallel3d_vec", "ray direction"
@@ -128,7 +128,7 @@ def astra_text(result: Calibration) -> str:
 
 
 def _arbitrary_zero(result: Alignment) -> str | None:
-    """The warning for a result whose angles were not tied to the stage's."""
+    """Return the warning for a result whose angles were not tied to the stage's."""
     if isinstance(result, Calibration):
         is_tied = result.nominal_angles_deg is not None
         start, verb = "count upwards from 0", "Calibrate"

@@ -24,7 +24,7 @@ from ..tables import as_text_cell
 
 
 def vertices_text(result: Reconstruction | PlanarReconstruction) -> str:
-    """Each vertex or point source with its standard errors, in physical units."""
+    """Return each vertex or point source with its standard errors, in physical units."""
     size, unit = length_scale(result)
     count, errors = len(result.vertices), result.vertex_errors
     return table_text(
@@ -41,7 +41,7 @@ def vertices_text(result: Reconstruction | PlanarReconstruction) -> str:
 
 
 def facets_text(result: Reconstruction) -> str:
-    """Each flat face with its normal, its area and its angle to each neighbour."""
+    """Return each flat face with its normal, its area and its angle to each neighbour."""
     if result.shape != "polyhedron":
         raise PolytomoError("Point sources have no facets. Save their vertices instead.")
     size, unit = length_scale(result)
@@ -84,7 +84,7 @@ def family_cells(result: Reconstruction, name: str | None, prefix: str) -> dict[
 
 
 def views_text(result: Reconstruction | PlanarReconstruction) -> str:
-    """Each view's pose."""
+    """Return each view's pose."""
     views = range(len(result.shifts))
     excluded = np.isin(views, result.excluded_views).astype(int)
     if isinstance(result, PlanarReconstruction):
@@ -109,7 +109,7 @@ def views_text(result: Reconstruction | PlanarReconstruction) -> str:
 
 
 def angles_text(result: Calibration) -> str:
-    """Each view's angle beside the nominal one. `read_angles` reads it."""
+    """Return each view's angle beside the nominal one. `read_angles` reads it."""
     views = range(len(result.angles_deg))
     return table_text(
         result,
@@ -126,7 +126,7 @@ def angles_text(result: Calibration) -> str:
 
 
 def markers_text(result: Calibration) -> str:
-    """Each marker in 3D, in pixels at the axis and, if the scale is known, in physical units."""
+    """Return each marker in 3D, in pixels and, if the scale is known, in physical units."""
     _require_markers(result)
     physical = {}
     if scale := voxel_scale(result):
@@ -149,7 +149,7 @@ def markers_text(result: Calibration) -> str:
 
 
 def tracks_text(result: Calibration) -> str:
-    """The measured positions as pixel indices. `read_tracks` reads it."""
+    """Return the measured positions as pixel indices. `read_tracks` reads it."""
     _require_markers(result)
     n_views, n_markers = result.used.shape
     pixels = result.tracks.positions + frame_centre(result.frame)
@@ -179,13 +179,13 @@ def _marker_names(result: Calibration) -> list[str]:
 
 
 def by_axis(heading: str, values: Any) -> dict[str, Any]:
-    """The last axis of `values` under `heading`, with x, y and z in its braces; none for None."""
+    """Return a column for each of x, y and z, which fill the braces of `heading`."""
     columns = () if values is None else values.T
     return {heading.format(axis): column for axis, column in zip("xyz", columns, strict=False)}
 
 
 def table_text(result: Result, columns: Mapping[str, Any], *more_notes: str) -> str:
-    """The columns that are not None, and the note on `result`."""
+    """Return the columns that are not None, and the note on `result`."""
     columns = {heading: column for heading, column in columns.items() if column is not None}
     note = " ".join([*caveats(result), *more_notes])
     rows = enumerate(zip(*columns.values(), strict=True))
@@ -193,7 +193,7 @@ def table_text(result: Result, columns: Mapping[str, Any], *more_notes: str) -> 
 
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:
-    """Rows of numbers and text, in which the text stays text in a spreadsheet."""
+    """Return rows of numbers and text, in which the text stays text in a spreadsheet."""
     text = io.StringIO()
     csv.writer(text).writerows(map(_cell, row) for row in rows)
     # Excel takes a file for UTF-8 only if it has the mark; plain ASCII is safer without it.

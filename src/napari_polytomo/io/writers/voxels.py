@@ -56,7 +56,7 @@ class _Content:
 
 
 def _write_tomogram(tomogram: Tomogram, path: FilePath) -> None:
-    """What `Tomogram.save` does."""
+    """Do the work of `Tomogram.save`."""
     _require_unread(path, tomogram._stack)
     # A known hand must survive, so such a volume is turned where another is mirrored.
     flips = (0, 2) if tomogram.result.handedness_known else (1,)
@@ -275,7 +275,7 @@ def _write_tiff(content: _Content, path: Path) -> None:
 
 
 def _write_zarr(content: _Content, path: Path) -> None:
-    """OME-NGFF 0.4, which more programs read than any later version."""
+    """Write OME-NGFF 0.4, which more programs read than any later version."""
     import zarr
 
     group = zarr.create_group(path, zarr_format=2)
