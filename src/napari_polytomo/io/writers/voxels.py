@@ -137,14 +137,9 @@ def require_voxel_format(path: Path) -> None:
         )
 
 
-def disk_bytes(shape: tuple[int, ...]) -> int:
+def _disk_bytes(shape: tuple[int, ...]) -> int:
     """Return the bytes that voxels of this shape take in a file. Zarr may compress them."""
     return FLOAT.itemsize * math.prod(map(int, shape))
-
-
-def describe_size(shape: tuple[int, ...]) -> str:
-    """Return a (z, y, x) shape and its size on disk, as in "512 × 512 × 200, 210 MB"."""
-    return f"{' × '.join(map(str, shape[::-1]))}, {_bytes_text(disk_bytes(shape))}"
 
 
 def _bytes_text(count: int) -> str:
@@ -179,7 +174,7 @@ def _write(content: _Content, path: FilePath) -> None:
     path = Path(path).expanduser()
     require_voxel_format(path)
     with drafting(path) as draft:
-        if (needed := disk_bytes(content.shape)) > (free := shutil.disk_usage(draft.parent).free):
+        if (needed := _disk_bytes(content.shape)) > (free := shutil.disk_usage(draft.parent).free):
             raise PolytomoError(
                 f"{path.name} needs {_bytes_text(needed)} and only {_bytes_text(free)} are free "
                 "there. Choose another place, or bin."
@@ -265,7 +260,7 @@ def _write_tiff(content: _Content, path: Path) -> None:
         dtype=FLOAT,
         byteorder="<",
         imagej=True,
-        truncate=disk_bytes(content.shape) > CLASSIC_TIFF_BYTES,
+        truncate=_disk_bytes(content.shape) > CLASSIC_TIFF_BYTES,
         resolution=(1 / size, 1 / size),
         metadata=metadata,
         returnoffset=True,
