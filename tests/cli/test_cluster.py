@@ -4,11 +4,13 @@ import os
 from pathlib import Path
 
 import dask
+import dask.array as da
+import h5py
 import numpy as np
 import pytest
 import tifffile
 
-from napari_polytomo import Cancelled, align, reconstruct_volume, write_stack
+from napari_polytomo import Cancelled, PolytomoError, align, reconstruct_volume, write_stack
 from napari_polytomo.core.base.parallel import map_items, map_views
 from napari_polytomo.core.base.progress import Progress
 from napari_polytomo.core.calibrate import calibrate
@@ -81,6 +83,24 @@ def test_a_tomogram_equals_the_serial_one(cluster, lazy_scan, scan, tmp_path, mo
         write_stack(align(lazy_scan, scan.truth), tmp_path / "aligned.tif")
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "volume.tif"), serial)
     aligned = align(scan.stack, scan.truth).data
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "aligned.tif"), aligned)
+
+
+@pytest.mark.parametrize("kind", ["persisted", "open file", "dask over an open file"])
+def test_a_stack_that_cannot_travel_gives_its_volume(cluster, scan, tmp_path, kind):
+    views = scan.stack.data
+    serial = np.asarray(reconstruct_volume(views, scan.truth, binning=4))
+    aligned = np.asarray(align(views, scan.truth).data)
+    with distributed.Client(cluster), h5py.File(tmp_path / "scan.h5", "w") as file:
+        data = views if kind == "persisted" else file.create_dataset("views", data=views)
+        if kind != "open file":
+            data = da.from_array(data, chunks=(10, -1, -1), name=False)
+        data = data.persist() if kind == "persisted" else data
+        volume = reconstruct_volume(data, scan.truth, binning=4)
+        np.testing.assert_array_equal(np.asarray(volume), serial)
+        with pytest.raises(PolytomoError, match="workers cannot read"):
+            volume.to_dask()
+        write_stack(align(data, scan.truth), tmp_path / "aligned.tif")
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "aligned.tif"), aligned)
 
 

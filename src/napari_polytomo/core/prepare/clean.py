@@ -1,5 +1,6 @@
 """The one place that cleans views, for fits, aligned stacks and tomograms alike."""
 
+import math
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,13 +9,14 @@ import numpy as np
 
 from ..base.arrays import Array, Frame
 from ..base.errors import PolytomoError, name_views
-from ..base.reading import read_views
+from ..base.reading import cached_runs, read_views
 from ..data.remark import Remark, as_remarks
 from ..data.stack import Stack, spread_views
 from . import kernels
 from .flaws import (
     BLOCKED,
     PIXEL,
+    SAMPLED_PIXELS,
     Norms,
     abrupt,
     is_full_scale,
@@ -27,7 +29,8 @@ from .flaws import (
 from .radiographs import require_fitting_fields
 
 SAMPLED_VIEWS = 7  # Enough to outvote a few spoilt ones, and soon read.
-STUCK_VOTES = 3  # Of those. Zingers do not strike one pixel so often.
+MOST_SAMPLED = 32  # Of views with few pixels, which show little each.
+STUCK_VOTES, STUCK_SHARE = 3, 1 / 6  # Of those. Zingers do not strike one pixel so often.
 DEAD_GAIN, HOT_GAIN = 0.02, 20.0  # Of the flat field's bright level.
 ODD_GAIN = 0.4  # Of that level: a pixel this far from its neighbours does not respond linearly.
 MIN_SATURATED = 1e-3  # Of a view; fewer pixels at the top of the range are chance.
@@ -108,7 +111,8 @@ class Cleaner:
         """
         require_fitting_fields(stack)
         views = np.arange(stack.data.shape[0]) if views is None else views
-        raw = read_views(stack.data, views[spread_views(len(views), SAMPLED_VIEWS)])
+        count = max(SAMPLED_VIEWS, min(SAMPLED_PIXELS // math.prod(stack.frame), MOST_SAMPLED))
+        raw = read_views(stack.data, views[spread_views(len(views), count)])
         dark, gain, bad = _fields(stack, np.result_type(raw.dtype, np.float32))
         values = _corrected(raw, dark, gain)
         flagged = ~np.isfinite(values) | bad
@@ -120,8 +124,8 @@ class Cleaner:
         first = cls(dark, gain, bad, 0, norms, doubts)
 
         # A pixel that is bad in several views is bad in all, also where an edge hides it.
-        votes = sum(first._marked(one[None])[1][0] == PIXEL for one in raw)
-        if (bad := bad | (votes >= STUCK_VOTES)).any():
+        votes = sum((first._marked(raw[run])[1] == PIXEL).sum(axis=0) for run in cached_runs(raw))
+        if (bad := bad | (votes >= max(STUCK_VOTES, STUCK_SHARE * len(raw)))).any():
             depth = max(kernels.fill(image, bad) for image in values)
             first = replace(first, bad=bad, bad_depth=depth)
             norms = Norms.of(values, sharp, gain is not None)

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from ..base.arrays import Array
 from . import kernels
-from .noise import SPIKE_SIGMAS, robust_sigma
+from .noise import SPIKE_SIGMAS, pixel_noise
 from .radiographs import holds_counts
 
 PIXEL, BORDER, BLOCKED = 1, 2, 3  # The kinds of flaw, as marked in a view's map.
@@ -65,8 +65,7 @@ class Norms:
         rows = views[:, :: max(views[0].size // SAMPLED_PIXELS, 1)].astype(float)
         low, high = np.median(np.quantile(rows, [0.005, 0.995], axis=(1, 2)), axis=1)
         unit = max(abs(low), abs(high)) or 1.0  # Squares must not overflow.
-        bends = np.diff(rows / unit, 2) / np.sqrt(6) if rows.shape[2] > 2 else 0 * rows
-        noise = unit * float(np.median([robust_sigma(each) for each in bends]))
+        noise = unit * float(np.median([pixel_noise(each / unit) for each in rows]))
         least = line = SPIKE_SIGMAS * noise + LEAST_SPIKE * (high - low)
         spikes, spots = (spikes_in(views, least, c) for c in (kernels.CONTRAST, NEAR_SPIKE))
         smooth = np.where(spikes, views.dtype.type((low + high) / 2), views)

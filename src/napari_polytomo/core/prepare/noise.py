@@ -28,6 +28,15 @@ def white_noise(rows: Array) -> Array:
     return np.array([robust_sigma(row) for row in np.diff(rows, 2) / np.sqrt(6)])
 
 
+def pixel_noise(values: Array, axis: int = -1, measured: Array | None = None) -> float:
+    """Return one such deviation for a whole array, from the samples that are `measured`."""
+    bends = np.moveaxis(np.diff(values, 2, axis), axis, 0)
+    if measured is not None:
+        measured = np.moveaxis(measured, axis, 0)
+        bends = bends[measured[2:] & measured[1:-1] & measured[:-2]]
+    return robust_sigma(bends) / np.sqrt(6) if bends.size else 0.0
+
+
 def without_hot_pixels(image: Array, least: float = 0.0) -> Array:
     """A copy of a float image, with lone pixels that stand far from their neighbours replaced.
 

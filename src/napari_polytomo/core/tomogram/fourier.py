@@ -23,6 +23,7 @@ from .weights import Weights
 MIN_VIEWS = 100  # With fewer, adding up the views voxel by voxel is as quick.
 MAX_LEAN = 0.05  # Voxels by which a ray may leave its plane.
 TOLERANCE = 1e-3  # Of the transform; far below what interpolating a view costs.
+BAND = 1.5  # Of the Nyquist frequency. A cut at that frequency would ring at every edge.
 GUARD = 8  # Samples beyond the voxels' reach, which keep a row's two ends apart.
 MAX_WAVES = 2**24  # 128 MB. A slab with more takes its views in several groups.
 TASK_VOXELS = 2**22  # Enough to outweigh planning a transform, and soon done, to hear a cancel.
@@ -40,14 +41,14 @@ def fourier_back_projection(slab: Slab, progress: Progress) -> Array:
     slab, count = replace(slab, by_rows=True), len(slab.views)
     skipped = max(int(slab.width / 2 - slab.radius) - GUARD, 0)
     period = fft.next_fast_len(2 * int(slab.radius) + 2 * GUARD + 4, real=True)
-    frequencies = np.arange(period // 2 + 1) * 2 * np.pi / period
+    indices = np.arange(int(BAND * period / 2))
+    frequencies = indices * 2 * np.pi / period
     # Each wave stands for its mirror image too, and is damped as by linear interpolation.
-    factors = np.where(np.isin(2 * np.arange(len(frequencies)), (0, period)), 1, 2) / period
-    factors = factors * np.sinc(frequencies / (2 * np.pi)) ** 2
+    factors = np.where(indices, 2, 1) / period * np.sinc(indices / period) ** 2
     voxels = np.zeros((len(slab.zs), len(slab.ys), len(slab.xs)), np.float32)
 
     def to_waves(lines: Array) -> Array:
-        return fft.rfft(lines[..., skipped : slab.width - skipped], period)
+        return fft.fft(lines[..., skipped : slab.width - skipped], period)[..., : len(indices)]
 
     groups = -(-count * len(frequencies) * len(slab.ys) // MAX_WAVES)
     tasks = runs(len(slab.ys), min(TASK_VOXELS // voxels[:, 0].size, -(-len(slab.ys) // THREADS)))
@@ -75,9 +76,8 @@ def _add_waves(waves: Array, points: list[Array], voxels: Array, planes: slice) 
     import finufft
 
     # One thread for each plane, so that the sums do not depend on how many there are.
-    plan = finufft.Plan(
-        1, voxels.shape[::2], eps=TOLERANCE, isign=1, dtype="complex64", nthreads=1, upsampfac=1.25
-    )
+    eps = max(TOLERANCE, 1e-7 * max(shape := voxels.shape[::2]))  # Single precision's limit.
+    plan = finufft.Plan(1, shape, eps=eps, isign=1, dtype="complex64", nthreads=1, upsampfac=1.25)
     plan.setpts(*points)
     for plane in range(planes.start, planes.stop):
         voxels[:, plane] += plan.execute(waves[:, plane].ravel()).real

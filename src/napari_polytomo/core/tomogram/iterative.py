@@ -17,7 +17,7 @@ from ..base.parallel import share_out
 from ..base.progress import Progress
 from ..base.reading import runs
 from ..base.threads import THREADS
-from ..prepare.noise import MAD_TO_SIGMA
+from ..prepare.noise import pixel_noise
 from .kernels import denoise
 from .slab import Slab
 
@@ -145,8 +145,8 @@ def penalty_weight(slab: Slab) -> float:
     noises, largest = [], 0.0
     for index in range(len(slab.views))[:: len(slab.views) // 3]:
         values, measured = (each[0] for each in slab.read(slice(index, index + 1)))
-        if (inner := measured[2:] & measured[:-2]).any():
-            noises.append(MAD_TO_SIGMA * np.median(abs(np.diff(values, 2, axis=0)[inner])) / 6**0.5)
+        if measured.any():
+            noises.append(pixel_noise(values, 0, measured))
             largest = max(largest, abs(values).max())
     noise = np.hypot(np.median(noises) if noises else 0, MODEL_ERROR * largest)
     return float(PENALTY * noise * np.sqrt(len(slab.views)))

@@ -13,7 +13,7 @@ from ..base.arrays import Array
 from ..base.errors import name_views
 from ..base.progress import Progress
 from ..data.remark import Remark, as_remarks
-from ..prepare.noise import MAD_TO_SIGMA
+from ..prepare.noise import pixel_noise
 from .iterative import Problem
 from .scan import Alignment
 from .slab import Slab
@@ -22,6 +22,8 @@ ITERATIONS = 20  # With momentum, these leave a few percent of views that agree.
 MAX_MISFIT = 0.25  # Of the views' contrast, beyond their noise.
 OUTLIER_MISFIT = 0.2  # The same for one view, if that is also...
 OUTLIER_RATIO = 3.0  # ...this many times what the typical view leaves.
+ONLY_NOISE = 0.95  # The noise over the contrast, in views that show nothing.
+SECTION_REACH = 2  # Widths. At 60° the views show this much of a specimen that overfills them.
 MESSAGE = "Reprojecting the volume"
 
 
@@ -43,6 +45,9 @@ class Judge:
 
 def misfits(slab: Slab, progress: Progress) -> tuple[Array, Array, float]:
     """Return views' numbers, their rms residuals and the noise, over the views' contrast."""
+    if slab.overfills and slab.orbit.has_wedge and not slab.convergences.any():
+        xs = np.arange(SECTION_REACH * slab.xs[0], SECTION_REACH * slab.xs[-1] + 1)
+        slab = replace(slab, xs=xs, radius=SECTION_REACH * slab.radius)
     problem = Problem.read(slab, progress, MESSAGE)
     weights, rates = problem.sirt_steps(progress)
     voxels = ahead = problem.slab.empty()
@@ -58,19 +63,19 @@ def misfits(slab: Slab, progress: Progress) -> tuple[Array, Array, float]:
         return np.sqrt((values**2 * seen).sum(axis=(1, 2), dtype=float) / counts)
 
     means = (data * seen).sum(axis=(1, 2)) / counts
-    contrast = float(np.median(rms(data - means[:, None, None])[counts > 1])) if seen.any() else 0
-    if not contrast:
+    contrasts = rms(data - means[:, None, None])
+    contrast = float(np.median(contrasts[counts > 1])) if counts.max() > 1 else 0
+    if ONLY_NOISE * contrast <= pixel_noise(data[:, ::2], 1, seen[:, ::2]):
         return problem.slab.views, np.full(len(data), np.inf), 0.0
-    bends = np.diff(residuals, 2, axis=1)[seen[:, 2:] & seen[:, :-2]]
-    noise = MAD_TO_SIGMA * np.median(abs(bends)) / np.sqrt(6) if len(bends) else 0
-    return problem.slab.views, rms(residuals) / contrast, float(noise / contrast)
+    shares = rms(residuals) / np.maximum(contrasts, contrast)  # A tilted section shows more.
+    return problem.slab.views, shares, pixel_noise(residuals, 1, seen) / contrast
 
 
 def _doubts(views: Array, residuals: Array, noise: float) -> list[Remark]:
     typical = float(np.median(residuals))
     if not np.isfinite(typical):
         return [Remark("blank-views", "The views show nothing. Check the stack and its fields.")]
-    if (misfit := np.sqrt(max(typical**2 - 4 * noise**2, 0))) > MAX_MISFIT:
+    if (misfit := np.sqrt(max(typical**2 - 2 * noise**2, 0))) > MAX_MISFIT:
         text = (
             f"The volume's reprojection misses the views by {misfit:.0%} of their contrast. Check "
             "that the result is this stack's, and that the specimen kept still and lets the beam "

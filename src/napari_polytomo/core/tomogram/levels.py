@@ -14,7 +14,7 @@ from ..data.reconstruction import Reconstruction
 from ..data.remark import Remark
 from ..data.stack import spread_views
 from ..prepare.clean import SAMPLED_VIEWS, Window
-from ..prepare.noise import MAD_TO_SIGMA
+from ..prepare.noise import pixel_noise
 from ..prepare.radiographs import MIN_TRANSMISSION
 from .orbit import Orbit
 from .scan import Scan
@@ -123,11 +123,10 @@ def _air_levels(blocks: Array, is_transmission: bool, has_wedge: bool) -> tuple[
     shows up a flat field of the wrong exposure.
     """
     count, sampled = len(blocks), blocks[spread_views(len(blocks), SAMPLED_VIEWS)]
-    noise = MAD_TO_SIGMA * np.median(abs(np.diff(sampled))) / np.sqrt(2)
+    noise = pixel_noise(sampled.astype(float))
     ranked = np.sort(blocks.reshape(count, -1))
-    lows, middles, highs = ranked[
-        :, (np.array([AIR_SHARE, 0.5, 0.999]) * ranked.shape[1]).astype(int)
-    ].T
+    ranks = np.array([AIR_SHARE, 0.5, 0.999]) * ranked.shape[1]
+    lows, middles, highs = ranked[:, ranks.astype(int)].T
     contrast = max(float(np.median(highs - lows)), float(np.finfo(np.float32).tiny))
     ripple = AIR_SIGMAS * noise + AIR_RIPPLE * contrast
     sizes = (ranked <= lows[:, None] + ripple).sum(axis=1)
@@ -142,14 +141,24 @@ def _air_levels(blocks: Array, is_transmission: bool, has_wedge: bool) -> tuple[
     else:
         air = np.full(count, least := min(least, 0) if is_transmission else least)
     sides = np.median(blocks[..., [0, -1]], axis=(0, 1)).min()
-    middle, zero = (
-        np.median(blocks[..., blocks.shape[2] // 2]),
-        least if has_wedge else np.median(air),
-    )
+    middle = np.median(blocks[..., blocks.shape[2] // 2])
+    zero = least if has_wedge else np.median(air)
     overfills = bool(sides - zero > max(OVERFILL * (middle - zero), AIR_SIGMAS * noise))
+    if has_wedge:  # A section whose views were normalised has lost its level, but not its detail.
+        overfills |= _has_detail_at_sides(blocks)
     if overfills and has_wedge and seen.mean() < AIR_VIEWS:
         air = middles  # A section's own level changes with the tilt, and would only add a bowl.
     return air, overfills
+
+
+def _has_detail_at_sides(blocks: Array) -> bool:
+    """Return whether both sides of (J, h, w) views vary along the axis, and not just by noise."""
+    detail = blocks - blocks.mean(axis=1, keepdims=True)
+    # Neighbouring rows share the specimen and not the noise.
+    shared = np.median((detail[:, 1:] * detail[:, :-1]).sum(axis=1), axis=0)
+    chance = np.median((detail**2).sum(axis=1), axis=0)
+    least = OVERFILL**2 * np.maximum(chance, blocks.shape[1] * np.median(blocks.var(axis=(1, 2))))
+    return bool((shared > least)[[0, -1]].all())
 
 
 def _is_dark(scan: Scan, calibration: Calibration, survey: Survey) -> bool:

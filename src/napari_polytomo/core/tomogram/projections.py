@@ -57,6 +57,6 @@ class Projections:
             remove = np.subtract if self.levels.floor is None else np.divide
             remove(values, self.pattern[rows, columns], out=values)
         values = self.levels.integrals(binned_by(values, self.bins), views, window, self.bins)
-        return values, binned_by(holes, self.bins) > 0.5 if holes.any() else np.zeros(
-            values.shape, bool
-        )
+        if not holes.any():
+            return values, np.zeros(values.shape, bool)
+        return values, binned_by(holes, self.bins) > 0.5

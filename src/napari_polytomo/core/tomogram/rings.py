@@ -8,12 +8,13 @@ import numpy as np
 from scipy import ndimage
 
 from ..base.arrays import Array
-from ..prepare.noise import MAD_TO_SIGMA
+from ..prepare.flaws import lines_in
+from ..prepare.noise import robust_sigma
 
 WINDOW = 11  # px. A stripe up to half as wide is removed; so is a wall that is centred on the axis.
-VISIBLE_NOISE = 0.5  # Of one view's noise: the pattern at which rings stand out from it.
-VISIBLE_CONTRAST = 2e-3  # Of the specimen's, likewise.
+VISIBLE_CONTRAST = 2e-3  # Of the specimen's: the pattern at which rings begin to show.
 CHANCE = 3.0  # Times the noise of the mean view.
+STRIPE = 3.0  # A lone stripe must be this much stronger than a pattern that is everywhere.
 
 
 def fixed_pattern(sectors: Array) -> Array:
@@ -32,12 +33,14 @@ def fixed_pattern(sectors: Array) -> Array:
     return np.asarray(np.median(details, axis=0))
 
 
-def shows_rings(sectors: Array, n_views: int) -> bool:
-    """Return whether the pattern in these mean line integrals of `n_views` would be seen."""
+def shows_rings(sectors: Array) -> bool:
+    """Return whether the pattern in these mean line integrals would be seen."""
     if sectors.shape[2] < WINDOW:
         return False
     detail = np.diff(sectors, 4) / np.sqrt(70)  # Blind to what is smooth, with white noise's σ.
-    shared = MAD_TO_SIGMA * np.median(abs(detail.mean(axis=0)))
-    apart = MAD_TO_SIGMA * np.median(abs(np.diff(detail, axis=0))) / np.sqrt(2 * len(sectors))
-    least = apart * max(CHANCE, VISIBLE_NOISE * np.sqrt(n_views))
-    return bool(shared > max(least, VISIBLE_CONTRAST * np.ptp(np.quantile(sectors, [0.01, 0.99]))))
+    shared = robust_sigma(detail.mean(axis=0))
+    apart = robust_sigma(np.diff(detail, axis=0)) / np.sqrt(2 * len(sectors))
+    contrast = np.ptp(np.quantile(sectors, [0.01, 0.99]))
+    least = max(CHANCE * apart, VISIBLE_CONTRAST * contrast)
+    stripes = lines_in(sectors.mean(axis=0)[None], STRIPE * least).all(axis=1)
+    return bool(apart and (shared > least or stripes.any()))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.errors import PolytomoError
 from ..base.parallel import can_travel, stream_items
 from ..base.progress import Progress, ProgressCallback
 from ..data.result import save_result
@@ -126,10 +127,15 @@ class Tomogram:
         return self._slabs(*map(range, self.shape))
 
     def to_dask(self) -> Any:
-        """A dask array with a chunk for each slab."""
+        """Return a dask array with a chunk for each slab."""
         import dask
         import dask.array as da
 
+        if not can_travel(self._stack.data):
+            raise PolytomoError(
+                "The cluster's workers cannot read an open file or a persisted array slab by slab. "
+                "Use save or numpy.asarray, or open the file with read_stack."
+            )
         box = dask.delayed(self._for_workers(), traverse=False, pure=False)
         depth, height, width = self.shape
         chunks = [

@@ -120,7 +120,7 @@ def plan_volume(
         notes.append(
             Remark("rings-removed", "Removed the detector's fixed pattern, which makes rings.")
         )
-    elif not one_plane and rings.shows_rings(sectors, len(scan.views)):
+    elif not one_plane and rings.shows_rings(sectors):
         notes.append(
             Remark("rings", "The detector's fixed pattern leaves rings. Use remove_rings=True.")
         )
