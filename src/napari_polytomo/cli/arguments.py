@@ -69,6 +69,7 @@ def make_parser() -> ArgumentParser:
     )
     _add_reconstruct(command("reconstruct", "Recover a shape and the view directions."))
     _add_calibrate(command("calibrate", "Measure a scan's geometry, with or without markers."))
+    _add_tomogram(command("tomogram", "Align a scan and reconstruct its volume."))
     for each in commands.choices.values():
         each.add_argument("-q", "--quiet", action="store_true", help="show no progress")
         each.add_argument("-v", "--verbose", action="store_true", default=SUPPRESS, help=VERBOSE)
@@ -94,12 +95,10 @@ def _add_reconstruct(parser: ArgumentParser) -> None:
 def _add_calibrate(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("inputs", nargs="+", type=Path, metavar="SCAN", help="a stack, its image files, or tracks")
-    add("--beam", choices=("auto", *BEAMS), help="default: auto")
-    add("--using", choices=USINGS, help="what aligns the views; default: auto")
+    _add_alignment(parser)
     add("--tracks", type=Path, metavar="FILE", help="use these tracks of the stack's markers")
     add("--frame", type=_frame, metavar="ROWSxCOLUMNS", help="the image size, for tracks alone")
     add("--diameter", type=positive, metavar="PX", help="of the markers; default: estimated")
-    add("--polarity", choices=POLARITIES, help="of the markers; default: estimated")
     add(
         "--distance",
         nargs=3,
@@ -123,7 +122,22 @@ def _add_calibrate(parser: ArgumentParser) -> None:
     _add_common(parser, Calibration)
 
 
-def _add_common(parser: ArgumentParser, kind: type) -> None:
+def _add_tomogram(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", type=Path, metavar="SCAN", help="a stack, its files, or a sinogram")
+    add("--result", type=Path, metavar="JSON", help="use this alignment; default: measure one")
+    _add_alignment(parser)
+    _add_common(parser, Calibration, is_volume=True)
+
+
+def _add_alignment(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--beam", choices=("auto", *BEAMS), help="default: auto")
+    add("--using", choices=USINGS, help="what aligns the views; default: auto")
+    add("--polarity", choices=POLARITIES, help="of the markers or specimen; default: estimated")
+
+
+def _add_common(parser: ArgumentParser, kind: type, is_volume: bool = False) -> None:
     add = parser.add_argument
     add("--series", metavar="NAME", help="which one, where the input holds several")
     add("--exclude-views", type=_views, metavar="VIEW,...", help="such as 0,7,58-60; from 0")
@@ -154,7 +168,17 @@ def _add_common(parser: ArgumentParser, kind: type) -> None:
         metavar="DEG",
         help="the tilt axis's angle, as an .mdoc or IMOD gives it; default: the stack's",
     )
-    add("-o", "--output", metavar="OUT", help="a file, whose ending names the format, or a folder")
+    volume: dict[str, Any] = {"type": Path, "help": "save the tomogram: .mrc, .tif or .zarr"}
+    if is_volume:
+        add("-o", "--output", dest="volume", required=True, metavar="FILE", **volume)
+    else:
+        add(
+            "-o",
+            "--output",
+            metavar="OUT",
+            help="a file, whose ending names the format, or a folder",
+        )
+        add("--volume", metavar="FILE", **volume)
     add(
         "--export",
         type=lambda text: text.lower().split(","),
@@ -164,10 +188,16 @@ def _add_common(parser: ArgumentParser, kind: type) -> None:
         help=f"also save these beside it: {', '.join(formats_for(kind))}",
     )
     add("--aligned", type=Path, metavar="FILE", help="save the aligned views: .mrc, .tif or .zarr")
-    add("--volume", type=Path, metavar="FILE", help="save the tomogram: .mrc, .tif or .zarr")
-    add("--volume-method", choices=METHODS, help="default: fbp")
-    add("--volume-binning", type=count, metavar="N", help="make the volume N times coarser")
-    add("--volume-thickness", type=positive, metavar="PX", help="unbinned; default: the width")
+
+    def describe(name: str, **details: Any) -> None:
+        flags = [f"--{name}"] * is_volume + [f"--volume-{name}"]
+        add(*flags, dest=f"volume_{name.replace('-', '_')}", default=None, **details)
+
+    describe("method", choices=METHODS, help="default: fbp")
+    describe("binning", type=count, metavar="N", help="make the volume N times coarser")
+    describe("thickness", type=positive, metavar="PX", help="unbinned; default: estimated")
+    describe("remove-rings", action="store_true", help="take out the detector's fixed pattern")
+    describe("level", action="store_true", help="lay a sloping section flat")
     add("--overwrite", action="store_true", help="replace files that exist")
     add("--scheduler", metavar="ADDRESS", help="work on this dask.distributed cluster")
 

@@ -16,9 +16,9 @@ from ..io.report import describe_stack
 from ..io.tracks import TRACK_ENDINGS, read_tracks, tracks_files
 from .arguments import angle_use, given, parse_length
 from .cluster import cluster
-from .files import clear_the_way, open_stack, plan_outputs, result_writers, save_all, with_options
+from .files import clear_the_way, open_stack, plan_outputs, with_options
 from .terminal import conclude, progress_bar
-from .voxels import plan_voxels, voxel_writers
+from .voxels import plan_voxels, save_with_voxels
 
 
 def run(options: Namespace) -> int:
@@ -57,9 +57,8 @@ def run(options: Namespace) -> int:
         )
         if tracks:
             result = described_by(replace(result, polarity=options.polarity), known)
-        voxels = voxel_writers(stack, result, options, progress)
-        saved, faults = save_all(result_writers(result, outputs, stack) | voxels)
-    return conclude(result, saved, faults)
+        outcome = save_with_voxels(result, outputs, stack, options, progress)
+    return conclude(*outcome)
 
 
 def _read(options: Namespace) -> tuple[Stack | None, Tracks | None]:

@@ -52,8 +52,8 @@ def open_stack(paths: Sequence[Path], options: Namespace) -> Stack:
     stack = with_options(read_stack(paths, series=options.series), options)
     height, width = stack.frame
     limits = {
-        "volume_binning": (1, min(height, width)),
-        "slice_binning": (1, min(height, width)),
+        "volume_binning": (1, max(height, width) // 2),
+        "slice_binning": (1, max(height, width) // 2),
         "slice_row": (0, max(height, width) - 1),
         "volume_thickness": (1, math.inf),
     }

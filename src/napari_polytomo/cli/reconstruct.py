@@ -12,10 +12,10 @@ from ..io.stacks import is_stack
 from .arguments import given
 from .batch import run_many
 from .cluster import cluster
-from .files import clear_the_way, plan_outputs, result_writers, save_all
+from .files import clear_the_way, plan_outputs
 from .solve import FIT_OPTIONS, read_input, solve
 from .terminal import conclude, progress_bar
-from .voxels import plan_voxels, voxel_writers
+from .voxels import plan_voxels, save_with_voxels
 
 
 def run(options: Namespace) -> int:
@@ -47,6 +47,5 @@ def run(options: Namespace) -> int:
         print(describe_stack(stack), end="\n\n", flush=True)
     with cluster(options.scheduler), progress_bar(options.quiet) as progress:
         result = solve(stack, options, progress)
-        voxels = voxel_writers(stack, result, options, progress)
-        saved, faults = save_all(result_writers(result, outputs, stack) | voxels)
-    return conclude(result, saved, faults)
+        outcome = save_with_voxels(result, outputs, stack, options, progress)
+    return conclude(*outcome)

@@ -1,4 +1,4 @@
-"""``--aligned``, ``--volume`` and the slices, for both commands."""
+"""``--aligned``, ``--volume`` and the slices, for every command."""
 
 from argparse import Namespace
 from functools import partial
@@ -11,13 +11,13 @@ from ..core.data.stack import Stack
 from ..core.reconstruct_volume import align, reconstruct_slice, reconstruct_volume
 from ..io.writers.voxels import SLICE_ENDINGS, require_voxel_format, write_slice, write_stack
 from .arguments import given
-from .files import Writers
+from .files import Outputs, result_writers, save_all
 
 OUTPUTS = ("slice", "nominal_slice", "aligned", "volume")
 
 
 def plan_voxels(options: Namespace, stack: Stack | None) -> list[Path]:
-    """The files that these options ask for, once what can be checked before the work has been."""
+    """Return the files that these options ask for, once they have been checked."""
     outputs = given(options, *OUTPUTS)
     for name, path in outputs.items():
         if stack is None:
@@ -34,23 +34,33 @@ def plan_voxels(options: Namespace, stack: Stack | None) -> list[Path]:
     return list(outputs.values())
 
 
-def voxel_writers(stack: Any, result: Any, options: Namespace, progress: Progress) -> Writers:
-    """What computes and writes each of those files."""
+def save_with_voxels(
+    result: Any, outputs: Outputs, stack: Any, options: Namespace, progress: Progress
+) -> tuple[Any, list[Path], list[str]]:
+    """Save all, and return the result with any volume's verdict, the files, and the faults."""
+    judged = result
 
     def write(name: str, path: Path) -> None:
+        nonlocal judged
         if name == "aligned":
             write_stack(align(stack, result), path, progress=progress)
         elif name == "volume":
-            volume = reconstruct_volume(stack, result, **_choices(options, name))
-            volume.save(path, progress=progress)
+            volume = reconstruct_volume(stack, result, progress=progress, **_choices(options, name))
+            judged = volume.judged
+            volume.save(path)
         else:
             choices = {**_choices(options, "slice"), "nominal": name == "nominal_slice"}
             image = reconstruct_slice(stack, result, progress=progress, **choices)
             write_slice(image, result, path, binning=options.slice_binning or 1)
 
-    return {path: partial(write, name) for name, path in given(options, *OUTPUTS).items()}
+    voxels = {path: partial(write, name) for name, path in given(options, *OUTPUTS).items()}
+    saved, faults = save_all(result_writers(result, outputs, stack) | voxels)
+    return judged, saved, faults
 
 
 def _choices(options: Namespace, kind: str) -> dict[str, Any]:
-    names = (f"{kind}_{each}" for each in ("method", "binning", "row", "thickness"))
+    names = (
+        f"{kind}_{each}"
+        for each in ("method", "binning", "row", "thickness", "remove_rings", "level")
+    )
     return {name.removeprefix(f"{kind}_"): value for name, value in given(options, *names).items()}

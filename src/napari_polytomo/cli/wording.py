@@ -9,6 +9,9 @@ _FLAGS = {
     "reconstruct_particles": "--shape particles",
     "use the 2D reconstruction": "add --sinogram",
     "Stack(source_distance=)": "--source-distance",
+    "remove_rings=True": "--volume-remove-rings",
+    "level=True": "--volume-level",
+    "thickness=": "--volume-thickness",
     "use calibrate": "use polytomo calibrate",
 }
 # A name in quotes, or in a path, is the user's own.
