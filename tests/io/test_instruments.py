@@ -182,7 +182,7 @@ def test_another_program_s_ome_zarr(version, views, either_way, tmp_path):
     assert (stack.pixel_size, stack.z_spacing, stack.pixel_unit) == (2, 6, "nanometer")
 
 
-@pytest.mark.parametrize("odd", ["LEFT", "Left", "left.", "left ."])
+@pytest.mark.parametrize("odd", ["LEFT", "Left", "left.", "left .", "\uff4ceft"])
 def test_a_marker_s_name_may_slip(odd, tmp_path):
     rows = [f"0,left,1,1\n1,{odd},2,2\n2,left,3,3", *(f"{j},a,5,5\n{j},A,6,6" for j in range(3))]
     (path := tmp_path / "a.csv").write_text("\n".join(["view,marker,x,y", *rows]))

@@ -1,6 +1,7 @@
 """Marker tracks from a table, napari's points CSV or an IMOD fiducial model."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
@@ -189,7 +190,7 @@ def _from_table(path: Path) -> Tracks:
         names, merged = _merge_spellings(names, markers, views)
         if merged:
             warnings.append(
-                f"These differ only in case or a final stop, and were taken for one marker: "
+                f"These differ only in case, width or a final stop, and were taken for one marker: "
                 f"{some_of(merged)}. If they are different markers, rename them."
             )
         if in_code_page and (odd := [name for name in names if not name.isascii()]):
@@ -236,7 +237,7 @@ def _merge_spellings(names: list[str], markers: Array, views: Array) -> tuple[li
     """
     spellings = defaultdict(list)
     for index in np.argsort(-np.bincount(markers), kind="stable"):
-        spellings[names[index].casefold().rstrip(". ")].append(index)
+        spellings[unicodedata.normalize("NFKC", names[index]).casefold().rstrip(". ")].append(index)
     names, notes = list(names), []
     for group in spellings.values():
         if len(different := dict.fromkeys(names[index] for index in group)) > 1:
