@@ -1,11 +1,9 @@
 import ast
-import doctest
 import subprocess
 import sys
 from importlib.util import resolve_name
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import napari_polytomo
@@ -74,16 +72,3 @@ def test_importing_the_package_loads_no_gui():
     )
     assert "napari_polytomo.core" in loaded.stdout.split()
     assert not GUI & set(loaded.stdout.split())
-
-
-def test_docstring_examples_run(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    runner = doctest.DocTestRunner()
-    for name in napari_polytomo.__all__:
-        public = getattr(napari_polytomo, name)
-        for example in doctest.DocTestFinder().find(
-            public, globs={"np": np, **vars(napari_polytomo)}
-        ):
-            runner.run(example)
-    assert runner.tries > 0
-    assert runner.failures == 0

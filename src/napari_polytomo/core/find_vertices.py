@@ -61,6 +61,11 @@ def find_vertices(
     Detections
         Unordered positions in px from the image centre, with amplitudes for point sources.
 
+    Raises
+    ------
+    PolytomoError
+        If the stack or an option cannot be used, or no object is seen.
+
     Examples
     --------
     >>> stack = simulate(n_vertices=5, n_views=3, size=96, snr_db=20).stack

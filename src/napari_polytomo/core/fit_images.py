@@ -50,6 +50,22 @@ def fit_images(
         A `Stack`'s stage angles start the search and are a prior; are held; or are not used.
     progress
         Called with the fraction done and a message. Raise `Cancelled` in it to stop.
+
+    Returns
+    -------
+    Reconstruction
+        Check ``reliable`` and ``warnings``.
+
+    Raises
+    ------
+    PolytomoError
+        If the stack or an option cannot be used, or `start` is of another stack.
+
+    Examples
+    --------
+    >>> scene = simulate(n_vertices=4, n_views=4, size=64, snr_db=30)
+    >>> fit_images(scene.stack, start=scene.truth, n_vertices=4).reliable
+    True
     """
     require_choice("shape", shape, SHAPES)
     require_vertex_count(n_vertices, shape)

@@ -30,8 +30,20 @@ def match_result(result: Shape, earlier: Shape) -> Shape:
 
     Returns
     -------
-    `result` with the same projections: turned, mirrored if need be, and with each vertex under the
-    number of its counterpart. A frame or a hand that known angles have fixed is left as it is.
+    Reconstruction or PlanarReconstruction
+        `result` with the same projections: turned, mirrored if need be, and with each vertex under
+        its counterpart's number. A frame or a hand that known angles have fixed is left as it is.
+
+    Raises
+    ------
+    PolytomoError
+        If they are not of one kind and of the same views.
+
+    Examples
+    --------
+    >>> truth = simulate(n_vertices=5, n_views=4, size=64).truth
+    >>> np.allclose(match_result(truth.mirrored(), truth).vertices, truth.vertices)
+    True
     """
     kinds = (Reconstruction, PlanarReconstruction)
     alike = any(isinstance(result, kind) and isinstance(earlier, kind) for kind in kinds)

@@ -61,6 +61,11 @@ def reconstruct(
     Reconstruction
         Up to a rotation and a mirror image. Check ``reliable`` and ``warnings``.
 
+    Raises
+    ------
+    PolytomoError
+        If the stack or an option cannot be used, or no object is seen.
+
     References
     ----------
     R. Wang, F. G. Bossema, T. Blu and P. L. Dragotti, "Reconstructing classes of 3D FRI signals

@@ -59,6 +59,17 @@ def reconstruct_particles(
     -------
     Particles
         Check ``reliable`` on the whole, for the tilts, and on each of its ``particles``.
+
+    Raises
+    ------
+    PolytomoError
+        If no particles can be followed through a tilt series.
+
+    Examples
+    --------
+    >>> film = simulate_microscope(n_particles=2, size=72, radius=12, tilts_deg=range(-60, 61, 20))
+    >>> len(reconstruct_particles(film.stack).particles)
+    2
     """
     stack, report = as_stack(stack), Progress(progress)
     exclude = np.flatnonzero(excluded_mask(exclude_views, stack.data.shape[0]))

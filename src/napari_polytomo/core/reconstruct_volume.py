@@ -49,6 +49,12 @@ def align(
     ------
     PolytomoError
         If the result is not this stack's or no tilt series, or the stack cannot be calibrated.
+
+    Examples
+    --------
+    >>> scan = simulate_marker_scan(beam="parallel", n_views=12, n_markers=5, size=64)
+    >>> align(scan.stack, scan.truth).frame
+    (64, 64)
     """
     return aligned_stack(_scan(stack, _either(result, calibration), Options(), Progress(progress)))
 
@@ -155,6 +161,12 @@ def reconstruct_slice(
     ------
     PolytomoError
         As for `reconstruct_volume`.
+
+    Examples
+    --------
+    >>> scan = simulate_marker_scan(beam="parallel", n_views=12, n_markers=5, size=64)
+    >>> reconstruct_slice(scan.stack, scan.truth).shape
+    (64, 64)
     """
     options = Options(binning, method, None, nominal, remove_rings, row=row)
     result, report = _either(result, calibration), Progress(progress)

@@ -16,11 +16,32 @@ PLAIN_PIXEL = "bspline:0"
 
 
 def render(result: Reconstruction | Particles, *, exact: bool = False) -> Array:
-    """The (J, H, W) images of `result`, with its kernel, gains and background.
+    """Return the images of a result, with its kernel, gains and background.
 
-    Samples come from the closed-form Fourier transform and its aliases. With `exact` they are
-    integrated to rounding error for B-splines of degree 12 or more and Gaussians of sigma 0.5 px
-    or more, as the method of moments needs. Point sources are always exact.
+    Samples come from the closed-form Fourier transform and its aliases.
+
+    Parameters
+    ----------
+    result
+        A reconstruction that knows its frame.
+    exact
+        Integrate to rounding error, as the method of moments needs, for B-splines of degree 12 or
+        more and Gaussians of sigma 0.5 px or more. Point sources are always exact.
+
+    Returns
+    -------
+    (J, H, W) array
+
+    Raises
+    ------
+    PolytomoError
+        If the result does not know the size of its images.
+
+    Examples
+    --------
+    >>> truth = simulate(n_vertices=5, n_views=4, size=64).truth
+    >>> render(truth).shape
+    (4, 64, 64)
     """
     if result.frame is None:
         raise PolytomoError(

@@ -86,12 +86,27 @@ def find_layer(viewer: Any, role: str, owner: str | None) -> Layer | None:
 
 
 def result_from_layer(layer: Layer) -> Any:
-    """The reconstruction or calibration that a layer shows.
+    """Return the reconstruction or calibration that a layer shows.
 
     Parameters
     ----------
     layer
         Any layer made from a result: by a dock, by `add_result` or by opening a result file.
+
+    Returns
+    -------
+    Reconstruction, Particles, PlanarReconstruction or Calibration
+
+    Raises
+    ------
+    PolytomoError
+        If the layer shows no result.
+
+    Examples
+    --------
+    >>> truth = simulate(size=32).truth
+    >>> result_from_layer(add_result(viewer, truth)[0]) is truth
+    True
     """
     record = record_of(layer)
     if record is None or record.result is None:

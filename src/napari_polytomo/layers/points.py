@@ -119,7 +119,7 @@ def points_layer(
 def detections_from_layer(
     points: Points, image: Image | None = None, *, region: Region = None
 ) -> Detections:
-    """The points of each view as they now stand, without their identities.
+    """Return the points of each view as they now stand, without their identities.
 
     Parameters
     ----------
@@ -127,6 +127,23 @@ def detections_from_layer(
         A (view, y, x) layer.
     image, region
         The stack that the points lie on, and the part of it to use. A layer of ours knows both.
+
+    Returns
+    -------
+    Detections
+        With the user's edits, in px from the centre of the region.
+
+    Raises
+    ------
+    PolytomoError
+        If the stack that the points lie on is not known.
+
+    Examples
+    --------
+    >>> image = viewer.add_image(np.zeros((3, 32, 32)))
+    >>> points = viewer.add_points([[0, 5, 5], [0, 9, 9], [2, 6, 6]])
+    >>> [len(view) for view in detections_from_layer(points, image).positions]
+    [2, 0, 1]
     """
     table, placement = _read(points, image, region)
     if placement.frame is None:
@@ -148,9 +165,31 @@ def detections_from_layer(
 def tracks_from_layer(
     points: Points, image: Image | None = None, *, region: Region = None
 ) -> Tracks:
-    """The points as they now stand, matched between views by their ``id`` feature.
+    """Return the points as they now stand, matched between views by their ``id`` feature.
 
-    The parameters are those of `detections_from_layer`.
+    Parameters
+    ----------
+    points
+        A (view, y, x) layer.
+    image, region
+        The stack that the points lie on, and the part of it to use. A layer of ours knows both.
+
+    Returns
+    -------
+    Tracks
+        With the user's edits, and NaN where a point is missing from a view.
+
+    Raises
+    ------
+    PolytomoError
+        If some points have not been paired or linked.
+
+    Examples
+    --------
+    >>> image = viewer.add_image(np.zeros((3, 32, 32)))
+    >>> points = viewer.add_points([[0, 5, 5], [1, 6, 6]], features={"id": [0, 0]})
+    >>> tracks_from_layer(points, image).positions.shape
+    (3, 1, 2)
     """
     table, placement = _read(points, image, region)
     if (table.ids == UNPAIRED).any() or not (table.ids >= 0).any():

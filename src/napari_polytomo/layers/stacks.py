@@ -73,7 +73,7 @@ def contrast_limits(data: Any) -> tuple[float, float]:
 
 
 def stack_from_layer(image: Image, *, region: Region = None) -> Stack:
-    """The stack that an Image layer shows, whoever opened it. No pixels are read.
+    """Return the stack that an Image layer shows, whoever opened it. No pixels are read.
 
     Parameters
     ----------
@@ -82,6 +82,22 @@ def stack_from_layer(image: Image, *, region: Region = None) -> Stack:
     region
         A Shapes layer, whose last shape's bounding box is cut out of every view, or
         (top, left, bottom, right) in pixels.
+
+    Returns
+    -------
+    Stack
+        With the angles, flat and dark of its file, if Polytomo opened it.
+
+    Raises
+    ------
+    PolytomoError
+        If the layer is no stack of grey views with square pixels.
+
+    Examples
+    --------
+    >>> image = viewer.add_image(np.zeros((3, 32, 32)))
+    >>> stack_from_layer(image, region=(0, 0, 16, 20)).frame
+    (16, 20)
     """
     stack = as_stack(replace(stack_metadata(image), data=pixels_of(image)))
     if not math.isclose(abs(image.scale[-2]), abs(image.scale[-1]), rel_tol=SQUARE_TOLERANCE):
@@ -117,7 +133,29 @@ def stack_metadata(image: Image) -> Stack:
 
 
 def sinogram_from_layer(image: Image, *, region: Region = None) -> Array:
-    """The (views, samples) array of a 2D Image layer, or the columns that a `region` spans."""
+    """Return the sinogram that a 2D Image layer shows.
+
+    Parameters
+    ----------
+    image
+        A layer with a view in each row.
+    region
+        As for `stack_from_layer`; only the columns that it spans are kept.
+
+    Returns
+    -------
+    (J, N) array
+
+    Raises
+    ------
+    PolytomoError
+        If the layer is not one grey image.
+
+    Examples
+    --------
+    >>> sinogram_from_layer(viewer.add_image(simulate_2d(size=64).sinogram)).shape
+    (8, 64)
+    """
     data = pixels_of(image)
     if len(data.shape) != 2:
         raise PolytomoError(

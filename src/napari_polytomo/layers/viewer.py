@@ -41,7 +41,19 @@ def add_result(
 
     Returns
     -------
-    The layers that show the result.
+    list of Layer
+        The layers that show the result.
+
+    Raises
+    ------
+    PolytomoError
+        If `result` is none of those, or does not lie on `image`.
+
+    Examples
+    --------
+    >>> layers = add_result(viewer, simulate(size=32).truth)
+    >>> type(layers[0]).__name__
+    'Surface'
     """
     layers, before = result_layers(result, image, region), list(viewer.layers)
     replacing = SCENE_ROLES if image is None else (*MODEL_ROLES, NUMBERS_ROLE)

@@ -279,12 +279,30 @@ class Session(QObject):
 
 
 def last_call(viewer: Any = None) -> str:
-    """Python that repeats the docks' last run when pasted into napari's console.
+    """Return the Python that repeats the docks' last run when pasted into napari's console.
 
     Parameters
     ----------
     viewer : napari.Viewer
         By default, the current one.
+
+    Returns
+    -------
+    str
+        Its imports and calls.
+
+    Raises
+    ------
+    PolytomoError
+        If no dock has run anything in this viewer.
+
+    Examples
+    --------
+    >>> try:
+    ...     print(last_call(viewer))
+    ... except PolytomoError:
+    ...     print("Press a dock's button first.")
+    Press a dock's button first.
     """
     viewer = viewer or napari.current_viewer()
     source = viewer and Session.of(viewer).source

@@ -100,6 +100,18 @@ def factorise(
     Reconstruction
         Up to a rotation and a mirror, with vertices in the order of the tracks. Views with fewer
         than four points, and points seen only once, are left out and named in its warnings.
+
+    Raises
+    ------
+    PolytomoError
+        If there are too few points or views.
+
+    Examples
+    --------
+    >>> truth = simulate(n_vertices=5, n_views=4, size=64).truth
+    >>> result = factorise(Tracks(truth.geometry.project(truth.vertices)))
+    >>> round(compare(result, truth).vertex, 6)
+    0.0
     """
     require_choice("shape", shape, SHAPES)
     if not isinstance(tracks, Tracks):

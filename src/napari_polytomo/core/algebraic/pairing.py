@@ -54,6 +54,18 @@ def pair_vertices(detections: Detections, *, progress: ProgressCallback | None =
     Tracks
         With NaN where a point is missing from a view. Points that match nothing are left out and
         reported, and so is a second pairing that fits as well.
+
+    Raises
+    ------
+    PolytomoError
+        If there are too few points or views.
+
+    Examples
+    --------
+    >>> truth = simulate(n_vertices=5, n_views=4, size=64).truth
+    >>> points = tuple(truth.geometry.project(truth.vertices))
+    >>> pair_vertices(Detections(points, truth.frame)).positions.shape
+    (4, 5, 2)
     """
     report = Progress(progress)
     padded = _padded(detections)

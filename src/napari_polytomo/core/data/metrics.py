@@ -43,6 +43,28 @@ def compare(result: Reconstruction, truth: Reconstruction) -> Errors:
 
     The views say which vertex is which, so a symmetric solid, whose poses are ambiguous, can
     score badly although its shape is right.
+
+    Parameters
+    ----------
+    result, truth
+        Reconstructions of the same stack.
+
+    Returns
+    -------
+    Errors
+        With the paper's E_vertex as ``vertex``, its E_direction as ``direction``, and
+        ``direction_deg``, once the free rotation or reflection is removed.
+
+    Raises
+    ------
+    PolytomoError
+        If they differ in their number of views.
+
+    Examples
+    --------
+    >>> truth = simulate(n_vertices=5, n_views=4, size=64).truth
+    >>> round(compare(truth.mirrored(), truth).vertex, 6)
+    0.0
     """
     if len(result.rotations) != len(truth.rotations):
         raise PolytomoError(

@@ -56,6 +56,17 @@ def orient(
     Reconstruction
         With the same projections, mirrored if need be. ``handedness_known`` tells whether the
         mirror image is ruled out.
+
+    Raises
+    ------
+    PolytomoError
+        Unless exactly one kind of known view is given, and enough to fix the frame.
+
+    Examples
+    --------
+    >>> truth = simulate(n_vertices=5, n_views=4, size=64).truth
+    >>> orient(truth.mirrored(), rotations=truth.rotations).handedness_known
+    True
     """
     if not isinstance(result, Reconstruction):
         raise PolytomoError(f"Expected a Reconstruction to orient, got {type(result).__name__}.")

@@ -39,7 +39,7 @@ def reconstruct_2d(
     exclude_views: Iterable[int] = (),
     progress: ProgressCallback | None = None,
 ) -> PlanarReconstruction:
-    """A convex polygon or point sources from 1D projections at unknown angles (Remark 2).
+    """Recover a convex polygon or point sources from 1D projections at unknown angles (Remark 2).
 
     Parameters
     ----------
@@ -64,6 +64,11 @@ def reconstruct_2d(
     -------
     PlanarReconstruction
         Without nominal angles, the first view used is at 0° and the second within 180°.
+
+    Raises
+    ------
+    PolytomoError
+        If the sinogram or an option cannot be used, or no object is seen.
 
     Examples
     --------

@@ -58,6 +58,21 @@ def simulate_2d(
         In px, one for all or one each. The point sources are then discs of unit density.
     rng
         A seed or generator.
+
+    Returns
+    -------
+    PlanarScene
+        With the (J, N) ``sinogram``, and the reconstruction behind it as ``truth``.
+
+    Raises
+    ------
+    PolytomoError
+        If the options describe no such scene.
+
+    Examples
+    --------
+    >>> simulate_2d(n_views=5, size=64).sinogram.shape
+    (5, 64)
     """
     require_choice("shape", shape, PLANAR_SHAPES)
     generator = np.random.default_rng(rng)

@@ -42,10 +42,28 @@ class Bound:
 
 
 def projected_vertex_bound(truth: Reconstruction) -> Array:
-    """(J, K, 2) least standard deviations, px, of vertices located in each view alone.
+    """Return the Cramér–Rao bound on vertices located in each view alone (section V-C).
 
-    `truth` is a polyhedron with its frame, kernel and noise, such as a noisy simulation's. The
-    vertices' depths are unknown too (section V-C).
+    Parameters
+    ----------
+    truth
+        A polyhedron with its frame, kernel and noise, such as a noisy simulation's.
+
+    Returns
+    -------
+    (J, K, 2) array
+        The least standard deviations, px, with the vertices' depths unknown too.
+
+    Raises
+    ------
+    PolytomoError
+        If `truth` is no such polyhedron.
+
+    Examples
+    --------
+    >>> truth = simulate(n_vertices=4, n_views=3, size=48, snr_db=10).truth
+    >>> projected_vertex_bound(truth).shape
+    (3, 4, 2)
     """
     bounds = []
     for camera, information in zip(*_camera_information(truth), strict=True):
@@ -59,9 +77,29 @@ def projected_vertex_bound(truth: Reconstruction) -> Array:
 
 
 def joint_bound(truth: Reconstruction) -> Bound:
-    """The bound on the vertices and directions, when they and the shifts come from all pixels.
+    """Return the Cramér–Rao bound on vertices and directions estimated from all pixels.
 
-    `truth` is a polyhedron with its frame, kernel and noise, such as a noisy simulation's.
+    Parameters
+    ----------
+    truth
+        A polyhedron with its frame, kernel and noise, such as a noisy simulation's.
+
+    Returns
+    -------
+    Bound
+        With ``vertex_covariances`` (px²), ``direction_errors_deg``, and the mean E_vertex as
+        ``vertex``.
+
+    Raises
+    ------
+    PolytomoError
+        If `truth` is no such polyhedron.
+
+    Examples
+    --------
+    >>> truth = simulate(n_vertices=4, n_views=3, size=48, snr_db=10).truth
+    >>> joint_bound(truth).vertex_covariances.shape
+    (4, 3, 3)
     """
     cameras, information = _camera_information(truth)
     by_vertices, by_pose = camera_derivatives(cameras, truth.rotations)

@@ -138,8 +138,28 @@ def simulate_marker_scan(
         Dark follows Beer's law; bright grows linearly with thickness, as in dark-field STEM.
     counts
         Photons in a pixel of the open beam (dark), or through a ball (bright).
+    rng
+        A seed or a generator.
+    progress
+        Called with the fraction done and a message. Raise `Cancelled` from it to stop.
     **scan
-        The options of `simulate_marker_tracks`, other than `noise`.
+        The geometry: beam, n_views, n_markers, size, angles_deg, angle_jitter_deg, shift_jitter,
+        slip, rise, roll_deg, source_distance and markers.
+
+    Returns
+    -------
+    MarkerScan
+        With the ``stack`` and its nominal angles, and the exact calibration as ``truth``.
+
+    Raises
+    ------
+    PolytomoError
+        If the options describe no such scan.
+
+    Examples
+    --------
+    >>> simulate_marker_scan(n_views=12, size=64).stack.data.shape
+    (12, 64, 64)
     """
     require_choice("polarity", polarity, POLARITIES)
     if not (diameter > 0 and 0 < counts <= 60_000):

@@ -56,7 +56,7 @@ def simulate_microscope(
     counts: float = 400.0,
     rng: int | np.random.Generator = 0,
 ) -> Recording:
-    """A tilt series of crystals on a support film. The defaults are ordinary HAADF-STEM's.
+    """Simulate a tilt series of crystals on a film. The defaults are ordinary HAADF-STEM's.
 
     Parameters
     ----------
@@ -89,6 +89,16 @@ def simulate_microscope(
         In a pixel on that ray, or in vacuum for bright field.
     rng
         A seed or a generator.
+
+    Returns
+    -------
+    Recording
+        With the (J, H, W) ``stack`` of counts, and the particle or particles as ``truth``.
+
+    Raises
+    ------
+    PolytomoError
+        If the options describe no such series.
 
     Examples
     --------

@@ -69,6 +69,16 @@ def simulate(
     rng
         A seed or a generator.
 
+    Returns
+    -------
+    Scene
+        With the (J, H, W) ``stack``, and the reconstruction behind it as ``truth``.
+
+    Raises
+    ------
+    PolytomoError
+        If the options describe no such scene.
+
     Examples
     --------
     >>> simulate("cube", n_views=4, size=64, snr_db=10).stack.shape

@@ -43,6 +43,8 @@ def detect_markers(
     logarithm
         Whether to take the logarithm, under which a ball looks the same behind any thickness.
         By default it is taken for dark balls in images that hold counts.
+    progress
+        Called with the fraction done and a message. Raise `Cancelled` from it to stop.
 
     Returns
     -------
@@ -53,6 +55,12 @@ def detect_markers(
     ------
     PolytomoError
         If there are no markers.
+
+    Examples
+    --------
+    >>> scan = simulate_marker_scan(beam="parallel", n_views=12, n_markers=5, size=64)
+    >>> detect_markers(scan.stack).polarity
+    'dark'
     """
     stack, report = as_stack(stack), Progress(progress)
     appearance = estimate_appearance(stack, diameter, polarity, logarithm, report.part(0, 0.15))

@@ -51,6 +51,8 @@ def link_markers(
         From `detect_markers`, or placed by hand. Each view needs three or more markers.
     nominal_angles_deg : (J,) array, optional
         They only put the views in order. Neighbouring views should be within about 20°.
+    progress
+        Called with the fraction done and a message. Raise `Cancelled` from it to stop.
 
     Returns
     -------
@@ -62,6 +64,12 @@ def link_markers(
     ------
     PolytomoError
         If no markers move together as one rigid object.
+
+    Examples
+    --------
+    >>> tracks = simulate_marker_scan(n_views=24, n_markers=5, size=64).truth.tracks
+    >>> link_markers(Detections(tuple(tracks.positions), tracks.frame)).positions.shape
+    (24, 5, 2)
     """
     report = Progress(progress)
     points, amplitudes = _checked(detections)
