@@ -6,6 +6,7 @@ theme:
   name: readthedocs
   highlightjs: false  # It would be fetched from the web.
   navigation_depth: 3
+extra_css: [style.css]
 validation:
   omitted_files: warn
   anchors: warn
