@@ -1,5 +1,6 @@
 """Patterns are expanded, inputs are never replaced, and a read-only install still runs."""
 
+import mrcfile
 import numpy as np
 import pytest
 import tifffile
@@ -42,3 +43,10 @@ def test_no_file_that_was_read_is_replaced(arguments, victim, tmp_path, monkeypa
     assert main([*arguments.split(), "--overwrite"]) == 1
     assert "is an input" in capsys.readouterr().err
     assert (tmp_path / victim).read_bytes() == before
+
+
+@pytest.mark.parametrize("command", ["calibrate", "reconstruct"])
+def test_a_volume_is_not_taken_for_views(command, polytomo):
+    mrcfile.write("a.rec", np.ones((5, 16, 16), "f4"))
+    status, _, err = polytomo(f"{command} a.rec")
+    assert (status, "is a reconstructed volume" in err) == (1, True)

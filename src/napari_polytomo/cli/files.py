@@ -50,6 +50,11 @@ def expand_patterns(paths: Sequence[Path]) -> list[Path]:
 def open_stack(paths: Sequence[Path], options: Namespace) -> Stack:
     """Return the stack in these files, as the options amend it."""
     stack = with_options(read_stack(paths, series=options.series), options)
+    if "z_spacing" in stack.sources and stack.angles_deg is None:
+        raise PolytomoError(
+            f"{paths[0].name} is a reconstructed volume. Give the views that it was made from; if "
+            "it does hold views, give their --angles."
+        )
     height, width = stack.frame
     limits = {
         "volume_binning": (1, max(height, width) // 2),
