@@ -57,7 +57,7 @@ def main(samples):
         report = next(x for x in viewer.window.dock_widgets.values() if isinstance(x, ResultDock))
         for name, sight, tab in PICTURES[sample]:
             report.tabs.setCurrentWidget(report.pages.get(tab, report.summary))
-            tomogram.fold.setChecked(sight == "Slices")
+            tomogram.toggleButton().setChecked(sight == "Slices")
             if sight == "Slices":
                 press(tomogram.run, workflow.session)
             workflow.switch.buttons[sight].click()

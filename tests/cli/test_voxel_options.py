@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import mrcfile
 import numpy as np
 import pandas as pd
@@ -19,6 +21,7 @@ def test_exclusions_and_a_known_distance_reach_every_file(polytomo, scan):
     )
     assert status == 0
     assert "polytomo: warning: The angles in the .tlt count upwards from 0" in err
+    assert "<th>exclude markers</th>" in Path("r.html").read_text(encoding="utf-8")
     result = load_result("r.json")
     assert (result.excluded_views, result.excluded_markers) == ((3, 7, 8), (4,))
     for name, shape, size in (("a.mrc", (30, 112, 112), 1e5), ("v.mrc", (10, 28, 28), 4e5)):

@@ -2,10 +2,14 @@ import gc
 import threading
 from dataclasses import replace
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import pytest
-from qtpy.QtWidgets import QFileDialog, QMessageBox
+from napari.components import ViewerModel
+from npe2 import PluginManager
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QDockWidget, QFileDialog, QMainWindow, QMessageBox
 
 from napari_polytomo import simulate
 from napari_polytomo.widgets.kinds import shapes
@@ -15,7 +19,7 @@ PATIENCE_MS = 180_000  # The first fit compiles its kernels.
 
 
 class User:
-    """Works a real viewer as a person would: through the Plugins menu and the buttons."""
+    """Works a viewer as a person would: through the Plugins menu and the buttons."""
 
     def __init__(self, viewer, qtbot):
         self.viewer, self.qtbot = viewer, qtbot
@@ -46,6 +50,13 @@ class User:
     def switch(self, words):
         self.workflow.switch.buttons[words].click()
 
+    def click(self, world):
+        """Press and release the mouse at a point of the canvas."""
+        event = SimpleNamespace(pos=np.zeros(2), position=tuple(world), type="mouse_release")
+        for callback in self.viewer.mouse_drag_callbacks:
+            if "polytomo" in callback.__module__:
+                list(callback(self.viewer, event))
+
     def press(self, owner, *, fails=False):
         """Press the button of a dock or of a workflow row, and wait for the outcome."""
         owner.run.native.click()
@@ -58,9 +69,48 @@ class User:
         return session.message
 
 
+class BareWindow(QMainWindow):
+    """Holds docks as napari's window does, without the canvas and controls that make that slow."""
+
+    def __init__(self):
+        super().__init__()
+        self.viewer, self.dock_widgets = None, {}
+
+    def add_dock_widget(self, widget, *, name, area=None):
+        self.dock_widgets[name], dock = widget, QDockWidget(self)
+        dock.setWidget(widget)
+        self.addDockWidget(Qt.DockWidgetArea.RightDockWidgetArea, dock)
+        return dock
+
+    def add_plugin_dock_widget(self, plugin, title):
+        if (name := f"{title} (Polytomo)") not in self.dock_widgets:
+            widgets = PluginManager.instance().get_manifest(plugin).contributions.widgets
+            (entry,) = (each for each in widgets if each.display_name == title)
+            self.add_dock_widget(entry.get_callable()(self.viewer), name=name)
+        return self.dock_widgets[name].parent(), self.dock_widgets[name]
+
+
+class BareViewer(ViewerModel):
+    window: Any = None
+
+
 @pytest.fixture
-def user(make_napari_viewer, qtbot):
-    return User(make_napari_viewer(), qtbot)
+def window(make_napari_viewer):
+    """Ask for this, and `user` works in napari's own window, which draws the layers."""
+    return make_napari_viewer()
+
+
+@pytest.fixture
+def user(request, qtbot, monkeypatch):
+    if "window" in request.fixturenames:
+        return User(request.getfixturevalue("window"), qtbot)
+    PluginManager.instance().discover()
+    viewer = BareViewer()
+    viewer.window = BareWindow()
+    viewer.window.viewer = viewer
+    qtbot.addWidget(viewer.window)
+    monkeypatch.setattr("napari.current_viewer", lambda: viewer)
+    return User(viewer, qtbot)
 
 
 @pytest.fixture(scope="module")
@@ -118,7 +168,8 @@ def slow_fit(monkeypatch, scene):
     gate = SimpleNamespace(release=threading.Event(), finished=False, error=None)
     gate.result = replace(scene.truth, method="fit", gains=np.ones(5))
 
-    def reconstruct(stack, *, progress, exclude_views=(), **_):
+    def reconstruct(stack, *, progress, exclude_views=(), **options):
+        gate.stack, gate.options = stack, options
         progress(0.5, "Half way")
         while not gate.release.wait(0.01):
             progress(0.5, "Half way")

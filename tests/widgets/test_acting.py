@@ -77,6 +77,12 @@ def test_a_reopened_calibration_has_markers_that_sort_and_can_be_left_out(user, 
     assert report.result.excluded_views == (left_out,)
     assert list(np.flatnonzero(~report.result.used.any(axis=0))) == [10]
     assert user.states[:3] == ["loaded", "loaded", "done"]
+    report.result.save(tmp_path / "fewer.json")
+    viewer.layers.clear()
+    viewer.open(tmp_path / "fewer.json", plugin=PLUGIN)
+    inputs = user.workflow.session.inputs
+    assert (inputs["exclude_markers"], inputs["exclude_views"]) == ("10", str(left_out))
+    assert "19 of 20 views, 11 of 12 markers" in report.verdict.text()
     save_as(tmp_path / "scan.tlt")
     report.save.native.click()
     assert "zero" in report.status.message.text()

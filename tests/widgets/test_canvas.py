@@ -16,7 +16,9 @@ def visible(viewer):
     return {layer.name for layer in viewer.layers if layer.visible}
 
 
-def test_the_switch_gives_ordinary_layers_that_keep_their_style(user, fitted, slow_fit, tmp_path):
+def test_the_switch_gives_ordinary_layers_that_keep_their_style(
+    window, user, fitted, slow_fit, tmp_path
+):
     viewer, flat = user.viewer, visible(user.viewer)
     viewer.show()
     viewer.dims.set_current_step(0, 3)

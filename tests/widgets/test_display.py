@@ -69,7 +69,7 @@ def test_the_result_reads_at_a_glance(user, scene, tmp_path):
     assert 2 not in edges.data[:, 0, 0]
 
 
-def test_layers_shrink_and_grow_in_place_even_while_hidden(user):
+def test_layers_shrink_and_grow_in_place_even_while_hidden(window, user):
     viewer = user.viewer
     image, sinogram = viewer.add_image(np.zeros((3, 32, 32))), viewer.add_image(np.zeros((3, 32)))
     for count, visible in ((7, False), (4, True), (9, True)):
@@ -101,14 +101,14 @@ def test_the_console_repeats_the_last_run_and_the_dock_saves_it(user, scene, tmp
     assert_array_equal(load_result(tmp_path / "out.json").vertices, shown.vertices)
 
 
-def test_every_dock_fits_a_small_screen_and_explains_its_controls(user, scene):
+def test_every_dock_fits_a_small_screen_and_explains_its_controls(window, user, scene):
     user.viewer.add_image(scene.stack, name="a very long name " * 10)
     for widget in PluginManifest.from_distribution(PLUGIN).contributions.widgets:
         dock = user.dock(widget.display_name)
         naparis_own = dock.companion.findChildren(QWidget) if isinstance(dock, ResultDock) else []
         for fold in dock.findChildren(Fold):
-            assert fold.body.isHidden()
-            fold.click()
+            assert fold.content().isHidden()
+            fold.toggleButton().click()
         for control in dock.findChildren((QAbstractButton, QAbstractSpinBox, QComboBox, QLineEdit)):
             is_part = (
                 isinstance(control.parent(), QAbstractSpinBox)
@@ -124,7 +124,7 @@ def test_every_dock_fits_a_small_screen_and_explains_its_controls(user, scene):
         user.viewer.window.remove_dock_widget(dock)
 
 
-def test_the_whole_window_fits_a_small_screen_with_five_stage_docks(user, scene, slow_fit):
+def test_the_whole_window_fits_a_small_screen_with_five_stage_docks(window, user, scene, slow_fit):
     user.viewer.add_image(scene.stack)
     user.viewer.show()
     user.viewer.window.resize(1366, 740)

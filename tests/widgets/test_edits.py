@@ -5,13 +5,20 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtGui import QTextDocument
 
-from napari_polytomo import compare
+from napari_polytomo import compare, find_vertices
 from napari_polytomo.layers import tracks_from_layer
+from napari_polytomo.widgets.kinds import shapes
+
+
+@pytest.fixture(scope="module")
+def found(scene):
+    return find_vertices(scene.stack, n_vertices=5)
 
 
 @pytest.fixture
-def paired(user, scene):
+def paired(user, scene, found, monkeypatch):
     """The Points layer, once the vertices have been found and paired."""
+    monkeypatch.setattr(shapes, "find_vertices", lambda *_, **__: found)
     user.viewer.add_image(scene.stack)
     user.workflow.rows["find"].form.controls["n_vertices"].value = 5
     user.press(user.workflow.rows["reconstruct"])

@@ -1,4 +1,4 @@
-"""Each job from its pixels to its result, in a real viewer."""
+"""Each job from its pixels to its result."""
 
 import re
 
@@ -130,6 +130,7 @@ def test_simulated_point_sources_come_out_as_3d_points(user):
     user.press(dock)
     user.press(dock)
     (image,) = user.viewer.layers
+    assert user.workflow.rows["find"].text() == "1  Find sources"
     user.press(user.workflow)
     sources = only(user.report.companion.viewer.layers, Points)
     assert_same_shape(sources.data, image.metadata["truth"].vertices, 0.3)
@@ -179,6 +180,11 @@ def test_a_marker_scan_stage_by_stage_and_in_one_click(user):
     assert_allclose(dots.get_xydata().sum(axis=1), result.angles_deg)
     assert_allclose(np.ptp(bars.get_segments(), axis=1)[:, 1], 2 * result.angle_errors_deg)
 
+    user.workflow.session.inputs.set("exclude_views", "3")
+    user.report.again.native.click()
+    user.wait()
+    assert result_from_layer(layers["slice"]).excluded_views == (3,)
+
 
 def test_tracks_from_a_file_calibrate_without_images(user, tmp_path):
     truth = simulate_marker_tracks(beam="parallel", n_views=20, noise=0.01)
@@ -213,7 +219,7 @@ def test_a_sinogram_gives_a_polygon(user):
     assert len(user.viewer.layers[-2].data) == 4 * 3
 
 
-def test_the_demos_window_opens_on_the_result(user, scene, monkeypatch):
+def test_the_demos_window_opens_on_the_result(window, user, scene, monkeypatch):
     monkeypatch.setattr("napari.Viewer", lambda **_: user.viewer)
     open_viewer(Stack(scene.stack), scene.truth)
     assert user.report.result is scene.truth

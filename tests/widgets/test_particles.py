@@ -57,7 +57,7 @@ def test_a_field_has_a_table_histograms_and_one_scene_that_reopens(user, monkeyp
     truth = viewer.layers[0].metadata["truth"]
     doubted = replace(truth.particles[1], doubts=("It overlaps.",))
     field = replace(truth, particles=(truth.particles[0], doubted, truth.particles[2]))
-    monkeypatch.setattr(particles, "reconstruct_particles", lambda stack, progress: field)
+    monkeypatch.setattr(particles, "reconstruct_particles", lambda stack, **_: field)
     user.press(user.workflow)
     report, volumes = user.report, np.array([each.volume for each in field.particles])
     assert user.states == ["done"]
@@ -88,3 +88,44 @@ def test_a_field_has_a_table_histograms_and_one_scene_that_reopens(user, monkeyp
     assert volume(sound) == pytest.approx(volumes[[0, 2]].sum(), 0.02)
     report.tables["Particles"].cellClicked.emit(2, 0)
     assert_allclose(viewer.scene.camera.center, field.positions[2, ::-1] * [-1, 1, 1], atol=1e-3)
+
+
+def test_a_cubic_crystal_is_coloured_and_measured_by_family(user):
+    tilts = np.linspace(-60, 60, 3)
+    scene = simulate_microscope("truncated octahedron", tilts_deg=tilts, size=32, radius=12)
+    result = replace(scene.truth, rounding=0.0, family_errors=np.full((3, 2), 0.01))
+    report = user.dock("Result")
+    add_result(user.viewer, result)
+    for name, family in result.families.items():
+        mesh = trimesh.Trimesh(*user.viewer.layers[f"{name} facets"].data[:2], process=False)
+        assert mesh.area == pytest.approx(family.share * result.surface_area, 0.01)
+    summary = report.summary.toPlainText()
+    assert "22.4 ± 1.0% of the area, in 6 facets" in summary
+    assert "assume a cubic lattice" in summary
+    assert [report.tables["Facets"].item(row, 1).text() for row in (0, 13)] == ["{111}", "{100}"]
+
+
+def test_a_field_is_clicked_and_mirrored_against_the_stage(user):
+    tilts = np.linspace(-60, 60, 5)
+    scene = simulate_microscope(n_particles=2, tilts_deg=tilts, size=48, radius=7)
+    data, options, _ = stack_layer(Stack(scene.stack, tilts), "series")
+    viewer, report, field = user.viewer, user.dock("Result"), scene.truth
+    add_result(viewer, field, image=viewer.add_image(data, **options))
+    for index, (x, y) in enumerate(field.geometry.project(field.positions)[2] + 23.5):
+        user.click((2, y, x))
+        assert report.tables["Particles"].currentRow() == index
+    report.mirror.native.click()
+    user.wait()
+    assert_allclose(report.result.positions, field.positions * [1, 1, -1], atol=1e-6)
+    assert "run against the stage" in report.verdict.text()
+    assert "From the reversed stage" in report.summary.toPlainText()
+
+
+def test_a_doubt_about_a_region_names_the_likeliest_cause_first(user, scene):
+    report, image = (
+        user.dock("Result"),
+        user.viewer.add_image(np.pad(scene.stack, [(0,), (4,), (4,)])),
+    )
+    doubted = replace(scene.truth, doubts=("Expose longer.",))
+    add_result(user.viewer, doubted, image=image, region=(4, 4, 100, 100))
+    assert report.summary.toPlainText().startswith("Check the region first.")

@@ -40,6 +40,7 @@ def test_any_failure_is_a_sentence_and_the_button_recovers(user, running, slow_f
     slow_fit.error = QhullError("flat")  # A RuntimeError, which napari's workers swallow.
     slow_fit.release.set()
     assert "QhullError: flat" in user.wait(fails=True)
+    assert user.states[3] == "failed"
     slow_fit.error = None
     assert user.press(running) == "Done."
 
@@ -60,7 +61,7 @@ def test_bad_input_is_a_sentence(user, scene):
     assert workflow.controls["job"].value == "polyhedron"
 
 
-def test_renaming_the_stack_and_closing_the_dock_lose_no_result(user, running, slow_fit):
+def test_renaming_the_stack_and_closing_the_dock_lose_no_result(window, user, running, slow_fit):
     user.viewer.layers["views"].name = "renamed"
     user.viewer.window.remove_dock_widget(running)
     running.deleteLater()
@@ -79,7 +80,7 @@ def test_deleting_the_stack_stops_the_run(user, running, slow_fit):
     assert not user.viewer.layers
 
 
-def test_closing_the_window_stops_the_run(user, running, slow_fit):
+def test_closing_the_window_stops_the_run(window, user, running, slow_fit):
     thread = running.session.worker.thread
     user.viewer.close()
     assert_stops(user, thread, slow_fit)

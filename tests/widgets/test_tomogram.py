@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from napari_polytomo import (
     Tomogram,
     align,
+    orient,
     reconstruct_volume,
     simulate,
     simulate_marker_scan,
@@ -38,6 +39,7 @@ def test_a_scan_is_aligned_previewed_and_saved(user, tmp_path, monkeypatch, save
     viewer.dims.roll()
     user.switch("3D")
     markers = next(layer for layer in viewer.layers if layer.visible and "3D m" in layer.name)
+    assert_allclose(markers.size, 5)
     at_markers = to_pixels(volume, to_world(markers, markers.data)).round().astype(int)
     assert (volume.data[*at_markers.T] > np.quantile(volume.data, 0.98)).all()
     user.switch("Projections")
@@ -46,6 +48,8 @@ def test_a_scan_is_aligned_previewed_and_saved(user, tmp_path, monkeypatch, save
 
     save_as(path := tmp_path / "volume.mrc")
     assert user.press(rows["tomogram"].export) == "Saved volume.mrc."
+    assert rows["tomogram"].export.file_size.text() == "To save: 64 × 64 × 64, 1.05 MB"
+    assert path.stat().st_size == pytest.approx(1.05e6, 0.01)
     assert_allclose(mrcfile.read(path), reconstruct_volume(scan.stack.data, scan.truth), atol=1e-6)
 
     slabs, started, go_on = Tomogram.slabs, threading.Event(), threading.Event()
@@ -77,7 +81,12 @@ def test_the_fitted_surface_lies_inside_its_tomogram(user):
     viewer = user.viewer
     image = viewer.add_image(scene.stack, scale=(1, 0.5, 0.5), units=("pixel", "nm", "nm"))
     add_result(viewer, result, image=image)
-    user.press(user.workflow.rows["tomogram"])
+    rows, controls = user.workflow.rows, user.workflow.controls
+    controls["angle_start"].value, controls["angle_step"].value = "-87", "6"
+    for stage in ("orient", "tomogram"):
+        user.press(rows[stage])
+    for stage in ("orient", "tomogram"):
+        assert "done" in rows[stage].state.text()
     volume, outline, *_ = (layer for layer in viewer.layers if layer.visible)
     middles = (outline.data[:, 0] + outline.data[:, 1] / 2).round().astype(int)
     assert np.median(volume.data[*middles.T]) == pytest.approx(0.5, abs=0.15)
@@ -89,9 +98,11 @@ def test_the_fitted_surface_lies_inside_its_tomogram(user):
     add_result(viewer, result.mirrored(), image=image)
     user.qtbot.waitUntil(lambda: volume not in viewer.layers)
     assert user.workflow.switch.buttons["Slices"].isHidden()
+    add_result(viewer, orient(result, tilts_deg=tilts), image=image)
+    assert user.states[-1] == "not needed"
 
 
-def test_a_field_and_a_scan_take_turns_with_their_tomograms(user):
+def test_a_field_and_a_scan_take_turns_with_their_tomograms(window, user):
     viewer, rows, choice = user.viewer, user.workflow.rows, user.workflow.controls["image"]
     scan = simulate_marker_scan(beam="parallel", n_views=30, n_markers=5, size=32, diameter=3)
     other = viewer.add_image(scan.stack.data, units=("pixel", "angstrom", "angstrom"))

@@ -78,7 +78,7 @@ def _run_one(options: Namespace, job: tuple[Path, Outputs]) -> dict[str, Any]:
     try:
         stack = read_input([path], options)
         result = solve(stack, options, Progress(stop_if_cancelled))
-        faults = save_all(result_writers(result, outputs, stack))[1]
+        faults = save_all(result_writers(result, outputs, stack, options))[1]
         row = {
             "verdict": "FAILED" if faults else verdict(result),
             "views": len(result.shifts),

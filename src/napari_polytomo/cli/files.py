@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,7 @@ from .arguments import given
 Outputs = dict[Path, str]
 """The name of the format for each file to write."""
 Writers = dict[Path, Callable[[Path], object]]
+_NOT_SETTINGS = ("inputs", "output", "export", "overwrite", "quiet", "verbose", "scheduler")
 
 
 def expand_patterns(paths: Sequence[Path]) -> list[Path]:
@@ -141,20 +143,30 @@ def clear_the_way(
         require_writable(path)
 
 
-def result_writers(result: Result, outputs: Outputs, stack: Stack | None) -> Writers:
-    """Return what writes each of the result's own files."""
+def result_writers(
+    result: Result, outputs: Outputs, stack: Stack | None, options: Namespace
+) -> Writers:
+    """Return what writes each of the result's own files. A report shows the stack and flags."""
     formats = formats_for(type(result))
 
     def write(name: str, path: Path) -> None:
         # The outputs were planned for one solid, and the stack may have turned out to be a field.
         if name not in formats and path.name.lower().endswith(_usual_ending(name)):
             raise PolytomoError(f"This result has no such format. It has {', '.join(formats)}.")
-        if name == "report" and stack is not None:  # Only here are the views at hand to show.
-            write_page(result, path, stack=stack, name=Path(stack.files[0]).name)
-        else:
-            write_result(result, path, format=name if name in formats else None)
+        if name == "report":
+            title = Path(stack.files[0]).name if stack and stack.files else path.stem
+            return write_page(result, path, stack=stack, name=title, settings=_settings(options))
+        write_result(result, path, format=name if name in formats else None)
 
     return {path: partial(write, name) for path, name in outputs.items()}
+
+
+def _settings(options: Namespace) -> dict[str, Any]:
+    """Return the options that were given and that bear on the result."""
+    chosen = given(options, *(name for name in vars(options) if name not in _NOT_SETTINGS))
+    chosen = {name: each for name, each in chosen.items() if each is not False and each != []}
+    words = {name: each.name if isinstance(each, Path) else each for name, each in chosen.items()}
+    return {"command": options.command} | {k.replace("_", " "): v for k, v in words.items()}
 
 
 def _usual_ending(name: str) -> str:

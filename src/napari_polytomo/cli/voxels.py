@@ -54,7 +54,7 @@ def save_with_voxels(
             write_slice(image, result, path, binning=options.slice_binning or 1)
 
     voxels = {path: partial(write, name) for name, path in given(options, *OUTPUTS).items()}
-    saved, faults = save_all(result_writers(result, outputs, stack) | voxels)
+    saved, faults = save_all(result_writers(result, outputs, stack, options) | voxels)
     return judged, saved, faults
 
 

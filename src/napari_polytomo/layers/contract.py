@@ -40,8 +40,9 @@ class Record:
         Whether the points were projected from a fit, not measured in each view.
     diameter, polarity, doubts, warnings, nominal_angles_deg, rows_inverted
         Those of the detections or tracks.
-    binning
-        Of a tomogram: the side of its voxels, px.
+    binning, judged, levelled
+        Of a tomogram: the side of its voxels in px, the result with the remarks on the voxels
+        added, and whether its axes are turned from the result's.
     style
         The look that we last gave the layer.
     """
@@ -60,6 +61,8 @@ class Record:
     nominal_angles_deg: Any = field(default=None, compare=False, repr=False)
     rows_inverted: bool = False
     binning: int = 1
+    judged: Result | None = None
+    levelled: bool = False
     style: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
 

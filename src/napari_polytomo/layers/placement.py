@@ -109,7 +109,7 @@ def region_bounds(image: Image, region: Region) -> tuple[int, int, int, int]:
     top, left, bottom, right = np.clip(region, 0, [height, width] * 2).astype(int).tolist()
     if image.ndim == 2:  # A sinogram's rows are its views, which keep their numbers.
         top, bottom = 0, height
-    if min(bottom - top if image.ndim > 2 else MIN_REGION, right - left) < MIN_REGION:
+    if bottom - top < min(MIN_REGION, height) or right - left < MIN_REGION:
         raise PolytomoError(
             f"The region covers less than {MIN_REGION} pixels of {image.name!r} a side. "
             "Draw it round the whole object, with some background."

@@ -1,8 +1,7 @@
 """How much of a tomogram to compute for the screen."""
 
-import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -20,34 +19,24 @@ ROOM = 1.3  # A slab's depth over that of its markers.
 THINNEST, THICKEST = 0.15, 0.6  # Of the width: the least slab, and one that is no slab.
 
 
-class PreviewSize(NamedTuple):
-    """The arguments of `reconstruct_volume` that set its size."""
-
-    binning: int
-    thickness: float | None
-
-
-def preview_size(
-    stack: Stack,
-    result: Any,
-    *,
-    method: str = "fbp",
-    binning: int | None = None,
-    thickness: float | None = None,
-) -> PreviewSize:
-    """Return the finest binning that is quick, and a slab round flat markers, unless given."""
-    thickness = thickness or _slab(result, max(stack.frame))
-    is_scan, views = isinstance(result, Calibration), stack.data.shape[0]
-    least = 1 if is_scan else max(stack.frame) / max(SMALLEST_SIDE, VOXELS_A_VIEW * views)
-    voxels = math.prod(volume_shape(stack, result, thickness=thickness))
-    quick = (n for n in itertools.count(math.ceil(least)) if voxels <= MOST_VOXELS[method] * n**3)
-    return PreviewSize(binning or next(quick), thickness)
+def preview_binning(
+    stack: Stack, result: Any, *, method: str = "fbp", thickness: float | None = None
+) -> int:
+    """Return the finest binning that is quick and that the views can fill."""
+    shape = volume_shape(stack, result, thickness=thickness)
+    useful = max(SMALLEST_SIDE, VOXELS_A_VIEW * len(result.used_views))
+    binning = 1 if isinstance(result, Calibration) else math.ceil(max(stack.frame) / useful)
+    while math.prod(max(side // binning, 1) for side in shape) > MOST_VOXELS[method]:
+        binning += 1
+    return binning
 
 
-def _slab(result: Any, width: int) -> int | None:
+def slab_thickness(result: Any) -> int | None:
+    """Return the depth, px, that holds a flat specimen's markers; None for any other result."""
     if not isinstance(result, Calibration) or result.beam == "cone" or not len(result.markers):
         return None
-    if scanned_arc(np.radians(result.angles_deg)) > FLAT_ARC:
+    if result.frame is None or scanned_arc(np.radians(result.angles_deg)) > FLAT_ARC:
         return None
     depth = ROOM * np.ptp(np.quantile(specimen_points(result)[:, 2], [0.05, 0.95]))
+    width = min(result.frame)
     return round(max(depth, THINNEST * width)) if depth < THICKEST * width else None

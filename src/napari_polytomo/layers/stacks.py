@@ -179,7 +179,8 @@ def describe_stack(shape: tuple[int, ...], known: Stack) -> list[str]:
     if known.source_distance is not None:
         facts["source_distance"] = f"Source {known.source_distance:.5g} px from the axis"
     fields = [name for name in ("flat", "dark") if getattr(known, name) is not None]
-    facts.update({name: f"{name.capitalize()} field" for name in fields})
+    if fields:
+        facts["fields"] = f"With {' and '.join(fields)} field" + "s" * (len(fields) - 1)
     by_source: dict[str | None, list[str]] = {}
     for name, fact in facts.items():
         by_source.setdefault(known.sources.get(name), []).append(fact)

@@ -29,7 +29,7 @@ def tomogram_layers(
 ) -> list[LayerData]:
     """The voxels in the frame of the 3D layers, and the outline of any surface in each z slice."""
     place = placed_in_space(result, placement)
-    place["translate"] = tomogram.origin[::-1] * place["scale"]
+    place["translate"] = (tomogram.axes @ tomogram.origin)[::-1] * place["scale"]
     place["scale"] = tomogram.binning * place["scale"]
     look: dict[str, Any] = {
         "contrast_limits": voxel_limits(voxels, is_scan=isinstance(result, Calibration)),
@@ -40,8 +40,11 @@ def tomogram_layers(
         "plane": {"position": (np.array(voxels.shape) - 1) / 2},
         "blending": "translucent_no_depth",  # So that the layers above show inside it.
     }
-    name = layer_name(result, "tomogram", shows_shape=True)
+    name = layer_name(tomogram.judged, "tomogram", shows_shape=True)
     record = Record(TOMOGRAM_ROLE, placement, result, name, binning=tomogram.binning)
+    record = replace(
+        record, judged=tomogram.judged, levelled=bool(np.tril(tomogram.axes, -1).any())
+    )
     layers = [tagged("image", voxels, record, rgb=False, **look, **place)]
     surfaces = (solid.surface for solid in solids_of(result))
     cuts = [_sections(tomogram.indices(points)[faces]) for points, faces in surfaces]
@@ -65,12 +68,12 @@ def side_layers(volume: Image, through: tuple[int, ...]) -> list[LayerData]:
         top = (height - len(data)) / 2
         if name != "xy":
             title, corner = f"{name} slice", volume.translate[-2:] + step * np.array([top, left])
-            side = replace(record, role=title, title=layer_name(record.result, title))
+            side = replace(record, role=title, title=layer_name(record.judged, title))
             layers.append(tagged("image", data.copy(), side, rgb=False, translate=corner, **place))
         marks += [(top - gap / 3, left + column), (top + row, left - gap / 3)]
         marks.append((top + len(data) + gap / 2, left + data.shape[1] / 2))
         left += data.shape[1] + gap
-    colour = verdict_colour(record.result)
+    colour = verdict_colour(record.judged)
     look = {
         "features": {"caption": [text for name in slices for text in ("", "", name)]},
         "text": {"string": "{caption}", "color": colour, "size": 9},

@@ -31,6 +31,7 @@ from .side_slices import SideSlices
 
 MARGIN, BODY_MARGIN = 0.05, 0.25  # Of the canvas.
 CLOSE_RADII = 5.0  # Across the canvas, when one particle is shown among its neighbours.
+FEW_ROWS = 16  # Such views are mere lines, and only a slice across the axis shows anything.
 CLICK_PX = 3  # On screen; a longer way is a drag.
 ABOVE_DEG = 25.0  # From level, the arrows of a tilt series would be a bar across the object.
 
@@ -99,6 +100,12 @@ class Canvas(QObject):
         return record is not None and record.result is self._inputs.result()
 
     @property
+    def judged(self) -> Any:
+        """The present result, with the doubts and notes on its tomogram if it has one."""
+        record: Any = record_of(self.find(TOMOGRAM_ROLE))
+        return record.judged if self.has_tomogram else self._inputs.result()
+
+    @property
     def view(self) -> int:
         """The view that is on the slider, or that the 3D camera was last turned to."""
         if self._shown[1] is Sight.PROJECTIONS and (views := self.views) is not None:
@@ -117,13 +124,16 @@ class Canvas(QObject):
 
     def show_tomogram(self, layers: list[LayerData]) -> None:
         """Put a tomogram among the 3D layers, and turn to its three slices."""
-        self.show(Sight.SPACE)
+        self.follow()
+        self._view = self.view
+        self._unpark(self._inputs.owner, self._inputs.result())
         volume, *_ = show_layers(self._viewer, layers)
         # Under the surface and the points, which it would otherwise paint over.
         lowest = next(at for at, x in enumerate(self._viewer.layers) if self.is_in_space(x))
         self._viewer.layers.move(self._viewer.layers.index(volume), lowest)
-        self._sides = None
-        self.show(Sight.SLICES)
+        self._sides, self._wanted = None, Sight.SLICES
+        self._show_sides()
+        self.follow()
 
     def part_at(self, event: Any, centres: Array, radii: Array) -> int | None:
         """Return which of the balls about (N, 3) points of the result was clicked, if any."""
@@ -198,7 +208,8 @@ class Canvas(QObject):
         # While nothing of ours is involved, a new image leaves the camera to napari and the user.
         if shown and (sight is not self._axes_are_for or (owner != before[0] and self._hidden)):
             dims, self._axes_are_for = self._viewer.dims, sight
-            dims.order, dims.ndisplay = tuple(range(dims.ndim)), 3 if sight is Sight.SPACE else 2
+            with np.errstate(divide="ignore"):  # napari fits the view, perhaps to a mere line.
+                dims.order, dims.ndisplay = tuple(range(dims.ndim)), 2 + (sight is Sight.SPACE)
             self._confine_slider(centre=sight is Sight.SLICES)
             if in_space or owner == before[0]:
                 bodies = (layer for layer in shown if _role(layer) in BODY_ROLES)
@@ -216,8 +227,19 @@ class Canvas(QObject):
         shown = [layer for layer in self._viewer.layers if layer.visible]
         # The arrows stand far out, and would leave the body small.
         body = [layer for layer in shown if _role(layer) in BODY_ROLES]
-        if shown:
-            self._viewer.fit_to_view(layers=body or shown, margin=BODY_MARGIN if body else MARGIN)
+        slices = [layer for layer in shown if _role(layer) in ("xz slice", "slice")]
+        if slices and self._placement.frame and self._placement.frame[0] < FEW_ROWS:
+            shown = slices
+        if shown and all(layer.ndim == 2 for layer in shown):  # napari fails if others have 3 axes.
+            corners = np.concatenate([x.extent.world * self._to_canvas(x) for x in shown])
+            low, high = np.nanmin(corners, axis=0), np.nanmax(corners, axis=0)
+            camera = self._viewer.scene.camera
+            camera.center = tuple((low + high) / 2)
+            camera.zoom = (1 - MARGIN) * min(self._viewer.canvas.size / (high - low + 1e-30))
+        elif shown:
+            with np.errstate(divide="ignore"):
+                margin = BODY_MARGIN if body else MARGIN
+                self._viewer.fit_to_view(layers=body or shown, margin=margin)
 
     @property
     def _placement(self) -> Placement:
@@ -286,10 +308,14 @@ class Canvas(QObject):
         holder = record_of(inputs.result_layer())
         in_space = [x for x in layers if holder and _is_in_space(x, holder.placement.owner)]
         flat = [x for x in inputs.family() if x not in in_space]
+        # A levelled volume would not meet its markers.
+        apart = any(getattr(record_of(x), "levelled", 0) for x in in_space) and self.find(
+            POINTS_3D_ROLE
+        )
         wanted = {
             Sight.PROJECTIONS: flat,
             Sight.SLICES: [x for x in in_space if _role(x) in VOXEL_ROLES],
-            Sight.SPACE: [x for x in in_space if _role(x) not in VOXEL_ROLES[1:]],
+            Sight.SPACE: [x for x in in_space if _role(x) not in VOXEL_ROLES[not apart :]],
         }[sight]
         for layer in layers if wanted else ():
             if layer in wanted:

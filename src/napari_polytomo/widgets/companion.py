@@ -4,6 +4,7 @@ from typing import Any
 
 from napari.components import ViewerModel
 from napari.qt import QtViewer
+from qtpy.QtWidgets import QWidget
 
 from ..io.figures.numbers import voxel_size
 from ..layers.contract import record_of
@@ -11,21 +12,22 @@ from ..layers.naming import may_be_mirrored
 from ..layers.scene import ARROWS_ROLE, UNMIRROR, bounding_sphere
 from ..layers.viewer import add_result
 from .gl_context import make_canvas_current
+from .parts import column
 from .wording import Tone
 
 MIN_SIDE = 160
 FIELD_RADII = 3.3  # The canvas's shorter side, in object radii: the arrows' tips just show.
 
 
-class Companion(QtViewer):
+class Companion(QWidget):
     """A 3D canvas. Its ``viewer`` is a napari viewer model, with layers and a camera."""
 
     def __init__(self) -> None:
-        super().__init__(ViewerModel(ndisplay=3))
+        super().__init__()
+        self.viewer = ViewerModel(ndisplay=3)
         self.result: Any = None
         self._field = 0.0
         self._unit: str | None = None
-        self.setAcceptDrops(False)
         self.setMinimumSize(MIN_SIDE, MIN_SIDE)
         self.setToolTip(
             "A preview that follows the view slider. Press 3D for the layers themselves."
@@ -54,6 +56,13 @@ class Companion(QtViewer):
         tone = Tone.GOOD if result.reliable else Tone.BAD
         caption.text, caption.color = "\n".join(words), tone.ink(self.viewer)
         caption.font_size, caption.position, caption.visible = 8, "bottom_left", True
+
+    def showEvent(self, event: Any) -> None:
+        if self.layout() is None:  # A canvas is slow to make, and many results never show one.
+            column(self, canvas := QtViewer(self.viewer))
+            canvas.setAcceptDrops(False)
+        super().showEvent(event)
+        self._fit()
 
     def resizeEvent(self, event: Any) -> None:
         super().resizeEvent(event)

@@ -9,7 +9,7 @@ from qtpy.QtWidgets import (
 
 from .canvas import Sight
 from .parts import button, column, paragraph, row
-from .session import Session
+from .session import BELOW_THE_CANVAS, Session
 
 PROGRESS_STEPS = 1000
 SIGHT_TOOLTIPS = {
@@ -60,12 +60,12 @@ class SightSwitch(QWidget):
 class StatusLine(QWidget):
     """Progress with a Cancel button during a run, and the last message for the dock `speaker`.
 
-    A run disables every dock, so each shows its progress, unless it stands `alone`.
+    The docks at the side are tabs of one another, so each shows the progress of all.
     """
 
-    def __init__(self, session: Session, speaker: str, *, alone: bool = False) -> None:
+    def __init__(self, session: Session, speaker: str) -> None:
         super().__init__()
-        self._session, self._speaker, self._alone = session, speaker, alone
+        self._session, self._speaker = session, speaker
         self.bar = QProgressBar()
         self.bar.setRange(0, PROGRESS_STEPS)
         self.cancel = button("Cancel", "Stop, and leave the layers as they are.", self._cancel)
@@ -81,7 +81,8 @@ class StatusLine(QWidget):
 
     def _refresh(self) -> None:
         session = self._session
-        concerned = session.speaker == self._speaker or (session.busy and not self._alone)
+        is_for_all = session.busy and BELOW_THE_CANVAS not in (session.speaker, self._speaker)
+        concerned = session.speaker == self._speaker or is_for_all
         self._progress.setVisible(session.busy and concerned)
         self.bar.setValue(round(session.fraction * PROGRESS_STEPS))
         text = session.message if concerned else ""

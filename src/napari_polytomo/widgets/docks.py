@@ -99,7 +99,7 @@ class StageDock(Dock):
         self.run = button(stage.title, stage.tooltip, self._run)
         self.export = ExportPanel(self.session, stage.export, self.title) if stage.export else None
         buttons = [self.run.native, *filter(None, [self.export])]
-        self.fill(basic, self.advanced, advanced, *buttons, self.status, *self._extras())
+        self.fill(basic, self.advanced, *buttons, self.status, *self._extras())
         self.advanced.setVisible(bool(advanced.controls))
         self.session.changed.connect(self._refresh)
         self._refresh()

@@ -33,16 +33,14 @@ class Form(QWidget):
         By the name of their setting.
     """
 
-    def __init__(
-        self, session: Session, names: Iterable[str], speaker: str, *, indent: int = 0
-    ) -> None:
+    def __init__(self, session: Session, names: Iterable[str], speaker: str) -> None:
         super().__init__()
         self._session, self._speaker = session, speaker
         self._refreshing = False
         self.controls: dict[str, Any] = {}
         self._rows: dict[str, tuple[QWidget, QWidget]] = {}
         layout = QFormLayout(self)
-        layout.setContentsMargins(indent, 0, 0, 0)
+        layout.setContentsMargins(0, 0, 0, 0)
         layout.setVerticalSpacing(3)
         layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
         for name in names:

@@ -16,6 +16,7 @@ from ..core.base.errors import PolytomoError
 from ..core.data.calibration import Calibration
 from ..core.data.reconstruction import SHAPES
 from ..core.data.stack import Stack
+from ..core.reconstruct_volume import as_views
 from ..core.suggest import suggest_kind
 from ..io.angles import read_angles
 from ..layers.contract import Record, find_layer, record_of
@@ -35,7 +36,16 @@ from ..layers.points import (
     holds_hand_edits,
     points_digest,
 )
-from ..layers.stacks import JOB_KEY, STACK_KEY, stack_metadata
+from ..layers.scene import has_scene
+from ..layers.stacks import (
+    FILES_KEY,
+    JOB_KEY,
+    STACK_KEY,
+    files_in_use,
+    sinogram_from_layer,
+    stack_layer,
+    stack_metadata,
+)
 from ..layers.viewer import derived_layers, lies_on
 from .gl_context import make_canvas_current
 from .settings import Setting, listed, typed_length, typed_number
@@ -60,6 +70,7 @@ class Inputs(QObject):
     result_opened = Signal()
     stack_changed = Signal()
     stack_picked = Signal()
+    chosen = Signal(str)  # The name of a setting that the user has changed.
 
     def __init__(self, viewer: Any, settings: Mapping[str, Setting]) -> None:
         super().__init__()
@@ -117,6 +128,7 @@ class Inputs(QObject):
             self.set(name, value)
             if name == "image":
                 self.stack_picked.emit()
+            self.chosen.emit(name)
 
     def left_out(self, name: str) -> list[str]:
         """The views or markers that the setting of this name lists."""
@@ -199,6 +211,29 @@ class Inputs(QObject):
             changes[name] = value
             known = replace(known, **changes)
         return known
+
+    def could_hold_angles(self) -> bool:
+        """Return whether the result is in doubt, and the stage's angles have yet to be tried."""
+        result, is_held = self.result(), self["angle_use"] == "fixed"
+        in_doubt = has_scene(result) and not result.reliable
+        return (
+            in_doubt
+            and self["image"] is not None
+            and self.known().angles_deg is not None
+            and not is_held
+        )
+
+    def unfold_sinogram(self) -> Image:
+        """Add the chosen sinogram as a stack of views of one row, which takes over its settings."""
+        image, settings = self["image"], {**self._own[self.owner], "region": None}
+        sinogram = sinogram_from_layer(image, region=self.bounds())
+        views = as_views(replace(stack_metadata(image), data=sinogram))
+        data, options, _ = stack_layer(views, f"{image.name} views")
+        options["metadata"][FILES_KEY] = files_in_use([image])
+        layer = self.viewer.add_image(data, **options)
+        self._own[self.owner].update(settings)
+        self.stack_picked.emit()
+        return layer
 
     def points(self) -> Points | None:
         """The Points layer that the next stage would read."""
@@ -401,7 +436,10 @@ def _angles_in(path: Path, _modified: int, n_views: int | None) -> Array:
 
 def _suggestion(image: Image) -> str | None:
     try:
-        is_volume = stack_metadata(image).z_spacing
-        return None if image.rgb or is_volume else suggest_kind(pixels_of(image))
+        return (
+            None
+            if image.rgb
+            else suggest_kind(replace(stack_metadata(image), data=pixels_of(image)))
+        )
     except Exception:  # A guess must not keep a layer from opening; a run reports the fault.
         return None

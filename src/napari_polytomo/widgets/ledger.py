@@ -8,7 +8,8 @@ from weakref import WeakSet
 from ..layers.points import is_paired
 from .canvas import Canvas
 from .inputs import Inputs
-from .kinds import KINDS, STAGES, job_for, kind_of
+from .kinds import KINDS, STAGES, job_for, kind_of, stage_in
+from .kinds.specimen import NUDGE
 from .stages import Stage
 
 
@@ -108,6 +109,8 @@ class Ledger:
         markers = [names[k] if names else k for k in getattr(result, "excluded_markers", ())]
         self._inputs.set("exclude_markers", ", ".join(map(str, markers)))
         self._inputs.set("exclude_views", ", ".join(map(str, result.excluded_views)))
+        for name, value in zip(NUDGE, getattr(result, "nudge", ()), strict=False):
+            self._inputs.set(name, value)
         for stage in kind.made_by(result):
             # Its points may be yet to arrive, so only edits to them put it out of date.
             stamp = {name: value for name, value in self.stamp(stage).items() if name != "points"}
@@ -144,9 +147,14 @@ class Ledger:
 
     def maker(self) -> str | None:
         """The stage that made the result on show."""
-        result = self._inputs.result()
-        stages = () if result is None else reversed(kind_of(result).stages)
-        return next((s.name for s in stages if s.solves and s.name in self._entries), None)
+        names = () if self._inputs.result() is None else reversed(self._entries)
+        return next((name for name in names if STAGES[name].solves), None)
+
+    def job(self) -> str:
+        """Return the kind of object as which the result on show was made."""
+        kind, maker = kind_of(self._inputs.result()), self.maker()
+        is_own = maker is None or stage_in(kind.name, maker)
+        return kind.name if is_own else str(job_for(self._inputs, str(maker)))
 
     def result_is_stale(self) -> bool:
         """Whether the result on show was made from inputs that have changed since."""

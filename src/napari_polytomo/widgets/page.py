@@ -7,7 +7,7 @@ from ..io.writers.page import write_page
 from ..layers.contract import record_of
 from ..layers.scene import TOMOGRAM_ROLE, has_scene
 from ..layers.stacks import sinogram_from_layer
-from .kinds import SETTINGS, kind_of
+from .kinds import KINDS, SETTINGS
 from .plans import Plan
 from .session import Session
 
@@ -26,13 +26,13 @@ def plan_page(session: Session, path: Path, plan: Plan) -> None:
         contents["stack"] = sinogram_from_layer(plan.image, region=plan.bounds)
     volume: Any = session.canvas.find(TOMOGRAM_ROLE)
     if session.canvas.has_tomogram and (record := record_of(volume)):
-        contents["preview"] = volume.data, record.binning
+        contents["preview"], result = (volume.data, record.binning), session.canvas.judged
     plan.script.call("", write_page, result, path, **contents)
 
 
 def _settings(session: Session, plan: Plan) -> dict[str, str]:
     """Return the settings as they were when the result was made, by their labels."""
-    words = {"Object": kind_of(session.inputs.result()).title}
+    words = {"Object": KINDS[session.ledger.job()].title}
     if plan.image is not None and plan.bounds not in (None, (0, 0, *plan.image.data.shape[-2:])):
         top, left, bottom, right = plan.bounds or (0,) * 4
         words["Region"] = f"rows {top} to {bottom - 1}, columns {left} to {right - 1}"

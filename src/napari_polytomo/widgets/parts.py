@@ -1,16 +1,12 @@
 """Layouts, labels, buttons and folds, which know nothing of the session."""
 
-from typing import Any
+from typing import Any, cast
 
 from magicgui.widgets import PushButton
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import (
-    QHBoxLayout,
-    QLabel,
-    QToolButton,
-    QVBoxLayout,
-    QWidget,
-)
+from qtpy.QtGui import QColor, QPalette
+from qtpy.QtWidgets import QHBoxLayout, QLabel, QVBoxLayout, QWidget
+from superqt import QCollapsible
 
 
 def column(parent: QWidget, *children: QWidget, margin: int = 0) -> QVBoxLayout:
@@ -51,23 +47,25 @@ def button(text: str, tooltip: str, action: Any) -> PushButton:
     return widget
 
 
-class Fold(QToolButton):
-    """A heading that shows or hides `body`, which starts hidden."""
+class Fold(QCollapsible):
+    """A heading that shows or hides `parts`, with other widgets `beside` it."""
 
-    def __init__(self, title: str, tooltip: str, body: QWidget) -> None:
-        super().__init__()
-        self._title, self.body = title, body
-        self.setToolTip(tooltip)
-        self.setCheckable(True)
-        self.setStyleSheet("QToolButton { background: transparent; border: none; padding: 2px; }")
-        self.toggled.connect(self._show)
-        self._show(False)
-
-    def set_title(self, title: str) -> None:
-        """Change the heading."""
-        self._title = title
-        self._show(self.isChecked())
-
-    def _show(self, opened: bool) -> None:
-        self.setText(f"{'▾' if opened else '▸'} {self._title}")
-        self.body.setVisible(opened)
+    def __init__(self, title: str, tooltip: str, *parts: QWidget, beside: Any = ()) -> None:
+        super().__init__(title)
+        heading, layout = self.toggleButton(), cast(QVBoxLayout, self.layout())
+        heading.setToolTip(tooltip)
+        heading.setStyleSheet("QPushButton { text-align: left; background: none; padding: 2px; }")
+        palette = QPalette()
+        palette.setColor(QPalette.ColorRole.WindowText, QColor("grey"))  # Shows in any theme.
+        heading.setPalette(palette)
+        self.setCollapsedIcon("▶")
+        self.setExpandedIcon("▼")
+        self.setDuration(0)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(2)
+        layout.insertWidget(0, row(heading, *beside))
+        for part in parts:
+            self.addWidget(part)
+        # Merely squeezed to no height, the controls would still take the keyboard's focus.
+        self.content().hide()
+        self.toggled.connect(self.content().setVisible)

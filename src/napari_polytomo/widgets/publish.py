@@ -51,10 +51,11 @@ def publish(canvas: Canvas, plan: Plan) -> tuple[str, Tone]:
     sights = [show(canvas, plan) for show in shows if show]
     if sights and not said:
         said = sights[-1]  # Of what is now on show.
-    if result is None:
+    if result is None and not sights:
         return said, tone
-    caveat = said and f" {said}"
-    return ("Done." + caveat, tone) if result.reliable else (UNRELIABLE_MESSAGE + caveat, Tone.BAD)
+    if not canvas.judged.reliable:
+        return f"{UNRELIABLE_MESSAGE} {said}".strip(), Tone.BAD
+    return said if result is None else f"Done. {said}".strip(), tone
 
 
 def last_simulation(viewer: Any) -> Any:

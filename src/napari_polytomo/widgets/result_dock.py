@@ -24,12 +24,12 @@ from .parts import button, column, paragraph, row
 from .plans import Plan
 from .residuals import ResidualsPage
 from .saving import ask_where
-from .session import Session
+from .session import BELOW_THE_CANVAS, Session
 from .summary import summary_html, table_html, tone_of, verdict_html
 from .tables import SortableTable
 from .wording import Tone
 
-TITLE = "Result"
+TITLE = BELOW_THE_CANVAS
 LONGEST_NAME = 40
 CUT_BY_REGION = (
     "Check the region first. In every view it must hold its particles whole, and no part of a "
@@ -64,7 +64,7 @@ class ResultDock(QSplitter):
         The 3D preview beside the projections.
     verdict, summary, tabs, pages, tables
         The banner, the first tab, all tabs, the others by title, and those that are tables.
-    switch, again, mirror, save, page, copy
+    switch, again, hold, mirror, save, page, copy
         The buttons.
     """
 
@@ -75,15 +75,19 @@ class ResultDock(QSplitter):
         self._shown: object = None
         self._view: object = None
         self._parts: Parts | None = None
-        self._caution = ""
+        self._judged: Any = None
+        self._report = Report({}, {})
         self.pages: dict[str, Any] = {}
         self.tables: dict[str, SortableTable] = {}
         self.companion, self.verdict = Companion(), paragraph()
         self.summary, self.tabs = QTextBrowser(), QTabWidget()
         self.tabs.addTab(self.summary, "Summary")
         self.tabs.currentChanged.connect(self._on_tab)
-        self.switch, self.status = SightSwitch(session), StatusLine(session, TITLE, alone=True)
+        self.switch, self.status = SightSwitch(session), StatusLine(session, TITLE)
         self.again = button("Run again", "Repeat the stage that made this result.", self._again)
+        self.hold = button(
+            "Use the stage's angles", "Make a tomogram that holds them as they are.", self._hold
+        )
         self.mirror = button(
             "Mirror", "Swap to the mirror image, which fits the views equally well.", self._mirror
         )
@@ -92,7 +96,7 @@ class ResultDock(QSplitter):
         self.copy = button(
             "Copy as Python", "Copy the calls that repeat the last run in the console.", self._copy
         )
-        report, banner = QWidget(), row(self.verdict, self.again.native)
+        report, banner = QWidget(), row(self.verdict, self.again.native, self.hold.native)
         others = (each.native for each in (self.mirror, self.save, self.page, self.copy))
         buttons = row(self.switch, QWidget(), *others, stretch=1)
         column(report, banner, self.tabs, self.status, buttons, margin=4).setStretch(1, 1)
@@ -115,11 +119,18 @@ class ResultDock(QSplitter):
     def _refresh(self) -> None:
         session, inputs = self.session, self.session.inputs
         result, theme = inputs.result(), session.viewer.theme
-        if (shown := (result, theme, inputs.fingerprint("angles"))) != self._shown:
-            self.result, self._shown = result, shown
+        shown, judged = (result, theme, inputs.fingerprint("angles")), session.canvas.judged
+        if shown != self._shown:
+            self.result = result
             self._fill()
             if _has_body(result):
                 self.companion.show_result(result, theme)
+        if (shown != self._shown or judged is not self._judged) and result is not None:
+            cause = CUT_BY_REGION * self._is_of_a_region()
+            self.summary.setHtml(summary_html(judged, self._report, session.viewer, cause))
+            if not judged.reliable:  # The reasons must not hide behind another tab.
+                self.tabs.setCurrentWidget(self.summary)
+        self._shown, self._judged = shown, judged
         for table in self.tables.values():
             if table.leaves_out:
                 table.untick(inputs.left_out(table.leaves_out))
@@ -128,7 +139,8 @@ class ResultDock(QSplitter):
         stale = session.ledger.result_is_stale()
         self.verdict.setText(self._verdict(stale))
         self.again.visible, self.mirror.visible = stale, hasattr(result, "mirrored")
-        self.again.enabled = self.mirror.enabled = not session.busy
+        self.hold.visible = inputs.could_hold_angles() and not stale
+        self.again.enabled = self.hold.enabled = self.mirror.enabled = not session.busy
         self.page.enabled = result is not None and not session.busy
         self.save.enabled, self.copy.enabled = result is not None, bool(session.source)
 
@@ -136,11 +148,11 @@ class ResultDock(QSplitter):
         result, viewer = self.result, self.session.viewer
         if result is None:
             return "No result for this stack yet."
-        text = verdict_html(result, viewer)
+        text = verdict_html(self._judged, viewer)
         if stack := self.session.inputs.values["image"]:
             text += Tone.QUIET.html(f" · {_shortened(stack.name)}", viewer)
-        if self._caution:
-            text += "<br>" + Tone.CAUTION.html(self._caution, viewer)
+        if self._report.caution:
+            text += "<br>" + Tone.CAUTION.html(self._report.caution, viewer)
         if stale:
             text += "<br>" + Tone.CAUTION.html("Out of date: its inputs have changed.", viewer)
         return text
@@ -158,9 +170,7 @@ class ResultDock(QSplitter):
         self.summary.clear()
         if result is None:
             return
-        report = report_of(result, self._stage_angles())
-        self._caution, cause = report.caution, CUT_BY_REGION * self._is_of_a_region()
-        self.summary.setHtml(summary_html(result, report, self.session.viewer, cause))
+        self._report = report = report_of(result, self._stage_angles())
         self.tables = {title: SortableTable(table) for title, table in report.tables.items()}
         for table in self.tables.values():
             if table.leaves_out:
@@ -177,8 +187,7 @@ class ResultDock(QSplitter):
             self.tabs.addTab(page, title)
         for page in self._by_view():
             page.chosen.connect(self._go_to_view)
-        # The reasons for a doubt must not hide behind another tab.
-        self.tabs.setCurrentWidget(self.pages.get(chosen if result.reliable else "", self.summary))
+        self.tabs.setCurrentWidget(self.pages.get(chosen, self.summary))
 
     def _stage_angles(self) -> Any:
         angles: Any = self.session.inputs.known().angles_deg
@@ -265,6 +274,9 @@ class ResultDock(QSplitter):
 
     def _again(self) -> None:
         self.session.run_again(TITLE)
+
+    def _hold(self) -> None:
+        self.session.hold_angles(TITLE)
 
     def _mirror(self) -> None:
         self.session.run(_mirror, TITLE)

@@ -72,14 +72,14 @@ def size_in_words(shape: tuple[int, ...]) -> str:
 class ExportPanel(QWidget):
     """An export's settings, its size and its button. Saving is a run, with progress and Cancel."""
 
-    def __init__(self, session: Session, export: Export, speaker: str, *, indent: int = 0) -> None:
+    def __init__(self, session: Session, export: Export, speaker: str) -> None:
         super().__init__()
         self._session, self._export, self._speaker = session, export, speaker
         self.form = Form(session, export.settings, speaker)
         tooltip = f"Write the {export.noun} as {', '.join(export.endings)}."
         self.run = button(f"Save {export.noun}…", tooltip, self._save)
         self.file_size, self._size = paragraph(), ""
-        column(self, self.form, self.file_size, self.run.native).setContentsMargins(indent, 0, 0, 0)
+        column(self, self.form, self.file_size, self.run.native)
         session.changed.connect(self._refresh)
         self._refresh()
 
@@ -98,7 +98,8 @@ class ExportPanel(QWidget):
             region = record.placement.bounds if record.placement.owner else None
             with suppress(PolytomoError):  # Saving will say what is wrong.
                 stack = stack_from_layer(inputs["image"], region=region)
-                self._size = size_in_words(self._export.shape(stack, record.result, inputs))
+                shape = self._export.shape(stack, record.result, self._session.canvas, inputs)
+                self._size = size_in_words(shape)
         self.file_size.setText(f"To save: {self._size}")
         self.file_size.setVisible(bool(self._size))
 

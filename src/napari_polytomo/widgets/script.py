@@ -60,9 +60,9 @@ class Script:
     def __contains__(self, target: str) -> bool:
         return target in self.values or any(call.target == target for call in self._calls)
 
-    def option(self, target: str, keyword: str) -> Any:
-        """A keyword argument of the call that assigns `target`."""
-        return next(call for call in self._calls if call.target == target).options.get(keyword)
+    def options(self, target: str) -> dict[str, Any]:
+        """Return the keyword arguments of the call that assigns `target`."""
+        return next(call for call in self._calls if call.target == target).options
 
     def read(self, target: str, function: Any, /, *arguments: Any, **options: Any) -> Name:
         """Call `function` now: layers are read on the GUI thread, before the work starts."""

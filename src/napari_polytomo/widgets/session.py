@@ -8,7 +8,7 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 import napari
-from qtpy.QtCore import QObject, Qt, Signal
+from qtpy.QtCore import QObject, Qt, QTimer, Signal
 
 from ..core.base.errors import PolytomoError
 from ..layers.contract import find_layer, record_of
@@ -20,7 +20,7 @@ from ..layers.units import in_units_of, set_pixel_size
 from ..layers.viewer import add_result
 from .canvas import Canvas, Sight
 from .inputs import Inputs
-from .kinds import KINDS, SETTINGS, STAGES, job_for, kind_of
+from .kinds import KINDS, SETTINGS, STAGES, job_for
 from .ledger import Ledger, Stamp, State
 from .plans import Plan
 from .publish import last_simulation, publish, writes_points
@@ -28,6 +28,8 @@ from .questions import may_replace, may_worsen
 from .wording import Tone, in_dock_words
 from .worker import Worker
 
+BELOW_THE_CANVAS = "Result"  # The dock whose messages move no control under the pointer.
+LIVE_PAUSE_MS = 150  # So that several clicks on a spin box make one run.
 _sessions: WeakValueDictionary[int, "Session"] = WeakValueDictionary()
 _log = logging.getLogger("napari_polytomo")
 
@@ -71,6 +73,10 @@ class Session(QObject):
         self.ledger.adopt()
         self.inputs.stack_changed.connect(self._hush)
         self.inputs.changed.connect(self._on_change)
+        self.inputs.chosen.connect(self._on_chosen)
+        self._live, self._pause = "", QTimer(self)
+        self._pause.setSingleShot(True)
+        self._pause.timeout.connect(self._run_live)
         self.canvas.changed.connect(self.changed)
         # Queued, so that napari has finished opening the file.
         self.inputs.result_opened.connect(self.result_made, Qt.ConnectionType.QueuedConnection)
@@ -103,10 +109,16 @@ class Session(QObject):
         """Repeat the stage that made the result, and those whose pictures of it are on show."""
         if self.busy or (maker := self.ledger.maker()) is None:
             return
-        self.inputs.set("job", kind_of(self.inputs.result()).name)
+        self.inputs.set("job", self.ledger.job())
         stages = KINDS[self.inputs["job"]].stages
         shown = [STAGES[maker], *(s for s in stages if s.show and self.canvas.find(s.makes))]
         self.run(lambda plan: [stage.plan(plan) for stage in shown], speaker)
+
+    def hold_angles(self, speaker: str) -> None:
+        """Make the tomogram from the stage's angles, in place of a geometry that is in doubt."""
+        self.inputs.set("job", "specimen")
+        self.inputs.set("angle_use", "fixed")
+        self.run(KINDS["specimen"].one_click, speaker)
 
     def run(self, calls: Callable[[Plan], object], speaker: str, *, afresh: bool = False) -> None:
         """Start the plan that `calls` fills. `afresh` uses no points but the user's own."""
@@ -177,8 +189,21 @@ class Session(QObject):
         self.ledger.adopt()
         self.changed.emit()
 
+    def _on_chosen(self, setting: str) -> None:
+        for stage in KINDS[self.inputs["job"]].stages:
+            if stage.live and setting != "image" and setting in stage.settings:
+                self._live = stage.name
+                self._pause.start(LIVE_PAUSE_MS)
+
+    def _run_live(self) -> None:
+        if self.busy:
+            self._pause.start()
+        elif self.inputs.result() is not None and self.inputs["image"] is not None:
+            self.run_stage(self._live, BELOW_THE_CANVAS)
+
     def _hush(self) -> None:
         """What was said of one stack is not true of the next."""
+        self._pause.stop()
         if not self.busy:
             self.message, self.failed = "", False
 
@@ -243,14 +268,17 @@ class Session(QObject):
             stamp = {**run.stamps[name], **{key: now[key] for key in written & now.keys()}}
             output = made[plan.stages[name]]
             if STAGES[name].reads_result:  # It is only as good as the result that it worked on.
-                output = plan.script.values["result"]
+                is_volume = STAGES[name].makes == TOMOGRAM_ROLE
+                output = self.canvas.judged if is_volume else plan.script.values["result"]
             ledger.enter(name, stamp, reliable=not getattr(output, "doubts", ()))
+        if "orient" in completed:  # Angles that came after the fit have now been used.
+            ledger.carry_over("angles", None)
         if not any(STAGES[name].solves for name in completed):
             return
-        for name in before.keys() - completed:
+        for name in STAGES.keys() - completed:
             if STAGES[name].solves or (STAGES[name].makes == "points" and plan.points is None):
                 ledger.forget(name)
-            elif before[name] is not State.OUT_OF_DATE:
+            elif before.get(name, State.OUT_OF_DATE) is not State.OUT_OF_DATE:
                 ledger.accept_points(name)
 
     def _reason_to_stop(self, plan: Plan) -> str:

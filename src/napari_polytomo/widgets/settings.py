@@ -42,7 +42,9 @@ class Setting:
 
     def in_words(self, value: Any) -> str:
         """A value as the control shows it."""
-        titles = [title for title, each in self.options.get("choices", ()) if each == value]
+        titles = [
+            title for title, each in self.options.get("choices", ()) if str(each) == str(value)
+        ]
         return titles[0] if titles else str(getattr(value, "name", value))
 
 
@@ -55,7 +57,7 @@ def choice(label: str, tooltip: str, choices: Any, **rest: Any) -> Setting:
 def number(label: str, tooltip: str, value: float, low: float, high: float, **rest: Any) -> Setting:
     """A spin box for numbers of the type of `value`."""
     # Whole numbers too, since magicgui's integer box cannot show a word at its minimum.
-    options = {"min": low, "max": high, "step": 0.1 if high <= 10 else 1}
+    options = {"min": low, "max": high, "step": rest.pop("step", 0.1 if high <= 10 else 1)}
     return Setting(label, tooltip, "FloatSpinBox", value, options, **rest)
 
 

@@ -21,7 +21,7 @@ class Export:
     noun: str
     endings: dict[str, str]
     plan: Callable[[Plan, Path], object]
-    shape: Callable[[Any, Any, Inputs], tuple[int, ...]]
+    shape: Callable[[Any, Any, Canvas, Inputs], tuple[int, ...]]
     settings: tuple[str, ...] = ()
 
 
@@ -39,6 +39,8 @@ class Stage:
         "points", "result" or the role of its layer; once that is deleted, it has not been run.
     reads_result
         Whether it works on the result, and so goes out of date with it.
+    live
+        Whether it runs by itself when the user changes one of its settings.
     show
         Puts an output of its own into the viewer, and says so.
     is_done
@@ -53,6 +55,7 @@ class Stage:
     makes: str = "result"
     reads_result: bool = False
     optional: bool = False
+    live: bool = False
     show: Callable[[Canvas, Plan], str] | None = None
     export: Export | None = None
     is_done: Callable[[Any], bool] = lambda _result: False

@@ -27,9 +27,13 @@ _STAGE_OF = {
     "reconstruct_2d": "sinogram",
 }
 _PLAIN_WORDS = {"kernel": "blur", "polarity": "contrast"}
-_AS_OBJECTS = {"reconstruct_particles": "shape='particles'", "use calibrate": "use shape='markers'"}
+_AS_OBJECTS = {
+    "reconstruct_particles": "shape='particles'",
+    "use calibrate": "use shape='specimen'",
+    "Stack(source_distance=)": "source_distance",
+}
 _KEYWORD = re.compile(
-    r"(?<![\w'\"./\\-])([a-z][a-z0-9_]*)(\(\))?(?:=('\w+'|\"\w+\"|\d+)?)?(?![\w/\\]|\.\w)"
+    r"(?<![\w'\"./\\-])([a-z][a-z0-9_]*)(\(\))?(?:=('\w+'|\"\w+\"|\d+|True)?)?(?![\w/\\]|\.\w)"
 )
 
 

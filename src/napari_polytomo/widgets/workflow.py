@@ -3,8 +3,9 @@
 from html import escape
 from typing import Any
 
+from magicgui.widgets import PushButton
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QLabel, QWidget
+from qtpy.QtWidgets import QLabel
 
 from ..layers.placement import pixels_of
 from ..layers.stacks import describe_stack
@@ -13,7 +14,7 @@ from .docks import Dock
 from .form import Form
 from .kinds import KINDS, SETTINGS, STAGES
 from .ledger import State
-from .parts import Fold, button, column, paragraph, row
+from .parts import Fold, button, paragraph
 from .saving import ExportPanel
 from .session import Session
 from .stages import Stage
@@ -34,33 +35,29 @@ _OF_A_STACK = ("angles", "angle_start", "angle_use", "source_distance")
 _AT_THE_TOP = (*_OF_ANY_IMAGE, *_OF_A_STACK, "shape")
 
 
-class StageRow(QWidget):
+class StageRow(Fold):
     """A stage's name, which unfolds its settings, its state and its button."""
 
     def __init__(self, session: Session, stage: Stage) -> None:
-        super().__init__()
-        self._session, self._stage = session, stage
-        names = [name for name in stage.settings if name not in _AT_THE_TOP]
-        self.form = Form(session, names, TITLE, indent=14)
-        self.export = ExportPanel(session, stage.export, TITLE, indent=14) if stage.export else None
-        body = QWidget()
-        column(body, self.form, *filter(None, [self.export]))
-        self.fold = Fold(stage.title, f"{stage.tooltip} Click for settings.", body)
-        self.state = QLabel()
-        self.state.setTextFormat(Qt.TextFormat.RichText)
-        self.state.setAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
-        self.run = button("Run", stage.tooltip, self._run)
-        column(self, row(self.fold, self.state, self.run.native, stretch=1), body)
+        form = Form(session, [name for name in stage.settings if name not in _AT_THE_TOP], TITLE)
+        export = ExportPanel(session, stage.export, TITLE) if stage.export else None
+        state, run = QLabel(), PushButton(text="Run", tooltip=stage.tooltip)
+        tooltip, parts = f"{stage.tooltip} Click for settings.", filter(None, [form, export])
+        super().__init__(stage.title, tooltip, *parts, beside=(state, run.native))
+        self._session, self._name = session, stage.name
+        self.form, self.export, self.state, self.run = form, export, state, run
+        state.setTextFormat(Qt.TextFormat.RichText)
+        run.native.clicked.connect(self._run)
 
     def refresh(self, number: int, title: str, state: State) -> None:
         """Show the stage's place in the order and its present state."""
         mark, tone = STATE_LOOKS.get(state, ("", Tone.QUIET))
-        self.fold.set_title(f"{number}  {title}")
+        self.setText(f"{number}  {title}")
         self.state.setText(tone.html(mark + state.value, self._session.viewer))
         self.run.enabled = not self._session.busy
 
     def _run(self) -> None:
-        self._session.run_stage(self._stage.name, TITLE)
+        self._session.run_stage(self._name, TITLE)
 
 
 class WorkflowDock(Dock):
@@ -138,7 +135,8 @@ class WorkflowDock(Dock):
             advice = f"{seen.sight} If so, set Object to {seen.title}."
             lines.insert(0, Tone.CAUTION.html(advice, viewer))
         # Folded away, a setting would be applied unseen.
-        for name in dict.fromkeys(name for stage in kind.stages for name in stage.settings):
+        stages = (stage for stage in kind.stages if not stage.live)
+        for name in dict.fromkeys(name for stage in stages for name in stage.settings):
             setting, value = SETTINGS[name], inputs[name]
             if name not in _AT_THE_TOP and value != setting.meaning(setting.value):
                 lines.append(f"<i>{escape(f'{setting.label}: {setting.in_words(value)}')}</i>")

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from ..base.arrays import Array, Axes, Frame
 from ..base.errors import PolytomoError
@@ -64,6 +65,8 @@ class Calibration(Result):
         Of the markers, if they were found in images.
     polarity : "dark", "bright" or None
         How the markers, or without them the specimen, appear in the images.
+    nudge
+        The shift and the turn that `nudged` has given the axis.
     """
 
     beam: str
@@ -82,6 +85,7 @@ class Calibration(Result):
     voxel_unit: str | None = None
     diameter: float | None = None
     polarity: str | None = None
+    nudge: tuple[float, float] = (0.0, 0.0)
 
     _axes: ClassVar[Axes] = {
         "angles_deg": "J",
@@ -151,6 +155,26 @@ class Calibration(Result):
         shifts = self.geometry.shifts + frame_centre(self.frame) - frame_centre(frame)
         return replace(
             self, geometry=replace(self.geometry, shifts=shifts), tracks=self.tracks.in_frame(frame)
+        )
+
+    def nudged(self, shift: float = 0.0, turn_deg: float = 0.0) -> "Calibration":
+        """Return it with the axis `shift` px to one side of the measured one, and turned.
+
+        The amounts replace those of an earlier call, so ``nudged()`` undoes it.
+        """
+        if not np.isfinite([shift, turn_deg]).all():
+            raise PolytomoError(f"Expected two finite numbers; got {shift} and {turn_deg}.")
+        before = self.geometry
+        turn = Rotation.from_euler("z", turn_deg - self.nudge[1], degrees=True).as_matrix()
+        rolls = np.radians(self.detector_angles_deg[:, 0] - self.nudge[1])
+        shifts = before.shifts + (shift - self.nudge[0]) * np.c_[np.cos(rolls), np.sin(rolls)]
+        text = f"The axis was moved by hand, by {shift:g} px and {turn_deg:g}°, and not checked."
+        by_hand = [Remark("axis-nudged", text)] * bool(shift or turn_deg)
+        return replace(
+            self,
+            geometry=replace(before, rotations=turn @ before.rotations, shifts=shifts),
+            nudge=(float(shift), float(turn_deg)),
+            notes=(*without_code(self.notes, "axis-nudged"), *by_hand),
         )
 
     def _mean_distance(self, axis: int | None) -> Array:

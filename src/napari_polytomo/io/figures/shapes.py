@@ -96,10 +96,10 @@ def _solid_figures(result: Reconstruction) -> dict[str, str]:
         figures["Edge radius"] = f"{measure(result.rounding, result.rounding_error, size)} {unit}"
     for name, family in result.families.items():
         error = family.share_error if family.count < len(result.facets) else None
-        figures[f"{family.count} {name} facets"] = (
-            f"{measure(family.share, error, 100)}% of the area, "
-            f"{measure(family.distance, family.distance_error, size)} {unit} from the centre"
-        )
+        share = measure(family.share, error, 100)
+        distance = measure(family.distance, family.distance_error, size)
+        figures[f"{name} share"] = f"{share}% of the area, in {family.count} facets"
+        figures[f"{name} distance"] = f"{distance} {unit} from the centre"
     if core is not None:
         figures["Core volume"] = f"{measure(core.volume, core.volume_error, size**3)} {unit}³"
         figures["Core density"] = f"{measure(core.density, core.density_error)} times the shell's"

@@ -11,9 +11,12 @@ from .particles import PARTICLES
 from .recording import RECORDING_SETTINGS
 from .shapes import POINT_SOURCES, POLYHEDRON
 from .sinogram import SINOGRAM
+from .specimen import SPECIMEN
 from .voxels import VOXEL_SETTINGS
 
-KINDS = {kind.name: kind for kind in (POLYHEDRON, PARTICLES, POINT_SOURCES, MARKERS, SINOGRAM)}
+KINDS = {
+    kind.name: kind for kind in (POLYHEDRON, PARTICLES, POINT_SOURCES, SPECIMEN, MARKERS, SINOGRAM)
+}
 
 
 def kind_of(result: Any) -> Kind:

@@ -41,7 +41,7 @@ def _calibrate(plan: Plan) -> None:
     else:
         source = plan.stack()
         plan.stages.update(detect="result", link="result")
-        options.update(plan.options("diameter", "polarity"))
+        options.update(plan.options("diameter", "polarity"), using="markers")
     names = getattr(plan.script.values.get("tracks"), "names", None)
     unwanted = inputs["exclude_markers"]
     options.update(
@@ -51,6 +51,7 @@ def _calibrate(plan: Plan) -> None:
         distances=_distances(inputs["distances"], names),
         nominal_angles_deg=plan.angles(),
     )
+    options["axis_deg"] = inputs.known().axis_deg if plan.has_points else None
     result = plan.stage("calibrate", "result", calibrate, source, **options)
     if plan.has_points and plan.image is not None:
         plan.script.call("result", described_by, result, plan.stack())
@@ -121,7 +122,7 @@ MARKERS = Kind(
         TOMOGRAM,
     ),
     one_click=_one_click,
-    owns=lambda result: isinstance(result, Calibration),
+    owns=lambda result: isinstance(result, Calibration) and len(result.markers) > 0,
     made_by=lambda _result: ("detect", "link", "calibrate"),
     simulate=_simulate,
     scene_settings=lambda _inputs: SCENE_SETTINGS,

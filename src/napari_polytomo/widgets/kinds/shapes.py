@@ -65,7 +65,8 @@ def _orient(plan: Plan) -> None:
     result, angles = plan.result(Reconstruction, "a reconstruction"), plan.angles()
     if angles is None:
         raise PolytomoError("No stage angles came with the stack. Give them under Angles.")
-    plan.stage("orient", "result", orient, result, tilts_deg=angles)
+    axis = plan.inputs.known().axis_deg
+    plan.stage("orient", "result", orient, result, tilts_deg=angles, axis_deg=axis)
 
 
 def _one_click(plan: Plan) -> None:

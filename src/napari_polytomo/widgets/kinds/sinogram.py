@@ -29,7 +29,7 @@ def _simulate(plan: Plan) -> None:
 SINOGRAM = Kind(
     "sinogram",
     "Sinogram (2D)",
-    "A single image: a sinogram, if each row is a view.",
+    "Looks like a sinogram. For a slice from known angles, choose Any specimen.",
     "sinogram",
     stages=(
         Stage(

@@ -8,10 +8,12 @@ import numpy as np
 from ...core.data.calibration import Calibration
 from ...core.data.result import Result
 from ...core.reconstruct_volume import align, reconstruct_slice, reconstruct_volume
+from ...core.tomogram.volume import volume_shape
 from ...io.writers.voxels import write_stack
+from ...layers.contract import record_of
 from ...layers.placement import Placement
 from ...layers.planes import SLICE_ROLES, slice_layers
-from ...layers.preview import preview_size, volume_shape
+from ...layers.preview import preview_binning, slab_thickness
 from ...layers.scene import TOMOGRAM_ROLE
 from ...layers.stacks import contrast_limits
 from ...layers.viewer import show_layers
@@ -28,6 +30,7 @@ METHOD_TOOLTIP = (
     "Filtered back-projection is quick. SIRT and total variation are far slower, and better with "
     "few or noisy views."
 )
+STAGE_OFFER = "To build it from the stage's angles instead, use the button in the Result dock."
 ENDINGS = {"MRC": ".mrc", "TIFF": ".tif", "OME-Zarr": ".zarr"}
 
 
@@ -37,21 +40,24 @@ def _scan(plan: Plan) -> tuple[Name, Name]:
     return plan.stack(), result
 
 
-def _slice(plan: Plan) -> None:
-    result = plan.result(Calibration, "a calibration")
-    if "result" in plan.script.values:
-        has_nominal = plan.script.values["result"].nominal_angles_deg is not None
-    else:
-        has_nominal = plan.angles() is not None
-    options = {"method": plan.inputs["slice_method"], **plan.options("row", "binning")}
-    stack = plan.stack()
-    plan.stage("slice", "measured", reconstruct_slice, stack, result, **options)
-    if has_nominal:
-        plan.script.call("nominal", reconstruct_slice, stack, result, nominal=True, **options)
+def plan_slice(plan: Plan, stage: str, method: str | None = None) -> Name:
+    """Add the call that gives a slice across the axis, as the output of `stage`."""
+    options = plan.options("row", "binning", "remove_rings")
+    return plan.stage(stage, "measured", reconstruct_slice, *_scan(plan), method=method, **options)
+
+
+def _slices(plan: Plan) -> None:
+    plan.result(Calibration, "a calibration")
+    known = plan.script.values.get("result")
+    stage_deg = plan.angles() if known is None else known.nominal_angles_deg
+    plan_slice(plan, "slice", plan.inputs["slice_method"])
+    if stage_deg is not None and (known is not None or plan.inputs["angle_use"] is None):
+        options = plan.script.options("measured")
+        plan.script.call("nominal", reconstruct_slice, *_scan(plan), nominal=True, **options)
 
 
 def _show_slice(canvas: Canvas, plan: Plan) -> str:
-    values, binning = plan.script.values, plan.script.option("measured", "binning")
+    values, binning = plan.script.values, plan.script.options("measured")["binning"]
     slices = (values["measured"], values.get("nominal"))
     placement = Placement.of(plan.image, plan.bounds)
     layers = slice_layers(values["result"], plan.image, placement, *slices, binning)
@@ -77,16 +83,20 @@ def _save_aligned(plan: Plan, path: Path) -> None:
     plan.script.call("", write_stack, plan.script.call("aligned", align, *_scan(plan)), path)
 
 
-def _tomogram(plan: Plan, **size: Any) -> Name:
-    method = plan.inputs["tomogram_method"]
-    return plan.script.call("tomogram", reconstruct_volume, *_scan(plan), method=method, **size)
+def _tomogram(plan: Plan, binning: int | None) -> Name:
+    """Add the call that plans a volume, at this binning or else at one that suits a preview."""
+    inputs, call, (stack, result) = plan.inputs, plan.script.call, _scan(plan)
+    size = {"method": inputs["tomogram_method"], "thickness": inputs["thickness"]}
+    if not size["thickness"] and not inputs["level"]:
+        size["thickness"] = call("thickness", slab_thickness, result)
+    size["binning"] = binning or call("binning", preview_binning, stack, result, **size)
+    options = plan.options("remove_rings", "level")
+    return call("tomogram", reconstruct_volume, stack, result, **size, **options)
 
 
 def _preview(plan: Plan) -> None:
-    inputs, options = plan.inputs, plan.options("thickness")
-    options.update(method=inputs["tomogram_method"], binning=inputs["preview_binning"])
-    size = plan.script.call("size", preview_size, *_scan(plan), **options)
-    tomogram = _tomogram(plan, binning=size.dot("binning"), thickness=size.dot("thickness"))
+    tomogram = _tomogram(plan, plan.inputs["preview_binning"])
+    plan.script.call("remarks", list, tomogram.dot("warnings"))  # Judging it takes time too.
     plan.stage("tomogram", "voxels", np.asarray, tomogram)
 
 
@@ -96,22 +106,25 @@ def _show_preview(canvas: Canvas, plan: Plan) -> str:
     canvas.show_tomogram(tomogram_layers(result, tomogram, voxels, placement))
     binned = f", binned by {tomogram.binning}" * (tomogram.binning > 1)
     shape = " × ".join(map(str, voxels.shape))
-    return f"A preview of {shape} voxels{binned}. Click a slice to move the other two."
-
-
-def _saved_size(inputs: Inputs) -> dict[str, Any]:
-    return {"binning": inputs["saved_binning"], "thickness": inputs["thickness"]}
+    advice = STAGE_OFFER if plan.inputs.could_hold_angles() else "Click a slice to move the others."
+    return f"A preview of {shape} voxels{binned}. {advice}"
 
 
 def _save_tomogram(plan: Plan, path: Path) -> None:
-    plan.script.call("", _tomogram(plan, **_saved_size(plan.inputs)).dot("save"), path)
+    plan.script.call("", _tomogram(plan, plan.inputs["saved_binning"]).dot("save"), path)
 
 
-def _tomogram_shape(stack: Any, result: Any, inputs: Inputs) -> tuple[int, ...]:
-    return volume_shape(stack, result, **_saved_size(inputs))
+def _tomogram_shape(stack: Any, result: Any, canvas: Canvas, inputs: Inputs) -> tuple[int, ...]:
+    # A section's depth is found from the pixels, so only a preview can tell it.
+    volume: Any = canvas.find(TOMOGRAM_ROLE)
+    thickness = inputs["thickness"] or (None if inputs["level"] else slab_thickness(result))
+    if not thickness and canvas.has_tomogram and (record := record_of(volume)):
+        depth, _, width = volume.data.shape
+        thickness = depth * record.binning if depth < width else None
+    return volume_shape(stack, result, binning=inputs["saved_binning"], thickness=thickness)
 
 
-def _aligned_shape(stack: Any, result: Any, _inputs: Inputs) -> tuple[int, ...]:
+def _aligned_shape(stack: Any, result: Any, *_: Any) -> tuple[int, ...]:
     return tuple(align(stack, result).data.shape)
 
 
@@ -119,7 +132,7 @@ SLICE = Stage(
     "slice",
     "Slice",
     "Reconstruct a slice with the measured angles, beside one with the stage's angles.",
-    _slice,
+    _slices,
     ("image", "slice_method", "row", "binning"),
     makes="slice",
     reads_result=True,
@@ -142,7 +155,7 @@ TOMOGRAM = Stage(
     "Tomogram",
     "Optional: reconstruct a binned preview of the volume along the measured geometry.",
     _preview,
-    ("image", "tomogram_method", "thickness", "preview_binning"),
+    ("image", "tomogram_method", "thickness", "level", "remove_rings", "preview_binning"),
     makes=TOMOGRAM_ROLE,
     reads_result=True,
     optional=True,
@@ -168,9 +181,19 @@ VOXEL_SETTINGS = {
     "thickness": number(
         "Thickness (px)",
         "The depth of a flat specimen, in unbinned pixels. A thinner volume is quicker. "
-        "Without it, a preview keeps to the depth of any markers on a section.",
+        "Without it, a section's depth is estimated.",
         *(0, 0, 99_999),
         blank="auto",
+    ),
+    "level": choice(
+        "Section",
+        "Whether a flat specimen is turned to lie in the xy slices.",
+        {"as it lies": None, "levelled": True},
+    ),
+    "remove_rings": choice(
+        "Rings",
+        "Whether the detector's fixed pattern, which makes rings, is taken out of the views.",
+        {"keep": None, "remove": True},
     ),
     "preview_binning": number(
         "Preview binning",

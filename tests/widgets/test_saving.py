@@ -1,0 +1,74 @@
+"""The report, and where and under what name things are saved."""
+
+import base64
+import re
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import imageio.v3 as iio
+import pytest
+import tifffile
+from qtpy.QtWidgets import QFileDialog
+
+from napari_polytomo import load_result
+from napari_polytomo.core.simulate.markers import simulate_marker_tracks
+from napari_polytomo.layers import add_result
+
+PLUGIN = "napari-polytomo"
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.sources, self.text = set(), [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data + " "
+
+
+def test_the_report_holds_its_pictures_figures_and_settings(user, fitted, tmp_path, save_as):
+    fitted.name = "<script>mine</script>"
+    assert "&lt;script&gt;mine" in user.report.verdict.text()
+    save_as(tmp_path / "report")
+    user.report.page.native.click()
+    assert user.wait() == "Saved report.html."
+    page = Page(tmp_path / "report.html")
+    assert "script" not in page.tags
+    volume = re.search(r"Volume\s+(\S+) px³", user.report.summary.toPlainText())[1]
+    for words in (fitted.name, "Reliable", volume, "refine the angles", "Dragotti"):
+        assert words in page.text
+    assert len(page.sources) == 2
+    for source in page.sources:
+        assert iio.imread(base64.b64decode(source.removeprefix("data:image/png;base64,"))).std() > 9
+
+
+def test_marker_names_and_doubts_stay_text_in_a_report(tmp_path):
+    truth = simulate_marker_tracks(n_views=6, n_markers=4)
+    names = ("<img src=x>", r"$\nosuch$", "a&b", "</table>")
+    tracks = replace(truth.tracks, names=names)
+    replace(truth, tracks=tracks, doubts=("<i>No.</i>",)).save(tmp_path / "scan.html")
+    page = Page(tmp_path / "scan.html")
+    assert all(words in page.text for words in (*names, "UNRELIABLE", "<i>No.</i>"))
+    assert all(source.startswith("data:") for source in page.sources)
+
+
+def test_a_result_outlives_its_stack_and_saves_beside_it(user, scene, tmp_path, monkeypatch):
+    tifffile.imwrite(tmp_path / "Au_0.5nm.tif", scene.stack, photometric="minisblack")
+    report = user.dock("Result")
+    (image,) = user.viewer.open(tmp_path / "Au_0.5nm.tif", plugin=PLUGIN)
+    add_result(user.viewer, replace(scene.truth, excluded_views=(1,)), image=image)
+    assert "4 of 5 views" in report.verdict.text()
+    monkeypatch.setattr(QFileDialog, "exec", lambda self: 1)
+    report.save.native.click()
+    assert load_result(tmp_path / "Au_0.5nm_result.json").volume == pytest.approx(
+        scene.truth.volume
+    )
+    user.viewer.layers.remove(image)
+    assert report.result.excluded_views == (1,)
+    assert "Au_0.5nm (deleted)" in report.verdict.text()
+    assert report.save.enabled
