@@ -1,5 +1,6 @@
 """Find the projected vertices or point sources in every view."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -85,10 +86,12 @@ def find_vertices(
     views.require_all()
     report = report.part(0.2, 1)
     if method == "outlines":
-        return find_outlines(views, n_vertices, parsed, report)
-    if method == "spots":
-        return find_spots(views, n_vertices, parsed, report)
-    return _find_roots(views, shape, n_vertices, parsed, method, report)
+        found = find_outlines(views, n_vertices, parsed, report)
+    elif method == "spots":
+        found = find_spots(views, n_vertices, parsed, report)
+    else:
+        found = _find_roots(views, shape, n_vertices, parsed, method, report)
+    return replace(found, doubts=(*found.doubts, *views.doubts))
 
 
 def _find_roots(

@@ -107,6 +107,7 @@ def fit_images(
     report(1, "Done")
     fit = replace(
         among_views(fit, views.indices, count),
+        doubts=(*fit.doubts, *views.doubts),
         notes=(*views.problems, *views.notes, *fit.notes),
         assumptions=(*_assumptions(fit, views, n_vertices, kernel), *fit.assumptions),
         pixel_size=stack.pixel_size,

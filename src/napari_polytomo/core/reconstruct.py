@@ -13,7 +13,7 @@ from .base.progress import Progress, ProgressCallback
 from .data.kernel import Kernel
 from .data.points import Detections
 from .data.reconstruction import Reconstruction
-from .data.stack import Stack, as_stack
+from .data.stack import as_stack
 from .find_vertices import find_vertices
 from .fit_images import fit_images
 from .prepare.views import excluded_mask
@@ -92,11 +92,8 @@ def reconstruct(
     excluded = excluded_mask(exclude_views, stack.data.shape[0])
     wanted = stack
     if excluded.any():
-        wanted = Stack(
-            np.array([stack.data[j] for j in np.flatnonzero(~excluded)]),
-            flat=stack.flat,
-            dark=stack.dark,
-        )
+        kept = np.array([stack.data[j] for j in np.flatnonzero(~excluded)])
+        wanted = replace(stack, data=kept, angles_deg=None)
     detections = find_vertices(wanted, **options, method=method, progress=report.part(0, 0.6))
     detections = _with_empty_views(detections, excluded)
     result = pair_and_factorise(detections, shape, report.part(0.6, 1))

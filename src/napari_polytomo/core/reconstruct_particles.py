@@ -175,7 +175,7 @@ def _gathered(
         tilts_deg=axes.tilts_deg,
         tilt_errors_deg=axes.tilt_errors_deg,
         excluded_views=axes.excluded_views,
-        doubts=tuple(doubts),
+        doubts=(*doubts, *views.doubts),
         notes=(*views.problems, *views.notes, *notes, *axes.notes),
         assumptions=(
             Remark(

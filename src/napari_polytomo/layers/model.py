@@ -14,7 +14,7 @@ from ..core.data.particles import Particles
 from ..core.data.rearrange import select_field_views, select_views
 from ..core.data.reconstruction import Reconstruction
 from ..core.data.stack import Stack
-from ..core.prepare.views import corrected
+from ..core.prepare.radiographs import absorbance, flat_fielded
 from ..core.render import render
 from .contract import LayerData, Record, tagged
 from .naming import layer_name
@@ -78,7 +78,11 @@ def _model_view(result: Any, measured: Stack | None, block_id: tuple[int, ...]) 
 
 
 def _fitted_to(stack: Stack, view: int) -> Array:
-    return corrected(np.asarray(stack.data[view]), stack.flat, stack.dark)
+    """Return a view in the fit's grey levels, but with its flaws left to show in the residual."""
+    gain = None if stack.flat is None else flat_fielded(np.asarray(stack.flat), stack.dark, None)
+    values = flat_fielded(np.asarray(stack.data[view]), stack.dark, gain)
+    values = np.nan_to_num(values, posinf=0, neginf=0)
+    return values if gain is None else absorbance(values)
 
 
 def _from_origin(placement: Placement) -> dict[str, Any]:

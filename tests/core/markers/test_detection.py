@@ -7,7 +7,6 @@ from napari_polytomo.core.base.errors import Cancelled, PolytomoError
 from napari_polytomo.core.calibrate import calibrate
 from napari_polytomo.core.data.stack import Stack
 from napari_polytomo.core.markers.detect.detect import detect_markers
-from napari_polytomo.core.prepare.radiographs import line_integrals
 from napari_polytomo.core.simulate.markers import simulate_marker_scan
 
 LONE = np.array([[-40.3, -38.6], [38.2, -41.1], [-37.7, 40.4], [41.5, 36.8]])
@@ -96,8 +95,6 @@ def test_flat_and_dark_fields_remove_the_detectors_pattern(scan):
     raw, flat = scan.stack.data[:4] * gain + dark, 5000 * gain + dark
     found = detect_markers(Stack(raw, flat=flat, dark=dark))
     assert np.median(misses(found, scan.truth.tracks.positions[:4])) < 0.07
-    expected = -np.log(scan.stack.data[0] / 5000)
-    np.testing.assert_allclose(line_integrals(raw[0], "dark", flat, dark), expected, atol=1e-9)
 
 
 @pytest.mark.parametrize(

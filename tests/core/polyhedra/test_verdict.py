@@ -52,7 +52,7 @@ def with_view(stack, view, image):
         (lambda s: s.astype(complex), "real pixel values"),
         (lambda s: [s[0], s[1], s[2, 1:]], "differ in size"),
         (lambda s: s[:, :8, :8], "at least 16 px"),
-        (lambda s: with_view(s, (4, 5, 5), np.nan), "NaN .* view 4"),
+        (lambda s: np.full_like(s, np.nan), "No object"),
         (lambda s: np.full_like(s, 0.1), "No object"),
         (lambda s: noise(s.shape, 1), "No object"),
         (lambda s: s[:, 40:, 40:], "cut by the frame"),

@@ -26,7 +26,8 @@ from .flaws import (
     special_values,
     spikes_in,
 )
-from .radiographs import require_fitting_fields
+from .noise import SPIKE_SIGMAS
+from .radiographs import flat_fielded, require_fitting_fields
 
 SAMPLED_VIEWS = 7  # Enough to outvote a few spoilt ones, and soon read.
 MOST_SAMPLED = 32  # Of views with few pixels, which show little each.
@@ -114,7 +115,7 @@ class Cleaner:
         count = max(SAMPLED_VIEWS, min(SAMPLED_PIXELS // math.prod(stack.frame), MOST_SAMPLED))
         raw = read_views(stack.data, views[spread_views(len(views), count)])
         dark, gain, bad = _fields(stack, np.result_type(raw.dtype, np.float32))
-        values = _corrected(raw, dark, gain)
+        values = flat_fielded(raw, dark, gain)
         flagged = ~np.isfinite(values) | bad
         for image, holes in zip(values, flagged, strict=True):
             if holes.any():
@@ -165,7 +166,7 @@ class Cleaner:
     ) -> tuple[Array, Array]:
         """Return the values and holes in a `window` of views whose `flaws` are known."""
         dark, gain = (None if field is None else field[window] for field in (self.dark, self.gain))
-        values, holes = _corrected(raw, dark, gain), np.tile(self.bad[window], (len(raw), 1, 1))
+        values, holes = flat_fielded(raw, dark, gain), np.tile(self.bad[window], (len(raw), 1, 1))
         for view, each in enumerate(flaws):
             if each.packed:
                 holes[view] = each.holes(self.bad.shape, window)
@@ -203,7 +204,7 @@ class Cleaner:
 
     def _marked(self, raw: Array) -> tuple[Array, Array]:
         """Return the corrected views, with all but their spikes filled in, and a map of flaws."""
-        values, norms = _corrected(raw, self.dark, self.gain), self.norms
+        values, norms = flat_fielded(raw, self.dark, self.gain), self.norms
         kinds = (~np.isfinite(values) | self.bad).view(np.uint8)
         for view, specials in enumerate(special_values(raw)):
             for value in specials:
@@ -244,14 +245,11 @@ def _fields(stack: Stack, dtype: np.dtype) -> tuple[Array | None, Array | None, 
     return dark, gain, bad
 
 
-def _corrected(raw: Array, dark: Array | None, gain: Array | None) -> Array:
-    values = np.array(raw, np.result_type(raw.dtype, np.float32), order="C")
-    with np.errstate(invalid="ignore", over="ignore"):
-        if dark is not None:
-            values -= dark
-        if gain is not None:
-            values /= gain
-    return values
+def without_spikes(image: Array, noise: float) -> Array:
+    """Return a copy without hot pixels, and so without any spot as sharp as one."""
+    image = np.array(image, order="C")
+    kernels.fill(image, spikes_in(image[None], SPIKE_SIGMAS * noise + 1e-9)[0])
+    return image
 
 
 def _describe(bad: Array) -> str:

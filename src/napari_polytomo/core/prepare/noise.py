@@ -1,4 +1,4 @@
-"""One view's noise level and hot pixels."""
+"""Noise levels, from differences that are blind to the specimen."""
 
 import numpy as np
 
@@ -35,23 +35,3 @@ def pixel_noise(values: Array, axis: int = -1, measured: Array | None = None) ->
         measured = np.moveaxis(measured, axis, 0)
         bends = bends[measured[2:] & measured[1:-1] & measured[:-2]]
     return robust_sigma(bends) / np.sqrt(6) if bends.size else 0.0
-
-
-def without_hot_pixels(image: Array, least: float = 0.0) -> Array:
-    """A copy of a float image, with lone pixels that stand far from their neighbours replaced.
-
-    A pixel must stand out by `least` grey levels more than its neighbours' spread allows.
-    """
-    from .spikes import replace_spikes  # Compiled, so loaded only when needed.
-
-    return replace_spikes(np.ascontiguousarray(image), image.dtype.type(least))
-
-
-def mend_hot_pixels(image: Array, noise: float) -> int:
-    """Replace the hot pixels in a view of one object, in place, and count them."""
-    # A smaller spike does no more harm than noise, and might be a count on the object.
-    least = SPIKE_SIGMAS * noise + np.ptp(np.quantile(image[::3, ::3], [0.005, 0.995]))
-    clean = without_hot_pixels(image, least)
-    count = np.count_nonzero(clean != image)
-    image[:] = clean
-    return int(count)

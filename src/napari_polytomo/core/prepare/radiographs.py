@@ -10,48 +10,21 @@ MIN_TRANSMISSION = 1e-4  # Of the brightest pixel; keeps the logarithm of a dead
 MAX_NEGATIVE = 0.01  # Noise takes a few counts below zero; more, and they are not counts.
 
 
-def line_integrals(
-    image: Array, polarity: str, flat: Array | None = None, dark: Array | None = None
-) -> Array:
-    """An image in which matter is bright and adds up along each ray.
-
-    Parameters
-    ----------
-    image : array
-        Raw grey levels: a view, or any part of one.
-    polarity : "dark" or "bright"
-        How matter appears. Dark matter absorbs, so counts get Beer's law, −log(image / flat).
-        Without a flat field that is right up to a constant. An image with many negative
-        values no longer holds counts, and is only negated.
-    flat, dark : arrays of the image's shape, optional
-
-    Returns
-    -------
-    float array of the image's shape
-    """
-    values = flat_fielded(image, flat, dark)
-    if polarity == "bright":
-        return values
-    if holds_counts(values) or (flat is not None and values.max() > 0):
-        np.log(np.maximum(values, MIN_TRANSMISSION * values.max(), out=values), out=values)
-    return np.negative(values, out=values)
-
-
-def flat_fielded(image: Array, flat: Array | None = None, dark: Array | None = None) -> Array:
-    """(image − dark) / (flat − dark) as a new float array.
-
-    Pixels that are not finite, or that are dead in the flat field, hold the median.
-    """
-    values = np.array(image, np.result_type(image.dtype, np.float32))
-    if dark is not None:
-        values -= dark
-    if flat is not None:
-        gain = np.asarray(flat, values.dtype) - (0 if dark is None else dark)
-        values /= np.where(gain > 0, gain, np.nan)
-    finite = np.isfinite(values)
-    if not finite.all():
-        values[~finite] = np.median(values[finite]) if finite.any() else 0
+def flat_fielded(raw: Array, dark: Array | None, gain: Array | None) -> Array:
+    """Return (raw − dark) / gain as a new float array. The gain is the flat field less the dark."""
+    values = np.array(raw, np.result_type(raw.dtype, np.float32), order="C")
+    with np.errstate(all="ignore"):
+        if dark is not None:
+            values -= dark
+        if gain is not None:
+            values /= gain
     return values
+
+
+def absorbance(transmission: Array) -> Array:
+    """Return −log of a finite, flat-fielded view, which by Beer's law adds up along each ray."""
+    floor = MIN_TRANSMISSION * transmission.max()
+    return -np.log(np.maximum(transmission, floor)) if floor > 0 else -transmission
 
 
 def holds_counts(values: Array) -> bool:

@@ -17,8 +17,9 @@ from ..base.progress import Progress
 from ..base.threads import THREADS, in_batches, side_by_side
 from ..data.remark import Remark
 from ..data.stack import MIN_VIEWS, Stack, spread_views
-from .noise import mend_hot_pixels, pixel_detail, robust_sigma
-from .radiographs import line_integrals
+from .clean import Cleaner
+from .noise import pixel_detail, robust_sigma
+from .radiographs import absorbance
 from .support import crowded_support, find_support
 
 BLOCKS_ACROSS = 64  # Binning to about this size lifts a −10 dB object clear of its noise.
@@ -64,8 +65,8 @@ class Views:
         Each view's place in the stack.
     rejected
         For each reason why views were left out, those views' places in the stack.
-    notes
-        What was mended.
+    notes, doubts
+        What was mended, and what could not be.
     """
 
     images: Array
@@ -79,6 +80,7 @@ class Views:
     indices: Array
     rejected: dict[str, tuple[int, ...]]
     notes: tuple[str, ...]
+    doubts: tuple[str, ...] = ()
 
     @property
     def frame(self) -> Frame:
@@ -166,7 +168,7 @@ def prepare_views(
     what leaves the frame. The views in `exclude` are left out whatever they hold.
     """
     excluded = excluded_mask(exclude, stack.data.shape[0])
-    images, noise, hot = load_views(stack, progress, shape != "points", excluded)
+    images, noise, notes, doubts = load_views(stack, progress, shape == "points", excluded)
     peak = max(in_batches(lambda part: abs(images[part]).max(), len(images), 1))
     unit = 2.0 ** np.floor(np.log2(peak)) if peak > 0 else 1.0
     block = max(1, min(stack.frame) // BLOCKS_ACROSS)
@@ -195,10 +197,6 @@ def prepare_views(
     repeated = ~blank
     repeated[np.unique(digests, return_index=True)[1]] = False
     moments = np.c_[weights.sum(axis=1) @ x, weights.sum(axis=2) @ y]
-    mended = Remark(
-        "bad-pixels",
-        f"Replaced {hot.sum()} hot or dead pixels in {name_views(np.flatnonzero(hot))}.",
-    )
     views = Views(
         images=images,
         scale=float(scale),
@@ -210,7 +208,8 @@ def prepare_views(
         centroids=moments / np.where(blank, 1, mass)[:, None],
         indices=np.arange(len(images)),
         rejected={},
-        notes=(mended,) if hot.any() else (),
+        notes=notes,
+        doubts=doubts,
     )
     cut = np.zeros_like(blank) if keep_cut else cut_views(views) & ~blank
     return views.without(
@@ -240,21 +239,13 @@ def excluded_mask(exclude: Iterable[int], count: int) -> Array:
     return mask
 
 
-def corrected(image: Array, flat: Array | None, dark: Array | None) -> Array:
-    """The grey levels that shapes are fitted to, as a new float array.
-
-    A flat field marks a view as transmitted light, which becomes thickness by Beer's law.
-    """
-    image = image.astype(float)
-    if flat is not None:
-        return line_integrals(image, "dark", flat, dark)
-    return image if dark is None else image - dark
-
-
 def load_views(
-    stack: Stack, progress: Progress, mend: bool, excluded: Array
-) -> tuple[Array, Array, Array]:
-    """The corrected (J, H, W) images, their noise, and how many hot pixels each had."""
+    stack: Stack, progress: Progress, sharp: bool, excluded: Array
+) -> tuple[Array, Array, tuple[Remark, ...], tuple[Remark, ...]]:
+    """Return the cleaned (J, H, W) images, their noise, and the cleaner's notes and doubts.
+
+    A flat field marks the views as transmitted light, which becomes thickness by Beer's law.
+    """
     if min(stack.frame) < MIN_SIDE or stack.data.shape[0] * np.prod(stack.frame) > MAX_PIXELS:
         raise PolytomoError(
             f"A stack of shape {tuple(stack.data.shape)} is outside the limits for shapes: views "
@@ -263,38 +254,25 @@ def load_views(
         )
     count, data = len(excluded), stack.data
     if not isinstance(data, np.ndarray):
-        data = map_views(np.asarray, data, progress.part(0, 0.5), READING)
+        data = np.array(map_views(np.asarray, data, progress.part(0, 0.5), READING))
         progress = progress.part(0.5, 1)
-    images, noise, hot = np.zeros((count, *stack.frame)), np.zeros(count), np.zeros(count, int)
+    images, noise = np.zeros((count, *stack.frame)), np.zeros(count)
+    wanted, flaws = np.flatnonzero(~excluded), {}
+    cleaner = Cleaner.of(replace(stack, data=data), sharp=sharp, views=wanted)
 
     def measure(view: int) -> None:
-        images[view] = corrected(data[view], stack.flat, stack.dark)
-        noise[view], hot[view] = _measure(images[view], mend)
+        cleaned = cleaner(data[view])
+        image, flaws[view] = images[view], cleaned.flaws
+        image[:] = cleaned.values if stack.flat is None else absorbance(cleaned.values)
+        unit = max(image.max(), -image.min()) or 1.0  # Squares must not overflow.
+        detail, measured = pixel_detail(image / unit), cleaned.measured[1:-1, 1:-1]
+        noise[view] = unit * robust_sigma(detail[measured] if 0 < measured.mean() < 1 else detail)
 
-    wanted = np.flatnonzero(~excluded)
     step = max(THREADS, PIXELS_BETWEEN_REPORTS // images[0].size)
     for first in range(0, len(wanted), step):
         progress(first / len(wanted), READING)
-        side_by_side(measure, wanted[first : first + step])
-    if len(broken := np.flatnonzero(np.isnan(noise))):
-        raise PolytomoError(
-            f"There are NaN or infinite pixels in {name_views(broken)}. Replace them with their "
-            "neighbours' values, or remove what cannot be mended."
-        )
-    return images, noise, hot
-
-
-def _measure(image: Array, mend: bool) -> tuple[float, int]:
-    """Its noise (NaN if any pixel is not finite), and how many hot pixels were mended in place."""
-    peak = max(image.max(), -image.min())
-    if not np.isfinite(peak):
-        return np.nan, 0
-    unit = 2.0 ** np.floor(np.log2(peak)) if peak > 0 else 1.0  # Squares must not overflow.
-    image /= unit
-    noise = robust_sigma(pixel_detail(image))
-    hot = mend_hot_pixels(image, noise) if mend else 0
-    image *= unit
-    return noise * unit, hot
+        side_by_side(measure, wanted[first : first + step].tolist())
+    return images, noise, cleaner.remarks(flaws), cleaner.doubts
 
 
 def _is_cut(image: Array, noise: float) -> bool:

@@ -8,16 +8,11 @@ from scipy import ndimage
 from ..base.arrays import Array
 from ..base.pixels import binned
 from ..base.progress import Progress
-from ..prepare.noise import SPIKE_SIGMAS, robust_sigma, without_hot_pixels
+from ..prepare.noise import robust_sigma
 from .leftover import detection_sigmas
 
 WIDEST = 1 / 16  # Sigma over the frame's side: anything wider is an object, not a spot.
 MOST_BLOBS = 30  # At each scale; the strongest say enough about the width.
-
-
-def despiked(image: Array, noise: float) -> Array:
-    """The image without hot pixels, and so without any spot as sharp as one."""
-    return without_hot_pixels(image, SPIKE_SIGMAS * noise + 1e-9)
 
 
 def blob_widths(image: Array, tick: Progress) -> tuple[float, Array]:

@@ -13,9 +13,10 @@ from ..data.kernel import Kernel
 from ..data.remark import Remark
 from ..data.stack import spread_views
 from ..prepare.background import KNOT_SIGMAS, UNEVEN, spline_basis
+from ..prepare.clean import without_spikes
 from ..prepare.noise import pixel_detail, robust_sigma
 from ..prepare.views import Views
-from .blobs import blob_widths, despiked
+from .blobs import blob_widths
 from .detect import TooManySpots, search_view
 from .leftover import leftover
 from .view import Look, Spots, frame_of, spot_image, spot_residual
@@ -41,7 +42,7 @@ def choose_look(
     looks = []
     for view in spread_views(len(views.images), LOOK_VIEWS):
         raw, tick = views.images[view], progress.part(view / len(views.images), 1)
-        for image in (despiked(raw, views.noise[view]), raw):
+        for image in (without_spikes(raw, views.noise[view]), raw):
             look = _look_of_view(image, tick, budget)
             if look is not None and (look.sigma >= MENDABLE_SIGMA or image is raw):
                 looks.append(look)
@@ -74,7 +75,7 @@ def choose_look(
 
 def mended(image: Array, noise: float, look: Look) -> Array:
     """The image without its hot pixels, if the spots are wide enough to be told from them."""
-    return image if look.sigma < MENDABLE_SIGMA else despiked(image, noise)
+    return image if look.sigma < MENDABLE_SIGMA else without_spikes(image, noise)
 
 
 def describe_look(bodies: str, radii: Array | None, knot_spacing: float | None) -> list[Remark]:

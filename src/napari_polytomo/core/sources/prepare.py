@@ -10,8 +10,9 @@ from ..base.arrays import Array
 from ..base.progress import Progress
 from ..data.stack import Stack, spread_views
 from ..prepare.background import without_padding
+from ..prepare.clean import without_spikes
 from ..prepare.views import BLANK, EXCLUDED, REPEATED, Views, excluded_mask, load_views
-from .blobs import blob_widths, despiked
+from .blobs import blob_widths
 from .look import LOOK_VIEWS
 
 PLAINLY = 3.0  # The ring round a blob has a seventh of its contrast, with the other sign.
@@ -20,7 +21,7 @@ PLAINLY = 3.0  # The ring round a blob has a seventh of its contrast, with the o
 def prepare_sources(stack: Stack, progress: Progress, exclude: Iterable[int] = ()) -> Views:
     """Views with bright spots of order one, without padding, blank views or repeated ones."""
     excluded = excluded_mask(exclude, stack.data.shape[0])
-    images, noise, _ = load_views(stack, progress.part(0, 0.8), False, excluded)
+    images, noise, notes, doubts = load_views(stack, progress.part(0, 0.8), True, excluded)
     blank = np.ptp(images, axis=(1, 2)) == 0
     repeated = ~blank
     digests = [hashlib.sha1(image.tobytes()).digest() for image in images]
@@ -37,7 +38,8 @@ def prepare_sources(stack: Stack, progress: Progress, exclude: Iterable[int] = (
         centroids=np.zeros((count, 2)),
         indices=np.arange(count),
         rejected={},
-        notes=(),
+        notes=notes,
+        doubts=doubts,
     ).without({EXCLUDED: excluded, BLANK: blank & ~excluded, REPEATED: repeated})
     images = views.images
     for image, level in zip(images, views.background, strict=True):
@@ -59,7 +61,7 @@ def _is_dark(images: Array, noise: Array, tick: Progress) -> bool:
     contrasts = np.zeros(2)
     for view in spread_views(len(images), LOOK_VIEWS):
         raw = images[view]
-        for image in (despiked(raw, noise[view]), raw):
+        for image in (without_spikes(raw, noise[view]), raw):
             contrasts += [blob_widths(sign * image, tick)[0] for sign in (1, -1)]
             if contrasts.any():
                 break

@@ -13,7 +13,8 @@ from ...base.pixels import binned
 from ...base.progress import Progress
 from ...data.calibration import POLARITIES
 from ...data.stack import Stack
-from ...prepare.radiographs import flat_fielded, require_fitting_fields
+from ...prepare.clean import Cleaner, without_spikes
+from ...prepare.radiographs import require_fitting_fields
 from .correction import Correction, first_corrections, grey_levels, logarithmic
 from .fit import CONTRAST, SIZE, Patches, Shadow, fit_balls, typical_balls, with_neighbours
 from .view import PEAK_PER_CONTRAST, Appearance, blob_peaks, in_binned, unbinned
@@ -67,13 +68,13 @@ def estimate_appearance(
     """Try each polarity and size that is not given, and keep what shows the most balls."""
     check_appearance(stack, diameter, polarity)
     views = np.unique((np.array(SAMPLES) * stack.data.shape[0]).astype(int))
-    images = {view: np.asarray(stack.data[view]) for view in views.tolist()}
+    cleaner = Cleaner.of(stack)
+    # The cleaner keeps sparse counts, which must not pass for the smallest balls.
+    images = {j: without_spikes(cleaner(stack.data[j]).values, 0) for j in views.tolist()}
     polarities = POLARITIES if polarity is None else (polarity,)
     diameters = _trial_diameters(min(stack.frame)) if diameter is None else [diameter]
     max_structure = MAX_STRUCTURE * (1 if diameter is None else LENIENCE)
-    candidates = (
-        first_corrections(stack, image, polarities, logarithm) for image in images.values()
-    )
+    candidates = (first_corrections(image, polarities, logarithm) for image in images.values())
     corrections: dict[str, Correction] = next(filter(None, candidates), {})
     for moving in (True, False):  # Spots that stay still count only if there are no others.
         search = partial(_spots_in_views, max_structure=max_structure, moving=moving)
@@ -87,10 +88,8 @@ def estimate_appearance(
         raise PolytomoError(NO_MARKERS.format(given=given))
     correction, found = corrections[best[0]], trials[best]
     if best[0] == "dark" and logarithm is None and stack.flat is None:
-        correction, found = _with_best_zero(
-            stack, images, correction, best[1], found, search, progress
-        )
-    return _refined(stack, correction, best[1], found, progress)
+        correction, found = _with_best_zero(images, correction, best[1], found, search, progress)
+    return _refined(cleaner, images, correction, best[1], found, progress)
 
 
 def _trials(
@@ -132,7 +131,6 @@ def _trial_diameters(side: int) -> list[float]:
 
 
 def _with_best_zero(
-    stack: Stack,
     images: dict[int, Array],
     correction: Correction,
     diameter: float,
@@ -144,9 +142,7 @@ def _with_best_zero(
 
     Only under the logarithm about the true zero is a ball as dark behind the object as beside it.
     """
-    sampled = np.array(
-        [grey_levels(flat_fielded(image, dark=stack.dark)) for image in images.values()]
-    )
+    sampled = np.array([grey_levels(image) for image in images.values()])
     low, _, high = levels = [sampled[:, 0].min(), np.median(sampled[:, 1]), sampled[:, 2].max()]
     clipped = correction.softening is not None and low < -ZERO_DEPTHS[0] * (high - low)
     bar = np.inf if clipped else EVENER * _unevenness(found)
@@ -213,7 +209,8 @@ def _spots(
 
 
 def _refined(
-    stack: Stack,
+    cleaner: Cleaner,
+    cleaned: dict[int, Array],
     correction: Correction,
     diameter: float,
     found: list[tuple[int, _Spots]],
@@ -228,11 +225,8 @@ def _refined(
 
     diameter *= np.exp(typical(balls[:, SIZE]))
     binning = max(int(diameter / WORKING_DIAMETER), 1)
-    flat, dark = (
-        f if f is None else binned(np.asarray(f), binning) for f in (stack.flat, stack.dark)
-    )
     unit = correction.unit * typical(balls[:, CONTRAST])
-    correction = replace(correction, binning=binning, flat=flat, dark=dark, unit=unit)
+    correction = replace(correction, binning=binning, unit=unit)
     shadow = Shadow(float(diameter / binning / 2), misfit=0.02)
 
     images = []
@@ -240,9 +234,7 @@ def _refined(
         progress(0.95, "Estimating the markers' size and polarity")
         if len(spots.balls):
             starts = typical_balls(in_binned(spots.balls[:, :2], binning))
-            patches = Patches.around(
-                correction(np.asarray(stack.data[view])), starts[:, :2], shadow.reach
-            )
+            patches = Patches.around(correction(cleaned[view]), starts[:, :2], shadow.reach)
             images.append((patches, with_neighbours(starts, shadow)))
     outcomes = []
     for softness in SOFTNESSES:
@@ -255,6 +247,7 @@ def _refined(
     misfit, structure, contrast, size = (typical(column) for column in outcomes[best].T)
     contrast = max(contrast, 0.1)
     return Appearance(
+        cleaner,
         replace(correction, unit=unit * contrast),
         Shadow(shadow.radius * float(np.exp(size)), SOFTNESSES[best], max(misfit / contrast, 0.01)),
         structure / contrast,

@@ -6,23 +6,19 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.pixels import binned
-from ...data.stack import Stack
-from ...prepare.noise import without_hot_pixels
-from ...prepare.radiographs import flat_fielded, holds_counts
+from ...prepare.radiographs import holds_counts
 
 SOFTENING = 0.01  # Of the bright level; see `Correction`.
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """From a raw view to a binned image in which markers are bright.
+    """From a cleaned view to a binned image in which markers are bright.
 
     Attributes
     ----------
     polarity : "dark" or "bright"
     binning
-    flat, dark : arrays or None
-        Already binned.
     softening : float or None
         Added to the intensities before −log, so that the few counts behind a dense ball do not
         turn into huge noise; None for no logarithm.
@@ -34,15 +30,13 @@ class Correction:
 
     polarity: str
     binning: int = 1
-    flat: Array | None = None
-    dark: Array | None = None
     softening: float | None = None
     zero: float = 0.0
     level: float = 0.0
     unit: float = 1.0
 
     def __call__(self, image: Array) -> Array:
-        values = flat_fielded(binned(image, self.binning), self.flat, self.dark)
+        values = binned(image, self.binning) if self.binning > 1 else image.copy()
         if self.softening is not None:
             np.maximum(np.subtract(values, self.zero, out=values), 0, out=values)
             np.log(np.add(values, self.softening, out=values), out=values)
@@ -50,21 +44,21 @@ class Correction:
         values /= -self.unit if self.polarity == "dark" else self.unit
         # The clip keeps the squares of absurd pixels within single precision.
         np.clip(values, -1e6, 1e6, out=values)
-        return without_hot_pixels(np.ascontiguousarray(values, np.float32))
+        return np.ascontiguousarray(values, np.float32)
 
 
 def first_corrections(
-    stack: Stack, image: Array, polarities: tuple[str, ...], logarithm: bool | None
+    image: Array, polarities: tuple[str, ...], logarithm: bool | None
 ) -> dict[str, Correction]:
     """For each polarity, one that brings grey levels to about unit range; none if it is blank."""
-    values = flat_fielded(image, stack.flat, stack.dark).astype(float)
+    values = image.astype(float)
     low, middle, high = levels = grey_levels(values)
     spread = float(high - low or np.ptp(values))
     if not spread:
         return {}
     corrections = {}
     for polarity in polarities:
-        linear = Correction(polarity, flat=stack.flat, dark=stack.dark, level=middle, unit=spread)
+        linear = Correction(polarity, level=middle, unit=spread)
         wanted = polarity == "dark" and holds_counts(values) if logarithm is None else logarithm
         corrections[polarity] = (
             logarithmic(linear, levels, spread, 0.0) if wanted and high > 0 else linear

@@ -14,6 +14,7 @@ from ...data.calibration import Calibration
 from ...data.geometry import frame_centre
 from ...data.points import Detections, Tracks
 from ...data.stack import Stack, as_stack
+from ...prepare.clean import Flaws
 from .appearance import NO_MARKERS, estimate_appearance
 from .view import MIN_SEPARATION, Appearance, Candidates
 
@@ -70,7 +71,8 @@ def detect_markers(
 def find_markers(stack: Stack, appearance: Appearance, progress: Progress) -> Detections:
     """The markers of this appearance in every view."""
     message = "Detecting markers"
-    found = map_views(partial(_search, appearance), stack.data, progress.part(0, 0.9), message)
+    outcomes = map_views(partial(_search, appearance), stack.data, progress.part(0, 0.9), message)
+    found, flaws = map(list, zip(*outcomes, strict=True))
     waiting = [view for view, outcome in enumerate(found) if isinstance(outcome, Candidates)]
     for start in range(0, len(waiting), VIEWS_PER_FIT):
         progress(0.9 + 0.1 * start / len(waiting), message)
@@ -85,15 +87,17 @@ def find_markers(stack: Stack, appearance: Appearance, progress: Progress) -> De
         amplitudes=tuple(markers[:, 2] for markers in found),
         diameter=appearance.diameter,
         polarity=appearance.correction.polarity,
-        warnings=stack.warnings,
+        warnings=(*stack.warnings, *appearance.cleaner.remarks(dict(enumerate(flaws)))),
+        doubts=appearance.cleaner.doubts,
     )
 
 
-def _search(appearance: Appearance, image: Array) -> Any:
-    """A view's candidates, or at once its markers if their patches are too many to keep."""
-    candidates = appearance.search(image)
+def _search(appearance: Appearance, image: Array) -> tuple[Any, Flaws]:
+    """Return a view's candidates, or its markers if their patches are too many, and its flaws."""
+    cleaned = appearance.cleaner(image)
+    candidates = appearance.search(cleaned.values)
     is_large = candidates.patches.values.size > MAX_PIXELS_KEPT
-    return appearance.measure([candidates])[0] if is_large else candidates
+    return appearance.measure([candidates])[0] if is_large else candidates, cleaned.flaws
 
 
 def recover_markers(
@@ -115,9 +119,8 @@ def recover_markers(
         gaps = np.linalg.norm(starts[:, None] - starts, axis=-1) + diameter * np.eye(len(starts))
         wanted = ~calibration.used[view, markers] & (gaps.min(1) > MIN_SEPARATION * diameter / 2)
         if wanted.any():
-            found = (
-                appearance.confirm(np.asarray(stack.data[view]), starts + centre)[:, :2] - centre
-            )
+            image = appearance.cleaner(stack.data[view]).values
+            found = appearance.confirm(image, starts + centre)[:, :2] - centre
             wanted &= np.linalg.norm(found - starts, axis=1) < RECOVERY_REACH * diameter
             # An excluded view's geometry is a guess, which most of its markers must bear out.
             if view not in calibration.excluded_views or wanted.mean() > 0.5:

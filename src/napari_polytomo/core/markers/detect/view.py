@@ -7,6 +7,7 @@ import numpy as np
 
 from ...base.arrays import Array, Frame
 from ...base.pixels import binned
+from ...prepare.clean import Cleaner
 from .correction import Correction
 from .fit import (
     CONTRAST,
@@ -48,6 +49,7 @@ class Candidates:
 class Appearance:
     """What the markers look like: after `correction`, like `shadow` with a peak of about 1."""
 
+    cleaner: Cleaner
     correction: Correction
     shadow: Shadow
     structure: float
@@ -61,7 +63,7 @@ class Appearance:
         return 2 * self.shadow.radius * self.correction.binning
 
     def search(self, image: Array) -> Candidates:
-        """The spots in a raw view that may be markers."""
+        """The spots in a cleaned view that may be markers."""
         working = self.correction(image)
         factor = max(int(self.shadow.radius / SEARCH_RADIUS), 1)
         positions, peaks, _ = blob_peaks(
