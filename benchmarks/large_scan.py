@@ -1,6 +1,7 @@
 """Time to the first view, and memory to calibrate and to reconstruct, for a large scan.
 
     python benchmarks/large_scan.py                  1,000 × 2048² uint16, 8 GB
+    python benchmarks/large_scan.py --beam parallel  the same with a parallel beam
     python benchmarks/large_scan.py --views 60       a quick look
     python benchmarks/large_scan.py --stride 10      the same memory, with quicker tomograms
 
@@ -27,18 +28,18 @@ COUNTS = 20_000
 BACKGROUNDS = 7
 
 
-def write_scan(path, n_views, size):
+def write_scan(path, n_views, size, beam):
     """Dark balls over a round object, a view at a time. Returns the true angles."""
     import tifffile
 
     from napari_polytomo.core.simulate.markers import simulate_marker_tracks
 
-    truth = simulate_marker_tracks(n_views=n_views, n_markers=10, size=size, noise=0)
+    truth = simulate_marker_tracks(beam=beam, n_views=n_views, n_markers=10, size=size, noise=0)
     centres = truth.geometry.project(truth.markers) + (size - 1) / 2
     across = np.linspace(-1, 1, size)
-    beam = COUNTS * np.exp(-np.sqrt(np.maximum(0.3 - across**2, 0)))
+    counts = COUNTS * np.exp(-np.sqrt(np.maximum(0.3 - across**2, 0)))
     # Fresh photon noise for every view would take longer than the calibration.
-    backgrounds = np.random.default_rng(0).poisson(beam, (BACKGROUNDS, size, size)).astype("u2")
+    backgrounds = np.random.default_rng(0).poisson(counts, (BACKGROUNDS, size, size)).astype("u2")
     window = np.arange(-int(BALL_RADIUS) - 2, int(BALL_RADIUS) + 3)
 
     def views():
@@ -90,7 +91,7 @@ def binned_volume(path, result):
     start = time.perf_counter(), time.process_time()
     volume = reconstruct_volume(read_stack(path), result, binning=4)
     volume.save(path.with_name("volume.mrc"))
-    return f"{volume.shape} voxels in {cost_since(start)}"
+    return f"{volume.shape} voxels in {cost_since(start)}, reliable={volume.reliable}"
 
 
 def unbinned_slab(path, result):
@@ -99,13 +100,14 @@ def unbinned_slab(path, result):
 
     start = time.perf_counter(), time.process_time()
     volume = reconstruct_volume(read_stack(path), result)
+    checked, start = cost_since(start), (time.perf_counter(), time.process_time())
     marker = result.markers[abs(result.markers[:, 1]).argmax()]
     z, y, x = np.round(volume.indices(marker)).astype(int)
     top = y - y % volume.slab_planes
     slab = volume[:, top : top + volume.slab_planes]
     ball = slab[z - 2 : z + 3, y - top, x - 2 : x + 3].mean() - slab[z + 20, y - top, x]
     return (
-        f"{slab.shape} voxels in {cost_since(start)}; a ball has "
+        f"views checked in {checked}; {slab.shape} voxels in {cost_since(start)}; a ball has "
         f"{2 * BALL_RADIUS * ball:.2f} of its attenuation"
     )
 
@@ -133,13 +135,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--views", type=int, default=1000)
     parser.add_argument("--size", type=int, default=2048)
+    parser.add_argument("--beam", choices=("cone", "parallel"), default="cone")
     parser.add_argument("--stride", type=int, default=1, help="reconstruct from every nth view")
     parser.add_argument("--folder", help="where to put the scan; default: the temporary folder")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
         path = Path(folder, "scan.tif")
         print(f"Writing {options.views} views of {options.size}² ...", flush=True)
-        truth = in_fresh_process(write_scan, path, options.views, options.size)
+        truth = in_fresh_process(write_scan, path, options.views, options.size, options.beam)
         print(f"File: {path.stat().st_size / 1e9:.2f} GB", flush=True)
         for when, (seconds, cpu) in in_fresh_process(first_view, path).items():
             print(f"First view, {when}: {seconds:.2f} s ({cpu:.2f} s of CPU)", flush=True)

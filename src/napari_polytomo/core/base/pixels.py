@@ -14,24 +14,28 @@ def pixel_coordinates(frame: Frame, block: int = 1) -> tuple[Array, Array]:
     return x, y
 
 
-def binned(images: Array, factor: int) -> Array:
-    """Means of `factor` × `factor` blocks of the last two axes; a partial block is dropped."""
-    if factor == 1:
+def binned(images: Array, factor: int | Frame) -> Array:
+    """Return the means of blocks of the last two axes, square or of (rows, columns).
+
+    A partial block is dropped.
+    """
+    down, across = factor if isinstance(factor, tuple) else (factor, factor)
+    if down == across == 1:
         return images
     if images.ndim > 2 and len(images) > 1 and images.size > PIXELS_AT_ONCE:
         size = max(1, PIXELS_AT_ONCE // images[0].size)
         return np.concatenate(
             in_batches(lambda part: binned(images[part], factor), len(images), size)
         )
-    height, width = (size // factor for size in images.shape[-2:])
+    height, width = images.shape[-2] // down, images.shape[-1] // across
     means = np.zeros((*images.shape[:-2], height, width), np.result_type(images.dtype, np.float32))
     rows = np.zeros((*means.shape[:-1], images.shape[-1]), means.dtype)
     with np.errstate(invalid="ignore", over="ignore"):
-        for start in range(factor):
-            rows += images[..., start : height * factor : factor, :]
-        for start in range(factor):
-            means += rows[..., start : width * factor : factor]
-    means /= factor**2
+        for start in range(down):
+            rows += images[..., start : height * down : down, :]
+        for start in range(across):
+            means += rows[..., start : width * across : across]
+    means /= down * across
     return means
 
 

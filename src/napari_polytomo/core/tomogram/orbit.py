@@ -11,9 +11,7 @@ from ..data.geometry import Geometry, frame_centre
 
 OFFSET_DETECTOR = 0.05  # Of the width. An axis nearer the middle than this counts as centred.
 FULL_TURN = np.radians(340)  # One step short of a turn, with coarse steps.
-FREE_DEPTH = (
-    0.05  # An arc that fixes depth less well, relative to width, leaves it at the origin's.
-)
+FREE_DEPTH = 0.05  # An arc that fixes depth less well, relative to width, leaves it at zero.
 WEDGE = np.radians(15)  # Of a half turn. With more unscanned, the scan is a tilt series.
 HELICAL = 0.05  # Of the height: a rise per turn that is more than drift.
 

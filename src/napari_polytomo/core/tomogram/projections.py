@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.arrays import Array, Frame
+from ..base.pixels import binned
 from ..base.reading import read_batches, read_views
 from ..data.stack import Stack
 from ..prepare.clean import Cleaner, Flaws, Window
 from .levels import Levels
-from .survey import binned_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class Projections:
         if self.pattern is not None:
             remove = np.subtract if self.levels.floor is None else np.divide
             remove(values, self.pattern[rows, columns], out=values)
-        values = self.levels.integrals(binned_by(values, self.bins), views, window, self.bins)
+        values = self.levels.integrals(binned(values, self.bins), views, window, self.bins)
         if not holes.any():
             return values, np.zeros(values.shape, bool)
-        return values, binned_by(holes, self.bins) > 0.5
+        return values, binned(holes, self.bins) > 0.5

@@ -63,10 +63,8 @@ class Scan:
         """Return all J views, by the result's geometry and along its axes unless given others."""
         geometry, centre = geometry or self.result.geometry, centre_of(self.result)
         if axes is not None:
-            geometry, centre = (
-                replace(geometry, rotations=geometry.rotations @ axes.T),
-                axes @ centre,
-            )
+            geometry = replace(geometry, rotations=geometry.rotations @ axes.T)
+            centre = axes @ centre
         return Orbit.about(centre, geometry, self.stack.frame)
 
 
@@ -89,7 +87,7 @@ def view_angles_deg(result: Alignment) -> Array:
 
 def with_every_pose(result: Alignment, stage_deg: Array | None = None) -> Alignment:
     """Return the result with poses for its excluded views, which a calibration always has."""
-    if isinstance(result, Particles):
+    if isinstance(result, Particles):  # One branch a type, for the type checker.
         return with_left_out_views(result, stage_deg)
     return with_left_out_views(result, stage_deg) if isinstance(result, Reconstruction) else result
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array, Frame
 from ..base.parallel import share_out
+from ..base.pixels import binned
 from ..base.progress import Progress
 from ..base.reading import cached_runs, read_batches, read_views, runs
 from ..base.threads import THREADS
@@ -41,7 +42,7 @@ class Thumbnails:
     def coarser(self, factor: int) -> "Thumbnails":
         """Return them binned further."""
         rows, columns = bins = bins_for(self.values.shape[1:], factor)
-        values, holes = binned_by(self.values, bins), binned_by(self.holes, bins) > 0.5
+        values, holes = binned(self.values, bins), binned(self.holes, bins) > 0.5
         return replace(
             self, values=values, holes=holes, bins=(rows * self.bins[0], columns * self.bins[1])
         )
@@ -98,9 +99,9 @@ class Survey:
             for run in cached_runs(raw):
                 at = slice(batch.start + run.start, batch.start + run.stop)
                 images, filled, flaws[at] = cleaner.clean(raw[run])
-                values[at] = binned_by(images, bins)
+                values[at] = binned(images, bins)
                 if filled.any():
-                    holes[at] = binned_by(filled, bins) > 0.5
+                    holes[at] = binned(filled, bins) > 0.5
                 images = (images if upright else images.mT)[:, lines]
                 for each in np.unique(sector[at]).tolist():
                     sums[each] = sums.get(each, 0) + images[sector[at] == each].sum(axis=0)
@@ -122,16 +123,3 @@ class Survey:
 def bins_for(frame: tuple[int, ...], binning: int) -> Frame:
     """Return the rows and columns in a binned pixel, which a thin stack may not have enough of."""
     return min(binning, frame[0]), min(binning, frame[1])
-
-
-def binned_by(images: Array, bins: Frame) -> Array:
-    """Return the means of blocks of (n, H, W) `images`; a partial block is dropped."""
-    for axis, size in enumerate(bins, 1):
-        if size > 1:
-            along = np.moveaxis(images, axis, 0)
-            stop = len(along) - len(along) % size
-            total = along[:stop:size].astype(np.result_type(images.dtype, np.float32), order="K")
-            for start in range(1, size):
-                total += along[start:stop:size]
-            images = np.moveaxis(total / size, 0, axis)
-    return images

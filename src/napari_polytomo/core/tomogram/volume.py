@@ -1,6 +1,7 @@
 """Planning a volume, or one slice of it, from the views and their geometry."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
@@ -17,7 +18,7 @@ from ..data.stack import MIN_VIEWS
 from ..prepare.clean import CODES
 from . import fbp, fourier, iterative, rings
 from .judge import Judge
-from .levels import measure_levels
+from .levels import Levels, measure_levels
 from .orbit import Orbit
 from .projections import Projections
 from .scan import Alignment, Scan, specimen_points
@@ -92,90 +93,85 @@ def plan_volume(
     one_plane: bool = False,
 ) -> Tomogram:
     """Read every view once, and return the tomogram, or `one_plane` of it, ready to compute."""
-    orbit = _orbit(scan, options)
+    orbit, binning, result = _orbit(scan, options), options.binning, scan.result
     height = _slice_height(orbit, options.row) if one_plane else None
-    upright, binning, result = orbit.axis_is_vertical, options.binning, scan.result
-    survey = Survey.of(scan, upright, options.remove_rings, planning)
-    notes = list(survey.cleaner.remarks(survey.flaws))
-    if hidden := [j for j, each in survey.flaws.items() if each.blocked > MAX_FILLED]:
-        scan = replace(scan, views=np.setdiff1d(scan.views, hidden))
-        if len(scan.views) < MIN_VIEWS:
-            raise PolytomoError(
-                f"Little or nothing shows in {name_views(hidden)}. Check the stack."
-            )
-        orbit = _orbit(scan, options)
-        notes.append(
-            Remark(
-                "views-left-out", f"Left {name_views(hidden)} out of the volume, as mostly hidden."
-            )
-        )
+    survey = Survey.of(scan, orbit.axis_is_vertical, options.remove_rings, planning)
+    scan, left_out = _without_hidden_views(scan, survey)
+    orbit = _orbit(scan, options) if left_out else orbit
     levels = measure_levels(scan, survey, orbit)
-    notes += levels.notes
-
-    sectors, pattern = levels.logged(survey.sectors), None
-    if options.remove_rings:
-        pattern = rings.fixed_pattern(sectors)
-        pattern = pattern if levels.floor is None else np.exp(-pattern)
-        pattern = pattern if upright else pattern.T
-        notes.append(
-            Remark("rings-removed", "Removed the detector's fixed pattern, which makes rings.")
-        )
-    elif not one_plane and rings.shows_rings(sectors):
-        notes.append(
-            Remark("rings", "The detector's fixed pattern leaves rings. Use remove_rings=True.")
-        )
+    pattern, ringed = _ring_pattern(survey, levels, orbit, options.remove_rings)
+    notes = [*survey.cleaner.remarks(survey.flaws), *left_out, *levels.notes, *ringed]
 
     small = survey.thumbnails
     window = slice(0, small.values.shape[1]), slice(0, small.values.shape[2])
     small = replace(small, values=levels.integrals(small.values, small.views, window, small.bins))
     cylinder = partial(_cylinder, views=scan.views, overfills=levels.overfills)
-    section, axes = None, np.eye(3)
-    may_be_flat = (
-        isinstance(result, Calibration) and orbit.has_wedge and not orbit.convergences.any()
-    )
-    if options.level or (may_be_flat and not one_plane):
-        section = find_section(cylinder(small, orbit, max(small.bins)), planning.part(1, 1))
     factor = math.ceil(orbit.extent[1] / max(small.bins) / JUDGED_SIDE)
     coarse = cylinder(small.coarser(factor), orbit, factor * max(small.bins))
+    section, axes = None, np.eye(3)
+    is_tilt_series = orbit.has_wedge and not orbit.convergences.any()
+    if options.level or (is_tilt_series and isinstance(result, Calibration) and not one_plane):
+        section = find_section(cylinder(small, orbit, max(small.bins)), planning.part(1, 1))
     if options.level:
         if section is None:
-            raise PolytomoError("No flat layer stands out in this specimen. Leave out level.")
-        axes = section.turn
-        orbit = _orbit(scan, options, axes)
+            raise PolytomoError("No flat layer stands out in this specimen. Leave out level=True.")
+        orbit = _orbit(scan, options, axes := section.turn)
 
     bins = bins_for(scan.stack.frame, binning)
     source = Projections(scan.stack, survey.cleaner, survey.flaws, levels, bins, pattern)
     whole = cylinder(source, orbit, binning)
     if depths := _depths(scan, orbit, options, section, axes):
         zs = _centred(max(round(depths[1] / binning), 1)) + round(depths[0] / binning)
-        whole = _within_source(
-            replace(whole, zs=zs, radius=float(np.hypot(whole.radius, abs(zs).max())))
-        )
+        radius = float(np.hypot(whole.radius, abs(zs).max()))
+        whole = _within_source(replace(whole, zs=zs, radius=radius))
     if section is not None and (options.level or (depths and options.thickness is None)):
         notes.append(_section_note(section, options.level, len(whole.zs) * binning))
-
-    solve: Any = iterative.sirt
-    if options.method == "fbp":
-        solve = (
-            fourier.fourier_back_projection
-            if fourier.suits(whole)
-            else fbp.filtered_back_projection
-        )
-    elif options.method == "tv":
-        solve = partial(iterative.total_variation, iterative.penalty_weight(whole))
+    solve = _solver(options.method, whole)
     if height is not None:
         whole = replace(whole, ys=np.array([height / binning]))
-    doubts = (
-        *without_code(result.doubts, *(d.code for d in survey.cleaner.doubts)),
-        *survey.cleaner.doubts,
+
+    said, doubts = [note.code for note in notes if note.code in CODES], survey.cleaner.doubts
+    remarked = replace(
+        result,
+        doubts=(*without_code(result.doubts, *(doubt.code for doubt in doubts)), *doubts),
+        notes=(*without_code(result.notes, *said), *notes),
     )
-    said = [note.code for note in notes if note.code in CODES]
-    judge = Judge(
-        replace(result, doubts=doubts, notes=(*without_code(result.notes, *said), *notes)), coarse
-    )
+    judge = Judge(remarked, coarse)
     return Tomogram(
         result, options.method, binning, axes, scan.stack, whole, solve, judge, progress
     )
+
+
+def _without_hidden_views(scan: Scan, survey: Survey) -> tuple[Scan, list[Remark]]:
+    hidden = [view for view, flaws in survey.flaws.items() if flaws.blocked > MAX_FILLED]
+    if not hidden:
+        return scan, []
+    if len(views := np.setdiff1d(scan.views, hidden)) < MIN_VIEWS:
+        raise PolytomoError(f"Little or nothing shows in {name_views(hidden)}. Check the stack.")
+    text = f"Left {name_views(hidden)} out of the volume, as mostly hidden."
+    return replace(scan, views=views), [Remark("views-left-out", text)]
+
+
+def _ring_pattern(
+    survey: Survey, levels: Levels, orbit: Orbit, remove: bool
+) -> tuple[Array | None, list[Remark]]:
+    """Return the pattern to remove, as `Projections` takes it, and any note on rings."""
+    sectors = levels.logged(survey.sectors)
+    if not remove:
+        text = "The detector's fixed pattern leaves rings. Use remove_rings=True."
+        return None, [Remark("rings", text)] * rings.shows_rings(sectors)
+    pattern = rings.fixed_pattern(sectors)
+    pattern = pattern if levels.floor is None else np.exp(-pattern)
+    note = Remark("rings-removed", "Removed the detector's fixed pattern, which makes rings.")
+    return pattern if orbit.axis_is_vertical else pattern.T, [note]
+
+
+def _solver(method: str, whole: Slab) -> Callable[[Slab, Progress], Array]:
+    if method == "tv":
+        return partial(iterative.total_variation, iterative.penalty_weight(whole))
+    if method == "sirt":
+        return iterative.sirt
+    return fourier.fourier_back_projection if fourier.suits(whole) else fbp.filtered_back_projection
 
 
 def _orbit(scan: Scan, options: Options, axes: Array | None = None) -> Orbit:
@@ -189,7 +185,7 @@ def _orbit(scan: Scan, options: Options, axes: Array | None = None) -> Orbit:
     if (abs(orbit.middles) > np.array(orbit.extent[::-1])).any(axis=1).all():
         raise PolytomoError("The volume misses the images. Check that the stack is this scan's.")
     if options.level and orbit.convergences.any():
-        raise PolytomoError("Only a parallel beam's volume can be levelled. Leave out level.")
+        raise PolytomoError("Only a parallel beam's volume can be levelled. Leave out level=True.")
     if options.method == "fbp":
         Weights.of(orbit)  # Its refusal should come before any long work.
     options.require_within(orbit.extent[1], orbit.sides[1])
@@ -200,20 +196,8 @@ def _cylinder(source: Any, orbit: Orbit, binning: int, views: Array, overfills: 
     """Return all that the scan covers."""
     height, width = (max(round(side) // binning, 1) for side in orbit.extent)
     across, samples = _centred(width), width + 2 * round(MARGIN * width)
-    return _within_source(
-        Slab(
-            source,
-            orbit,
-            views,
-            binning,
-            across,
-            across,
-            _centred(height),
-            width / 2,
-            samples,
-            overfills,
-        )
-    )
+    grid = across, across, _centred(height)
+    return _within_source(Slab(source, orbit, views, binning, *grid, width / 2, samples, overfills))
 
 
 def _within_source(slab: Slab) -> Slab:
@@ -235,17 +219,15 @@ def _depths(
         rise = 0 if options.level else abs(section.slopes) @ [width, height] / 2
         faces = section.faces * axes[2, 2] + (ROOM * section.thickness + rise) * np.array([-1, 1])
     if options.thickness is not None:
-        return float(
-            (marked if len(marked) and not options.level else faces).mean()
-        ), options.thickness
+        ends = marked if len(marked) and not options.level else faces
+        return float(ends.mean()), options.thickness
     if section is None or not (section.spans or options.level):
         return None
     room = np.array([-1, 1]) * ROOM * section.thickness
     ends = np.r_[faces, marked + room if len(marked) else []]
     least, most = np.array(SECTION_DEPTHS) * width
-    return (
-        None if np.ptp(ends) > most else ((ends.min() + ends.max()) / 2, max(np.ptp(ends), least))
-    )
+    middle, depth = (ends.min() + ends.max()) / 2, np.ptp(ends)
+    return None if depth > most else (middle, max(depth, least))
 
 
 def _section_note(section: Section, levelled: bool, depth: int) -> Remark:
