@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .base.arrays import Array
+from .base.blas import one_blas_thread
 from .base.errors import PolytomoError, require_choice
 from .base.progress import Progress, ProgressCallback
 from .data.calibration import BEAMS, Calibration
@@ -21,8 +22,9 @@ from .markers.detect.detect import find_markers, recover_markers
 from .markers.detect.view import Appearance
 from .markers.link.link import link_markers
 from .prepare.views import excluded_mask
-from .specimens.series import Series, grey_scale
-from .specimens.solve import from_stage
+from .specimens.opposites import MIN_ROWS
+from .specimens.series import Series
+from .specimens.solve import from_images, from_stage
 from .suggest import suggest_kind
 
 USINGS = ("auto", "markers", "images", "stage")
@@ -161,8 +163,11 @@ def calibrate(
                 "Without markers a cone beam needs its source distance. Give it, in pixels at the "
                 "axis, as Stack(source_distance=)."
             )
-        greys = grey_scale(source, wanted, nominal, polarity)
-        return from_stage(Series(source, wanted, nominal, axis_deg, distance, *greys), part)
+        series = Series.of(source, wanted, nominal, axis_deg, distance, polarity)
+        with one_blas_thread():
+            if using == "stage" or (using == "auto" and min(source.frame) < MIN_ROWS):
+                return from_stage(series, part)
+            return from_images(series, angles == "fixed", part)
 
     if isinstance(source, Tracks):
         result = solve(source, report)

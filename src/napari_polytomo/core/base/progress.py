@@ -21,6 +21,10 @@ class Progress:
         if self.callback is not None:
             self.callback(self.start + fraction * (self.stop - self.start), message)
 
+    def tick(self, fraction: float, message: str) -> Tick:
+        """Return a call that makes this same report, for a loop that only needs to be stoppable."""
+        return lambda: self(fraction, message)
+
     def part(self, start: float, stop: float) -> "Progress":
         """The reporter for a step that takes this job from `start` to `stop`."""
         return Progress(self, start, stop)

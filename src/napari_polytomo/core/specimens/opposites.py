@@ -8,17 +8,19 @@ from scipy import ndimage, optimize, signal
 from ..base.arrays import Array
 from ..base.pixels import binned
 from ..base.progress import Progress
+from ..data.axis import wrapped
 from ..data.calibration import scanned_arc
 from ..data.stack import spread_views
 from .series import Series
 
 MAX_GAP_DEG = 10.0  # Views further from opposite cannot be extrapolated to meet.
-MAX_PAIRS, PIXELS_AT_ONCE = 24, 2**23
+MAX_PAIRS, PIXELS_AT_ONCE = 10, 2**23
 MIN_ROWS = 16  # Fewer show no direction: the axis is taken to cross them squarely.
 COARSE_SIDE, TRIAL_STEP_DEG = 64, 4.0
 COMPARED_ROWS = 48
 FULL_TURN_DEG = 330.0
 OVERLAP, OFFSET_OVERLAP = 0.5, 0.06  # The least share of the width that both views must see.
+OFFSET_SCAN = 0.2  # Of the width.
 BACKGROUND = 1 / 30  # Of the width. What varies more slowly may be the lighting.
 UPRIGHT_ODDS = 0.01  # In correlation. A symmetric specimen matches about other lines too.
 
@@ -28,13 +30,21 @@ class Axis:
     """A line at `angle_deg` that passes `offset` px from the image centre.
 
     `match` is the correlation of the opposite views about it, and `neighbours` that of each with
-    the next view, however displaced, which shows what the noise allows.
+    the next view, however displaced, which shows what the noise allows. A whole turn `is_offset`
+    if the axis is so far out that opposite views hardly overlap.
     """
 
     angle_deg: float
     offset: float
-    match: float
-    neighbours: float
+    match: float = 1.0
+    neighbours: float = 1.0
+    is_offset: bool = False
+
+    @property
+    def shift(self) -> Array:
+        """Return the (x, y) of its point nearest the image centre."""
+        turn = np.radians(self.angle_deg)
+        return self.offset * np.array([np.cos(turn), np.sin(turn)])
 
 
 def find_axis(series: Series, progress: Progress) -> Axis | None:
@@ -51,7 +61,9 @@ def find_axis(series: Series, progress: Progress) -> Axis | None:
         beside = np.where(abs(steps) > 1e-3, abs(steps), np.inf).argmin(axis=1)
         steps = steps[np.arange(len(views)), beside]
         part = progress.part(0.3 * side, 0.3 * side + 0.3)
-        own, other = np.split(_detail(series.read(series.views[np.r_[views, beside]], 1, part)), 2)
+        own, other = np.split(
+            _detail(series.read(series.views[np.r_[views, beside]], 1, part)[0]), 2
+        )
         slopes.append((other - own) / steps.astype(np.float32)[:, None, None])
         sides.append(
             own + turns.clip(-abs(steps), abs(steps)).astype(np.float32)[:, None, None] * slopes[-1]
@@ -91,7 +103,9 @@ def find_axis(series: Series, progress: Progress) -> Axis | None:
         backwards = np.sum((one - other) * change * np.sign(across)) > 0
     if backwards:
         angle, offset = angle - np.copysign(180, angle), -offset
-    return Axis(float(angle), float(offset), -float(fit.fun), float(np.mean(alike)))
+    width = frame[int(abs(np.cos(np.radians(angle))) > 0.5**0.5)]
+    is_offset = least == OFFSET_OVERLAP and abs(offset) > OFFSET_SCAN * width
+    return Axis(float(angle), float(offset), -float(fit.fun), float(np.mean(alike)), is_offset)
 
 
 def _pairs(angles_deg: Array, most: int) -> Array:
@@ -161,8 +175,3 @@ def _best_offset(sides: list[Array], angle_deg: float, least: float) -> tuple[fl
     shared = overlaps(inside, inside)
     scores = np.where(shared >= least * shared.max(), overlaps(left, right) / scale, -1)
     return (scores.argmax() + 1 - len(across)) / 2, float(scores.max())
-
-
-def wrapped(angles_deg: Array) -> Array:
-    """Return the same angles within half a turn of zero."""
-    return (angles_deg + 180) % 360 - 180
