@@ -50,6 +50,12 @@ def bad_line(data, rng):
     return "bad-pixels"
 
 
+def bad_patch(data, rng):
+    (top, left), size = rng.integers(3, 40, 2), rng.integers(3, 5)
+    data[:, top : top + size, left : left + size] = rng.choice([0.1, 2]) * FLUX
+    return "bad-pixels"
+
+
 def filled_borders(data, rng):
     for view in rng.choice(len(data), 10):
         np.rot90(data[view], rng.integers(4))[: rng.integers(2, 4)] = 0
@@ -71,10 +77,19 @@ def flicker(data, rng):
     data *= rng.uniform(0.8, 1.2, (len(data), 1, 1))
 
 
-DEFECTS = [stuck_pixels, zingers, bad_line, filled_borders, grid_bar, closed_shutter, flicker]
+DEFECTS = [
+    stuck_pixels,
+    zingers,
+    bad_line,
+    bad_patch,
+    filled_borders,
+    grid_bar,
+    closed_shutter,
+    flicker,
+]
 
 
-@pytest.mark.parametrize("seed", range(21))
+@pytest.mark.parametrize("seed", range(24))
 def test_sprinkled_defects_are_mended_and_named(scan, clean, seed):
     rng, data = np.random.default_rng(seed), scan[0].copy()
     chosen = {seed % len(DEFECTS), *rng.choice(len(DEFECTS), seed // len(DEFECTS) % 3)}

@@ -23,6 +23,7 @@ from .flaws import (
     lines_in,
     mark_blocked,
     mark_special,
+    patches_in,
     special_values,
     spikes_in,
 )
@@ -126,6 +127,9 @@ class Cleaner:
 
         # A pixel that is bad in several views is bad in all, also where an edge hides it.
         votes = sum((first._marked(raw[run])[1] == PIXEL).sum(axis=0) for run in cached_runs(raw))
+        if len(raw) >= STUCK_VOTES:  # Both halves must show a patch, so that it is no bead.
+            halves = (values[start::2].mean(axis=0, dtype=float) for start in (0, 1))
+            bad = bad | np.all([patches_in(half, norms.least_line) for half in halves], axis=0)
         if (bad := bad | (votes >= max(STUCK_VOTES, STUCK_SHARE * len(raw)))).any():
             depth = max(kernels.fill(image, bad) for image in values)
             first = replace(first, bad=bad, bad_depth=depth)

@@ -122,6 +122,16 @@ def lines_in(views: Array, least: float) -> Array:
     return marks
 
 
+def patches_in(mean: Array, least: float) -> Array:
+    """Return the same for the clusters and bands in a `mean` view, which smears the specimen."""
+    across, down = np.zeros(mean.shape, bool), np.zeros(mean.shape[::-1], bool)
+    least *= kernels.LINE_SHARE  # As for the mean of a line.
+    kernels.mark_plateaus(mean, least, across)
+    kernels.mark_plateaus(np.ascontiguousarray(mean.T), least, down)
+    columns, rows = (each.mean(axis=0) > kernels.LINE_SHARE for each in (across, down))
+    return np.asarray((across & down.T) | columns | rows[:, None])
+
+
 def special_values(raw: Array) -> list[list[float]]:
     """Return each view's raw values that may be a flag, a fill or the end of the range."""
     lows, highs = np.fmin.reduce(raw, axis=(1, 2)), np.fmax.reduce(raw, axis=(1, 2))

@@ -11,6 +11,7 @@ from ..base.compiled import compiled, inlined
 # of 0.56 px or more never gets this far; white noise does in one pixel of 3000.
 CONTRAST = 6.0
 LINE_SHARE = 0.25  # Of a row or column: a fault runs along it, where a bead only crosses it.
+WIDEST_PATCH = 12  # px
 DIAGONAL = 0.25  # The weight of a diagonal neighbour in a filled pixel.
 
 
@@ -78,6 +79,23 @@ def mark_columns(images: Array, means: Array, least: float, marks: Array) -> Non
                     count += abs(image[y, first] - (image[y, left] + image[y, right]) / 2) > least
                 if count > LINE_SHARE * height:
                     marks[view, :, first : last + 1] = 1
+
+
+@compiled
+def mark_plateaus(image: Array, least: float, marks: Array) -> None:
+    """Mark the short runs of each row that begin and end with opposite, abrupt steps."""
+    for y in range(len(image)):
+        row, start, rise = image[y], 0, 0.0
+        for x in range(2, len(row) - 1):
+            step = row[x] - row[x - 1]
+            if abs(step) <= least:
+                continue
+            before, after = abs(row[x - 1] - row[x - 2]), abs(row[x + 1] - row[x])
+            room = (abs(step) - least) / CONTRAST  # For the change outside, and twice it inside.
+            if step * rise < 0 and x - start <= WIDEST_PATCH and max(after, before / 2) < room:
+                marks[y, start:x], rise = True, 0.0
+            elif max(before, after / 2) < room:
+                start, rise = x, np.sign(step)
 
 
 @compiled
