@@ -36,6 +36,7 @@ plugins:
 nav:
   - Start here: index.md
   - Tutorials:
+      - Any specimen: walkthrough-specimen.md
       - A crystal and a field: walkthrough-particles.md
       - An ideal polyhedron: walkthrough-polyhedron.md
       - Point sources and sinograms: walkthrough-point-sources.md

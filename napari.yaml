@@ -25,6 +25,9 @@ contributions:
     - id: napari-polytomo.sample.point_sources
       title: Open the simulated point sources
       python_name: napari_polytomo.layers.samples:point_sources
+    - id: napari-polytomo.sample.specimen
+      title: Open the simulated specimen without markers
+      python_name: napari_polytomo.layers.samples:specimen
     - id: napari-polytomo.sample.marker_scan
       title: Open the simulated marker scan
       python_name: napari_polytomo.layers.samples:marker_scan
@@ -124,6 +127,9 @@ contributions:
     - key: point_sources
       display_name: Point sources (simulated)
       command: napari-polytomo.sample.point_sources
+    - key: specimen
+      display_name: Specimen without markers (simulated)
+      command: napari-polytomo.sample.specimen
     - key: marker_scan
       display_name: Marker scan (simulated)
       command: napari-polytomo.sample.marker_scan

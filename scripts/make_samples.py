@@ -9,6 +9,7 @@ from napari_polytomo.core.planar.simulate import simulate_2d
 from napari_polytomo.core.simulate.markers import simulate_marker_scan
 from napari_polytomo.core.simulate.microscope import simulate_microscope
 from napari_polytomo.core.simulate.scenes import simulate
+from napari_polytomo.core.simulate.specimens import simulate_specimen
 
 FOLDER = Path(__file__).resolve().parents[1] / "sample_data"
 
@@ -24,6 +25,14 @@ def write(name, images, *, dtype=np.uint8, pixel_size=1.0, unit="pixel"):
         resolution=(1 / pixel_size, 1 / pixel_size),
         metadata={"axes": "ZYX"[-images.ndim :], "unit": unit},
     )
+
+
+def write_specimen():
+    tilts = np.linspace(-75, 75, 61)
+    faults = {"axis_deg": 4, "offset": 3, "jitter": 2, "stage_error_deg": 0.3}
+    pillar = simulate_specimen("pillar", tilts, size=112, rng=0, **faults)[0]
+    write("specimen.tif", pillar.data, pixel_size=2, unit="nm")
+    np.savetxt(FOLDER / "specimen.rawtlt", tilts, fmt="%.2f")
 
 
 def main():
@@ -54,6 +63,8 @@ def main():
         FOLDER / "marker_scan.tif", counts, photometric="minisblack", compression="zlib"
     )
     np.savetxt(FOLDER / "marker_scan.rawtlt", scan.angles_deg, fmt="%.2f")
+
+    write_specimen()
 
     polygon = simulate_2d("polygon", n_vertices=5, n_views=8, snr_db=35, rng=1)
     write("sinogram.tif", polygon.sinogram, dtype=np.uint16)

@@ -16,11 +16,12 @@ PLUGIN = "napari-polytomo"
 WINDOW = (1366, 740)
 # For each sample: the picture's name, the switch's position, and the Result dock's tab.
 PICTURES = {
+    "specimen": [("specimen", "Slices", "Shifts"), ("specimen-axis", "Projections", "Summary")],
     "polyhedron": [("polyhedron", "Projections", "Summary"), ("polyhedron-3d", "3D", "Facets")],
     "crystal": [("crystal", "3D", "Summary"), ("crystal-tomogram", "Slices", "Tilts")],
     "field": [("field", "Projections", "Particles")],
     "point_sources": [("point-sources", "Projections", "Sources")],
-    "marker_scan": [("markers", "Projections", "Angles"), ("tomogram", "Slices", "Residuals")],
+    "marker_scan": [("markers", "Projections", "Angles")],
     "sinogram": [("sinogram", "Projections", "Summary")],
 }
 
@@ -48,7 +49,6 @@ def main(samples):
     viewer = napari.Viewer()
     viewer.window.resize(*WINDOW)
     _, workflow = viewer.window.add_plugin_dock_widget(PLUGIN, "Workflow")
-    tomogram = workflow.rows["tomogram"]
     for sample in samples:
         viewer.layers.clear()
         wait(0.2)
@@ -57,9 +57,11 @@ def main(samples):
         report = next(x for x in viewer.window.dock_widgets.values() if isinstance(x, ResultDock))
         for name, sight, tab in PICTURES[sample]:
             report.tabs.setCurrentWidget(report.pages.get(tab, report.summary))
-            tomogram.toggleButton().setChecked(sight == "Slices")
-            if sight == "Slices":
-                press(tomogram.run, workflow.session)
+            stage = {"specimen-axis": "axis", "crystal-tomogram": "tomogram"}.get(name)
+            for each in ("axis", "tomogram"):
+                workflow.rows[each].toggleButton().setChecked(each == stage)
+            if stage:
+                press(workflow.rows[stage].run, workflow.session)
             workflow.switch.buttons[sight].click()
             photograph(viewer, name)
     viewer.close()

@@ -46,6 +46,11 @@ def point_sources() -> list[LayerData]:
     return _open("point_sources.tif", "points", "point sources")
 
 
+def specimen() -> list[LayerData]:
+    """Return a shaky tilt series of a specimen without markers, with the stage's angles."""
+    return _open("specimen.tif", "specimen", "specimen")
+
+
 def marker_scan() -> list[LayerData]:
     """Cone-beam radiographs of an object with balls on it, with the stage's nominal angles."""
     return _open("marker_scan.tif", "markers", "marker scan")

@@ -26,7 +26,7 @@ _STAGE_OF = {
     "calibrate()": "calibrate",
     "reconstruct_2d": "sinogram",
 }
-_PLAIN_WORDS = {"kernel": "blur", "polarity": "contrast"}
+_PLAIN_WORDS = {"kernel": "blur", "polarity": "contrast", "detector_angles_deg": "Axis"}
 _AS_OBJECTS = {
     "reconstruct_particles": "shape='particles'",
     "use calibrate": "use shape='specimen'",

@@ -38,6 +38,7 @@ def test_cubic_habits_are_indexed_in_any_attitude(seed):
     assert counts(solid(NAMED["cube"] * [1, 1, 3], seed)) == {"{100}": 6}
     assert counts(solid(NAMED["tetrahedron"], seed)) == {"{111}": 4}
     assert counts(wulff({"{110}": 10}, seed=seed)) == {"{110}": 12}
+    assert counts(wulff({"{100}": 10, "{111}": 16}, 0.02, seed)) == {"{100}": 6, "{111}": 8}
     three = wulff({"{100}": 10, "{111}": 10.5, "{110}": 10.2}, 0.03, seed)
     assert counts(three) == {"{100}": 6, "{111}": 8, "{110}": 12}
     for facet in solid(NAMED["truncated octahedron"], seed).facets:

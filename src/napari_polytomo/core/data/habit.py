@@ -69,7 +69,8 @@ def with_families(facets: tuple[Facet, ...]) -> tuple[Facet, ...]:
     if not is_cubic.any():
         return facets
     names = np.where(orders >= 0, _FAMILY_OF[orders], "")[is_cubic]
-    costs = np.average(misses[is_cubic].clip(max=SAME_ANGLE_DEG), axis=1, weights=areas)
+    # Not by area: a cube's smallest corners are what tells its axes from its diagonals.
+    costs = misses[is_cubic].clip(max=SAME_ANGLE_DEG).mean(axis=1)
     best = names[costs.argmin()]
     if ((names != best)[costs < costs.min() + AS_GOOD_DEG] @ areas).max() > areas.sum() / 2:
         return facets

@@ -13,7 +13,7 @@ from ..metadata import converted
 MOST_DIGITS = 6
 SYMBOLS = {"angstrom": "Å", "nanometer": "nm", "micrometer": "µm", "millimeter": "mm", "meter": "m"}
 READABLE = 0.1, 300.0  # An object's size in its unit; beyond, its volume is a row of zeros.
-_FITTED_BLUR = re.compile(r"gaussian:(\d+\.\d{3,})( \(sigma in pixels\))?")
+_FITTED_BLUR = re.compile(r"(?:(?<=as )|(?=\S+\.\d{3}))gaussian:(\d+\.?\d*)( \(sigma in pixels\))?")
 
 
 def voxel_size(result: Any) -> tuple[float, str | None]:
