@@ -67,19 +67,19 @@ class Record:
 
 
 def tagged(kind: str, data: Any, record: Record, **options: Any) -> LayerData:
-    """napari's description of a layer of this `kind` that carries `record`."""
+    """Return napari's description of a layer of this `kind` that carries `record`."""
     record = replace(record, style={name: options[name] for name in STYLE if name in options})
     return data, {"name": record.title, "metadata": {KEY: record}, **options}, kind
 
 
 def record_of(layer: Layer | None) -> Record | None:
-    """The layer's record, if it is one of ours."""
+    """Return the layer's record, if it is one of ours."""
     record = None if layer is None else layer.metadata.get(KEY)
     return record if isinstance(record, Record) else None
 
 
 def find_layer(viewer: Any, role: str, owner: str | None) -> Layer | None:
-    """The topmost layer of this role that belongs to the stack `owner`; never a user's copy."""
+    """Return the topmost layer of this role of the stack `owner`, but never a user's copy."""
     for layer in reversed(viewer.layers):
         record = record_of(layer)
         is_copy = layer.source.parent is not None

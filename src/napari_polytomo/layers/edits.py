@@ -22,7 +22,7 @@ OVERRULED_MEDIANS = 5.0  # ...and a measured point may be off by several times t
 def numbered_as(
     tracks: Tracks, result: Reconstruction, detections: Detections | None
 ) -> tuple[Detections | None, Tracks]:
-    """The tracks in the order of the result's vertices, and the points that they came from."""
+    """Return the points behind the tracks, and the tracks in the order of the vertices."""
     views = result.used_views
     projected = result.geometry.project(result.vertices)[views]
     misses = np.linalg.norm(projected[:, :, None] - tracks.positions[views, None], axis=-1)
@@ -38,7 +38,7 @@ def numbered_as(
 
 
 def overruled(tracks: Tracks, result: Reconstruction | Calibration) -> str:
-    """A sentence on the given points that the result stays far from; empty if there are none."""
+    """Return a sentence on the given points that the result stays far from, if there are any."""
     views = result.used_views
     projected = result.geometry.project(points_of(result))[views]
     misses = np.linalg.norm(tracks.positions[views, :, None] - projected[:, None], axis=-1).min(-1)

@@ -27,7 +27,7 @@ NOISELESS_FRACTION = 0.01  # Of the stack's range: the least that the residual's
 
 
 def noise_of(result: Reconstruction | Particles) -> Array | None:
-    """(J,) each view's noise in grey levels. In a field, a particle out of view has none."""
+    """Return (J,) each view's noise in grey levels. In a field, a particle out of view has none."""
     parts = result.particles if isinstance(result, Particles) else (result,)
     known = [each.noise for each in parts if each.noise is not None]
     return np.max(known, axis=0) if known else None
@@ -36,7 +36,7 @@ def noise_of(result: Reconstruction | Particles) -> Array | None:
 def model_layers(
     result: Reconstruction | Particles, image: Image, placement: Placement
 ) -> list[LayerData]:
-    """The fitted images and the stack minus them, hidden at first and rendered a view at a time."""
+    """Return the fitted images and their residuals, hidden and rendered a view at a time."""
     first = result.particles[0] if isinstance(result, Particles) else result
     if first.gains is None or result.frame is None:
         return []
@@ -47,7 +47,7 @@ def model_layers(
     noises = noise_of(result)
     noise = 0.0 if noises is None else float(np.median(noises))
     reach = max(RESIDUAL_SIGMAS * noise, NOISELESS_FRACTION * (high - low))
-    looks = {
+    styles = {
         MODEL_ROLE: (None, {"contrast_limits": (low, high), "colormap": image.colormap.name}),
         RESIDUAL_ROLE: (stack, {"contrast_limits": (-reach, reach), "colormap": "coolwarm"}),
     }
@@ -63,10 +63,10 @@ def model_layers(
             Record(role, placement, result, layer_name(result, role)),
             rgb=False,
             visible=False,
-            **look,
+            **style,
             **_from_origin(placement),
         )
-        for role, (measured, look) in looks.items()
+        for role, (measured, style) in styles.items()
     ]
 
 
@@ -86,7 +86,7 @@ def _fitted_to(stack: Stack, view: int) -> Array:
 
 
 def _from_origin(placement: Placement) -> dict[str, Any]:
-    """The stack's transform for an image whose first pixel is the region's."""
+    """Return the stack's transform for an image whose first pixel is the region's."""
     transform = placement.transform
     linear = Affine(**{name: transform[name] for name in ("scale", "rotate", "shear")}, ndim=3)
     return {**transform, "translate": transform["translate"] + linear((0, *placement.origin))}

@@ -8,24 +8,24 @@ POINT_NAMES = {"polyhedron": "vertices", "points": "sources", "markers": "marker
 
 
 def points_noun(result: Result) -> str:
-    """What a result's points are."""
+    """Return what a result's points are."""
     if isinstance(result, Particles):
         return "numbers"
     return POINT_NAMES[getattr(result, "shape", "markers")]
 
 
 def verdict_colour(result: Result) -> str:
-    """Teal for a result that passed its checks, red for one that did not."""
+    """Return teal for a result that passed its checks, red for one that did not."""
     return RELIABLE_COLOUR if result.reliable else UNRELIABLE_COLOUR
 
 
 def may_be_mirrored(result: Result) -> bool:
-    """Whether the mirror image would explain the views equally well."""
+    """Return whether the mirror image would explain the views equally well."""
     return not getattr(result, "handedness_known", False)
 
 
 def layer_name(result: Result, noun: str, *, shows_shape: bool = False) -> str:
-    """A name that keeps the caveats with the layer, even where no dock is open.
+    """Return a name that keeps the caveats with the layer, even where no dock is open.
 
     napari's list shows some 24 letters, so there is room for the graver caveat only.
     """

@@ -12,14 +12,14 @@ PLUGIN, BUILT_IN = "napari-polytomo", "napari"
 
 
 def other_readers(files: Sequence[str]) -> list[Any]:
-    """The readers that napari would choose from without us, its own first."""
+    """Return the readers that napari would choose from without us, its own first."""
     readers = _manager().iter_compatible_readers(files[0])
     others = [reader for reader in readers if reader.plugin_name != PLUGIN]
     return sorted(others, key=lambda reader: (reader.plugin_name != BUILT_IN, reader.command))
 
 
 def read_elsewhere(path: str | list[str]) -> list[LayerData]:
-    """The layers from the first other reader that gives any; none if all of them fail."""
+    """Return the layers from the first other reader that gives any; none if all of them fail."""
     is_list = isinstance(path, list | tuple)
     files = [str(each) for each in path] if is_list else [str(path)]
     for reader in other_readers(files):
@@ -31,7 +31,7 @@ def read_elsewhere(path: str | list[str]) -> list[LayerData]:
 
 
 def write_elsewhere(path: str, layers: list[LayerData]) -> list[str]:
-    """The files that the best other writer for this ending wrote; none if there is no writer."""
+    """Return the files that the best other writer for this ending wrote, if there is one."""
     fitting = [
         (len(ending), writer)
         for writer in _manager().iter_compatible_writers([kind for _, _, kind in layers])

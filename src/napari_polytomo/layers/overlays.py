@@ -28,7 +28,7 @@ Spatial = Reconstruction | Calibration | Particles
 
 
 def projected_tracks(result: Reconstruction) -> Tracks:
-    """Where the result puts each vertex in each view that it used."""
+    """Return where the result puts each vertex in each view that it used."""
     positions = result.geometry.project(result.vertices)
     positions[list(result.excluded_views)] = np.nan
     amplitudes = result.amplitudes
@@ -38,7 +38,7 @@ def projected_tracks(result: Reconstruction) -> Tracks:
 
 
 def overlay_layer(result: Spatial, placement: Placement) -> LayerData:
-    """Each solid's edges or outline in each view, a cross on each point, or else the axis."""
+    """Return each solid's edges or outline in each view, a cross on each point, or the axis."""
     views, is_field = result.used_views, isinstance(result, Particles)
     projected = result.geometry.project(points_of(result))
     extent = max(placement.frame or np.ptp(projected[views], axis=(0, 1)))
@@ -81,7 +81,7 @@ def axis_ends(result: Spatial) -> Array:
 
 
 def numbers_layer(result: Particles, placement: Placement) -> LayerData:
-    """Each particle's number, beside it in each view that it was fitted to."""
+    """Return each particle's number, beside it in each view that it was fitted to."""
     seen = [(view, k) for k, each in enumerate(result.particles) for view in each.used_views]
     views, ids = np.array(seen).T
     centres = result.geometry.project(result.positions)[views, ids]
@@ -101,12 +101,12 @@ def numbers_layer(result: Particles, placement: Placement) -> LayerData:
 
 
 def segments(ends: Array) -> Array:
-    """(N, 2, D) pairs of end points as napari's (start, step) vectors."""
+    """Return (N, 2, D) pairs of end points as napari's (start, step) vectors."""
     return np.stack([ends[:, 0], ends[:, 1] - ends[:, 0]], axis=1)
 
 
 def trails_layer(tracks: Tracks, placement: Placement) -> LayerData:
-    """The path of each marker through the last few views, as a Tracks layer."""
+    """Return the path of each marker through the last few views, as a Tracks layer."""
     ids, views = np.nonzero(tracks.seen.T)
     data = np.c_[ids, placement.to_layer(views, tracks.positions[views, ids], tracks.frame)]
     record = Record(TRAILS_ROLE, placement, title="marker tracks")

@@ -41,7 +41,7 @@ class Placement:
 
     @classmethod
     def of(cls, image: Image, region: Region = None) -> "Placement":
-        """The placement of an Image layer, or of a region of it."""
+        """Return the placement of an Image layer, or of a region of it."""
         shape = pixels_of(image).shape
         top, left, bottom, right = region_bounds(image, region)
         frame = (bottom - top, right - left)
@@ -54,43 +54,43 @@ class Placement:
         return top, left, top + height, left + width
 
     def to_layer(self, views: Array, positions: Array, frame: Frame | None) -> Array:
-        """(N,) views and (N, 2) positions (x, y) in `frame` to (N, 3) (view, row, column)."""
+        """Turn (N,) views and (N, 2) positions (x, y) in `frame` into (view, row, column)."""
         return np.c_[views, (positions + frame_centre(frame))[:, ::-1] + self.origin]
 
     def from_layer(self, coordinates: Array) -> Array:
-        """(N, 3) (view, row, column) to (N, 2) positions (x, y) from the region's centre."""
+        """Turn (N, 3) (view, row, column) into (N, 2) positions (x, y) from the region's centre."""
         return (coordinates[:, 1:] - self.origin)[:, ::-1] - frame_centre(self.frame)
 
 
 def owner_id(image: Layer | None) -> str | None:
-    """The name by which derived layers know their stack."""
+    """Return the name by which derived layers know their stack."""
     return None if image is None else str(image.unique_id)
 
 
 def pixels_of(image: Image) -> Any:
-    """The layer's array at full resolution, still lazy if it was."""
+    """Return the layer's array at full resolution, still lazy if it was."""
     return image.data[0] if image.multiscale else image.data
 
 
 def transform_of(layer: Layer) -> dict[str, Any]:
-    """Keyword arguments that put a new layer where this one is."""
+    """Return keyword arguments that put a new layer where this one is."""
     transform = {name: np.array(getattr(layer, name)) for name in TRANSFORM[:4]}
     units = tuple(str(unit) for unit in layer.units)
     return {**transform, "affine": layer.affine.affine_matrix.copy(), "units": units}
 
 
 def to_world(layer: Layer, coordinates: Array) -> Array:
-    """(N, ndim) data coordinates of a layer to world coordinates."""
+    """Turn (N, ndim) data coordinates of a layer into world coordinates."""
     return _apply(layer.data_to_world, coordinates)
 
 
 def to_pixels(image: Layer, world: Array) -> Array:
-    """(N, ndim) world coordinates to the image's pixel indices."""
+    """Turn (N, ndim) world coordinates into the image's pixel indices."""
     return _apply(image.world_to_data, world)
 
 
 def region_bounds(image: Image, region: Region) -> tuple[int, int, int, int]:
-    """(top, left, bottom, right) of the last shape drawn, or of four numbers, inside the image."""
+    """Return (top, left, bottom, right) of the last shape, or of four numbers, in the image."""
     height, width = (int(size) for size in pixels_of(image).shape[-2:])
     if region is None:
         return 0, 0, height, width

@@ -28,7 +28,7 @@ def slice_layers(
     nominal: Array | None,
     binning: int,
 ) -> list[LayerData]:
-    """The slice from measured angles, then the one from nominal angles, right of the stack."""
+    """Return the slices from the measured and from the stage's angles, right of the stack."""
     low, high = image.extent.world[:, -2:]
     step, gap = binning * abs(image.scale[-1]), GAP * (high - low)[1]
     shared = {"units": placement.transform["units"][-2:]}
@@ -63,7 +63,7 @@ def slice_layers(
 def planar_layers(
     result: PlanarReconstruction, placement: Placement, image: Image | None
 ) -> list[LayerData]:
-    """The polygon or points right of the sinogram, and a dot where each lands in each row."""
+    """Return the polygon or points right of the sinogram, and where they land in each row."""
     points, ids = result.vertices[:, ::-1], np.arange(len(result.vertices))
     dots: dict[str, Any] = {"size": DOT_FRACTION * result.width, "border_width": 0.0}
     colours = identity_colours(ids) if result.reliable else [verdict_colour(result)] * len(ids)
@@ -88,11 +88,11 @@ def planar_layers(
     record = Record("planar shape", placement, result, layer_name(result, noun, shows_shape=True))
     if result.shape == "polygon":
         colour = verdict_colour(result)
-        look = {"face_color": colour + "60", "edge_color": colour, "opacity": 1.0}
-        look["edge_width"] = 2 * LINE_FRACTION * result.width
-        return [*layers, tagged("shapes", [points], record, shape_type="polygon", **look, **place)]
+        style = {"face_color": colour + "60", "edge_color": colour, "opacity": 1.0}
+        style["edge_width"] = 2 * LINE_FRACTION * result.width
+        return [*layers, tagged("shapes", [points], record, shape_type="polygon", **style, **place)]
     features = {"id": ids, "amplitude": result.amplitudes}
-    look = {"features": features, "face_color": colours, **dots}
+    style = {"features": features, "face_color": colours, **dots}
     if result.radii is not None:
-        features["radius"], look["size"] = result.radii, 2 * result.radii
-    return [*layers, tagged("points", points, record, **look, **place)]
+        features["radius"], style["size"] = result.radii, 2 * result.radii
+    return [*layers, tagged("points", points, record, **style, **place)]

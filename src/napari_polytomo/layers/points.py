@@ -45,7 +45,7 @@ class _Table:
 
 
 def identity_colours(ids: Array) -> Array:
-    """(N, 4) RGBA, the same in 2D and 3D: magenta while unpaired, grey when left out."""
+    """Return (N, 4) RGBA, the same in 2D and 3D: magenta while unpaired, grey when left out."""
     colours = np.c_[PALETTE[ids % len(PALETTE)], np.ones(len(ids))]
     colours[ids == UNPAIRED] = UNPAIRED_COLOUR
     colours[ids == LEFT_OUT, :3] = 0.5
@@ -65,7 +65,7 @@ def points_layer(
     projected: bool = False,
     visible: bool = True,
 ) -> LayerData:
-    """Rings on the stack. With both inputs, detections in no track stay, as left out."""
+    """Return rings on the stack. With both inputs, detections in no track stay, as left out."""
     parts = [] if tracks is None else [(_track_table(tracks), tracks.frame)]
     if detections is not None:
         found = _detection_table(detections)
@@ -218,24 +218,24 @@ def tracks_from_layer(
 
 
 def is_paired(points: Points) -> bool:
-    """Whether pairing has seen every point."""
+    """Return whether pairing has seen every point."""
     ids = _identities(points)[0]
     return bool((ids >= 0).any() and (ids != UNPAIRED).all())
 
 
 def is_projected(points: Points | None) -> bool:
-    """Whether the points come from a fit, apart from any that the user has edited."""
+    """Return whether the points come from a fit, apart from any that the user has edited."""
     record = record_of(points)
     return record is not None and record.projected
 
 
 def points_digest(points: Points) -> str:
-    """Changes whenever a point is moved, added, deleted or given another identity."""
+    """Return what changes whenever a point is moved, added, deleted or given another identity."""
     return _digest(points.data, _identities(points)[0])
 
 
 def holds_hand_edits(points: Points) -> bool:
-    """Whether replacing the layer's points would lose the user's own work."""
+    """Return whether replacing the layer's points would lose the user's own work."""
     record = record_of(points)
     return record is None or record.by_hand or record.digest != points_digest(points)
 
@@ -282,7 +282,7 @@ def _read(points: Points, image: Image | None, region: Region) -> tuple[_Table, 
 
 
 def _identities(points: Points) -> tuple[Array, Array]:
-    """(N,) ids and labels. An id that occurs twice in a view identifies nothing there."""
+    """Return (N,) ids and labels. An id that occurs twice in a view identifies nothing there."""
     features, count = points.features, len(points.data)
     column = next((features[name] for name in ID_FEATURES if name in features), None)
     if column is None or not count:

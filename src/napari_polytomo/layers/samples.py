@@ -13,12 +13,12 @@ SINOGRAM_ASPECT = 0.6  # Height over width on screen; a few rows of square pixel
 
 
 def simulated_name(noun: str) -> str:
-    """The name of a simulated stack's layer."""
+    """Return the name of a simulated stack's layer."""
     return f"{noun} (simulated)"
 
 
 def simulated_layer(stack: Stack, job: str, noun: str) -> LayerData:
-    """An Image layer that tells the docks what it shows."""
+    """Return an Image layer that tells the docks what it shows."""
     data, options, kind = stack_layer(stack, simulated_name(noun))
     options["metadata"][JOB_KEY] = job
     if data.ndim == 2:
@@ -27,22 +27,22 @@ def simulated_layer(stack: Stack, job: str, noun: str) -> LayerData:
 
 
 def polyhedron() -> list[LayerData]:
-    """Noisy views of a convex solid, from random directions."""
+    """Return noisy views of a convex solid, from random directions."""
     return _open("polyhedron.tif", "polyhedron", "polyhedron")
 
 
 def crystal() -> list[LayerData]:
-    """A dark-field tilt series of a rounded crystal on a film, with the stage's angles."""
+    """Return a dark-field tilt series of a rounded crystal on a film, with the stage's angles."""
     return _open("crystal.tif", "polyhedron", "crystal")
 
 
 def field() -> list[LayerData]:
-    """Such a series of several crystals, without angles."""
+    """Return such a series of several crystals, without angles."""
     return _open("field.tif", "particles", "particles")
 
 
 def point_sources() -> list[LayerData]:
-    """Noisy views of point sources, from random directions."""
+    """Return noisy views of point sources, from random directions."""
     return _open("point_sources.tif", "points", "point sources")
 
 
@@ -52,12 +52,12 @@ def specimen() -> list[LayerData]:
 
 
 def marker_scan() -> list[LayerData]:
-    """Cone-beam radiographs of an object with balls on it, with the stage's nominal angles."""
+    """Return cone-beam radiographs of an object with balls on it, with the stage's angles."""
     return _open("marker_scan.tif", "markers", "marker scan")
 
 
 def sinogram() -> list[LayerData]:
-    """1D projections of a polygon at random angles."""
+    """Return 1D projections of a polygon at random angles."""
     return _open("sinogram.tif", "sinogram", "sinogram")
 
 

@@ -64,7 +64,7 @@ class _Scene:
 
 
 def scene_layers(result: Spatial, placement: Placement) -> list[LayerData]:
-    """The surfaces with their edges, the 3D points, and the view directions or a scan's axis."""
+    """Return the surfaces and edges, the 3D points, and the view directions or a scan's axis."""
     steps = round(SIZE_STEPS * np.log2(bounding_sphere(result)[1]))
     scene, solids = _Scene(result, placement, 2 ** (steps / SIZE_STEPS)), solids_of(result)
     bodies = _surfaces(scene, solids) + _families(scene, solids)
@@ -76,7 +76,7 @@ def scene_layers(result: Spatial, placement: Placement) -> list[LayerData]:
 
 
 def _surfaces(scene: _Scene, solids: list[Solid]) -> list[LayerData]:
-    """Cores first, to show through their shells. A field's doubted particles stand apart."""
+    """Return the cores first, to show through their shells, and doubted particles apart."""
     result, is_field = scene.result, isinstance(scene.result, Particles)
     cores = [solid for solid in solids if solid.is_core]
     shells = [solid for solid in solids if not solid.is_core]
@@ -114,19 +114,19 @@ def _families(scene: _Scene, solids: list[Solid]) -> list[LayerData]:
             parts.append(solid.origin + FAMILY_LIFT * points[faces[families == name]])
         if len(corners := np.concatenate(parts).reshape(-1, 3)):
             data = corners[:, ::-1], np.arange(len(corners)).reshape(-1, 3)[:, ::-1]
-            look = _painted(name, colour, opacity)
-            layers.append(scene.layer("surface", data, name, f"{name} facets", **look))
+            style = _painted(name, colour, opacity)
+            layers.append(scene.layer("surface", data, name, f"{name} facets", **style))
     return layers
 
 
 def _painted(name: str, colour: str, opacity: float) -> dict[str, Any]:
-    """Return a Surface's look. Its colour is a colormap, so that choosing another takes effect."""
+    """Return a Surface's style. Its colour is a colormap, so that choosing another takes effect."""
     colormap = {"name": f"plain {name}", "colors": [colour] * 2}
     return {"colormap": colormap, "shading": "flat", "opacity": opacity}
 
 
 def _mesh(solids: list[Solid], *, by_size: bool) -> tuple[Array, Array, Array]:
-    """A Surface's data. A colormap shows each solid's equivalent diameter, or else z."""
+    """Return a Surface's data, whose values are each solid's equivalent diameter, or else z."""
     points, faces = zip(*(solid.surface for solid in solids), strict=True)
     counts, joined = [len(each) for each in points], np.concatenate(points)
     firsts = np.cumsum(counts) - counts
@@ -144,10 +144,10 @@ def _edges(scene: _Scene) -> list[LayerData]:
     result = scene.result
     if not len(result.edges):
         return []
-    look = {"vector_style": "line", "edge_color": "white", "edge_width": EDGE_WIDTH * scene.radius}
+    style = {"vector_style": "line", "edge_color": "white", "edge_width": EDGE_WIDTH * scene.radius}
     lines, name = segments(result.vertices[:, ::-1][result.edges]), scene.name("3D edges")
     # Where rounded facets would meet lies outside the solid.
-    return [scene.layer("vectors", lines, "edges 3D", name, visible=not result.rounding, **look)]
+    return [scene.layer("vectors", lines, "edges 3D", name, visible=not result.rounding, **style)]
 
 
 def _dots(scene: _Scene, on_solids: bool) -> LayerData:
@@ -181,12 +181,12 @@ def _dots(scene: _Scene, on_solids: bool) -> LayerData:
 def _axis(scene: _Scene) -> LayerData:
     middle, reach = bounding_sphere(scene.result)[0][1], AXIS_REACH * scene.radius
     axis = np.array([[[0, middle - reach, 0], [0, 2 * reach, 0]]])
-    look = {
+    style = {
         "vector_style": "line",
         "edge_color": ARROW_COLOUR,
         "edge_width": AXIS_WIDTH * scene.radius,
     }
-    return scene.layer("vectors", axis, "axis", scene.name("rotation axis"), **look)
+    return scene.layer("vectors", axis, "axis", scene.name("rotation axis"), **style)
 
 
 def _arrows(scene: _Scene) -> LayerData:
@@ -207,7 +207,7 @@ def _arrows(scene: _Scene) -> LayerData:
 
 
 def placed_in_space(result: Any, placement: Placement) -> dict[str, Any]:
-    """The scale and units of 3D layers. napari wants the units of the stack, if one is open."""
+    """Return the scale and units of 3D layers, which must be the stack's if one is open."""
     size, unit = voxel_size(result)
     units = placement.transform.get("units", (unit or "pixel",) * 3)
     with suppress(pint.DimensionalityError):
@@ -216,12 +216,12 @@ def placed_in_space(result: Any, placement: Placement) -> dict[str, Any]:
 
 
 def has_scene(result: Any) -> bool:
-    """Whether there is a result, and it is in three dimensions."""
+    """Return whether there is a result, and it is in three dimensions."""
     return hasattr(result, "geometry")
 
 
 def bounding_sphere(result: Spatial) -> tuple[Array, float]:
-    """The (z, y, x) centre of the result's points, and the distance to its furthest part, in px."""
+    """Return the (z, y, x) centre of the result's points, and its reach from there, in px."""
     points = points_of(result) if len(points_of(result)) else axis_ends(result)
     centre = points.mean(axis=0)
     points = np.concatenate([solid.surface[0] for solid in solids_of(result)] or [points])

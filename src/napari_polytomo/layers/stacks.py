@@ -28,7 +28,7 @@ CONTRAST_SAMPLES = 512  # A side; enough for percentiles, however large the view
 
 
 def stack_layer(stack: Stack, name: str) -> LayerData:
-    """An Image layer that keeps the stack's angles, pixel size, flat, dark and their sources."""
+    """Return an Image layer that keeps all that is known of the stack."""
     options: dict[str, Any] = {
         "name": name,
         "rgb": False,
@@ -49,7 +49,7 @@ def stack_layer(stack: Stack, name: str) -> LayerData:
 
 
 def files_in_use(layers: Iterable[Layer]) -> list[Path]:
-    """The files that these layers were read from, which no output may replace.
+    """Return the files that these layers were read from, which no output may replace.
 
     A result file is not among them: saving a result again is how it is updated.
     """
@@ -64,7 +64,7 @@ def files_in_use(layers: Iterable[Layer]) -> list[Path]:
 
 
 def contrast_limits(data: Any) -> tuple[float, float]:
-    """Display limits from a few views, so that a lazy stack is not read whole."""
+    """Return display limits from a few views, so that a lazy stack is not read whole."""
     data = data[None] if data.ndim == 2 else data
     step = max(data.shape[1:]) // CONTRAST_SAMPLES + 1
     views = spread_views(data.shape[0], CONTRAST_VIEWS)
@@ -118,7 +118,7 @@ def stack_from_layer(image: Image, *, region: Region = None) -> Stack:
 
 
 def stack_metadata(image: Image) -> Stack:
-    """What is known about a layer besides its pixels. Its present scale outranks the file's."""
+    """Return what is known of a layer besides its pixels. Its scale outranks the file's."""
     known = image.metadata.get(STACK_KEY)
     known = known if isinstance(known, Stack) else Stack(None)
     size, unit = abs(float(image.scale[-1])), image.units[-1]

@@ -67,7 +67,7 @@ def add_result(
 
 
 def result_layers(result: Any, image: Image | None, region: Region = None) -> list[LayerData]:
-    """The layers that `add_result` adds."""
+    """Return the layers that `add_result` adds."""
     if not isinstance(result, Spatial | PlanarReconstruction):
         raise PolytomoError(f"Expected a reconstruction or a calibration, got {type(result)}.")
     alone = placement_alone(result)
@@ -88,7 +88,7 @@ def result_layers(result: Any, image: Image | None, region: Region = None) -> li
 
 
 def opened_layers(result: Any, image: Image | None) -> list[LayerData]:
-    """The layers of a result file: with a calibration's markers, to edit and calibrate again."""
+    """Return the layers of a result file, with a calibration's markers to edit."""
     layers = result_layers(result, image)
     if image is None or not isinstance(result, Calibration) or not len(result.markers):
         return layers
@@ -99,14 +99,14 @@ def opened_layers(result: Any, image: Image | None) -> list[LayerData]:
 
 
 def placement_alone(result: Any) -> Placement:
-    """The placement of a result that is shown without its images."""
+    """Return the placement of a result that is shown without its images."""
     if isinstance(result, PlanarReconstruction):
         return Placement(None, len(result.shifts), (len(result.shifts), result.width))
     return Placement(None, len(result.geometry.shifts), result.frame)
 
 
 def lies_on(result: Any, image: Image, region: Region = None) -> bool:
-    """Whether the result has the image's number of views and size."""
+    """Return whether the result has the image's number of views and size."""
     if len(pixels_of(image).shape) != (2 if isinstance(result, PlanarReconstruction) else 3):
         return False
     alone, placement = placement_alone(result), Placement.of(image, region)
@@ -152,7 +152,7 @@ def remove_stack(viewer: Any, image: Image) -> None:
 
 
 def derived_layers(viewer: Any, owner: str | None) -> list[Layer]:
-    """Our layers that belong to the stack `owner`."""
+    """Return our layers that belong to the stack `owner`."""
     records = [(layer, record_of(layer)) for layer in viewer.layers]
     return [x for x, record in records if record and record.placement.owner == owner]
 

@@ -27,11 +27,11 @@ SECTION_FRACTION = 0.004  # Of the slice's width.
 def tomogram_layers(
     result: Any, tomogram: Tomogram, voxels: Array, placement: Placement
 ) -> list[LayerData]:
-    """The voxels in the frame of the 3D layers, and the outline of any surface in each z slice."""
+    """Return the voxels among the 3D layers, and any surface's outline in each z slice."""
     place = placed_in_space(result, placement)
     place["translate"] = (tomogram.axes @ tomogram.origin)[::-1] * place["scale"]
     place["scale"] = tomogram.binning * place["scale"]
-    look: dict[str, Any] = {
+    style: dict[str, Any] = {
         "contrast_limits": voxel_limits(voxels, is_scan=isinstance(result, Calibration)),
         "axis_labels": ("z", "y", "x"),
         "rendering": "mip",
@@ -45,14 +45,14 @@ def tomogram_layers(
     record = replace(
         record, judged=tomogram.judged, levelled=bool(np.tril(tomogram.axes, -1).any())
     )
-    layers = [tagged("image", voxels, record, rgb=False, **look, **place)]
+    layers = [tagged("image", voxels, record, rgb=False, **style, **place)]
     surfaces = (solid.surface for solid in solids_of(result))
     cuts = [_sections(tomogram.indices(points)[faces]) for points, faces in surfaces]
     if cuts:
         record = Record(SECTION_ROLE, placement, result, layer_name(result, "sections"))
-        look = {"vector_style": "line", "edge_color": verdict_colour(result), "opacity": 1.0}
-        look["edge_width"] = SECTION_FRACTION * voxels.shape[-1]
-        layers.append(tagged("vectors", segments(np.concatenate(cuts)), record, **look, **place))
+        style = {"vector_style": "line", "edge_color": verdict_colour(result), "opacity": 1.0}
+        style["edge_width"] = SECTION_FRACTION * voxels.shape[-1]
+        layers.append(tagged("vectors", segments(np.concatenate(cuts)), record, **style, **place))
     return layers
 
 
@@ -74,7 +74,7 @@ def side_layers(volume: Image, through: tuple[int, ...]) -> list[LayerData]:
         marks.append((top + len(data) + gap / 2, left + data.shape[1] / 2))
         left += data.shape[1] + gap
     colour = verdict_colour(record.judged)
-    look = {
+    style = {
         "features": {"caption": [text for name in slices for text in ("", "", name)]},
         "text": {"string": "{caption}", "color": colour, "size": 9},
         "symbol": ["triangle_down", "arrow", "disc"] * len(slices),
@@ -84,11 +84,11 @@ def side_layers(volume: Image, through: tuple[int, ...]) -> list[LayerData]:
         "translate": volume.translate[-2:],
     }
     record = replace(record, role=SIDE_ROLES[-1], title=SIDE_ROLES[-1])
-    return [*layers, tagged("points", np.array(marks), record, **look, **place)]
+    return [*layers, tagged("points", np.array(marks), record, **style, **place)]
 
 
 def _sections(triangles: Array) -> Array:
-    """(N, 2, 3) ends of the lines in which whole-numbered first coordinates cut (F, 3, 3)."""
+    """Return the (N, 2, 3) lines in which whole-numbered first coordinates cut (F, 3, 3)."""
     order = np.argsort(triangles[..., :1], axis=1)
     low, middle, high = np.take_along_axis(triangles, order, axis=1).swapaxes(0, 1)
     first, counts = np.ceil(low[:, 0]), (np.ceil(high[:, 0]) - np.ceil(low[:, 0])).astype(int)
@@ -106,7 +106,7 @@ def _sections(triangles: Array) -> Array:
 def aligned_layer(
     result: Any, aligned: Stack, image: Image, placement: Placement, limits: tuple[float, float]
 ) -> LayerData:
-    """The lazy aligned views, left of the stack and on the same slider."""
+    """Return the lazy aligned views, left of the stack and on the same slider."""
     (low, high), step = image.extent.world, abs(image.scale[-1])
     height, width = step * (np.array(aligned.frame) - 1)
     corner = (low[0], (low[1] + high[1] - height) / 2, low[2] - GAP * (high - low)[2] - width)

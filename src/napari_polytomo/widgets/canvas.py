@@ -113,7 +113,7 @@ class Canvas(QObject):
         return self._view
 
     def find(self, role: str) -> Layer | None:
-        """The chosen stack's layer of this role, in the viewer or waiting to return to it."""
+        """Return the chosen stack's layer of this role, in the viewer or parked."""
         owner = self._inputs.owner
         parked = (x for x in self._parked.get(owner, ()) if _role(x) == role)
         return find_layer(self._viewer, role, owner) or next(parked, None)
@@ -246,7 +246,7 @@ class Canvas(QObject):
         return cast(Record, record_of(self._inputs.result_layer())).placement
 
     def _to_canvas(self, layer: Layer) -> Array:
-        """For each axis, the layer's unit in the canvas's: stacks in nm and in Å share one."""
+        """Return each axis's unit in the canvas's: stacks in nm and in Å share one."""
         shared = self._viewer.layers.extent.units or layer.units
         pairs = zip(layer.units, shared[-layer.ndim :], strict=True)
         return np.array([(1 * own).m_as(str(unit)) for own, unit in pairs])

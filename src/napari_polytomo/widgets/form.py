@@ -118,9 +118,9 @@ class Form(QWidget):
             # Two-dimensional, so that the rectangle shows in every view.
             place = transform_of(inputs["image"]) if inputs["image"] else {}
             place = {name: place[name][-2:] for name in ("scale", "units") if name in place}
-            look = {"face_color": "transparent", "edge_color": "yellow"}
-            look["blending"] = "translucent_no_depth"  # Or its clear face would hide 3D layers.
-            inputs.set("region", viewer.add_shapes(name="region", ndim=2, **look, **place))
+            style = {"face_color": "transparent", "edge_color": "yellow"}
+            style["blending"] = "translucent_no_depth"  # Or its clear face would hide 3D layers.
+            inputs.set("region", viewer.add_shapes(name="region", ndim=2, **style, **place))
         viewer.layers.selection.active = inputs["region"]
         inputs["region"].mode = "add_rectangle"
         hint = "Drag a rectangle that holds the object in every view."

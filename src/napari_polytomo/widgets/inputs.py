@@ -131,7 +131,7 @@ class Inputs(QObject):
             self.chosen.emit(name)
 
     def left_out(self, name: str) -> list[str]:
-        """The views or markers that the setting of this name lists."""
+        """Return the views or markers that the setting of this name lists."""
         return listed(self[name])
 
     def use(self, name: str, label: str, wanted: bool) -> None:
@@ -140,7 +140,7 @@ class Inputs(QObject):
         self.set(name, ", ".join(others if wanted else [*others, label]))
 
     def choices(self, name: str) -> list[tuple[str, Any]]:
-        """The layers that a setting can name. Our outputs are not offered."""
+        """Return the layers that a setting can name. Our outputs are not offered."""
         kind = {"image": Image, "region": Shapes, "points": Points}[name]
         records = {layer: record_of(layer) for layer in self.viewer.layers}
         layers = [
@@ -155,18 +155,18 @@ class Inputs(QObject):
         return [*blank, *((each.name, each) for each in (*deleted, *layers))]
 
     def family(self) -> list[Layer]:
-        """The chosen stack, the layers that its settings name, and those drawn from it."""
+        """Return the chosen stack, the layers that its settings name, and those drawn from it."""
         members = [self["image"], self.values["region"], self["points"]]
         members += derived_layers(self.viewer, self.owner)
         members += [self._loose(role, self["image"]) for role in ON_THE_STACK]
         return [layer for layer in self.viewer.layers if layer in members]
 
     def is_input(self, layer: Layer) -> bool:
-        """Whether any stack has this layer for its region or its points."""
+        """Return whether any stack has this layer for its region or its points."""
         return any(layer in (own["region"], own["points"]) for own in self._own.values())
 
     def require_image(self) -> Image:
-        """The chosen stack, which must exist."""
+        """Return the chosen stack, which must exist."""
         if self["image"] is None:
             raise PolytomoError(
                 "There is no stack. Drop one on the viewer, or try File > Open Sample > Polytomo."
@@ -174,7 +174,7 @@ class Inputs(QObject):
         return self["image"]
 
     def bounds(self) -> tuple[int, int, int, int] | None:
-        """The chosen region in pixels."""
+        """Return the chosen region in pixels."""
         chosen = self["image"] is not None and self["region"] is not None
         return region_bounds(self["image"], self["region"]) if chosen else None
 
@@ -236,14 +236,14 @@ class Inputs(QObject):
         return layer
 
     def points(self) -> Points | None:
-        """The Points layer that the next stage would read."""
+        """Return the Points layer that the next stage would read."""
         if self["points"] is not None:
             return self["points"]
         own = find_layer(self.viewer, POINTS_ROLE, self.owner)
         return own if own is not None else self._loose(POINTS_ROLE, self["image"])
 
     def result_layer(self) -> Layer | None:
-        """A layer that holds the chosen stack's result. A scan may have been calibrated alone."""
+        """Return a layer with the chosen stack's result, or with its scan calibrated alone."""
         for owner in dict.fromkeys((self.owner, None)):
             layers = [find_layer(self.viewer, OVERLAY_ROLE, owner), *reversed(self.viewer.layers)]
             for layer in layers:
@@ -257,12 +257,12 @@ class Inputs(QObject):
         return None
 
     def result(self) -> Any:
-        """That layer's result, or None."""
+        """Return that layer's result, or None."""
         record = record_of(self.result_layer())
         return record and record.result
 
     def edited(self) -> bool:
-        """Whether the points hold the user's own work, on the region now chosen."""
+        """Return whether the points hold the user's own work, on the region now chosen."""
         points = self.points()
         if points is None or not len(points.data) or not holds_hand_edits(points):
             return False
@@ -270,14 +270,14 @@ class Inputs(QObject):
         return not record or not record.placement.owner or record.placement == self.placement()
 
     def placement(self) -> Placement | None:
-        """The chosen pixels; None while there is no stack or no usable region."""
+        """Return the chosen pixels; None while there is no stack or no usable region."""
         try:
             return Placement.of(self.require_image(), self["region"])
         except PolytomoError:
             return None
 
     def fingerprint(self, name: str) -> Any:
-        """Something that differs once the input of this name has changed."""
+        """Return something that differs once the input of this name has changed."""
         if name == "image":
             image = self["image"]
             return image and (self.placement(), id(image.data), tuple(image.scale))
@@ -411,7 +411,7 @@ class Inputs(QObject):
                     setattr(layer, name, value)
 
     def _loose(self, role: str, image: Image | None) -> Layer | None:
-        """A layer of tracks that were opened without a stack, if they can be this one's."""
+        """Return a layer of tracks that were opened without a stack, if they can be this one's."""
         layer = find_layer(self.viewer, role, None)
         record = record_of(layer)
         fits = record and (image is None or record.placement.n_views == image.data.shape[0])
@@ -430,7 +430,7 @@ def _identity(stack: Any) -> str | None:
 
 @lru_cache(maxsize=8)
 def _angles_in(path: Path, _modified: int, n_views: int | None) -> Array:
-    """Every refresh asks for them."""
+    """Read a file's angles once, although every refresh asks for them."""
     return read_angles(path, n_views=n_views)
 
 

@@ -52,7 +52,7 @@ class Ledger:
         return self._books.setdefault(self._inputs.owner, {})
 
     def stamp(self, stage: str) -> Stamp:
-        """The stage's inputs as they are now. The region counts as part of the image."""
+        """Return the stage's inputs as they are now. The region counts as part of the image."""
         names = STAGES[stage].settings + ("result",) * STAGES[stage].reads_result
         return {name: self._inputs.fingerprint(name) for name in names if name != "region"}
 
@@ -121,7 +121,7 @@ class Ledger:
         self._inputs.changed.emit()
 
     def states(self, job: str | None = None) -> dict[str, State]:
-        """The state of each stage of a kind of object; by default the chosen kind."""
+        """Return the state of each stage of a kind of object; by default the chosen kind."""
         stages, states = KINDS[job or self._inputs["job"]].stages, {}
         stale, edited = False, self._inputs.edited()
         for stage in stages:
@@ -136,17 +136,17 @@ class Ledger:
         return states
 
     def state(self, stage: str) -> State:
-        """One stage's state, whichever kind of object is chosen."""
+        """Return one stage's state, whichever kind of object is chosen."""
         job = job_for(self._inputs, stage)
         return State.NOT_RUN if job is None else self.states(job)[stage]
 
     def points_are_current(self) -> bool:
-        """Whether the points still answer to the stack and the settings that found them."""
+        """Return whether the points still answer to the stack and the settings that found them."""
         first = KINDS[self._inputs["job"]].stages[0]
         return first.makes == "points" and self.state(first.name) in CURRENT
 
     def maker(self) -> str | None:
-        """The stage that made the result on show."""
+        """Return the stage that made the result on show."""
         names = () if self._inputs.result() is None else reversed(self._entries)
         return next((name for name in names if STAGES[name].solves), None)
 
@@ -157,7 +157,7 @@ class Ledger:
         return kind.name if is_own else str(job_for(self._inputs, str(maker)))
 
     def result_is_stale(self) -> bool:
-        """Whether the result on show was made from inputs that have changed since."""
+        """Return whether the result on show was made from inputs that have changed since."""
         maker = self.maker()
         return maker is not None and self.state(maker) is State.OUT_OF_DATE
 

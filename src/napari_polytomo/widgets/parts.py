@@ -20,7 +20,7 @@ def column(parent: QWidget, *children: QWidget, margin: int = 0) -> QVBoxLayout:
 
 
 def row(*children: QWidget, stretch: int | None = 0) -> QWidget:
-    """`children` in a line, with the one at `stretch`, or all, taking the spare width."""
+    """Return `children` in a line. The one at `stretch`, or all, take the spare width."""
     widget = QWidget()
     layout = QHBoxLayout(widget)
     layout.setContentsMargins(0, 0, 0, 0)
@@ -31,7 +31,7 @@ def row(*children: QWidget, stretch: int | None = 0) -> QWidget:
 
 
 def paragraph() -> QLabel:
-    """A label that wraps, can be copied, and never widens its dock."""
+    """Return a label that wraps, can be copied, and never widens its dock."""
     label = QLabel()
     label.setWordWrap(True)
     label.setTextFormat(Qt.TextFormat.RichText)
@@ -41,7 +41,7 @@ def paragraph() -> QLabel:
 
 
 def button(text: str, tooltip: str, action: Any) -> PushButton:
-    """A magicgui button."""
+    """Return a magicgui button."""
     widget = PushButton(text=text, tooltip=tooltip)
     widget.native.clicked.connect(action)
     return widget

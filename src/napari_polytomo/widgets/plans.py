@@ -63,7 +63,7 @@ class Plan:
         return self.script.call(target, function, *arguments, **rest)
 
     def options(self, *names: str) -> dict[str, Any]:
-        """These settings, as keyword arguments."""
+        """Return these settings, as keyword arguments."""
         options = {name: self.inputs[name] for name in names}
         if "angle_use" in options:
             options["angles"] = options.pop("angle_use")
@@ -72,7 +72,7 @@ class Plan:
         return options
 
     def stack(self) -> Name:
-        """The chosen stack or its region, with the angles and the source that the user gave."""
+        """Return the chosen stack or its region, with what the user has said of it."""
         image = self.inputs.require_image()
         if "result" not in self.script.values:
             self.bounds = self.inputs.bounds()
@@ -84,15 +84,15 @@ class Plan:
         return self.script.read("stack", replace, views, **facts)
 
     def detections(self) -> Name:
-        """The points as they now stand."""
+        """Return the points as they now stand."""
         return self._read_points("detections", detections_from_layer)
 
     def tracks(self) -> Name:
-        """The points as they now stand, with their identities."""
+        """Return the points as they now stand, with their identities."""
         return self._read_points("tracks", tracks_from_layer)
 
     def result(self, kind: Any, wanted: str) -> Name:
-        """The result that this run makes, or else the one on show, which must be of this `kind`."""
+        """Return this run's result, or else the one on show, which must be of this `kind`."""
         if "result" in self.script:
             return Name("result")
         layer = self.inputs.result_layer()
@@ -104,7 +104,7 @@ class Plan:
         return self.script.read("result", result_from_layer, layer)
 
     def angles(self) -> Name | None:
-        """The stage's angles, as the user gave them or else from the stack."""
+        """Return the stage's angles, as the user gave them or else from the stack."""
         if given := self._given_angles():
             return given
         if self.image is not None and stack_metadata(self.image).angles_deg is not None:
@@ -112,7 +112,7 @@ class Plan:
         return None
 
     def scene_options(self) -> tuple[dict[str, Any], Name | None]:
-        """What every simulator takes, and the angles if a tilt series is asked for."""
+        """Return what every simulator takes, and the angles if a tilt series is asked for."""
         options = {"rng": self.inputs["seed"], **self.options("n_views", "size")}
         if not (reach := self.inputs["tilt_range"]):
             return options, None

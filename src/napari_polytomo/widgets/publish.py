@@ -26,7 +26,7 @@ UNRELIABLE_MESSAGE = "Done, but UNRELIABLE: the Result dock says why."
 
 
 def writes_points(plan: Plan) -> bool:
-    """Whether the run replaces the stack's Points layer."""
+    """Return whether the run replaces the stack's Points layer."""
     stages = (STAGES[name] for name in plan.stages)
     return bool(KINDS[plan.job].points) and any(s.solves or s.makes == "points" for s in stages)
 
@@ -59,13 +59,13 @@ def publish(canvas: Canvas, plan: Plan) -> tuple[str, Tone]:
 
 
 def last_simulation(viewer: Any) -> Any:
-    """The simulated stack that the next one replaces. One that the user has renamed is kept."""
+    """Return the simulated stack that the next one replaces, unless the user has renamed it."""
     names = {simulated_name(kind.noun) for kind in KINDS.values()}
     return next((x for x in viewer.layers if TRUTH_KEY in x.metadata and x.name in names), None)
 
 
 def _is_drawn_on(viewer: Any, image: Any) -> bool:
-    """A calibration that was opened before its stack is not, until a stage uses the two."""
+    """Return False for a calibration that was opened before its stack, and not yet used on it."""
     return find_layer(viewer, OVERLAY_ROLE, owner_id(image)) is not None
 
 

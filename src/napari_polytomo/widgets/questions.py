@@ -10,7 +10,7 @@ from .wording import in_dock_words
 
 
 def may_replace(points: Any) -> bool:
-    """Whether this edited Points layer, if there is one, may be overwritten."""
+    """Return whether this edited Points layer, if there is one, may be overwritten."""
     return points is None or _agrees(
         "Replace your edits?",
         f"You have edited {points.name!r}. Replace its points with new ones?",
@@ -18,7 +18,7 @@ def may_replace(points: Any) -> bool:
 
 
 def may_worsen(earlier: Any, result: Any) -> bool:
-    """Whether `result` may take the place of `earlier`. Asks only if reliability would be lost."""
+    """Return whether `result` may replace `earlier`, asking only if reliability would be lost."""
     if earlier is None or not earlier.reliable or result.reliable:
         return True
     return _agrees(

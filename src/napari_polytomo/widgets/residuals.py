@@ -36,7 +36,7 @@ class Residuals:
     level: float | None = None
 
     def ranked(self, views: Array) -> list[tuple[int, int | None, float]]:
-        """(view, point, value) in these views, from the largest down."""
+        """Return (view, point, value) in these views, from the largest down."""
         values = self.by_view[views, None] if self.by_point is None else self.by_point[views]
         order = np.argsort(-values, axis=None)[: np.isfinite(values).sum()]
         return [

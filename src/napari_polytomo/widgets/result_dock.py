@@ -216,7 +216,7 @@ class ResultDock(QSplitter):
         return charts
 
     def _by_view(self) -> list[Any]:
-        """The pages that have an entry for each view."""
+        """Return the pages that have an entry for each view."""
         others = (page for name, page in self.pages.items() if name not in self.tables)
         return [self.tables[VIEWS], *(page for page in others if hasattr(page, "chosen"))]
 

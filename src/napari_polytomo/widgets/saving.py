@@ -30,7 +30,7 @@ _ENDINGS = (*VOXEL_ENDINGS, *(ending for each in FORMATS for ending in each.endi
 def ask_where(
     parent: QWidget, session: Session, what: str, endings: dict[str, str], size: str = ""
 ) -> Path | None:
-    """The path that the user picks for one of `endings`, which are listed by their descriptions.
+    """Return the path that the user picks for one of `endings`, listed by their descriptions.
 
     Raises
     ------

@@ -24,7 +24,7 @@ class Name:
         return self.path
 
     def dot(self, attribute: str) -> "Name":
-        """The name of an attribute."""
+        """Return the name of an attribute."""
         return Name(f"{self.path}.{attribute}")
 
 
@@ -88,7 +88,7 @@ class Script:
             self.made[call.target] = self.values[call.target]
 
     def source(self) -> str:
-        """Python that repeats the run in napari's console, where ``viewer`` is defined."""
+        """Return Python that repeats the run in napari's console, where ``viewer`` is defined."""
         imports: dict[str, set[str]] = {}
         lines = []
         for call in self._reads + self._calls:

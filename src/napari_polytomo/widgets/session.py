@@ -83,7 +83,7 @@ class Session(QObject):
 
     @classmethod
     def of(cls, viewer: Any) -> "Session":
-        """The viewer's session, which lasts as long as one of its docks or runs does."""
+        """Return the viewer's session, which lasts as long as one of its docks or runs does."""
         viewer = getattr(viewer, "__wrapped__", viewer)  # napari hands each dock a new proxy.
         session = _sessions.get(id(viewer))
         if session is None:
@@ -298,7 +298,7 @@ class Session(QObject):
         return None if points is None else points_digest(points)
 
     def _edits_at_stake(self, plan: Plan) -> Any:
-        """The layer whose hand edits the plan would overwrite without using them."""
+        """Return the layer whose hand edits the plan would overwrite without using them."""
         points = self._own_points(plan) if writes_points(plan) else None
         if "scene" in plan.script and (image := last_simulation(self.viewer)) is not None:
             points = find_layer(self.viewer, POINTS_ROLE, owner_id(image))

@@ -33,7 +33,7 @@ class Setting:
     shared: bool = False
 
     def meaning(self, value: Any) -> Any:
-        """The control's value as the core functions take it."""
+        """Return the control's value as the core functions take it."""
         if "min" in self.options:
             return None if self.blank and value == self.options["min"] else type(self.value)(value)
         if isinstance(value, str | Path) and str(value).strip() in ("", "."):
@@ -41,7 +41,7 @@ class Setting:
         return value
 
     def in_words(self, value: Any) -> str:
-        """A value as the control shows it."""
+        """Return a value as the control shows it."""
         titles = [
             title for title, each in self.options.get("choices", ()) if str(each) == str(value)
         ]
@@ -49,25 +49,25 @@ class Setting:
 
 
 def choice(label: str, tooltip: str, choices: Any, **rest: Any) -> Setting:
-    """A list, of words or of values by their titles, that starts on its first entry."""
+    """Return a list, of words or of values by their titles, that starts on its first entry."""
     pairs = list(choices.items()) if isinstance(choices, dict) else [(c, c) for c in choices]
     return Setting(label, tooltip, "ComboBox", pairs[0][1], {"choices": pairs}, **rest)
 
 
 def number(label: str, tooltip: str, value: float, low: float, high: float, **rest: Any) -> Setting:
-    """A spin box for numbers of the type of `value`."""
+    """Return a spin box for numbers of the type of `value`."""
     # Whole numbers too, since magicgui's integer box cannot show a word at its minimum.
     options = {"min": low, "max": high, "step": rest.pop("step", 0.1 if high <= 10 else 1)}
     return Setting(label, tooltip, "FloatSpinBox", value, options, **rest)
 
 
 def text(label: str, tooltip: str, value: str = "", **rest: Any) -> Setting:
-    """A line of text."""
+    """Return a line of text."""
     return Setting(label, tooltip, "LineEdit", value, **rest)
 
 
 def listed(entries: str | None) -> list[str]:
-    """The entries of a list such as '3, 7-9', with its ranges spelt out."""
+    """Return the entries of a list such as '3, 7-9', with its ranges spelt out."""
     found: list[str] = []
     for entry in re.findall(r"[^\s,;]+", entries or ""):
         ends = re.fullmatch(r"(\d{1,5})[-–](\d{1,5})", entry)
@@ -77,7 +77,7 @@ def listed(entries: str | None) -> list[str]:
 
 
 def listed_numbers(entries: str | None, what: str) -> tuple[int, ...] | None:
-    """`listed`, for whole numbers."""
+    """Return what `listed` does, as whole numbers."""
     try:
         return tuple(sorted(map(int, listed(entries)))) or None
     except ValueError:

@@ -10,7 +10,7 @@ from ..layers.scene import SIDE_ROLES
 from ..layers.viewer import show_layers
 from ..layers.volumes import side_layers
 
-SHARED_LOOK = ("contrast_limits", "colormap", "gamma")
+SHARED_STYLE = ("contrast_limits", "colormap", "gamma")
 
 
 class SideSlices:
@@ -19,13 +19,13 @@ class SideSlices:
     def __init__(self, viewer: Any, volume: Any) -> None:
         self._viewer, self.volume = viewer, volume
         self.through = np.array(volume.data.shape) // 2
-        for name in SHARED_LOOK:
-            getattr(volume.events, name).connect(self._match_look)
+        for name in SHARED_STYLE:
+            getattr(volume.events, name).connect(self._match_style)
 
     def show(self) -> None:
         """Put the layers into the viewer."""
         show_layers(self._viewer, side_layers(self.volume, tuple(self.through)))
-        self._match_look()
+        self._match_style()
 
     def move_to(self, through: Array) -> None:
         """Cut through another (z, y, x) voxel."""
@@ -54,8 +54,8 @@ class SideSlices:
         record: Any = record_of(self.volume)
         return [find_layer(self._viewer, role, record.placement.owner) for role in SIDE_ROLES]
 
-    def _match_look(self, _event: Any = None) -> None:
+    def _match_style(self, _event: Any = None) -> None:
         for layer in filter(None, self._layers()[:2]):
             layer.contrast_limits_range = self.volume.contrast_limits_range
-            for name in SHARED_LOOK:
+            for name in SHARED_STYLE:
                 setattr(layer, name, getattr(self.volume, name))

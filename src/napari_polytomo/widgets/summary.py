@@ -11,18 +11,18 @@ from .wording import Tone, in_dock_words
 
 
 def tone_of(result: Any) -> Tone:
-    """The colour of its verdict."""
+    """Return the colour of its verdict."""
     return Tone.GOOD if result.reliable else Tone.BAD
 
 
 def verdict_html(result: Any, viewer: Any) -> str:
-    """The verdict and what was found, in a line."""
+    """Return the verdict and what was found, in a line."""
     word = tone_of(result).html("✓ Reliable" if result.reliable else "✗ UNRELIABLE", viewer)
     return f"<b>{word}</b> &nbsp;{escape(headline(result))}"
 
 
 def summary_html(result: Any, report: Report, viewer: Any, likeliest: str = "") -> str:
-    """The doubts after their `likeliest` cause, the notes, the numbers, and what was assumed."""
+    """Return the doubts after their `likeliest` cause, then notes, numbers and assumptions."""
     numbers = _rows((escape(k), f"<b>{escape(v)}</b>") for k, v in report.figures.items())
     doubts = filter(None, [likeliest, *result.doubts] if result.doubts else [])
     parts = [Tone.BAD.html(in_dock_words(doubt), viewer) for doubt in doubts]
@@ -32,7 +32,7 @@ def summary_html(result: Any, report: Report, viewer: Any, likeliest: str = "") 
 
 
 def table_html(table: Table) -> str:
-    """With its headings in bold."""
+    """Return the table with its headings in bold."""
     body = (map(escape, line) for line in zip(*table.columns.values(), strict=True))
     return _rows([[f"<b>{escape(heading)}</b>" for heading in table.columns], *body])
 

@@ -47,20 +47,20 @@ class Tone(Enum):
     QUIET = ("#a0a0a0", "#606060")
 
     def ink(self, viewer: Any) -> str:
-        """The colour in the viewer's theme."""
+        """Return the colour in the viewer's theme."""
         theme = get_theme(viewer.theme)
         is_light = sum(theme.background.as_rgb_tuple()[:3]) > sum(theme.text.as_rgb_tuple()[:3])
         return str(self.value[is_light] or theme.text.as_hex())
 
     def html(self, text: str, viewer: Any) -> str:
-        """Plain text as HTML in that colour."""
+        """Return plain text as HTML in that colour."""
         if self is Tone.PLAIN:
             return escape(text)
         return f'<span style="color:{self.ink(viewer)}">{escape(text)}</span>'
 
 
 def in_dock_words(message: str) -> str:
-    """A message with the controls' labels in place of Python's arguments and functions."""
+    """Return a message with the controls' labels in place of Python's arguments and functions."""
     for function, choice in _AS_OBJECTS.items():
         message = message.replace(function, choice)
     return _KEYWORD.sub(_reworded, readable(message))

@@ -20,14 +20,14 @@ SIDES = {3: "triangular", 4: "square", 5: "pentagonal", 6: "hexagonal", 8: "octa
 
 
 def signed_orders(*point: float, cyclic: bool = False) -> Array:
-    """Every distinct change of signs and order (or only cyclic order) of a point."""
+    """Return every distinct change of signs and order (or only cyclic order) of a point."""
     orders = [np.roll(point, n) for n in range(3)] if cyclic else itertools.permutations(point)
     signs = np.array(list(itertools.product((1, -1), repeat=3)))
     return np.unique(np.concatenate([signs * order for order in orders]) + 0.0, axis=0)
 
 
 def ring(count: int, height: float) -> Array:
-    """Points evenly around a unit circle about z."""
+    """Return points evenly around a unit circle about z."""
     angles = 2 * np.pi * np.arange(count) / count
     return np.c_[np.cos(angles), np.sin(angles), np.full(count, height)]
 
@@ -78,7 +78,7 @@ def with_families(facets: tuple[Facet, ...]) -> tuple[Facet, ...]:
 
 
 def name_habit(facets: tuple[Facet, ...], vertices: Array, aspect_ratio: float) -> str | None:
-    """The habit of a convex polyhedron, whose facets come largest first, or None if none fits."""
+    """Return the habit of a convex solid, whose facets come largest first, if one fits."""
     for least in (0.0, MINOR):
         kept = [facet for facet in facets if facet.area >= least * facets[0].area]
         normals, areas = np.array([f.normal for f in kept]), np.array([f.area for f in kept])
@@ -97,7 +97,7 @@ def name_habit(facets: tuple[Facet, ...], vertices: Array, aspect_ratio: float) 
 
 
 def _about_one_axis(normals: Array, vertices: Array) -> str | None:
-    """A prism or a bipyramid."""
+    """Return a prism or a bipyramid."""
     spreads, axes = np.linalg.eigh(normals.T @ normals)
     odd_one = axes[:, abs(spreads - np.median(spreads)).argmax()]
     if sides := SIDES.get(len(normals) - 2):

@@ -68,7 +68,7 @@ class Report:
 def points_table(
     result: Any, points: Array, errors: Array | None, extra: dict[str, list[str]]
 ) -> dict[str, list[str]]:
-    """Columns for (K, 2 or 3) positions in px with their errors, then the `extra` ones."""
+    """Return columns for (K, 2 or 3) positions in px with their errors, then the `extra` ones."""
     size, unit = length_unit(result)
     columns = {"": cells(range(len(points)), "d")}
     for axis in range(points.shape[1]):
@@ -78,7 +78,7 @@ def points_table(
 
 
 def views_table(result: Any, shifts: Array, columns: dict[str, list[str]]) -> Table:
-    """A row for each view, with its number, the given columns and its shift."""
+    """Return a row for each view, with its number, the given columns and its shift."""
     columns = {**columns, "shift (px)": [" ".join(cells(np.ravel(s), "+z.1f")) for s in shifts]}
     numbers = {"view": cells(range(len(shifts)), "d")}
     for view in result.excluded_views:
@@ -89,7 +89,7 @@ def views_table(result: Any, shifts: Array, columns: dict[str, list[str]]) -> Ta
 
 
 def angle_plot(views: Array, angles: Array, errors: Array | None, nominal: Array | None) -> Plot:
-    """Measured minus nominal angle, since on a diagonal the errors would be too small to see.
+    """Plot measured minus nominal angle, since on a diagonal the errors would not show.
 
     Without nominal angles, the measured angle of each view.
     """

@@ -57,17 +57,17 @@ def readable(text: str) -> str:
 
 
 def cells(values: Any, spec: str) -> list[str]:
-    """Each value in one format."""
+    """Return each value in one format."""
     return [format(value, spec) for value in values]
 
 
 def figure(value: float, digits: int = 4) -> str:
-    """Rounded to significant digits, without an exponent for everyday sizes."""
+    """Round to significant digits, without an exponent for everyday sizes."""
     return f"{float(f'{value:.{digits}g}'):,.10g}"
 
 
 def measure(value: float, error: float | None, factor: float = 1.0) -> str:
-    """A value times `factor`. With a standard error, both end at the error's second digit."""
+    """Return a value times `factor`, and any standard error, up to the error's second digit."""
     if error is None or not 0 < error * abs(value) < np.inf:
         return figure(value * factor)
     size, spread = np.floor(np.log10([abs(value * factor), error * factor])).astype(int)
@@ -76,13 +76,13 @@ def measure(value: float, error: float | None, factor: float = 1.0) -> str:
 
 
 def _padded(value: float, digits: int) -> str:
-    """As `figure`, but keeping the zeros at the end."""
+    """Round as `figure` does, but keep the zeros at the end."""
     rounded = float(f"{value:.{digits}g}")
     return f"{rounded:,.{max(0, digits - 1 - int(np.floor(np.log10(abs(rounded)))))}f}"
 
 
 def with_errors(values: Array, errors: Array | None) -> list[str]:
-    """One number of decimals for a column: enough to show its typical error, within reason."""
+    """Return a column with enough decimals to show its typical error, within reason."""
     finest = 1e-6 * np.nanmax(np.abs(values)) or 1.0
     step = 100 * finest
     errors = errors if errors is not None and np.isfinite(errors).any() else None

@@ -49,8 +49,8 @@ def draw_plot(axes: Any, plot: Plot, colour: str, ink: str) -> None:
     parts = np.split(np.arange(len(plot.x)), len(plot.series))
     for name, part, paint in zip(plot.series, parts, (colour, SECOND_COLOUR), strict=False):
         bars = None if plot.errors is None else plot.errors[part]
-        look = {"color": paint, "ms": 3, "lw": 0.8, "capsize": 2, "label": name}
-        axes.errorbar(plot.x[part], plot.y[part], bars, fmt="o", **look)
+        style = {"color": paint, "ms": 3, "lw": 0.8, "capsize": 2, "label": name}
+        axes.errorbar(plot.x[part], plot.y[part], bars, fmt="o", **style)
     if len(plot.series) > 1:
         axes.legend(frameon=False, labelcolor=ink, fontsize=8, ncols=2, handletextpad=0)
     if plot.from_zero:
@@ -190,7 +190,7 @@ def _draw_scale_bar(axes: Any, result: Any, width: float) -> None:
     power = 10 ** np.floor(np.log10(most))
     length = power * max(step for step in (1, 2, 5) if step == 1 or step * power <= most)
     label = f"{length:g} {unit}".replace("$", r"\$")
-    look = {"size_vertical": width / 100, "pad": 0.2, "sep": 3}
-    bar = AnchoredSizeBar(axes.transData, length / size, label, "lower left", **look)
+    style = {"size_vertical": width / 100, "pad": 0.2, "sep": 3}
+    bar = AnchoredSizeBar(axes.transData, length / size, label, "lower left", **style)
     bar.patch.set(alpha=0.8, linewidth=0)
     axes.add_artist(bar)

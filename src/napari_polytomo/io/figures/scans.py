@@ -12,13 +12,13 @@ IN_PLANE_DEG = 0.005  # An axis that leaves the image's plane by less would be s
 def scan_report(result: Calibration) -> Report:
     """Return the axis, each view's angle and shift, and any markers."""
     (size, unit), nominal, used = length_unit(result), result.nominal_angles_deg, result.used_views
-    roll, tilt = np.median(result.detector_angles_deg, axis=0)
+    axis_deg, tilt = np.median(result.detector_angles_deg, axis=0)
     angles, errors = result.angles_deg, result.angle_errors_deg
     error = np.median(errors[used])
     figures = {
         "Angles": f"{angles[used].min():z.1f}° to {angles[used].max():z.1f}°, "
         + (f"± {error:.2g}° (median)" if error else "as given"),
-        "Axis": f"{(roll + 90) % 180 - 90:z.2f}° from vertical"
+        "Axis": f"{(axis_deg + 90) % 180 - 90:z.2f}° from vertical"
         + f", {tilt:z.2f}° out of the image's plane" * bool(abs(tilt) > IN_PLANE_DEG),
     }
     if result.source_distance is not None:

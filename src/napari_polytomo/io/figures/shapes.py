@@ -21,7 +21,7 @@ _METHODS = {
 
 
 def shape_report(result: Reconstruction, stage_deg: Array | None) -> Report:
-    """A solid's size and facets, its points and its views."""
+    """Return a solid's size and facets, its points and its views."""
     points, views = points_report(result), views_report(result, stage_deg)
     figures, tables = {**views.figures, **points.figures}, dict(points.tables)
     if result.shape == "polyhedron":
@@ -43,7 +43,7 @@ def planar_report(result: Any) -> Report:
 
 
 def points_report(result: Any) -> Report:
-    """The vertices or sources."""
+    """Return the vertices or sources."""
     (size, unit), figures, extra = length_unit(result), {}, {}
     if result.vertex_errors is not None:
         error = np.median(np.linalg.norm(result.vertex_errors, axis=1)) * size
@@ -59,7 +59,7 @@ def points_report(result: Any) -> Report:
 
 
 def views_report(result: Any, stage_deg: Array | None) -> Report:
-    """Each view's direction, or its tilt beside the stage's if the views form a series."""
+    """Return each view's direction, or its tilt beside the stage's if the views form a series."""
     tilts, errors, views = result.tilts_deg, result.tilt_errors_deg, result.used_views
     if tilts is None:
         columns = {"direction (x y z)": [" ".join(cells(d, "+z.3f")) for d in result.directions]}

@@ -43,7 +43,7 @@ class Solid:
         return np.where(is_flat | (not self.body.rounding), names, "")
 
     def lines(self, view: int, *, outline: bool) -> Array:
-        """(N, 2, 2) ends (x, y) of its edges in a view, or of its outline if that says more."""
+        """Return the (N, 2, 2) ends of its edges in a view, or of its outline if clearer."""
         body = self.body
         outline = body.triangles is None and (outline or self.is_core or bool(body.rounding))
         points = body.surface[0] if outline else body.vertices
@@ -52,7 +52,7 @@ class Solid:
 
 
 def solids_of(result: Any) -> list[Solid]:
-    """Each particle, followed by its core if it has one. Points and markers have none."""
+    """Return each particle, followed by its core if it has one. Points and markers have none."""
     if isinstance(result, Particles):
         bodies = list(zip(result.particles, result.origins, strict=True))
     else:

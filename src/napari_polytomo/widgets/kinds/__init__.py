@@ -20,7 +20,7 @@ KINDS = {
 
 
 def kind_of(result: Any) -> Kind:
-    """The kind of object that a result shows."""
+    """Return the kind of object that a result shows."""
     return next(kind for kind in KINDS.values() if kind.owns(result))
 
 

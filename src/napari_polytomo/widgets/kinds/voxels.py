@@ -35,7 +35,7 @@ ENDINGS = {"MRC": ".mrc", "TIFF": ".tif", "OME-Zarr": ".zarr"}
 
 
 def _scan(plan: Plan) -> tuple[Name, Name]:
-    """The stack and the result that gives its geometry."""
+    """Return the stack and the result that gives its geometry."""
     result = plan.result(Result, "a calibration or a fitted tilt series")
     return plan.stack(), result
 
