@@ -6,12 +6,14 @@ from dataclasses import replace
 from html.parser import HTMLParser
 
 import imageio.v3 as iio
+import numpy as np
 import pytest
 import tifffile
 from qtpy.QtWidgets import QFileDialog
 
-from napari_polytomo import load_result
+from napari_polytomo import Stack, load_result
 from napari_polytomo.core.simulate.markers import simulate_marker_tracks
+from napari_polytomo.io.figures.pictures import views_picture
 from napari_polytomo.layers import add_result
 
 PLUGIN = "napari-polytomo"
@@ -72,3 +74,11 @@ def test_a_result_outlives_its_stack_and_saves_beside_it(user, scene, tmp_path, 
     assert report.result.excluded_views == (1,)
     assert "Au_0.5nm (deleted)" in report.verdict.text()
     assert report.save.enabled
+
+
+def test_the_reports_views_are_corrected_by_the_flat_and_dark_fields(scene):
+    flat = np.broadcast_to(np.linspace(500, 900, 96), (96, 96))
+    thickness = scene.stack / scene.stack.max()
+    raw = Stack(100 + (flat - 100) * np.exp(-thickness), flat=flat, dark=np.full((96, 96), 100.0))
+    shown = views_picture(scene.truth, raw).axes[0].images[0].get_array()
+    np.testing.assert_allclose(shown, thickness[0], atol=1e-4)

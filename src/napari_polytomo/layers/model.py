@@ -14,8 +14,8 @@ from ..core.data.particles import Particles
 from ..core.data.rearrange import select_field_views, select_views
 from ..core.data.reconstruction import Reconstruction
 from ..core.data.stack import Stack
-from ..core.prepare.radiographs import absorbance, flat_fielded
 from ..core.render import render
+from ..io.figures.display import corrected_view
 from .contract import LayerData, Record, tagged
 from .naming import layer_name
 from .placement import Placement
@@ -43,7 +43,7 @@ def model_layers(
     stack = stack_from_layer(image, region=placement.bounds)
     low, high = image.contrast_limits
     if stack.flat is not None or stack.dark is not None:
-        low, high = contrast_limits(_fitted_to(stack, int(result.used_views[0])))
+        low, high = contrast_limits(corrected_view(stack, int(result.used_views[0])))
     noises = noise_of(result)
     noise = 0.0 if noises is None else float(np.median(noises))
     reach = max(RESIDUAL_SIGMAS * noise, NOISELESS_FRACTION * (high - low))
@@ -74,15 +74,9 @@ def _model_view(result: Any, measured: Stack | None, block_id: tuple[int, ...]) 
     view = block_id[0]
     select: Any = select_field_views if isinstance(result, Particles) else select_views
     model = render(select(result, np.array([view])))
-    return (model if measured is None else _fitted_to(measured, view) - model).astype(np.float32)
-
-
-def _fitted_to(stack: Stack, view: int) -> Array:
-    """Return a view in the fit's grey levels, but with its flaws left to show in the residual."""
-    gain = None if stack.flat is None else flat_fielded(np.asarray(stack.flat), stack.dark, None)
-    values = flat_fielded(np.asarray(stack.data[view]), stack.dark, gain)
-    values = np.nan_to_num(values, posinf=0, neginf=0)
-    return values if gain is None else absorbance(values)
+    return (model if measured is None else corrected_view(measured, view) - model).astype(
+        np.float32
+    )
 
 
 def _from_origin(placement: Placement) -> dict[str, Any]:

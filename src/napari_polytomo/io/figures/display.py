@@ -3,6 +3,8 @@
 import numpy as np
 
 from ...core.base.arrays import Array
+from ...core.data.stack import Stack
+from ...core.prepare.radiographs import absorbance, flat_fielded
 
 RELIABLE_COLOUR = "#17a8a0"  # These two show on a black and on a white canvas.
 UNRELIABLE_COLOUR = "#f5493d"
@@ -38,3 +40,11 @@ def orthogonal_slices(voxels: Array, through: tuple[int, ...]) -> dict[str, Arra
     """Return the planes through a (z, y, x) index, each named by its columns and rows."""
     z, y, x = through
     return {"xy": voxels[z], "zy": voxels[:, :, x].T, "xz": voxels[:, y]}
+
+
+def corrected_view(stack: Stack, view: int) -> Array:
+    """Return a view in a fit's grey levels, but with its flaws left to be seen."""
+    gain = None if stack.flat is None else flat_fielded(np.asarray(stack.flat), stack.dark, None)
+    values = flat_fielded(np.asarray(stack.data[view]), stack.dark, gain)
+    values = np.nan_to_num(values, posinf=0, neginf=0)
+    return values if gain is None else absorbance(values)

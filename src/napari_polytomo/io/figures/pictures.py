@@ -18,7 +18,6 @@ from ...core.data.geometry import frame_centre
 from ...core.data.particles import Particles
 from ...core.data.polyhedron import area_vectors
 from ...core.data.stack import Stack, spread_views
-from ...core.prepare.radiographs import flat_fielded
 from .content import Plot
 from .display import (
     FAMILY_COLOURS,
@@ -26,6 +25,7 @@ from .display import (
     SECOND_COLOUR,
     UNRELIABLE_COLOUR,
     VIEW_PERCENTILES,
+    corrected_view,
     limits_of,
     voxel_limits,
 )
@@ -88,7 +88,7 @@ def views_picture(result: Any, stack: Stack) -> Figure:
     figure, panels = _panels([(height, width)] * len(views))
     factor, solids = min(-(-max(stack.frame) // SHOWN_SIDE), height, width), solids_of(result)
     for view, axes in zip(views, panels, strict=True):
-        image = binned(flat_fielded(np.asarray(stack.data[view]), stack.flat, stack.dark), factor)
+        image = binned(corrected_view(stack, view), factor)
         _draw_image(axes, image, factor, limits_of(image, VIEW_PERCENTILES), f"view {view}")
         for solid in (each for each in solids if view in each.body.used_views):
             lines = solid.lines(view, outline=isinstance(result, Particles)) + centre
