@@ -59,6 +59,8 @@ def test_bad_input_is_a_sentence(user, scene):
     assert "needs a calibration" in other.status.message.text()
     assert not workflow.status.message.text()
     assert workflow.controls["job"].value == "polyhedron"
+    user.press(workflow.rows["orient"], fails=True)
+    assert user.states[4] == "failed"
 
 
 def test_renaming_the_stack_and_closing_the_dock_lose_no_result(window, user, running, slow_fit):

@@ -170,6 +170,8 @@ def describe_stack(shape: tuple[int, ...], known: Stack) -> list[str]:
     """Return a stack's size, what is known about it and where each fact came from."""
     size = " × ".join(str(length) for length in shape[1:])
     facts = {"size": f"{shape[0]} {'slices' if known.z_spacing else 'views'} of {size} px"}
+    if len(shape) == 2:
+        facts["size"] = f"One image of {shape[0]} × {size} px"
     if known.pixel_size:
         facts["pixel_size"] = f"{known.pixel_size:.4g} {unit_symbol(known.pixel_unit)} a pixel"
     if known.angles_deg is not None:

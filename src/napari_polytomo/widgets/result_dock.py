@@ -151,6 +151,8 @@ class ResultDock(QSplitter):
         text = verdict_html(self._judged, viewer)
         if stack := self.session.inputs.values["image"]:
             text += Tone.QUIET.html(f" · {_shortened(stack.name)}", viewer)
+        if result.reliable and not self._judged.reliable:
+            text += "<br>" + Tone.CAUTION.html("The doubt is about the tomogram alone.", viewer)
         if self._report.caution:
             text += "<br>" + Tone.CAUTION.html(self._report.caution, viewer)
         if stale:

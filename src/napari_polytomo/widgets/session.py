@@ -103,6 +103,8 @@ class Session(QObject):
         self.inputs.set("job", job_for(self.inputs, name) or chosen)
         self.run(STAGES[name].plan, speaker)
         if not self.busy:
+            if self.failed:
+                self.ledger.enter_failure(name)
             self.inputs.set("job", chosen)
 
     def run_again(self, speaker: str) -> None:

@@ -22,13 +22,13 @@ def verdict_html(result: Any, viewer: Any) -> str:
 
 
 def summary_html(result: Any, report: Report, viewer: Any, likeliest: str = "") -> str:
-    """Return the doubts after their `likeliest` cause, then notes, numbers and assumptions."""
+    """Return the doubts after their `likeliest` cause, then numbers, notes and assumptions."""
     numbers = _rows((escape(k), f"<b>{escape(v)}</b>") for k, v in report.figures.items())
     doubts = filter(None, [likeliest, *result.doubts] if result.doubts else [])
     parts = [Tone.BAD.html(in_dock_words(doubt), viewer) for doubt in doubts]
-    parts += [Tone.CAUTION.html(in_dock_words(note), viewer) for note in result.notes]
-    parts += [numbers, *(escape(in_dock_words(caveat)) for caveat in assumptions_of(result))]
-    return "".join(f'<div style="margin-bottom:4px">{part}</div>' for part in parts)
+    parts += [numbers, *(Tone.CAUTION.html(in_dock_words(note), viewer) for note in result.notes)]
+    parts += [escape(in_dock_words(caveat)) for caveat in assumptions_of(result)]
+    return "".join(f'<div style="margin:4px 0">{part}</div>' for part in parts)
 
 
 def table_html(table: Table) -> str:

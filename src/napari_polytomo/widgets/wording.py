@@ -30,6 +30,7 @@ _PLAIN_WORDS = {"kernel": "blur", "polarity": "contrast", "detector_angles_deg":
 _AS_OBJECTS = {
     "reconstruct_particles": "shape='particles'",
     "use calibrate": "use shape='specimen'",
+    "use the 2D reconstruction": "use shape='sinogram'",
     "Stack(source_distance=)": "source_distance",
 }
 _KEYWORD = re.compile(
