@@ -39,6 +39,8 @@ def test_one_click_gives_three_slices_and_the_axis_can_be_nudged(window, user, p
     user.click(volume.data_to_world((0, 5, 9)))
     assert_allclose(layers["xz slice"].data, volume.data[:, 5])
     assert_allclose(layers["zy slice"].data, volume.data[:, :, 9].T)
+    user.switch("3D")
+    assert (volume.visible, layers["xz slice"].visible) == (True, False)
     user.switch("Projections")
     assert layers["aligned views"].extent.world[1, 2] < image.extent.world[0, 2]
 

@@ -102,7 +102,7 @@ def test_the_fitted_surface_lies_inside_its_tomogram(user):
     assert user.states[-1] == "not needed"
 
 
-def test_a_field_and_a_scan_take_turns_with_their_tomograms(window, user):
+def test_a_field_and_a_scan_take_turns_with_their_tomograms(user):
     viewer, rows, choice = user.viewer, user.workflow.rows, user.workflow.controls["image"]
     scan = simulate_marker_scan(beam="parallel", n_views=30, n_markers=5, size=32, diameter=3)
     other = viewer.add_image(scan.stack.data, units=("pixel", "angstrom", "angstrom"))
