@@ -202,7 +202,7 @@ def test_tracks_from_a_file_calibrate_without_images(user, tmp_path):
     assert user.viewer.dims.nsteps[0] == 20
 
 
-def test_a_sinogram_gives_a_polygon(user):
+def test_a_sinogram_gives_a_polygon(user, tmp_path):
     simulator, dock = user.dock("Simulate"), user.dock("Reconstruct in 2D")
     settings = {"scene": "sinogram", "scene_vertices": 3, "n_views": 5, "size": 96, "snr_db": 50}
     for name, value in settings.items():
@@ -214,7 +214,11 @@ def test_a_sinogram_gives_a_polygon(user):
     assert_same_shape(polygon.data[0], truth.vertices, 0.5)
     assert compare_2d(result_from_layer(polygon), truth)[1] < 0.5
     dock.controls["exclude_views"].value = "2"
+    np.savetxt(tmp_path / "rows.tlt", truth.angles_deg)
+    user.viewer.open(tmp_path / "rows.tlt", plugin=PLUGIN)
     user.press(dock)
+    turned = result_from_layer(only(user.viewer.layers, Shapes))
+    assert_allclose(np.sort(turned.vertices, axis=0), np.sort(truth.vertices, axis=0), atol=1)
     assert result_from_layer(only(user.viewer.layers, Shapes)).excluded_views == (2,)
     assert len(user.viewer.layers[-2].data) == 4 * 3
 

@@ -43,7 +43,7 @@ def slice_layers(
         place = {"scale": (step, step), "translate": corner, **shared}
         layers.append(tagged("image", data, record, rgb=False, contrast_limits=limits, **place))
         anchors.append(corner + np.array([-gap, step * data.shape[1] / 2]))
-        captions.append(layer_name(calibration, "slice" if nominal is None else caption))
+        captions.append(record.title if nominal is None else caption)
         left += step * data.shape[1] + gap
     text = {"string": "{caption}", "color": verdict_colour(calibration), "size": 10}
     labels = tagged(

@@ -5,7 +5,7 @@ from typing import Any, cast
 from magicgui.widgets import PushButton
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QColor, QPalette
-from qtpy.QtWidgets import QHBoxLayout, QLabel, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QHBoxLayout, QLabel, QSizePolicy, QVBoxLayout, QWidget
 from superqt import QCollapsible
 
 
@@ -55,6 +55,7 @@ class Fold(QCollapsible):
         heading, layout = self.toggleButton(), cast(QVBoxLayout, self.layout())
         heading.setToolTip(tooltip)
         heading.setStyleSheet("QPushButton { text-align: left; background: none; padding: 2px; }")
+        heading.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         palette = QPalette()
         palette.setColor(QPalette.ColorRole.WindowText, QColor("grey"))  # Shows in any theme.
         heading.setPalette(palette)

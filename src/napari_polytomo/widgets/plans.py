@@ -107,9 +107,11 @@ class Plan:
         """Return the stage's angles, as the user gave them or else from the stack."""
         if given := self._given_angles():
             return given
-        if self.image is not None and stack_metadata(self.image).angles_deg is not None:
-            return self.stack().dot("angles_deg")
-        return None
+        if self.image is None or stack_metadata(self.image).angles_deg is None:
+            return None
+        if self.image.ndim == 2:
+            return self.script.read("known", stack_metadata, self.image).dot("angles_deg")
+        return self.stack().dot("angles_deg")
 
     def scene_options(self) -> tuple[dict[str, Any], Name | None]:
         """Return what every simulator takes, and the angles if a tilt series is asked for."""

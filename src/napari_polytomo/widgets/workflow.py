@@ -30,8 +30,8 @@ STATE_LOOKS = {
     State.FAILED: ("✗ ", Tone.BAD),
     State.OUT_OF_DATE: ("! ", Tone.CAUTION),
 }
-_OF_ANY_IMAGE = ("image", "job", "region", "pixel_size")
-_OF_A_STACK = ("angles", "angle_start", "angle_use", "source_distance")
+_OF_ANY_IMAGE = ("image", "job", "region", "pixel_size", "angles", "angle_start")
+_OF_A_STACK = ("angle_use", "source_distance")
 _AT_THE_TOP = (*_OF_ANY_IMAGE, *_OF_A_STACK, "shape")
 
 
@@ -103,8 +103,8 @@ class WorkflowDock(Dock):
     def _refresh(self) -> None:
         inputs, states = self.session.inputs, self.session.ledger.states()
         kind = KINDS[inputs["job"]]
-        uses_angles = any("angles" in stage.settings for stage in kind.stages)
-        self.form.show_only([*_OF_ANY_IMAGE, *_OF_A_STACK * uses_angles])
+        used = (name for stage in kind.stages for name in stage.settings)
+        self.form.show_only([*_OF_ANY_IMAGE, *used])
         self.controls["angle_use"].enabled = inputs.known().angles_deg is not None
         self.facts.setText("<br>".join(self._facts()))
         self.run.text = kind.action + " from my points" * (State.EDITED in states.values())

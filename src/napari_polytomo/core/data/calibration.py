@@ -164,6 +164,8 @@ class Calibration(Result):
         """
         if not np.isfinite([shift, turn_deg]).all():
             raise PolytomoError(f"Expected two finite numbers; got {shift} and {turn_deg}.")
+        if (shift, turn_deg) == self.nudge:
+            return self
         before = self.geometry
         turn = Rotation.from_euler("z", turn_deg - self.nudge[1], degrees=True).as_matrix()
         rolls = np.radians(self.detector_angles_deg[:, 0] - self.nudge[1])

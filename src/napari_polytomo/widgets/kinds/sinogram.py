@@ -1,5 +1,6 @@
 """A polygon or point sources in the plane, from one view in each row of an image."""
 
+from ...core.data.stack import Stack
 from ...core.planar.reconstruct import PLANAR_METHODS, reconstruct_2d
 from ...core.planar.reconstruction import PLANAR_SHAPES, PlanarReconstruction
 from ...core.planar.simulate import simulate_2d
@@ -13,10 +14,13 @@ def _reconstruct(plan: Plan) -> None:
     inputs, options = plan.inputs, plan.options("n_vertices", "kernel", "exclude_views")
     image, plan.bounds = inputs.require_image(), inputs.bounds()
     sinogram = plan.script.read("sinogram", sinogram_from_layer, image, region=plan.bounds)
+    if (angles := plan.angles()) is not None:
+        sinogram = plan.script.call("rows", Stack, sinogram, angles)
     options.update(shape=inputs["planar_shape"], method=inputs["planar_method"])
     plan.stage("sinogram", "result", reconstruct_2d, sinogram, **options)
     plan.give_units()
-    plan.keep_frame(options["shape"])
+    if angles is None:
+        plan.keep_frame(options["shape"])
 
 
 def _simulate(plan: Plan) -> None:
@@ -40,6 +44,7 @@ SINOGRAM = Kind(
             (
                 "image",
                 "region",
+                "angles",
                 "planar_shape",
                 "n_vertices",
                 "kernel",
