@@ -36,12 +36,11 @@ def inside(surface, points):
     return Delaunay(surface).find_simplex(points) >= 0
 
 
-def shape_error(result, truth):
+def shape_error(result, truth, view):
     """The volume in just one of the two, over the true volume. The mirror image costs nothing."""
-    found, true = (in_view(each, len(truth.shifts) // 2) for each in (result, truth))
-    points = np.random.default_rng(0).uniform(
-        true.min(axis=0) - 3, true.max(axis=0) + 3, (40_000, 3)
-    )
+    found, true = (in_view(each, view) for each in (result, truth))
+    both = np.r_[found, true]
+    points = np.random.default_rng(0).uniform(both.min(axis=0), both.max(axis=0), (20_000, 3))
     within = inside(true, points)
     return (
         min((inside(found * [1, 1, hand], points) != within).sum() for hand in (1, -1))
@@ -71,7 +70,7 @@ def run(views, options, solid, seed):
     truth, start = scene.truth, time.process_time()
     result = reconstruct(scene.stack)
     row = {"seconds": time.process_time() - start, "reliable": result.reliable, "scene": scene}
-    row["shape"] = shape_error(result, truth)
+    row["shape"] = shape_error(result, truth, views // 2)
     row["volume"] = abs(result.volume / truth.volume - 1)
     row["named"] = None if solid == "random" else len(result.facets) == len(truth.facets)
     if row["named"] is False:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .base.arrays import Array
+from .base.arrays import Array, Frame
 from .base.errors import PolytomoError
 from .base.pixels import pixel_coordinates, plane
 from .data.kernel import Kernel
@@ -48,46 +48,43 @@ def render(result: Reconstruction | Particles, *, exact: bool = False) -> Array:
             "The result does not know the size of its images. Give the tracks a frame first."
         )
     if isinstance(result, Particles):
-        return _render_field(result)
+        return _render_particles(result.particles, result.frame)
+    if not is_ideal(result) and result.shape != "points":
+        return _render_particles((result,), result.frame)
     kernel = Kernel.parse(result.kernel or PLAIN_PIXEL)
     x, y = pixel_coordinates(result.frame)
     images = np.empty((len(result.rotations), *result.frame))
     faces = result.faces
     for view, (rotation, shift) in enumerate(zip(result.rotations, result.shifts, strict=True)):
-        camera = result.vertices @ rotation.T + [*shift, 0]
-        gain = 1.0 if result.gains is None else result.gains[view]
         if result.shape == "points":
-            images[view] = sources_image(result, camera, result.frame, kernel)
-        elif is_ideal(result):
-            images[view] = polyhedron_image(camera, faces, result.frame, kernel, exact)
+            images[view] = sources_image(result, view, result.frame, kernel)
         else:
-            fine = np.zeros(2 * np.array(result.frame))
-            add_particle(result, view, result.frame, fine, 1.0)
-            saturation = 0.0 if result.saturations is None else result.saturations[view]
-            images[view] = recorded(fine, saturation * gain, kernel)
-        images[view] *= gain
+            camera = result.vertices @ rotation.T + [*shift, 0]
+            images[view] = polyhedron_image(camera, faces, result.frame, kernel, exact)
+        images[view] *= 1.0 if result.gains is None else result.gains[view]
         if result.background is not None:
             images[view] += plane(result.background[view], x, y)
     return images
 
 
-def _render_field(field: Particles) -> Array:
-    """Each view has the median saturation of the particles that it shows."""
-    images = np.zeros((len(field.shifts), *field.frame))
-    kernel = Kernel.parse(field.particles[0].kernel or PLAIN_PIXEL)
+def _render_particles(particles: tuple[Reconstruction, ...], frame: Frame) -> Array:
+    """Each view has the median saturation and fringes of the particles that it shows."""
+    images = np.zeros((len(particles[0].shifts), *frame))
+    kernel = Kernel.parse(particles[0].kernel or PLAIN_PIXEL)
     for view, image in enumerate(images):
-        shown = [each for each in field.particles if view not in each.excluded_views]
-        if not shown:
+        if not (shown := [each for each in particles if view not in each.excluded_views]):
             continue
-        fine = np.zeros(2 * np.array(field.frame))
+        fine = np.zeros(2 * np.array(frame))
         for each in shown:
-            add_particle(
-                each, view, field.frame, fine, 1.0 if each.gains is None else each.gains[view]
-            )
-        saturations = [
-            0.0 if each.saturations is None else each.saturations[view] for each in shown
-        ]
-        image += recorded(fine, float(np.median(saturations)), kernel)
+            add_particle(each, view, frame, fine, 1.0 if each.gains is None else each.gains[view])
+        saturation, fringe = np.median(
+            [
+                [0 if values is None else values[view] for values in (one.saturations, one.fringes)]
+                for one in shown
+            ],
+            axis=0,
+        )
+        image += recorded(fine, saturation, fringe, kernel)
         if shown[0].background is not None:
-            image += plane(shown[0].background[view], *pixel_coordinates(field.frame))
+            image += plane(shown[0].background[view], *pixel_coordinates(frame))
     return images

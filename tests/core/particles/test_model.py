@@ -5,9 +5,10 @@ import pytest
 
 from napari_polytomo import render, simulate
 from napari_polytomo.core.data.axis import series_rotations
+from napari_polytomo.core.particles import model as terms
 from napari_polytomo.core.particles.dented import Dented
 from napari_polytomo.core.particles.faceted import Faceted
-from napari_polytomo.core.particles.model import GAIN, OWN, SHIFT, Model, draw, linearise
+from napari_polytomo.core.particles.model import Model, draw, linearise
 from napari_polytomo.core.particles.noise import structure, weighted
 from napari_polytomo.core.particles.uncertainty import sharp_vertices
 from napari_polytomo.core.particles.windows import Cutouts
@@ -26,7 +27,7 @@ def model_of(*solids, **fields):
         np.zeros((J, 2)),
         np.full(J, 0.03),
         np.zeros((J, 3)),
-        np.zeros(J),
+        np.zeros((J, 5)),
         **fields,
     )
 
@@ -57,24 +58,45 @@ def test_saturation_follows_the_exponential():
     )
 
 
-# Coarse blocks, which only start a fit, smooth the derivatives of small facets.
-@pytest.mark.parametrize(("block", "slack"), [(1, 0.15), (2, 0.45)])
-@pytest.mark.parametrize("solids", [(GRAIN,), (GRAIN, CORE), (Dented.over(GRAIN, 20),)])
-def test_derivatives_predict_small_steps(solids, block, slack):
-    model = model_of(*solids, saturation=0.7, density=0.8)
-    windows, rng, n = windows_of(model, block), np.random.default_rng(0), model.shape_size
+EFFECTS = {"fringes": 4.0, "hardening": 0.02, "cone": 0.005, "diffraction": 0.0, "drift": 0.0}
+
+
+@pytest.mark.parametrize(
+    ("solids", "effects"),
+    [((GRAIN,), {}), ((GRAIN, CORE), {}), ((Dented.over(GRAIN, 20),), {}), ((GRAIN,), EFFECTS)],
+)
+def test_derivatives_agree_with_finite_differences(solids, effects):
+    model = model_of(*solids, saturation=0.7, density=0.8, blur=2.0, effects=effects)
+    windows, rng, n = windows_of(model), np.random.default_rng(0), model.shape_size
+    windows = replace(windows, weights=1e3 * windows.weights)  # So that no prior counts.
     here = linearise(model, windows)
-    groups = [(slice(n), 0, 0.1), (slice(n + 1, n + 2), 0, 0.02), (slice(n + 2, None), 0, 0.05)]
-    groups += [(0, slice(3), 0.01), (0, SHIFT, 0.1), (0, slice(GAIN, None), 0.01)]
-    for shared_part, own_part, size in groups:
-        shared, own = np.zeros(n + 3), np.zeros((J, OWN))
-        moving = shared[shared_part] if shared_part else own[:, own_part]
-        moving += size * rng.normal(size=moving.shape)
+    shared_steps = [(slice(n), 0.03), (terms.SATURATION, 0.02), (terms.BLUR, 0.03)]
+    own_steps = [(slice(3), 0.005), (terms.SHIFT, 0.05), (slice(terms.GAIN, 10), 0.01)]
+    if effects:
+        shared_steps += zip(terms.FITTED_EFFECTS.values(), (0.1, 1e-3, 2e-4), strict=True)
+        own_steps += [(10, 0.03), (11, 0.03), (slice(12, 14), 0.005)]
+    for index, (part, size) in enumerate(shared_steps + own_steps):
+        shared, own = np.zeros(n + terms.SHARED), np.zeros((J, terms.OWN))
+        moving = shared if index < len(shared_steps) else own.T
+        moving[part] = size * rng.normal(size=np.shape(moving[part]))
         there = linearise(model.moved(shared, own), windows)
         predicted = shared @ here.shared @ shared + np.einsum("ja,jab,jb", own, here.own, own)
         pull = shared @ there.shared_gradient + (own * there.own_gradient).sum()
-        assert there.cost == pytest.approx(predicted, rel=slack)
-        assert -pull == pytest.approx(there.cost, rel=slack)
+        assert np.sqrt(there.cost / predicted) == pytest.approx(1, abs=0.06)
+        assert -pull / np.sqrt(there.cost * predicted) > 0.86  # The cosine between the two.
+
+
+def test_a_cone_beam_gives_the_chords_of_its_rays():
+    cube = Faceted.around(NAMED["cube"] * 12.0, 0.0)
+    model = replace(
+        model_of(cube, blur=0.01, effects={"cone": 1 / 100}),
+        rotations=np.tile(np.eye(3), (J, 1, 1)),
+    )
+    x = np.arange(32) + 0.5  # A ray enters the near face, and leaves by the far one or a side.
+    depths = (np.minimum(100 * 12 / x - 100, 12) + 12).clip(0)
+    drawn = windows_of(model).images[0, 32, 32:] / 0.03
+    np.testing.assert_allclose(drawn, depths, atol=1.0)
+    assert drawn.sum() == pytest.approx(depths.sum(), rel=0.005)
 
 
 def test_correlated_noise_is_whitened_and_is_no_structure():

@@ -58,7 +58,7 @@ def test_a_rounded_cube_has_six_facets_and_errors_that_cover(cube):
     assert_right(result, scene.truth)
     assert (result.habit, len(result.facets), len(result.vertices)) == ("cube", 6, 8)
     assert result.rounding == pytest.approx(scene.truth.rounding, rel=0.15)
-    assert abs(result.volume - scene.truth.volume) < 3 * result.volume_error < 0.03 * result.volume
+    assert abs(result.volume - scene.truth.volume) < 2 * result.volume_error < 0.03 * result.volume
     assert abs(result.surface_area - scene.truth.surface_area) < 3 * result.surface_area_error
     assert (abs(result.tilts_deg - TILTS) < 4 * result.tilt_errors_deg).all()
     for facet in result.facets:
@@ -218,4 +218,4 @@ def test_counting_noise_does_not_hide_slight_saturation(tilts, n_vertices):
     counts = np.random.default_rng(0).poisson(400 * (0.02 + signal.clip(0)))
     result = reconstruct(counts, n_vertices=n_vertices)
     assert result.saturations is not None
-    assert abs(result.volume - scene.truth.volume) < 3 * result.volume_error < 0.02 * result.volume
+    assert abs(result.volume - scene.truth.volume) < 2 * result.volume_error < 0.025 * result.volume

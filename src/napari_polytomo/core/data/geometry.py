@@ -44,6 +44,17 @@ class Geometry:
         "sources": "J3",
     }
 
+    @classmethod
+    def in_cone(cls, rotations: Array, shifts: Array, cone: float) -> "Geometry":
+        """Views whose source faces the image centre, from 1 / `cone` away; parallel for zero."""
+        if not cone:
+            return cls(rotations, shifts)
+        return cls(rotations, shifts, sources=-np.c_[shifts, np.full(len(shifts), 1 / cone)])
+
+    def centred_on(self, point: Array) -> "Geometry":
+        """The same views, for coordinates that are measured from a (3,) `point`."""
+        return self.moved(np.tile(point, (len(self.shifts), 1)))
+
     def project(self, points: Array) -> Array:
         """(K, 3) points to (J, K, 2) image positions (x, y), px from the image centre."""
         flat = points @ self.rotations[:, :2].transpose(0, 2, 1)

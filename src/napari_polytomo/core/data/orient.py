@@ -126,7 +126,9 @@ def orient(
                 "recorded."
             )
             notes += [Remark("axis-disagrees", text)] * (not decided and not doubts)
-    decided = bool(decided and not doubts)
+    if result.sources is not None:  # Perspective has settled the hand, whatever was recorded.
+        decided, flip, basis = True, result.sources[0, 2] > 0, "as the cone beam does"
+    decided = bool(decided and (not doubts or result.sources is not None))
     hand = (
         f"They fix the handedness, {basis}."
         if decided

@@ -33,6 +33,7 @@ def among_views(result: Reconstruction, places: Array, count: int) -> Reconstruc
     fields: dict[str, Any] = {}
     for name, values in _per_view(result).items():
         blank = np.eye(3) if name == "rotations" else 180.0 * name.endswith("errors_deg")
+        blank = values.mean(axis=0) if name in ("magnifications", "sources") else blank
         fields[name] = np.full((count, *values.shape[1:]), blank)
         fields[name][places] = values
     excluded = np.setdiff1d(np.arange(count), places[result.used_views])

@@ -38,6 +38,11 @@ PER_VIEW = (
     "shifts",
     "gains",
     "saturations",
+    "fringes",
+    "hardenings",
+    "drifts",
+    "magnifications",
+    "sources",
     "background",
     "noise",
     "direction_errors_deg",
@@ -58,7 +63,8 @@ class Reconstruction(Result):
     vertices : (K, 3) array
         (x, y, z), with mean zero.
     rotations : (J, 3, 3) array
-        Rows (u_x, u_y, d); vertex v lands at ``rotations[j, :2] @ v + shifts[j]``.
+        Rows (u_x, u_y, d); vertex v lands at ``rotations[j, :2] @ v + shifts[j]`` in a parallel
+        beam.
     shifts : (J, 2) array
     frame : (H, W) or None
     kernel : str or None
@@ -72,6 +78,14 @@ class Reconstruction(Result):
         sources, each view's factor on `amplitudes`.
     saturations : (J,) array or None
         Each view's s, if a signal L = gain × thickness is recorded as (1 − exp(−s L)) / s.
+    fringes : (J,) array or None
+        Each view's l² in px², if defocus or propagation applied 1 − l²∇² to it.
+    hardenings : (J,) array or None
+        Each view's h, if beam hardening or diffraction makes a thickness t act as t / (1 + h t).
+    drifts : (J, 2) array or None
+        How far the object moved along x and y for each row of a scanned view, px.
+    magnifications, sources : (J,) and (J, 3) arrays or None
+        Those of `geometry`, for a cone beam.
     background : (J, 3) array or None
         Each view's grey level at the image centre and its slopes along x and y.
     noise : (J,) array or None
@@ -137,6 +151,11 @@ class Reconstruction(Result):
     facet_area_errors: Array | None = None
     dihedral_errors_deg: Array | None = None
     family_errors: Array | None = None
+    fringes: Array | None = None
+    hardenings: Array | None = None
+    drifts: Array | None = None
+    magnifications: Array | None = None
+    sources: Array | None = None
 
     _axes: ClassVar[Axes] = {
         "vertices": "K3",
@@ -146,6 +165,11 @@ class Reconstruction(Result):
         "radii": "K",
         "gains": "J",
         "saturations": "J",
+        "fringes": "J",
+        "hardenings": "J",
+        "drifts": "J2",
+        "magnifications": "J",
+        "sources": "J3",
         "triangles": "T3",
         "facet_area_errors": "F",
         "dihedral_errors_deg": "FF",
@@ -161,7 +185,7 @@ class Reconstruction(Result):
     @property
     def geometry(self) -> Geometry:
         """The views, able to project any point."""
-        return Geometry(self.rotations, self.shifts)
+        return Geometry(self.rotations, self.shifts, self.magnifications, self.sources)
 
     @property
     def directions(self) -> Array:
@@ -325,6 +349,7 @@ class Reconstruction(Result):
             vertices=self.vertices @ matrix.T,
             triangles=None if self.triangles is None else self.triangles[:, :: int(hand)],
             rotations=rotations,
+            sources=None if self.sources is None else self.sources * [1, 1, hand],
             vertex_covariances=None if covariances is None else matrix @ covariances @ matrix.T,
             tilts_deg=tilts,
             tilt_errors_deg=None if tilts is None else self.tilt_errors_deg,
@@ -332,7 +357,10 @@ class Reconstruction(Result):
         )
 
     def mirrored(self) -> "Reconstruction":
-        """The mirror image, with the views that give exactly the same projections."""
+        """The mirror image, with the views that give exactly the same projections.
+
+        A cone beam's source then lies behind the object, where it cannot have been.
+        """
         kept = without_code(self.assumptions, "oriented")
         mirror = self.turned(np.diag([1.0, 1.0, -1.0]))
         return replace(mirror, handedness_known=False, assumptions=kept)
@@ -340,12 +368,9 @@ class Reconstruction(Result):
 
 def is_ideal(result: Reconstruction) -> bool:
     """Whether it is what the paper assumes: sharp, convex, uniform and recorded linearly."""
-    return (
-        not result.rounding
-        and result.saturations is None
-        and result.core is None
-        and result.triangles is None
-    )
+    departures = result.saturations, result.fringes, result.hardenings, result.drifts
+    absent = (each is None for each in (*departures, result.sources, result.core, result.triangles))
+    return all(absent) and not result.rounding
 
 
 def require_vertex_count(n_vertices: object, shape: str) -> None:

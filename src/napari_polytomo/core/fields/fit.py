@@ -21,8 +21,9 @@ from ..data.stack import MIN_VIEWS, spread_views
 from ..particles.faceted import Faceted
 from ..particles.fit import finished, new_search
 from ..particles.model import Model
+from ..particles.noise import misfit
 from ..particles.result import MOST_MISFIT, Levels, describe, unfitted
-from ..particles.search import ROUGH, SHAPE, misfit
+from ..particles.search import ROUGH, SHAPE
 from ..particles.silhouettes import LEAST_MARGIN
 from ..particles.start import ROUGH_PLANES, ROUGH_ROUNDING
 from ..particles.windows import Cutouts
@@ -232,7 +233,7 @@ def _advanced(task: Task) -> Outcome:
         fit.model,
         views,
         pull,
-        misfit(descent, fit.model),
+        misfit(descent.windows, fit.model),
         task.gave_up or search.budget.spent,
         result,
     )

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..base.arrays import Array, cross
+from ..base.arrays import Array
 from ..data.geometry import sphere_points
 from ..data.polyhedron import MIN_VERTICES, area_vectors, hull_faces, surface_area, volume
 from .faceted import Faceted
@@ -53,9 +53,9 @@ class Dented:
         return Skin(self.vertices[self.faces], 3 * self.faces[..., None], pushes)
 
     @property
-    def motions(self) -> Array:
-        turns = cross(np.eye(3), self.vertices[:, None]).mT
-        return np.c_[turns.reshape(-1, 3), np.tile(np.eye(3), (self.parts, 1))]
+    def strains(self) -> Array:
+        places = np.c_[self.vertices, np.ones(self.parts)]
+        return np.einsum("ai,vk->vaik", np.eye(3), places).reshape(-1, 3, 4)
 
     @property
     def measures(self) -> tuple[float, float]:

@@ -14,6 +14,7 @@ from ..search import driver
 from ..search.poses import Poses
 from .model import GAIN, Model, linearise
 from .noise import weighted
+from .solid import Solid
 from .windows import Windows
 
 Item = TypeVar("Item")
@@ -21,9 +22,9 @@ T = TypeVar("T")
 
 # The χ² that a plane or vertex must explain. A spurious one gains about 10 and rarely 25.
 PART_PENALTY = 32.0
-# Nor is one kept that explains less than this share of the signal, however clean the images: it
-# would change no volume, angle or tilt that anyone reports.
-LEAST_EXPLAINED = 0.008
+# Nor is one kept that explains less than a share of the signal: atomic steps and uneven density
+# leave misfit that more planes would only chase. The share goes with the misfit, within limits.
+LEAST_EXPLAINED, MISFIT_EXPLAINED = (0.002, 0.008), 0.4
 SETTLED = 3.0  # In χ²: a step that gains less ends a descent.
 OPTIMISM = 2.0  # All the steps to come gain at most about this many times what one promises.
 GROWTH_ROUNDS = 5
@@ -61,7 +62,7 @@ class Descent:
         """Return how much of these equations' χ² is one unit of evidence."""
         if self.windows.variance is None:
             return equations.cost / (ROUGH_SAMPLES * len(equations.costs))
-        return max(self.windows.variance, _least_gain(equations) / PART_PENALTY)
+        return max(self.windows.variance, self.least_gain(equations) / PART_PENALTY)
 
     def refine(
         self,
@@ -97,7 +98,12 @@ class Descent:
 
     def penalty(self, fit: Fit) -> float:
         """The χ² that each part must earn."""
-        return max(PART_PENALTY, _least_gain(fit.equations))
+        return max(PART_PENALTY, self.least_gain(fit.equations))
+
+    def least_gain(self, equations: NormalEquations) -> float:
+        """Return the χ² of the least share of the signal that is worth a part."""
+        share = np.clip(MISFIT_EXPLAINED * self.windows.misfit, *LEAST_EXPLAINED)
+        return float(share**2 * equations.own[:, GAIN, GAIN].sum())
 
     def advantage(self, fit: Fit, other: Fit) -> float:
         """By how much `fit` beats `other` in penalised χ²."""
@@ -141,18 +147,17 @@ class Descent:
             if self.budget.spent or solid.parts >= most:
                 break
             offer = solid.elaborated(min(solid.parts + offered, most), self.rng)
-            added = offer.parts - solid.parts
-            # By chance alone each new part gains about its three parameters.
-            goal = fit.cost - self.penalty(fit) - 3 * added
-            trial = self.attempt(fit, fit.model.with_solid(index, offer), 6, goal)
-            if trial is None:
+            if (better := self.offer(fit, offer, index)) is fit:
                 break
-            trial = self.prune(trial, index, max(1, added // 2))
-            if self.advantage(trial, fit) < SETTLED:
-                break
-            fit = trial
+            fit = better
         return fit
 
-
-def _least_gain(equations: NormalEquations) -> float:
-    return float(LEAST_EXPLAINED**2 * equations.own[:, GAIN, GAIN].sum())
+    def offer(self, fit: Fit, solid: Solid, index: int = 0) -> Fit:
+        """Return the fit with a richer solid, pruned, if that is better; and otherwise `fit`."""
+        added = solid.parts - fit.model.solids[index].parts
+        # By chance alone each new part gains about its three parameters.
+        goal = fit.cost - self.penalty(fit) - 3 * added
+        if (trial := self.attempt(fit, fit.model.with_solid(index, solid), 6, goal)) is None:
+            return fit
+        trial = self.prune(trial, index, max(1, added // 2))
+        return trial if self.advantage(trial, fit) >= SETTLED else fit

@@ -26,6 +26,8 @@ MESH_SAG = 0.04  # In blocks: how far the flat strips of an edge may sink below 
 LEAST_ROUNDING = 0.15  # px. Derivatives need an edge with some area.
 LEAST_DEPTH = 0.02  # Of the radius: what is kept of the inner polyhedron of a ball.
 WILDEST = 6.0  # In radii. A corner further out means that the planes have come open.
+WORTH_A_BEVEL = 0.15  # Of what the rounding takes off the sharpest edge.
+BEVEL_HEIGHT, BEVELLED_ROUNDING = 0.95, 0.3  # Of the rounding that a bevel replaces.
 NEW_CUT, NEW_FOLD = 0.03, 0.12  # How deep, in radii, and how steep, in radians, new planes start.
 
 
@@ -146,12 +148,12 @@ class Faceted:
         return Skin(points[triangles], handles[triangles], pushes[triangles])
 
     @property
-    def motions(self) -> Array:
-        motions = np.zeros((self.parts, 3, 6))
-        motions[:, 0] = np.c_[cross(self.middles, self.normals), self.normals]
-        turns = cross(self.normals[:, None], self.tangents)
-        motions[:, 1:, :3] = turns * (LEVER * self.radius) ** 2
-        return np.r_[motions.reshape(-1, 6), np.zeros((1, 6))]
+    def strains(self) -> Array:
+        levers = np.zeros((self.parts, 3, 4))
+        levers[:, 0] = np.c_[self.middles + self.rounding * self.normals, np.ones(self.parts)]
+        levers[:, 1:, :3] = -self.tangents * (LEVER * self.radius) ** 2
+        strains = self.normals[:, None, :, None] * levers[:, :, None]
+        return np.r_[strains.reshape(-1, 3, 4), np.zeros((1, 3, 4))]
 
     @property
     def measures(self) -> tuple[float, float]:
@@ -227,6 +229,20 @@ class Faceted:
         offset = self.middles[pair].mean(axis=0) @ normal + self.rounding
         normals, offsets = np.delete(self.normals, pair, axis=0), np.delete(self.offsets, pair)
         return self._with(np.r_[normals, [normal]], np.r_[offsets, offset], self.rounding)
+
+    def bevelled(self, most: int) -> "Faceted":
+        """With less rounding, and up to `most` narrow facets where it took off the most."""
+        inner = self.inner
+        once = inner.neighbours > np.arange(len(inner.points))[:, None]
+        first, second = (self.normals[np.roll(inner.planes, by, axis=1)][once] for by in (1, 2))
+        halves = np.arccos(np.vecdot(first, second).clip(-1, 1)) / 2
+        lengths = np.linalg.norm(inner.points[inner.neighbours] - inner.points[:, None], axis=-1)
+        losses = lengths[once] * (np.tan(halves) - halves)
+        edges = np.argsort(-losses)[: min(most, (losses > WORTH_A_BEVEL * losses.max()).sum())]
+        normals = (first + second)[edges] / (2 * np.cos(halves[edges, None]))
+        offsets = (inner.points @ normals.T).max(axis=0) + BEVEL_HEIGHT * self.rounding
+        normals, offsets = np.r_[self.normals, normals], np.r_[self.offsets, offsets]
+        return self._with(normals, offsets, BEVELLED_ROUNDING * self.rounding)
 
     def _losses(self) -> Array:
         """About how much volume each plane cuts off: the roof that its neighbours would make."""

@@ -26,7 +26,7 @@ from .noise import structure
 from .result import Levels, describe
 from .retilt import judge_twins, other_tilts, retilt, with_turns
 from .score import FREE_POSE_PENALTY, Candidate
-from .search import MOST_PLANES, ROUGH, SEARCH_VIEWS, Search
+from .search import ROUGH, SEARCH_VIEWS, Search
 from .series import LEAST_SPAN_DEG, search_series, series_starts
 from .silhouettes import Silhouettes
 from .start import ROUGH_ROUNDING
@@ -36,6 +36,7 @@ from .windows import Cutouts
 SERIES_WORK, FREE_WORK = 11.0, 4.0  # In the seconds of a `Budget`.
 WORK_PER_VIEW = 0.06  # For what follows the search.
 TYPICAL_WORK = 0.6
+FIRST_PLANES = 32
 OUTLIER_MISFIT, OUTLIER_RATIO = 0.1, 3.0  # A view's misfit, and that over the typical view's.
 WOBBLE_DEG = 0.4, 3.0  # Scatter about one axis that is worth modelling, and that is still a series.
 VIEWS_FOR_DETAIL = 10  # With fewer free views, a core or dents could explain nearly anything.
@@ -57,7 +58,7 @@ def fit_series(
     search = new_search(found.cutouts, found.radius, poses, share * SERIES_WORK, progress)
     chosen = poses.spread(len(views.images), SEARCH_VIEWS)
     starts = series_starts(found, poses, roll_deg, given_deg, search.rng)
-    starts = {name: rotations[chosen] for name, rotations in starts.items()}
+    starts = ({name: views_[chosen] for name, views_ in each.items()} for each in starts)
     model, doubts = search_series(search.select(chosen), found.select(chosen), starts, share == 1)
     gave_up = search.budget.spent
     search.budget.left = max(search.budget.left, 0) + WORK_PER_VIEW * len(views.images)
@@ -87,7 +88,9 @@ def fit_free(
     few = search.select(chosen)
     try:
         solid = Faceted.around(start.vertices, ROUGH_ROUNDING * found.radius / 3).tidied(1)
-        model = Model.of(solid.simplified(MOST_PLANES), start.rotations, start.shifts, found.masses)
+        model = Model.of(
+            solid.simplified(FIRST_PLANES), start.rotations, start.shifts, found.masses
+        )
         descent, fit = few.shape(few.at(ROUGH).refine(model.select(chosen), 10, 5e-3).model)
         if len(views.images) >= VIEWS_FOR_DETAIL:
             descent, fit = few.beyond_convex(descent, fit)

@@ -3,22 +3,26 @@
 They take three tuples, so that one call, free of the GIL, covers many views:
 
 scene
-    (shell's triangles, core's triangles, core's density, rotations, places, gains, saturations)
+    (shell's triangles, core's triangles, core's density, cameras, gains, saturations, fringes,
+    hardenings)
 optics
-    (block, taps of the blur on the fine grid, their slopes by the blur, taps for a splat)
+    (block, filters on the fine grid, taps for a splat). The filters are the blur and its second
+    derivative, at this blur and at one `BLUR_STEP` wider.
 data
-    (images less their backgrounds, weights, kinds, noise taps, neighbours' signal or nothing)
+    (images less their backgrounds, weights, kinds, noise taps, neighbours' signal or nothing,
+    further columns)
 """
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.compiled import compiled
-from .raster import GUARD, add_thickness, clear, splat
+from .raster import GUARD, add_thickness, clear, sharpen, splat
 
 CAUSAL = np.array([(0, -1), (-1, 0), (-1, -1), (-1, 1), (0, -2), (-2, 0)])
 """The earlier (row, column) neighbours from which a pixel's noise is predicted."""
 EXTRA = 8  # Columns for the density, saturation, blur, gain, three of background, and residual.
+BLUR_STEP = 0.01  # In its log.
 SIGNAL, BY_GAIN, BY_SATURATION, BY_DENSITY, BY_THICKNESS = range(5)  # The fine layers.
 
 
@@ -29,73 +33,65 @@ def is_compiled() -> bool:
 
 @compiled
 def fill_images(scene: tuple, optics: tuple, others: Array, first: int, out: Array) -> None:
-    """(V, 2, h, w) `out`: the signal in V views, and its slope by the log of the gain."""
+    """(V, L, h, w) `out`: the signal in V views and, if L is 2, its slope by the log gain."""
     height, width = out.shape[2:]
     layers = np.empty((5, 2 * height, 2 * width), np.float32)
     for index in range(len(out)):
-        _fill_layers(scene, optics[0], others, first + index, layers)
-        _bin(layers[SIGNAL], optics[1], optics[1], out[index, 0])
-        _bin(layers[BY_GAIN], optics[1], optics[1], out[index, 1])
+        _fill_layers(scene, others, first + index, layers)
+        for layer in range(out.shape[1]):
+            _record(layers[layer], optics[1][0], scene[6][first + index], out[index, layer])
 
 
 @compiled
 def fill_products(
     scene: tuple, optics: tuple, data: tuple, samples: Array, columns: Array, first: int, out: Array
 ) -> None:
-    """(V, C, C) `out`: MᵀM in V views, for M's columns of the solids, padding and `EXTRA`."""
-    block, taps, slopes, blur = optics
-    images, weights, kinds, noise, others = data
+    """(V, C, C) `out`: MᵀM in V views, for columns of solids, padding, further and `EXTRA`."""
+    block, filters, blur = optics
+    images, weights, kinds, noise, others, further = data
     height, width, depth = images.shape[1], images.shape[2], out.shape[1]
     layers = np.empty((5, 2 * height, 2 * width), np.float32)
     splatted = np.zeros((height + 2 * GUARD, width, depth), np.float32)
     scratch = np.zeros((height + 2 * GUARD, width, depth), np.float32)
-    near, far = (
-        np.empty((height * width, depth), np.float32),
-        np.empty((height * width, EXTRA), np.float32),
-    )
-    extra = np.zeros((EXTRA, height, width), np.float32)
+    count = further.shape[1] + EXTRA
+    near = np.empty((height * width, depth), np.float32)
+    far = np.empty((height * width, count), np.float32)
+    planes = np.zeros((count, height, width), np.float32)
+    extra = planes[count - EXTRA :]
     for y in range(height):
         for x in range(width):
-            extra[4, y, x], extra[5, y, x], extra[6, y, x] = (
-                1,
-                2 * x / (width - 1) - 1,
-                2 * y / (height - 1) - 1,
-            )
+            extra[4, y, x] = 1
+            extra[5, y, x], extra[6, y, x] = 2 * x / (width - 1) - 1, 2 * y / (height - 1) - 1
     reached = np.empty((height, 2), np.int64)
     for index in range(len(out)):
         view = first + index
-        _fill_layers(scene, block, others, view, layers)
-        _bin(layers[SIGNAL], taps, slopes, extra[2])
-        _bin(layers[SIGNAL], slopes, taps, extra[1])
-        _bin(layers[SIGNAL], taps, taps, extra[7])
+        camera, fringe = scene[3][view], scene[6][view]
+        _fill_layers(scene, others, view, layers)
+        _record(layers[SIGNAL], filters[1], fringe, extra[2])
+        _record(layers[SIGNAL], filters[0], fringe, extra[7])
         for y in range(height):
             for x in range(width):
-                extra[2, y, x] += extra[1, y, x]
+                extra[2, y, x] = (extra[2, y, x] - extra[7, y, x]) / BLUR_STEP
                 extra[7, y, x] = images[view, y, x] - extra[7, y, x]
-        _bin(layers[BY_SATURATION], taps, taps, extra[1])
-        _bin(layers[BY_GAIN], taps, taps, extra[3])
+                for e in range(count - EXTRA):
+                    planes[e, y, x] = further[view, e, y, x]
+        _record(layers[BY_SATURATION], filters[0], fringe, extra[1])
+        _record(layers[BY_GAIN], filters[0], fringe, extra[3])
         if len(scene[1]):
-            _bin(layers[BY_DENSITY], taps, taps, extra[0])
+            _record(layers[BY_DENSITY], filters[0], fringe, extra[0])
         splat(
-            samples,
-            columns,
-            scene[3][view],
-            scene[4][view],
-            block,
-            layers[BY_THICKNESS],
-            blur,
-            splatted,
-            scratch,
-            reached,
+            samples, columns, camera, block, layers[BY_THICKNESS], blur, splatted, scratch, reached
         )
+        if fringe:
+            sharpen(splatted, scratch, fringe / block**2)
         n_near, n_far = _whiten(
             splatted,
-            extra,
+            planes,
             weights[view],
             kinds[view],
             noise[view],
             reached,
-            len(blur) + 1,
+            len(blur) + 1 + (fringe != 0),
             near,
             far,
         )
@@ -103,25 +99,26 @@ def fill_products(
         for i in range(depth):
             for j in range(depth):
                 out[index, i, j] = product[i, j]
-        for i in range(EXTRA):
-            for j in range(EXTRA):
-                out[index, depth - EXTRA + i, depth - EXTRA + j] += rest[i, j]
+        for i in range(count):
+            for j in range(count):
+                out[index, depth - count + i, depth - count + j] += rest[i, j]
 
 
 @compiled
-def _fill_layers(scene: tuple, block: float, others: Array, view: int, layers: Array) -> None:
+def _fill_layers(scene: tuple, others: Array, view: int, layers: Array) -> None:
     """The signal and its derivatives on the fine grid."""
-    shell, core, density, rotations, places, gains, saturations = scene
+    shell, core, density, cameras, gains, saturations, _, hardenings = scene
     flat = layers.reshape(5, -1)
     clear(layers.reshape(-1))
-    add_thickness(shell, rotations[view], places[view], block, layers[SIGNAL])
-    add_thickness(core, rotations[view], places[view], block, layers[BY_DENSITY])
+    add_thickness(shell, cameras[view], layers[SIGNAL])
+    add_thickness(core, cameras[view], layers[BY_DENSITY])
     gain, saturation, alone = (
         np.float32(gains[view]),
         np.float32(saturations[view]),
         len(others) == 0,
     )
-    contrast, one = np.float32(density), np.float32(1)
+    contrast, hardness, one = np.float32(density), np.float32(hardenings[view]), np.float32(1)
+    opaque = np.float32(16 / max(saturations[view], 1e-30))  # No more than this changes the signal.
     beside = flat[BY_SATURATION] if alone else others[view].reshape(-1)
     signals, by_gain, by_saturation, by_density, by_thickness = (
         flat[0],
@@ -131,11 +128,13 @@ def _fill_layers(scene: tuple, block: float, others: Array, view: int, layers: A
         flat[4],
     )
     for i in range(len(signals)):
-        own = gain * (signals[i] + contrast * by_density[i])
-        linear = own + beside[i]
-        # (1 − exp(−x)) / x and its slope, by a series at x / 8 and three doublings: the library's
+        thickness = signals[i] + contrast * by_density[i]
+        softened = one / max(one + hardness * thickness, np.float32(0.2))
+        own = gain * thickness * softened
+        linear = min(own + beside[i], opaque)
+        # (1 − exp(−x)) / x and its slope, by a series at x / 16 and four doublings: the library's
         # exponential does not vectorise, and the quotient would be 0 / 0 in the background.
-        x = min(max(saturation * linear, np.float32(-4)), np.float32(8)) * np.float32(0.125)
+        x = max(saturation * linear, np.float32(-4)) * np.float32(1 / 16)
         share = one - x * (
             np.float32(1 / 2)
             - x * (np.float32(1 / 6) - x * (np.float32(1 / 24) - x * np.float32(1 / 120)))
@@ -144,7 +143,7 @@ def _fill_layers(scene: tuple, block: float, others: Array, view: int, layers: A
             np.float32(1 / 3) - x * (np.float32(1 / 8) - x * np.float32(1 / 30))
         ) - np.float32(1 / 2)
         passed = one - x * share
-        for _ in range(3):
+        for _ in range(4):
             slope = (slope * (one + passed) - share * passed) * np.float32(0.25)
             share, passed = share * (one + passed) * np.float32(0.5), passed * passed
         signals[i], by_gain[i], by_saturation[i] = (
@@ -152,13 +151,26 @@ def _fill_layers(scene: tuple, block: float, others: Array, view: int, layers: A
             own * passed,
             linear * linear * slope,
         )
-        by_density[i] *= gain * passed
-        by_thickness[i] = gain * passed
+        by_thickness[i] = gain * passed * softened * softened
+        by_density[i] *= by_thickness[i]
+
+
+@compiled
+def _record(fine: Array, filters: Array, fringe: float, out: Array) -> None:
+    """Blur `fine`, apply 1 − fringe ∇², and bin it."""
+    taps, bends = filters[0], filters[1]
+    clear(out.reshape(-1))
+    if fringe:
+        edges = np.float32(-fringe) * bends
+        _bin(fine, taps + edges, taps, out)
+        _bin(fine, taps, edges, out)
+    else:
+        _bin(fine, taps, taps, out)
 
 
 @compiled
 def _bin(fine: Array, down: Array, across: Array, out: Array) -> None:
-    """Filter `fine` with an even number of taps each way, and keep every second sample."""
+    """Filter `fine` with an even number of taps each way, and add every second sample to `out`."""
     height, width = out.shape
     reach = len(down) // 2 - 1
     line, smooth = np.zeros(2 * width + 2 * reach + 1, np.float32), np.empty(2 * width, np.float32)
@@ -177,7 +189,7 @@ def _bin(fine: Array, down: Array, across: Array, out: Array) -> None:
             for x in range(2 * width):
                 smooth[x] += tap * source[x]
         for x in range(width):
-            out[y, x] = smooth[2 * x]
+            out[y, x] += smooth[2 * x]
 
 
 @compiled
@@ -208,8 +220,8 @@ def _whiten(
                 for c in range(depth):
                     flat[at - depth + c] = 0
             else:
-                for e in range(EXTRA):
-                    flat[at - EXTRA + e] = extra[e, y, x]
+                for e in range(len(extra)):
+                    flat[at - len(extra) + e] = extra[e, y, x]
     line = np.uint64(width * depth)
     step = np.uint64(depth)
     for y in range(height):

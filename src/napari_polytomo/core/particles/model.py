@@ -2,10 +2,11 @@
 
 A view shows background + blur((1 − exp(−saturation × L)) / saturation), where L is the gain times
 the thickness. That is saturation in dark field and, as bright-field images are negated, Beer's law.
+What else an instrument does is in the model's `effects`, each there only if the images call for it.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import TypeVar
 
@@ -17,7 +18,8 @@ from ..base.least_squares import NormalEquations
 from ..base.pixels import plane
 from ..base.threads import in_threads
 from ..data.geometry import turn_views
-from .kernels import EXTRA, fill_images, fill_products
+from ..data.rigid import CROSS
+from .kernels import BLUR_STEP, EXTRA, fill_images, fill_products
 from .raster import GUARD
 from .solid import Solid
 from .windows import Windows
@@ -25,16 +27,20 @@ from .windows import Windows
 T = TypeVar("T")
 
 # A view's own parameters, after its rotation vector.
-SHIFT, GAIN, DOSE, BACKGROUND, OWN = slice(3, 5), 5, 6, slice(7, 10), 10
+SHIFT, GAIN, BACKGROUND, DEPARTURES, OWN = slice(3, 5), 5, slice(6, 9), slice(9, 14), 14
+DOSE, FOCUS, DIFFRACTION, DRIFT = 0, 1, 2, slice(3, 5)
+DEPARTURE_SPREADS = np.array([0.2, 0.3, 0.3, 0.015, 0.015])  # How far views are expected to differ.
 # The shared parameters after the solids', counted from the end.
-DENSITY, SATURATION, BLUR = -3, -2, -1
-PER_VIEW = ("rotations", "shifts", "gains", "backgrounds", "doses")
-DOSE_SPREAD = 0.2  # How far one view's saturation is expected to differ from the others'.
+DENSITY, SATURATION, BLUR, SHARED = -6, -5, -4, 6
+FITTED_EFFECTS = {"fringes": -3, "hardening": -2, "cone": -1}
+PER_VIEW = ("rotations", "shifts", "gains", "backgrounds", "departures")
+MOST_HARDENING, WIDEST_CONE = 4.0, 0.5  # Times the diameter; the radius over the source's distance.
+PROBE = 0.1  # In blocks: how far a finite difference moves the particle's tips.
 SAMPLE_SPACING = 1.0  # In blocks. Closer points make the derivatives no smoother.
 SHARPEST = 0.2  # Sigma, in blocks: less blur than this cannot be drawn on the fine grid.
 PIXEL_VARIANCE = 1 / 12
-# The range of μt on a diameter. Noise makes it a little negative; past it, only an outline is left.
-ATTENUATIONS = np.array([-0.2, 10.0])
+# The range of μt on a diameter. Noise makes it a little negative; past it, all is silhouette.
+ATTENUATIONS = np.array([-0.2, 80.0])
 MOST_BLUR = 0.3  # Of the radius.
 SIMD_WIDTH = 8
 LEAST_STIFFNESS = 1e-6  # Relative. Also covers the rounding of products in single precision.
@@ -54,14 +60,20 @@ class Model:
         Grey levels for a pixel of thickness.
     backgrounds : (J, 3) array
         The level in the middle of the window, and its rise towards the right and the bottom.
-    doses : (J,) array
-        The log of each view's factor on the saturation.
+    departures : (J, 5) array
+        Each view's own log factors on the saturation, the fringes and the divisor that hardening
+        gives a diameter; then its drift along x and y for each row.
     saturation
         None for a signal in proportion to thickness.
     blur
         A Gaussian's sigma, px, besides the pixel's own width.
     density
         What the core adds to the particle's density of 1.
+    effects
+        "fringes": l² in px², for 1 − l²∇² on the image. "hardening": h, for a thickness t that
+        acts as t / (1 + h t). "cone" or, where it is known, "source": one over the source's
+        distance, which is negative for the mirror image. "diffraction" and "drift": views have a
+        hardening and a drift of their own. "outlines": the grey levels inside are not trusted.
     """
 
     solids: tuple[Solid, ...]
@@ -69,16 +81,17 @@ class Model:
     shifts: Array
     gains: Array
     backgrounds: Array
-    doses: Array
+    departures: Array
     saturation: float | None = 0.0
     blur: float = 1.0
     density: float = 0.0
+    effects: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, solid: Solid, rotations: Array, shifts: Array, masses: Array) -> "Model":
         """One solid on no background, with the gains that give each view its mass."""
         gains, count = masses / solid.measures[0], len(masses)
-        return cls((solid,), rotations, shifts, gains, np.zeros((count, 3)), np.zeros(count))
+        return cls((solid,), rotations, shifts, gains, np.zeros((count, 3)), np.zeros((count, 5)))
 
     @property
     def parts(self) -> int:
@@ -93,12 +106,41 @@ class Model:
     @property
     def saturations(self) -> Array:
         """(J,) each view's own."""
-        return (self.saturation or 0.0) * np.exp(self.doses)
+        return (self.saturation or 0.0) * np.exp(self.departures[:, DOSE])
+
+    @property
+    def fringes(self) -> Array:
+        """(J,) each view's own."""
+        return self.effects.get("fringes", 0.0) * np.exp(self.departures[:, FOCUS])
+
+    @property
+    def hardenings(self) -> Array:
+        """(J,) each view's own."""
+        own = np.expm1(self.departures[:, DIFFRACTION]) / (2 * self.solids[0].radius)
+        return self.effects.get("hardening", 0.0) + own
+
+    @property
+    def cone(self) -> float:
+        """One over the source's distance."""
+        return self.effects.get("cone", self.effects.get("source", 0.0))
+
+    def cameras(self, origins: Array, block: int) -> Array:
+        """(J, 4, 4) for windows of blocks that start at (J, 2) `origins`."""
+        matrices = np.zeros((len(self.gains), 3, 4))
+        matrices[:, :2, :3], matrices[:, :2, 3] = self.rotations[:, :2], self.shifts
+        matrices[:, 2, :3], matrices[:, 2, 3] = self.cone * self.rotations[:, 2], 1
+        drifts = self.departures[:, DRIFT]
+        return window_cameras(matrices, self.rotations, drifts, origins, block)
+
+    @cached_property
+    def strains(self) -> Array:
+        """(shape_size, 3, 4) those of all solids."""
+        return np.concatenate([solid.strains for solid in self.solids])
 
     @cached_property
     def motions(self) -> Array:
-        """(shape_size, 6) steps that turn and move all solids alike."""
-        return np.concatenate([solid.motions for solid in self.solids])
+        """(shape_size, 6) steps that turn all solids about x, y and z, then move them along."""
+        return np.c_[np.einsum("sik,mki->sm", self.strains[..., :3], CROSS), self.strains[..., 3]]
 
     @property
     def middle(self) -> Array:
@@ -111,11 +153,26 @@ class Model:
         return float(2 * self.solids[0].radius * np.median(self.gains))
 
     @property
+    def attenuation(self) -> float:
+        """Return about the μt of the longest ray."""
+        return (self.saturation or 0.0) * self.deepest
+
+    @property
+    def limits(self) -> dict[str, tuple[float, float]]:
+        """The range of each fitted effect."""
+        radius = self.solids[0].radius
+        fringes, cone = (MOST_BLUR * radius) ** 2, WIDEST_CONE / radius
+        hardening = 0.0, MOST_HARDENING / (2 * radius)
+        return {"fringes": (-fringes, fringes), "hardening": hardening, "cone": (-cone, cone)}
+
+    @property
     def at_bounds(self) -> list[str]:
         """Return the names of the parameters that are as large as they may be."""
         shares = {
-            "saturation": (self.saturation or 0) * self.deepest / ATTENUATIONS[1],
             "blur": self.blur / (MOST_BLUR * self.solids[0].radius),
+            "hardening": self.effects.get("hardening", 0) / self.limits["hardening"][1],
+            "fringe width": abs(self.effects.get("fringes", 0)) / self.limits["fringes"][1],
+            "cone angle": abs(self.cone) / self.limits["cone"][1],
         }
         return [name for name, share in shares.items() if share > 0.97]
 
@@ -134,34 +191,56 @@ class Model:
         """With one solid replaced."""
         return replace(self, solids=(*self.solids[:index], solid, *self.solids[index + 1 :]))
 
+    def with_effect(self, name: str, value: float) -> "Model":
+        """With one effect set."""
+        return replace(self, effects=self.effects | {name: value})
+
     def moved(self, shared: Array, own: Array) -> "Model":
         """After a step."""
         steps = np.split(shared, np.cumsum([solid.size for solid in self.solids]))
-        saturation = self.saturation
+        saturation, gains = self.saturation, self.gains * np.exp(own[:, GAIN].clip(-1, 1))
         if saturation is not None:
-            saturation = float(
-                np.clip(saturation + shared[SATURATION], *ATTENUATIONS / self.deepest)
-            )
+            saturation = max(saturation + shared[SATURATION], ATTENUATIONS[0] / self.deepest)
+            # An opaque object's grey level is the saturation's, so it is the gains that are held.
+            deepest = 2 * self.solids[0].radius * np.median(gains)
+            gains /= max(saturation * deepest / ATTENUATIONS[1], 1)
         return Model(
             tuple(solid.moved(step) for solid, step in zip(self.solids, steps, strict=False)),
             turn_views(self.rotations, own[:, :3]),
             self.shifts + own[:, SHIFT],
-            self.gains * np.exp(own[:, GAIN].clip(-1, 1)),
+            gains,
             self.backgrounds + own[:, BACKGROUND],
-            (self.doses + own[:, DOSE]).clip(-1, 1),
+            (self.departures + own[:, DEPARTURES]).clip(-1, 1),
             saturation,
             min(
                 self.blur * float(np.exp(np.clip(shared[BLUR], -0.5, 0.5))),
                 MOST_BLUR * self.solids[0].radius,
             ),
             max(self.density + shared[DENSITY], -1.0),
+            self.effects
+            | {
+                name: float(np.clip(self.effects[name] + shared[at], *self.limits[name]))
+                for name, at in FITTED_EFFECTS.items()
+                if name in self.effects
+            },
         )
 
 
-def signals(model: Model, windows: Windows) -> Array:
-    """(J, 2, h, w) signal of all particles, and its slope by the log of this one's gain."""
+def window_cameras(
+    matrices: Array, rotations: Array, drifts: Array, origins: Array, block: int
+) -> Array:
+    """Return (J, 4, 4) cameras from a `Geometry`'s (J, 3, 4) matrices and (J, 2) drifts."""
+    cameras = np.zeros((len(matrices), 4, 4))
+    cameras[:, :3], cameras[:, 3, :3] = matrices, rotations[:, 2]
+    cameras[:, :2, :3] += drifts[..., None] * rotations[:, 1:2]
+    cameras[:, :2] = (cameras[:, :2] - origins[..., None] * cameras[:, 2:3]) / block
+    return cameras
+
+
+def signals(model: Model, windows: Windows, layers: int = 1) -> Array:
+    """(J, layers, h, w) signal of all particles, then its slope by the log of this one's gain."""
     scene, optics = _scene(model, windows), _optics(model.blur, windows.block)
-    out = np.empty((len(model.gains), 2, *windows.images.shape[1:]), np.float32)
+    out = np.empty((len(model.gains), layers, *windows.images.shape[1:]), np.float32)
     share_views(
         lambda part: fill_images(scene, optics, windows.others, part.start, out[part]), windows
     )
@@ -170,10 +249,11 @@ def signals(model: Model, windows: Windows) -> Array:
 
 def draw(model: Model, windows: Windows) -> tuple[Array, Array, Array]:
     """(J, h, w) signal of all particles, what this one adds to it, and the residual."""
-    out = signals(model, windows)
-    # Saturation flattens the slope by the gain more than it does the signal.
-    lost = (model.saturations[:, None, None] * out[:, 0]).clip(1e-6, 0.99).astype(np.float32)
-    own = out[:, 1] * lost / ((lost - 1) * np.log1p(-lost))
+    out = signals(model, windows, 2 if len(windows.others) else 1)
+    own = out[:, -1]
+    if len(windows.others):  # Saturation flattens the slope by the gain more than the signal.
+        lost = (model.saturations[:, None, None] * out[:, 0]).clip(1e-6, 0.99).astype(np.float32)
+        own = own * lost / ((lost - 1) * np.log1p(-lost))
     return out[:, 0], own, (_foreground(model, windows) - out[:, 0]) * windows.used
 
 
@@ -181,35 +261,72 @@ def view_products(model: Model, windows: Windows) -> Array:
     """Each view's MᵀM for the columns (shared, own, residual), with every view's pose free."""
     n, count = model.shape_size, len(model.gains)
     scene, optics = _scene(model, windows), _optics(model.blur, windows.block)
-    data = _foreground(model, windows), windows.weights, windows.kinds, windows.taps, windows.others
-    spread = _samples(model, SAMPLE_SPACING * max(windows.block, 1.4 * model.blur))
-    products = np.empty((count, *[-(-(n + EXTRA) // SIMD_WIDTH) * SIMD_WIDTH] * 2))
+    further = _by_effects(model, windows)
+    planes = np.empty((count, len(further), *windows.images.shape[1:]), np.float32)
+    for index, each in enumerate(further.values()):
+        planes[:, index] = each
+    noise = windows.weights, windows.kinds, windows.taps
+    data = _foreground(model, windows), *noise, windows.others, planes
+    # Only a thin rim of an opaque object changes its image, and the points must not miss it.
+    rim = 2 * model.solids[0].radius / max(model.attenuation, 1)
+    spacing = SAMPLE_SPACING * max(windows.block, 1.4 * model.blur)
+    spread = _samples(model, float(np.clip(rim / 2, spacing / 3, spacing)))
+    last = len(further) + EXTRA
+    products = np.empty((count, *[-(-(n + last) // SIMD_WIDTH) * SIMD_WIDTH] * 2))
     share_views(
         lambda part: fill_products(scene, optics, data, *spread, part.start, products[part]),
         windows,
     )
-    # Turning or shifting a view is a rigid motion of the solids, so it needs no columns of its own.
-    chain = np.zeros((count, products.shape[1], 3 + OWN + 1))
-    own, extra = chain[..., 3:], chain[:, -EXTRA:]
+    # A view's turn, shift or drift moves the solids, so it needs no columns of its own.
+    chain = np.zeros((count, products.shape[1], SHARED + OWN + 1))
+    shared, own = chain[..., :SHARED], chain[..., SHARED:]
     own[:, :n, :3] = model.motions[:, :3] @ model.rotations.mT
     own[:, :n, SHIFT] = model.motions[:, 3:] @ model.rotations[:, :2].mT
-    extra[:, 0, 0] = extra[:, 2, 2] = extra[:, 3, 3 + GAIN] = 1
-    extra[:, 1, 1] = np.exp(model.doses) * (model.saturation is not None)
-    extra[:, 1, 3 + DOSE] = model.saturations
-    extra[:, 4:, 3 + BACKGROUND.start :] = np.eye(4)
-    mixed, full = products @ chain, np.empty((count, n + 4 + OWN, n + 4 + OWN))
+    departures, factors = own[..., DEPARTURES], np.exp(model.departures)
+    if "drift" in model.effects:
+        by_rows = model.strains[..., :3] @ model.rotations[:, None, 1, :, None]
+        departures[:, :n, DRIFT] = by_rows[..., 0] @ model.rotations[:, :2].mT
+    shared[:, -EXTRA, DENSITY] = shared[:, 2 - EXTRA, BLUR] = own[:, 3 - EXTRA, GAIN] = 1
+    shared[:, 1 - EXTRA, SATURATION] = factors[:, DOSE] * (model.saturation is not None)
+    departures[:, 1 - EXTRA, DOSE] = model.saturations
+    own[:, -4:-1, BACKGROUND], own[:, -1, -1] = np.eye(3), 1
+    for column, name in enumerate(further, -last):
+        shared[:, column, FITTED_EFFECTS[name]] = name in model.effects
+        if name == "fringes":
+            departures[:, column, FOCUS] = model.effects[name]
+        elif name == "hardening" and "diffraction" in model.effects:
+            diameter = 2 * model.solids[0].radius
+            departures[:, column, DIFFRACTION] = factors[:, DIFFRACTION] / diameter
+    size = n + chain.shape[2]
+    mixed, full = products @ chain, np.empty((count, size, size))
     full[:, :n, :n], full[:, n:, n:] = products[:, :n, :n], chain.mT @ mixed
     full[:, :n, n:], full[:, n:, :n] = mixed[:, :n], mixed[:, :n].mT
-    prior = np.zeros((count, 2))
-    prior[:, 0], prior[:, 1] = 1 / DOSE_SPREAD, -model.doses / DOSE_SPREAD
-    pair = np.array([n + 3 + DOSE, n + 3 + OWN])
-    full[:, pair[:, None], pair] += prior[:, :, None] * prior[:, None]
+    prior = np.zeros((count, 5, 6))  # The departures come just before the residual.
+    prior[..., :5], prior[..., 5] = np.eye(5), -model.departures
+    prior /= DEPARTURE_SPREADS[:, None]
+    full[:, -6:, -6:] += prior.mT @ prior
     return full
+
+
+def _by_effects(model: Model, windows: Windows) -> dict[str, Array]:
+    """Return the (J, h, w) slopes by each fitted effect, as finite differences."""
+    radius, effects = model.solids[0].radius, model.effects
+    steps = {"fringes": 1.0, "hardening": 0.01 / radius, "cone": PROBE * windows.block / radius**2}
+    names = [*effects, *["hardening"] * ("diffraction" in effects)]
+    steps = {name: step for name, step in steps.items() if name in names}
+    here = signals(model, windows) if steps else 0
+    return {
+        name: (signals(model.with_effect(name, effects.get(name, 0) + step), windows) - here)[:, 0]
+        / np.float32(step)
+        for name, step in steps.items()
+    }
 
 
 def linearise(model: Model, windows: Windows) -> NormalEquations:
     """The normal equations for free views."""
-    equations = NormalEquations.from_products(view_products(model, windows), model.shape_size + 3)
+    equations = NormalEquations.from_products(
+        view_products(model, windows), model.shape_size + SHARED
+    )
     # A small facet's tilt, or a vertex on a flat part, is nearly free. Damping all alike keeps
     # it from running off.
     stiffness, first = equations.shared.diagonal().copy(), 0
@@ -243,9 +360,15 @@ def _samples(model: Model, spacing: float) -> tuple[Array, Array]:
 
 def _scene(model: Model, windows: Windows) -> tuple:
     shell, *core = (solid.skin.triangles for solid in model.solids)
-    places = (model.shifts - windows.origins) / windows.block
-    poses = map(np.ascontiguousarray, (model.rotations, places, model.gains, model.saturations))
-    return shell, core[0] if core else shell[:0], float(model.density), *poses
+    views = model.gains, model.saturations, model.fringes, model.hardenings
+    cameras = model.cameras(windows.origins, windows.block)
+    return (
+        shell,
+        core[0] if core else shell[:0],
+        float(model.density),
+        cameras,
+        *map(np.ascontiguousarray, views),
+    )
 
 
 def _foreground(model: Model, windows: Windows) -> Array:
@@ -255,14 +378,15 @@ def _foreground(model: Model, windows: Windows) -> Array:
 
 @lru_cache(maxsize=8)
 def _optics(blur: float, block: int) -> tuple:
-    sigma = float(np.hypot(blur / block, SHARPEST))
-    reach = int(2 + 8 * sigma)  # In fine samples: half a block and four sigmas.
+    sigmas = np.hypot(blur * np.exp(np.c_[[0, BLUR_STEP]]) / block, SHARPEST)
+    reach = int(2 + 8 * sigmas[0, 0])  # In fine samples: half a block and four sigmas.
     offsets = (np.arange(-reach, reach) + 0.5) / 2
-    high, low = (offsets + 0.5) / sigma, (offsets - 0.5) / sigma
+    high, low = (offsets + 0.5) / sigmas, (offsets - 0.5) / sigmas
     taps = (ndtr(high) - ndtr(low)) / 2
-    slopes = (low * np.exp(-(low**2) / 2) - high * np.exp(-(high**2) / 2)) / np.sqrt(8 * np.pi)
-    slopes *= (blur / block / sigma) ** 2  # By the log of the blur.
-    return float(block), taps.astype(np.float32), slopes.astype(np.float32), _residual_blur(sigma)
+    bends = (low * np.exp(-(low**2) / 2) - high * np.exp(-(high**2) / 2)) / np.sqrt(8 * np.pi)
+    bends -= taps * bends.sum(axis=1, keepdims=True)  # An even grey has no fringes.
+    filters = np.stack([taps, bends / (sigmas * block) ** 2], axis=1).astype(np.float32)
+    return float(block), filters, _residual_blur(sigmas[0, 0])
 
 
 def _residual_blur(sigma: float) -> Array:

@@ -23,12 +23,20 @@ MOST_PREDICTED = 0.9  # The taps' sum. Nearer 1, a view's level and gain would b
 VARIANCE_ROUNDS = 8
 FACET_WIDTH = 0.4  # Of the radius.
 MOST_MOTTLE = 0.2  # Of the signal. A rougher background is objects that the model has missed.
+OUTLINE = 0.3  # Of the peak: where the outline ends and the inside begins.
+PATCH = 0.2  # Of a square as wide as a facet: the area over which a patch of contrast is even.
+SIGNIFICANT = 2.0  # Misfit counts from this many of its standard errors.
+NEARBY_DEG = (
+    5.0,
+    16.0,
+)  # Diffraction changes within less, and a shape's projection little within more.
+PATCH_SCALE = 0.12  # Of the radius.
 STRUCTURE_SCALE = 0.06  # Of the radius: finer misfit than this moves nothing that is reported.
 
 
 def weighted(windows: Windows, model: Model) -> Windows:
     """With the noise that `model` leaves in them."""
-    signal, _, residual = draw(model, windows)
+    signal, own, residual = drawn = draw(model, windows)
     used = windows.used
     parts = share_views(lambda at: _noise(signal[at], residual[at], used[at]), windows)
     weights, kinds, taps, white = map(np.concatenate, zip(*parts, strict=True))
@@ -37,7 +45,12 @@ def weighted(windows: Windows, model: Model) -> Windows:
     variance = max(
         1.0, float(side**2 * (binned(white, side) ** 2).mean() / ((white**2).mean() + 1e-30))
     )
-    return replace(windows, weights=weights, kinds=kinds, taps=taps, variance=variance)
+    left = misfit(windows, model, drawn)
+    if "outlines" in model.effects:
+        # Patches of contrast are errors in proportion to the signal, common to a facet's width.
+        patches = structure(windows, replace(model, effects={}), drawn).clip(0) * side**2
+        weights /= np.sqrt(1 + PATCH * patches[:, None, None] * (own * weights) ** 2)
+    return replace(windows, weights=weights, kinds=kinds, taps=taps, variance=variance, misfit=left)
 
 
 def _noise(signal: Array, residual: Array, used: Array) -> tuple[Array, ...]:
@@ -93,25 +106,48 @@ def _earlier(residual: Array) -> Array:
     )
 
 
-def structure(windows: Windows, model: Model) -> Array:
+def structure(windows: Windows, model: Model, drawn: tuple[Array, ...] = ()) -> Array:
     """(J,) the smooth misfit on the particle beyond its noise, as a share of its signal, squared.
 
-    Noise can make it negative.
+    Noise can make it negative. If the model rests on outlines, only the misfit there counts.
     """
-    signal, own, residual = draw(model, windows)
+    signal, own, residual = drawn or draw(model, windows)
     level, used = own / np.maximum(own.max(axis=(1, 2), keepdims=True), 1e-30), windows.used
     on = ndimage.maximum_filter(level > ON_PARTICLE / 2, (1, 3, 3)) & used
     sigma = max(0.7, STRUCTURE_SCALE * np.sqrt(on.sum(axis=(1, 2)).mean() / np.pi))
     passed = (1 - model.saturations[:, None, None] * signal).clip(0, 1)
-    parts = share_views(
-        lambda at: _structure(own[at], residual[at], passed[at], on[at], used[at], sigma), windows
-    )
+    judged = on
+    if "outlines" in model.effects:
+        judged = ndimage.maximum_filter(on, (1, 3, 3)) & used & (level < OUTLINE)
+    each = own, residual, passed, on, judged, used
+    parts = share_views(lambda at: _structure(sigma, len(on), *(a[at] for a in each)), windows)
     return np.concatenate(parts)
 
 
-def _structure(
-    own: Array, residual: Array, passed: Array, on: Array, used: Array, sigma: float
-) -> Array:
+def misfit(windows: Windows, model: Model, drawn: tuple[Array, ...] = ()) -> float:
+    """Return the `structure` of all views together, not squared."""
+    return float(np.sqrt(max(structure(windows, model, drawn).mean(), 0)))
+
+
+def persistence(windows: Windows, model: Model) -> float:
+    """Return the correlation of the smooth misfit between nearby views, or 1 if none are near.
+
+    A wrong shape leaves much the same in both, and diffraction contrast does not.
+    """
+    _, own, residual = draw(model, windows)
+    gaps = np.degrees(np.arccos((model.rotations[:, 2] @ model.rotations[:, 2].T).clip(-1, 1)))
+    pairs = (gaps > NEARBY_DEG[0]) & (gaps < NEARBY_DEG[1])
+    if pairs.sum() < len(gaps):
+        return 1.0
+    sigma = PATCH_SCALE * model.solids[0].radius / windows.block
+    smooth = ndimage.gaussian_filter(residual, (0, sigma, sigma)) * own.clip(0)
+    smooth = smooth.reshape(len(gaps), -1).astype(float)
+    smooth /= np.linalg.norm(smooth, axis=1, keepdims=True) + 1e-30
+    return float((smooth @ smooth.T)[pairs].mean())
+
+
+def _structure(sigma: float, views: int, *images: Array) -> Array:
+    own, residual, passed, on, judged, used = images
     off = ~ndimage.maximum_filter(on, (1, 5, 5)) & used
     smooth = ndimage.gaussian_filter(residual, (0, sigma, sigma)) ** 2
     detail = ndimage.correlate(residual, np.outer([1, -2, 1], [1, -2, 1])[None] / 6) ** 2
@@ -120,7 +156,7 @@ def _structure(
         return (values * where).sum(axis=(1, 2)) / np.maximum(where.sum(axis=(1, 2)), 1)
 
     # The film goes on under the particle, and counting noise adds to it there.
-    counting = (mean(detail, on) - mean(detail, off)) / (4 * np.pi * sigma**2)
+    counting = (mean(detail, judged) - mean(detail, off)) / (4 * np.pi * sigma**2)
     # A neighbour that is not in the model must not pass for film.
     typical = [
         np.median(each[at]) / 0.455 if at.any() else 0.0
@@ -128,6 +164,9 @@ def _structure(
     ]
     film, power = np.minimum(mean(smooth, off), 1.5 * np.array(typical)), mean(own**2, on)
     film = np.minimum(film, mean(detail, off) / (4 * np.pi * sigma**2) + MOST_MOTTLE**2 * power)
-    through = mean(passed**2, on)
+    through = mean(passed**2, judged)
     counting += (1 - through) * mean(detail, off) / (4 * np.pi * sigma**2)
-    return (mean(smooth, on) - through * film - counting) / np.maximum(power, 1e-30)
+    noise, area = through * film + counting, judged.sum(axis=(1, 2)).clip(1)
+    chance = SIGNIFICANT * abs(noise) * np.sqrt(8 * np.pi * sigma**2 / (area * views))
+    share = np.minimum(area / on.sum(axis=(1, 2)).clip(1), 1)
+    return share * (mean(smooth, judged) - noise - chance) / np.maximum(power, 1e-30)

@@ -4,7 +4,8 @@ A thickness is a signed sum of depths over the triangles that a ray crosses, for
 Its derivative is the projection of the surface's outward movement, which has no singularity at
 the outline, so it is summed from points spread over the surface.
 
-Positions are in the pixels of a window. Thickness is sampled on a grid twice as fine.
+A camera is a (4, 4) matrix from (x, y, z, 1) to a point's homogeneous place in the blocks of a
+window, and its depth. Thickness is sampled on a grid twice as fine as the blocks.
 """
 
 import math
@@ -25,27 +26,28 @@ def clear(values: Array) -> None:
 
 
 @compiled
-def add_thickness(
-    triangles: Array, rotation: Array, place: Array, block: float, fine: Array
-) -> None:
-    """Add the chords, in image px, of (T, 3, 3) outward `triangles` whose origin is at `place`."""
+def add_thickness(triangles: Array, camera: Array, fine: Array) -> None:
+    """Add the chords, in image px, of (T, 3, 3) outward `triangles`."""
     height, width = fine.shape
-    scale = 2 / block
-    p = np.empty((3, 3))
+    cone = camera[2, 0] * camera[3, 0] + camera[2, 1] * camera[3, 1] + camera[2, 2] * camera[3, 2]
+    p = np.empty((3, 4))
     for triangle in triangles:
         for i in range(3):
             x, y, z = triangle[i, 0], triangle[i, 1], triangle[i, 2]
-            for axis in range(3):
-                p[i, axis] = rotation[axis, 0] * x + rotation[axis, 1] * y + rotation[axis, 2] * z
-            p[i, 0] = p[i, 0] * scale + 2 * place[0] + 0.5
-            p[i, 1] = p[i, 1] * scale + 2 * place[1] + 0.5
+            for axis in range(4):
+                p[i, axis] = _applied(camera, axis, x, y, z)
+            scale = 1 / p[i, 2]
+            # In perspective it is the depth over the divisor that is linear across a triangle.
+            p[i, 0], p[i, 1] = 2 * p[i, 0] * scale + 0.5, 2 * p[i, 1] * scale + 0.5
+            p[i, 2] = p[i, 3] * scale
         ux, uy, uz = p[1, 0] - p[0, 0], p[1, 1] - p[0, 1], p[1, 2] - p[0, 2]
         vx, vy, vz = p[2, 0] - p[0, 0], p[2, 1] - p[0, 1], p[2, 2] - p[0, 2]
         area = ux * vy - uy * vx
         if abs(area) < 1e-9:
             continue
         across, down = (uz * vy - vz * uy) / abs(area), (vz * ux - uz * vx) / abs(area)
-        level = p[0, 2] * (1 if area > 0 else -1) - across * p[0, 0] - down * p[0, 1]
+        side = 1 if area > 0 else -1
+        level, bend = p[0, 2] * side - across * p[0, 0] - down * p[0, 1], np.float32(cone * side)
         a, b, c = _top_to_bottom(p[0, 1], p[1, 1], p[2, 1])
         long = (p[c, 0] - p[a, 0]) / (p[c, 1] - p[a, 1])
         for start, stop in ((a, b), (b, c)):
@@ -60,7 +62,13 @@ def add_thickness(
                 line = fine[row, left:right]
                 depth, slope = np.float32(level + down * row + across * left), np.float32(across)
                 for column in range(len(line)):
-                    line[column] += depth + slope * np.float32(column)
+                    flat = depth + slope * np.float32(column)
+                    line[column] += flat / (np.float32(1) - bend * flat) if cone else flat
+
+
+@inlined
+def _applied(camera: Array, row: int, x: float, y: float, z: float) -> float:
+    return camera[row, 0] * x + camera[row, 1] * y + camera[row, 2] * z + camera[row, 3]
 
 
 @inlined
@@ -183,8 +191,7 @@ def merge_samples(samples: Array, columns: Array, spacing: float) -> int:
 def splat(
     samples: Array,
     columns: Array,
-    rotation: Array,
-    place: Array,
+    camera: Array,
     block: float,
     slopes: Array,
     blur: Array,
@@ -202,15 +209,12 @@ def splat(
     clear(flat)
     for row in range(height):
         reached[row, 0], reached[row, 1] = 2 * width, -width
-    r = np.empty((2, 3), np.float32)
-    for i in range(6):
-        r[i // 3, i % 3] = rotation[i // 3, i % 3] / block
-    x0, y0, one = np.float32(place[0]), np.float32(place[1]), np.float32(1)
+    r, one = camera.astype(np.float32), np.float32(1)
     area, line = np.float32(1 / block**2), np.uint64(width * depth)
     for i in range(len(columns)):
         sx, sy, sz = samples[i, 0], samples[i, 1], samples[i, 2]
-        x = r[0, 0] * sx + r[0, 1] * sy + r[0, 2] * sz + x0
-        y = r[1, 0] * sx + r[1, 1] * sy + r[1, 2] * sz + y0
+        scale = one / _applied(r, 2, sx, sy, sz)
+        x, y = scale * _applied(r, 0, sx, sy, sz), scale * _applied(r, 1, sx, sy, sz)
         if not (0 <= x < width - 1 and 0 <= y < height - 1):
             continue
         column, row = int(x), int(y)
@@ -219,7 +223,7 @@ def splat(
             max(reached[row, 1], column + 1),
         )
         fx, fy = x - np.float32(column), y - np.float32(row)
-        weight = area * slopes[int(2 * y + 1), int(2 * x + 1)]
+        weight = area * scale * scale * slopes[int(2 * y + 1), int(2 * x + 1)]
         upper, lower = weight * (one - fy), weight * fy
         at = np.uint64(((row + GUARD) * width + column) * depth + columns[i])
         for axis in range(3):
@@ -232,6 +236,21 @@ def splat(
         start, stop = GUARD * width * depth, (GUARD + height) * width * depth
         _filter(flat, spare, blur, start, stop, depth)
         _filter(spare, flat, blur, start, stop, width * depth)
+
+
+@compiled
+def sharpen(columns: Array, scratch: Array, strength: float) -> None:
+    """Apply 1 − strength ∇² to what `splat` filled, by differences between blocks."""
+    depth, line = columns.shape[2], columns.shape[1] * columns.shape[2]
+    flat, spare, weight = columns.reshape(-1), scratch.reshape(-1), np.float32(strength)
+    start, stop = GUARD * line, len(flat) - GUARD * line
+    middle, bends = flat[start:stop], spare[start:stop]
+    left, right = flat[start - depth :], flat[start + depth :]
+    above, below = flat[start - line :], flat[start + line :]
+    for i in range(len(middle)):
+        bends[i] = left[i] + right[i] + above[i] + below[i] - np.float32(4) * middle[i]
+    for i in range(len(middle)):
+        middle[i] -= weight * bends[i]
 
 
 @compiled

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base.arrays import Array, Frame
-from ..data.geometry import sphere_points
+from ..data.geometry import Geometry, sphere_points
 from ..data.kernel import Kernel
 from ..data.measures import measure_errors
 from ..data.reconstruction import Reconstruction
@@ -15,8 +15,9 @@ from ..search.verdict import GAVE_UP
 from .dented import Dented
 from .descent import Descent, Fit
 from .faceted import Faceted
-from .model import PIXEL_VARIANCE, SHARPEST, Model
-from .search import MOST_PLANES, MOST_VERTICES, misfit
+from .model import DRIFT, PIXEL_VARIANCE, SHARPEST, Model
+from .noise import misfit
+from .search import MOST_PLANES, MOST_VERTICES
 from .uncertainty import Uncertainty, measure_errors_of, sharp_vertices, uncertainty
 
 # Misfit as a share of the signal. Measured shapes, with their steps and uneven density, leave
@@ -24,11 +25,15 @@ from .uncertainty import Uncertainty, measure_errors_of, sharp_vertices, uncerta
 MOST_MISFIT = 0.05
 # The errors that misfit may cause, for each unit of it: relative ones, and tilts in degrees.
 MISFIT_MOVES_VOLUME, MISFIT_MOVES_TILTS = 0.35, 15.0
+OPAQUE = 25.0  # As μt.
+SILHOUETTE_ERROR = 0.02  # Relative: the model's edges are never quite as sharp as a silhouette's.
 MESH_ERROR = 1.5e-3  # Relative: what flat strips and the fine grid leave in a volume.
 OUTLINE_VERTICES = 20
 NEVER_SEEN, MOSTLY_OUTSIDE = 0.03, 0.3  # Shares of the surface: outside in all views, and in one.
 # A blur that is not quite Gaussian, or not round, is taken for some rounding and lean of facets.
 BLUR_MOVES_ROUNDING, LEAST_ANGLE_ERROR_DEG = 0.2, 0.15
+# In their widths. A probe's tails, and the further fringes, are not in the model.
+BLUR_MOVES_SURFACE, FRINGES_MOVE_SURFACE = 0.05, 0.025
 LOOSE_VOLUME = 0.04
 
 
@@ -53,7 +58,7 @@ class Levels:
 
 def describe(descent: Descent, fit: Fit, views: Levels, gave_up: bool) -> Reconstruction:
     """The result for `views`, which are those of `fit`."""
-    model, errors, share = fit.model, uncertainty(descent, fit), misfit(descent, fit.model)
+    model, errors, share = fit.model, uncertainty(descent, fit), misfit(descent.windows, fit.model)
     errors = replace(
         errors, directions_deg=np.hypot(errors.directions_deg, MISFIT_MOVES_TILTS * share)
     )
@@ -68,6 +73,9 @@ def describe(descent: Descent, fit: Fit, views: Levels, gave_up: bool) -> Recons
         kernel=str(Kernel("gaussian", round(float(sigma), 3))),
         gains=model.gains * views.scale,
         saturations=None if model.saturation is None else model.saturations / views.scale,
+        fringes=model.fringes if "fringes" in model.effects else None,
+        hardenings=model.hardenings if model.hardenings.any() else None,
+        drifts=model.departures[:, DRIFT] if "drift" in model.effects else None,
         background=views.background,
         noise=views.noise * abs(views.scale),
         direction_errors_deg=errors.directions_deg,
@@ -79,7 +87,7 @@ def describe(descent: Descent, fit: Fit, views: Levels, gave_up: bool) -> Recons
             result, core=replace(core, density=1 + model.density, density_error=errors.density)
         )
     doubts, notes = _judge(result, model, share, gave_up)
-    return replace(result, doubts=doubts, notes=notes, assumptions=_effects(result, descent, model))
+    return replace(result, doubts=doubts, notes=notes, assumptions=_effects(result, model))
 
 
 def unfitted(model: Model, views: Levels) -> Reconstruction:
@@ -110,9 +118,12 @@ def _with_solid(
 ) -> Reconstruction:
     solid, covariance = model.solids[index], errors.solids[index]
     measured = measure_errors_of(solid, covariance)
-    measured = np.hypot(
-        measured, np.hypot(MESH_ERROR, MISFIT_MOVES_VOLUME * share) * np.array(solid.measures)
-    )
+    volume, area = solid.measures
+    widths = np.sqrt([model.blur**2 + PIXEL_VARIANCE, abs(model.fringes).mean()])
+    edges = np.hypot(*widths * [BLUR_MOVES_SURFACE, FRINGES_MOVE_SURFACE]) * area / volume
+    opaque = SILHOUETTE_ERROR * min(model.attenuation / OPAQUE / 2, 1) ** 2
+    relative = np.linalg.norm([MESH_ERROR, MISFIT_MOVES_VOLUME * share, edges, opaque])
+    measured = np.hypot(measured, relative * np.array([volume, area]))
     if isinstance(solid, Faceted):
         error = np.sqrt(abs(covariance[-1, -1])) / (2 * solid.rounding) if solid.rounding else None
         error = error and float(np.hypot(error, BLUR_MOVES_ROUNDING * model.blur))
@@ -122,10 +133,11 @@ def _with_solid(
         assert isinstance(solid, Dented)
         common, vertices = replace(common, triangles=solid.faces), solid.vertices
     centre, count = vertices.mean(axis=0), len(vertices)
+    views = Geometry.in_cone(model.rotations, model.shifts, model.cone)
     result = replace(
         common,
+        **vars(views.centred_on(centre)),
         vertices=vertices - centre,
-        shifts=model.shifts + model.rotations[:, :2] @ centre,
         vertex_covariances=np.einsum("kakb->kab", covariance.reshape(count, 3, count, 3)).copy(),
     )
     fields = measure_errors(result.vertices, result.faces, result.facets, covariance)
@@ -147,7 +159,7 @@ def _judge(
                 "misfit",
                 f"The solid does not explain the images: {min(share, 1):.0%} of the signal is left "
                 "over. Check that every view shows the same single particle, whole and clear of "
-                "others, in a parallel beam. For many particles use reconstruct_particles.",
+                "others. For many particles use reconstruct_particles.",
             )
         )
     assert result.frame is not None
@@ -209,19 +221,30 @@ def _judge(
     return tuple(doubts), tuple(notes)
 
 
-def _effects(result: Reconstruction, descent: Descent, model: Model) -> tuple[str, ...]:
+def _effects(result: Reconstruction, model: Model) -> tuple[str, ...]:
     found = []
     if result.rounding:
-        found.append(
-            Remark("rounding", "Took every edge and corner to be rounded with one radius.")
+        text = "Took every edge and corner to be rounded with one radius."
+        found.append(Remark("rounding", text))
+    if model.attenuation > OPAQUE:
+        text = (
+            "The object is opaque, so the shape rests on the outlines, and dents would go unseen."
         )
-    if model.saturation is not None:
-        loss = model.saturation * np.median(descent.windows.images.max(axis=(1, 2)))
-        found.append(
-            Remark(
-                "saturation",
-                "Took the signal to follow 1 − exp(−μt) in thickness t, with μt up to about "
-                f"{-np.log1p(-min(loss, 0.99)):.2g}.",
-            )
-        )
-    return tuple(found)
+        found.append(Remark("outlines", text))
+    elif model.saturation is not None:
+        text = "Took the signal to follow 1 − exp(−μt) in thickness t, with μt up to about {:.2g}."
+        found.append(Remark("saturation", text.format(model.attenuation)))
+    width, drift = np.sqrt(abs(model.fringes).mean()), model.departures[:, DRIFT].std()
+    lost = 1 - 1 / (1 + model.hardenings.mean() * 2 * model.solids[0].radius)
+    effects = (
+        Remark("fringes", f"Took defocus or propagation to add fringes {width:.2g} px wide."),
+        Remark("hardening", f"Took the beam to harden, by {lost:.0%} along the longest ray."),
+        Remark("drift", f"Took the object to drift in each scan, by {drift:.1%} of its height."),
+        Remark("diffraction", "Took each view's contrast to level off in its own way."),
+        Remark(
+            "outlines",
+            "The shape rests on the outlines. Grey levels inside them change from view to view as "
+            "no solid explains, as with diffraction contrast, so a core or dents would go unseen.",
+        ),
+    )
+    return (*found, *(each for each in effects if each.code in model.effects))

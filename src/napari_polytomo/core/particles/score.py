@@ -10,9 +10,11 @@ from ..base.errors import PolytomoError
 from ..data.reconstruction import Reconstruction
 from ..search.poses import Poses
 from .descent import PART_PENALTY
+from .effects import without_slight_saturation
 from .faceted import Faceted
 from .model import Model
-from .search import EFFECTS, SEARCH_VIEWS, Search, misfit, without_slight_saturation
+from .noise import misfit
+from .search import EFFECTS, SEARCH_VIEWS, Search
 from .silhouettes import Silhouettes
 
 # In χ²: what a view must gain by leaving the axis, and what leaving one out must be worth.
@@ -53,7 +55,7 @@ def scores(candidates: list[Candidate], found: Silhouettes, poses: Poses) -> lis
             continue
     if not models:
         return [0.0] * len(candidates)
-    descent = plain.reweighted(min(models.values(), key=lambda model: misfit(plain, model)))
+    descent = plain.reweighted(min(models.values(), key=lambda model: misfit(plain.windows, model)))
     fits = {
         each: without_slight_saturation(descent, descent.refine(model, 3))
         for each, model in models.items()
@@ -68,6 +70,7 @@ def scores(candidates: list[Candidate], found: Silhouettes, poses: Poses) -> lis
         )
         parts += model.parts - model.solids[0].parts
         parts += 0.6 * (bool(result.rounding) + (result.saturations is not None))
+        parts += len(model.effects)
         # An exact fit whose own solid calls for saturation has a false volume, however close it is.
         parts += REFUTED * (result.saturations is None and fits[each].model.saturation is not None)
         trend = (

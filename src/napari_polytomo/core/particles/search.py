@@ -4,34 +4,44 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import ConvexHull
 
 from ..base.arrays import Array
 from ..base.budget import Budget
 from ..search.poses import Poses
 from .dented import Dented
 from .descent import Descent, Fit
+from .effects import (
+    EFFECT_PENALTY,
+    LAST,
+    with_effects,
+    without_needless_effects,
+    without_slight_saturation,
+)
 from .faceted import Faceted
 from .model import Model, draw
-from .noise import structure
+from .noise import misfit
 from .raster import add_thickness
 from .windows import Cutouts
 
 ROUGH, SHAPE, EFFECTS, FINAL = 9, 15, 19, 30  # Blocks to the particle's radius at each stage.
 SEARCH_VIEWS = 24  # Enough to find any shape. The others join at the end.
+BEVEL_ROUNDS = 2
+COARSER = 0.15  # The work goes as 1 / block², so a block of 1.4 px is better made 2 than 1.
 RICH = 12  # The same, for the first try of a core or dents.
-MOST_PLANES, MOST_CORE_PLANES, MOST_VERTICES = 32, 20, 60
-OFFERED_PLANES = 12
+MOST_PLANES, MOST_CORE_PLANES, MOST_VERTICES = 64, 20, 60
+OFFERED_PLANES, OFFERED_BEVELS = 12, 24
 # Misfit as a share of the signal. Below the first, the model is taken to explain the images;
 # above the second, a core or dents would not.
 EXPLAINED, HOPELESS = 0.022, 0.3
 BEYOND_POLISH = 0.12
 EXPLAINS = 0.6  # A core or dents must bring the misfit down to this share of what it was.
+LEAST_DENTED = 0.98  # Of its hull.
 CORE_SCALE, CORE_PLANES = 0.55, 12
 POLISHED = 1.0  # In χ². The span of a series lies in a long valley, which damping hides.
 # The film under a particle is the same in every view, so its mottle can pass for a shallow fold.
 SHALLOW_DEG, FOLD_PENALTIES = 10.0, 3.0
-EFFECT_PENALTY = 20.0  # The χ² that rounding or saturation must explain.
-LEAST_ROUNDING, LEAST_SATURATION = 0.4, 0.03  # In blocks, and as attenuation of the longest ray.
+LEAST_ROUNDING = 0.4  # In blocks.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +73,7 @@ class Search:
 
     def block(self, level: int) -> int:
         """The block's size that gives about `level` of them to the radius."""
-        return max(1, round(self.radius / level))
+        return max(1, round(self.radius / level + COARSER))
 
     def at(self, level: int, model: Model | None = None) -> Descent:
         """With about `level` blocks to the radius, weighted for the noise that `model` leaves."""
@@ -86,14 +96,14 @@ class Search:
 
     def shape(self, model: Model, first_step: int | None = None) -> tuple[Descent, Fit]:
         """With the parts that each solid needs."""
-        descent, fit = self.settle(SHAPE, model)
+        descent, fit = with_effects(*self.settle(SHAPE, model))
         for index in range(len(model.solids)):
             fit = descent.prune(fit, index, first_step)
         for index, solid in enumerate(fit.model.solids):
             most = MOST_CORE_PLANES if index else MOST_PLANES
             if isinstance(solid, Dented):
                 fit = descent.grow(fit, MOST_VERTICES, MOST_VERTICES, index)
-            elif misfit(descent, fit.model) < HOPELESS:
+            elif misfit(descent.windows, fit.model) < HOPELESS:
                 fit = descent.grow(fit, OFFERED_PLANES, most, index)
         return descent, fit
 
@@ -101,30 +111,35 @@ class Search:
         self, descent: Descent, fit: Fit, other_starts: Callable[[], list[Model]] = list
     ) -> tuple[Descent, Fit]:
         """With a core or dents, if the convex solid leaves structure that they explain."""
-        before = misfit(descent, fit.model)
+        before = misfit(descent.windows, fit.model)
         # A dent can stand for whatever lies outside the windows, so the particle must be inside.
         hidden = draw(fit.model, descent.windows)[1] > 0.1 * descent.windows.images.max()
         cut = (hidden & ~descent.windows.used).any(axis=(1, 2)).mean() > 0.5
-        if not EXPLAINED < before < HOPELESS or cut or self.budget.spent:
+        unseen = cut or "outlines" in fit.model.effects
+        if not EXPLAINED < before < HOPELESS or unseen or self.budget.spent:
             return descent, fit
         starts = [*(other_starts() or [with_core(fit.model)]), _with_dents(fit.model)]
         models = self.at(RICH).each(lambda own, at: own.refine(at, 25, 3e-3).model, starts)
-        found = [(misfit(descent, model), model) for model in models]
+        found = [(misfit(descent.windows, model), model) for model in models]
         for rough_misfit, model in sorted(found, key=lambda each: each[0]):
             if rough_misfit < (1 + EXPLAINS) / 2 * before and not self.budget.spent:
                 if isinstance(model.solids[0], Dented):  # Most of its vertices go cheaply here.
                     coarse = self.at(RICH, model)
                     model = coarse.prune(coarse.refine(model)).model
                 other, trial = self.shape(model)
-                if misfit(other, trial.model) < EXPLAINS * before and _core_is_inside(trial.model):
+                if misfit(other.windows, trial.model) < EXPLAINS * before and _is_plausible(
+                    trial.model
+                ):
                     return other, trial
         return descent, fit
 
     def finish(self, model: Model) -> tuple[Descent, Fit]:
         """In the finest blocks, without the effects that the images do not call for."""
-        descent, fit = self.settle(EFFECTS, model, 4)
-        if misfit(descent, fit.model) > BEYOND_POLISH:
+        descent, fit = with_effects(*self.settle(EFFECTS, model, 4))
+        if misfit(descent.windows, fit.model) > BEYOND_POLISH:
             return descent, fit
+        descent, fit = self._sharpened(descent, fit)
+        descent, fit = with_effects(descent, without_needless_effects(descent, fit), LAST)
         fit = descent.prune(fit, step=1, choices=0)
         while isinstance(shell := fit.model.solids[0], Faceted) and (
             flat := shell.unfolded(SHALLOW_DEG)
@@ -146,6 +161,7 @@ class Search:
         # A sharp, linear solid goes on to the exact fit, and needs no more of this one.
         shell = fit.model.solids[0]
         ideal = fit.model.saturation is None and isinstance(shell, Faceted) and not shell.rounding
+        ideal &= not fit.model.effects
         if self.block(FINAL) < descent.windows.block and (
             self.poses.freedom == "fixed" or not ideal
         ):
@@ -153,19 +169,18 @@ class Search:
             fit = descent.refine(fit.model, 0)
         return descent, descent.refine(fit, 5, POLISHED / fit.cost, damping=1e-6)
 
-
-def misfit(descent: Descent, model: Model) -> float:
-    """The smooth misfit beyond the noise, as a share of the signal."""
-    return float(np.sqrt(max(structure(descent.windows, model).mean(), 0)))
-
-
-def without_slight_saturation(descent: Descent, fit: Fit) -> Fit:
-    """With a linear signal, unless the images call for saturation."""
-    attenuation = abs(fit.model.saturation or 0) * descent.windows.images.max()
-    if fit.model.saturation is None or attenuation >= 10 * LEAST_SATURATION:
-        return fit
-    goal = np.inf if attenuation < LEAST_SATURATION else fit.cost + EFFECT_PENALTY
-    return descent.attempt(fit, replace(fit.model, saturation=None), 4, goal) or fit
+    def _sharpened(self, descent: Descent, fit: Fit) -> tuple[Descent, Fit]:
+        """With the narrow facets that the rounding stood in for."""
+        for _ in range(BEVEL_ROUNDS):
+            shell = fit.model.solids[0]
+            rounded = isinstance(shell, Faceted) and shell.rounding > descent.windows.block
+            if not (isinstance(shell, Faceted) and rounded and descent.windows.misfit):
+                break
+            bevelled = shell.bevelled(min(OFFERED_BEVELS, MOST_PLANES - shell.parts))
+            if (better := descent.offer(fit, bevelled)) is fit:
+                break
+            descent, fit = with_effects(*self.settle(EFFECTS, better.model, 4))
+        return descent, fit
 
 
 def with_core(model: Model) -> Model:
@@ -185,10 +200,12 @@ def _with_dents(model: Model) -> Model:
     return replace(model, solids=(Dented.over(shell, MOST_VERTICES),))
 
 
-def _core_is_inside(model: Model) -> bool:
+def _is_plausible(model: Model) -> bool:
+    """Return whether its core lies inside it, or its dents are any."""
     shell, core = model.solids[0], model.solids[-1]
-    if core is shell or not isinstance(shell, Faceted):
-        return True
+    if isinstance(shell, Dented):
+        return bool(shell.measures[0] < LEAST_DENTED * ConvexHull(shell.vertices).volume)
+    assert isinstance(shell, Faceted)
     beyond = core.skin.triangles.reshape(-1, 3) @ shell.normals.T - shell.offsets
     return bool(beyond.max() < 0.08 * shell.radius and core.measures[0] < 0.9 * shell.measures[0])
 
@@ -197,10 +214,9 @@ def _add_neighbour(model: Model, origins: Array, block: int, others: Array) -> N
     places, size = (model.shifts - origins) / block, np.array(others.shape[:0:-1]) / 2
     reach = np.linalg.norm(model.solids[0].skin.triangles - model.middle, axis=-1).max() / block
     middles = places + model.rotations[:, :2] @ model.middle / block
+    cameras = model.cameras(origins, block)
     for view in np.flatnonzero(((middles > -reach) & (middles < size + reach)).all(axis=1)):
         for solid, density in zip(model.solids, (1.0, model.density), strict=False):
             layer = np.zeros_like(others[view])
-            add_thickness(
-                solid.skin.triangles, model.rotations[view], places[view], float(block), layer
-            )
+            add_thickness(solid.skin.triangles, cameras[view], layer)
             others[view] += model.gains[view] * density * layer

@@ -1,5 +1,7 @@
 """One particle and its tilt series together, from what the lab knows and the images suggest."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
 from ..base.arrays import Array
@@ -11,16 +13,19 @@ from ..search.orders import SPANS_DEG
 from ..search.poses import Poses
 from .descent import Descent, Fit
 from .model import Model
+from .noise import misfit
 from .retilt import AS_GOOD, even_series, retilt
-from .search import ROUGH, Search, misfit, with_core
+from .search import ROUGH, Search, with_core
 from .silhouettes import Silhouettes
-from .start import ellipsoid_model, raced
+from .start import first_models, raced
 from .tilts import SAME_TILTS_DEG, guess_tilts, slice_moments
 
 GUESSED_VIEWS = 90  # Guesses times views: few views leave more false minima, and cost less.
 SAME_AXIS_DEG = 20.0  # A descent turns the axis this far by itself.
 SORTING_ROUNDS = 3
 TOO_FAR_TO_SCAN, TOO_FAR_FOR_A_SECOND_TRY = 0.09, 0.15  # In misfit.
+# A rough solid that comes this near to the images at the stage's angles leaves nothing to guess.
+NEAR_ENOUGH, STAGE_HOLDS_DEG = 0.06, 1.0
 LEAST_SPAN_DEG = 25.0  # From so few directions, any depth and any dents can mimic the images.
 CONTENDERS, CONTENDING = 3, 1.25  # How many rough fits go on, and how far behind they may be.
 
@@ -31,8 +36,8 @@ def series_starts(
     roll_deg: float,
     given_deg: Array | None,
     rng: np.random.Generator,
-) -> dict[str, Array]:
-    """Return named (J, 3, 3) views: the stage's about several axes, then the images' guesses."""
+) -> Iterator[dict[str, Array]]:
+    """Yield named (J, 3, 3) views: the stage's about several axes, then the images' guesses."""
     count, stage = len(found.masses), poses.stage_deg
     even = np.linspace(-0.5, 0.5, count) * SPANS_DEG[0]
     usual = [roll_deg, 0.0, 90.0] if poses.axis_deg is None else [poses.axis_deg, roll_deg]
@@ -41,14 +46,17 @@ def series_starts(
         rolls += [roll] * all(_axis_gap(roll, other) > SAME_AXIS_DEG for other in rolls)
     name, tilts = ("even steps", even) if stage is None else ("the stage's angles", stage)
     starts = {f"{name} about {roll:.0f}°": series_rotations(roll, tilts) for roll in rolls}
+    if stage is not None:
+        yield starts
+        starts = {}
     if poses.held:
-        return starts
+        return
     guesses = guess_tilts(slice_moments(found, roll_deg), rng)[: max(4, GUESSED_VIEWS // count)]
     named: dict[str, Array | None] = {
         f"the moments' guess {k}": each for k, each in enumerate(guesses)
     }
     named |= {"even steps": even, "the given start": given_deg}
-    return starts | {
+    yield starts | {
         f"{name} about {roll_deg:.0f}°": series_rotations(roll_deg, each)
         for name, each in named.items()
         if each is not None and tilt_gap_deg(each, tilts) > SAME_TILTS_DEG / 2
@@ -56,16 +64,26 @@ def series_starts(
 
 
 def search_series(
-    search: Search, found: Silhouettes, starts: dict[str, Array], expected: bool
+    search: Search, found: Silhouettes, starts: Iterable[dict[str, Array]], expected: bool
 ) -> tuple[Model, list[Remark]]:
     """Return the best solid and tilts, and a doubt if another series fits as well.
 
     A series that is not `expected` is given up early if no rough solid comes near the images.
     """
-    models = {name: ellipsoid_model(found, rotations) for name, rotations in starts.items()}
     plain = search.at(ROUGH)
-    fits = raced(plain, models)
-    if not fits or (not expected and misfit(plain, fits[0].model) > TOO_FAR_FOR_A_SECOND_TRY):
+    models: dict[str, Model] = {}
+    fits: list[Fit] = []
+    for group in filter(None, starts):
+        # Outlines bound the solid well at the right tilts, and badly at guessed ones.
+        rough = first_models(plain, found, group, not models and search.poses.stage_deg is not None)
+        models, fits = models | rough, sorted(fits + raced(plain, rough), key=lambda fit: fit.cost)
+        trend = search.poses.trend(fits[0].model.rotations) if fits else None
+        staged = trend and trend.source == "stage" and trend.scatter < STAGE_HOLDS_DEG
+        if staged and misfit(plain.windows, fits[0].model) < NEAR_ENOUGH:
+            break
+    if not fits or (
+        not expected and misfit(plain.windows, fits[0].model) > TOO_FAR_FOR_A_SECOND_TRY
+    ):
         raise PolytomoError(
             "No solid could be fitted to these views. Check that each shows the same object."
         )
@@ -75,9 +93,8 @@ def search_series(
         if trend is None or not trend.is_loose or search.budget.spent:
             break
         sorted_ = [each for fit in fits[:2] for each in even_series(plain, fit)]
-        again = {
-            f"sorted views {k}": ellipsoid_model(found, each) for k, each in enumerate(sorted_)
-        }
+        named = {f"sorted views {k}": each for k, each in enumerate(sorted_)}
+        again = first_models(plain, found, named, outlined=False)
         fits = sorted(fits + raced(plain, again), key=lambda each: each.cost)
         if fits[0].cost > 0.97 * leader.cost:
             break
@@ -116,7 +133,7 @@ def _best_of(search: Search, raced: list[Fit]) -> tuple[Descent, Fit, list[Fit]]
 
     rough = search.at(ROUGH, raced[0].model)
     # Against a solid that is far from the images, no view finds a better tilt.
-    scan = misfit(rough, raced[0].model) < TOO_FAR_TO_SCAN
+    scan = misfit(rough.windows, raced[0].model) < TOO_FAR_TO_SCAN
     contenders: list[Fit] = []
     likeliest = min(raced, key=lambda fit: fit.prior / fit.cost)
     for each in [raced[0], likeliest, *raced[1:]]:

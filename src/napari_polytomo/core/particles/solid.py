@@ -58,8 +58,8 @@ class Solid(Protocol):
         """Its surface. Raises `PolytomoError` if a wild step has broken it."""
 
     @property
-    def motions(self) -> Array:
-        """(size, 6) steps that turn it about x, y and z, then move it along them."""
+    def strains(self) -> Array:
+        """(size, 3, 4) the steps for each entry of a small affine displacement."""
 
     @property
     def measures(self) -> tuple[float, float]:

@@ -11,17 +11,18 @@ from ..search.driver import race
 from .descent import Descent, Fit
 from .faceted import Faceted
 from .model import Model
-from .silhouettes import Silhouettes
+from .silhouettes import RIM, Silhouettes
 
-ROUGH_PLANES = 20
+ROUGH_PLANES, OUTLINE_SIDES = 20, 16
 ROUGH_ROUNDING = 0.3  # Of the shortest half axis.
 MIN_AXIS_RATIO = 0.2  # Wrong poses can make the moments' ellipsoid flat or imaginary.
 # Iterations in each heat, and how much worse than the leader a fit may be to enter the next.
 HEATS = ((4, 2.0), (5, 1.35), (6, np.inf))
+OPAQUE = 8.0  # As μt.
 ROUGH_DAMPING = 1e-2  # With less, the first steps throw the planes about and are lost.
 
 
-def ellipsoid_model(found: Silhouettes, rotations: Array) -> Model:
+def ellipsoid_model(found: Silhouettes, rotations: Array, opaque: bool = False) -> Model:
     """The ellipsoid whose second moments the views show."""
     axes = rotations[:, :2]
     design = np.einsum("jai,jbk->jabik", axes, axes).reshape(-1, 9)
@@ -32,7 +33,47 @@ def ellipsoid_model(found: Silhouettes, rotations: Array) -> Model:
     solid = Faceted.ellipsoid(
         principal * variances @ principal.T, np.zeros(3), ROUGH_PLANES, ROUGH_ROUNDING
     )
-    return Model.of(solid, rotations, found.centroids, found.masses)
+    model = Model.of(solid, rotations, found.centroids, found.masses)
+    if not opaque:
+        return model
+    areas = np.pi * 4 * np.sqrt(abs(np.linalg.det(found.spreads)))
+    level = float(np.median(found.masses / areas))
+    gains = np.full(len(areas), OPAQUE * level / (2 * solid.radius))
+    return replace(model, gains=gains, saturation=1 / level)
+
+
+def within_outlines(found: Silhouettes, model: Model) -> Model:
+    """Return it with the largest solid that its views' outlines allow, whatever their grey is."""
+    turns = np.linspace(0, 2 * np.pi, OUTLINE_SIDES, endpoint=False)
+    sides = np.c_[np.cos(turns), np.sin(turns)]
+    inside = found.patches > RIM * found.patches.max(axis=1, keepdims=True)
+    offsets = (found.points @ sides.T * inside[..., None]).max(axis=1).ravel()
+    normals, rough = (sides @ model.rotations[:, :2]).reshape(-1, 3), model.solids[0]
+    try:
+        hull = Faceted(normals, offsets, 0.0, np.zeros(3), rough.radius).tidied(1)
+        solid = hull.simplified(ROUGH_PLANES).with_rounding(ROUGH_ROUNDING * offsets.min() / 2)
+        return model.with_solid(0, solid)
+    except PolytomoError:  # Views from nearly one direction enclose nothing.
+        return model
+
+
+def first_models(
+    descent: Descent, found: Silhouettes, starts: dict[str, Array], outlined: bool
+) -> dict[str, Model]:
+    """Return ellipsoids, and if asked `outlined` solids, for each of the named views.
+
+    They are opaque if that suits the first better, since a descent seldom gets there by itself.
+    """
+
+    def rough(name: str, opaque: bool) -> dict[str, Model]:
+        model = ellipsoid_model(found, starts[name], opaque)
+        hull = {f"{name}, outlined": within_outlines(found, model)} if outlined else {}
+        return hull | {name: model}
+
+    trials = (next(iter(rough(next(iter(starts)), opaque).values())) for opaque in (False, True))
+    clear, dense = descent.each(partial(_run, 2), trials)
+    opaque = bool(clear and dense and dense.cost < clear.cost)
+    return {key: model for name in starts for key, model in rough(name, opaque).items()}
 
 
 def raced(descent: Descent, starts: dict[str, Model]) -> list[Fit]:

@@ -31,6 +31,8 @@ class Windows:
     variance
         How much more the weighted residual adds up over a facet's width than white noise would.
         None until the noise is measured.
+    misfit
+        What the model left when it was, as a share of the signal.
     """
 
     images: Array
@@ -41,6 +43,7 @@ class Windows:
     taps: Array
     others: Array
     variance: float | None = None
+    misfit: float = 1.0
 
     @property
     def used(self) -> Array:

@@ -39,6 +39,8 @@ class Poses:
         Whether the tilts are the stage's angles, and not just drawn towards them.
     unusable
         Whether the stack had angles that cannot be its views'.
+    source_distance
+        From a cone beam's source to the axis, px.
     """
 
     freedom: Freedom = "free"
@@ -47,6 +49,7 @@ class Poses:
     axis_deg: float | None = None
     held: bool = False
     unusable: bool = False
+    source_distance: float | None = None
 
     @classmethod
     def of(cls, stack: Stack, angles: str) -> "Poses":
@@ -66,6 +69,7 @@ class Poses:
             stack.axis_deg,
             angles == "fixed",
             not usable and angles != "ignore" and stack.angles_deg is not None,
+            stack.source_distance,
         )
 
     def moving(self, freedom: Freedom) -> "Poses":

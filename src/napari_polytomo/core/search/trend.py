@@ -5,11 +5,12 @@ scatter that is estimated from them. A stage that is plainly wrong thus loses it
 """
 
 from dataclasses import dataclass
-from math import lgamma
+from math import lgamma, log, sqrt
 
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.compiled import compiled
 from ..base.least_squares import NormalEquations
 from ..data.axis import about_mean, in_one_turn, wrapped
 
@@ -59,7 +60,7 @@ class Trend:
     def equations(self) -> NormalEquations:
         """Return the prior for each tilt, with the trend's zero and span shared, in radians."""
         count, unit = len(self.gaps), np.degrees(1)
-        roots = np.sqrt(_weights(self.gaps, self.scatter))[:, None]
+        roots = np.sqrt((TAILS + 1) / (TAILS * self.scatter**2 + self.gaps**2))[:, None]
         columns = np.zeros((count, 2, 4))
         columns[:, 0] = (
             roots
@@ -82,37 +83,42 @@ def find_trend(tilts_deg: Array, stage_deg: Array | None, places: Array | None) 
     if places is not None:
         odds = WRONG_STAGE * (stage_deg is not None)
         order, levers = np.argsort(places), (places - places.mean()) / np.ptp(places)
-        span = np.median(wrapped(np.diff(tilts_deg[order])) / np.diff(levers[order]))
+        span = np.sort(wrapped(np.diff(tilts_deg[order])) / np.diff(levers[order]))[count // 2 - 1]
         rows.append(("order", about_mean(tilts_deg - span * levers), levers, span, odds))
         tilts = in_one_turn(tilts_deg)
         levers, span = tilts.argsort().argsort() / (count - 1) - 0.5, np.ptp(tilts)
         rows.append(("sorted", tilts - span * levers, levers, span, odds + 2 * lgamma(count + 1)))
-    sources, misses, levers, spans, costs = map(np.array, zip(*rows, strict=True))
-    floors = np.where(sources == "stage", STAGE_SCATTER_DEG, STEP_SCATTER_DEG)[:, None]
-    misses -= np.median(misses, axis=1, keepdims=True)
-    scatters = np.maximum(np.median(abs(misses), axis=1, keepdims=True), floors)
+    trends = []
+    for source, misses, levers, span, odds in rows:
+        floor = STAGE_SCATTER_DEG if source == "stage" else STEP_SCATTER_DEG
+        gaps = np.sort(misses)[count // 2] - misses
+        scatter, slope, cost = _fit_line(gaps, levers, floor, np.sort(abs(gaps))[count // 2])
+        cost += odds + (source != "stage") * _span_sigmas(span - slope) ** 2
+        trends.append(Trend(source, gaps, scatter, float(cost), levers, span - slope))
+    return min(trends, key=lambda trend: trend.cost)
+
+
+@compiled
+def _fit_line(gaps: Array, levers: Array, floor: float, scatter: float) -> tuple[float, ...]:
+    """Take a robust line out of `gaps`, in place, and return their scatter, its slope and χ²."""
+    count, slope, scatter = len(gaps), 0.0, max(scatter, floor)
     for _ in range(ROUNDS):
-        weights = _weights(misses, scatters)
-        scatters = np.maximum(
-            scatters * np.sqrt(np.vecdot(weights, misses**2)[:, None] / count), floors
-        )
-        weights /= weights.sum(axis=1, keepdims=True)
-        arms = levers - np.vecdot(weights, levers)[:, None]
-        slopes = np.vecdot(weights * arms, misses) / (np.vecdot(weights * arms, arms) + 1e-30)
-        misses -= np.vecdot(weights, misses)[:, None] + slopes[:, None] * arms
-        spans += slopes
-    costs += (TAILS + 1) * np.log1p((misses / scatters) ** 2 / TAILS).sum(axis=1)
-    costs += 2 * count * np.log(scatters[:, 0] / STAGE_SCATTER_DEG)
-    costs += (sources != "stage") * _span_sigmas(spans) ** 2
-    best = costs.argmin()
-    return Trend(
-        str(sources[best]), -misses[best], scatters[best, 0], costs[best], levers[best], spans[best]
-    )
+        total = x = y = xx = xy = yy = 0.0
+        for i in range(count):
+            weight = (TAILS + 1) / (TAILS * scatter**2 + gaps[i] ** 2)
+            total, x, y = total + weight, x + weight * levers[i], y + weight * gaps[i]
+            xx, xy = xx + weight * levers[i] ** 2, xy + weight * levers[i] * gaps[i]
+            yy += weight * gaps[i] ** 2
+        scatter = max(scatter * sqrt(yy / count), floor)
+        step = (xy - x * y / total) / (xx - x * x / total + 1e-30)
+        slope += step
+        for i in range(count):
+            gaps[i] -= y / total + step * (levers[i] - x / total)
+    cost = 2 * count * log(scatter / STAGE_SCATTER_DEG)
+    for i in range(count):
+        cost += (TAILS + 1) * log(1 + (gaps[i] / scatter) ** 2 / TAILS)
+    return scatter, slope, cost
 
 
-def _weights(gaps: Array, scatter: Array | float) -> Array:
-    return (TAILS + 1) / (TAILS * scatter**2 + gaps**2)
-
-
-def _span_sigmas(span: Array | float) -> Array:
-    return np.log(np.maximum(np.abs(span), LEAST_SPAN_DEG) / USUAL_SPAN_DEG) / SPAN_SPREAD
+def _span_sigmas(span: float) -> float:
+    return log(max(abs(span), LEAST_SPAN_DEG) / USUAL_SPAN_DEG) / SPAN_SPREAD

@@ -61,6 +61,16 @@ def with_stage(result: Reconstruction, poses: Poses, offered: int) -> Reconstruc
     The caller `offered` so many views. Those that were left out get a pose that suits the others.
     """
     notes, doubts = [], []
+    if result.sources is not None:  # Only one hand has the source in front of the object.
+        result = result.mirrored() if result.sources[0, 2] > 0 else result
+        assert result.sources is not None
+        basis = "as given" if poses.source_distance else "as the images show"
+        text = (
+            f"Took the beam to be a cone, with its source {-result.sources[:, 2].mean():.0f} px "
+            f"before the object, {basis}. That fixes the handedness. Lengths are those at the axis."
+        )
+        assumptions = (*result.assumptions, Remark("cone", text))
+        result = replace(result, handedness_known=True, assumptions=assumptions)
     if poses.stage_deg is not None:
         try:
             oriented = orient(result, tilts_deg=poses.stage_deg, axis_deg=poses.axis_deg)

@@ -24,7 +24,7 @@ BLUR = Kernel("gaussian", 1.0)
 MOTTLE, MOTTLE_PX = 0.15, 2.5  # The film's unevenness, and the sigma of its grain.
 STRETCH = 0.05  # Grown crystals are this far out of true.
 SMALLEST = 0.75  # Of the radius, in a field.
-CORE_SCALE = 0.55
+CORE_SCALES = 0.4, 0.7  # Of the inscribed ball.
 LEAST_SLANT = 0.15  # Edge on, a film would hide everything. There a real series ends.
 ROUNDEST = 0.97  # Of the inscribed ball's radius, which would leave no polyhedron to sweep.
 DARK_LEVEL = 0.02  # Of the peak: a dark-field detector's signal in vacuum.
@@ -57,6 +57,8 @@ def simulate_microscope(
     rng: int | np.random.Generator = 0,
 ) -> Recording:
     """Simulate a tilt series of crystals on a film. The defaults are ordinary HAADF-STEM's.
+
+    The images are drawn by the code that the fit uses, so they flatter it.
 
     Parameters
     ----------
@@ -154,11 +156,11 @@ def simulate_microscope(
                 depth,
                 np.exp(generator.normal(0, flicker)) / (2 * radius),
             )
-        signal = recorded(depth, saturation, BLUR)
+        signal = recorded(depth, saturation, 0, BLUR)
         signal = (
             1 - saturation * signal
             if bright_field
-            else DARK_LEVEL + signal / recorded(np.ones((2, 2)), saturation, BLUR)
+            else DARK_LEVEL + signal / recorded(np.ones((2, 2)), saturation, 0, BLUR)
         )
         rows, columns = np.indices(signal.shape).astype(float)
         columns += generator.normal(0, jitter, (size, 1))
@@ -210,13 +212,14 @@ def _particle(
     centre, depth = deepest_point(*hull_planes(vertices))
     core = None
     if core_density is not None:
-        ball = CORE_SCALE * depth * np.sqrt(3) * make_solid("cube", 8, rng)
+        reach = rng.uniform(*CORE_SCALES) * depth
+        ball = reach * np.sqrt(3) * make_solid("cube", 8, rng)
         shifts = views.shifts + views.rotations[:, :2] @ centre
         core = replace(
             views,
             vertices=ball,
             shifts=shifts,
-            rounding=ROUNDEST * CORE_SCALE * depth,
+            rounding=ROUNDEST * reach,
             density=core_density,
         )
     if not dent:

@@ -155,13 +155,13 @@ def _result(attempt: Attempt, offered: Array, views: Views, n_points: int | None
     doubts += shortfall_doubts(len(model.points), n_points, "sources")
 
     noise = data.noise * np.sqrt(equations.costs / data.images[0].size)
+    centre = model.points.mean(axis=0)
     radii = model.radii if model.look.radius else None
     result = Reconstruction(
         shape="points",
         method="fit",
-        vertices=model.points,
-        rotations=model.rotations,
-        shifts=model.shifts,
+        vertices=model.points - centre,
+        **vars(model.geometry.centred_on(centre)),
         frame=views.frame,
         kernel=str(model.look.kernel),
         amplitudes=model.amplitudes * abs(views.scale),

@@ -106,7 +106,7 @@ def judge_sources(
             Remark(
                 "misfit",
                 f"The spots lie {unexplained:.2g} px further from the model than noise explains. "
-                "Check that the object is rigid and that the beam is parallel.",
+                "Check that the object is rigid, and give a cone beam's source distance.",
             )
         )
     elif flat:

@@ -22,6 +22,7 @@ from .view import Look, Spots, products_work, spot_products
 OWN = POSE + 4  # A view's pose, gain and background plane.
 GAIN = -4  # Its place among those.
 VIEW_SECONDS = 0.6  # Of counted work, for one view's own spots.
+NEAREST = 0.2  # Of the source's distance: how near to it a wild step may take a point.
 CONVERGED = 0.02  # In χ²: a smaller gain ends a fit.
 
 
@@ -29,7 +30,8 @@ CONVERGED = 0.02  # In χ²: a smaller gain ends a fit.
 class Sources:
     """The unknowns: (K, 3) points, (K,) amplitudes and radii, a look, and each view's own numbers.
 
-    In a `series`, the views are one roll times tilts about the object's y axis.
+    In a `series`, the views are one roll times tilts about the object's y axis. `cone` is one over
+    a cone beam's source distance, negative for the mirror image, and is fitted if `free_cone`.
     """
 
     points: Array
@@ -41,17 +43,21 @@ class Sources:
     gains: Array
     background: Array
     series: bool = False
+    cone: float = 0.0
+    free_cone: bool = False
 
     @property
     def geometry(self) -> Geometry:
         """The views."""
-        return Geometry(self.rotations, self.shifts)
+        return Geometry.in_cone(self.rotations, self.shifts, self.cone)
 
     def spots(self, view: int) -> Spots:
         """The sources as one view shows them."""
-        positions = self.points @ self.rotations[view, :2].T + self.shifts[view]
-        amplitudes = self.gains[view] * self.amplitudes
-        return Spots(positions, amplitudes, self.radii, self.background[view], self.look)
+        turned = self.points @ self.rotations[view].T
+        scales = 1 / np.maximum(1 + self.cone * turned[:, 2], NEAREST)
+        positions = (turned[:, :2] + self.shifts[view]) * scales[:, None]
+        amplitudes = self.gains[view] * self.amplitudes * scales**2
+        return Spots(positions, amplitudes, self.radii * scales, self.background[view], self.look)
 
     def of_views(self, views: Array) -> "Sources":
         """With only some views, which may repeat."""
@@ -69,8 +75,8 @@ class Sources:
         return replace(self, points=points, amplitudes=amplitudes, radii=self.radii[keep])
 
     def normalised(self) -> "Sources":
-        """The same images, from points of mean zero and gains of mean one."""
-        centre, gain = self.points.mean(axis=0), self.gains.mean() or 1.0
+        """The same images, from gains of mean one and, in a parallel beam, points of mean zero."""
+        centre, gain = self.points.mean(axis=0) * (not self.cone), self.gains.mean() or 1.0
         return replace(
             self,
             points=self.points - centre,
@@ -158,23 +164,31 @@ class SourceImages:
         return spot_products(self.images[view], spots) / self.noise[view] ** 2
 
     def linearise(self, model: Sources) -> NormalEquations:
-        """Shared: points, amplitudes, any squared radii and the blur's variance.
+        """Shared: points, amplitudes, any squared radii, the cone and the blur's variance.
 
         Own: the pose, the gain and the background plane.
         """
         count = len(model.points)
         sizes = count if model.look.radius else 0
-        shared = 4 * count + sizes + 1
+        shared = 4 * count + sizes + 2
         total, rows = np.zeros((shared, shared + OWN + 1)), []
-        flat, lights = np.arange(3 * count) % 3 < 2, slice(2 * count, 3 * count)
+        lights = slice(2 * count, 3 * count)
         for view, rotation in enumerate(model.rotations[:, None]):
-            by_points, by_pose = camera_derivatives(model.points @ rotation.mT, rotation)
+            turned = model.points @ rotation.mT
+            by_points, by_pose = camera_derivatives(turned, rotation)
+            depths = turned[0, :, 2:]
+            scales = 1 / np.maximum(1 + model.cone * depths, NEAREST)
+            inward = -(turned[0, :, :2] + model.shifts[view]) * scales**2
+            moves = np.c_[by_points[0], by_pose[0]].reshape(count, 3, -1)
+            moves = scales[..., None] * moves[:, :2] + model.cone * inward[..., None] * moves[:, 2:]
+            moves, areas = moves.reshape(2 * count, -1), scales[:, 0] ** 2
             chain = np.zeros((3 * count + sizes + 5, shared + OWN + 1))
-            chain[: 2 * count, : 3 * count] = by_points[0, flat]
-            chain[: 2 * count, shared : shared + POSE] = by_pose[0, flat]
-            chain[lights, 3 * count : 4 * count] = model.gains[view] * np.eye(count)
-            chain[lights, shared + POSE] = model.amplitudes
-            chain[3 * count : -5, 4 * count : shared - 1] = np.eye(sizes)
+            chain[: 2 * count, : 3 * count] = moves[:, :-POSE]
+            chain[: 2 * count, shared : shared + POSE] = moves[:, -POSE:]
+            chain[: 2 * count, shared - 2] = model.free_cone * (inward * depths).ravel()
+            chain[lights, 3 * count : 4 * count] = model.gains[view] * np.diag(areas)
+            chain[lights, shared + POSE] = model.amplitudes * areas
+            chain[3 * count : -5, 4 * count : shared - 2] = np.diag(areas[:sizes])
             chain[-5:-2, -4:-1] = np.eye(3)
             chain[-2, shared - 1], chain[-1, -1] = model.look.free_blur, 1
             products = chain.T @ self.products(model, view) @ chain
@@ -236,7 +250,7 @@ class SourceImages:
 
 def _advance(model: Sources, shared: Array, own: Array) -> Sources:
     count = len(model.points)
-    radii = resized(model.radii, shared[4 * count : -1]) if model.look.radius else model.radii
+    radii = resized(model.radii, shared[4 * count : -2]) if model.look.radius else model.radii
     return Sources(
         model.points + shared[: 3 * count].reshape(-1, 3),
         np.maximum(model.amplitudes + shared[3 * count : 4 * count], model.amplitudes / 10),
@@ -247,4 +261,6 @@ def _advance(model: Sources, shared: Array, own: Array) -> Sources:
         np.maximum(model.gains + own[:, GAIN], model.gains / 10),
         model.background + own[:, GAIN + 1 :],
         model.series,
+        model.cone + float(shared[-2]),
+        model.free_cone,
     )

@@ -9,6 +9,7 @@ from ..base.budget import GIVE_UP_SECONDS
 from ..data.blur import similar_splines
 from ..data.stack import MIN_VIEWS, spread_views
 from ..search.verdict import RIVAL_CHI_SQUARED
+from .cone import in_a_cone
 from .judge import MIN_EXPLAINED, count_strays
 from .look import NUMBER_PENALTY, RESOLVED_SIGMA, as_balls, as_points
 from .model import Fit, SourceImages, Sources
@@ -44,7 +45,7 @@ def search_from(
 
     `model` covers the views of `some`, and the outcome those of `data`.
     """
-    attempt = _settled(some, some.refine(model), most, count=True)
+    attempt = _settled(some, in_a_cone(some, some.refine(model)), most, count=True)
     if len(some.images) < len(data.images) and not data.budget.spent:
         placed = _placed(attempt, data)
         others, excess = other_poses(data, placed)

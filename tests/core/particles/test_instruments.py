@@ -1,0 +1,76 @@
+"""What instruments do, in images traced by code that the fit does not share."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.spatial import ConvexHull, HalfspaceIntersection
+from scipy.spatial.transform import Rotation
+
+from napari_polytomo import Stack, load_result, reconstruct, render
+from napari_polytomo.core.data.axis import series_roll
+
+record = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks" / "rays.py"))["record"]
+TILTS = np.arange(9) * 20.0
+WEDGE = np.array([[-20, -14, -9], [18, -16, -12], [2, 20, -10], [-9, -6, 16], [11, -3, 13.0]])
+
+
+def fitted(vertices=WEDGE, tilts=TILTS, source_distance=None, **options):
+    images = record(vertices, tilts, np.random.default_rng(0), size=64, **options)[0]
+    result = reconstruct(Stack(images, tilts, source_distance=source_distance))
+    assert result.reliable
+    assert abs(result.volume - ConvexHull(vertices).volume) < 3 * result.volume_error
+    assert result.volume_error < 0.04 * result.volume
+    return images, result, {each.code for each in result.assumptions}
+
+
+def leaves_only_noise(images, result):
+    return np.mean((images - render(result)) ** 2 / images) < 1.5
+
+
+def test_fringes_are_measured_and_drawn():
+    images, result, codes = fitted(attenuation=0.15, phase=4.0, counts=20_000)
+    assert "fringes" in codes
+    assert np.median(result.fringes) == pytest.approx(4, rel=0.25)
+    assert leaves_only_noise(images, result)
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_a_cone_beam_is_found_and_settles_the_hand(known, tmp_path):
+    # The axis points down the image, so the usual assumption would give the mirror image.
+    images, result, codes = fitted(
+        source=110, source_distance=110 if known else None, roll=175, spectrum=(0.3, 1, 5)
+    )
+    assert {"cone", "hardening"} <= codes
+    assert result.handedness_known
+    assert abs(series_roll(result.rotations)) == pytest.approx(175, abs=1)
+    assert -result.sources[:, 2].mean() == pytest.approx(110, rel=0.03 if known else 0.15)
+    result.save(tmp_path / "cone.json")
+    assert leaves_only_noise(images, load_result(tmp_path / "cone.json"))
+    assert leaves_only_noise(images, result.mirrored())
+
+
+def test_drift_does_not_move_the_tilts():
+    images, result, codes = fitted(dark_field=True, attenuation=0.3, drift=0.025)
+    assert "drift" in codes
+    assert leaves_only_noise(images, result)
+    assert np.std(result.tilts_deg - TILTS) < 0.4
+
+
+def test_an_opaque_object_is_found_from_its_silhouettes():
+    assert len(fitted(attenuation=60, tilts=np.arange(12) * 15.0)[1].facets) < 9
+
+
+def test_diffraction_contrast_leaves_the_shape_to_the_outlines():
+    assert "outlines" in fitted(tilts=np.arange(14) * 11.0, attenuation=0.8, patches=0.3)[2]
+
+
+def test_a_narrow_band_of_facets_is_not_taken_for_rounding():
+    normals = Rotation.from_euler(
+        "yz", [(tilt, turn) for tilt in (45, 90, 135) for turn in range(0, 360, 72)], degrees=True
+    ).apply([0, 0, 1])
+    planes = np.c_[normals, -np.repeat([16, 21, 17], 5)]
+    stone = HalfspaceIntersection(planes, np.zeros(3)).intersections
+    _, result, _ = fitted(Rotation.from_rotvec([0.5, 0.3, 0.2]).apply(stone), counts=20_000)
+    assert (len(result.facets), result.rounding) == (15, 0)
