@@ -51,10 +51,16 @@ def test_the_default_volume_holds_the_section_and_little_else(section):
     assert [note.code for note in tomogram.notes] == ["section"]
 
 
-def test_a_levelled_section_lies_in_the_planes(section):
+@pytest.mark.parametrize("zero", [0, 60])
+def test_a_levelled_section_lies_in_the_planes(section, zero):
     views, truth, grains = section
+    if zero:  # As without stage angles.
+        geometry = replace(GEOMETRY, rotations=tilt_rotations(TILTS + zero))
+        truth = replace(truth, geometry=geometry, angles_deg=TILTS + zero, nominal_angles_deg=None)
+        turn = tilt_rotations(np.array([zero]))[0]
+        grains, truth = grains @ turn, replace(truth, markers=truth.markers @ turn)
     tomogram = reconstruct_volume(views, truth, level=True)
-    at = tomogram.indices(grains[(abs(grains[:, :2]) < [40, 20]).all(axis=1)])
+    at = tomogram.indices(grains[(abs(section[2][:, :2]) < [40, 20]).all(axis=1)])
     assert np.ptp(at[:, 0]) < 23
     assert len(tomogram) < 44
     voxels = np.asarray(tomogram)

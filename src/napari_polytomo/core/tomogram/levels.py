@@ -28,6 +28,8 @@ KEPT_MASS = 0.7  # A level that takes more than the rest of a view's matter away
 AIR_VIEWS = 0.25  # The share of the views that must show air.
 EXPOSURE_ERROR = 0.03  # In −log of air's transmission; less is a beam's usual drift.
 OVERFILL = 0.3  # The thickness at the frame's sides over that in its middle.
+SIDE_DETAIL = 0.15  # Of a view's contrast: more at its side than uneven air has.
+SIDE_CORRELATION = 0.2  # Between neighbouring rows, which noise does not reach.
 MAX_SATURATION = 0.98  # Noise takes a dark pixel past the level of infinite thickness.
 POLARITY_REACH = 0.05  # Of the frame: well beyond a marker, and still its surroundings.
 
@@ -47,7 +49,7 @@ class Levels:
     saturations : (J,) array or None
         As in `Reconstruction`.
     overfills
-        Whether the specimen reaches past both sides of the frame, so that no view shows its zero.
+        Whether the specimen reaches past the sides of the frame, so that no view shows its zero.
     notes
     """
 
@@ -152,13 +154,13 @@ def _air_levels(blocks: Array, is_transmission: bool, has_wedge: bool) -> tuple[
 
 
 def _has_detail_at_sides(blocks: Array) -> bool:
-    """Return whether both sides of (J, h, w) views vary along the axis, and not just by noise."""
+    """Return whether a side of (J, h, w) views varies along the axis, and not just by noise."""
     detail = blocks - blocks.mean(axis=1, keepdims=True)
     # Neighbouring rows share the specimen and not the noise.
     shared = np.median((detail[:, 1:] * detail[:, :-1]).sum(axis=1), axis=0)
-    chance = np.median((detail**2).sum(axis=1), axis=0)
-    least = OVERFILL**2 * np.maximum(chance, blocks.shape[1] * np.median(blocks.var(axis=(1, 2))))
-    return bool((shared > least)[[0, -1]].all())
+    chance = SIDE_CORRELATION * np.median((detail**2).sum(axis=1), axis=0)
+    least = SIDE_DETAIL**2 * blocks.shape[1] * np.median(blocks.var(axis=(1, 2)))
+    return bool((shared > np.maximum(chance, least))[[0, -1]].any())
 
 
 def _is_dark(scan: Scan, calibration: Calibration, survey: Survey) -> bool:

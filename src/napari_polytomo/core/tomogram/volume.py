@@ -13,6 +13,7 @@ from ..base.arrays import Array, Frame
 from ..base.errors import PolytomoError, name_views, require_choice
 from ..base.progress import Progress, ProgressCallback
 from ..data.calibration import Calibration
+from ..data.geometry import tilt_rotations
 from ..data.remark import Remark, without_code
 from ..data.stack import MIN_VIEWS
 from ..prepare.clean import CODES
@@ -110,12 +111,16 @@ def plan_volume(
     coarse = cylinder(small.coarser(factor), orbit, factor * max(small.bins))
     section, axes = None, np.eye(3)
     is_tilt_series = orbit.has_wedge and not orbit.convergences.any()
+    if options.level and is_tilt_series and getattr(result, "nominal_angles_deg", None) is None:
+        # The zero of these angles is arbitrary, and a section faces about their middle.
+        middle = np.median(scan.angles_deg[scan.views], keepdims=True)
+        orbit = _orbit(scan, options, axes := tilt_rotations(middle)[0])
     if options.level or (is_tilt_series and isinstance(result, Calibration) and not one_plane):
         section = find_section(cylinder(small, orbit, max(small.bins)), planning.part(1, 1))
     if options.level:
         if section is None:
             raise PolytomoError("No flat layer stands out in this specimen. Leave out level=True.")
-        orbit = _orbit(scan, options, axes := section.turn)
+        orbit = _orbit(scan, options, axes := section.turn @ axes)
 
     bins = bins_for(scan.stack.frame, binning)
     source = Projections(scan.stack, survey.cleaner, survey.flaws, levels, bins, pattern)
@@ -217,7 +222,7 @@ def _depths(
     faces, (height, width) = np.zeros(2), orbit.extent
     if section is not None:
         rise = 0 if options.level else abs(section.slopes) @ [width, height] / 2
-        faces = section.faces * axes[2, 2] + (ROOM * section.thickness + rise) * np.array([-1, 1])
+        faces = section.faces * (section.turn[2, 2] if options.level else 1) + (ROOM * section.thickness + rise) * np.array([-1, 1])
     if options.thickness is not None:
         ends = marked if len(marked) and not options.level else faces
         return float(ends.mean()), options.thickness
