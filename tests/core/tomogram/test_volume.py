@@ -267,3 +267,16 @@ def test_refusals_and_cancel(phantom, monkeypatch):
 
     with pytest.raises(Cancelled):
         reconstruct_slice(stack, truth, method="tv", progress=cancel)
+
+
+def test_with_no_result_options_are_checked_first_and_planning_can_be_cancelled(phantom):
+    stack, truth = phantom.scan("parallel", HALF_TURN)
+
+    def cancel(fraction, message):
+        raise Cancelled(message)
+
+    for options in ({"binning": 0}, {"binning": 99}, {"thickness": -1}, {"method": "art"}):
+        with pytest.raises(PolytomoError):
+            reconstruct_volume(stack, progress=cancel, **options)
+    with pytest.raises(Cancelled, match="Checking view 1 of 60"):
+        reconstruct_volume(stack, truth, progress=cancel)

@@ -27,7 +27,7 @@ _this_thread = threading.local()
 def map_views(
     function: Callable[..., T], data: Any, progress: Progress, message: str, *, extras: Any = None
 ) -> list[T]:
-    """``function(image)`` for each view of (J, H, W) `data`, with only a few views in memory.
+    """Return ``function(image)`` for each view of (J, H, W) `data`, holding few in memory.
 
     With J `extras` the call is ``function(image, extras[j])``. `function` may run on any thread
     or machine, so it must not change shared state.
@@ -45,7 +45,7 @@ def map_views(
 def map_items(
     function: Callable[[Any], T], items: Sequence[Any], progress: Progress, message: str
 ) -> list[T]:
-    """``function(item)`` for each item, such as a file, in the same way as `map_views`."""
+    """Return ``function(item)`` for each item, such as a file, as `map_views` does."""
     return _Work(function, items, len(items), progress, message).run(_inside_task())
 
 
@@ -57,7 +57,7 @@ def stream_items(
     *,
     here: bool = False,
 ) -> Iterator[tuple[int, T]]:
-    """Each item's index and ``function(item, progress)``, for results too large to keep.
+    """Yield each item's index and ``function(item, progress)``, for results too large to keep.
 
     On a cluster the items run side by side and come as they finish. Otherwise, or if they must
     run `here`, they run in turn, and `function` may use `share_out`.
@@ -72,7 +72,7 @@ def stream_items(
 
 
 def share_out(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """``function(item)`` for each of some short tasks, on threads that may share arrays."""
+    """Return ``function(item)`` for some short tasks, run on threads that may share arrays."""
     import dask.threaded
 
     if len(items) < 2 or _inside_task() or _is_synchronous():
@@ -104,7 +104,7 @@ def can_travel(data: Any) -> bool:
 
 
 def stop_if_cancelled(fraction: float, message: str) -> None:
-    """A progress callback for a long task, which ends it once its caller has given up."""
+    """Raise `Cancelled`, as a long task's progress callback, once its caller has given up."""
     if (stopped := getattr(_this_thread, "stopped", None)) is not None and stopped.is_set():
         raise Cancelled
 
@@ -198,14 +198,14 @@ class _Work(Generic[T]):
 
 
 def _is_synchronous() -> bool:
-    """Whether the user has asked dask for one thread."""
+    """Return whether the user has asked dask for one thread."""
     import dask
 
     return dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
 
 
 def _client() -> Any:
-    """The user's default `distributed.Client`, or None."""
+    """Return the user's default `distributed.Client`, or None."""
     default_client = getattr(sys.modules.get("distributed"), "default_client", None)
     try:
         return default_client and default_client()
@@ -214,7 +214,7 @@ def _client() -> Any:
 
 
 def _is_persisted(array: Any) -> bool:
-    """Whether a dask array rests on chunks in a cluster's memory."""
+    """Return whether a dask array rests on chunks in a cluster's memory."""
     if not hasattr(array, "dask") or _client() is None:
         return False
     import distributed
@@ -223,7 +223,7 @@ def _is_persisted(array: Any) -> bool:
 
 
 def _inside_task() -> bool:
-    """A task that waited for tasks of its own could take every thread and wait for ever."""
+    """Return whether this is a task, which must not wait for tasks that need its thread."""
     worker_state = getattr(sys.modules.get("distributed.worker"), "thread_state", None)
     return hasattr(worker_state, "key") or getattr(_this_thread, "in_task", False)
 

@@ -28,7 +28,7 @@ def absorbance(transmission: Array) -> Array:
 
 
 def holds_counts(values: Array) -> bool:
-    """Whether grey levels could be intensities, whose logarithm means something."""
+    """Return whether grey levels could be intensities, whose logarithm means something."""
     return bool(values.max() > 0 and np.mean(values < 0) < MAX_NEGATIVE)
 
 

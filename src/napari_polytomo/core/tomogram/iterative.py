@@ -65,7 +65,7 @@ class Problem:
         return cls(slab, data, measured, message)
 
     def gradient(self, voxels: Array, weights: Array, progress: Progress) -> Array:
-        """The back-projection of `weights` × (the projection of `voxels` − the data)."""
+        """Return the back-projection of `weights` × (the projection of `voxels` − the data)."""
 
         def weighted(views: Array, batch: slice) -> Array:
             return self.residuals(views, batch, weights) * weights[batch]
@@ -88,12 +88,12 @@ class Problem:
         return weights, (sums > 0) / np.maximum(sums, 1)
 
     def row_sums(self, weights: Array, progress: Progress) -> Array:
-        """Of the normal matrix. Their inverses are steps that cannot diverge."""
+        """Return the normal matrix's row sums, whose inverses are steps that cannot diverge."""
         ones = self.slab.empty() + 1
         return self._there_and_back(ones, lambda views, batch: views * weights[batch], progress)
 
     def feasible(self, voxels: Array) -> Array:
-        """The nearest voxels that are allowed."""
+        """Return the nearest voxels that are allowed."""
         return voxels if self.slab.overfills else np.maximum(voxels, 0)
 
     def _there_and_back(
@@ -108,7 +108,7 @@ class Problem:
 
 
 def sirt(slab: Slab, progress: Progress) -> Array:
-    """(Z, X, Y) voxels by the simultaneous iterative reconstruction technique."""
+    """Return (Z, X, Y) voxels by the simultaneous iterative reconstruction technique."""
     first, second, *steps = _steps(progress)
     problem, voxels = Problem.read(slab, first, "Reconstructing by SIRT"), slab.empty()
     weights, rates = problem.sirt_steps(second)
@@ -118,7 +118,7 @@ def sirt(slab: Slab, progress: Progress) -> Array:
 
 
 def total_variation(weight: float, slab: Slab, progress: Progress) -> Array:
-    """The voxels that minimise ½‖projection − data‖² + weight × TV, by FISTA."""
+    """Return the voxels that minimise ½‖projection − data‖² + weight × TV, by FISTA."""
     first, second, *steps = _steps(progress)
     problem = Problem.read(slab, first, "Reconstructing with total variation")
     sums = problem.row_sums(problem.measured, second)
@@ -141,7 +141,7 @@ def total_variation(weight: float, slab: Slab, progress: Progress) -> Array:
 
 
 def penalty_weight(slab: Slab) -> float:
-    """The weight of total variation that the noise in some views of a whole volume calls for."""
+    """Return the weight of total variation that the noise in some of the views calls for."""
     noises, largest = [], 0.0
     for index in range(len(slab.views))[:: len(slab.views) // 3]:
         values, measured = (each[0] for each in slab.read(slice(index, index + 1)))

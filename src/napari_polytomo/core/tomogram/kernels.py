@@ -21,7 +21,7 @@ Single = Any
 
 
 def spare_rows(least_step: float) -> int:
-    """How many samples `back_project` may read, with no weight, beyond those that count."""
+    """Return how many samples `back_project` may read, with no weight, beyond those that count."""
     return int((1 - least_step) * LANES) + TAPS + 1
 
 
@@ -70,7 +70,7 @@ def warp(
 
 @inlined
 def _taps(position: Single, size: int) -> tuple[tuple[Any, ...], tuple[Single, ...]]:
-    """Keys' cubic convolution, which blurs far less than linear interpolation."""
+    """Return the taps of Keys' cubic convolution, which blurs far less than a linear one."""
     position = min(max(position, float32(0)), float32(size - 1))
     at = int(position)
     t = position - float32(at)
@@ -150,7 +150,7 @@ def project(voxels: Array, zs: Array, xs: Array, radius: float, views: Array, ra
 
 @inlined
 def _locate(x: Single, z: Single, rays: Array, width: int, places: Array) -> None:
-    """In each view, the u and v at which a column's first voxel lands, and its magnification."""
+    """Fill `places` with the u and v of a column's first voxel, and its magnification."""
     for view in range(rays.shape[1]):
         cos, sin = rays[0, view], rays[1, view]
         depth = z * cos - x * sin
@@ -214,7 +214,7 @@ def _blend(samples: Array, index: int, stride: int, left: Single, right: Single)
 
 @compiled
 def denoise(noisy: Array, dual: Array, clean: Array) -> None:
-    """One step of Chambolle's projected gradient towards the least ½‖clean − noisy‖² + TV.
+    """Take one step of Chambolle's projected gradient to the least ½‖clean − noisy‖² + TV.
 
     `clean` must hold ``noisy + divergence(dual)``, and does so again afterwards. `dual` has a
     first axis of 3, and carries over from one similar image to the next.

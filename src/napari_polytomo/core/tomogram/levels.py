@@ -177,7 +177,7 @@ def _is_dark(scan: Scan, calibration: Calibration, survey: Survey) -> bool:
 
 
 def _of_particle(particle: Reconstruction) -> tuple[Array, Array, Array]:
-    """Each view's background, gain and saturation."""
+    """Return each view's background, gain and saturation."""
     count = len(particle.shifts)
     return (
         np.zeros((count, 3)) if particle.background is None else particle.background,
@@ -187,7 +187,7 @@ def _of_particle(particle: Reconstruction) -> tuple[Array, Array, Array]:
 
 
 def _of_field(field: Particles) -> tuple[Array, Array, Array]:
-    """The same for a typical particle, with a flat background, since each slope is only local."""
+    """Return those of a typical particle, with no slope, since each slope is only local."""
     values = np.ma.masked_all((len(field.particles), 3, len(field.shifts)))
     for row, particle in enumerate(field.particles):
         backgrounds, gains, saturations = _of_particle(particle)
@@ -202,7 +202,7 @@ def _of_field(field: Particles) -> tuple[Array, Array, Array]:
 
 
 def _brightness_of_markers(image: Array, calibration: Calibration, view: int) -> float:
-    """Tracks do not say whether matter is dark or bright, but the pixels under them do."""
+    """Return votes for bright markers less those for dark ones, which tracks cannot tell."""
     reach, votes = max(3, round(POLARITY_REACH * max(image.shape))), 0.0
     positions = calibration.tracks.positions[view, calibration.used[view]]
     for x, y in np.round(positions + frame_centre(calibration.frame)).astype(int):

@@ -52,7 +52,7 @@ class Orbit:
 
     @classmethod
     def about(cls, centre: Array, geometry: Geometry, frame: Frame) -> "Orbit":
-        """The views of `geometry`, about the line along y through `centre`."""
+        """Return the views of `geometry`, about the line along y through `centre`."""
         beam = geometry.vectors()[:, 0]
         rays = beam if geometry.sources is None else centre - beam
         angles, lengths = np.arctan2(-rays[:, 0], rays[:, 2]), np.hypot(rays[:, 0], rays[:, 2])
@@ -65,7 +65,7 @@ class Orbit:
         return cls(centre, angles, convergences, -rays[:, 1] / lengths, warps, frame, angles)
 
     def select(self, views: Array) -> "Orbit":
-        """Some of the views."""
+        """Return some of the views."""
         per_view = ("angles", "convergences", "slopes", "warps")
         return replace(self, **{name: getattr(self, name)[views] for name in per_view})
 
@@ -124,7 +124,7 @@ class Orbit:
 
 
 def scan_centre(geometry: Geometry) -> Array:
-    """The 3D point that stays nearest the image centre; for a cone beam, on the axis."""
+    """Return the 3D point that stays nearest the image centre; for a cone beam, on the axis."""
     if geometry.sources is not None:
         return np.array([0, geometry.vectors()[:, 1, 1].mean(), 0])
     axes = geometry.rotations[:, :2]

@@ -48,7 +48,7 @@ class Scan:
 
     @property
     def angles_deg(self) -> Array:
-        """(J,) each view's angle about the y axis."""
+        """Return each view's angle about the y axis."""
         return view_angles_deg(self.result)
 
     def cleaner(self) -> Cleaner:
@@ -93,12 +93,12 @@ def with_every_pose(result: Alignment, stage_deg: Array | None = None) -> Alignm
 
 
 def specimen_points(result: Alignment) -> Array:
-    """(K, 3) the markers that took part, or the points of the particles' surfaces."""
+    """Return the (K, 3) markers that took part, or the points of the particles' surfaces."""
     if isinstance(result, Calibration):
         return result.markers[result.used.any(axis=0)]
     return result.surface[0]
 
 
 def centre_of(result: Alignment) -> Array:
-    """The 3D point at the middle of the aligned views."""
+    """Return the 3D point at the middle of the aligned views."""
     return scan_centre(result.geometry.select(result.used_views))

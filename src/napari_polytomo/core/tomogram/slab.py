@@ -57,11 +57,11 @@ class Slab:
     by_rows: bool = False
 
     def select(self, views: Array) -> "Slab":
-        """The same voxels in fewer views."""
+        """Return the same voxels in fewer views."""
         return replace(self, orbit=self.orbit.select(views), views=self.views[views])
 
     def empty(self) -> Array:
-        """(Z, X, Y) zeros."""
+        """Return (Z, X, Y) zeros."""
         return np.zeros((len(self.zs), len(self.xs), len(self.ys)), np.float32)
 
     @cached_property
@@ -179,7 +179,7 @@ class Slab:
         share_out(add, runs(len(zs), TILE_VOXELS // voxels[0].size))
 
     def project(self, voxels: Array, which: slice) -> Array:
-        """(n, U, V) what `view` would give for some of the views, if `voxels` were the object."""
+        """Return the (n, U, V) line integrals of `voxels` in some of the views."""
         zs, xs, rays = self.zs.astype("f4"), self.xs.astype("f4"), self.rays[:, which]
         views = np.zeros((rays.shape[1], self.width, self.height), np.float32)
 

@@ -106,7 +106,7 @@ class Tomogram:
         return self._stack.rows_inverted or self.result.rows_inverted
 
     def indices(self, points: Array) -> Array:
-        """The fractional (z, y, x) indices of (..., 3) points (x, y, z), such as vertices."""
+        """Return fractional (z, y, x) indices for (..., 3) points (x, y, z), such as vertices."""
         return ((np.asarray(points) - self.origin) @ self.axes.T / self.binning)[..., ::-1]
 
     def save(self, path: str | PathLike[str], *, progress: ProgressCallback | None = None) -> None:
@@ -123,7 +123,7 @@ class Tomogram:
         return min(planes - planes % VECTOR or max(planes, 1), height)
 
     def slabs(self) -> Iterator[tuple[slice, Array]]:
-        """Each slab's range of y and its voxels, as they are finished."""
+        """Yield each slab's range of y and its voxels, as they are finished."""
         return self._slabs(*map(range, self.shape))
 
     def to_dask(self) -> Any:
@@ -209,7 +209,7 @@ class Tomogram:
 
 
 def _by_planes(voxels: Array) -> Array:
-    """(Z, X, Y) as (Z, Y, X), in place where that saves a slab of memory."""
+    """Return (Z, X, Y) as (Z, Y, X), in place where that saves a slab of memory."""
     if voxels.mT.flags.c_contiguous:
         return voxels.mT
     voxels = np.ascontiguousarray(voxels)

@@ -222,7 +222,9 @@ def _depths(
     faces, (height, width) = np.zeros(2), orbit.extent
     if section is not None:
         rise = 0 if options.level else abs(section.slopes) @ [width, height] / 2
-        faces = section.faces * (section.turn[2, 2] if options.level else 1) + (ROOM * section.thickness + rise) * np.array([-1, 1])
+        faces = section.faces * (section.turn[2, 2] if options.level else 1) + (
+            ROOM * section.thickness + rise
+        ) * np.array([-1, 1])
     if options.thickness is not None:
         ends = marked if len(marked) and not options.level else faces
         return float(ends.mean()), options.thickness

@@ -55,7 +55,7 @@ class Weights:
         return cls(orbit, _shares(orbit, np.pi)[0], False)
 
     def of_rays(self, views: Array, us: Array) -> Array:
-        """(n, U) for some views' rays at (U,) px from the axis; to be applied before filtering."""
+        """Return (n, U) weights for rays at (U,) px from the axis, to apply before filtering."""
         shares, angle = self.shares[views, None], self.orbit.angles[views, None]
         if not self.redundant:
             return shares
@@ -64,7 +64,7 @@ class Weights:
         return shares * own / np.maximum(own + opposite, np.finfo(float).tiny)
 
     def of_planes(self, ys: Array) -> Array:
-        """(J, Y) for planes at `ys` px. In a helix each takes the turns that pass nearest."""
+        """Return (J, Y) weights for planes at `ys` px. A helix uses the nearest turns."""
         orbit = self.orbit
         if not orbit.pitch:
             return np.ones((len(orbit.angles), len(ys)))
