@@ -50,6 +50,24 @@ def test_version_3_keeps_codes():
     assert "  - [misfit] It fits badly." in summarise(result)
 
 
+def test_version_3_solid_in_a_cone_beam(tmp_path):
+    result = load_result(FIXTURES / "reconstruction-v3.json")
+    landed = result.geometry.project(np.array([[10.0, 5, -20]]))[:, 0]
+    np.testing.assert_allclose(landed[:2], [[-20 / 0.9, 5 / 0.9], [10 / 0.8, 5 / 0.8]])
+    assert (result.fringes[0], result.hardenings[0], result.drifts[0, 1]) == (0.5, 0.25, 0.01)
+    assert "ruled out by the cone beam" in summarise(result)
+    for name in ("a.xf", "a.star"):
+        with pytest.raises(PolytomoError, match="cone beam"):
+            result.save(tmp_path / name)
+
+
+def test_version_3_calibration_without_markers():
+    result = load_result(FIXTURES / "calibration-v3.json")
+    assert (result.markers.shape, result.polarity, result.nudge) == ((0, 3), "dark", (1.5, 0))
+    assert result.geometry.shifts.tolist() == [[3.5, 0]] * 3
+    assert result.nudged().geometry.shifts.tolist() == [[2, 0]] * 3
+
+
 @pytest.mark.parametrize("name", ["reconstruction-v1", "reconstruction-v2", "particles-v2"])
 def test_old_words_gain_their_codes(name):
     document = json.loads((FIXTURES / f"{name}.json").read_text())

@@ -36,7 +36,7 @@ def mirror_note(result: Result) -> str:
     """Return whether the mirror image fits as well."""
     if not getattr(result, "handedness_known", False):
         return MIRROR_NOTE
-    cone = isinstance(result, Calibration) and result.beam == "cone"
+    cone = getattr(getattr(result, "geometry", None), "sources", None) is not None
     return (
         f"The mirror image is ruled out by {'the cone beam' if cone else 'the known views'}, "
         "provided that the images are not stored flipped."

@@ -32,7 +32,8 @@ _IMAGE = (
 )
 CONVENTIONS = {
     "reconstruction": _IMAGE + "rotations[j] has rows (u_x, u_y, u_x cross u_y), and vertex v "
-    "lands at rotations[j][:2] @ v + shifts[j].",
+    "lands at rotations[j][:2] @ v + shifts[j]. If sources is not null the beam is a cone, and "
+    "v lands where a calibration's marker would.",
     "particles": _IMAGE + "A point p of the field lands at rotations[j][:2] @ p + shifts[j]. Each "
     "particle is a reconstruction about its own origin, with those rotations and its own shifts.",
     "planar reconstruction": "Lengths are in pixels and angles in degrees. Vertex (x, y) lands at "

@@ -19,9 +19,7 @@ from ..core.planar.reconstruction import PLANAR_SHAPES, PlanarReconstruction
 ROTATION_TOLERANCE = 1e-4  # Lets through a file whose numbers another program has rounded.
 
 _FINITE = ("vertices", "markers", "rotations", "shifts", "angles_deg", "magnifications", "sources")
-_POSITIVE = (
-    "pixel_size", "voxel_size", "diameter", "width", "frame", "magnifications", "source_distance",
-)  # fmt: skip
+_POSITIVE = ("pixel_size", "voxel_size", "diameter", "width", "frame", "magnifications")
 _CHOICES: dict[tuple[type, str], tuple[str, ...]] = {
     (Reconstruction, "shape"): SHAPES,
     (PlanarReconstruction, "shape"): PLANAR_SHAPES,

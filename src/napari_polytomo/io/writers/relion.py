@@ -25,6 +25,8 @@ def star_text(result: Reconstruction) -> str:
 
     if result.frame is None:
         raise PolytomoError("RELION's origins depend on the image size. Give the tracks a frame.")
+    if result.sources is not None:
+        raise PolytomoError("RELION's poses cannot describe a cone beam. Save the .json instead.")
     height, width = result.frame
     spacing = in_angstroms(result.pixel_size, result.pixel_unit)
     views = np.delete(np.arange(len(result.shifts)), list(result.excluded_views))

@@ -53,8 +53,8 @@ def xf_text(result: Alignment) -> str:
     _require_frame(result)
     if geometry.sources is not None:
         raise PolytomoError(
-            "An .xf file cannot describe a cone beam. Save the ASTRA geometry (.astra.txt), or "
-            "calibrate with a parallel beam."
+            "An .xf file cannot describe a cone beam. Save the volume, or a calibration's ASTRA "
+            "geometry (.astra.txt)."
         )
     attitudes = geometry.rotations @ turns.transpose(0, 2, 1)
     origin, kept = centre_of(result), result.used_views
