@@ -15,7 +15,7 @@ from ..core.base.arrays import Array
 from ..core.base.errors import PolytomoError
 from ..core.data.calibration import Calibration
 from ..core.data.reconstruction import SHAPES
-from ..core.data.remark import has_code
+from ..core.data.remark import without_code
 from ..core.data.stack import Stack
 from ..core.reconstruct_volume import as_views
 from ..core.suggest import suggest_kind
@@ -216,8 +216,7 @@ class Inputs(QObject):
     def could_hold_angles(self) -> bool:
         """Return whether the result is in doubt, and the stage's angles have yet to be tried."""
         result, is_held = self.result(), self["angle_use"] == "fixed"
-        in_doubt = has_scene(result) and not result.reliable
-        in_doubt = in_doubt and not has_code(result.doubts, "stage-disagrees")
+        in_doubt = has_scene(result) and bool(without_code(result.doubts, "stage-disagrees"))
         return (
             in_doubt
             and self["image"] is not None
