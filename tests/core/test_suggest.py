@@ -66,3 +66,10 @@ def test_a_sinogram_is_told_from_a_photograph():
 )
 def test_real_stacks(name, kind):
     assert suggest_kind(read_stack(REAL / name / "stack.tif")) == kind
+
+
+def test_a_bright_tip_on_a_dim_shank_is_a_specimen():
+    rows, columns = np.mgrid[-48:48, -48:48]
+    tip, shank = np.hypot(rows, columns) < 18, (abs(rows) < 14) & (columns < 0)
+    assert suggest_kind([1.0 * tip] * 3) == "polyhedron"
+    assert suggest_kind([tip + 0.2 * shank] * 3) == "specimen"

@@ -129,3 +129,12 @@ def test_a_doubt_about_a_region_names_the_likeliest_cause_first(user, scene):
     doubted = replace(scene.truth, doubts=("Expose longer.",))
     add_result(user.viewer, doubted, image=image, region=(4, 4, 100, 100))
     assert report.summary.toPlainText().startswith("Check the region first.")
+
+
+def test_a_solid_in_a_cone_beam_is_drawn_in_perspective_and_has_no_mirror(user, scene):
+    cone = replace(scene.truth, sources=np.tile([0, 0, -100.0], (5, 1)))
+    report, image = user.dock("Result"), user.viewer.add_image(scene.stack)
+    lines = add_result(user.viewer, cone, image=image)[-1].data
+    landed = cone.geometry.project(cone.vertices)[0, cone.edges[:, 0], ::-1] + 47.5
+    assert_allclose(lines[lines[:, 0, 0] == 0][:, 0, 1:], landed, atol=1e-3)
+    assert report.mirror.native.isHidden()

@@ -83,11 +83,20 @@ def _kind(view: Array) -> str | None:
     edge, whole = _variation(image)
     if edge > EDGE_CONTRAST * (np.median(abs(clearest[:, 3])) if len(clearest) else whole):
         return "specimen"
+    if len(clearest) == 1 and edge and _reaches_the_edge(image, clearest[0], edge / 2):
+        return "specimen"  # A needle's tip may far outshine its shank.
     if not len(clearest):  # A rod is a ridge, and no blob.
         return "polyhedron" if whole else None
     if np.median(clearest[:, 2]) * factor <= SPOT_RADIUS and len(clearest) > 1:
         return "points"
     return "polyhedron" if len(clearest) == 1 else "particles"
+
+
+def _reaches_the_edge(image: Array, blob: Array, level: float) -> bool:
+    """Return whether matter that stands out by `level` joins a blob to the frame's edge."""
+    parts = ndimage.label(ndimage.gaussian_filter(image, 2) * np.sign(blob[3]) > level)[0]
+    own = parts[*blob[:2].astype(int)]
+    return bool(own and own in np.r_[parts[[0, -1]].ravel(), parts[:, [0, -1]].ravel()])
 
 
 def _prominence(spots: Array, image: Array) -> float:

@@ -84,8 +84,8 @@ def headline(result: Result) -> str:
 
 def describe_stack(stack: Stack) -> str:
     """Return the size of a stack, where its metadata came from and what the reader skipped."""
-    height, width = stack.frame
-    lines = [f"{stack.data.shape[0]} views of {height} × {width} pixels, {stack.data.dtype}"]
+    count, *frame = stack.data.shape
+    lines = [f"{count} views of {' × '.join(map(str, frame))} pixels, {stack.data.dtype}"]
     for field, source in stack.sources.items():
         lines.append(f"  {_SOURCE_NAMES.get(field, field).format(stack)} from {source}")
     return "\n".join([*lines, *bullets(stack.warnings)])

@@ -17,7 +17,7 @@ from .points import identity_colours
 
 SLICE_ROLES = ("slice", "stage slice", "captions")
 GAP = 0.06  # Between panels, as a fraction of the input's width.
-DOT_FRACTION = 0.018
+DOT_FRACTION, SMALLEST_DOT = 0.018, 2  # Of the width, and px. Dots keep to their rows if they can.
 
 
 def slice_layers(
@@ -82,7 +82,8 @@ def planar_layers(
         landed = to_world(image, np.c_[rows, columns.ravel()]) - place["translate"]
         record = Record(OVERLAY_ROLE, placement, result, layer_name(result, "positions"))
         tiled = [*colours] * len(columns)
-        layers.append(tagged("points", landed / step, record, face_color=tiled, **dots, **place))
+        small = {**dots, "size": min(dots["size"], max(SMALLEST_DOT, abs(image.scale[0]) / step))}
+        layers.append(tagged("points", landed / step, record, face_color=tiled, **small, **place))
 
     noun = "polygon" if result.shape == "polygon" else "2D sources"
     record = Record("planar shape", placement, result, layer_name(result, noun, shows_shape=True))

@@ -15,11 +15,12 @@ from ..core.base.arrays import Array
 from ..core.base.errors import PolytomoError
 from ..core.data.calibration import Calibration
 from ..core.data.reconstruction import SHAPES
-from ..core.data.remark import without_code
+from ..core.data.remark import has_code, without_code
 from ..core.data.stack import Stack
 from ..core.reconstruct_volume import as_views
 from ..core.suggest import suggest_kind
 from ..io.angles import read_angles
+from ..io.figures.content import HELD
 from ..layers.contract import Record, find_layer, record_of
 from ..layers.overlays import ON_THE_STACK, OVERLAY_ROLE
 from ..layers.placement import (
@@ -215,14 +216,11 @@ class Inputs(QObject):
 
     def could_hold_angles(self) -> bool:
         """Return whether the result is in doubt, and the stage's angles have yet to be tried."""
-        result, is_held = self.result(), self["angle_use"] == "fixed"
-        in_doubt = has_scene(result) and bool(without_code(result.doubts, "stage-disagrees"))
-        return (
-            in_doubt
-            and self["image"] is not None
-            and self.known().angles_deg is not None
-            and not is_held
-        )
+        result = self.result()
+        if not has_scene(result) or self["image"] is None or self.known().angles_deg is None:
+            return False
+        in_doubt = without_code(result.doubts, "stage-disagrees")
+        return bool(in_doubt) and not has_code(result.assumptions, *HELD)
 
     def unfold_sinogram(self) -> Image:
         """Add the chosen sinogram as a stack of views of one row, which takes over its settings."""

@@ -138,7 +138,8 @@ class ResultDock(QSplitter):
         self.companion.setVisible(_has_body(result) and session.canvas.sight is Sight.PROJECTIONS)
         stale = session.ledger.result_is_stale()
         self.verdict.setText(self._verdict(stale))
-        self.again.visible, self.mirror.visible = stale, hasattr(result, "mirrored")
+        is_cone = getattr(result, "sources", None) is not None  # Which fixes the hand.
+        self.again.visible, self.mirror.visible = stale, hasattr(result, "mirrored") and not is_cone
         self.hold.visible = inputs.could_hold_angles() and not stale
         self.again.enabled = self.hold.enabled = self.mirror.enabled = not session.busy
         self.page.enabled = result is not None and not session.busy

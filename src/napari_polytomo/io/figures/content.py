@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from ...core.base.arrays import Array
+from ...core.data.remark import has_code
 from .numbers import cells, length_unit, with_errors
 
 VIEWS, DETAILS = "Views", "Details"
+HELD = ("fixed-angles", "angles-held")  # The codes that say the angles are the stage's.
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,13 @@ def views_table(result: Any, shifts: Array, columns: dict[str, list[str]]) -> Ta
             column[view] = "" if index else "left out"
     tooltip = "Click a row to go to that view, a tick to leave it out, or a heading to sort."
     return Table(tooltip, {**numbers, **columns}, "exclude_views")
+
+
+def angle_error(result: Any, errors: Array | None) -> str:
+    """Return the words that follow the range of a result's angles."""
+    if has_code(result.assumptions, *HELD):
+        return ", as given"
+    return "" if errors is None else f", ± {np.median(errors[result.used_views]):.2g}° (median)"
 
 
 def angle_plot(views: Array, angles: Array, errors: Array | None, nominal: Array | None) -> Plot:

@@ -3,7 +3,16 @@
 import numpy as np
 
 from ...core.data.calibration import Calibration
-from .content import VIEWS, Report, Table, angle_plot, points_table, shift_plot, views_table
+from .content import (
+    VIEWS,
+    Report,
+    Table,
+    angle_error,
+    angle_plot,
+    points_table,
+    shift_plot,
+    views_table,
+)
 from .numbers import cells, length_unit, with_errors
 
 IN_PLANE_DEG = 0.005  # An axis that leaves the image's plane by less would be shown as 0.00°.
@@ -14,17 +23,16 @@ def scan_report(result: Calibration) -> Report:
     (size, unit), nominal, used = length_unit(result), result.nominal_angles_deg, result.used_views
     axis_deg, tilt = np.median(result.detector_angles_deg, axis=0)
     angles, errors = result.angles_deg, result.angle_errors_deg
-    error = np.median(errors[used])
     figures = {
-        "Angles": f"{angles[used].min():z.1f}° to {angles[used].max():z.1f}°, "
-        + (f"± {error:.2g}° (median)" if error else "as given"),
+        "Angles": f"{angles[used].min():z.1f}° to {angles[used].max():z.1f}°"
+        + angle_error(result, errors),
         "Axis": f"{(axis_deg + 90) % 180 - 90:z.2f}° from vertical"
         + f", {tilt:z.2f}° out of the image's plane" * bool(abs(tilt) > IN_PLANE_DEG),
     }
     if result.source_distance is not None:
         figures["Source to axis"] = f"{result.source_distance * size:.4g} {unit}"
 
-    tables, views = {}, {"angle (°)": with_errors(angles, errors if error else None)}
+    tables, views = {}, {"angle (°)": with_errors(angles, errors if errors[used].any() else None)}
     if nominal is not None:
         views["stage (°)"] = cells(nominal, "z.2f")
     if len(result.markers):

@@ -8,7 +8,7 @@ import numpy as np
 from ...core.base.arrays import Array
 from ...core.data.polyhedron import Facet
 from ...core.data.reconstruction import Reconstruction
-from .content import VIEWS, Report, Table, angle_plot, points_table, views_table
+from .content import VIEWS, Report, Table, angle_error, angle_plot, points_table, views_table
 from .numbers import cells, figure, length_unit, measure, with_errors
 
 REVERSED = "Its tilts run against the stage's angles, which belong to its mirror image."
@@ -67,9 +67,7 @@ def views_report(result: Any, stage_deg: Array | None) -> Report:
             columns["± (°)"] = cells(result.direction_errors_deg, ".2g")
         return Report({}, {VIEWS: views_table(result, result.shifts, columns)})
     span = f"{tilts[views].min():z.1f}° to {tilts[views].max():z.1f}°"
-    figures = {
-        "Tilts": span + ("" if errors is None else f", ± {np.median(errors[views]):.2g}° (median)")
-    }
+    figures = {"Tilts": span + angle_error(result, errors)}
     columns = {"tilt (°)": with_errors(tilts, errors)}
     is_reversed = False
     if stage_deg is not None:
@@ -79,7 +77,7 @@ def views_report(result: Any, stage_deg: Array | None) -> Report:
         gaps = (tilts - stage_deg)[views]
         tilts = tilts - gaps.mean()  # The images do not fix the zero.
         name = "From the " + "reversed " * is_reversed + "stage"
-        figures[name] = f"{gaps.std():.2g}° rms, about a common zero"
+        figures[name] = f"{gaps.std():.2f}° rms (a check only if the fit ignored the stage)"
     plots = {"Tilts": angle_plot(views, tilts, errors, stage_deg)}
     tables = {VIEWS: views_table(result, result.shifts, columns)}
     return Report(figures, tables, plots, caution=REVERSED * is_reversed)

@@ -47,7 +47,7 @@ class Solid:
         body = self.body
         outline = body.triangles is None and (outline or self.is_core or bool(body.rounding))
         points = body.surface[0] if outline else body.vertices
-        flat = points @ body.rotations[view, :2].T + body.shifts[view]
+        flat = body.geometry.select(np.array([view])).project(points)[0]
         return flat[ConvexHull(flat).simplices if outline else body.edges]
 
 

@@ -129,7 +129,7 @@ def _pictures(
     if preview is not None:
         voxels, binning = preview
         slices = orthogonal_slices(voxels, tuple(side // 2 for side in voxels.shape))
-        caption = f"The tomogram's central slices, binned by {binning}. The tilt axis is y."
+        caption = f"The tomogram's central slices{_binned(binning)}. The tilt axis is y."
         yield _figure(pictures.slices_picture(result, slices, binning), caption)
     elif stack is not None and isinstance(result, Calibration):
         binning = -(-max(stack.frame) // SLICE_SIDE)
@@ -138,7 +138,7 @@ def _pictures(
         except PolytomoError as error:
             yield f"<p>There is no slice. {escape(str(error))}</p>"
         else:
-            caption = f"The central slice across the axis, binned by {binning}."
+            caption = f"The central slice across the axis{_binned(binning)}."
             yield _figure(pictures.slices_picture(result, slices, binning), caption)
     plots, histograms = list(report.plots.values()), list(report.histograms.items())[:1]
     if plots or histograms:
@@ -146,6 +146,10 @@ def _pictures(
         caption = f"{' and '.join(report.plots).capitalize()} of the views that were used"
         caption += ", and the sizes of the reliable particles" * bool(histograms)
         yield _figure(pictures.plots_picture(plots, histograms, colour), f"{caption}.")
+
+
+def _binned(factor: int) -> str:
+    return f", binned by {factor}" * (factor > 1)
 
 
 def _figure(picture: Any, caption: str) -> str:
