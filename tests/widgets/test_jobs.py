@@ -200,6 +200,9 @@ def test_tracks_from_a_file_calibrate_without_images(user, tmp_path):
     assert np.std(user.report.result.angles_deg - truth.angles_deg) < 0.05
     assert user.report.result.voxel_size == pytest.approx(3, 0.01)
     assert user.viewer.dims.nsteps[0] == 20
+    user.viewer.layers.clear()
+    user.viewer.add_image(np.zeros((20, 9, 9)))
+    assert user.workflow.session.inputs.known().angles_deg is None
 
 
 def test_a_sinogram_gives_a_polygon(user, tmp_path):

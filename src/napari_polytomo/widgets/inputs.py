@@ -379,6 +379,8 @@ class Inputs(QObject):
         if self.owner is not None and self.values["image"] is not stacks.get(self.owner):
             self.set("image", stacks.get(self.owner) or next(reversed(stacks.values()), None))
         self._own = {key: own for key, own in self._own.items() if key is None or key in stacks}
+        if not self.viewer.layers:  # What was said of deleted tracks is not for the next stack.
+            self._own[None] = self._defaults(shared=False)
         self.changed.emit()
 
     def _on_stack_metadata(self, event: Any) -> None:
