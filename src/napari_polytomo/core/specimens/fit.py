@@ -1,6 +1,7 @@
 """The search for the poses of up to a hundred views, from coarse to fine."""
 
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 
 import numpy as np
 from scipy import linalg, ndimage
@@ -13,7 +14,7 @@ from ..data.stack import MIN_VIEWS
 from ..search.trend import SPAN_SPREAD, STEP_SCATTER_DEG, TAILS, USUAL_SPAN_DEG, find_trend
 from .levels import Views
 from .planes import STEEPEST, Group, Planes, grouped
-from .poses import ACROSS, ALONG, ANGLE, Fit, Model, Poses, refine
+from .poses import ACROSS, ALONG, ANGLE, Model, Poses, newton
 from .start import NEIGHBOURS, Neighbours
 from .volume import Volume, bounding_radius
 
@@ -21,10 +22,11 @@ MIN_LIKENESS = 0.25  # The correlation of neighbouring views that show one speci
 UNLIKE = 0.5  # Of the neighbours' correlations; a view with less shows something else.
 OUTLIER, LEAST_MISFIT = 5.0, 0.002  # Times the neighbours' misfit; and a misfit that does no harm.
 VOLUME_SIDES = 18, 30, 42
+VOLUME_ERROR = 0.01  # Of the radius: how far an uneven background may displace a view.
 MOST_SAMPLES = 3200  # Of a slice in all views. The work grows with their square.
-SPANS_DEG = 40 * 1.2 ** np.arange(13)
+SPANS = np.radians(40) * 1.2 ** np.arange(13)
 FLAT_ODDS = 0.95  # One plane ties all views together, so it is kept at this share of the score.
-CONTENDER = 0.85  # Of the best score among the starts.
+CONTENDER, TIE = 0.85, 0.03  # Of the best score among the starts; and a difference in it.
 SMOOTH_ARC = np.radians(45)
 # The gain in score for which the angles' smooth part leaves the stage's. Real stages give 0.01.
 WRONG_STAGE = 0.04
@@ -59,12 +61,12 @@ class Alignment:
         The usual correlation of neighbouring views.
     wander : (J,) array
         How far the angles moved at the last change of resolution.
-    rival
-        Another roll that fits about as well, or None.
+    has_rival
+        Whether another roll fits about as well.
     guided
         Whether the smooth part of the angles is the stage's. The images fix a view well against
         its neighbours, but any flaw in the model bends that part.
-    excess
+    score, excess
         As in `Evidence`.
     doubts
         Those that the views gave rise to before any fit.
@@ -81,8 +83,9 @@ class Alignment:
     covariance: Array = field(default_factory=lambda: np.empty((0, 0)))
     likeness: float = 1.0
     wander: Array | float = 0.0
-    rival: float | None = None
+    has_rival: bool = False
     guided: bool = False
+    score: float = 0.0
     excess: float = 0.0
     doubts: tuple[Remark, ...] = ()
 
@@ -104,22 +107,16 @@ class Alignment:
         groups = (replace(each, views=places[each.views[kept[each.views]]]) for each in self.groups)
         self.groups = [group for group in groups if len(group.views) >= MIN_VIEWS]
 
-    def model(self, number: int, poses: Poses) -> Model:
-        """Return the volume of this number if the specimen has one, and else its planes."""
+    def refine(self, number: int, steps: int, tick: Tick) -> Array:
+        """Refine at one resolution, and return the misfits. At the first, angles keep to their trend."""
+        poses, count = self.poses, len(self.numbers)
+        model: Model
         if self.radius is None:
-            return Planes(self.views, number, self.groups)
-        side = min(
-            VOLUME_SIDES[number],
-            int(2 * self.radius / self.views.binning),
-            MOST_SAMPLES // len(self.numbers),
-        )
-        return Volume(self.views, poses, self.radius, side)
-
-    def refined(
-        self, model: Model, poses: Poses, steps: int, tick: Tick, rough: bool = False
-    ) -> Fit:
-        """Return `poses` refined. If `rough`, the angles only follow their trend."""
-        count = len(poses.angles)
+            model = Planes(self.views, number, self.groups)
+            self.groups = model.groups
+        else:
+            most = min(int(2 * self.radius / self.views.binning), MOST_SAMPLES // count)
+            model = Volume(self.views, poses, self.radius, min(VOLUME_SIDES[number], most))
         prior, angles = np.zeros((3 * count + 1,) * 2), slice(ANGLE, 3 * count, 3)
         expected, free = self.stage, 0
         if not self.guided or expected is None:  # The trend is even, or the stage's times a factor.
@@ -129,45 +126,34 @@ class Alignment:
         trend = find_trend(np.degrees(poses.angles), np.degrees(expected), None)
         scatter = max(trend.scatter, STEP_SCATTER_DEG * (self.stage is None))
         scatters = np.radians(np.sqrt((TAILS * scatter**2 + trend.gaps**2) / (TAILS + 1)))
-        prior[angles, angles] = linalg.inv(
-            np.diag(np.full(count, HELD) if rough or self.held else scatters) ** 2 + free
-        )
+        scatters = np.full(count, HELD) if number == 0 or self.held else scatters
+        prior[angles, angles] = linalg.inv(np.diag(scatters**2) + free)
         if self.guided:
-            smooth = self.smooth()
-            prior[angles, angles] += smooth @ smooth.T / HELD**2
-        # The origin stays level with the frame's middle, which a cone's source is taken to face.
+            prior[angles, angles] += self.smooth() @ self.smooth().T / HELD**2
+        # The origin is arbitrary, and would wander. Only a cone beam shows where it is in a slice.
         prior[ALONG:-1:3, ALONG:-1:3] = (count * HELD * model.reach) ** -2
-        return refine(
-            model,
-            poses,
-            replace(poses, angles=expected, shifts=0 * poses.shifts),
-            prior,
-            steps,
-            tick,
-        )
-
-    def settle(self, number: int, steps: int, tick: Tick) -> float:
-        """Refine at one resolution, leave out the views that do not fit, and return the score."""
-        for attempt in range(3):
-            model = self.model(number, self.poses)
-            fit = self.refined(model, self.poses, steps, tick, rough=number == 0)
-            self.wander = fit.poses.angles - self.poses.angles
-            self.poses, self.covariance, self.excess = (
-                fit.poses,
-                fit.covariance,
-                fit.evidence.excess,
+        if not poses.convergence:
+            circling = np.c_[np.cos(poses.angles), np.sin(poses.angles)] / (
+                count * HELD * model.reach
             )
-            if isinstance(model, Planes):
-                self.groups = model.groups
-            misfits = fit.evidence.misfits
+            prior[ACROSS:-1:3, ACROSS:-1:3] = circling @ circling.T
+        centre = replace(poses, angles=expected).levelled()
+        self.poses, evidence, self.covariance = newton(model, poses, centre, prior, steps, tick)
+        self.score, self.excess = evidence.score, evidence.excess
+        self.wander = self.poses.angles - poses.angles
+        return evidence.misfits
+
+    def settle(self, number: int, steps: int, tick: Tick) -> None:
+        """Refine at one resolution, and leave out the views that do not fit."""
+        for attempt in range(3):
+            misfits = self.refine(number, steps, tick)
             usual = ndimage.median_filter(misfits, NEIGHBOURS, mode="mirror")
-            excess = misfits / (OUTLIER * usual + LEAST_MISFIT)
+            ratios = misfits / (OUTLIER * usual + LEAST_MISFIT)
             # A bad view spoils its neighbours' predictions too, so only the worst goes.
-            bad = (excess > 1) & (excess == ndimage.maximum_filter1d(excess, 5))
+            bad = (ratios > 1) & (ratios == ndimage.maximum_filter1d(ratios, 5))
             if not bad.any() or attempt == 2:
-                break
+                return
             self.keep(~bad)
-        return fit.evidence.score
 
 
 def align_views(
@@ -195,83 +181,78 @@ def align_views(
     state.keep(kept)
     state.likeness = float(np.median(likeness))
     starts = [replace(each, angles=each.angles[kept], shifts=each.shifts[kept]) for each in starts]
-    _choose_start(state, starts, rolls, lambda: progress(0.1, "Looking for the axis"))
+    state = _choose_start(state, starts, rolls, progress.tick(0.1, "Looking for the axis"))
 
     count = len(VOLUME_SIDES) if state.radius else state.views.finest + 1
     for number in range(count):
         tick = progress.part(0.3, 0.8).tick(number / count, "Aligning the views")
-        score = state.settle(number, max(8 - 2 * number, 3), tick)
+        state.settle(number, max(8 - 2 * number, 3), tick)
         if number == 1 and state.guided and not state.held:
             free = replace(state, guided=False)
-            gain = free.settle(number, 4, tick) - score
+            free.settle(number, 4, tick)
             factor = np.ptp(free.poses.angles) / np.ptp(state.poses.angles)
             is_far = abs(np.log(factor)) > 3 * SPAN_BIAS
-            state = free if gain > WRONG_STAGE * (0.4 if is_far else 1) else state
-    if state.radius and state.radius / VOLUME_SIDES[-1] > 2 * views.binning:
+            state = (
+                free if free.score - state.score > WRONG_STAGE * (0.4 if is_far else 1) else state
+            )
+    if state.radius:
         state.poses = _sharpened(state, progress.part(0.8, 1))
     return state
 
 
-def _choose_start(state: Alignment, starts: list[Poses], rolls: list[float], tick: Tick) -> None:
-    """Settle the axis's direction, the kind of specimen and, without a stage, the span."""
-    views, side = state.views, max(state.views.frame)
-    neighbours = Neighbours(views.detail(1))
+def _choose_start(
+    state: Alignment, starts: list[Poses], recorded: list[float], tick: Tick
+) -> Alignment:
+    """Return the state with the axis's direction, the kind of specimen and the span chosen."""
+    views, neighbours = state.views, Neighbours(state.views.detail(1))
     places = state.numbers if state.stage is None else state.stage
     state.doubts = tuple(neighbours.judge_changes(state.numbers, places))
     state.held |= state.stage is not None and has_code(state.doubts, "no-rotation")
     shifts = neighbours.chained()
     found = neighbours.steadiest_rolls(shifts)
-    rolls = [*rolls, *found[:2], *(found[0] + np.radians(range(30, 180, 30)))]
-    distinct = [r for i, r in enumerate(rolls) if all(_apart(r, other) for other in rolls[:i])]
-    starts = [
-        *starts,
-        *(replace(state.poses, shifts=shifts, roll=roll).levelled() for roll in distinct),
-    ]
-    may_be_flat = np.ptp(state.poses.angles) <= 2 * STEEPEST
+    rolls = [*recorded, *found[:2], *(found[0] + np.radians(range(30, 180, 30)))]
+    rolls = [r for i, r in enumerate(rolls) if all(_apart(r, other) for other in rolls[:i])]
+    starts += [replace(state.poses, shifts=shifts, roll=roll).levelled() for roll in rolls]
+    may_be_flat = bool(np.ptp(state.poses.angles) <= 2 * STEEPEST)
 
-    def tried(
-        poses: Poses, flat: bool, radius: float | None, steps: int
-    ) -> tuple[float, Alignment]:
-        trial = replace(state, groups=grouped(poses, side, flat), flat=flat, radius=radius)
-        if not trial.groups:
+    def tried(poses: Poses, flat: bool, radius: float | None, steps: int = 4) -> Alignment:
+        groups = grouped(poses, max(views.frame), flat)
+        if not groups:
             raise PolytomoError("The views are too far apart in angle to align without markers.")
-        model = trial.model(0, poses)
-        fit = trial.refined(model, poses, steps, tick, rough=True)
-        trial.poses, trial.groups = fit.poses, getattr(model, "groups", trial.groups)
-        return fit.evidence.score, trial
+        trial = replace(state, poses=poses, groups=groups, flat=flat, radius=radius)
+        trial.refine(0, steps, tick)
+        trial.score += 2 * TIE * any(not _apart(trial.poses.roll, roll) for roll in recorded)
+        return trial
 
-    def ranked(trials: list[tuple[float, Alignment]]) -> list[tuple[float, Alignment]]:
-        return sorted(trials, key=lambda trial: -trial[0])
-
-    trials = ranked([tried(poses, bool(may_be_flat), None, 2) for poses in starts])
-    contenders = [trial for score, trial in trials if score >= CONTENDER * trials[0][0]] or [
-        trials[0][1]
+    score = attrgetter("score")
+    trials = [tried(poses, may_be_flat, None, 2) for poses in starts]
+    best = max(trials, key=score)
+    close = [
+        each.poses
+        for each in trials
+        if each.score >= best.score - (1 - CONTENDER) * abs(best.score)
     ]
-    radii = [(each.poses, bounding_radius(views, each.poses)) for each in contenders]
-    if any(radius for _, radius in radii):
-        trials = ranked([tried(poses, False, radius, 5) for poses, radius in radii if radius])
-    elif may_be_flat:
-        (flat, one), (thick, other) = (tried(trials[0][1].poses, f, None, 4) for f in (True, False))
-        trials[0] = (flat, one) if flat > FLAT_ODDS * thick else (thick, other)
-    best = trials[0][1]
-    if state.stage is None:
-        unit = (best.poses.angles - best.poses.angles.mean()) / np.ptp(best.poses.angles)
-        spans = np.radians(SPANS_DEG)
-        spans = spans[spans < 2 * STEEPEST] if best.flat else spans
-        best = ranked(
-            [tried(replace(best.poses, angles=s * unit), best.flat, best.radius, 4) for s in spans]
-        )[0][1]
-    if state.poses.convergence:  # A cone beam shows which way the specimen turns.
-        senses = best.poses, replace(best.poses, roll=best.poses.roll + np.pi)
-        best = ranked([tried(poses, best.flat, best.radius, 4) for poses in senses])[0][1]
-    state.poses, state.groups, state.flat = best.poses, best.groups, best.flat
-    state.radius = best.radius and (bounding_radius(views, best.poses) or best.radius)
-    rivals = (
-        t
-        for s, t in trials
-        if s > trials[0][0] - 0.03 * min(abs(s), 1) and _apart(t.poses.roll, best.poses.roll)
+    bounded = [tried(p, False, r, 5) for p in close if (r := bounding_radius(views, p))]
+    best = max(bounded or trials, key=score)
+    ties = (
+        each
+        for each in bounded or trials
+        if each.score > best.score - TIE * min(abs(best.score), 1)
     )
-    state.rival = next((trial.poses.roll for trial in rivals), None)
+    has_rival = any(_apart(each.poses.roll, best.poses.roll) for each in ties)
+    if may_be_flat and not bounded:
+        thin, thick = (tried(best.poses, flat, None) for flat in (True, False))
+        best = thin if thin.score > FLAT_ODDS * thick.score else thick
+    poses, kind = best.poses, (best.flat, best.radius)
+    if state.stage is None:
+        unit = (poses.angles - poses.angles.mean()) / np.ptp(poses.angles)
+        spans = [span for span in SPANS if span < 2 * STEEPEST or not best.flat]
+        best = max((tried(replace(poses, angles=span * unit), *kind) for span in spans), key=score)
+    if poses.convergence:  # A cone beam shows which way the specimen turns.
+        senses = best.poses, replace(best.poses, roll=best.poses.roll + np.pi)
+        best = max((tried(each, *kind) for each in senses), key=score)
+    radius = best.radius and (bounding_radius(views, best.poses) or best.radius)
+    return replace(best, radius=radius, has_rival=has_rival)
 
 
 def _apart(roll: float, other: float) -> bool:
@@ -280,15 +261,16 @@ def _apart(roll: float, other: float) -> bool:
 
 def _sharpened(state: Alignment, progress: Progress) -> Poses:
     """Return a volume's poses with each view's shift fitted to its neighbours' fine detail."""
-    poses, count = state.poses, len(state.numbers)
     assert state.radius
-    smooth = state.smooth()
-    prior = np.eye(3 * count + 1) / HELD**2
-    for axis in (ACROSS, ALONG):
-        prior[axis:-1:3, axis:-1:3] = smooth @ smooth.T / (HELD * state.radius) ** 2
+    poses, count, smooth = state.poses, len(state.numbers), state.smooth()
+    spreads = np.tile([VOLUME_ERROR * state.radius] * 2 + [HELD], count)
+    prior = np.diag(np.r_[spreads, HELD] ** -2)
+    if poses.convergence:  # Planes only approximate a cone, which bends what varies slowly.
+        for axis in (ACROSS, ALONG):
+            prior[axis:-1:3, axis:-1:3] += smooth @ smooth.T / (HELD * state.radius) ** 2
     groups, finest = grouped(poses, 4 * state.radius, False), state.views.finest
     for number in range(max(finest - 1, 0), finest + 1):
         model = Planes(state.views, number, groups)
         tick = progress.tick(number / (finest + 1), "Aligning the fine detail")
-        poses, groups = refine(model, poses, state.poses, prior, 2, tick).poses, model.groups
+        poses, groups = newton(model, poses, state.poses, prior, 3, tick)[0], model.groups
     return poses

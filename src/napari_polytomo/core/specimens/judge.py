@@ -73,8 +73,9 @@ def judge_alignment(state: Alignment, offered: int) -> tuple[list[Remark], list[
             "hardly show how far the specimen turned. Give the stage's angles, or check them."
         )
         doubts.append(Remark("loose-angles", text))
-    if state.rival is not None or np.degrees(np.sqrt(state.covariance[-1, -1])) > LOOSE_AXIS_DEG:
-        text = "The images do not settle the direction of the tilt axis. Give it as axis_deg."
+    if state.has_rival or np.degrees(np.sqrt(state.covariance[-1, -1])) > LOOSE_AXIS_DEG:
+        text = "The images do not settle the direction of the tilt axis. Check it against the"
+        text += " instrument's record, and give that as axis_deg."
         doubts.append(Remark("loose-axis", text))
     if (spread := _departures(state)[2]) > LOOSE_SHIFTS * max(state.views.frame):
         text = f"The views' shifts are uncertain by {spread:.1f} px. Add markers, or expose longer."

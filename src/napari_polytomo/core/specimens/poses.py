@@ -85,19 +85,13 @@ class Model(Protocol):
         """Take a step in the model's own parameters, which goes with the new `poses`."""
 
 
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """Refined poses, the evidence before the last step, and the (3J + 1)² covariance."""
-
-    poses: Poses
-    evidence: Evidence
-    covariance: Array
-
-
-def refine(
+def newton(
     model: Model, poses: Poses, expected: Poses, prior: Array, steps: int, tick: Tick
-) -> Fit:
-    """Return the poses after up to so many `steps`, under a (3J + 1)² `prior` precision."""
+) -> tuple[Poses, Evidence, Array]:
+    """Return the poses after up to so many `steps`, the last evidence, and their covariance.
+
+    `prior` is the (3J + 1)² precision about the `expected` poses.
+    """
     count = len(poses.angles)
     size = 3 * count + 1
     shift, before = LARGEST_SHIFT * model.step, np.inf
@@ -135,4 +129,4 @@ def refine(
         if moved < SETTLED * model.step and abs(evidence.score - before) < SETTLED_SCORE:
             break
         before = evidence.score
-    return Fit(poses, evidence, covariance[:size, :size])
+    return poses, evidence, covariance[:size, :size]

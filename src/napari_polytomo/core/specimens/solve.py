@@ -23,7 +23,7 @@ from .judge import angle_errors, judge_alignment, stage_scatter, steady_offset
 from .levels import Views
 from .opposites import MIN_ROWS, Axis, find_axis
 from .planes import Planes, grouped
-from .poses import Poses, refine
+from .poses import Poses, newton
 from .series import Series
 from .start import Neighbours
 
@@ -202,15 +202,8 @@ def _add_views(
     )
     for number in sorted({min(1, both.finest), max(both.finest - 1, 0), both.finest}):
         model = Planes(both, number, groups)
-        own = refine(
-            model,
-            own,
-            expected,
-            prior,
-            2,
-            progress.tick(0.4 + 0.6 * number / (both.finest + 1), "Aligning the other views"),
-        ).poses
-        groups = model.groups
+        tick = progress.tick(0.4 + 0.6 * number / (both.finest + 1), "Aligning the other views")
+        own, groups = newton(model, own, expected, prior, 2, tick)[0], model.groups
     poses.angles[numbers[:count]], poses.shifts[numbers[:count]] = (
         own.angles[:count],
         own.shifts[:count],
