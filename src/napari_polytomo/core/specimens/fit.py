@@ -11,7 +11,7 @@ from ..base.errors import PolytomoError
 from ..base.progress import Progress, Tick
 from ..data.remark import Remark, has_code
 from ..data.stack import MIN_VIEWS
-from ..search.trend import SPAN_SPREAD, STEP_SCATTER_DEG, TAILS, USUAL_SPAN_DEG, find_trend
+from ..search.trend import SPAN_SPREAD, STEP_SCATTER_DEG, TAILS, find_trend
 from .levels import Views
 from .planes import STEEPEST, Group, Planes, grouped
 from .poses import ACROSS, ALONG, ANGLE, Model, Poses, newton
@@ -24,13 +24,14 @@ OUTLIER, LEAST_MISFIT = 5.0, 0.002  # Times the neighbours' misfit; and a misfit
 VOLUME_SIDES = 18, 30, 42
 VOLUME_ERROR = 0.01  # Of the radius: how far an uneven background may displace a view.
 MOST_SAMPLES = 3200  # Of a slice in all views. The work grows with their square.
-SPANS = np.radians(40) * 1.2 ** np.arange(13)
-FLAT_ODDS = 0.95  # One plane ties all views together, so it is kept at this share of the score.
+FIRST_SPAN, SPANS = np.radians(100), np.radians(40) * 1.2 ** np.arange(13)
+FLAT_ODDS, CLOSED_ODDS = 0.93, 0.8  # Of the best score. A false closure reaches about 0.65.
 CONTENDER, TIE = 0.85, 0.03  # Of the best score among the starts; and a difference in it.
 SMOOTH_ARC = np.radians(45)
 # The gain in score for which the angles' smooth part leaves the stage's. Real stages give 0.01.
-WRONG_STAGE = 0.04
+WRONG_STAGE = 0.025
 SPAN_BIAS = 0.05  # Flaws in the model bend the span by so much, unless views lie nearly opposite.
+CLOSED = np.radians(170)
 HELD = 1e-4  # The standard deviation of what may not move: radians, or of the frame.
 NOTHING_SHARED = (
     "Neighbouring views have nothing in common: they show only noise, or different specimens. "
@@ -63,6 +64,8 @@ class Alignment:
         How far the angles moved at the last change of resolution.
     has_rival
         Whether another roll fits about as well.
+    is_started
+        Whether the angles may leave their trend yet.
     guided
         Whether the smooth part of the angles is the stage's. The images fix a view well against
         its neighbours, but any flaw in the model bends that part.
@@ -84,10 +87,16 @@ class Alignment:
     likeness: float = 1.0
     wander: Array | float = 0.0
     has_rival: bool = False
+    is_started: bool = False
     guided: bool = False
     score: float = 0.0
     excess: float = 0.0
     doubts: tuple[Remark, ...] = ()
+
+    @property
+    def shows_span(self) -> bool:
+        """Return whether the model ties distant views together, as the span needs."""
+        return bool(self.flat or self.radius or np.ptp(self.poses.angles) > CLOSED)
 
     def smooth(self) -> Array:
         """Return orthonormal columns that span what varies slowly with the angle."""
@@ -108,7 +117,7 @@ class Alignment:
         self.groups = [group for group in groups if len(group.views) >= MIN_VIEWS]
 
     def refine(self, number: int, steps: int, tick: Tick) -> Array:
-        """Refine at one resolution, and return the misfits. At the first, angles keep to their trend."""
+        """Refine at one resolution, and return each view's misfit."""
         poses, count = self.poses, len(self.numbers)
         model: Model
         if self.radius is None:
@@ -126,7 +135,7 @@ class Alignment:
         trend = find_trend(np.degrees(poses.angles), np.degrees(expected), None)
         scatter = max(trend.scatter, STEP_SCATTER_DEG * (self.stage is None))
         scatters = np.radians(np.sqrt((TAILS * scatter**2 + trend.gaps**2) / (TAILS + 1)))
-        scatters = np.full(count, HELD) if number == 0 or self.held else scatters
+        scatters = np.full(count, HELD) if self.held or not self.is_started else scatters
         prior[angles, angles] = linalg.inv(np.diag(scatters**2) + free)
         if self.guided:
             prior[angles, angles] += self.smooth() @ self.smooth().T / HELD**2
@@ -167,7 +176,7 @@ def align_views(
     progress: Progress,
 ) -> Alignment:
     """Align views that are in order of angle. `starts` and `rolls` add to the images' own."""
-    even = np.radians(USUAL_SPAN_DEG) * ((numbers - numbers[0]) / np.ptp(numbers) - 0.5)
+    even = FIRST_SPAN * ((numbers - numbers[0]) / np.ptp(numbers) - 0.5)
     poses = Poses(even if stage is None else stage, np.zeros((len(numbers), 2)), 0.0, convergence)
     state = Alignment(views, numbers, stage, held, poses, [], guided=stage is not None)
     neighbours = Neighbours(views.detail(1))
@@ -186,15 +195,14 @@ def align_views(
     count = len(VOLUME_SIDES) if state.radius else state.views.finest + 1
     for number in range(count):
         tick = progress.part(0.3, 0.8).tick(number / count, "Aligning the views")
+        state.is_started = number > 0
         state.settle(number, max(8 - 2 * number, 3), tick)
-        if number == 1 and state.guided and not state.held:
+        if number == 1 and state.guided and state.shows_span and not state.held:
             free = replace(state, guided=False)
-            free.settle(number, 4, tick)
+            free.settle(number, 10, tick)
             factor = np.ptp(free.poses.angles) / np.ptp(state.poses.angles)
             is_far = abs(np.log(factor)) > 3 * SPAN_BIAS
-            state = (
-                free if free.score - state.score > WRONG_STAGE * (0.4 if is_far else 1) else state
-            )
+            state = free if is_far or free.score - state.score > WRONG_STAGE else state
     if state.radius:
         state.poses = _sharpened(state, progress.part(0.8, 1))
     return state
@@ -215,44 +223,55 @@ def _choose_start(
     starts += [replace(state.poses, shifts=shifts, roll=roll).levelled() for roll in rolls]
     may_be_flat = bool(np.ptp(state.poses.angles) <= 2 * STEEPEST)
 
-    def tried(poses: Poses, flat: bool, radius: float | None, steps: int = 4) -> Alignment:
+    def tried(
+        poses: Poses, flat: bool, radius: float | None, steps: int = 4, number: int = 0
+    ) -> Alignment:
         groups = grouped(poses, max(views.frame), flat)
         if not groups:
             raise PolytomoError("The views are too far apart in angle to align without markers.")
         trial = replace(state, poses=poses, groups=groups, flat=flat, radius=radius)
-        trial.refine(0, steps, tick)
+        trial.refine(number, steps, tick)
         trial.score += 2 * TIE * any(not _apart(trial.poses.roll, roll) for roll in recorded)
         return trial
 
     score = attrgetter("score")
     trials = [tried(poses, may_be_flat, None, 2) for poses in starts]
     best = max(trials, key=score)
+    least = best.score - (1 - CONTENDER) * abs(best.score)
+    # Planes may have bent the shifts of an outline, so a volume starts afresh but for the roll.
     close = [
-        each.poses
-        for each in trials
-        if each.score >= best.score - (1 - CONTENDER) * abs(best.score)
+        replace(p, roll=t.poses.roll)
+        for p, t in zip(starts, trials, strict=True)
+        if t.score >= least
     ]
-    bounded = [tried(p, False, r, 5) for p in close if (r := bounding_radius(views, p))]
-    best = max(bounded or trials, key=score)
-    ties = (
-        each
-        for each in bounded or trials
-        if each.score > best.score - TIE * min(abs(best.score), 1)
-    )
+    bounded = [tried(p.levelled(), False, r, 5) for p in close if (r := bounding_radius(views, p))]
+    # Planes need finer detail to tell directions apart.
+    trials = bounded or [tried(t.poses, t.flat, None, 3, 1) for t in sorted(trials, key=score)[-3:]]
+    best = max(trials, key=score)
+    ties = (each for each in trials if each.score > best.score - TIE * min(abs(best.score), 1))
     has_rival = any(_apart(each.poses.roll, best.poses.roll) for each in ties)
-    if may_be_flat and not bounded:
-        thin, thick = (tried(best.poses, flat, None) for flat in (True, False))
-        best = thin if thin.score > FLAT_ODDS * thick.score else thick
-    poses, kind = best.poses, (best.flat, best.radius)
+    poses, options = best.poses, [best.poses]
     if state.stage is None:
         unit = (poses.angles - poses.angles.mean()) / np.ptp(poses.angles)
-        spans = [span for span in SPANS if span < 2 * STEEPEST or not best.flat]
-        best = max((tried(replace(poses, angles=span * unit), *kind) for span in spans), key=score)
+        options = [replace(poses, angles=span * unit) for span in SPANS]
+    if not bounded:
+        thin = [tried(p, True, None) for p in options if np.ptp(p.angles) <= 2 * STEEPEST]
+        # Without a common plane, only views that close on their mirror images show a span.
+        wide = [p for p in options if np.ptp(p.angles) > STEEPEST * 1.5] or options
+        best = max(thin + [tried(p, False, None) for p in wide], key=_tied_together)
+    elif state.stage is None:
+        best = max((tried(p, False, best.radius) for p in options), key=score)
     if poses.convergence:  # A cone beam shows which way the specimen turns.
         senses = best.poses, replace(best.poses, roll=best.poses.roll + np.pi)
-        best = max((tried(each, *kind) for each in senses), key=score)
+        best = max((tried(each, best.flat, best.radius) for each in senses), key=score)
     radius = best.radius and (bounding_radius(views, best.poses) or best.radius)
     return replace(best, radius=radius, has_rival=has_rival)
+
+
+def _tied_together(trial: Alignment) -> float:
+    """Return the score, with odds for planes that tie more views together and so risk more."""
+    is_closed = np.ptp(trial.poses.angles) > CLOSED
+    return trial.score / (CLOSED_ODDS if is_closed else FLAT_ODDS if trial.flat else 1)
 
 
 def _apart(roll: float, other: float) -> bool:

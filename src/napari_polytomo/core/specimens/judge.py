@@ -6,12 +6,15 @@ from scipy import linalg
 from ..base.arrays import Array
 from ..data.orient import judge_stage
 from ..data.remark import Remark
+from ..search.trend import SPAN_SPREAD
 from ..search.verdict import LOOSE_DIRECTIONS_DEG, MOST_DROPPED
-from .fit import SPAN_BIAS, Alignment
+from .fit import CLOSED, SPAN_BIAS, Alignment
 from .poses import ALONG, ANGLE
 
 STEADY_PX, STEADY_DEG = 0.12, 0.1  # Rms; the first in the finest pixels that were compared.
-CLOSED, CLOSED_SPAN_BIAS = np.radians(170), np.radians(2)
+CLOSED_SPAN_BIAS = np.radians(2)
+NARROW = np.radians(70)  # Over less, foreshortening is too slight to show the span well.
+LOOSE_SPAN = 0.025  # The angles' mean error over their span, if that is 10% uncertain.
 CHANCE = 1.5  # Times the standard errors.
 MAX_EXCESS = 5.0  # Real series that align well reach 3.
 LOOSE_AXIS_DEG = 1.0
@@ -26,7 +29,9 @@ def angle_errors(state: Alignment) -> Array:
         variances += stage_scatter(state) ** 2 * (state.smooth() ** 2).sum(axis=1)
     if not state.guided:
         span = np.ptp(state.poses.angles)
-        bias = CLOSED_SPAN_BIAS if span > CLOSED else SPAN_BIAS * span
+        share = SPAN_BIAS if state.shows_span else SPAN_SPREAD
+        share *= max(1, (NARROW / span) ** 2)
+        bias = CLOSED_SPAN_BIAS if span > CLOSED else share * span
         if state.stage is not None:
             bias = min(bias, abs(span - np.ptp(state.stage)))
         variances += (bias * (state.poses.angles - state.poses.angles.mean()) / span) ** 2
@@ -67,7 +72,8 @@ def judge_alignment(state: Alignment, offered: int) -> tuple[list[Remark], list[
             "beam's source distance, and look for a specimen that changed during the scan."
         )
         doubts.append(Remark("misfit", text))
-    if errors.mean() > LOOSE_DIRECTIONS_DEG:
+    span = np.inf if state.guided else np.degrees(np.ptp(state.poses.angles))
+    if errors.mean() > min(LOOSE_DIRECTIONS_DEG, LOOSE_SPAN * span):
         text = (
             f"The angles are uncertain by {errors.mean():.1f}° on average, because the images "
             "hardly show how far the specimen turned. Give the stage's angles, or check them."

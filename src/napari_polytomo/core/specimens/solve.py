@@ -32,6 +32,11 @@ MIN_MATCH = 0.8  # That of opposite views, as a share of it.
 ALL_AT_ONCE, KEY_VIEWS = 100, 72  # Of more views than the first, so many are fitted together.
 BATCH, GUIDES = 40, 14  # Other views at a time, and the key views that they are fitted to.
 UNBINNED_PIXELS = 5e6  # Of all key views. More are binned, though not quite down to this.
+FLAT_ZERO = Remark(
+    "no-stage-angles",
+    "Without nominal angles the sense of rotation is undetermined; the angles are counted from "
+    "where the beam meets the section squarely.",
+)
 
 
 def from_stage(series: Series, progress: Progress) -> Calibration:
@@ -84,6 +89,7 @@ def from_images(series: Series, held: bool, progress: Progress) -> Calibration:
         return _steady(series, axis or Axis(np.degrees(state.poses.roll), offset), doubts)
 
     count, numbers, poses = series.stack.data.shape[0], state.numbers, state.poses
+    held = state.held
     known = np.isin(np.arange(count), numbers)
     if stage_deg is None:
         zero = state.groups[0].facing if state.flat else poses.angles[0]
@@ -104,10 +110,12 @@ def from_images(series: Series, held: bool, progress: Progress) -> Calibration:
     if lost := np.setdiff1d(series.views, np.flatnonzero(known)).tolist():
         notes += outlier_note(np.array(lost))
 
-    assumptions = [FIXED_ANGLES] * held + [NO_STAGE_ANGLES] * (stage_deg is None)
+    assumptions = [FIXED_ANGLES] * held + [FLAT_ZERO if state.flat else NO_STAGE_ANGLES] * (
+        stage_deg is None
+    )
     angles_deg = stage_deg if held and stage_deg is not None else np.degrees(angles - zero)
     geometry = series.geometry(angles_deg, np.degrees(poses.roll), shifts)
-    errors = np.where(known, errors, UNKNOWN_ANGLE_ERROR_DEG)
+    errors = np.where(known, errors * (not held), UNKNOWN_ANGLE_ERROR_DEG)
     return series.calibration(
         angles_deg, errors, geometry, np.flatnonzero(known), doubts, notes, assumptions
     )
