@@ -28,7 +28,9 @@ from .search.poses import Poses
 from .search.verdict import judge_directions, with_stage
 from .suggest import suggest_kind
 
-LEAST_TILT_ERROR_DEG = 0.08  # The film and scan jitter move all particles of a view alike.
+LEAST_TILT_ERROR_DEG = 0.05  # The film and scan jitter move all particles of a view alike.
+# Each particle's fit takes its neighbours as known, and the film under it as new in every view.
+UNDERSTATED = 2.0
 
 
 def reconstruct_particles(
@@ -119,7 +121,7 @@ def _gathered(
 ) -> Particles:
     count, misfit = stack.data.shape[0], float(np.median([each.misfit for each in outcomes]))
     floor = np.hypot(LEAST_TILT_ERROR_DEG, MISFIT_MOVES_TILTS * misfit / np.sqrt(len(outcomes)))
-    errors = np.hypot(errors, floor).clip(max=180)
+    errors = np.hypot(UNDERSTATED * errors, floor).clip(max=180)
     shown = np.unique(np.concatenate([each.views for each in outcomes]))
     # The field's frame is settled on a stand-in, whose vertices are the three unit vectors.
     axes = Reconstruction(

@@ -51,9 +51,9 @@ def test_discs_on_a_support_are_counted_placed_and_sized(angles):
 
 @pytest.mark.parametrize(("large", "left_out"), [(np.inf, 0), (0, 2)], ids=["small", "large"])
 def test_unrelated_views_are_given_up_with_the_reason(monkeypatch, large, left_out):
-    monkeypatch.setattr(preparation, "GIVE_UP_SECONDS", 0.2)
+    monkeypatch.setattr(preparation, "SEARCH_SECONDS", 0.2)
     monkeypatch.setattr(solve, "FINAL_SECONDS", 0.05)
-    monkeypatch.setattr(solve, "LARGE", large)
+    monkeypatch.setattr(solve, "MANY_VIEWS", large)
     rows = [simulate_2d("points", snr_db=20, size=96, rng=n).sinogram[0] for n in range(12)]
     result = reconstruct_2d(rows, shape="points")
     assert "More than noise" in result.doubts[0]

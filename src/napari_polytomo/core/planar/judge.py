@@ -61,7 +61,8 @@ def judge_figure(
     equations = linearise(figure, sinogram, free_blur)
     variance = _variance(figure, sinogram, equations.cost)
     covariances, angle_errors = _standard_errors(figure, equations)
-    errors = variance * covariances, np.sqrt(variance) * angle_errors
+    angle_errors = np.hypot(np.sqrt(variance) * angle_errors, _bias_deg(figure, sinogram))
+    errors = variance * covariances, angle_errors
     if doubts := misfit_doubts(figure, sinogram) + _sight_doubts(figure, sinogram, variance):
         return Verdict(*errors, doubts)
     rotations = tilt_rotations(np.degrees(figure.views[:, 0]))
@@ -105,13 +106,6 @@ def misfit_doubts(figure: Figure, sinogram: Sinogram) -> list[Remark]:
             "of vertices and the kernel, and leave out views of anything else.",
         )
     ]
-
-
-def is_hopeless(figure: Figure, sinogram: Sinogram) -> bool:
-    """Whether the figure misses, or hardly shows in, most of the views."""
-    variance = _variance(figure, sinogram, linearise(figure, sinogram).cost)
-    failed = _misfitted_views(figure, sinogram) | _blank_views(figure, sinogram, variance)
-    return bool(failed.mean() > 1 / 2)
 
 
 def may_hold_ghosts(figure: Figure, sinogram: Sinogram) -> bool:
@@ -191,6 +185,20 @@ def _standard_errors(figure: Figure, equations: NormalEquations) -> tuple[Array,
     shared, own = equations.covariance(gauge)
     blocks = np.einsum("akbk->kab", shared[: 2 * count, : 2 * count].reshape(2, count, 2, count))
     return blocks, np.degrees(np.sqrt(abs(own[:, 0, 0])))
+
+
+def _bias_deg(figure: Figure, sinogram: Sinogram) -> float:
+    """Return the error that does not average out over the views of real particles.
+
+    One that is not round seems to move, smoothly with the angle, by about its width times the
+    misfit. A stretched figure at bent angles takes that up and leaves no trace.
+    """
+    if not is_rough(figure, sinogram):
+        return 0.0
+    residual = sinogram.residual(figure)
+    excess = max(np.mean(residual.var(axis=1) - white_noise(residual) ** 2), 0)
+    share = np.sqrt(excess / sinogram.flattened(sinogram.data).var(axis=1).mean())
+    return float(np.degrees(share * figure.sigma / np.sqrt(figure.vertices.var(axis=0).mean())))
 
 
 def _variance(figure: Figure, sinogram: Sinogram, cost: float) -> float:

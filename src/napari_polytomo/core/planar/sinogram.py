@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 from scipy.spatial import ConvexHull, QhullError
 
 from ..base.arrays import Array
-from ..base.budget import GIVE_UP_SECONDS, Budget
+from ..base.budget import Budget
 from ..base.errors import PolytomoError, name_views
 from ..base.limits import MAX_VIEWS
 from ..data.stack import MIN_VIEWS
@@ -21,6 +21,7 @@ from .model import Figure, detector, project
 MIN_VERTICES = 3  # Remark 2.
 MAX_VERTICES = 16  # Pairing costs K⁶, and more corners than this cannot be told apart on a line.
 MIN_WIDTH, MAX_WIDTH = 16, 65_536
+SEARCH_SECONDS = 7.0  # Of counted work. Judging the best so far comes on top.
 USUAL_WIDTH = 1024  # Every step on longer rows takes longer, so their search is allowed more.
 RIM_FRACTION = 0.04  # Of the detector, at each end: where the background is read.
 MIN_SIGNIFICANCE = 4.5  # In sigmas; noise alone peaks near 3.3.
@@ -128,7 +129,7 @@ def prepare_sinogram(samples: Array, numbers: Array) -> Sinogram:
             "No object stands out from the noise. Check that each row is one view, or expose "
             "for longer."
         )
-    budget = Budget(GIVE_UP_SECONDS * max(data.shape[1] / USUAL_WIDTH, 1))
+    budget = Budget(SEARCH_SECONDS * max(data.shape[1] / USUAL_WIDTH, 1))
     grid = detector(data.shape[1])
     return Sinogram(data, grid, noise, background, numbers, float(scale * peak), budget=budget)
 

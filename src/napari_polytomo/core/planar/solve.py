@@ -10,7 +10,7 @@ from ..data.kernel import Kernel
 from ..data.stack import spread_views
 from ..search.verdict import RIVAL_CHI_SQUARED
 from .fit import fit_figure
-from .judge import is_hopeless, is_rough
+from .judge import is_rough, misfit_doubts
 from .look import choose_look, correlation_of
 from .model import Figure
 from .poses import place_views
@@ -19,7 +19,7 @@ from .sinogram import Sinogram
 
 FINAL_SECONDS = 2.0  # Of counted work that the fit to all views gets, whatever the search took.
 SEARCHED_VIEWS = 10  # Enough to fix the figure; the rest are then placed against it.
-LARGE = 2**18  # Samples. Placing more against a figure that fits nothing only delays the verdict.
+MANY_VIEWS = 100  # Placing more against a figure that fits nothing only delays the verdict.
 CONTENDERS = 16  # Minima that are kept as rivals, if no more views have to be placed against them.
 # Tolerances of the last fit. An ideal figure is exact to rounding; a rough one creeps for ever.
 EXACTLY, ROUGHLY = 1e-9, 1e-6
@@ -40,8 +40,10 @@ def solve_by_fit(
     search.run(views, progress.part(0, 0.8))
     tick = progress.part(0.8, 1)
     best, gave_up = search.best, views.budget.spent
-    if gave_up and views.data.size > LARGE and is_hopeless(best.figure, search.sinogram):
-        views, total = search.sinogram, len(some)
+    if gave_up and total > MANY_VIEWS:  # Discs can fit the views that were searched, and no others.
+        fresh = views.select(spread_views(total, SEARCHED_VIEWS + 1)[1:-1])
+        if misfit_doubts(place_views(best.figure, fresh, tick), fresh):
+            views, total = search.sinogram, len(some)
     views.budget.left = max(views.budget.left, 0) / 2 + FINAL_SECONDS
     near = sorted(search.found, key=lambda solution: solution.score)
     scores = np.array([min(solution.score, best.score + 1e3) for solution in near])
