@@ -136,7 +136,7 @@ def special_values(raw: Array) -> list[list[float]]:
     """Return each view's raw values that may be a flag, a fill or the end of the range."""
     lows, highs = np.fmin.reduce(raw, axis=(1, 2)), np.fmax.reduce(raw, axis=(1, 2))
     zeros = (lows == 0) | (raw[:, [0, 0, -1, -1], [0, -1, 0, -1]] == 0).any(axis=1)
-    zeros |= (lows < 0) & (lows >= -2) & (raw.dtype.kind == "i")
+    zeros |= (lows == -1) | (lows == -2)
     return [
         [high] * is_full_scale(high) + [low] * (low in (-1, -2, -(2**15), -(2**31))) + [0.0] * zero
         for low, high, zero in zip(lows.tolist(), highs.tolist(), zeros.tolist(), strict=True)

@@ -94,7 +94,7 @@ def mark_plateaus(image: Array, least: float, marks: Array) -> None:
             room = (abs(step) - least) / CONTRAST  # For the change outside, and twice it inside.
             if step * rise < 0 and x - start <= WIDEST_PATCH and max(after, before / 2) < room:
                 marks[y, start:x], rise = True, 0.0
-            elif max(before, after / 2) < room:
+            if max(before, after / 2) < room:  # Also after a run, which may have been sound.
                 start, rise = x, np.sign(step)
 
 
