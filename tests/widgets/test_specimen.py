@@ -82,3 +82,7 @@ def test_a_doubted_geometry_offers_the_stages_angles(user, pillar):
     assert_allclose(report.result.angles_deg, ANGLES)
     assert "✓ Reliable" in report.verdict.text()
     assert report.hold.native.isHidden()
+    user.workflow.session.set_pixel_size(2.0, "nanometer")
+    user.wait()
+    assert user.viewer.layers["xz slice"].visible
+    assert_allclose(user.viewer.layers["xz slice"].scale, 2)

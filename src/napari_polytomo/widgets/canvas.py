@@ -9,6 +9,7 @@ from napari.layers import Image, Layer
 from qtpy.QtCore import QObject, Qt, Signal
 
 from ..core.base.arrays import Array
+from ..io.figures.solids import points_of
 from ..layers.contract import LayerData, Record, find_layer, record_of
 from ..layers.overlays import OVERLAY_ROLE
 from ..layers.placement import Placement, owner_id
@@ -87,8 +88,9 @@ class Canvas(QObject):
     def sight(self) -> Sight:
         """What is on show. A result without its views can only be seen in 3D."""
         if self.views is not None:
-            lacking = self._wanted is Sight.SLICES and not self.has_tomogram
-            return Sight.SPACE if lacking else self._wanted
+            if self._wanted is not Sight.SLICES or self.has_tomogram:
+                return self._wanted
+            return Sight.SPACE if len(points_of(self._inputs.result())) else Sight.PROJECTIONS
         record = record_of(self._inputs.result_layer())
         alone = record and record.role in SCENE_ROLES and self._inputs["image"] is None
         return Sight.SPACE if alone else Sight.PROJECTIONS

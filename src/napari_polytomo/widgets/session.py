@@ -21,7 +21,7 @@ from ..layers.viewer import add_result
 from .canvas import Canvas, Sight
 from .inputs import Inputs
 from .kinds import KINDS, SETTINGS, STAGES, job_for
-from .ledger import Ledger, Stamp, State
+from .ledger import CURRENT, Ledger, Stamp, State
 from .plans import Plan
 from .publish import last_simulation, publish, writes_points
 from .questions import may_replace, may_worsen
@@ -144,10 +144,11 @@ class Session(QObject):
         self.say("Starting")
 
     def set_pixel_size(self, size: float, unit: str) -> None:
-        """Scale the chosen stack. Its result takes the new units, and need not be run again."""
+        """Scale the chosen stack. Its result takes the new units, and its voxels are redrawn."""
         inputs, image = self.inputs, self.inputs.require_image()
         before = {name: inputs.fingerprint(name) for name in ("image", "result")}
-        record = record_of(inputs.result_layer())
+        record, states = record_of(inputs.result_layer()), self.ledger.states()
+        drawn = [s for s in KINDS[inputs["job"]].stages if s.show and states[s.name] in CURRENT]
         others = [x for x in inputs.family() if x is not image and not self.canvas.is_in_space(x)]
         set_pixel_size(image, others, size, unit)
         if record is not None and record.placement.owner == inputs.owner:
@@ -158,6 +159,8 @@ class Session(QObject):
         self.canvas.follow()
         self.canvas.fit()
         self.say("")
+        if drawn:
+            self.run(lambda plan: [stage.plan(plan) for stage in drawn], self.speaker)
 
     def cancel(self, message: str = "Cancelled. Nothing was changed.") -> None:
         """Abandon the run."""
