@@ -17,7 +17,7 @@ from .data.remark import Remark
 from .data.stack import Stack, as_stack, checked_axis, require_angle_use
 from .markers.bundle.scale import Distances, check_distances, described_by, scaled
 from .markers.bundle.tracks import calibrate_tracks, check_nominal_angles
-from .markers.detect.appearance import check_appearance, estimate_appearance
+from .markers.detect.appearance import MIN_DIAMETER, check_appearance, estimate_appearance
 from .markers.detect.detect import find_markers, recover_markers
 from .markers.detect.view import Appearance
 from .markers.link.link import link_markers
@@ -200,7 +200,7 @@ def _by_promise(
         return [from_pixels]
     with_markers = partial(from_markers, appearance)
     is_spotted = suggest_kind(stack) in ("markers", "points")
-    if appearance.merit >= CLEAR_MARKERS:
+    if appearance.merit >= CLEAR_MARKERS and appearance.diameter > MIN_DIAMETER:
         return [with_markers] if is_spotted else [with_markers, from_pixels]
     return [with_markers, from_pixels] if is_spotted else [from_pixels]
 

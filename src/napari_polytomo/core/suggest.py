@@ -16,7 +16,7 @@ MIN_SIDE = 16
 NOISE_SIGMAS = 5.0  # A blob stands this far above the smoothed noise.
 PEER_CONTRAST = 0.4  # Of the clearest blob's; anything fainter is texture.
 MAX_CANDIDATES = 200  # At each scale.
-MIN_SPOTS = 3
+MIN_SPOTS, FEW_SPOTS = 3, 8  # More than a few that do not stand out are texture, or shot noise.
 SPOT_RADIUS = 6.0  # px. A larger blob has a shape worth fitting...
 MARKER_RADIUS = 0.03  # ...unless it lies on a specimen and is under this share of the frame.
 SPECIMEN_CONTRAST = 0.35  # Of the spots' height. A support film varies by less, a specimen by more.
@@ -75,13 +75,16 @@ def _kind(view: Array) -> str | None:
     blobs = _blobs(image)
     is_small = blobs[:, 2] <= max(SPOT_RADIUS / factor, MARKER_RADIUS * max(image.shape))
     spots = _peers(blobs[is_small])
-    if len(spots) and _prominence(spots, image) < PROMINENCE:  # They are texture, or shot noise.
-        blobs, spots = blobs[~is_small], spots[:0]
-    clearest = _peers(blobs)
-    if len(spots) >= MIN_SPOTS and _lie_on_a_specimen(spots, clearest, image):
+    stand_out = len(spots) >= MIN_SPOTS and _prominence(spots, image) >= PROMINENCE
+    is_texture = len(spots) > FEW_SPOTS and not stand_out
+    clearest = _peers(blobs[~is_small] if is_texture else blobs)
+    if stand_out and _lie_on_a_specimen(spots, clearest, image):
         return "markers"
     edge, whole = _variation(image)
-    if edge > EDGE_CONTRAST * (np.median(abs(clearest[:, 3])) if len(clearest) else whole):
+    # Spots that overlap have little contrast with each other, so their height counts too.
+    heights = abs(image[*clearest[:, :2].T.astype(int)]) * (clearest[:, 2] * factor <= SPOT_RADIUS)
+    contrast = np.median(np.maximum(abs(clearest[:, 3]), heights)) if len(clearest) else whole
+    if edge > EDGE_CONTRAST * contrast:
         return "specimen"
     if len(clearest) == 1 and edge and _reaches_the_edge(image, clearest[0], edge / 2):
         return "specimen"  # A needle's tip may far outshine its shank.
@@ -123,7 +126,8 @@ def _variation(image: Array) -> tuple[float, float]:
 
 
 def _noise(image: Array) -> float:
-    return np.median(abs(np.diff(image))) / 0.954  # Of a difference of two unit Gaussians.
+    # 0.954 is that of two unit Gaussians. Sparse counts mostly tie, and have no median difference.
+    return np.median(abs(np.diff(image))) / 0.954 or np.diff(image, 2).std() / np.sqrt(6)
 
 
 def _is_sinogram(image: Array) -> bool:
