@@ -62,6 +62,7 @@ def test_a_new_result_updates_the_layers_and_keeps_a_users_name(viewer, scene):
     assert len(first[0].data[0]) == 8
     assert first[0].name == "UNRELIABLE polyhedron"
     assert first[1].name == "mine"
+    assert max(len(layer.name) for layer in first) <= 24  # What napari's list can show.
 
     sources = add_result(viewer, simulate(shape="points", n_vertices=9, size=32).truth)
     assert isinstance(sources[0], Points)
