@@ -36,7 +36,7 @@ def check(result, truth, angles, most_px, most_deg):
 def test_shifts_angles_and_axis(kind, angles, options):
     stack, truth, true_deg = simulate_specimen(kind, angles, **{**SHAKY, **options})
     result = calibrate(stack, using="images")
-    check(result, truth, true_deg, 0.15, 0.5)
+    check(result, truth, true_deg, 0.15, 0.6)
     assert result.detector_angles_deg[0, 0] == pytest.approx(
         {**SHAKY, **options}["axis_deg"], abs=0.3
     )

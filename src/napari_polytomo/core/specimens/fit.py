@@ -28,8 +28,8 @@ FIRST_SPAN, SPANS = np.radians(100), np.radians(40) * 1.2 ** np.arange(13)
 FLAT_ODDS, CLOSED_ODDS = 0.93, 0.8  # Of the best score. A false closure reaches about 0.65.
 CONTENDER, TIE = 0.85, 0.03  # Of the best score among the starts; and a difference in it.
 SMOOTH_ARC = np.radians(45)
-# The gain in score for which the angles' smooth part leaves the stage's. Real stages give 0.01.
-WRONG_STAGE = 0.025
+# The gain in score for which the angles' smooth part leaves the stage's. Sound ones reach 0.15.
+WRONG_STAGE = 0.25
 SPAN_BIAS = 0.05  # Flaws in the model bend the span by so much, unless views lie nearly opposite.
 CLOSED = np.radians(170)
 HELD = 1e-4  # The standard deviation of what may not move: radians, or of the frame.
@@ -201,7 +201,8 @@ def align_views(
             free = replace(state, guided=False)
             free.settle(number, 10, tick)
             factor = np.ptp(free.poses.angles) / np.ptp(state.poses.angles)
-            is_far = abs(np.log(factor)) > 3 * SPAN_BIAS
+            # A wrong span may fit nearly as well, unless it brings opposite views together.
+            is_far = abs(np.log(factor)) > 3 * SPAN_BIAS and np.ptp(state.poses.angles) < CLOSED
             state = free if is_far or free.score - state.score > WRONG_STAGE else state
     if state.radius:
         state.poses = _sharpened(state, progress.part(0.8, 1))

@@ -23,6 +23,7 @@ MOST_ROWS, BAND_ROWS, SKETCH = 64, 6, 12
 MOST_GAIN = 4.0
 FIELDS = 7  # What changes a view: its three parameters, the roll, and its gain, level and ramp.
 EMPTY = 0.06  # Of the most detail at any distance from the axis; less is empty space.
+ROOM = 1.15  # On the radius, for faint outlying parts. The frame's edge must stay beyond that.
 SLIGHT = 3e-4  # Of the views' variance: a misfit that any real scan may have.
 OVERCOUNT = 6.0  # Smoothing makes this many neighbouring samples count as one.
 
@@ -182,7 +183,8 @@ def bounding_radius(views: Views, poses: Poses) -> float | None:
     loud = power > power.min() + EMPTY * np.ptp(power)
     if power[[0, -1]].max() > 2 * EMPTY * power.max() or not loud.any():
         return None
-    return float(abs(places[loud]).max() + level.binning)
+    least = abs(places[loud]).max() + level.binning
+    return float(max(least, min(ROOM * least, abs(places[[0, -1]]).min() / ROOM)))
 
 
 def _seen_rows(missing: Level, poses: Poses, radius: float, step: float) -> tuple[Array, Array]:
