@@ -150,14 +150,24 @@ def test_chunks_that_span_views_are_read_once_and_only_where_asked(views, tmp_pa
     monkeypatch.setattr(pixels, "LAZY_BYTES", 0)
     with h5py.File(path := tmp_path / "a.h5", "w") as file:
         file.create_dataset("exchange/data", data=views, chunks=(3, 4, 4), compression="gzip")
-    assert_array_equal(read_stack(path).data[:, 4:8].compute(scheduler="sync"), views[:, 4:8])
+    data = read_stack(path).data
+    asked.clear()
+    assert_array_equal(data[:, 4:8].compute(scheduler="sync"), views[:, 4:8])
     window = (slice(4, 8), slice(0, 16))
     assert sorted(asked, key=str) == [(range(3), window), (range(3, 5), window)]
-    data = read_stack(path).data
     asked.clear()
     assert_array_equal([np.asarray(data[view]) for view in range(5)], views)
     assert [run for run, _ in asked] == [range(3), range(3, 5)]
     h5py.File(path, "w").close()  # HDF5 refuses this while the file is open.
+
+
+def test_a_missing_filter_is_named_on_opening(views, either_way, tmp_path):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        options = {"chunks": views.shape, "compression": 511, "allow_unknown_filter": True}
+        data = file.create_dataset("exchange/data", views.shape, views.dtype, **options)
+        data.id.write_direct_chunk((0, 0, 0), b"packed")
+    with pytest.raises(PolytomoError, match="filter 511"):
+        read_stack(path)
 
 
 @pytest.mark.parametrize(

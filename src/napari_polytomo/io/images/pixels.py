@@ -12,6 +12,7 @@ import numpy as np
 from ...core.base.arrays import Array, Frame
 from ...core.base.errors import PolytomoError
 from ...core.base.limits import MAX_UNPACKED_BYTES
+from ...core.base.parallel import compute_here
 from ..faults import reading, require_bytes, require_within_limits
 
 LAZY_BYTES = 128 * 2**20  # Up to here, reading everything takes well under a second.
@@ -89,12 +90,15 @@ def load_views(
         most = max(BLOCK_BYTES // view_bytes, 1)
         counts = np.unique(chunks, return_counts=True)[1]
         depths = tuple(len(run) for n in counts for run in np.array_split(range(n), -(-n // most)))
-    return da.from_array(
+    data = da.from_array(
         _Views(read, shape, dtype, depths),
         chunks=(depths, *shape[1:]),
         name=f"views-{uuid4().hex}",  # A file written again must not be served from a cache.
         meta=np.empty((0, 0, 0), dtype),
     )
+    # A missing codec then shows on opening, and dask's slow first run is not the first view's.
+    compute_here(data[0, :1, :1])
+    return data
 
 
 def load_raw(path: Path, offset: int, shape: tuple[int, int, int], dtype: Any) -> Any:
