@@ -8,6 +8,7 @@ import time
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 from scipy.spatial import Delaunay
 from skimage.filters import threshold_otsu
 
@@ -49,14 +50,14 @@ def shape_error(result, truth, view):
 
 
 def sirt_error(stack, truth):
-    """Of SIRT with Otsu's threshold, given the true angles, axis and shifts."""
+    """Of SIRT, smoothed and cut at Otsu's threshold, given the true angles, axis and shifts."""
     rim = np.median(
         np.concatenate([stack[:, [0, -1]], stack[:, :, [0, -1]].mT], axis=1), axis=(1, 2)
     )
     sign = np.sign((stack.mean(axis=(1, 2)) - rim).sum())
     given = replace(truth, gains=np.full(len(stack), sign), background=np.outer(rim, [1, 0, 0]))
     tomogram = reconstruct_volume(stack, given, method="sirt", thickness=110)
-    voxels = np.asarray(tomogram)
+    voxels = gaussian_filter(np.asarray(tomogram), 1.5)
     corners = tomogram.indices(truth.surface[0])
     found = np.argwhere(voxels > threshold_otsu(voxels))
     shared = inside(corners, found).sum()

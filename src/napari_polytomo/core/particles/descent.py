@@ -24,7 +24,7 @@ T = TypeVar("T")
 PART_PENALTY = 32.0
 # Nor is one kept that explains less than a share of the signal: atomic steps and uneven density
 # leave misfit that more planes would only chase. The share goes with the misfit, within limits.
-LEAST_EXPLAINED, MISFIT_EXPLAINED = (0.002, 0.008), 0.4
+LEAST_EXPLAINED, MISFIT_EXPLAINED = (0.002, 0.008), 0.8
 SETTLED = 3.0  # In χ²: a step that gains less ends a descent.
 OPTIMISM = 2.0  # All the steps to come gain at most about this many times what one promises.
 GROWTH_ROUNDS = 5

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..search.driver import log
 from .descent import Descent, Fit
-from .model import DIFFRACTION, DRIFT, FOCUS, GAIN, Model
+from .model import DIFFRACTION, DRIFT, FOCUS, GAIN, OWN, SHARED, SHIFT, Model
 from .noise import misfit, persistence
 
 EFFECT_PENALTY = 20.0  # The χ² that rounding or saturation must explain.
@@ -18,6 +18,8 @@ MISFIT_EXPLAINED, USUAL_MISFIT = 0.2, 0.02
 # In parts. A cone changes the size and settles the hand, so a slight misfit must not bring one in.
 UNRECORDED_CONE = 3.0
 PATCHY, PASSING = 0.04, 0.25  # The misfit, and its `persistence`, of diffraction contrast.
+PLAINLY = 10  # In parts: with a large misfit, any effect gains a few.
+STILL = 0.05  # Keeps a narrow range of tilts from putting the axis far away.
 STEPS = 8
 # The most particular first. Drift can bend the views to suit a wrong shape, so it comes only last.
 IN_TURN, LAST = ("fringes", "hardening", "cone", "diffraction"), ("drift",)
@@ -34,6 +36,8 @@ def with_effects(
         barred = name in OF_THE_VIEWS and descent.poses.freedom == "fixed"
         # With no smooth misfit, only what could hide at the outline is worth the work.
         likely = {"hardening": fit.model.attenuation > 1, "cone": known, "diffraction": False}
+        # Only a scanned probe drifts, and it gives neither fringes nor a cone.
+        barred |= name == "drift" and bool(fit.model.cone or "fringes" in fit.model.effects)
         if present or barred or not (descent.windows.misfit or likely.get(name, True)):
             continue
         if descent.budget.spent:
@@ -76,6 +80,13 @@ def without_slight_saturation(descent: Descent, fit: Fit) -> Fit:
 
 
 def _with(model: Model, name: str) -> Model:
+    if name == "cone":  # The origin goes to the axis, where the shifts vary least.
+        axes = model.rotations[:, :2]
+        sway = (axes - axes.mean(axis=0)).reshape(-1, 3)
+        place = np.linalg.solve(sway.T @ sway + STILL * np.eye(3), sway.T @ model.shifts.ravel())
+        own = np.zeros((len(axes), OWN))
+        own[:, SHIFT] = -axes @ place
+        model = model.moved(np.r_[model.motions[:, 3:] @ place, np.zeros(SHARED)], own)
     if name != "fringes":
         return model.with_effect(name, 0.0)
     # Slight fringes act as less blur, so they start wide, with the blur that makes up for them.
@@ -103,5 +114,6 @@ def _penalty(descent: Descent, fit: Fit, name: str) -> float:
 def _explains(descent: Descent, fit: Fit, plainer: Fit) -> bool:
     """Fringes are fine detail, which shows in χ²; the weights hide a broad misfit from it."""
     after, before = (misfit(descent.windows, each.model) ** 2 for each in (fit, plainer))
-    weighed = (plainer.cost - fit.cost) / plainer.equations.own[:, GAIN, GAIN].sum()
+    gain = plainer.cost - fit.cost - PLAINLY * descent.penalty(plainer)
+    weighed = gain / plainer.equations.own[:, GAIN, GAIN].sum()
     return bool(max(before - after, weighed) >= MISFIT_EXPLAINED * (before - USUAL_MISFIT**2))

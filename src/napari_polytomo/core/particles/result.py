@@ -27,6 +27,7 @@ MOST_MISFIT = 0.05
 MISFIT_MOVES_VOLUME, MISFIT_MOVES_TILTS = 0.35, 15.0
 OPAQUE = 25.0  # As μt.
 SILHOUETTE_ERROR = 0.02  # Relative: the model's edges are never quite as sharp as a silhouette's.
+DEPTH_ERROR = 1.0  # px along a cone beam, which changes the magnification.
 MESH_ERROR = 1.5e-3  # Relative: what flat strips and the fine grid leave in a volume.
 OUTLINE_VERTICES = 20
 NEVER_SEEN, MOSTLY_OUTSIDE = 0.03, 0.3  # Shares of the surface: outside in all views, and in one.
@@ -59,9 +60,8 @@ class Levels:
 def describe(descent: Descent, fit: Fit, views: Levels, gave_up: bool) -> Reconstruction:
     """The result for `views`, which are those of `fit`."""
     model, errors, share = fit.model, uncertainty(descent, fit), misfit(descent.windows, fit.model)
-    errors = replace(
-        errors, directions_deg=np.hypot(errors.directions_deg, MISFIT_MOVES_TILTS * share)
-    )
+    floor = np.hypot(LEAST_ANGLE_ERROR_DEG, MISFIT_MOVES_TILTS * share)
+    errors = replace(errors, directions_deg=np.hypot(errors.directions_deg, floor))
     sigma = np.sqrt(model.blur**2 + (SHARPEST * descent.windows.block) ** 2 + PIXEL_VARIANCE)
     common = Reconstruction(
         shape="polyhedron",
@@ -122,7 +122,8 @@ def _with_solid(
     widths = np.sqrt([model.blur**2 + PIXEL_VARIANCE, abs(model.fringes).mean()])
     edges = np.hypot(*widths * [BLUR_MOVES_SURFACE, FRINGES_MOVE_SURFACE]) * area / volume
     opaque = SILHOUETTE_ERROR * min(model.attenuation / OPAQUE / 2, 1) ** 2
-    relative = np.linalg.norm([MESH_ERROR, MISFIT_MOVES_VOLUME * share, edges, opaque])
+    nearer = 3 * DEPTH_ERROR * model.cone
+    relative = np.linalg.norm([MESH_ERROR, MISFIT_MOVES_VOLUME * share, edges, opaque, nearer])
     measured = np.hypot(measured, relative * np.array([volume, area]))
     if isinstance(solid, Faceted):
         error = np.sqrt(abs(covariance[-1, -1])) / (2 * solid.rounding) if solid.rounding else None

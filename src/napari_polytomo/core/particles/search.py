@@ -26,7 +26,8 @@ from .windows import Cutouts
 
 ROUGH, SHAPE, EFFECTS, FINAL = 9, 15, 19, 30  # Blocks to the particle's radius at each stage.
 SEARCH_VIEWS = 24  # Enough to find any shape. The others join at the end.
-BEVEL_ROUNDS = 2
+USUAL_ROUNDING = 0.14  # Of the radius. Less is believed if it leaves no misfit.
+SHARPER = 0.6  # Bevels that leave more of the rounding only follow its unevenness.
 COARSER = 0.15  # The work goes as 1 / block², so a block of 1.4 px is better made 2 than 1.
 RICH = 12  # The same, for the first try of a core or dents.
 MOST_PLANES, MOST_CORE_PLANES, MOST_VERTICES = 64, 20, 60
@@ -37,7 +38,7 @@ EXPLAINED, HOPELESS = 0.022, 0.3
 BEYOND_POLISH = 0.12
 EXPLAINS = 0.6  # A core or dents must bring the misfit down to this share of what it was.
 LEAST_DENTED = 0.98  # Of its hull.
-CORE_SCALE, CORE_PLANES = 0.55, 12
+CORE_PLANES = 12
 POLISHED = 1.0  # In χ². The span of a series lies in a long valley, which damping hides.
 # The film under a particle is the same in every view, so its mottle can pass for a shallow fold.
 SHALLOW_DEG, FOLD_PENALTIES = 10.0, 3.0
@@ -171,27 +172,26 @@ class Search:
 
     def _sharpened(self, descent: Descent, fit: Fit) -> tuple[Descent, Fit]:
         """With the narrow facets that the rounding stood in for."""
-        for _ in range(BEVEL_ROUNDS):
-            shell = fit.model.solids[0]
-            rounded = isinstance(shell, Faceted) and shell.rounding > descent.windows.block
-            if not (isinstance(shell, Faceted) and rounded and descent.windows.misfit):
-                break
-            bevelled = shell.bevelled(min(OFFERED_BEVELS, MOST_PLANES - shell.parts))
-            if (better := descent.offer(fit, bevelled)) is fit:
-                break
-            descent, fit = with_effects(*self.settle(EFFECTS, better.model, 4))
-        return descent, fit
+        shell, windows = fit.model.solids[0], descent.windows
+        least = windows.block if windows.misfit else USUAL_ROUNDING * self.radius
+        if not (isinstance(shell, Faceted) and shell.rounding > least):
+            return descent, fit
+        bevelled = shell.bevelled(min(OFFERED_BEVELS, MOST_PLANES - shell.parts))
+        better = descent.offer(fit, bevelled).model
+        solid = better.solids[0]
+        assert isinstance(solid, Faceted)
+        if solid.rounding > SHARPER * shell.rounding:
+            return descent, fit
+        return self._sharpened(*with_effects(*self.settle(EFFECTS, better, 4)))
 
 
-def with_core(model: Model) -> Model:
-    """With a round core in the middle that as yet adds nothing."""
+def with_core(model: Model, scale: float = 0.55, density: float = 0.0) -> Model:
+    """With a round core in the middle, of this share of its depth, that adds this density."""
     shell = model.solids[0]
     assert isinstance(shell, Faceted)
     depth = (shell.offsets - shell.normals @ model.middle).mean()
-    core = Faceted.ellipsoid(
-        np.eye(3) * (CORE_SCALE * depth) ** 2 / 5, model.middle, CORE_PLANES, 0.3
-    )
-    return replace(model, solids=(shell, core), density=0.0)
+    core = Faceted.ellipsoid(np.eye(3) * (scale * depth) ** 2 / 5, model.middle, CORE_PLANES, 0.3)
+    return replace(model, solids=(shell, core), density=density)
 
 
 def _with_dents(model: Model) -> Model:

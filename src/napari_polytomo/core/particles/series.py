@@ -27,6 +27,7 @@ TOO_FAR_TO_SCAN, TOO_FAR_FOR_A_SECOND_TRY = 0.09, 0.15  # In misfit.
 # A rough solid that comes this near to the images at the stage's angles leaves nothing to guess.
 NEAR_ENOUGH, STAGE_HOLDS_DEG = 0.06, 1.0
 LEAST_SPAN_DEG = 25.0  # From so few directions, any depth and any dents can mimic the images.
+CORES = {"a core": (0.55, 0.0), "a dense skin": (0.8, -0.5)}
 CONTENDERS, CONTENDING = 3, 1.25  # How many rough fits go on, and how far behind they may be.
 
 
@@ -77,8 +78,7 @@ def search_series(
         # Outlines bound the solid well at the right tilts, and badly at guessed ones.
         rough = first_models(plain, found, group, not models and search.poses.stage_deg is not None)
         models, fits = models | rough, sorted(fits + raced(plain, rough), key=lambda fit: fit.cost)
-        trend = search.poses.trend(fits[0].model.rotations) if fits else None
-        staged = trend and trend.source == "stage" and trend.scatter < STAGE_HOLDS_DEG
+        staged = fits and _keeps_to_the_stage(search, fits[0])
         if staged and misfit(plain.windows, fits[0].model) < NEAR_ENOUGH:
             break
     if not fits or (
@@ -102,7 +102,15 @@ def search_series(
     if np.ptp(series_tilts(fit.model.rotations)) > LEAST_SPAN_DEG:
         # A core can drag a uniform solid's tilts and saturation far off, so it also starts afresh.
         def with_cores() -> list[Model]:
-            cored = {f"{name}, with a core": with_core(models[name]) for name in list(models)[:4]}
+            roll = series_roll(fit.model.rotations)
+            gaps = {
+                name: _axis_gap(series_roll(each.rotations), roll) for name, each in models.items()
+            }
+            cored = {
+                f"{name}, with {kind}": with_core(models[name], *core)
+                for name in [name for name in models if gaps[name] < 2 * SAME_AXIS_DEG][:2]
+                for kind, core in CORES.items()
+            }
             return [each.model for each in raced(plain, cored)[:1]]
 
         richer, better = search.beyond_convex(descent, fit, with_cores)
@@ -136,7 +144,8 @@ def _best_of(search: Search, raced: list[Fit]) -> tuple[Descent, Fit, list[Fit]]
     scan = misfit(rough.windows, raced[0].model) < TOO_FAR_TO_SCAN
     contenders: list[Fit] = []
     likeliest = min(raced, key=lambda fit: fit.prior / fit.cost)
-    for each in [raced[0], likeliest, *raced[1:]]:
+    likeliest = raced[0] if _keeps_to_the_stage(search, raced[0]) else likeliest
+    for each in dict.fromkeys([raced[0], likeliest, *raced[1:]]):
         if is_new(each, contenders) and (
             each is likeliest or each.cost < CONTENDING * raced[0].cost
         ):
@@ -156,6 +165,11 @@ def _best_of(search: Search, raced: list[Fit]) -> tuple[Descent, Fit, list[Fit]]
         descent, best = search.shape(fits[0].model, 1)
         fits = [best, *(descent.refine(each.model, 2) for each in fits[1:])]
     return descent, fits[0], fits[1:]
+
+
+def _keeps_to_the_stage(search: Search, fit: Fit) -> bool:
+    trend = search.poses.trend(fit.model.rotations)
+    return trend is not None and trend.source == "stage" and trend.scatter < STAGE_HOLDS_DEG
 
 
 def _gap(model: Model, other: Model) -> float:

@@ -36,6 +36,8 @@ def uncertainty(descent: Descent, fit: Fit) -> Uncertainty:
     model, n = fit.model, fit.model.shape_size
     gauge = model.motions.T * fit.equations.shared.diagonal()[:n]
     gauge /= np.linalg.norm(gauge, axis=1, keepdims=True)
+    if model.cone and descent.poses.freedom == "axis":
+        gauge[[3, 5]] = 0  # Its distance from the axis shows, and trades against its size.
     variance = ROW_VARIANCE * (descent.reweighted(model).windows.variance or 1)
     shared, directions = descent.poses.errors(fit.equations, model.rotations, gauge, variance)
     ends = np.cumsum([0, *(solid.size for solid in model.solids)])
