@@ -191,7 +191,8 @@ def with_core(model: Model, scale: float = 0.55, density: float = 0.0) -> Model:
     assert isinstance(shell, Faceted)
     depth = (shell.offsets - shell.normals @ model.middle).mean()
     core = Faceted.ellipsoid(np.eye(3) * (scale * depth) ** 2 / 5, model.middle, CORE_PLANES, 0.3)
-    return replace(model, solids=(shell, core), density=density)
+    gains = model.gains / (1 + density * core.measures[0] / shell.measures[0])
+    return replace(model, solids=(shell, core), gains=gains, density=density)
 
 
 def _with_dents(model: Model) -> Model:

@@ -1,6 +1,7 @@
 """One particle and its tilt series together, from what the lab knows and the images suggest."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -106,12 +107,17 @@ def search_series(
             gaps = {
                 name: _axis_gap(series_roll(each.rotations), roll) for name, each in models.items()
             }
+            plainer = {name: models[name] for name in models if gaps[name] < 2 * SAME_AXIS_DEG}
+            fitted = Model.of(
+                fit.model.solids[0], fit.model.rotations, fit.model.shifts, found.masses
+            )
+            # Saturation would soon take the place of a dense skin, so it is held off.
             cored = {
-                f"{name}, with {kind}": with_core(models[name], *core)
-                for name in [name for name in models if gaps[name] < 2 * SAME_AXIS_DEG][:2]
+                f"{name}, with {kind}": replace(with_core(model, *core), saturation=None)
+                for name, model in [("the fit", fitted), *list(plainer.items())[:2]]
                 for kind, core in CORES.items()
             }
-            return [each.model for each in raced(plain, cored)[:1]]
+            return [replace(each.model, saturation=0.0) for each in raced(plain, cored)[:1]]
 
         richer, better = search.beyond_convex(descent, fit, with_cores)
         if better is not fit:
