@@ -5,6 +5,7 @@ python benchmarks/hard_scenes.py [COUNT [FIRST_SEED]]
 
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from types import SimpleNamespace
 
 import numpy as np
@@ -83,8 +84,9 @@ def run(seed):
     return row
 
 
-def main(count=200, first=1000):
-    rows = [run(seed) for seed in range(first, first + count)]
+def main(count=200, first=5000):
+    with ProcessPoolExecutor() as pool:
+        rows = list(pool.map(run, range(first, first + count)))
     trusted = [row for row in rows if row["reliable"]]
     wrong = sum(row["shape"] > WRONG or row["miss"] > WRONG_TILTS_DEG for row in trusted)
     print(f"{len(trusted)} of {count} reliable, {wrong} wrongly")
@@ -93,8 +95,10 @@ def main(count=200, first=1000):
     for key in ("volume", "tilts"):
         sigmas = np.hstack([row[key] for row in trusted])
         print(f"95% intervals for {key} cover {np.mean(abs(sigmas) < 1.96):.1%}")
-    seconds = [row["seconds"] for row in rows[1:]]
-    print(f"CPU time: median {np.median(seconds):.1f} s, most {max(seconds):.0f} s")
+    seconds = [row["seconds"] for row in rows]
+    print(
+        f"CPU time: median {np.median(seconds):.1f} s, and 95% within {np.quantile(seconds, 0.95):.0f} s"
+    )
 
 
 if __name__ == "__main__":

@@ -28,9 +28,11 @@ FIRST_SEED = 9000
 
 
 def in_view(result, view):
-    """Its surface in one view's axes, with the depth measured from its middle."""
+    """Its surface in one view's axes, with the depth measured from its centre of volume."""
     points = result.surface[0] @ result.rotations[view].T + [*result.shifts[view], 0]
-    return points - [0, 0, (points[:, 2].max() + points[:, 2].min()) / 2]
+    cells = points[Delaunay(points).simplices]
+    volumes = abs(np.linalg.det(cells[:, 1:] - cells[:, :1]))
+    return points - [0, 0, np.average(cells[..., 2].mean(axis=1), weights=volumes)]
 
 
 def inside(surface, points):

@@ -39,6 +39,7 @@ TYPICAL_WORK = 0.6
 FIRST_PLANES = 32
 OUTLIER_MISFIT, OUTLIER_RATIO = 0.1, 3.0  # A view's misfit, and that over the typical view's.
 WOBBLE_DEG = 0.4, 3.0  # Scatter about one axis that is worth modelling, and that is still a series.
+LEAST_OUTLINED_DEG = 90.0
 VIEWS_FOR_DETAIL = 10  # With fewer free views, a core or dents could explain nearly anything.
 
 
@@ -190,6 +191,12 @@ def _judged(
             "The particle is too round, or looks too alike in all views, for their directions to "
             "be known, and its depth rests on them. If they are a tilt series, give the stage's "
             "angles."
+        )
+        loose.append(Remark("loose-depth", text))
+    if has_code(result.assumptions, "outlines") and narrow < LEAST_OUTLINED_DEG:
+        text = (
+            f"The shape rests on the outlines, and views over {narrow:.0f}° bring too few of its "
+            "sides to them. Tilt further."
         )
         loose.append(Remark("loose-depth", text))
     if len(masked := numbers[found.masked[kept]]):

@@ -25,6 +25,8 @@ from .uncertainty import Uncertainty, measure_errors_of, sharp_vertices, uncerta
 MOST_MISFIT = 0.05
 # The errors that misfit may cause, for each unit of it: relative ones, and tilts in degrees.
 MISFIT_MOVES_VOLUME, MISFIT_MOVES_TILTS = 0.35, 15.0
+# Beyond this μt most of the signal is an even grey that any shape explains, so misfit counts more.
+FLAT, FLATTEST = 2.0, 3.0
 OPAQUE = 25.0  # As μt.
 SILHOUETTE_ERROR = 0.02  # Relative: the model's edges are never quite as sharp as a silhouette's.
 DEPTH_ERROR = 1.0  # px along a cone beam, which changes the magnification.
@@ -60,6 +62,7 @@ class Levels:
 def describe(descent: Descent, fit: Fit, views: Levels, gave_up: bool) -> Reconstruction:
     """The result for `views`, which are those of `fit`."""
     model, errors, share = fit.model, uncertainty(descent, fit), misfit(descent.windows, fit.model)
+    share *= float(np.clip(model.attenuation / FLAT, 1, FLATTEST))
     floor = np.hypot(LEAST_ANGLE_ERROR_DEG, MISFIT_MOVES_TILTS * share)
     errors = replace(errors, directions_deg=np.hypot(errors.directions_deg, floor))
     sigma = np.sqrt(model.blur**2 + (SHARPEST * descent.windows.block) ** 2 + PIXEL_VARIANCE)
