@@ -95,10 +95,8 @@ def main(count=200, first=5000):
     for key in ("volume", "tilts"):
         sigmas = np.hstack([row[key] for row in trusted])
         print(f"95% intervals for {key} cover {np.mean(abs(sigmas) < 1.96):.1%}")
-    seconds = [row["seconds"] for row in rows]
-    print(
-        f"CPU time: median {np.median(seconds):.1f} s, and 95% within {np.quantile(seconds, 0.95):.0f} s"
-    )
+    median, most = np.quantile([row["seconds"] for row in rows], [0.5, 0.95])
+    print(f"CPU time: median {median:.1f} s, and 95% within {most:.0f} s")
 
 
 if __name__ == "__main__":

@@ -34,7 +34,10 @@ DEPARTURE_SPREADS = np.array([0.2, 0.3, 0.3, 0.015, 0.015])  # How far views are
 DENSITY, SATURATION, BLUR, SHARED = -6, -5, -4, 6
 FITTED_EFFECTS = {"fringes": -3, "hardening": -2, "cone": -1}
 PER_VIEW = ("rotations", "shifts", "gains", "backgrounds", "departures")
-MOST_HARDENING, WIDEST_CONE = 4.0, 0.5  # Times the diameter; the radius over the source's distance.
+MOST_HARDENING, WIDEST_CONE = (
+    15.0,
+    0.5,
+)  # Times the diameter; the radius over the source's distance.
 PROBE = 0.1  # In blocks: how far a finite difference moves the particle's tips.
 SAMPLE_SPACING = 1.0  # In blocks. Closer points make the derivatives no smoother.
 SHARPEST = 0.2  # Sigma, in blocks: less blur than this cannot be drawn on the fine grid.
@@ -150,7 +153,8 @@ class Model:
     @property
     def deepest(self) -> float:
         """Return about the signal of the longest ray, if nothing saturated."""
-        return float(2 * self.solids[0].radius * np.median(self.gains))
+        diameter, hardening = 2 * self.solids[0].radius, self.effects.get("hardening", 0.0)
+        return float(diameter / (1 + hardening * diameter) * np.median(self.gains))
 
     @property
     def attenuation(self) -> float:
@@ -202,7 +206,7 @@ class Model:
         if saturation is not None:
             saturation = max(saturation + shared[SATURATION], ATTENUATIONS[0] / self.deepest)
             # An opaque object's grey level is the saturation's, so it is the gains that are held.
-            deepest = 2 * self.solids[0].radius * np.median(gains)
+            deepest = self.deepest * np.median(gains) / np.median(self.gains)
             gains /= max(saturation * deepest / ATTENUATIONS[1], 1)
         return Model(
             tuple(solid.moved(step) for solid, step in zip(self.solids, steps, strict=False)),
