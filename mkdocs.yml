@@ -56,6 +56,7 @@ nav:
       - Ideal polyhedra: method.md
       - Point sources and the 2D case: point-sources.md
       - Calibration with markers: calibration.md
+      - Alignment without markers: specimens.md
       - The paper's method: paper-method.md
       - The paper's experiments: experiments.md
       - Architecture: architecture.md

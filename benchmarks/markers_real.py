@@ -21,7 +21,6 @@ SCANS = (
     "cone-beam-balls/stack.tif",
     "cryo-beads/stack.tif",
     "gold-cluster/stack.tif",
-    "needle-no-markers/HAADF.mrc",
 )
 
 
@@ -32,7 +31,7 @@ def describe(path):
     else:
         source = read_stack(path).data
     try:
-        result = calibrate(source)
+        result = calibrate(source, using="markers")
     except PolytomoError as error:
         return str(error)
     steps = np.diff(result.angles_deg)

@@ -182,7 +182,7 @@ def run(make, name, seeds):
         source, truth = make(rng, **CASES[make][name](rng))
         try:
             nominal = truth.nominal_angles_deg if "stage's angles" in name else None
-            result = calibrate(source, nominal_angles_deg=nominal)
+            result = calibrate(source, using="markers", nominal_angles_deg=nominal)
         except PolytomoError:
             continue
         errors, standard_errors = angle_errors(result, truth)
