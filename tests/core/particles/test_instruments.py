@@ -42,7 +42,8 @@ def test_a_cone_beam_is_found_and_settles_the_hand(known, tmp_path):
     images, result, codes = fitted(
         source=110, source_distance=110 if known else None, roll=175, spectrum=(0.3, 1, 5)
     )
-    assert {"cone", "hardening"} <= codes
+    assert "cone" in codes
+    assert result.hardenings.mean() > 0
     assert result.handedness_known
     assert abs(series_roll(result.rotations)) == pytest.approx(175, abs=1)
     assert -result.sources[:, 2].mean() == pytest.approx(110, rel=0.03 if known else 0.15)

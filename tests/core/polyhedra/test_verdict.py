@@ -139,7 +139,7 @@ def test_too_many_vertices_are_not_passed_off(scene):
 
 def test_one_direction_leaves_the_depth_free(clean):
     result = reconstruct(clean[[0] * 5] + noise((5, 96, 96), 1), n_vertices=6)
-    assert "Add views" in result.doubts[0]
+    assert "loose-depth" in [doubt.code for doubt in result.doubts]
 
 
 def test_a_narrow_arc_in_noise_is_too_loose():

@@ -23,7 +23,7 @@ from .faceted import Faceted
 from .kernels import is_compiled
 from .model import Model
 from .noise import structure
-from .result import Levels, describe
+from .result import FLAT, FLATTEST, Levels, describe
 from .retilt import judge_twins, other_tilts, retilt, with_turns
 from .score import FREE_POSE_PENALTY, Candidate
 from .search import ROUGH, SEARCH_VIEWS, Search
@@ -40,6 +40,7 @@ FIRST_PLANES = 32
 OUTLIER_MISFIT, OUTLIER_RATIO = 0.1, 3.0  # A view's misfit, and that over the typical view's.
 WOBBLE_DEG = 0.4, 3.0  # Scatter about one axis that is worth modelling, and that is still a series.
 LEAST_OUTLINED_DEG = 90.0
+ROD = 1.6  # Its length over its width.
 VIEWS_FOR_DETAIL = 10  # With fewer free views, a core or dents could explain nearly anything.
 
 
@@ -186,11 +187,17 @@ def _judged(
     trend = descent.poses.trend(rotations)
     staged = descent.poses.held or (trend is not None and trend.source == "stage")
     narrow = np.degrees(np.ptp(np.arccos((rotations[:, 2] @ rotations[:, 2].T).clip(-1, 1))))
-    if not staged and (narrow < LEAST_SPAN_DEG or not result.facets):
+    # Each of these can be fitted well at wrong directions.
+    width, height, depth = np.ptp(result.surface[0], axis=0)
+    unfixed = {
+        "looks too alike in all views": narrow < LEAST_SPAN_DEG or not result.facets,
+        "is a rod along the axis": trend is not None and height > ROD * max(width, depth),
+        "shows little but its outlines": fit.model.attenuation > FLAT * FLATTEST,
+    }
+    if not staged and (reason := next(filter(unfixed.get, unfixed), None)):
         text = (
-            "The particle is too round, or looks too alike in all views, for their directions to "
-            "be known, and its depth rests on them. If they are a tilt series, give the stage's "
-            "angles."
+            f"The object {reason}, so the directions are not known, and its depth rests on them. "
+            "If the views are a tilt series, give the stage's angles."
         )
         loose.append(Remark("loose-depth", text))
     if has_code(result.assumptions, "outlines") and narrow < LEAST_OUTLINED_DEG:
