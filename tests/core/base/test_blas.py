@@ -7,7 +7,7 @@ from napari_polytomo.core.base.blas import _libraries, one_blas_thread
 
 def test_overlapping_users_leave_the_threads_as_they_found_them():
     def threads():
-        return {each["num_threads"] for each in _libraries().select(user_api="blas").info()}
+        return {each.num_threads for each in _libraries()}
 
     with threadpool_limits(2, "blas"):
         if threads() != {2}:
