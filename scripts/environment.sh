@@ -35,6 +35,6 @@ install_project() {
     fi
     echo "Installing napari-polytomo[$1] into .venv; the first time takes a few minutes."
     # Run every time, since the install holds copies of napari.yaml and the samples.
-    "$root/.venv/bin/pip" install --quiet --editable "$root[$1]"
+    "$root/.venv/bin/pip" install --quiet --no-compile --editable "$root[$1]"
     export PATH="$root/.venv/bin:$PATH"
 }
