@@ -32,15 +32,7 @@ def with_effects(
     """Return the fit with each further effect that earns its penalty, and weights that suit it."""
     known = descent.poses.source_distance
     for name in names:
-        present = name in fit.model.effects or (name == "cone" and fit.model.cone)
-        barred = name in OF_THE_VIEWS and descent.poses.freedom == "fixed"
-        # With no smooth misfit, only what could hide at the outline is worth the work.
-        likely = {"hardening": fit.model.attenuation > 1, "cone": known, "diffraction": False}
-        # Only a scanned probe drifts, and it gives neither fringes nor a cone.
-        barred |= name == "drift" and bool(fit.model.cone or "fringes" in fit.model.effects)
-        if present or barred or not (descent.windows.misfit or likely.get(name, True)):
-            continue
-        if descent.budget.spent:
+        if descent.budget.spent or not _is_worth_trying(descent, fit.model, name):
             continue
         goal = fit.cost - _penalty(descent, fit, name)
         trial = descent.attempt(fit, _with(fit.model, name), STEPS, goal)
@@ -77,6 +69,20 @@ def without_slight_saturation(descent: Descent, fit: Fit) -> Fit:
         return fit
     goal = np.inf if attenuation < LEAST_SATURATION else fit.cost + EFFECT_PENALTY
     return descent.attempt(fit, replace(fit.model, saturation=None), 4, goal) or fit
+
+
+def _is_worth_trying(descent: Descent, model: Model, name: str) -> bool:
+    if name in model.effects or (name == "cone" and model.cone):
+        return False
+    if name in OF_THE_VIEWS and descent.poses.freedom == "fixed":
+        return False
+    # Only a scanned probe drifts, and it gives neither fringes nor a cone.
+    if name == "drift" and (model.cone or "fringes" in model.effects):
+        return False
+    # With no smooth misfit, only what could hide at the outline is worth the work.
+    known = descent.poses.source_distance
+    likely = {"hardening": model.attenuation > 1, "cone": known, "diffraction": False}
+    return bool(descent.windows.misfit or likely.get(name, True))
 
 
 def _with(model: Model, name: str) -> Model:

@@ -26,10 +26,8 @@ MOST_MOTTLE = 0.2  # Of the signal. A rougher background is objects that the mod
 OUTLINE = 0.3  # Of the peak: where the outline ends and the inside begins.
 PATCH = 0.2  # Of a square as wide as a facet: the area over which a patch of contrast is even.
 SIGNIFICANT = 2.0  # Misfit counts from this many of its standard errors.
-NEARBY_DEG = (
-    5.0,
-    16.0,
-)  # Diffraction changes within less, and a shape's projection little within more.
+# Diffraction changes within less, and a shape's projection little within more.
+NEARBY_DEG = 5.0, 16.0
 PATCH_SCALE = 0.12  # Of the radius.
 STRUCTURE_SCALE = 0.06  # Of the radius: finer misfit than this moves nothing that is reported.
 

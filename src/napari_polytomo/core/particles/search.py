@@ -25,11 +25,11 @@ from .raster import add_thickness
 from .windows import Cutouts
 
 ROUGH, SHAPE, EFFECTS, FINAL = 9, 15, 19, 30  # Blocks to the particle's radius at each stage.
+RICH = 12  # The same, for the first try of a core or dents.
 SEARCH_VIEWS = 24  # Enough to find any shape. The others join at the end.
 USUAL_ROUNDING = 0.14  # Of the radius. Less is believed if it leaves no misfit.
 SHARPER = 0.6  # Bevels that leave more of the rounding only follow its unevenness.
 COARSER = 0.15  # The work goes as 1 / block², so a block of 1.4 px is better made 2 than 1.
-RICH = 12  # The same, for the first try of a core or dents.
 MOST_PLANES, MOST_CORE_PLANES, MOST_VERTICES = 64, 20, 60
 OFFERED_PLANES, OFFERED_BEVELS = 12, 24
 # Misfit as a share of the signal. Below the first, the model is taken to explain the images;
