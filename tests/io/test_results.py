@@ -20,7 +20,7 @@ from napari_polytomo import (
     read_angles,
 )
 from napari_polytomo.cli.summary import summarise
-from napari_polytomo.core.base.arrays import Array
+from napari_polytomo.core.base.arrays import Array, shapes_of
 from napari_polytomo.core.data.result import MIRROR_NOTE
 from napari_polytomo.io.results import is_result, load_result, result_from_json, result_to_json
 
@@ -192,7 +192,7 @@ def test_every_array_field_has_a_shape():
     for kind in (Reconstruction, PlanarReconstruction, Calibration, Geometry, Tracks, Particles):
         hints = get_type_hints(kind).items()
         fields = {name for name, hint in hints if Array in (hint, *get_args(hint))}
-        assert fields == set(kind._axes)
+        assert fields == set(shapes_of(kind))
 
 
 @settings(max_examples=60)

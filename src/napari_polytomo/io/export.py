@@ -12,7 +12,7 @@ from ..core.data.reconstruction import Reconstruction
 from ..core.data.result import Result, save_result
 from ..core.planar.reconstruction import PlanarReconstruction
 from .atomic import write_atomically
-from .faults import FilePath
+from .faults import FilePath, require_unread
 from .results import result_to_json
 from .writers import meshes, page, particles, relion, scans, sheets
 
@@ -78,6 +78,11 @@ def choose_format(kind: type[Result], path: FilePath, name: str | None = None) -
     )
 
 
+def files_of(result: Result) -> list[FilePath]:
+    """Return the files that a result was made from."""
+    return [*result.files, *(result.tracks.files if isinstance(result, Calibration) else ())]
+
+
 def write_result(result: Result, path: FilePath, *, format: str | None = None) -> None:
     """Write `result` atomically, replacing any file at `path`.
 
@@ -99,6 +104,7 @@ def write_result(result: Result, path: FilePath, *, format: str | None = None) -
     >>> write_result(simulate(size=32).truth, "solid.txt", format="obj")
     """
     chosen, path = choose_format(type(result), path, format), Path(path).expanduser()
+    require_unread(path, files_of(result))
     write_atomically(path, chosen.text(result).encode(errors="replace"))
     if chosen.name in ("tlt", "xf", "astra"):
         scans.write_exclude_list(result.excluded_views, path)  # type: ignore[attr-defined]

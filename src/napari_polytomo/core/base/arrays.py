@@ -1,6 +1,7 @@
-"""Array type names, and the one operation for which numpy is needlessly slow."""
+"""Array types and their shapes, and the one operation for which numpy is needlessly slow."""
 
-from typing import Any
+from functools import cache
+from typing import Annotated, Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,12 +10,30 @@ Array = NDArray[Any]
 Frame = tuple[int, int]
 """An image's (height, width) in pixels."""
 Axes = dict[str, str]
-"""The shapes of a type's array fields, such as "K3". A letter has one value throughout a result:
-J counts views and K points."""
+
+
+@cache
+def shapes_of(kind: type) -> dict[str, str]:
+    """Return the shapes of a dataclass's fields that are declared as ``Annotated[Array, "K3"]``.
+
+    A letter has one value throughout a result: J counts views and K points.
+    """
+    return getattr(kind, "_axes", None) or {
+        name: get_args(option)[1]
+        for name, hint in get_type_hints(kind, include_extras=True).items()
+        for option in (hint, *get_args(hint))
+        if get_origin(option) is Annotated
+    }
+
+
+def arrays_along(record: Any, axis: str) -> dict[str, Any]:
+    """Return a dataclass's arrays, by field, whose first axis is "J" (views) or "K" (points)."""
+    names = (name for name, shape in shapes_of(record.__class__).items() if shape[0] == axis)
+    return {name: values for name in names if (values := getattr(record, name)) is not None}
 
 
 def cross(first: Array, second: Array) -> Array:
-    """`np.cross` of (..., 3) vectors, in a fifth of its time when they are few."""
+    """Return `np.cross` of (..., 3) vectors, in a fifth of its time when they are few."""
     out = np.empty(np.broadcast(first, second).shape)
     for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
         out[..., i] = first[..., j] * second[..., k] - first[..., k] * second[..., j]

@@ -1,12 +1,12 @@
 """The geometry of a scan about one axis, as measured from markers or from the images."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Annotated
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ..base.arrays import Array, Axes, Frame
+from ..base.arrays import Array, Frame
 from ..base.errors import PolytomoError
 from .geometry import Geometry, frame_centre
 from .points import Tracks
@@ -16,9 +16,7 @@ from .result import Result
 BEAMS = ("parallel", "cone")
 POLARITIES = ("dark", "bright")
 MAX_AXIS_GAP_DEG = 10.0  # A microscope knows its axis to a few degrees at any magnification.
-UNKNOWN_ANGLE_ERROR_DEG = (
-    180.0  # No angle can be further off, and unlike infinity it can be plotted.
-)
+UNKNOWN_ANGLE_ERROR_DEG = 180.0  # No angle is further off, and unlike infinity it can be plotted.
 FIXED_ANGLES = Remark("fixed-angles", "The angles are the stage's, and were not measured.")
 NO_STAGE_ANGLES = Remark(
     "no-stage-angles",
@@ -70,14 +68,14 @@ class Calibration(Result):
     """
 
     beam: str
-    angles_deg: Array
-    angle_errors_deg: Array
+    angles_deg: Annotated[Array, "J"]
+    angle_errors_deg: Annotated[Array, "J"]
     geometry: Geometry
-    markers: Array
-    marker_errors: Array
+    markers: Annotated[Array, "K3"]
+    marker_errors: Annotated[Array, "K3"]
     tracks: Tracks
-    used: Array
-    nominal_angles_deg: Array | None = None
+    used: Annotated[Array, "JK", bool]
+    nominal_angles_deg: Annotated[Array, "J"] | None = None
     excluded_views: tuple[int, ...] = ()
     excluded_markers: tuple[int, ...] = ()
     handedness_known: bool = False
@@ -87,24 +85,15 @@ class Calibration(Result):
     polarity: str | None = None
     nudge: tuple[float, float] = (0.0, 0.0)
 
-    _axes: ClassVar[Axes] = {
-        "angles_deg": "J",
-        "angle_errors_deg": "J",
-        "markers": "K3",
-        "marker_errors": "K3",
-        "used": "JK",
-        "nominal_angles_deg": "J",
-    }
-
     @property
     def frame(self) -> Frame | None:
         """(H, W), or None if the tracks came without one and count from pixel (0, 0)."""
         return self.tracks.frame
 
     @property
-    def used_views(self) -> Array:
-        """The indices of the views that are not excluded."""
-        return np.setdiff1d(np.arange(len(self.angles_deg)), self.excluded_views)
+    def n_views(self) -> int:
+        """J, with the excluded views."""
+        return len(self.angles_deg)
 
     @property
     def residuals(self) -> Array:

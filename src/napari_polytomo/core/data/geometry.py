@@ -1,12 +1,12 @@
 """Where a 3D point lands in each view."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Annotated
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ..base.arrays import Array, Axes, Frame
+from ..base.arrays import Array, Frame, arrays_along
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,17 +32,10 @@ class Geometry:
         for a parallel beam.
     """
 
-    rotations: Array
-    shifts: Array
-    magnifications: Array | None = None
-    sources: Array | None = None
-
-    _axes: ClassVar[Axes] = {
-        "rotations": "J33",
-        "shifts": "J2",
-        "magnifications": "J",
-        "sources": "J3",
-    }
+    rotations: Annotated[Array, "J33"]
+    shifts: Annotated[Array, "J2"]
+    magnifications: Annotated[Array, "J"] | None = None
+    sources: Annotated[Array, "J3"] | None = None
 
     @classmethod
     def in_cone(cls, rotations: Array, shifts: Array, cone: float) -> "Geometry":
@@ -94,8 +87,7 @@ class Geometry:
 
     def select(self, views: Array) -> "Geometry":
         """Some of the views."""
-        parts = {name: part for name, part in vars(self).items() if part is not None}
-        return Geometry(**{name: part[views] for name, part in parts.items()})
+        return Geometry(**{name: part[views] for name, part in arrays_along(self, "J").items()})
 
     def moved(self, offsets: Array) -> "Geometry":
         """The same instrument with the object moved in each view, by (J, 3) px of its own frame."""

@@ -108,10 +108,8 @@ def _about_one_axis(normals: Array, vertices: Array) -> str | None:
             return f"{sides} {'plate' if height < PLATE else 'rod' if height > ROD else 'prism'}"
     if len(normals) % 2 == 0 and (sides := SIDES.get(len(normals) // 2)):
         rise = np.tan(np.arcsin(min(abs(normals @ odd_one).mean(), 0.999)))
-        if (
-            _matched(normals, np.r_[ring(len(normals) // 2, rise), ring(len(normals) // 2, -rise)])
-            is not None
-        ):
+        ideal = np.r_[ring(len(normals) // 2, rise), ring(len(normals) // 2, -rise)]
+        if _matched(normals, ideal) is not None:
             return f"{sides} bipyramid"
     return None
 
@@ -141,9 +139,7 @@ def _directions(normals: Array, weights: Array, ideal: Array) -> tuple[Array, Ar
     for reach_deg in (2 * SAME_ANGLE_DEG, SAME_ANGLE_DEG, SAME_ANGLE_DEG):
         left, _, right = np.linalg.svd(moments)
         cosines = normals @ left @ right @ ideal.T
-        orders, misses = (
-            cosines.argmax(axis=2),
-            np.degrees(np.arccos(cosines.max(axis=2).clip(max=1))),
-        )
+        orders = cosines.argmax(axis=2)
+        misses = np.degrees(np.arccos(cosines.max(axis=2).clip(max=1)))
         moments = normals.T @ (ideal[orders] * (weights * (misses < reach_deg))[..., None])
     return np.where(misses < SAME_ANGLE_DEG, orders, -1), misses

@@ -1,16 +1,13 @@
 """Poses for the views that a tilt series was fitted without."""
 
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
 from .geometry import tilt_rotations
-from .particles import Particles
-from .reconstruction import Reconstruction
-
-Fitted = TypeVar("Fitted", Reconstruction, Particles)
+from .rearrange import Fitted
 
 MAX_STAGE_SCATTER_DEG = 5.0  # A stage further than this from most fitted tilts says nothing.
 SAME_ATTITUDE = 1e-3  # Radians.

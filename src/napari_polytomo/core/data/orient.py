@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from ..base.arrays import Array
 from ..base.errors import PolytomoError, name_views
@@ -81,29 +82,20 @@ def orient(
             "more usable views that are neither parallel nor opposite."
         )
 
-    def aligned(given: Array) -> tuple[list[Reconstruction], Array]:
-        """Return both hands turned onto the given vectors, and their (2, J) misses in radians."""
-        hands = [_aligned(each, known, given) for each in (result, result.mirrored())]
-        chords = np.linalg.norm([each.rotations - known for each in hands], axis=-1)
-        return hands, 2 * np.arcsin((np.nan_to_num(chords).max(axis=-1) / 2).clip(max=1))
-
     views = np.flatnonzero(given.any(axis=1))
-    misses = min(aligned(given)[1][:, views], key=np.linalg.norm)
-    errors = (
-        np.zeros(len(known)) if result.direction_errors_deg is None else result.direction_errors_deg
-    )
+    misses = min(_both_hands(result, known, given)[1][:, views], key=np.linalg.norm)
+    errors = result.direction_errors_deg
+    errors = np.zeros(len(known)) if errors is None else errors
     doubts, notes, slips = judge_stage(np.degrees(misses), errors[views], views, name)
     given[views[slips]] = False
-    (kept, mirrored), both = aligned(given)
+    (kept, mirrored), both = _both_hands(result, known, given)
     costs = (both[:, views[~slips]] ** 2).sum(axis=1)
     variance = costs.min() / (~slips).sum()
     if tilts_deg is None:
         preference = (costs[1] - costs[0]) / (MIRROR_SIGMAS**2 * max(variance, LEAST_ERROR**2))
         decided, flip = abs(preference) > 1, preference < 0
-        basis, lack = (
-            "if their sign convention is ours",
-            "the mirror image agrees with them as well",
-        )
+        basis = "if their sign convention is ours"
+        lack = "the mirror image agrees with them as well"
     else:
         roll = series_roll(kept.rotations[views])
         gap = float(abs(wrapped(np.array(roll - (axis_deg or 0)))))
@@ -111,15 +103,11 @@ def orient(
         if axis_deg is None:
             decided = gap < MAX_AXIS_TURN_DEG
             basis = "if the tilt axis points along the image's +y, which nothing recorded"
-            lack = (
-                "the tilt axis is not near the image's y axis, and nothing recorded its direction"
-            )
+            lack = "the tilt axis is not near the image's y axis, and its direction is not recorded"
         else:
             decided = gap < MAX_AXIS_GAP_DEG
-            basis, lack = (
-                f"with the recorded tilt axis at {axis_deg:.1f}°",
-                "the recorded tilt axis is not the images'",
-            )
+            basis = f"with the recorded tilt axis at {axis_deg:.1f}°"
+            lack = "the recorded tilt axis is not the images'"
             text = (
                 f"The tilt-axis angle is recorded as {axis_deg:.1f}°, but the images put it "
                 f"{gap:.0f}° from that. Check whether they were turned or flipped after they were "
@@ -134,9 +122,8 @@ def orient(
         if decided
         else f"They cannot fix the handedness: {'they disagree' if doubts else lack}."
     )
-    agreement = (
-        f"Oriented by the given {name}, which agree to {np.degrees(np.sqrt(variance)):.2g}° rms."
-    )
+    rms_deg = np.degrees(np.sqrt(variance))
+    agreement = f"Oriented by the given {name}, which agree to {rms_deg:.2g}° rms."
     return replace(
         mirrored if decided and flip else kept,
         handedness_known=decided or result.handedness_known,
@@ -156,9 +143,8 @@ def judge_stage(
     gaps = abs(gaps_deg)
     slips = gaps > np.maximum(SLIP_DEG, np.maximum(3 * np.median(gaps), 3 * errors_deg))
     slips &= slips.sum() <= np.round(MOST_SLIPS * len(gaps))
-    if np.sqrt(np.mean(gaps[~slips] ** 2)) > max(
-        MAX_DISAGREEMENT_DEG, 2 * float(np.median(errors_deg))
-    ):
+    allowed = max(MAX_DISAGREEMENT_DEG, 2 * float(np.median(errors_deg)))
+    if np.sqrt(np.mean(gaps[~slips] ** 2)) > allowed:
         text = (
             f"The given views disagree with the images by {np.sqrt(np.mean(gaps**2)):.0f}° rms. "
             f"Check the order and units of the {name}; if they are right, the reconstruction is "
@@ -174,9 +160,18 @@ def judge_stage(
 
 def is_oriented(result: Result) -> bool:
     """Return whether known views, which agree with it, have fixed its frame."""
-    return has_code(result.assumptions, "oriented") and not has_code(
-        result.doubts, "stage-disagrees"
-    )
+    disagree = has_code(result.doubts, "stage-disagrees")
+    return has_code(result.assumptions, "oriented") and not disagree
+
+
+def _both_hands(result: Reconstruction, known: Array, given: Array) -> tuple[list[Any], Array]:
+    """Return it and its mirror image turned onto the given vectors, and their (2, J) misses."""
+    hands = [
+        each.turned(Rotation.align_vectors(known[given], each.rotations[given])[0].as_matrix())
+        for each in (result, result.mirrored())
+    ]
+    chords = np.linalg.norm([each.rotations - known for each in hands], axis=-1)
+    return hands, 2 * np.arcsin((np.nan_to_num(chords).max(axis=-1) / 2).clip(max=1))
 
 
 def _known_vectors(
@@ -214,9 +209,3 @@ def _per_view(name: str, given: Any, shape: tuple[int, ...]) -> Array:
     if values.shape != shape:
         raise PolytomoError(f"{expected}; got shape {values.shape}.")
     return np.where(np.isfinite(values), values, np.nan)
-
-
-def _aligned(result: Reconstruction, known: Array, given: Array) -> Reconstruction:
-    """The result under the proper rotation that best carries its views onto the known ones."""
-    left, _, right = np.linalg.svd(known[given].T @ result.rotations[given])
-    return result.turned(left * [1, 1, np.linalg.det(left @ right)] @ right)

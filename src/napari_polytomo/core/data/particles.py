@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Annotated, Any
 
 import numpy as np
 
-from ..base.arrays import Array, Axes, Frame
+from ..base.arrays import Array, Frame
 from .geometry import Geometry
 from .measures import solid_moments
 from .reconstruction import Reconstruction
@@ -34,30 +34,18 @@ class Particles(Result):
     """
 
     particles: tuple[Reconstruction, ...]
-    rotations: Array
-    shifts: Array
+    rotations: Annotated[Array, "J33"]
+    shifts: Annotated[Array, "J2"]
     frame: Frame
-    tilts_deg: Array
-    tilt_errors_deg: Array
+    tilts_deg: Annotated[Array, "J"]
+    tilt_errors_deg: Annotated[Array, "J"]
     excluded_views: tuple[int, ...] = ()
     handedness_known: bool = False
-
-    _axes: ClassVar[Axes] = {
-        "rotations": "J33",
-        "shifts": "J2",
-        "tilts_deg": "J",
-        "tilt_errors_deg": "J",
-    }
 
     @property
     def geometry(self) -> Geometry:
         """The views, able to project any point of the field."""
         return Geometry(self.rotations, self.shifts)
-
-    @property
-    def used_views(self) -> Array:
-        """The indices of the views that are not excluded."""
-        return np.setdiff1d(np.arange(len(self.shifts)), self.excluded_views)
 
     @cached_property
     def origins(self) -> Array:

@@ -1,11 +1,12 @@
 """2D points in the views, before and after pairing."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from os import PathLike
+from typing import Annotated
 
 import numpy as np
 
-from ..base.arrays import Array, Axes, Frame
+from ..base.arrays import Array, Frame
 from ..base.errors import PolytomoError
 from .geometry import frame_centre
 
@@ -61,18 +62,19 @@ class Tracks:
         The stage's angles, if they came with the tracks.
     rows_inverted
         As for the `Stack` that they were measured on.
+    files
+        Every file that was read for them. No output may replace one.
     """
 
-    positions: Array
+    positions: Annotated[Array, "JK2"]
     frame: Frame | None = None
     names: tuple[str, ...] | None = None
-    amplitudes: Array | None = None
+    amplitudes: Annotated[Array, "JK"] | None = None
     warnings: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
-    nominal_angles_deg: Array | None = None
+    nominal_angles_deg: Annotated[Array, "J"] | None = None
     rows_inverted: bool = False
-
-    _axes: ClassVar[Axes] = {"positions": "JK2", "amplitudes": "JK", "nominal_angles_deg": "J"}
+    files: tuple[PathLike[str], ...] = ()
 
     @property
     def seen(self) -> Array:

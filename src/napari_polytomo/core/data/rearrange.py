@@ -1,37 +1,37 @@
 """The same result with other views, another frame or other vertex numbers."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, arrays_along
 from .axis import in_one_turn, in_order, nearest_series, series_tilts
 from .geometry import tilt_rotations
 from .particles import Particles
-from .reconstruction import PER_VIEW, Reconstruction
+from .reconstruction import Reconstruction
+
+Fitted = TypeVar("Fitted", Reconstruction, Particles)
 
 
-def select_views(result: Reconstruction, views: Array) -> Reconstruction:
-    """Only these views of it."""
+def select_views(result: Fitted, views: Array) -> Fitted:
+    """Return the result with only these views."""
+    fields = {name: values[views] for name, values in arrays_along(result, "J").items()}
+    if isinstance(result, Particles):
+        fields["particles"] = tuple(select_views(each, views) for each in result.particles)
+    else:
+        fields["core"] = result.core and select_views(result.core, views)
     excluded = np.flatnonzero(np.isin(views, result.excluded_views))
-    fields: dict[str, Any] = {name: values[views] for name, values in _per_view(result).items()}
-    core = result.core and select_views(result.core, views)
-    return replace(result, **fields, core=core, excluded_views=tuple(excluded.tolist()))
+    return replace(result, **fields, excluded_views=tuple(excluded.tolist()))
 
 
-def select_field_views(field: Particles, views: Array) -> Particles:
-    """Only these views of it."""
-    fields: dict[str, Any] = {name: getattr(field, name)[views] for name in field._axes}
-    excluded = tuple(np.flatnonzero(np.isin(views, field.excluded_views)).tolist())
-    particles = tuple(select_views(each, views) for each in field.particles)
-    return replace(field, **fields, particles=particles, excluded_views=excluded)
+select_field_views = select_views
 
 
 def among_views(result: Reconstruction, places: Array, count: int) -> Reconstruction:
-    """With its views at these `places` among `count`, and the others excluded."""
+    """Return the result with its views at these `places` among `count`, and the others excluded."""
     fields: dict[str, Any] = {}
-    for name, values in _per_view(result).items():
+    for name, values in arrays_along(result, "J").items():
         blank = np.eye(3) if name == "rotations" else 180.0 * name.endswith("errors_deg")
         blank = values.mean(axis=0) if name in ("magnifications", "sources") else blank
         fields[name] = np.full((count, *values.shape[1:]), blank)
@@ -42,7 +42,7 @@ def among_views(result: Reconstruction, places: Array, count: int) -> Reconstruc
 
 
 def as_series(result: Reconstruction) -> Reconstruction:
-    """Turned so that its views tilt about y, rising on the whole, with zero in their middle."""
+    """Return it turned so that its views tilt about y, mostly rising, with zero in their middle."""
     used = result.used_views
     result = replace(result, tilts_deg=None).turned(nearest_series(result.rotations[used]).turn)
     if np.cov(series_tilts(result.rotations[used]), used)[0, 1] < 0:
@@ -58,15 +58,7 @@ def as_series(result: Reconstruction) -> Reconstruction:
 
 
 def renumbered(result: Reconstruction, order: Array) -> Reconstruction:
-    """With vertex k the one that was ``order[k]``."""
-    fields: dict[str, Any] = {
-        name: values[order]
-        for name, axes in result._axes.items()
-        if axes[0] == "K" and (values := getattr(result, name)) is not None
-    }
+    """Return the result with vertex k the one that was ``order[k]``."""
+    fields = {name: values[order] for name, values in arrays_along(result, "K").items()}
     triangles = None if result.triangles is None else np.argsort(order)[result.triangles]
     return replace(result, **fields, triangles=triangles)
-
-
-def _per_view(result: Reconstruction) -> dict[str, Array]:
-    return {name: values for name in PER_VIEW if (values := getattr(result, name)) is not None}

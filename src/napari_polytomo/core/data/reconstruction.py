@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Annotated, Any
 
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from ..base.arrays import Array, Axes, Frame
+from ..base.arrays import Array, Frame
 from ..base.errors import PolytomoError
 from ..base.limits import MAX_POINT_SOURCES, MAX_VERTICES
 from .axis import series_tilts
@@ -33,23 +33,6 @@ BRANCHED = 0.5  # A solid that fills less of its hull has spikes rather than den
 HULL_SLACK = 0.01  # Of the diameter: how exactly a dented solid's corners lie in its hull's planes.
 SAME_AXIS = np.cos(np.radians(5))
 SHAPES = ("polyhedron", "points")
-PER_VIEW = (
-    "rotations",
-    "shifts",
-    "gains",
-    "saturations",
-    "fringes",
-    "hardenings",
-    "drifts",
-    "magnifications",
-    "sources",
-    "background",
-    "noise",
-    "direction_errors_deg",
-    "tilts_deg",
-    "tilt_errors_deg",
-)
-"""The fields of a `Reconstruction` that have one entry for each view."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -122,25 +105,25 @@ class Reconstruction(Result):
 
     shape: str
     method: str
-    vertices: Array
-    rotations: Array
-    shifts: Array
+    vertices: Annotated[Array, "K3"]
+    rotations: Annotated[Array, "J33"]
+    shifts: Annotated[Array, "J2"]
     frame: Frame | None = None
     kernel: str | None = None
-    amplitudes: Array | None = None
-    radii: Array | None = None
-    gains: Array | None = None
-    saturations: Array | None = None
-    background: Array | None = None
-    noise: Array | None = None
-    vertex_covariances: Array | None = None
-    direction_errors_deg: Array | None = None
-    tilts_deg: Array | None = None
-    tilt_errors_deg: Array | None = None
+    amplitudes: Annotated[Array, "K"] | None = None
+    radii: Annotated[Array, "K"] | None = None
+    gains: Annotated[Array, "J"] | None = None
+    saturations: Annotated[Array, "J"] | None = None
+    background: Annotated[Array, "J3"] | None = None
+    noise: Annotated[Array, "J"] | None = None
+    vertex_covariances: Annotated[Array, "K33"] | None = None
+    direction_errors_deg: Annotated[Array, "J"] | None = None
+    tilts_deg: Annotated[Array, "J"] | None = None
+    tilt_errors_deg: Annotated[Array, "J"] | None = None
     excluded_views: tuple[int, ...] = ()
     handedness_known: bool = False
     rounding: float = 0.0
-    triangles: Array | None = None
+    triangles: Annotated[Array, "T3", int] | None = None
     exact_facets: bool = False
     core: "Reconstruction | None" = None
     density: float = 1.0
@@ -148,39 +131,14 @@ class Reconstruction(Result):
     surface_area_error: float | None = None
     rounding_error: float | None = None
     density_error: float | None = None
-    facet_area_errors: Array | None = None
-    dihedral_errors_deg: Array | None = None
-    family_errors: Array | None = None
-    fringes: Array | None = None
-    hardenings: Array | None = None
-    drifts: Array | None = None
-    magnifications: Array | None = None
-    sources: Array | None = None
-
-    _axes: ClassVar[Axes] = {
-        "vertices": "K3",
-        "rotations": "J33",
-        "shifts": "J2",
-        "amplitudes": "K",
-        "radii": "K",
-        "gains": "J",
-        "saturations": "J",
-        "fringes": "J",
-        "hardenings": "J",
-        "drifts": "J2",
-        "magnifications": "J",
-        "sources": "J3",
-        "triangles": "T3",
-        "facet_area_errors": "F",
-        "dihedral_errors_deg": "FF",
-        "family_errors": "32",
-        "background": "J3",
-        "noise": "J",
-        "vertex_covariances": "K33",
-        "direction_errors_deg": "J",
-        "tilts_deg": "J",
-        "tilt_errors_deg": "J",
-    }
+    facet_area_errors: Annotated[Array, "F"] | None = None
+    dihedral_errors_deg: Annotated[Array, "FF"] | None = None
+    family_errors: Annotated[Array, "32"] | None = None
+    fringes: Annotated[Array, "J"] | None = None
+    hardenings: Annotated[Array, "J"] | None = None
+    drifts: Annotated[Array, "J2"] | None = None
+    magnifications: Annotated[Array, "J"] | None = None
+    sources: Annotated[Array, "J3"] | None = None
 
     @property
     def geometry(self) -> Geometry:
@@ -197,11 +155,6 @@ class Reconstruction(Result):
         """(K, 3) standard errors of the coordinates, if the method gives any."""
         covariances = self.vertex_covariances
         return None if covariances is None else np.sqrt(np.einsum("kii->ki", covariances))
-
-    @property
-    def used_views(self) -> Array:
-        """The indices of the views that are not excluded."""
-        return np.setdiff1d(np.arange(len(self.shifts)), self.excluded_views)
 
     @property
     def faces(self) -> Array:
@@ -252,11 +205,9 @@ class Reconstruction(Result):
     @cached_property
     def surface(self) -> tuple[Array, Array]:
         """The points and triangles of the solid as it is, rounded or dented, closed and outward."""
-        return (
-            rounded_mesh(self.vertices, self.rounding)
-            if self.rounding
-            else (self.vertices, self.faces)
-        )
+        if self.rounding:
+            return rounded_mesh(self.vertices, self.rounding)
+        return self.vertices, self.faces
 
     @property
     def volume(self) -> float:

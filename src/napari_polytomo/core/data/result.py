@@ -4,6 +4,9 @@ from dataclasses import dataclass
 from functools import singledispatch
 from os import PathLike
 
+import numpy as np
+
+from ..base.arrays import Array
 from .remark import Remark, as_remarks
 
 MIRROR_NOTE = Remark(
@@ -13,8 +16,24 @@ MIRROR_NOTE = Remark(
 )
 
 
+class UsesViews:
+    """The views that a result used. Each kind of result has a field `excluded_views`."""
+
+    excluded_views: tuple[int, ...]
+
+    @property
+    def n_views(self) -> int:
+        """J, with the excluded views."""
+        return len(self.shifts)  # type: ignore[attr-defined]
+
+    @property
+    def used_views(self) -> Array:
+        """The indices of the views that are not excluded."""
+        return np.setdiff1d(np.arange(self.n_views), self.excluded_views)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Result:
+class Result(UsesViews):
     """The part common to reconstructions and calibrations.
 
     Attributes
@@ -30,6 +49,8 @@ class Result:
         For display and export; every length in a result is in pixels.
     rows_inverted
         As the stack had it, so that files for IMOD suit the images as IMOD reads them.
+    files
+        Those that the stack was read from. No output may replace one, and they are not saved.
     """
 
     doubts: tuple[str, ...] = ()
@@ -38,6 +59,7 @@ class Result:
     pixel_size: float | None = None
     pixel_unit: str | None = None
     rows_inverted: bool = False
+    files: tuple[PathLike[str], ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("doubts", "notes", "assumptions"):

@@ -73,6 +73,12 @@ class Stack:
         """(H, W)."""
         return int(self.data.shape[-2]), int(self.data.shape[-1])
 
+    @property
+    def inherited(self) -> dict[str, Any]:
+        """The fields that a result takes over from its stack."""
+        names = ("pixel_size", "pixel_unit", "rows_inverted", "files")
+        return {name: getattr(self, name) for name in names}
+
 
 def as_stack(images: Any) -> Stack:
     """Coerce a caller's input to a `Stack` of three or more real images, reading no pixels."""
@@ -107,12 +113,17 @@ def as_stack(images: Any) -> Stack:
             f"The stack has {shape[0]} views and {MIN_VIEWS} are needed. "
             "Add views from other directions."
         )
+    require_within_limits(shape)
+    return replace(stack, data=data, axis_deg=checked_axis(stack.axis_deg))
+
+
+def require_within_limits(shape: tuple[int, ...]) -> None:
+    """Refuse a (J, H, W) shape that is past the limits."""
     if shape[0] > MAX_VIEWS or shape[1] * shape[2] > MAX_PIXELS_PER_VIEW:
         raise PolytomoError(
-            f"Shape {shape} is past the limit of {MAX_VIEWS:,} views of "
+            f"The shape {shape} is past the limit of {MAX_VIEWS:,} views of "
             f"{MAX_PIXELS_PER_VIEW:,} pixels. Bin, crop or split the stack."
         )
-    return replace(stack, data=data, axis_deg=checked_axis(stack.axis_deg))
 
 
 def require_angle_use(angles: object) -> None:
