@@ -62,7 +62,7 @@ def main(samples):
                 workflow.rows[each].toggleButton().setChecked(each == stage)
             if stage:
                 press(workflow.rows[stage].run, workflow.session)
-            workflow.switch.buttons[sight].click()
+            workflow.switch.buttons[sight].native.click()
             photograph(viewer, name)
     viewer.close()
 

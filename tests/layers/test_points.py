@@ -26,8 +26,9 @@ def tracks():
     return Tracks(positions, FRAME, tuple("abcd"), amplitudes, warnings=("w",), doubts=("d",))
 
 
-def show(viewer, image, region=None, **inputs):
-    return show_layers(viewer, [points_layer(Placement.of(image, region), "points", **inputs)])[0]
+def show(viewer, image, region=None, tracks=None, detections=None):
+    layer = points_layer(Placement.of(image, region), "points", tracks, detections)
+    return show_layers(viewer, [layer])[0]
 
 
 def test_a_position_lands_on_its_pixel(viewer, image):

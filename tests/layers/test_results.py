@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from napari_polytomo import PolytomoError, simulate, simulate_2d
 from napari_polytomo.layers import add_result, result_from_layer
-from napari_polytomo.layers.placement import to_world
+from napari_polytomo.layers.placement import mapped
 from napari_polytomo.layers.scene import look_along
 
 
@@ -26,7 +26,7 @@ def test_the_surface_is_outward_and_in_physical_units(viewer, scene):
 def test_the_camera_sees_what_the_view_saw_and_not_its_mirror_image(viewer, scene):
     result = scene.truth
     surface = add_result(viewer, result)[0]
-    world, camera = to_world(surface, surface.data[0]), viewer.scene.camera
+    world, camera = mapped(surface.data_to_world, surface.data[0]), viewer.scene.camera
     assert camera.handedness == "right"
     for view, rotation in enumerate(result.rotations):
         look_along(viewer, result, view)
@@ -79,7 +79,9 @@ def test_a_planar_result_lies_beside_its_sinogram(viewer, shape, kind):
     assert "mirror" in layer.name
     assert_allclose(np.squeeze(layer.data), scene.truth.vertices[:, ::-1], atol=1e-4)
     assert layer.extent.world[0, 1] > image.extent.world[1, 1]
-    assert_allclose(to_world(dots, dots.data)[4], [6, scene.truth.project()[1, 0] + 31.5])
+    assert_allclose(
+        mapped(dots.data_to_world, dots.data)[4], [6, scene.truth.project()[1, 0] + 31.5]
+    )
 
 
 def duplicate(viewer, layer):

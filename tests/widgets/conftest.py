@@ -1,4 +1,5 @@
 import gc
+import re
 import threading
 from dataclasses import replace
 from types import SimpleNamespace
@@ -12,7 +13,6 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QDockWidget, QFileDialog, QMainWindow, QMessageBox
 
 from napari_polytomo import simulate
-from napari_polytomo.widgets.kinds import shapes
 from napari_polytomo.widgets.result_dock import ResultDock
 
 PATIENCE_MS = 180_000  # The first fit compiles its kernels.
@@ -48,7 +48,7 @@ class User:
         ][:-2]
 
     def switch(self, words):
-        self.workflow.switch.buttons[words].click()
+        self.workflow.switch.buttons[words].native.click()
 
     def click(self, world):
         """Press and release the mouse at a point of the canvas."""
@@ -66,6 +66,7 @@ class User:
         session = self.workflow.session
         self.qtbot.waitUntil(lambda: not session.busy, timeout=PATIENCE_MS)
         assert session.failed == fails, session.message
+        assert not re.search(r"napari_polytomo\.(?!layers )", session.source)  # Public names alone.
         return session.message
 
 
@@ -178,6 +179,6 @@ def slow_fit(monkeypatch, scene):
         gate.finished = True
         return replace(gate.result, excluded_views=exclude_views)
 
-    monkeypatch.setattr(shapes, "reconstruct", reconstruct)
+    monkeypatch.setattr("napari_polytomo.reconstruct", reconstruct)
     yield gate
     gate.release.set()

@@ -22,8 +22,8 @@ def test_the_switch_gives_ordinary_layers_that_keep_their_style(
     viewer, flat = user.viewer, visible(user.viewer)
     viewer.show()
     viewer.dims.set_current_step(0, 3)
-    user.report.switch.buttons["3D"].click()
-    assert user.workflow.switch.buttons["3D"].isChecked()
+    user.report.switch.buttons["3D"].native.click()
+    assert user.workflow.switch.buttons["3D"].native.isChecked()
     assert visible(viewer) == {"polyhedron", "3D edges", "3D vertices", "directions"}
     assert user.report.companion.isHidden()
     direction = slow_fit.result.directions[3, ::-1] * [-1, 1, 1]
@@ -98,7 +98,7 @@ def test_a_result_opened_alone_is_not_taken_for_the_next_stacks(user, scene, tmp
     viewer, report = user.viewer, user.dock("Result")
     replace(scene.truth, doubts=("No.",)).save(tmp_path / "result.json")
     viewer.open(tmp_path / "result.json", plugin=PLUGIN)
-    assert report.switch.buttons["3D"].isChecked()
+    assert report.switch.buttons["3D"].native.isChecked()
     assert user.states[3] == "unreliable"
     viewer.add_image(scene.stack, name="views")
     user.qtbot.waitUntil(lambda: visible(viewer) == {"views"})

@@ -7,7 +7,6 @@ from qtpy.QtGui import QTextDocument
 
 from napari_polytomo import compare, find_vertices
 from napari_polytomo.layers import tracks_from_layer
-from napari_polytomo.widgets.kinds import shapes
 
 
 @pytest.fixture(scope="module")
@@ -18,7 +17,7 @@ def found(scene):
 @pytest.fixture
 def paired(user, scene, found, monkeypatch):
     """The Points layer, once the vertices have been found and paired."""
-    monkeypatch.setattr(shapes, "find_vertices", lambda *_, **__: found)
+    monkeypatch.setattr("napari_polytomo.find_vertices", lambda *_, **__: found)
     user.viewer.add_image(scene.stack)
     user.workflow.rows["find"].form.controls["n_vertices"].value = 5
     user.press(user.workflow.rows["reconstruct"])

@@ -14,4 +14,4 @@ def test_the_docks_modules_import_in_no_circle():
         used = re.findall(rf"from \.{{{dots}}}(\w+)", path.read_text(encoding="utf-8"))
         graph.setdefault(name, set()).update(used)
     order = list(TopologicalSorter(graph).static_order())
-    assert sorted(names := ["inputs", "plans", "stages", "kinds"], key=order.index) == names
+    assert sorted(names := ["inputs", "plans", "kinds", "session"], key=order.index) == names

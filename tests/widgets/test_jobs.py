@@ -14,7 +14,7 @@ from napari_polytomo import Stack, compare, simulate, simulate_marker_scan
 from napari_polytomo.core.planar.metrics import compare_2d
 from napari_polytomo.core.simulate.markers import simulate_marker_tracks
 from napari_polytomo.layers import result_from_layer, tracks_from_layer
-from napari_polytomo.layers.hints import point_to_workflow
+from napari_polytomo.layers.reader import point_to_workflow
 from napari_polytomo.layers.stacks import stack_layer
 from napari_polytomo.widgets.launch import open_viewer
 
@@ -73,7 +73,7 @@ def test_each_stages_button_in_turn_gives_the_true_surface(user, scene, tmp_path
 
 def test_the_noisy_sample_by_stages_and_in_one_click(user, monkeypatch):
     hints = []
-    monkeypatch.setattr("napari_polytomo.layers.hints.show_info", hints.append)
+    monkeypatch.setattr("napari_polytomo.layers.reader.show_info", hints.append)
     user.viewer.open_sample(PLUGIN, "polyhedron")
     workflow = user.workflow
     point_to_workflow()

@@ -11,7 +11,7 @@ from qtpy.QtCore import Qt
 from napari_polytomo import Stack, simulate_microscope
 from napari_polytomo.layers import add_result
 from napari_polytomo.layers.stacks import stack_layer
-from napari_polytomo.widgets.kinds import particles
+from napari_polytomo.widgets.charts import HistogramsPage
 
 PLUGIN = "napari-polytomo"
 
@@ -57,7 +57,7 @@ def test_a_field_has_a_table_histograms_and_one_scene_that_reopens(user, monkeyp
     truth = viewer.layers[0].metadata["truth"]
     doubted = replace(truth.particles[1], doubts=("It overlaps.",))
     field = replace(truth, particles=(truth.particles[0], doubted, truth.particles[2]))
-    monkeypatch.setattr(particles, "reconstruct_particles", lambda stack, **_: field)
+    monkeypatch.setattr("napari_polytomo.reconstruct_particles", lambda stack, **_: field)
     user.press(user.workflow)
     report, volumes = user.report, np.array([each.volume for each in field.particles])
     assert user.states == ["done"]
@@ -75,8 +75,11 @@ def test_a_field_has_a_table_histograms_and_one_scene_that_reopens(user, monkeyp
     assert_allclose(viewer.scene.camera.center[1:], (y, x), atol=1e-3)
     report.tabs.setCurrentWidget(page := report.pages["Histograms"])
     assert report.companion.result is field
-    page.chart.show_values("aspect ratio", np.array([1, np.nextafter(1, 2)]))
-    assert max(bar.get_height() for bar in page.chart.axes.patches) == 2
+    page.measure.setCurrentIndex(1)
+    assert page.chart.axes.get_xlabel() == page.measure.currentText()
+    assert sum(bar.get_height() for bar in page.chart.axes.patches) == 2
+    alike = HistogramsPage(viewer, {"aspect ratio": np.array([1, np.nextafter(1, 2)])})
+    assert max(bar.get_height() for bar in alike.chart.axes.patches) == 2
     user.workflow.controls["job"].value = "markers"
     assert "set Object to Several particles" in user.workflow.facts.text()
 

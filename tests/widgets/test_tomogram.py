@@ -19,7 +19,11 @@ from napari_polytomo import (
     simulate_microscope,
 )
 from napari_polytomo.layers import add_result
-from napari_polytomo.layers.placement import to_pixels, to_world
+from napari_polytomo.layers.placement import mapped
+
+
+def voxels_at(volume, world):
+    return mapped(volume.world_to_data, world).round().astype(int)
 
 
 def test_a_scan_is_aligned_previewed_and_saved(user, tmp_path, monkeypatch, save_as):
@@ -40,7 +44,7 @@ def test_a_scan_is_aligned_previewed_and_saved(user, tmp_path, monkeypatch, save
     user.switch("3D")
     markers = next(layer for layer in viewer.layers if layer.visible and "3D m" in layer.name)
     assert_allclose(markers.size, 5)
-    at_markers = to_pixels(volume, to_world(markers, markers.data)).round().astype(int)
+    at_markers = voxels_at(volume, mapped(markers.data_to_world, markers.data))
     assert (volume.data[*at_markers.T] > np.quantile(volume.data, 0.98)).all()
     user.switch("Projections")
     assert (viewer.dims.nsteps[0], viewer.dims.order) == (30, (0, 1, 2))
@@ -92,12 +96,12 @@ def test_the_fitted_surface_lies_inside_its_tomogram(user):
     assert np.median(volume.data[*middles.T]) == pytest.approx(0.5, abs=0.15)
     user.switch("3D")
     surface = next(layer for layer in viewer.layers if layer.name.startswith("polyhedron"))
-    inside = to_pixels(volume, to_world(surface, 0.6 * surface.data[0])).round().astype(int)
+    inside = voxels_at(volume, mapped(surface.data_to_world, 0.6 * surface.data[0]))
     assert volume.data[*inside.T] == pytest.approx(1, abs=0.25)
 
     add_result(viewer, result.mirrored(), image=image)
     user.qtbot.waitUntil(lambda: volume not in viewer.layers)
-    assert user.workflow.switch.buttons["Slices"].isHidden()
+    assert user.workflow.switch.buttons["Slices"].native.isHidden()
     add_result(viewer, orient(result, tilts_deg=tilts), image=image)
     assert user.states[-1] == "not needed"
 
@@ -115,7 +119,7 @@ def test_a_field_and_a_scan_take_turns_with_their_tomograms(user):
     assert viewer.layers["aligned views"].data.shape[0] == 9
     user.press(rows["tomogram"])
     volume, outline, *_ = (layer for layer in viewer.layers if layer.visible)
-    centres = to_pixels(volume, field.truth.positions[:, ::-1] * [-1, 1, 1]).round().astype(int)
+    centres = voxels_at(volume, field.truth.positions[:, ::-1] * [-1, 1, 1])
     inside = volume.data[*centres.T]
     assert inside.min() > 0.5
     assert volume.contrast_limits[1] >= inside.max()

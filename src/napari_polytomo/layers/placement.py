@@ -7,8 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from napari.layers import Image, Layer, Shapes
 
-from ..core.base.arrays import Array, Frame
-from ..core.base.errors import PolytomoError
+from ..core import Array, Frame, PolytomoError
 from ..core.data.geometry import frame_centre
 
 TRANSFORM = ("scale", "translate", "rotate", "shear", "affine", "units")
@@ -79,14 +78,12 @@ def transform_of(layer: Layer) -> dict[str, Any]:
     return {**transform, "affine": layer.affine.affine_matrix.copy(), "units": units}
 
 
-def to_world(layer: Layer, coordinates: Array) -> Array:
-    """Turn (N, ndim) data coordinates of a layer into world coordinates."""
-    return _apply(layer.data_to_world, coordinates)
-
-
-def to_pixels(image: Layer, world: Array) -> Array:
-    """Turn (N, ndim) world coordinates into the image's pixel indices."""
-    return _apply(image.world_to_data, world)
+def mapped(to_world_or_data: Any, coordinates: Array) -> Array:
+    """Return (N, ndim) points through a layer's `data_to_world` or `world_to_data`."""
+    # napari maps one point a call; the images of the origin and the unit steps serve for all.
+    ndim = coordinates.shape[1]
+    origin, *ends = (np.array(to_world_or_data(point)) for point in np.eye(ndim + 1, ndim, -1))
+    return coordinates @ (np.array(ends) - origin) + origin
 
 
 def region_bounds(image: Image, region: Region) -> tuple[int, int, int, int]:
@@ -100,8 +97,8 @@ def region_bounds(image: Image, region: Region) -> tuple[int, int, int, int]:
                 f"The layer {region.name!r} is empty. Draw a rectangle round the object in it, "
                 "or set the region to the whole image."
             )
-        corners = to_world(region, region.data[-1])[:, -2:]
-        corners = to_pixels(image, np.c_[np.zeros((len(corners), image.ndim - 2)), corners])
+        world = [region.data_to_world(corner)[-2:] for corner in region.data[-1]]
+        corners = np.array([image.world_to_data([0] * (image.ndim - 2) + [*p]) for p in world])
         low, high = np.ceil(corners.min(axis=0)), np.floor(corners.max(axis=0)) + 1
         region = [*low[-2:], *high[-2:]]
     if len(region) != 4:
@@ -115,10 +112,3 @@ def region_bounds(image: Image, region: Region) -> tuple[int, int, int, int]:
             "Draw it round the whole object, with some background."
         )
     return top, left, bottom, right
-
-
-def _apply(affine_map: Any, coordinates: Array) -> Array:
-    # napari maps one point a call; the images of the origin and the unit steps serve for all.
-    ndim = coordinates.shape[1]
-    origin, *ends = (np.array(affine_map(point)) for point in np.eye(ndim + 1, ndim, -1))
-    return coordinates @ (np.array(ends) - origin) + origin

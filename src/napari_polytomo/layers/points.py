@@ -1,27 +1,31 @@
 """2D vertices and markers as one editable Points layer, and back."""
 
 import hashlib
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import colormaps
 from napari.layers import Image, Points
+from napari.utils import Colormap
 from scipy.spatial import KDTree
 
-from ..core.base.arrays import Array
-from ..core.base.errors import PolytomoError, name_views
-from ..core.data.points import Detections, Tracks
-from ..core.data.remark import Remark
-from .contract import LayerData, Record, record_of, tagged
-from .placement import Placement, Region, to_pixels, to_world
+from .. import Detections
+from ..core import Array, PolytomoError, Remark, Tracks
+from ..core.base.errors import name_views
+from .contract import Drawing, LayerData, Record, Role, record_of
+from .placement import Placement, Region, mapped
 
-POINTS_ROLE = "points"
-KEPT_ROLE = "kept points"  # The user's edits, once a fit has replaced them.
+POINT_NAMES = {"polyhedron": "vertices", "points": "sources", "markers": "markers"}
 UNPAIRED = -1
 LEFT_OUT = -2  # Pairing saw the point and found it no partner.
 ID_FEATURES = ("id", "marker", "track_id")
+AXES = ["view", "row", "column"]
+# The attributes that a layer carries from the detections or tracks that it shows to those read.
+OF_DETECTIONS = ("diameter", "polarity", "warnings", "doubts")
+OF_TRACKS = ("nominal_angles_deg", "rows_inverted", "files", "warnings", "doubts")
 RING_OVER_MARKER = 1.8
+TRAIL_VIEWS = 12
 SAME_POINT = 0.5  # px; pairing may polish a position, never move it further.
 PROJECTED_DOUBT = Remark(
     "projected-points",
@@ -33,17 +37,6 @@ UNPAIRED_COLOUR, LABEL_COLOUR = (1.0, 0.2, 1.0, 1.0), "#ff8c1a"
 PALETTE = np.delete(colormaps["tab10"](np.arange(10))[:, :3], 7, axis=0) ** 0.7  # Lighter; no grey.
 
 
-@dataclass(frozen=True, eq=False)
-class _Table:
-    """One row a point: (N,) views, (N, 2) positions (x, y), (N,) identities, labels, strengths."""
-
-    views: Array
-    positions: Array
-    ids: Array
-    labels: Array
-    amplitudes: Array
-
-
 def identity_colours(ids: Array) -> Array:
     """Return (N, 4) RGBA, the same in 2D and 3D: magenta while unpaired, grey when left out."""
     colours = np.c_[PALETTE[ids % len(PALETTE)], np.ones(len(ids))]
@@ -53,67 +46,57 @@ def identity_colours(ids: Array) -> Array:
 
 
 def points_layer(
-    placement: Placement,
-    name: str,
-    *,
-    detections: Detections | None = None,
-    tracks: Tracks | None = None,
-    diameter: float | None = None,
-    polarity: str | None = None,
-    radii: Array | None = None,
-    by_hand: bool = False,
-    projected: bool = False,
-    visible: bool = True,
+    placement: Placement, name: str, *sources: Any, by_hand: bool = False, projected: bool = False
 ) -> LayerData:
-    """Return rings on the stack. With both inputs, detections in no track stay, as left out."""
-    parts = [] if tracks is None else [(_track_table(tracks), tracks.frame)]
-    if detections is not None:
-        found = _detection_table(detections)
-        parts.append((_left_out(found, parts[0][0]) if parts else found, detections.frame))
-        diameter, polarity = diameter or detections.diameter, polarity or detections.polarity
-    data = np.concatenate([placement.to_layer(t.views, t.positions, frame) for t, frame in parts])
-    ids, labels, amplitudes = (
-        np.concatenate([getattr(table, column) for table, _ in parts])
-        for column in ("ids", "labels", "amplitudes")
-    )
-    extent = max(placement.frame or np.ptp(data[:, 1:], axis=0))
+    """Return rings on the stack, for the Tracks or Detections among `sources`.
+
+    With both, detections that are in no track stay, as left out. Any other source, such as a
+    result, may give the points' diameter, polarity or radii. The first to have one counts.
+    """
+    first, *others = (each for each in sources if isinstance(each, Tracks | Detections))
+    table = _table(first, placement)
+    for found in (_table(each, placement) for each in others):
+        is_apart = KDTree(table[AXES]).query(found[AXES])[0] > SAME_POINT
+        table = pd.concat([table, found[is_apart].assign(id=LEFT_OUT)], ignore_index=True)
+    data, ids = table[AXES].to_numpy(copy=True), table["id"].to_numpy()
+
+    def known(name: str) -> Any:
+        values = (getattr(each, name, None) for each in sources)
+        return next((value for value in values if value is not None), None)
+
+    facts = {name: getattr(first, name) for name in OF_TRACKS if hasattr(first, name)}
+    facts.update(diameter=(diameter := known("diameter")), polarity=known("polarity"))
+    facts["doubts"] = tuple(dict.fromkeys(first.doubts + (PROJECTED_DOUBT,) * projected))
+    extent, radii = max(placement.frame or np.ptp(data[:, 1:], axis=0)), known("radii")
     # Without a diameter: clear of a spot in a small frame, and easy to grab in a large one.
     size = RING_OVER_MARKER * diameter if diameter else 2 * np.sqrt(extent) / 3
-    sizes = size if radii is None else np.where(ids >= 0, 2 * radii[np.maximum(ids, 0)], size)
-    doubts = getattr(tracks or detections, "doubts", ())
-    record = Record(
-        POINTS_ROLE,
-        placement,
-        title=name,
-        digest=_digest(data, ids),
-        by_hand=by_hand,
-        projected=projected,
-        diameter=diameter,
-        polarity=polarity,
-        doubts=tuple(dict.fromkeys(doubts + (PROJECTED_DOUBT,) * projected)),
-        warnings=getattr(tracks or detections, "warnings", ()),
-        nominal_angles_deg=None if tracks is None else tracks.nominal_angles_deg,
-        rows_inverted=tracks is not None and tracks.rows_inverted,
+    text = {"string": "{label}", "color": LABEL_COLOUR, "size": 8}
+    style = {
+        "size": size if radii is None else np.where(ids >= 0, 2 * radii[ids.clip(0)], size),
+        "face_color": "transparent",
+        "border_color": identity_colours(ids) if len(ids) else "white",
+        "border_width": 0.12,
+        "text": {**text, "translation": (0, -0.8 * size, 0.8 * size)},
+        "visible": not known("rounding"),  # Such vertices lie outside the particle.
+    }
+    record = Record(placement, digest="" if by_hand else _digest(data, ids), facts=facts)
+    features = table.drop(columns=AXES)
+    return Drawing(record).layer(
+        "points", Role.POINTS, name, data, ndim=3, features=features, **style
     )
-    return tagged(
-        "points",
-        data,
-        record,
-        ndim=3,
-        visible=visible,
-        features={"id": ids, "label": labels.astype(object), "amplitude": amplitudes},
-        size=sizes,
-        face_color="transparent",
-        border_color=identity_colours(ids) if len(ids) else "white",
-        border_width=0.12,
-        text={
-            "string": "{label}",
-            "color": LABEL_COLOUR,
-            "size": 8,
-            "translation": (0, -0.8 * size, 0.8 * size),
-        },
-        **placement.transform,
-    )
+
+
+def trails_layer(tracks: Tracks, placement: Placement) -> LayerData:
+    """Return the path of each marker through the last few views, as a Tracks layer."""
+    data = _table(tracks, placement).sort_values(["id", "view"])[["id", *AXES]].to_numpy(copy=True)
+    style = {
+        "features": {"colour": (data[:, 0] % len(PALETTE) + 0.5) / len(PALETTE)},
+        "colormaps_dict": {"colour": Colormap(PALETTE, interpolation="zero")},
+        "color_by": "colour",
+        "tail_length": TRAIL_VIEWS,
+        "blending": "translucent",
+    }
+    return Drawing(Record(placement)).layer("tracks", Role.TRAILS, "marker tracks", data, **style)
 
 
 def detections_from_layer(
@@ -145,21 +128,16 @@ def detections_from_layer(
     >>> [len(view) for view in detections_from_layer(points, image).positions]
     [2, 0, 1]
     """
-    table, placement = _read(points, image, region)
+    table, positions, placement = _read(points, image, region)
     if placement.frame is None:
         raise PolytomoError(f"Open the stack that {points.name!r} lies on, and choose it.")
-    rows = [table.views == view for view in range(placement.n_views)]
-    measured = np.isfinite(table.amplitudes).all()
-    record = record_of(points)
-    return Detections(
-        positions=tuple(table.positions[row] for row in rows),
-        frame=placement.frame,
-        amplitudes=tuple(table.amplitudes[row] for row in rows) if measured else None,
-        diameter=record.diameter if record else None,
-        polarity=record.polarity if record else None,
-        warnings=record.warnings if record else (),
-        doubts=record.doubts if record and not (table.ids >= 0).any() else (),
-    )
+    rows = [table["view"].to_numpy() == view for view in range(placement.n_views)]
+    facts, amplitudes = _facts(points, OF_DETECTIONS), table["amplitude"].to_numpy()
+    if np.isfinite(amplitudes).all():
+        facts["amplitudes"] = tuple(amplitudes[row] for row in rows)
+    if (table["id"] >= 0).any():
+        facts["doubts"] = ()  # They were about the pairing.
+    return Detections(tuple(positions[row] for row in rows), placement.frame, **facts)
 
 
 def tracks_from_layer(
@@ -191,30 +169,24 @@ def tracks_from_layer(
     >>> tracks_from_layer(points, image).positions.shape
     (3, 1, 2)
     """
-    table, placement = _read(points, image, region)
-    if (table.ids == UNPAIRED).any() or not (table.ids >= 0).any():
-        views = np.unique(table.views[table.ids < 0])
+    table, positions, placement = _read(points, image, region)
+    paired = table["id"].to_numpy() >= 0
+    if (table["id"] == UNPAIRED).any() or not paired.any():
         raise PolytomoError(
             f"{points.name!r} has points without an identity of their own in "
-            f"{name_views(views)}. Pair or link the points first."
+            f"{name_views(np.unique(table['view'][~paired]))}. Pair or link the points first."
         )
-    table = _rows(table, table.ids >= 0)
-    _, first, columns = np.unique(table.ids, return_index=True, return_inverse=True)
+    table, facts = table[paired], _facts(points, OF_TRACKS)
+    _, first, columns = np.unique(table["id"], return_index=True, return_inverse=True)
     values = np.full((placement.n_views, len(first), 3), np.nan)
-    values[table.views, columns] = np.c_[table.positions, table.amplitudes]
-    names = tuple(str(label) for label in table.labels[first])
-    record = record_of(points)
-    nominal: Any = record and record.nominal_angles_deg
-    return Tracks(
-        nominal_angles_deg=nominal if np.shape(nominal) == (placement.n_views,) else None,
-        rows_inverted=record is not None and record.rows_inverted,
-        doubts=record.doubts if record else (),
-        warnings=record.warnings if record else (),
-        positions=values[..., :2],
-        frame=placement.frame,
-        names=None if names == tuple(map(str, range(len(names)))) else names,
-        amplitudes=values[..., 2] if np.isfinite(table.amplitudes).all() else None,
-    )
+    values[table["view"], columns] = np.c_[positions[paired], table["amplitude"]]
+    if (names := tuple(table["label"].iloc[first])) != tuple(map(str, range(len(first)))):
+        facts["names"] = names
+    if np.isfinite(table["amplitude"]).all():
+        facts["amplitudes"] = values[..., 2]
+    if np.shape(facts.get("nominal_angles_deg", ())) != (placement.n_views,):
+        facts["nominal_angles_deg"] = None
+    return Tracks(values[..., :2], placement.frame, **facts)
 
 
 def is_paired(points: Points) -> bool:
@@ -225,8 +197,7 @@ def is_paired(points: Points) -> bool:
 
 def is_projected(points: Points | None) -> bool:
     """Return whether the points come from a fit, apart from any that the user has edited."""
-    record = record_of(points)
-    return record is not None and record.projected
+    return PROJECTED_DOUBT in record_of(points).facts.get("doubts", ())
 
 
 def points_digest(points: Points) -> str:
@@ -236,8 +207,7 @@ def points_digest(points: Points) -> str:
 
 def holds_hand_edits(points: Points) -> bool:
     """Return whether replacing the layer's points would lose the user's own work."""
-    record = record_of(points)
-    return record is None or record.by_hand or record.digest != points_digest(points)
+    return record_of(points).digest != points_digest(points)
 
 
 def forget_identities(points: Points, rows: list[int]) -> None:
@@ -251,34 +221,37 @@ def forget_identities(points: Points, rows: list[int]) -> None:
     points.features, points.border_color = features, colours
 
 
-def _read(points: Points, image: Image | None, region: Region) -> tuple[_Table, Placement]:
+def _facts(points: Points, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: value for name, value in record_of(points).facts.items() if name in names}
+
+
+def _read(points: Points, image: Image | None, region: Region) -> tuple[Any, Array, Placement]:
+    """Return a table of the points' views and features, their (x, y), and where they lie."""
     if points.ndim != 3 or not len(points.data):
         raise PolytomoError(
             f"{points.name!r} has no (view, y, x) points. Find them, or add them on the stack."
         )
     record, data = record_of(points), np.asarray(points.data, float)
-    if image is not None:
-        placement = Placement.of(image, region)
-        if record is None:
-            data = to_pixels(image, to_world(points, data))
-    else:
-        placement = (
-            record.placement if record else Placement(None, round(data[:, 0].max()) + 1, None)
-        )
+    placement = record.placement if image is None else Placement.of(image, region)
+    if not record and image is None:
+        placement = Placement(None, round(data[:, 0].max()) + 1, None)
+    elif not record and image is not None:
+        data = mapped(image.world_to_data, mapped(points.data_to_world, data))
     views = np.rint(data[:, 0]).astype(int)
     if views.min() < 0 or views.max() >= placement.n_views:
         raise PolytomoError(
             f"{points.name!r} has points in views {views.min()} to {views.max()}, and the stack "
             f"has views 0 to {placement.n_views - 1}. Choose the stack that they belong to."
         )
-    amplitudes = np.array(points.features.get("amplitude", np.full(len(data), np.nan)), float)
-    table = _Table(views, placement.from_layer(data), *_identities(points), amplitudes)
-    if region is not None and placement.frame is not None:
-        inside = (np.abs(table.positions[:, ::-1]) <= np.array(placement.frame) / 2).all(axis=1)
-        if not inside.any():
-            raise PolytomoError(f"No point of {points.name!r} lies in the region. Find them again.")
-        table = _rows(table, inside)
-    return table, placement
+    (ids, labels), positions = _identities(points), placement.from_layer(data)
+    amplitudes = np.asarray(points.features.get("amplitude", np.nan), float)
+    table = pd.DataFrame({"view": views, "id": ids, "label": labels, "amplitude": amplitudes})
+    if region is None or placement.frame is None:
+        return table, positions, placement
+    inside = (np.abs(positions[:, ::-1]) <= np.array(placement.frame) / 2).all(axis=1)
+    if not inside.any():
+        raise PolytomoError(f"No point of {points.name!r} lies in the region. Find them again.")
+    return table[inside], positions[inside], placement
 
 
 def _identities(points: Points) -> tuple[Array, Array]:
@@ -304,34 +277,20 @@ def _digest(data: Array, ids: Array) -> str:
     return hashlib.sha256(np.c_[data, ids].astype(float).tobytes()).hexdigest()
 
 
-def _rows(table: _Table, keep: Array) -> _Table:
-    return _Table(**{name: column[keep] for name, column in vars(table).items()})
-
-
-def _track_table(tracks: Tracks) -> _Table:
-    views, ids = np.nonzero(tracks.seen)
-    names = np.array(tracks.names or range(tracks.positions.shape[1])).astype(str)
-    amplitudes = (
-        np.full(tracks.seen.shape, np.nan) if tracks.amplitudes is None else tracks.amplitudes
-    )
-    return _Table(views, tracks.positions[views, ids], ids, names[ids], amplitudes[views, ids])
-
-
-def _detection_table(detections: Detections) -> _Table:
-    counts = [len(positions) for positions in detections.positions]
-    count = sum(counts)
-    return _Table(
-        np.repeat(np.arange(len(counts)), counts),
-        np.concatenate([np.reshape(positions, (-1, 2)) for positions in detections.positions]),
-        np.full(count, UNPAIRED),
-        np.full(count, ""),
-        np.concatenate(detections.amplitudes or [np.full(count, np.nan)]),
-    )
-
-
-def _left_out(found: _Table, tracked: _Table) -> _Table:
-    distances, _ = KDTree(np.c_[tracked.views, tracked.positions]).query(
-        np.c_[found.views, found.positions]
-    )
-    stray = _rows(found, distances > SAME_POINT)
-    return replace(stray, ids=np.full(len(stray.ids), LEFT_OUT))
+def _table(points: Tracks | Detections, placement: Placement) -> pd.DataFrame:
+    """Return a row for each point, with its `AXES` and its features."""
+    features: dict[str, Any] = {"id": UNPAIRED, "label": "", "amplitude": np.nan}
+    if isinstance(points, Tracks):
+        views, ids = np.nonzero(points.seen)
+        names = np.array(points.names or range(points.positions.shape[1])).astype(str)
+        positions = points.positions[views, ids]
+        features.update(id=ids, label=names[ids])
+        if points.amplitudes is not None:
+            features["amplitude"] = points.amplitudes[views, ids]
+    else:
+        views = np.repeat(range(len(points.positions)), [len(each) for each in points.positions])
+        positions = np.concatenate([np.reshape(each, (-1, 2)) for each in points.positions])
+        if points.amplitudes:
+            features["amplitude"] = np.concatenate(points.amplitudes)
+    coordinates = placement.to_layer(views, positions, points.frame)
+    return pd.DataFrame(coordinates, columns=AXES).assign(**features)

@@ -11,11 +11,9 @@ from typing import Any
 
 import napari
 from napari.layers import Image
-from napari.utils.notifications import show_info
+from napari.utils.notifications import show_info, show_warning
 
-from ..core.base.errors import PolytomoError
-from ..core.data.stack import Stack
-from ..core.planar.reconstruction import PlanarReconstruction
+from ..core import Calibration, PlanarReconstruction, PolytomoError, Stack
 from ..io.faults import SeveralSeries
 from ..io.images import ending_of
 from ..io.names import some_of
@@ -24,16 +22,15 @@ from ..io.results import is_result, load_result
 from ..io.stacks import is_stack, read_images, read_stack, stack_name
 from ..io.tracks import MODEL_ENDINGS, TRACK_ENDINGS, is_tracks, read_tracks, tracks_files
 from .contract import LayerData, record_of
-from .hints import point_to_workflow, warn
 from .neighbours import other_readers, read_elsewhere
-from .overlays import trails_layer
-from .placement import Placement, pixels_of
-from .points import points_layer
+from .placement import Placement, owner_id, pixels_of
+from .points import points_layer, trails_layer
 from .stacks import FILES_KEY, JOB_KEY, STACK_KEY, stack_layer
-from .viewer import lies_on, opened_layers
+from .viewer import lies_on, result_layers
 
 Paths = str | list[str]
 Reader = Callable[[Paths], list[LayerData]]
+WORKFLOW_HINT = "To reconstruct or calibrate this, open Plugins > Polytomo > Workflow."
 MAX_SERIES = 8  # More than any microscope has detectors; such a folder holds many experiments.
 
 
@@ -52,6 +49,30 @@ def get_reader(path: Paths) -> Reader | None:
     if ending_of(first) or first.is_dir() or first.suffix.lower() == ".xtekct":
         return partial(_open_elsewhere, _open_images)
     return None
+
+
+def stack_on_show(fits: Callable[[Image], bool] = lambda _image: True) -> Any:
+    """Return the topmost stack that a file's contents fit; one on show before a hidden one."""
+    viewer = napari.current_viewer()
+    layers = list(reversed(viewer.layers)) if viewer else []
+    stacks = [x for x in layers if isinstance(x, Image) and not record_of(x) and fits(x)]
+    # While its result is shown in 3D, the chosen stack is hidden and its own layers are not.
+    owners = {record_of(layer).owner for layer in layers if layer.visible}
+    return max(stacks, key=lambda x: (x.visible, owner_id(x) in owners), default=None)
+
+
+def point_to_workflow() -> None:
+    """Say where to go next, unless that dock is open."""
+    viewer = napari.current_viewer()
+    docks = map(str.lower, viewer.window.dock_widgets if viewer else ())
+    if not any(name.startswith("workflow") and "polytomo" in name for name in docks):
+        show_info(WORKFLOW_HINT)
+
+
+def notify(text: str, show: Callable[[str], None] = show_warning) -> None:
+    """Show a notification as plain text, although it may quote a file's name."""
+    # The label guesses whether it holds HTML. After a word joiner, "<" opens no tag.
+    show(text.replace("<", "<\N{WORD JOINER}"))
 
 
 def _open_elsewhere(last_resort: Reader, path: Paths) -> list[LayerData]:
@@ -92,9 +113,9 @@ def _read_each_series(read: Callable[..., Stack], path: Paths) -> dict[str, Stac
                 "Open the files or the folder of one."
             ) from several
         stacks = {f"{name}: {each}": read(path, series=each) for each in several.names}
-        warn(f"{name} holds several series: {some_of(several.names, 8)}. Each is now a layer.")
+        notify(f"{name} holds several series: {some_of(several.names, 8)}. Each is now a layer.")
     for warning in dict.fromkeys(text for stack in stacks.values() for text in stack.warnings):
-        warn(warning)
+        notify(warning)
     return stacks
 
 
@@ -105,7 +126,7 @@ def _open_table(path: Paths) -> list[LayerData]:
     except PolytomoError as error:
         if not (layers := read_elsewhere(path)):
             raise
-        warn(f"Opened as plain points, not as tracks. {error}")
+        notify(f"Opened as plain points, not as tracks. {error}")
         return layers
 
 
@@ -114,22 +135,19 @@ def _open_tracks(path: Paths) -> list[LayerData]:
     tracks, is_model = read_tracks(file), file.suffix.lower() in MODEL_ENDINGS
 
     def fits(image: Image) -> bool:
-        shape = tuple(pixels_of(image).shape)
-        return (
-            len(shape) == 3
-            and len(tracks.positions) <= shape[0]
-            and tracks.frame in (None, shape[1:])
-        )
+        count, *frame = pixels_of(image).shape
+        has_room = len(frame) == 2 and len(tracks.positions) <= count
+        return has_room and tracks.frame in (None, tuple(frame))
 
-    image = _open_image(fits)
+    image = stack_on_show(fits)
     if image is not None and isinstance(known := image.metadata.get(STACK_KEY), Stack):
         tracks = read_tracks(file, rows_inverted=known.rows_inverted) if is_model else tracks
     for warning in tracks.warnings:
-        warn(warning)
+        notify(warning)
     point_to_workflow()
     alone = Placement(None, len(tracks.positions), tracks.frame)
     placement = alone if image is None else Placement.of(image)
-    points = points_layer(placement, file.stem, tracks=tracks, by_hand=True)
+    points = points_layer(placement, file.stem, tracks, by_hand=True)
     points[1]["metadata"] |= {JOB_KEY: "markers", FILES_KEY: tracks_files(file)}
     return [trails_layer(tracks, placement), points]
 
@@ -138,19 +156,17 @@ def _open_result(path: Paths) -> list[LayerData]:
     """Open a result over its stack if that is open, since 3D layers would stretch the slider."""
     result = load_result(_as_list(path)[0])
     for doubt in result.doubts:
-        warn(f"This result is unreliable. {doubt}")
+        notify(f"This result is unreliable. {doubt}")
     show_info(f"{mirror_note(result)} Plugins > Polytomo > Result shows the whole result.")
-    image, viewer = _open_image(lambda image: lies_on(result, image)), napari.current_viewer()
+    image, viewer = stack_on_show(lambda image: lies_on(result, image)), napari.current_viewer()
     if image is None and viewer is not None and not isinstance(result, PlanarReconstruction):
         viewer.dims.ndisplay = 3
-    return opened_layers(result, image)
-
-
-def _open_image(fits: Callable[[Image], bool]) -> Any:
-    """Return the topmost stack that a file's contents fit; one on show before a hidden one."""
-    viewer = napari.current_viewer()
-    layers = sorted(viewer.layers if viewer else [], key=lambda layer: layer.visible)[::-1]
-    return next((x for x in layers if isinstance(x, Image) and not record_of(x) and fits(x)), None)
+    layers = result_layers(result, image)
+    if image is not None and isinstance(result, Calibration) and len(result.markers):
+        placement = Placement.of(image)
+        markers = points_layer(placement, "markers", result.tracks, result)  # For the user to edit.
+        layers += [trails_layer(result.tracks, placement), markers]
+    return layers
 
 
 def _as_list(path: Paths) -> list[str]:

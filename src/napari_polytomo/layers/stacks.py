@@ -10,9 +10,11 @@ import dask.array as da
 import numpy as np
 from napari.layers import Image, Layer
 
-from ..core.base.arrays import Array
-from ..core.base.errors import PolytomoError
-from ..core.data.stack import Stack, as_stack, spread_views
+from ..core import Array, Calibration, Particles, PolytomoError, Result, Stack
+from ..core.data.particles import with_every_particle
+from ..core.data.remark import without_code
+from ..core.data.stack import as_stack, spread_views
+from ..core.markers.bundle.scale import described_by
 from ..io.backing import backing_files
 from ..io.figures.display import VIEW_PERCENTILES, limits_of
 from ..io.figures.numbers import unit_symbol
@@ -38,8 +40,7 @@ def stack_layer(stack: Stack, name: str) -> LayerData:
         "metadata": {STACK_KEY: replace(stack, data=None)},
     }
     if stack.pixel_size:
-        lengths = stack.data.ndim - 1
-        options["scale"] = (1, *[stack.pixel_size] * lengths)
+        options["scale"] = (1, *[stack.pixel_size] * (stack.data.ndim - 1))
         # The views' axis too: 3D layers share it, and the scale bar wants one kind of unit.
         options["units"] = (stack.pixel_unit or "pixel",) * stack.data.ndim
     if stack.z_spacing and stack.pixel_unit:
@@ -55,12 +56,16 @@ def files_in_use(layers: Iterable[Layer]) -> list[Path]:
     """
     files: list[Path] = []
     for layer in layers:
-        files += getattr(layer.metadata.get(STACK_KEY), "files", ())
-        files += layer.metadata.get(FILES_KEY, ())
+        files += files_named(layer.metadata)
         files += backing_files(layer.data) if isinstance(layer, Image) else []
         if layer.source.path and not layer.source.path.lower().endswith(".json"):
             files.append(Path(layer.source.path))
     return files
+
+
+def files_named(metadata: dict[str, Any]) -> list[Path]:
+    """Return the files that our reader has noted in a layer's metadata."""
+    return [*getattr(metadata.get(STACK_KEY), "files", ()), *metadata.get(FILES_KEY, ())]
 
 
 def contrast_limits(data: Any) -> tuple[float, float]:
@@ -130,6 +135,49 @@ def stack_metadata(image: Image) -> Stack:
         del sources["pixel_size"]
         return replace(known, pixel_size=None, pixel_unit=None, sources=sources)
     return replace(known, pixel_size=size, pixel_unit=name, sources=sources)
+
+
+def in_units_of(result: Any, stack: Stack | Image) -> Any:
+    """Return a result with a stack's pixel size and row order. Its lengths stay in pixels.
+
+    Parameters
+    ----------
+    result
+        Of any kind. One that was made from tracks or from a sinogram knows neither.
+    stack
+        A `Stack`, or an Image layer.
+
+    Returns
+    -------
+    Reconstruction, Particles, PlanarReconstruction or Calibration
+
+    Raises
+    ------
+    PolytomoError
+        If `result` is none of those.
+
+    Examples
+    --------
+    >>> image = viewer.add_image(np.zeros((3, 32, 32)), scale=(1, 2, 2))
+    >>> in_units_of(simulate(size=32).truth, image).pixel_size
+    2.0
+    """
+    require_result(result)
+    stack = stack if isinstance(stack, Stack) else stack_metadata(stack)
+    if isinstance(result, Calibration):
+        if result.voxel_size == result.pixel_size:  # Not measured from known distances.
+            result = replace(result, voxel_size=None, voxel_unit=None)
+        if stack.source_distance is not None:  # It is about to be compared again.
+            result = replace(result, notes=without_code(result.notes, "source-disagrees"))
+        return described_by(result, stack)
+    change: Any = with_every_particle if isinstance(result, Particles) else replace
+    return change(result, **stack.inherited)
+
+
+def require_result(result: Any) -> None:
+    """Refuse what is no result."""
+    if not isinstance(result, Result):
+        raise PolytomoError(f"Expected a reconstruction or a calibration, got {type(result)}.")
 
 
 def sinogram_from_layer(image: Image, *, region: Region = None) -> Array:

@@ -7,20 +7,15 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Layer
 
-from ..core.base.errors import PolytomoError
-from ..core.data.calibration import Calibration
-from ..core.data.particles import Particles
-from ..core.planar.reconstruction import PlanarReconstruction
+from ..core import Calibration, Particles, PlanarReconstruction, PolytomoError
 from ..io.figures.display import FAMILY_COLOURS
-from .contract import KEY, LayerData, find_layer, record_of
-from .model import MODEL_ROLES, model_layers
-from .overlays import NUMBERS_ROLE, Spatial, numbers_layer, overlay_layer, trails_layer
-from .placement import Placement, Region, owner_id, pixels_of
-from .planes import planar_layers
-from .points import points_layer
-from .scene import SCENE_ROLES, scene_layers
+from .contract import IN_SPACE, KEY, LayerData, Role, find_layer, record_of
+from .overlays import model_layers, numbers_layer, overlay_layer, planar_layers
+from .placement import Placement, Region, pixels_of
+from .scene import scene_layers
+from .stacks import require_result
 
-_ONLY_FOR_NEW_LAYERS = ("name", "ndim", "rgb", "shape_type")
+_NOT_SET_AGAIN = ("name", "ndim", "rgb", "shape_type", "metadata")
 
 
 def add_result(
@@ -56,7 +51,7 @@ def add_result(
     'Surface'
     """
     layers, before = result_layers(result, image, region), list(viewer.layers)
-    replacing = SCENE_ROLES if image is None else (*MODEL_ROLES, NUMBERS_ROLE)
+    replacing = IN_SPACE if image is None else (Role.MODEL, Role.RESIDUAL, Role.NUMBERS)
     shown = show_layers(viewer, layers, replacing=replacing)
     if image is None and not isinstance(result, PlanarReconstruction):
         viewer.dims.ndisplay = 3
@@ -68,8 +63,7 @@ def add_result(
 
 def result_layers(result: Any, image: Image | None, region: Region = None) -> list[LayerData]:
     """Return the layers that `add_result` adds."""
-    if not isinstance(result, Spatial | PlanarReconstruction):
-        raise PolytomoError(f"Expected a reconstruction or a calibration, got {type(result)}.")
+    require_result(result)
     alone = placement_alone(result)
     placement = alone if image is None else Placement.of(image, region)
     if image is not None and not lies_on(result, image, region):
@@ -87,22 +81,11 @@ def result_layers(result: Any, image: Image | None, region: Region = None) -> li
     return [*fitted, overlay_layer(result, placement), *numbers]
 
 
-def opened_layers(result: Any, image: Image | None) -> list[LayerData]:
-    """Return the layers of a result file, with a calibration's markers to edit."""
-    layers = result_layers(result, image)
-    if image is None or not isinstance(result, Calibration) or not len(result.markers):
-        return layers
-    placement = Placement.of(image)
-    appearance: dict[str, Any] = {"diameter": result.diameter, "polarity": result.polarity}
-    markers = points_layer(placement, "markers", tracks=result.tracks, **appearance)
-    return [*layers, trails_layer(result.tracks, placement), markers]
-
-
 def placement_alone(result: Any) -> Placement:
     """Return the placement of a result that is shown without its images."""
-    if isinstance(result, PlanarReconstruction):
-        return Placement(None, len(result.shifts), (len(result.shifts), result.width))
-    return Placement(None, len(result.geometry.shifts), result.frame)
+    is_planar = isinstance(result, PlanarReconstruction)
+    frame = (result.n_views, result.width) if is_planar else result.frame
+    return Placement(None, result.n_views, frame)
 
 
 def lies_on(result: Any, image: Image, region: Region = None) -> bool:
@@ -119,14 +102,14 @@ def show_layers(
     """Add or update `layers`, and remove their stack's others whose role is in `replacing`."""
     records = [options["metadata"][KEY] for _, options, _ in layers]
     stale = set(replacing) - {record.role for record in records}
-    remove_layers(viewer, stale, records[0].placement.owner)
+    remove_layers(viewer, stale, records[0].owner)
     shown = []
     for (data, options, kind), record in zip(layers, records, strict=True):
-        layer = find_layer(viewer, record.role, record.placement.owner)
+        layer = find_layer(viewer, record.role, record.owner)
         if layer is not None and type(layer).__name__.lower() == kind:
             _update(layer, data, options)
         else:
-            remove_layers(viewer, [record.role], record.placement.owner)
+            remove_layers(viewer, [record.role], record.owner)
             layer = getattr(viewer, f"add_{kind}")(data, **options)
             if colour := FAMILY_COLOURS.get(record.role):  # Their names are the key to the colours.
                 layer.name_overlay.update({"visible": True, "color": colour, "box": False})
@@ -144,31 +127,17 @@ def remove_layers(viewer: Any, roles: Iterable[str], owner: str | None) -> None:
             viewer.layers.remove(layer)
 
 
-def remove_stack(viewer: Any, image: Image) -> None:
-    """Remove a stack and everything derived from it."""
-    for layer in derived_layers(viewer, owner_id(image)):
-        viewer.layers.remove(layer)
-    viewer.layers.remove(image)
-
-
-def derived_layers(viewer: Any, owner: str | None) -> list[Layer]:
-    """Return our layers that belong to the stack `owner`."""
-    records = [(layer, record_of(layer)) for layer in viewer.layers]
-    return [x for x, record in records if record and record.placement.owner == owner]
-
-
 def _update(layer: Layer, data: Any, options: dict[str, Any]) -> None:
     before = record_of(layer)
-    if before is not None and layer.name == before.title:
+    if layer.name == before.title:
         layer.name = options["name"]
     if hasattr(layer, "selected_data"):
         layer.selected_data = set()
-    style = before.style if before else {}
     changes = {
         name: value
         for name, value in options.items()
-        if name not in (*_ONLY_FOR_NEW_LAYERS, "metadata")
-        and not (name in style and np.array_equal(style[name], value))
+        if name not in _NOT_SET_AGAIN
+        and not (name in before.style and np.array_equal(before.style[name], value))
     }
     # napari does not slice a hidden layer again, and would index the new colours by the old rows.
     visible = changes.pop("visible", layer.visible)

@@ -1,37 +1,28 @@
-"""A tomogram among a result's 3D layers, and the aligned stack beside the raw one."""
+"""Voxels as layers: a tomogram in 3D, and slices or aligned views beside the stack."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from napari.layers import Image
 
-from ..core.base.arrays import Array
-from ..core.data.calibration import Calibration
-from ..core.data.stack import Stack
-from ..core.tomogram.tomogram import Tomogram
+from .. import Tomogram
+from ..core import Array, Calibration, Stack
 from ..io.figures.display import orthogonal_slices, voxel_limits
 from ..io.figures.solids import solids_of
-from .contract import LayerData, Record, record_of, tagged
-from .naming import layer_name, verdict_colour
-from .overlays import segments
-from .placement import Placement
-from .planes import GAP
-from .scene import SECTION_ROLE, SIDE_ROLES, TOMOGRAM_ROLE, placed_in_space
+from .contract import Drawing, LayerData, Record, Role, record_of
+from .overlays import GAP, LINE_FRACTION
+from .scene import placed_in_space
+from .stacks import contrast_limits
 
-ALIGNED_ROLE = "aligned"
 SLICE_GAP = 0.09  # Of the volume's longest side.
-SECTION_FRACTION = 0.004  # Of the slice's width.
 
 
-def tomogram_layers(
-    result: Any, tomogram: Tomogram, voxels: Array, placement: Placement
-) -> list[LayerData]:
+def tomogram_layers(tomogram: Tomogram, voxels: Array, record: Record) -> list[LayerData]:
     """Return the voxels among the 3D layers, and any surface's outline in each z slice."""
-    place = placed_in_space(result, placement)
+    result, place = record.result, placed_in_space(record.result, record.placement)
     place["translate"] = (tomogram.axes @ tomogram.origin)[::-1] * place["scale"]
     place["scale"] = tomogram.binning * place["scale"]
-    style: dict[str, Any] = {
+    style = {
         "contrast_limits": voxel_limits(voxels, is_scan=isinstance(result, Calibration)),
         "axis_labels": ("z", "y", "x"),
         "rendering": "mip",
@@ -40,51 +31,17 @@ def tomogram_layers(
         "plane": {"position": (np.array(voxels.shape) - 1) / 2},
         "blending": "translucent_no_depth",  # So that the layers above show inside it.
     }
-    name = layer_name(tomogram.judged, "tomogram", shows_shape=True)
-    record = Record(TOMOGRAM_ROLE, placement, result, name, binning=tomogram.binning)
-    record = replace(
-        record, judged=tomogram.judged, levelled=bool(np.tril(tomogram.axes, -1).any())
-    )
-    layers = [tagged("image", voxels, record, rgb=False, **style, **place)]
+    levelled = bool(np.tril(tomogram.axes, -1).any())
+    judged = replace(record, binning=tomogram.binning, judged=tomogram.judged, levelled=levelled)
+    drawing = Drawing(judged, **place)
+    name = drawing.shape_name("tomogram")
+    layers = [drawing.layer("image", Role.TOMOGRAM, name, voxels, **style)]
     surfaces = (solid.surface for solid in solids_of(result))
-    cuts = [_sections(tomogram.indices(points)[faces]) for points, faces in surfaces]
-    if cuts:
-        record = Record(SECTION_ROLE, placement, result, layer_name(result, "sections"))
-        style = {"vector_style": "line", "edge_color": verdict_colour(result), "opacity": 1.0}
-        style["edge_width"] = SECTION_FRACTION * voxels.shape[-1]
-        layers.append(tagged("vectors", segments(np.concatenate(cuts)), record, **style, **place))
+    if cuts := [_sections(tomogram.indices(points)[faces]) for points, faces in surfaces]:
+        ends, width = np.concatenate(cuts), LINE_FRACTION * voxels.shape[-1]
+        drawing = Drawing(record, **place)
+        layers.append(drawing.lines(Role.SECTION, "sections", ends, width, opacity=1.0))
     return layers
-
-
-def side_layers(volume: Image, through: tuple[int, ...]) -> list[LayerData]:
-    """Return the zy and xz slices through a voxel, right of the xy one, and marks at their rims."""
-    record: Any = record_of(volume)
-    slices, step = orthogonal_slices(volume.data, through), volume.scale[-1]
-    place = {"scale": (step, step), "units": volume.units[-2:]}
-    (z, y, x), height = through, len(slices["xy"])
-    gap = SLICE_GAP * max(volume.data.shape)
-    layers, marks, left = [], [], 0.0
-    for (name, data), (row, column) in zip(slices.items(), ((y, x), (y, z), (z, x)), strict=True):
-        top = (height - len(data)) / 2
-        if name != "xy":
-            title, corner = f"{name} slice", volume.translate[-2:] + step * np.array([top, left])
-            side = replace(record, role=title, title=layer_name(record.judged, title))
-            layers.append(tagged("image", data.copy(), side, rgb=False, translate=corner, **place))
-        marks += [(top - gap / 3, left + column), (top + row, left - gap / 3)]
-        marks.append((top + len(data) + gap / 2, left + data.shape[1] / 2))
-        left += data.shape[1] + gap
-    colour = verdict_colour(record.judged)
-    style = {
-        "features": {"caption": [text for name in slices for text in ("", "", name)]},
-        "text": {"string": "{caption}", "color": colour, "size": 9},
-        "symbol": ["triangle_down", "arrow", "disc"] * len(slices),
-        "face_color": [colour, colour, "transparent"] * len(slices),
-        "border_width": 0.0,
-        "size": gap / 2,
-        "translate": volume.translate[-2:],
-    }
-    record = replace(record, role=SIDE_ROLES[-1], title=SIDE_ROLES[-1])
-    return [*layers, tagged("points", np.array(marks), record, **style, **place)]
 
 
 def _sections(triangles: Array) -> Array:
@@ -103,20 +60,61 @@ def _sections(triangles: Array) -> Array:
     return np.stack([crossing(low, high), short_side], axis=1)
 
 
-def aligned_layer(
-    result: Any, aligned: Stack, image: Image, placement: Placement, limits: tuple[float, float]
-) -> LayerData:
+def side_layers(volume: Image, through: tuple[int, ...]) -> list[LayerData]:
+    """Return the zy and xz slices through a voxel, right of the xy one, and marks at their rims."""
+    slices, step = orthogonal_slices(volume.data, through), volume.scale[-1]
+    place = {"scale": (step, step), "translate": volume.translate[-2:], "units": volume.units[-2:]}
+    drawing = Drawing(record_of(volume), **place)
+    (z, y, x), height = through, len(slices["xy"])
+    gap = SLICE_GAP * max(volume.data.shape)
+    layers, marks, left = [], [], 0.0
+    for (name, data), (row, column) in zip(slices.items(), ((y, x), (y, z), (z, x)), strict=True):
+        top = (height - len(data)) / 2
+        if name != "xy":
+            role, corner = f"{name} slice", volume.translate[-2:] + step * np.array([top, left])
+            layers.append(drawing.layer("image", role, role, data.copy(), translate=corner))
+        marks += [(top - gap / 3, left + column), (top + row, left - gap / 3)]
+        marks.append((top + len(data) + gap / 2, left + data.shape[1] / 2))
+        left += data.shape[1] + gap
+    style = {
+        "features": {"caption": [text for name in slices for text in ("", "", name)]},
+        "symbol": ["triangle_down", "arrow", "disc"] * len(slices),
+        "face_color": [drawing.colour, drawing.colour, "transparent"] * len(slices),
+        "size": gap / 2,
+    }
+    return [*layers, drawing.labels(Role.MARKS, "slice marks", marks, drawing.colour, **style)]
+
+
+def slice_layers(
+    measured: Array, nominal: Array | None, binning: int, image: Image, record: Record
+) -> list[LayerData]:
+    """Return the slices from the measured and from the stage's angles, right of the stack."""
+    low, high = image.extent.world[:, -2:]
+    step, gap = binning * abs(image.scale[-1]), GAP * (high - low)[1]
+    drawing = Drawing(record, units=image.units[-2:])
+    style = {"scale": (step, step), "contrast_limits": voxel_limits(measured, is_scan=True)}
+    layers, anchors, left = [], [], high[1] + gap
+    for role, data in ((Role.SLICE, measured), (Role.STAGE_SLICE, nominal)):
+        if data is not None:
+            corner = np.array([(low[0] + high[0] - step * (len(data) - 1)) / 2, left])
+            layers.append(drawing.layer("image", role, str(role), data, translate=corner, **style))
+            anchors.append(corner + np.array([-gap, step * data.shape[1] / 2]))
+            left += step * data.shape[1] + gap
+    words = [layers[0][1]["name"]] if nominal is None else ["measured angles", "stage's angles"]
+    text = {"features": {"caption": words}, "size": step}
+    return [
+        *layers,
+        drawing.labels(Role.CAPTIONS, "slice captions", anchors, drawing.colour, **text),
+    ]
+
+
+def aligned_layer(aligned: Stack, stack: Stack, image: Image, record: Record) -> LayerData:
     """Return the lazy aligned views, left of the stack and on the same slider."""
     (low, high), step = image.extent.world, abs(image.scale[-1])
     height, width = step * (np.array(aligned.frame) - 1)
     corner = (low[0], (low[1] + high[1] - height) / 2, low[2] - GAP * (high - low)[2] - width)
-    return tagged(
-        "image",
-        aligned.data,
-        Record(ALIGNED_ROLE, placement, result, layer_name(result, "aligned views")),
-        rgb=False,
-        contrast_limits=limits,
-        scale=(abs(image.scale[0]), step, step),
-        translate=corner,
-        units=placement.transform["units"],
-    )
+    place = {"scale": (abs(image.scale[0]), step, step), "translate": corner, "units": image.units}
+    as_recorded = stack.flat is None and stack.dark is None
+    limits = image.contrast_limits if as_recorded else contrast_limits(aligned.data)
+    drawing = Drawing(record, contrast_limits=limits, **place)
+    return drawing.layer("image", Role.ALIGNED, "aligned views", aligned.data)

@@ -1,20 +1,19 @@
 """The npe2 writer: any layer of a result saves that result."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import napari
 import pandas as pd
 
-from ..core.base.errors import PolytomoError
+from ..core import PolytomoError
 from ..io.atomic import write_atomically
 from ..io.export import write_result
 from ..io.faults import require_unread
 from ..io.tables import as_text_cell
 from .contract import KEY, LayerData, Record
 from .neighbours import write_elsewhere
-from .stacks import FILES_KEY, STACK_KEY, files_in_use
+from .stacks import FILES_KEY, STACK_KEY, files_in_use, files_named
 
 
 def write_layers(path: str, layers: list[LayerData]) -> list[str]:
@@ -23,13 +22,16 @@ def write_layers(path: str, layers: list[LayerData]) -> list[str]:
     napari also sends other layers here when their name has one of our endings, as
     "cells.tracks.csv" has. They are written as they would be without us.
     """
-    records = (options.get("metadata", {}).get(KEY) for _, options, _ in layers)
+    metadata = [options.get("metadata", {}) for _, options, _ in layers]
+    records = (each.get(KEY) for each in metadata)
     results = {each.result for each in records if isinstance(each, Record) and each.result}
     viewer = napari.current_viewer()
     shown = list(viewer.layers) if viewer else []
     if not results:  # A layer that another reader opened may be saved back to its file.
         shown = [layer for layer in shown if {STACK_KEY, FILES_KEY} & layer.metadata.keys()]
-    require_unread(path, [*files_in_use(shown), *_files_read(layers)])
+    require_unread(
+        path, [*files_in_use(shown), *(x for each in metadata for x in files_named(each))]
+    )
     if path.lower().endswith(".csv"):
         layers = [(data, _without_formulas(options), kind) for data, options, kind in layers]
     if not results and (written := write_elsewhere(path, layers) or _write_tracks(path, layers)):
@@ -43,15 +45,8 @@ def write_layers(path: str, layers: list[LayerData]) -> list[str]:
     return [path]
 
 
-def _files_read(layers: list[LayerData]) -> Iterator[Path]:
-    for _, options, _ in layers:
-        metadata = options.get("metadata", {})
-        yield from getattr(metadata.get(STACK_KEY), "files", ())
-        yield from metadata.get(FILES_KEY, ())
-
-
 def _write_tracks(path: str, layers: list[LayerData]) -> list[str]:
-    """napari has no writer of its own for a Tracks layer."""
+    """Write a Tracks layer, for which napari has no writer of its own."""
     if [kind for _, _, kind in layers] != ["tracks"] or not path.lower().endswith(".csv"):
         return []
     data, options, _ = layers[0]

@@ -1,32 +1,29 @@
 """What the main canvas shows: the chosen stack with what is drawn on it, or its result in 3D."""
 
 from enum import Enum
-from typing import Any, cast
+from typing import Any
 from weakref import WeakSet, ref
 
 import numpy as np
 from napari.layers import Image, Layer
 from qtpy.QtCore import QObject, Qt, Signal
 
-from ..core.base.arrays import Array
+from ..core import Array
 from ..io.figures.solids import points_of
-from ..layers.contract import LayerData, Record, find_layer, record_of
-from ..layers.overlays import OVERLAY_ROLE
-from ..layers.placement import Placement, owner_id
-from ..layers.planes import SLICE_ROLES
-from ..layers.scene import (
-    BODY_ROLES,
-    POINTS_3D_ROLE,
-    SCENE_ROLES,
-    TOMOGRAM_ROLE,
-    VOXEL_ROLES,
-    has_scene,
-    look_along,
-    scene_layers,
+from ..layers.contract import (
+    BODIES,
+    IN_SPACE,
+    SLICES,
+    VOXELS,
+    Role,
+    derived_layers,
+    find_layer,
+    record_of,
 )
+from ..layers.placement import owner_id
+from ..layers.scene import has_scene, look_along, scene_layers
 from ..layers.stacks import STACK_KEY
-from ..layers.viewer import derived_layers, remove_layers, show_layers
-from ..layers.volumes import ALIGNED_ROLE
+from ..layers.viewer import remove_layers, show_layers
 from .inputs import Inputs
 from .side_slices import SideSlices
 
@@ -57,7 +54,7 @@ class Canvas(QObject):
 
     def __init__(self, inputs: Inputs) -> None:
         super().__init__()
-        self._inputs, self._viewer = inputs, inputs.viewer
+        self.inputs, self._viewer = inputs, inputs.viewer
         self._hidden: WeakSet[Layer] = WeakSet()
         self._parked: dict[str | None, list[Layer]] = {}
         self._in_space: list[str | None] = []  # The stack whose 3D layers we have put in.
@@ -76,36 +73,33 @@ class Canvas(QObject):
     @property
     def views(self) -> Any:
         """A layer with the result's views on the slider, if it has them and can be seen in 3D."""
-        layer: Any = self._inputs.result_layer()
-        record = record_of(layer)
-        if record is None or not has_scene(record.result):
+        record = record_of(layer := self.inputs.result_layer())
+        if not has_scene(record.result):
             return None
-        if record.role == OVERLAY_ROLE:
+        if record.role == Role.OVERLAY:
             return layer
-        return self._inputs["image"] if record.placement.owner == self._inputs.owner else None
+        return self.inputs["image"] if record.owner == self.inputs.owner else None
 
     @property
     def sight(self) -> Sight:
         """What is on show. A result without its views can only be seen in 3D."""
-        if self.views is not None:
-            if self._wanted is not Sight.SLICES or self.has_tomogram:
-                return self._wanted
-            return Sight.SPACE if len(points_of(self._inputs.result())) else Sight.PROJECTIONS
-        record = record_of(self._inputs.result_layer())
-        alone = record and record.role in SCENE_ROLES and self._inputs["image"] is None
-        return Sight.SPACE if alone else Sight.PROJECTIONS
+        if self.views is None:
+            alone = self.inputs.record().role in IN_SPACE and self.inputs["image"] is None
+            return Sight.SPACE if alone else Sight.PROJECTIONS
+        if self._wanted is not Sight.SLICES or self.tomogram:
+            return self._wanted
+        return Sight.SPACE if len(points_of(self.inputs.result())) else Sight.PROJECTIONS
 
     @property
-    def has_tomogram(self) -> bool:
-        """Whether there is one of the present result."""
-        record = record_of(self.find(TOMOGRAM_ROLE))
-        return record is not None and record.result is self._inputs.result()
+    def tomogram(self) -> Any:
+        """The layer with a tomogram of the present result, if there is one."""
+        layer = self.find(Role.TOMOGRAM)
+        return layer if record_of(layer).result is self.inputs.result() else None
 
     @property
     def judged(self) -> Any:
         """The present result, with the doubts and notes on its tomogram if it has one."""
-        record: Any = record_of(self.find(TOMOGRAM_ROLE))
-        return record.judged if self.has_tomogram else self._inputs.result()
+        return record_of(self.tomogram).judged or self.inputs.result()
 
     @property
     def view(self) -> int:
@@ -114,39 +108,33 @@ class Canvas(QObject):
             return round(self._in_data(views, self._viewer.dims.point)[0])
         return self._view
 
-    def find(self, role: str) -> Layer | None:
+    def find(self, role: str) -> Any:
         """Return the chosen stack's layer of this role, in the viewer or parked."""
-        owner = self._inputs.owner
-        parked = (x for x in self._parked.get(owner, ()) if _role(x) == role)
-        return find_layer(self._viewer, role, owner) or next(parked, None)
+        parked = (x for x in self._parked.get(self.inputs.owner, ()) if record_of(x).role == role)
+        return find_layer(self._viewer, role, self.inputs.owner) or next(parked, None)
 
-    def is_in_space(self, layer: Layer) -> bool:
-        """Return whether it is one of the chosen stack's 3D layers."""
-        return _is_in_space(layer, self._inputs.owner)
-
-    def show_tomogram(self, layers: list[LayerData]) -> None:
+    def show_tomogram(self, layers: list[Any]) -> None:
         """Put a tomogram among the 3D layers, and turn to its three slices."""
         self.follow()
         self._view = self.view
-        self._unpark(self._inputs.owner, self._inputs.result())
+        self._unpark()
         volume, *_ = show_layers(self._viewer, layers)
         # Under the surface and the points, which it would otherwise paint over.
-        lowest = next(at for at, x in enumerate(self._viewer.layers) if self.is_in_space(x))
-        self._viewer.layers.move(self._viewer.layers.index(volume), lowest)
+        lowest = self._in_3d(self.inputs.owner)[0]
+        self._viewer.layers.move(*map(self._viewer.layers.index, (volume, lowest)))
         self._sides, self._wanted = None, Sight.SLICES
         self._show_sides()
         self.follow()
 
     def part_at(self, event: Any, centres: Array, radii: Array) -> int | None:
         """Return which of the balls about (N, 3) points of the result was clicked, if any."""
-        result, flat = self._inputs.result(), self.sight is Sight.PROJECTIONS
-        layer: Any = self.views if flat else self.find(POINTS_3D_ROLE)
-        if layer is None:
+        result, flat = self.inputs.result(), self.sight is Sight.PROJECTIONS
+        if (layer := self.views if flat else self.find(Role.POINTS_3D)) is None:
             return None
         point = self._in_data(layer, event.position)
         if flat:
             gaps = result.geometry.project(centres)[self.view]
-            gaps = gaps - self._placement.from_layer(point[None])
+            gaps = gaps - self.inputs.record().placement.from_layer(point[None])
         else:
             gaps = centres[:, ::-1] - point
         if self.sight is Sight.SPACE:
@@ -162,7 +150,7 @@ class Canvas(QObject):
 
     def go_to(self, view: int, *, from_above: bool = False) -> None:
         """Show this view, or look along it in 3D."""
-        self._view, result, dims = view, self._inputs.result(), self._viewer.dims
+        self._view, result, dims = view, self.inputs.result(), self._viewer.dims
         if self.sight is Sight.SPACE and view in result.used_views:
             look_along(self._viewer, result, view, above_deg=ABOVE_DEG * from_above)
         elif self.sight is Sight.PROJECTIONS and (views := self.views) is not None:
@@ -170,40 +158,35 @@ class Canvas(QObject):
 
     def close_in(self, centre: Array, radius: float) -> None:
         """Zoom to a ball about a point (x, y, z) of the result, in px, wherever it is on show."""
-        result, camera = self._inputs.result(), self._viewer.scene.camera
-        if self.sight is Sight.PROJECTIONS:
-            layer, placement, view = self.views, self._placement, self.view
-            if layer is None:
-                return
-            flat = result.geometry.project(centre[None])[view]
-            point = placement.to_layer(np.array([view]), flat, result.frame)[0]
-        else:
-            layer = self.find(POINTS_3D_ROLE)
-            if layer is None:
-                return
-            point = centre[::-1]
-            if self.sight is Sight.SLICES:
-                self._viewer.dims.set_point(-3, self._on_canvas(layer, point)[0])
+        record, camera, view = self.inputs.record(), self._viewer.scene.camera, self.view
+        flat, point = self.sight is Sight.PROJECTIONS, centre[::-1]
+        if (layer := self.views if flat else self.find(Role.POINTS_3D)) is None:
+            return
+        if flat:
+            landed = record.result.geometry.project(centre[None])[view]
+            point = record.placement.to_layer(np.array([view]), landed, record.result.frame)[0]
+        elif self.sight is Sight.SLICES:
+            self._viewer.dims.set_point(-3, self._on_canvas(layer, point)[0])
         camera.center = tuple(self._on_canvas(layer, point))
         across = CLOSE_RADII * radius * abs(layer.scale[-1]) * self._to_canvas(layer)[-1]
         camera.zoom = min(self._viewer.canvas.size) / across
 
     def follow(self, *, hide_every_other_image: bool = False) -> None:
         """Bring the canvas in step with the chosen stack, its result and the switch."""
-        now, before = (self._inputs.owner, self.sight, self._inputs.result()), self._shown
+        now, before = (self.inputs.owner, self.sight, self.inputs.result()), self._shown
         if now == before and not hide_every_other_image:
             return self._confine_slider()
         self._shown, (owner, sight, result) = now, now
-        for role in (*SLICE_ROLES, ALIGNED_ROLE) if result is not None else ():
-            if (drawn := record_of(self.find(role))) and drawn.result is not result:
+        for role in (*SLICES, Role.ALIGNED) if result is not None else ():
+            if record_of(self.find(role)).result is not result:
                 remove_layers(self._viewer, [role], owner)
         if owner != before[0] and has_scene(result):
-            self._view = len(result.geometry.shifts) // 2  # The other stack's may not exist here.
+            self._view = result.n_views // 2  # The other stack's may not exist here.
         in_space = sight is not Sight.PROJECTIONS and self.views is not None
         if self._in_space and (not in_space or self._in_space != [owner]):
             self._park(self._in_space.pop())
         if in_space:
-            self._unpark(owner, result)
+            self._unpark()
         if sight is Sight.SLICES:
             self._show_sides()
         shown = self._set_visible(sight, hide_every_other_image)
@@ -214,7 +197,7 @@ class Canvas(QObject):
                 dims.order, dims.ndisplay = tuple(range(dims.ndim)), 2 + (sight is Sight.SPACE)
             self._confine_slider(centre=sight is Sight.SLICES)
             if in_space or owner == before[0]:
-                bodies = (layer for layer in shown if _role(layer) in BODY_ROLES)
+                bodies = (layer for layer in shown if record_of(layer).role in BODIES)
                 main = shown[-1] if sight is Sight.PROJECTIONS else next(bodies, shown[0])
                 self._viewer.layers.selection.active = main
                 self.go_to(self._view, from_above=getattr(result, "tilts_deg", None) is not None)
@@ -228,9 +211,9 @@ class Canvas(QObject):
         """Zoom to what is on show."""
         shown = [layer for layer in self._viewer.layers if layer.visible]
         # The arrows stand far out, and would leave the body small.
-        body = [layer for layer in shown if _role(layer) in BODY_ROLES]
-        slices = [layer for layer in shown if _role(layer) in ("xz slice", "slice")]
-        if slices and self._placement.frame and self._placement.frame[0] < FEW_ROWS:
+        body = [layer for layer in shown if record_of(layer).role in BODIES]
+        slices = [layer for layer in shown if record_of(layer).role in (Role.XZ, Role.SLICE)]
+        if slices and (frame := record_of(slices[0]).placement.frame) and frame[0] < FEW_ROWS:
             shown = slices
         if shown and all(layer.ndim == 2 for layer in shown):  # napari fails if others have 3 axes.
             corners = np.concatenate([x.extent.world * self._to_canvas(x) for x in shown])
@@ -243,9 +226,8 @@ class Canvas(QObject):
                 margin = BODY_MARGIN if body else MARGIN
                 self._viewer.fit_to_view(layers=body or shown, margin=margin)
 
-    @property
-    def _placement(self) -> Placement:
-        return cast(Record, record_of(self._inputs.result_layer())).placement
+    def _in_3d(self, owner: str | None) -> list[Layer]:
+        return derived_layers(self._viewer, owner, *IN_SPACE)
 
     def _to_canvas(self, layer: Layer) -> Array:
         """Return each axis's unit in the canvas's: stacks in nm and in Å share one."""
@@ -261,7 +243,7 @@ class Canvas(QObject):
         return self._to_canvas(layer) * layer.data_to_world(point)
 
     def _show_sides(self) -> None:
-        volume = self.find(TOMOGRAM_ROLE)
+        volume = self.find(Role.TOMOGRAM)
         if self._sides is None or self._sides.volume is not volume:
             self._sides = SideSlices(self._viewer, volume)
         self._sides.show()
@@ -288,36 +270,36 @@ class Canvas(QObject):
         self._parked = {key: layers for key, layers in self._parked.items() if key in stacks}
         if owner not in stacks:
             return  # The user has deleted the stack, and kept these.
-        self._parked[owner] = [x for x in self._viewer.layers if _is_in_space(x, owner)]
+        self._parked[owner] = self._in_3d(owner)
         for layer in self._parked[owner]:
             self._viewer.layers.remove(layer)
 
-    def _unpark(self, owner: str | None, result: Any) -> None:
+    def _unpark(self) -> None:
+        owner, record = self.inputs.owner, self.inputs.record()
         self._in_space = [owner]
         for layer in self._parked.pop(owner, ()):
             # napari does not slice a hidden layer, and fails to draw one whose slice is stale.
             visible, layer.visible = layer.visible, True
             self._viewer.layers.append(layer)
             layer.visible = visible
-        present = [record_of(x) for x in self._viewer.layers if _is_in_space(x, owner)]
-        current = all(each and each.result is result for each in present)
-        if not current or not any(each and each.role not in VOXEL_ROLES for each in present):
-            show_layers(self._viewer, scene_layers(result, self._placement), replacing=SCENE_ROLES)
+        present = [record_of(layer) for layer in self._in_3d(owner)]
+        is_stale = any(each.result is not record.result for each in present)
+        if is_stale or all(each.role in VOXELS for each in present):
+            layers = scene_layers(record.result, record.placement)
+            show_layers(self._viewer, layers, replacing=IN_SPACE)
 
     def _set_visible(self, sight: Sight, every_image: bool) -> list[Layer]:
         """Hide what does not belong, and restore what we hid and now does. Returns the latter."""
-        inputs, layers = self._inputs, list(self._viewer.layers)
-        holder = record_of(inputs.result_layer())
-        in_space = [x for x in layers if holder and _is_in_space(x, holder.placement.owner)]
-        flat = [x for x in inputs.family() if x not in in_space]
+        inputs, layers, holder = self.inputs, list(self._viewer.layers), self.inputs.record()
+        in_space = self._in_3d(holder.owner) if holder else []
+        flat = [layer for layer in inputs.family() if layer not in in_space]
         # A levelled volume would not meet its markers.
-        apart = any(getattr(record_of(x), "levelled", 0) for x in in_space) and self.find(
-            POINTS_3D_ROLE
-        )
+        apart = any(record_of(x).levelled for x in in_space) and self.find(Role.POINTS_3D)
+        not_in_3d = [role for role in VOXELS if role != Role.TOMOGRAM or apart]
         wanted = {
             Sight.PROJECTIONS: flat,
-            Sight.SLICES: [x for x in in_space if _role(x) in VOXEL_ROLES],
-            Sight.SPACE: [x for x in in_space if _role(x) not in VOXEL_ROLES[not apart :]],
+            Sight.SLICES: [layer for layer in in_space if record_of(layer).role in VOXELS],
+            Sight.SPACE: [layer for layer in in_space if record_of(layer).role not in not_in_3d],
         }[sight]
         for layer in layers if wanted else ():
             if layer in wanted:
@@ -330,25 +312,20 @@ class Canvas(QObject):
         return wanted
 
     def _is_in_the_way(self, layer: Layer, every_image: bool) -> bool:
-        """An image that we have had nothing to do with stays, unless the user picks another."""
-        if record_of(layer) is not None or self._inputs.is_input(layer):
+        """Return False for a layer that we have had nothing to do with, unless `every_image`."""
+        if record_of(layer) or self.inputs.is_input(layer):
             return True
-        if not isinstance(layer, Image):
-            return False
-        return (
-            every_image
-            or STACK_KEY in layer.metadata
-            or bool(derived_layers(self._viewer, owner_id(layer)))
-        )
+        is_known = STACK_KEY in layer.metadata or derived_layers(self._viewer, owner_id(layer))
+        return isinstance(layer, Image) and bool(every_image or is_known)
 
     def _confine_slider(self, *, centre: bool = False) -> None:
-        """napari's slider spans hidden layers too: keep it to the views, or the slices, on show."""
+        """Keep the slider, which spans hidden layers too, to the views or the slices on show."""
         sight, dims = self._shown[1], self._viewer.dims
-        layer: Any = self.find(TOMOGRAM_ROLE) if sight is Sight.SLICES else self._inputs["image"]
+        layer = self.find(Role.TOMOGRAM) if sight is Sight.SLICES else self.inputs["image"]
         if sight is Sight.SPACE or layer not in self._viewer.layers or layer.ndim != 3:
             return
         shown = {x for x in self._viewer.layers if x.visible and x.ndim >= 3}
-        if shown.difference(self._inputs.family()):
+        if shown.difference(self.inputs.family()):
             return  # The user is looking at something else as well.
         ranges = np.array([*layer.extent.world, layer.extent.step]) * self._to_canvas(layer)
         spans = [tuple(span) for span in ranges.T]
@@ -377,12 +354,3 @@ def _on_press(canvas: "ref[Canvas]") -> Any:
             alive.clicked.emit(event)
 
     return follow
-
-
-def _role(layer: Layer) -> str | None:
-    return getattr(record_of(layer), "role", None)
-
-
-def _is_in_space(layer: Layer, owner: str | None) -> bool:
-    record = record_of(layer)
-    return record is not None and record.role in SCENE_ROLES and record.placement.owner == owner

@@ -7,10 +7,12 @@ from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
 from matplotlib.figure import Figure
 from napari.utils.theme import get_theme
 from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QComboBox, QWidget
 
-from ..core.base.arrays import Array
+from ..core import Array
 from ..io.figures.content import Plot
 from ..io.figures.pictures import draw_histogram, draw_plot
+from .parts import column, paragraph, row
 from .wording import Tone
 
 FONT_SIZE = 8
@@ -38,21 +40,27 @@ class Chart(FigureCanvasQTAgg):
         self.draw()
 
 
-class Histogram(Chart):
-    """How many particles have each value."""
+class HistogramsPage(QWidget):
+    """The `chart` of how a field's particles are spread over the `measure` that is chosen."""
 
-    def __init__(self, viewer: Any) -> None:
-        super().__init__(viewer, ("", "particles"))
-        self._colour = Tone.GOOD.ink(viewer)
+    def __init__(self, viewer: Any, measures: dict[str, Array]) -> None:
+        super().__init__()
+        self._measures, self._colour = measures, Tone.GOOD.ink(viewer)
+        self.measure, self.chart, note = QComboBox(), Chart(viewer, ("", "particles")), paragraph()
+        self.measure.setToolTip("The measure whose distribution is shown.")
+        self.measure.currentTextChanged.connect(self._show)
+        self.measure.addItems(measures)
+        note.setText("Reliable particles only.")
+        column(self, self.chart, row(note, self.measure), margin=2).setStretch(0, 1)
 
-    def show_values(self, label: str, values: Array) -> None:
-        """Replace the bars."""
-        for bar in list(self.axes.patches):
+    def _show(self, name: str) -> None:
+        axes = self.chart.axes
+        for bar in list(axes.patches):
             bar.remove()
-        self.axes.relim()
-        draw_histogram(self.axes, values, self._colour)
-        self.axes.xaxis.label.set_text(label)
-        self.draw_idle()
+        axes.relim()
+        draw_histogram(axes, self._measures[name], self._colour)
+        axes.xaxis.label.set_text(name)
+        self.chart.draw_idle()
 
 
 class ViewChart(Chart):

@@ -7,12 +7,10 @@ from napari.qt import QtViewer
 from qtpy.QtWidgets import QWidget
 
 from ..io.figures.numbers import voxel_size
-from ..layers.contract import record_of
-from ..layers.naming import may_be_mirrored
-from ..layers.scene import ARROWS_ROLE, UNMIRROR, bounding_sphere
+from ..layers.contract import Role, may_be_mirrored, record_of
+from ..layers.scene import UNMIRROR, bounding_sphere
 from ..layers.viewer import add_result
-from .gl_context import make_canvas_current
-from .parts import column
+from .parts import column, make_canvas_current
 from .wording import Tone
 
 MIN_SIDE = 160
@@ -29,9 +27,7 @@ class Companion(QWidget):
         self._field = 0.0
         self._unit: str | None = None
         self.setMinimumSize(MIN_SIDE, MIN_SIDE)
-        self.setToolTip(
-            "A preview that follows the view slider. Press 3D for the layers themselves."
-        )
+        self.setToolTip("A preview that follows the view slider. Press 3D for its layers.")
 
     def show_result(self, result: Any, theme: str) -> None:
         """Replace what is on show."""
@@ -44,7 +40,7 @@ class Companion(QWidget):
         for layer in add_result(self.viewer, result):
             if hasattr(layer, "text"):
                 layer.text.visible = False  # There is no room for labels.
-            if getattr(record_of(layer), "role", None) == ARROWS_ROLE:
+            if record_of(layer).role == Role.ARROWS:
                 # Seen from one of them, a series' arrows would be a bar across the object.
                 layer.visible = result.tilts_deg is None
         self.viewer.scene.camera.center = tuple(centre * size * UNMIRROR)
@@ -53,8 +49,7 @@ class Companion(QWidget):
         caption = self.viewer.canvas.overlays.text
         words = ["UNRELIABLE"] * (not result.reliable)
         words += ["This or its mirror image"] * may_be_mirrored(result)
-        tone = Tone.GOOD if result.reliable else Tone.BAD
-        caption.text, caption.color = "\n".join(words), tone.ink(self.viewer)
+        caption.text, caption.color = "\n".join(words), Tone.of(result).ink(self.viewer)
         caption.font_size, caption.position, caption.visible = 8, "bottom_left", True
 
     def showEvent(self, event: Any) -> None:

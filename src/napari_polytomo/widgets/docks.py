@@ -1,35 +1,30 @@
 """One dock for each stage."""
 
+from functools import partial
 from typing import Any, ClassVar
 
 from qtpy.QtCore import QSize, Qt, QTimer
 from qtpy.QtWidgets import QDockWidget, QFrame, QMainWindow, QScrollArea, QWidget
 
-from .controls import SightSwitch, StatusLine
-from .form import Form
-from .kinds import KINDS, SETTINGS, STAGES, stage_in
-from .ledger import State
+from .controls import Form, Panel, SightSwitch, StatusLine
+from .kinds import KINDS, scans, shapes, voxels
+from .kinds.simulation import scene_settings, simulate
 from .parts import Fold, button, column
+from .plans import Stage
 from .result_dock import open_result_dock
 from .saving import ExportPanel
 from .session import Session
+from .settings import ADVANCED
 
 DOCK_WIDTH = 280
 
 
-class Dock(QWidget):
-    """What the docks that run something share. They open as tabs of one another.
-
-    Attributes
-    ----------
-    title
-        The name by which the session's messages find it.
-    """
+class Dock(Panel):
+    """What the docks that run something share. They open as tabs of one another."""
 
     def __init__(self, napari_viewer: Any, title: str, tab: str) -> None:
-        super().__init__()
-        self.session, self.title, self._tab = Session.of(napari_viewer), title, tab
-        self.status = StatusLine(self.session, title)
+        super().__init__(Session.of(napari_viewer), title)
+        self.status, self._tab = StatusLine(self.session, title), tab
         self.setMinimumWidth(DOCK_WIDTH)
         self.session.result_made.connect(self._open_result)
         # napari docks a widget only after it has made it.
@@ -38,7 +33,7 @@ class Dock(QWidget):
         self._docked.timeout.connect(self._join_tabs)
         self._docked.start(0)
 
-    def fill(self, *parts: QWidget) -> None:
+    def fill(self, *parts: Any) -> None:
         """Lay the parts out from the top, with a scroll bar on a screen too small for them."""
         body, scroll = QWidget(), QScrollArea()
         column(body, *parts, margin=6).addStretch()
@@ -47,6 +42,7 @@ class Dock(QWidget):
         scroll.setFrameShape(QFrame.Shape.NoFrame)
         scroll.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         column(self, scroll)
+        self.session.changed.emit()
 
     def sizeHint(self) -> QSize:
         return QSize(DOCK_WIDTH, 480)
@@ -81,98 +77,45 @@ class StageDock(Dock):
         The button, and the panel that saves, if the stage has one.
     """
 
-    stage: ClassVar[str]
+    stage: ClassVar[Stage]
 
     def __init__(self, napari_viewer: Any) -> None:
-        stage = STAGES[self.stage]
-        super().__init__(napari_viewer, stage.title, stage.name.capitalize())
-        self._forms = basic, advanced = [
-            Form(
-                self.session,
-                [s for s in stage.settings if SETTINGS[s].advanced is fold],
-                self.title,
-            )
-            for fold in (False, True)
-        ]
-        self.controls = {**basic.controls, **advanced.controls}
+        stage, title = self.stage, self.stage.title
+        super().__init__(napari_viewer, title, stage.name.capitalize())
+        session, export = self.session, voxels.EXPORTS.get(stage)
+        basic = Form(session, title, [name for name in stage.settings if name not in ADVANCED])
+        advanced = Form(session, title, [name for name in stage.settings if name in ADVANCED])
+        self._forms, self.controls = (basic, advanced), basic.controls | advanced.controls
         self.advanced = Fold("Advanced", "Settings that seldom need changing.", advanced)
-        self.run = button(stage.title, stage.tooltip, self._run)
-        self.export = ExportPanel(self.session, stage.export, self.title) if stage.export else None
-        buttons = [self.run.native, *filter(None, [self.export])]
-        self.fill(basic, self.advanced, *buttons, self.status, *self._extras())
+        self.run = button(title, stage.tooltip, partial(session.run_stage, title, stage))
+        self.export = export and ExportPanel(session, title, export)
+        switch = SightSwitch(session) if stage is voxels.tomogram else None
+        self.fill(basic, self.advanced, self.run, self.export, self.status, switch)
         self.advanced.setVisible(bool(advanced.controls))
-        self.session.changed.connect(self._refresh)
-        self._refresh()
 
-    def _extras(self) -> list[QWidget]:
-        return []
-
-    def _run(self) -> None:
-        self.session.run_stage(self.stage, self.title)
-
-    def _refresh(self) -> None:
-        stale = self.session.ledger.state(self.stage) is State.OUT_OF_DATE
-        stage = stage_in(self.session.inputs["job"], self.stage) or STAGES[self.stage]
-        self.run.text = stage.title + " (out of date)" * stale
+    def refresh(self) -> None:
+        title = KINDS[self.inputs["job"]].titles.get(self.stage, self.stage.title)
+        self.run.text = title + " (out of date)" * self.session.ledger.is_stale(self.stage)
         self.run.enabled = not self.session.busy
+        for form in self._forms if self.stage is simulate else ():
+            form.show_only(scene_settings(self.inputs))
 
 
-class SimulateDock(StageDock):
-    stage = "simulate"
-
-    def _refresh(self) -> None:
-        super()._refresh()
-        inputs = self.session.inputs
-        for form in self._forms:
-            form.show_only(KINDS[inputs["scene"]].scene_settings(inputs))
+def _dock(stage: Stage) -> type:
+    """Return a class for napari.yaml to name: napari gives the viewer only to a class."""
+    return type(f"{stage.name.capitalize()}Dock", (StageDock,), {"stage": stage})
 
 
-class FindDock(StageDock):
-    stage = "find"
-
-
-class PairDock(StageDock):
-    stage = "pair"
-
-
-class ReconstructDock(StageDock):
-    stage = "reconstruct"
-
-
-class FitDock(StageDock):
-    stage = "fit"
-
-
-class OrientDock(StageDock):
-    stage = "orient"
-
-
-class DetectDock(StageDock):
-    stage = "detect"
-
-
-class LinkDock(StageDock):
-    stage = "link"
-
-
-class CalibrateDock(StageDock):
-    stage = "calibrate"
-
-
-class SliceDock(StageDock):
-    stage = "slice"
-
-
-class AlignDock(StageDock):
-    stage = "align"
-
-
-class TomogramDock(StageDock):
-    stage = "tomogram"
-
-    def _extras(self) -> list[QWidget]:
-        return [SightSwitch(self.session)]
-
-
-class SinogramDock(StageDock):
-    stage = "sinogram"
+SimulateDock = _dock(simulate)
+FindDock = _dock(shapes.find)
+PairDock = _dock(shapes.pair)
+ReconstructDock = _dock(shapes.reconstruct)
+FitDock = _dock(shapes.fit)
+OrientDock = _dock(shapes.orient)
+SinogramDock = _dock(shapes.sinogram)
+DetectDock = _dock(scans.detect)
+LinkDock = _dock(scans.link)
+CalibrateDock = _dock(scans.calibrate)
+SliceDock = _dock(voxels.slices)
+AlignDock = _dock(voxels.align)
+TomogramDock = _dock(voxels.tomogram)

@@ -1,7 +1,6 @@
 """What the docks of one viewer work on: each stack's settings and the layers that these name."""
 
 from collections import ChainMap
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from pathlib import Path
@@ -11,49 +10,22 @@ import numpy as np
 from napari.layers import Image, Layer, Points, Shapes
 from qtpy.QtCore import QObject, Signal
 
-from ..core.base.arrays import Array
-from ..core.base.errors import PolytomoError
-from ..core.data.calibration import Calibration
+from .. import suggest_kind
+from ..core import Array, Calibration, PolytomoError, Stack
 from ..core.data.reconstruction import SHAPES
 from ..core.data.remark import has_code, without_code
-from ..core.data.stack import Stack
 from ..core.reconstruct_volume import as_views
-from ..core.suggest import suggest_kind
 from ..io.angles import read_angles
 from ..io.figures.content import HELD
-from ..layers.contract import Record, find_layer, record_of
-from ..layers.overlays import ON_THE_STACK, OVERLAY_ROLE
-from ..layers.placement import (
-    TRANSFORM,
-    Placement,
-    owner_id,
-    pixels_of,
-    region_bounds,
-    transform_of,
-)
-from ..layers.points import (
-    KEPT_ROLE,
-    POINTS_ROLE,
-    forget_identities,
-    holds_hand_edits,
-    points_digest,
-)
+from ..layers import stacks
+from ..layers.contract import ON_THE_STACK, Record, Role, derived_layers, find_layer, record_of
+from ..layers.placement import TRANSFORM, Placement, owner_id, pixels_of, transform_of
+from ..layers.points import forget_identities, holds_hand_edits, points_digest
 from ..layers.scene import has_scene
-from ..layers.stacks import (
-    FILES_KEY,
-    JOB_KEY,
-    STACK_KEY,
-    files_in_use,
-    sinogram_from_layer,
-    stack_layer,
-    stack_metadata,
-)
-from ..layers.viewer import derived_layers, lies_on
-from .gl_context import make_canvas_current
-from .settings import Setting, listed, typed_length, typed_number
-
-LAYER_SETTINGS = {"image": "none", "region": "whole image", "points": "found here"}
-TYPED_ANGLES = ("angle_start", "angle_step")
+from ..layers.stacks import FILES_KEY, JOB_KEY, STACK_KEY, stack_metadata
+from ..layers.viewer import lies_on
+from .parts import make_canvas_current
+from .settings import LAYER_TYPES, SETTINGS, SHARED, TYPED_ANGLES, listed, typed_number
 
 
 @dataclass(frozen=True)
@@ -74,15 +46,15 @@ class Inputs(QObject):
     stack_picked = Signal()
     chosen = Signal(str)  # The name of a setting that the user has changed.
 
-    def __init__(self, viewer: Any, settings: Mapping[str, Setting]) -> None:
+    def __init__(self, viewer: Any) -> None:
         super().__init__()
-        self.viewer, self._settings = viewer, settings
-        self._jobs = [job for _, job in settings["job"].options["choices"]]
+        self.viewer = viewer
         self._deleted: list[Deleted] = []
-        self._attached: dict[str | None, Any] = {}
-        self._shared = self._defaults(shared=True)
-        self._own = {self.owner: self._defaults(shared=False)}
+        self._shared = _defaults(shared=True)
+        # By the identity of each stack: its settings, its suggested kind and its last metadata.
+        self._own = {self.owner: _defaults()}
         self._suggestions: dict[str | None, str | None] = {}
+        self._attached: dict[str | None, Any] = {}
         for layer in viewer.layers:
             self._watch(layer)
         events = viewer.layers.events
@@ -95,7 +67,7 @@ class Inputs(QObject):
 
     def __getitem__(self, name: str) -> Any:
         value = self.values[name]
-        return None if isinstance(value, Deleted) else self._settings[name].meaning(value)
+        return None if isinstance(value, Deleted) else SETTINGS[name].meaning(value)
 
     @property
     def owner(self) -> str | None:
@@ -119,7 +91,7 @@ class Inputs(QObject):
         elif name in ("job", "shape") and value in SHAPES:
             self.values.update(job=value, shape=value)
         else:
-            (self._shared if self._settings[name].shared else self.values)[name] = value
+            (self._shared if name in SHARED else self.values)[name] = value
         if name in ("angles", *TYPED_ANGLES) and self[name] is not None:  # One replaces the other.
             self.values.update(dict.fromkeys(TYPED_ANGLES if name == "angles" else ["angles"], ""))
         self.changed.emit()
@@ -143,22 +115,17 @@ class Inputs(QObject):
 
     def choices(self, name: str) -> list[tuple[str, Any]]:
         """Return the layers that a setting can name. Our outputs are not offered."""
-        kind = {"image": Image, "region": Shapes, "points": Points}[name]
-        records = {layer: record_of(layer) for layer in self.viewer.layers}
-        layers = [
-            layer
-            for layer, record in records.items()
-            if isinstance(layer, kind) and (record is None or record.role == KEPT_ROLE)
-        ]
-        loose = any(record and record.placement.owner is None for record in records.values())
-        needless = name == "image" and self.owner is not None and not loose
-        blank = [] if needless else [(LAYER_SETTINGS[name], None)]
-        deleted = self._deleted if name == "image" else []
-        return [*blank, *((each.name, each) for each in (*deleted, *layers))]
+        usable = (x for x in self.viewer.layers if record_of(x).role in ("", Role.KEPT))
+        entries = [layer for layer in usable if isinstance(layer, LAYER_TYPES[name])]
+        blank = [(SETTINGS[name].blank, None)]
+        if name == "image":
+            entries = [*self._deleted, *entries]
+            blank *= self.owner is None or bool(derived_layers(self.viewer, None))
+        return [*blank, *((each.name, each) for each in entries)]
 
     def family(self) -> list[Layer]:
         """Return the chosen stack, the layers that its settings name, and those drawn from it."""
-        members = [self["image"], self.values["region"], self["points"]]
+        members = [self["image"], self["region"], self["points"]]
         members += derived_layers(self.viewer, self.owner)
         members += [self._loose(role, self["image"]) for role in ON_THE_STACK]
         return [layer for layer in self.viewer.layers if layer in members]
@@ -178,11 +145,13 @@ class Inputs(QObject):
     def bounds(self) -> tuple[int, int, int, int] | None:
         """Return the chosen region in pixels."""
         chosen = self["image"] is not None and self["region"] is not None
-        return region_bounds(self["image"], self["region"]) if chosen else None
+        return Placement.of(self["image"], self["region"]).bounds if chosen else None
 
     def angles_call(self) -> partial[Array] | None:
         """Return the call that gives the angles which the user has chosen or typed, if any."""
-        count = self._n_views()
+        record = record_of(self.points()) or self.record()
+        image = self["image"]
+        count = int(pixels_of(image).shape[0]) if image else record.placement.n_views or None
         if self["angles"] is not None:
             return partial(read_angles, self["angles"], n_views=count)
         start, step = (typed_number(self[name], "angles' " + name[6:]) for name in TYPED_ANGLES)
@@ -194,23 +163,24 @@ class Inputs(QObject):
 
     def source_distance(self) -> float | None:
         """Return the typed distance in pixels at the axis."""
-        distance = typed_length(self["source_distance"], "source distance")
+        distance = typed_number(self["source_distance"], "source distance", positive=True)
         size = self["image"] and stack_metadata(self["image"]).pixel_size
         return distance and distance / (size or 1)
 
     def known(self) -> Stack:
         """Return the stack's metadata, with what the user has given in its place or its faults."""
         known = stack_metadata(self["image"]) if self["image"] else Stack(None)
-        for name, read in (("angles_deg", self._angles), ("source_distance", self.source_distance)):
+        typed, file = "what was typed", self["angles"] and Path(self["angles"]).name
+        for name, read, source in (
+            ("angles_deg", self._angles, file or typed),
+            ("source_distance", self.source_distance, typed),
+        ):
+            changes: dict[str, Any] = {}
             try:
-                if (value := read()) is None:
-                    continue
-                is_file = name == "angles_deg" and self["angles"] is not None
-                source = Path(self["angles"]).name if is_file else "what was typed"
-                changes: dict[str, Any] = {"sources": {**known.sources, name: source}}
+                if (value := read()) is not None:
+                    changes = {name: value, "sources": {**known.sources, name: source}}
             except PolytomoError as error:
-                value, changes = None, {"warnings": (*known.warnings, str(error))}
-            changes[name] = value
+                changes = {name: None, "warnings": (*known.warnings, str(error))}
             known = replace(known, **changes)
         return known
 
@@ -225,48 +195,47 @@ class Inputs(QObject):
     def unfold_sinogram(self) -> Image:
         """Add the chosen sinogram as a stack of views of one row, which takes over its settings."""
         image, settings = self["image"], {**self._own[self.owner], "region": None}
-        sinogram = sinogram_from_layer(image, region=self.bounds())
+        sinogram = stacks.sinogram_from_layer(image, region=self.bounds())
         views = as_views(replace(stack_metadata(image), data=sinogram))
-        data, options, _ = stack_layer(views, f"{image.name} views")
-        options["metadata"][FILES_KEY] = files_in_use([image])
+        data, options, _ = stacks.stack_layer(views, f"{image.name} views")
+        options["metadata"][FILES_KEY] = stacks.files_in_use([image])
         layer = self.viewer.add_image(data, **options)
         self._own[self.owner].update(settings)
         self.stack_picked.emit()
         return layer
 
-    def points(self) -> Points | None:
-        """Return the Points layer that the next stage would read."""
-        if self["points"] is not None:
-            return self["points"]
-        own = find_layer(self.viewer, POINTS_ROLE, self.owner)
-        return own if own is not None else self._loose(POINTS_ROLE, self["image"])
+    def points(self) -> Any:
+        """Return the Points layer that the next stage would read, if there is one."""
+        own = self["points"] or find_layer(self.viewer, Role.POINTS, self.owner)
+        return own or self._loose(Role.POINTS, self["image"])
 
-    def result_layer(self) -> Layer | None:
+    def result_layer(self) -> Any:
         """Return a layer with the chosen stack's result, or with its scan calibrated alone."""
+        image = self["image"]
         for owner in dict.fromkeys((self.owner, None)):
-            layers = [find_layer(self.viewer, OVERLAY_ROLE, owner), *reversed(self.viewer.layers)]
-            for layer in layers:
-                record = record_of(layer)
-                if record and record.result is not None and record.placement.owner == owner:
-                    result = record.result
-                    if owner == self.owner:
-                        return layer
-                    if isinstance(result, Calibration) and lies_on(result, self["image"]):
-                        return layer
+            overlay = find_layer(self.viewer, Role.OVERLAY, owner)
+            for layer in (overlay, *reversed(derived_layers(self.viewer, owner))):
+                result = record_of(layer).result
+                if owner == self.owner and result is not None:
+                    return layer
+                if isinstance(result, Calibration) and image and lies_on(result, image):
+                    return layer
         return None
+
+    def record(self) -> Record:
+        """Return that layer's record."""
+        return record_of(self.result_layer())
 
     def result(self) -> Any:
         """Return that layer's result, or None."""
-        record = record_of(self.result_layer())
-        return record and record.result
+        return self.record().result
 
     def edited(self) -> bool:
         """Return whether the points hold the user's own work, on the region now chosen."""
         points = self.points()
         if points is None or not len(points.data) or not holds_hand_edits(points):
             return False
-        record = record_of(points)
-        return not record or not record.placement.owner or record.placement == self.placement()
+        return not record_of(points).owner or record_of(points).placement == self.placement()
 
     def placement(self) -> Placement | None:
         """Return the chosen pixels; None while there is no stack or no usable region."""
@@ -290,47 +259,39 @@ class Inputs(QObject):
             return self.known().source_distance
         return self.result() if name == "result" else self[name]
 
-    def _n_views(self) -> int | None:
-        if self["image"] is not None:
-            return int(pixels_of(self["image"]).shape[0])
-        record = record_of(self.points()) or record_of(self.result_layer())
-        return record.placement.n_views if record else None
-
     def _angles(self) -> Array | None:
         if (call := self.angles_call()) is None or self["angles"] is None:
             return call() if call else None
         path = Path(self["angles"]).expanduser()
-        return _angles_in(path, path.is_file() and path.stat().st_mtime_ns, self._n_views())
-
-    def _defaults(self, *, shared: bool) -> dict[str, Any]:
-        return {name: each.value for name, each in self._settings.items() if each.shared is shared}
+        return _angles_in(path, path.is_file() and path.stat().st_mtime_ns, **call.keywords)
 
     def _take_up(self, image: Any) -> None:
         """Choose a stack. A new one starts afresh, or with what was set while none was open."""
         owner, first = _identity(image), self.owner is None
         self._shared["image"] = image
         if owner not in self._own and image is not None:
-            self._own[owner] = self._defaults(shared=False)
+            self._own[owner] = _defaults()
             if first and len(self._own) == 2:
                 self._own[owner], self._own[None] = self._own[None], self._own[owner]
             told = image.metadata.get(JOB_KEY)
             self._suggestions[owner] = told or _suggestion(image)
-            untouched = self["job"] == self._settings["job"].value
-            job = told or (self.suggestion if untouched else None)
-            if job in self._jobs:
-                self.set("job", job)
+            if told or self["job"] == SETTINGS["job"].value:
+                self._set_job(self.suggestion)
         self.stack_changed.emit()
+
+    def _set_job(self, job: Any) -> None:
+        if job in dict(SETTINGS["job"].options["choices"]).values():
+            self.set("job", job)
 
     def _watch(self, layer: Layer) -> None:
         layer.events.metadata.connect(self._on_change)
         if isinstance(layer, Points):
             layer.events.data.connect(self._on_points)
             layer.events.features.connect(self._on_change)
-            if layer.metadata.get(JOB_KEY) in self._jobs:
-                self.set("job", layer.metadata[JOB_KEY])
+            self._set_job(layer.metadata.get(JOB_KEY))
         elif isinstance(layer, Shapes):
             layer.events.data.connect(self._on_change)
-        elif isinstance(layer, Image) and record_of(layer) is None:
+        elif isinstance(layer, Image) and not record_of(layer):
             layer.events.data.connect(self._on_change)
             layer.events.metadata.connect(self._on_stack_metadata)
             self._attached[owner_id(layer)] = layer.metadata.get(STACK_KEY)
@@ -341,29 +302,18 @@ class Inputs(QObject):
 
     def _on_inserted(self, event: Any) -> None:
         layer, record = event.value, record_of(event.value)
-        opened = record and record.result is not None and layer.source.path
-        if record and layer.source.path:
-            self._hide_predecessors(layer, record)
-        if record and record.result is not None:
-            self._turn_to(record.placement.owner)
+        if record and layer.source.path:  # It takes the place of earlier ones, kept for comparison.
+            for other in set(derived_layers(self.viewer, record.owner, record.role)) - {layer}:
+                other.visible = False
+        if record.result is not None and record.owner != self.owner:
+            self.set("image", self._stacks().get(record.owner))
         self._watch(layer)
         self.changed.emit()
-        if opened:
+        if record.result is not None and layer.source.path:
             self.result_opened.emit()
 
-    def _hide_predecessors(self, layer: Layer, record: Record) -> None:
-        """A file's layers take the place of earlier ones, which stay for comparison."""
-        for other in self.viewer.layers:
-            earlier = record_of(other)
-            place = earlier and (earlier.role, earlier.placement.owner)
-            if place == (record.role, record.placement.owner) and other is not layer:
-                other.visible = False
-
-    def _turn_to(self, owner: str | None) -> None:
-        """Choose the stack that a new result belongs to, or none."""
-        if owner != self.owner:
-            images = (layer for _, layer in self.choices("image") if _identity(layer) == owner)
-            self.set("image", next(images, None))
+    def _stacks(self) -> dict[str | None, Any]:
+        return {_identity(each): each for _, each in self.choices("image") if each is not None}
 
     def _on_removing(self, _event: Any) -> None:
         make_canvas_current(self.viewer)
@@ -371,16 +321,15 @@ class Inputs(QObject):
     def _on_removed(self, event: Any) -> None:
         for own in self._own.values():
             own.update({name: None for name in ("region", "points") if own[name] is event.value})
-        records = filter(None, map(record_of, self.viewer.layers))
-        kept = {record.placement.owner for record in records if record.result is not None}
+        kept = {record.owner for record in map(record_of, self.viewer.layers) if record.result}
         gone = Deleted(owner_id(event.value), f"{event.value.name} (deleted)")
         self._deleted = [each for each in (*self._deleted, gone) if each.owner in kept]
-        stacks = {_identity(each): each for _, each in self.choices("image") if each is not None}
-        if self.owner is not None and self.values["image"] is not stacks.get(self.owner):
-            self.set("image", stacks.get(self.owner) or next(reversed(stacks.values()), None))
-        self._own = {key: own for key, own in self._own.items() if key is None or key in stacks}
+        left = self._stacks()
+        if self.owner is not None and self.values["image"] is not left.get(self.owner):
+            self.set("image", left.get(self.owner) or next(reversed(left.values()), None))
+        self._own = {key: own for key, own in self._own.items() if key is None or key in left}
         if not self.viewer.layers:  # What was said of deleted tracks is not for the next stack.
-            self._own[None] = self._defaults(shared=False)
+            self._own[None] = _defaults()
         self.changed.emit()
 
     def _on_stack_metadata(self, event: Any) -> None:
@@ -414,8 +363,7 @@ class Inputs(QObject):
     def _loose(self, role: str, image: Image | None) -> Layer | None:
         """Return a layer of tracks that were opened without a stack, if they can be this one's."""
         layer = find_layer(self.viewer, role, None)
-        record = record_of(layer)
-        fits = record and (image is None or record.placement.n_views == image.data.shape[0])
+        fits = image is None or record_of(layer).placement.n_views == pixels_of(image).shape[0]
         return layer if fits else None
 
     def _on_step(self, _event: Any) -> None:
@@ -423,6 +371,10 @@ class Inputs(QObject):
 
     def _on_change(self, _event: Any) -> None:
         self.changed.emit()
+
+
+def _defaults(*, shared: bool = False) -> dict[str, Any]:
+    return {name: each.value for name, each in SETTINGS.items() if (name in SHARED) is shared}
 
 
 def _identity(stack: Any) -> str | None:
@@ -437,10 +389,7 @@ def _angles_in(path: Path, _modified: int, n_views: int | None) -> Array:
 
 def _suggestion(image: Image) -> str | None:
     try:
-        return (
-            None
-            if image.rgb
-            else suggest_kind(replace(stack_metadata(image), data=pixels_of(image)))
-        )
+        stack = replace(stack_metadata(image), data=pixels_of(image))
+        return None if image.rgb else suggest_kind(stack)
     except Exception:  # A guess must not keep a layer from opening; a run reports the fault.
         return None

@@ -6,15 +6,14 @@ import napari
 from qtpy.QtCore import QSize
 from qtpy.QtWidgets import QApplication
 
-from ..core.data.reconstruction import Reconstruction
-from ..core.data.stack import Stack
-from ..layers.naming import POINT_NAMES
-from ..layers.overlays import projected_tracks
+from ..core import Reconstruction, Stack
+from ..layers.edits import projected_tracks
 from ..layers.placement import Placement
-from ..layers.points import points_layer
+from ..layers.points import POINT_NAMES, points_layer
 from ..layers.stacks import stack_layer
 from ..layers.viewer import add_result, show_layers
 from .canvas import Sight
+from .kinds.shapes import fit
 from .result_dock import open_result_dock
 
 ROOMY = QSize(1366, 740)  # napari's first window is too narrow for three columns of docks.
@@ -34,9 +33,9 @@ def open_viewer(stack: Stack, result: Reconstruction, *, name: str = "stack") ->
     session, ledger = workflow.session, workflow.session.ledger
     add_result(viewer, result, image=image)
     noun, tracks = POINT_NAMES[result.shape], projected_tracks(result)
-    show_layers(viewer, [points_layer(Placement.of(image), noun, tracks=tracks, projected=True)])
-    ledger.enter("fit", ledger.stamp("fit"), reliable=result.reliable)
+    show_layers(viewer, [points_layer(Placement.of(image), noun, tracks, projected=True)])
+    ledger.enter(fit, ledger.stamp(fit), result)
     session.canvas.show(Sight.SPACE)
-    session.say(GREETING, speaker=workflow.title)
+    session.say(GREETING, speaker=workflow.speaker)
     open_result_dock(viewer)
     return viewer

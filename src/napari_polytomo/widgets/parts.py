@@ -1,32 +1,32 @@
-"""Layouts, labels, buttons and folds, which know nothing of the session."""
+"""Layouts, labels, buttons, folds and questions, which know nothing of the session."""
 
+from html import escape
 from typing import Any, cast
 
 from magicgui.widgets import PushButton
+from napari.qt import QtViewer
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QColor, QPalette
-from qtpy.QtWidgets import QHBoxLayout, QLabel, QSizePolicy, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QApplication, QLabel, QMessageBox, QSizePolicy, QVBoxLayout, QWidget
 from superqt import QCollapsible
 
 
-def column(parent: QWidget, *children: QWidget, margin: int = 0) -> QVBoxLayout:
-    """Lay `children` out from top to bottom."""
+def column(parent: QWidget, *children: Any, margin: int = 0) -> QVBoxLayout:
+    """Lay widgets of Qt or magicgui out from top to bottom, skipping any None."""
     layout = QVBoxLayout(parent)
     layout.setContentsMargins(margin, margin, margin, margin)
     layout.setSpacing(4)
-    for child in children:
-        layout.addWidget(child)
+    for child in (each for each in children if each is not None):
+        layout.addWidget(getattr(child, "native", child))
     return layout
 
 
-def row(*children: QWidget, stretch: int | None = 0) -> QWidget:
+def row(*children: Any, stretch: int | None = 0) -> QWidget:
     """Return `children` in a line. The one at `stretch`, or all, take the spare width."""
-    widget = QWidget()
-    layout = QHBoxLayout(widget)
-    layout.setContentsMargins(0, 0, 0, 0)
-    layout.setSpacing(4)
-    for index, child in enumerate(children):
-        layout.addWidget(child, stretch=int(stretch in (index, None)))
+    layout = column(widget := QWidget(), *children)
+    layout.setDirection(QVBoxLayout.Direction.LeftToRight)
+    for index in range(len(children)):
+        layout.setStretch(index, stretch in (index, None))
     return widget
 
 
@@ -43,14 +43,14 @@ def paragraph() -> QLabel:
 def button(text: str, tooltip: str, action: Any) -> PushButton:
     """Return a magicgui button."""
     widget = PushButton(text=text, tooltip=tooltip)
-    widget.native.clicked.connect(action)
+    widget.native.clicked.connect(lambda: action())  # Without Qt's argument.
     return widget
 
 
 class Fold(QCollapsible):
     """A heading that shows or hides `parts`, with other widgets `beside` it."""
 
-    def __init__(self, title: str, tooltip: str, *parts: QWidget, beside: Any = ()) -> None:
+    def __init__(self, title: str, tooltip: str, *parts: Any, beside: Any = ()) -> None:
         super().__init__(title)
         heading, layout = self.toggleButton(), cast(QVBoxLayout, self.layout())
         heading.setToolTip(tooltip)
@@ -65,8 +65,27 @@ class Fold(QCollapsible):
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(2)
         layout.insertWidget(0, row(heading, *beside))
-        for part in parts:
+        for part in (each for each in parts if each is not None):
             self.addWidget(part)
         # Merely squeezed to no height, the controls would still take the keyboard's focus.
         self.content().hide()
         self.toggled.connect(self.content().setVisible)
+
+
+def agrees(title: str, *paragraphs: str) -> bool:
+    """Return the user's answer to a question before a loss. The default answer is No."""
+    # The box would take a name with tags in it for HTML, so it is given HTML throughout.
+    text = "".join(f"<p>{escape(each, quote=False)}</p>" for each in paragraphs)
+    yes, no = QMessageBox.StandardButton.Yes, QMessageBox.StandardButton.No
+    return QMessageBox.question(QApplication.activeWindow(), title, text, yes | no, no) == yes
+
+
+def make_canvas_current(viewer: Any) -> None:
+    """Make the OpenGL context of the viewer's canvas current. Call it before a layer is removed.
+
+    napari 0.9 then flushes the canvas's queued commands into whichever context is current. If a
+    dock was painted last they reach another one, and the next draw segfaults.
+    """
+    for widget in QApplication.allWidgets():
+        if isinstance(widget, QtViewer) and getattr(widget, "viewer", None) is viewer:
+            widget.canvas.native.makeCurrent()

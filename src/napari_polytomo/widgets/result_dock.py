@@ -1,35 +1,31 @@
 """The result at a glance: the verdict, the numbers and the shape in 3D."""
 
-import warnings
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from qtpy.QtCore import QSize, Qt
 from qtpy.QtWidgets import QApplication, QSplitter, QTabWidget, QTextBrowser, QWidget
 
-from ..core.base.errors import PolytomoError
-from ..core.data.calibration import Calibration
-from ..io.export import formats_for, write_result
+from ..core import Calibration, Result
 from ..io.figures import report_of
-from ..io.figures.content import DETAILS, VIEWS, Parts, Report
+from ..io.figures.content import DETAILS, VIEWS, Report
 from ..io.figures.solids import points_of
 from ..layers.placement import pixels_of
 from ..layers.scene import bounding_sphere, has_scene, look_along
 from .canvas import Sight
 from .companion import Companion
 from .controls import SightSwitch, StatusLine
-from .page import PAGE_ENDING, plan_page
 from .parts import button, column, paragraph, row
 from .plans import Plan
 from .residuals import ResidualsPage
-from .saving import ask_where
+from .saving import save_result
+from .script import Name
 from .session import BELOW_THE_CANVAS, Session
-from .summary import summary_html, table_html, tone_of, verdict_html
+from .summary import summary_html, table_html, verdict_html
 from .tables import SortableTable
 from .wording import Tone
 
-TITLE = BELOW_THE_CANVAS
 LONGEST_NAME = 40
 CUT_BY_REGION = (
     "Check the region first. In every view it must hold its particles whole, and no part of a "
@@ -68,13 +64,14 @@ class ResultDock(QSplitter):
         The buttons.
     """
 
+    speaker = BELOW_THE_CANVAS
+
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__()
         self.session = session = Session.of(napari_viewer)
         self.result: Any = None
         self._shown: object = None
         self._view: object = None
-        self._parts: Parts | None = None
         self._judged: Any = None
         self._report = Report({}, {})
         self.pages: dict[str, Any] = {}
@@ -83,21 +80,21 @@ class ResultDock(QSplitter):
         self.summary, self.tabs = QTextBrowser(), QTabWidget()
         self.tabs.addTab(self.summary, "Summary")
         self.tabs.currentChanged.connect(self._on_tab)
-        self.switch, self.status = SightSwitch(session), StatusLine(session, TITLE)
-        self.again = button("Run again", "Repeat the stage that made this result.", self._again)
-        self.hold = button(
-            "Use the stage's angles", "Make a tomogram that holds them as they are.", self._hold
-        )
-        self.mirror = button(
-            "Mirror", "Swap to the mirror image, which fits the views equally well.", self._mirror
-        )
-        self.save = button("Save…", "Write the result, a mesh, tables or poses.", self._save)
-        self.page = button("Report…", "Write all of this as one HTML page.", self._save_page)
-        self.copy = button(
-            "Copy as Python", "Copy the calls that repeat the last run in the console.", self._copy
-        )
-        report, banner = QWidget(), row(self.verdict, self.again.native, self.hold.native)
-        others = (each.native for each in (self.mirror, self.save, self.page, self.copy))
+        self.switch, self.status = SightSwitch(session), StatusLine(session, self.speaker)
+        again, report = partial(session.run_again, self.speaker), QWidget()
+        self.again = button("Run again", "Repeat the stage that made this result.", again)
+        tooltip = "Make a tomogram that holds them as they are."
+        self.hold = button("Use the stage's angles", tooltip, self._hold)
+        tooltip = "Swap to the mirror image, which fits the views equally well."
+        self.mirror = button("Mirror", tooltip, partial(session.run, self.speaker, _mirror))
+        save = partial(save_result, self)
+        self.save = button("Save…", "Write the result, a mesh, tables or poses.", save)
+        save = partial(save_result, self, as_page=True)
+        self.page = button("Report…", "Write all of this as one HTML page.", save)
+        tooltip = "Copy the calls that repeat the last run in the console."
+        self.copy = button("Copy as Python", tooltip, self._copy)
+        banner = row(self.verdict, self.again, self.hold)
+        others = (self.mirror, self.save, self.page, self.copy)
         buttons = row(self.switch, QWidget(), *others, stretch=1)
         column(report, banner, self.tabs, self.status, buttons, margin=4).setStretch(1, 1)
         self.addWidget(self.companion)
@@ -106,7 +103,7 @@ class ResultDock(QSplitter):
         session.changed.connect(self._refresh)
         session.inputs.stepped.connect(self._follow_view)
         session.canvas.clicked.connect(self._pick_part)
-        self._refresh()
+        session.changed.emit()
 
     def sizeHint(self) -> QSize:
         return QSize(340, 290)
@@ -136,7 +133,7 @@ class ResultDock(QSplitter):
                 table.untick(inputs.left_out(table.leaves_out))
         self._follow_view()
         self.companion.setVisible(_has_body(result) and session.canvas.sight is Sight.PROJECTIONS)
-        stale = session.ledger.result_is_stale()
+        stale = session.ledger.is_stale(session.ledger.maker())
         self.verdict.setText(self._verdict(stale))
         is_cone = getattr(result, "sources", None) is not None  # Which fixes the hand.
         self.again.visible, self.mirror.visible = stale, hasattr(result, "mirrored") and not is_cone
@@ -151,18 +148,18 @@ class ResultDock(QSplitter):
             return "No result for this stack yet."
         text = verdict_html(self._judged, viewer)
         if stack := self.session.inputs.values["image"]:
-            text += Tone.QUIET.html(f" · {_shortened(stack.name)}", viewer)
-        if result.reliable and not self._judged.reliable:
-            text += "<br>" + Tone.CAUTION.html("The doubt is about the tomogram alone.", viewer)
-        if self._report.caution:
-            text += "<br>" + Tone.CAUTION.html(self._report.caution, viewer)
-        if stale:
-            text += "<br>" + Tone.CAUTION.html("Out of date: its inputs have changed.", viewer)
-        return text
+            name = stack.name[:LONGEST_NAME] + "…" * (len(stack.name) > LONGEST_NAME)
+            text += Tone.QUIET.html(f" · {name}", viewer)
+        cautions = (
+            "The doubt is about the tomogram alone." * (result.reliable > self._judged.reliable),
+            self._report.caution,
+            "Out of date: its inputs have changed." * stale,
+        )
+        return "<br>".join([text, *(Tone.CAUTION.html(each, viewer) for each in cautions if each)])
 
     def _fill(self) -> None:
         result, chosen = self.result, self.tabs.tabText(self.tabs.currentIndex())
-        self._parts = None
+        self._report = Report({}, {})
         self.tabs.setCurrentIndex(0)
         for page in self.pages.values():
             if isinstance(page, ResidualsPage):
@@ -173,29 +170,23 @@ class ResultDock(QSplitter):
         self.summary.clear()
         if result is None:
             return
-        self._report = report = report_of(result, self._stage_angles())
-        self.tables = {title: SortableTable(table) for title, table in report.tables.items()}
-        for table in self.tables.values():
+        angles: Any = self.session.inputs.known().angles_deg
+        fits = has_scene(result) and np.shape(angles) == (result.n_views,)
+        self._report = report = report_of(result, angles if fits else None)
+        for title, content in report.tables.items():
+            self.pages[title] = self.tables[title] = table = SortableTable(content)
             if table.leaves_out:
                 table.ticked.connect(partial(self.session.inputs.use, table.leaves_out))
-        self.pages = {**self.tables, **self._charts(report)}
-        if report.parts is not None:
-            self.tables[report.parts.table].chosen.connect(self._show_part)
-            self._parts = report.parts
-            details = QTextBrowser()
-            first = report.parts.table
-            self.pages = {first: self.pages[first], DETAILS: details, **self.pages}
-            details.setText(f"Click a row under {report.parts.table}.")
+            if report.parts and title == report.parts.table:
+                table.chosen.connect(self._show_part)
+                self.pages[DETAILS] = QTextBrowser()
+                self.pages[DETAILS].setText(f"Click a row under {title}.")
+        self.pages.update(self._charts(report))
         for title, page in self.pages.items():
             self.tabs.addTab(page, title)
         for page in self._by_view():
             page.chosen.connect(self._go_to_view)
         self.tabs.setCurrentWidget(self.pages.get(chosen, self.summary))
-
-    def _stage_angles(self) -> Any:
-        angles: Any = self.session.inputs.known().angles_deg
-        fits = has_scene(self.result) and np.shape(angles) == (len(self.result.geometry.shifts),)
-        return angles if fits else None
 
     def _is_of_a_region(self) -> bool:
         """Return whether the result is of particles that a rectangle may have cut."""
@@ -205,15 +196,13 @@ class ResultDock(QSplitter):
         return result.frame not in (None, pixels_of(image).shape[1:])
 
     def _charts(self, report: Report) -> dict[str, QWidget]:
-        viewer, charts = self.session.viewer, dict[str, QWidget]()
-        if report.histograms:
-            from .histograms import HistogramsPage
+        viewer, tone, charts = self.session.viewer, Tone.of(self.result), dict[str, QWidget]()
+        if report.histograms or report.plots:
+            from .charts import HistogramsPage, ViewChart
 
-            charts["Histograms"] = HistogramsPage(viewer, report.histograms)
-        for title, plot in report.plots.items():
-            from .charts import ViewChart
-
-            charts[title] = ViewChart(viewer, plot, tone_of(self.result))
+            if report.histograms:
+                charts["Histograms"] = HistogramsPage(viewer, report.histograms)
+            charts |= {title: ViewChart(viewer, plot, tone) for title, plot in report.plots.items()}
         if _has_body(self.result):
             charts["Residuals"] = ResidualsPage(self.session, self.result)
         return charts
@@ -224,7 +213,7 @@ class ResultDock(QSplitter):
         return [self.tables[VIEWS], *(page for page in others if hasattr(page, "chosen"))]
 
     def _pick_part(self, event: Any) -> None:
-        if (parts := self._parts) is None:
+        if (parts := self._report.parts) is None:
             return
         radii = np.array([bounding_sphere(part)[1] for part in parts.results])
         if (index := self.session.canvas.part_at(event, points_of(self.result), radii)) is not None:
@@ -233,19 +222,19 @@ class ResultDock(QSplitter):
                 self.tabs.setCurrentWidget(self.tables[parts.table])
             self._describe_part(index)
 
-    def _describe_part(self, index: int) -> None:
-        parts, viewer = cast(Parts, self._parts), self.session.viewer
-        part = parts.results[index]
+    def _describe_part(self, index: int) -> Any:
+        parts: Any = self._report.parts
+        part, viewer = parts.results[index], self.session.viewer
         if part is not self.companion.result:
             report = report_of(part)
             facets = table_html(report.tables["Facets"]) if "Facets" in report.tables else ""
             heading = f"<p>{parts.noun} {index}: {verdict_html(part, viewer)}</p>"
             self.pages[DETAILS].setHtml(heading + summary_html(part, report, viewer) + facets)
             self.companion.show_result(part, viewer.theme)
+        return part
 
     def _show_part(self, index: int) -> None:
-        self._describe_part(index)
-        part, canvas = cast(Parts, self._parts).results[index], self.session.canvas
+        part, canvas = self._describe_part(index), self.session.canvas
         views = part.used_views
         if canvas.sight is Sight.PROJECTIONS and canvas.view not in views:
             canvas.go_to(int(views[abs(views - canvas.view).argmin()]))
@@ -254,7 +243,7 @@ class ResultDock(QSplitter):
     def _on_tab(self) -> None:
         if isinstance(page := self.tabs.currentWidget(), ResidualsPage):
             page.measure()
-        title, parts = self.tabs.tabText(self.tabs.currentIndex()), self._parts
+        title, parts = self.tabs.tabText(self.tabs.currentIndex()), self._report.parts
         if parts and title not in (parts.table, DETAILS) and self.companion.result in parts.results:
             self.companion.show_result(self.result, self.session.viewer.theme)
 
@@ -275,43 +264,16 @@ class ResultDock(QSplitter):
             if view in self.result.used_views:
                 look_along(self.companion.viewer, self.result, view)
 
-    def _again(self) -> None:
-        self.session.run_again(TITLE)
-
     def _hold(self) -> None:
-        self.session.hold_angles(TITLE)
-
-    def _mirror(self) -> None:
-        self.session.run(_mirror, TITLE)
-
-    def _save(self) -> None:
-        formats = formats_for(type(self.result)).values()
-        endings = {each.description: each.endings[0] for each in formats}
-        try:
-            path = ask_where(self, self.session, "result", endings)
-            if path and path.suffix.lower() == PAGE_ENDING:
-                self.session.run(partial(plan_page, self.session, path), TITLE)
-            elif path:
-                with warnings.catch_warnings(record=True) as caught:
-                    warnings.simplefilter("always", UserWarning)
-                    write_result(self.result, path)
-                caveats = [str(each.message) for each in caught if each.category is UserWarning]
-                message = " ".join([f"Saved {path.name}.", *caveats])
-                self.session.say(message, Tone.CAUTION if caveats else Tone.PLAIN, speaker=TITLE)
-        except Exception as error:
-            self.session.fail(error, speaker=TITLE)
-
-    def _save_page(self) -> None:
-        try:
-            if path := ask_where(self, self.session, "report", {"HTML report": PAGE_ENDING}):
-                self.session.run(partial(plan_page, self.session, path), TITLE)
-        except PolytomoError as error:
-            self.session.fail(error, speaker=TITLE)
+        """Make the tomogram from the stage's angles, in place of a geometry that is in doubt."""
+        self.session.inputs.set("job", "specimen")
+        self.session.inputs.set("angle_use", "fixed")
+        self.session.run_all(self.speaker)
 
     def _copy(self) -> None:
         if clipboard := QApplication.clipboard():
             clipboard.setText(self.session.source)
-            self.session.say("Copied. Paste it into napari's console.", speaker=TITLE)
+            self.session.say("Copied. Paste it into napari's console.", speaker=self.speaker)
 
 
 def _has_body(result: Any) -> bool:
@@ -319,9 +281,6 @@ def _has_body(result: Any) -> bool:
     return has_scene(result) and len(points_of(result)) > 0
 
 
-def _shortened(name: str) -> str:
-    return name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 1] + "…"
-
-
 def _mirror(plan: Plan) -> None:
-    plan.script.call("result", plan.result(object, "a reconstruction").dot("mirrored"))
+    plan.result(Result, "a reconstruction")
+    plan.call("result", Name("result", "mirrored"))

@@ -1,90 +1,69 @@
-"""Asking where to save, and a stage's button for that."""
+"""Saving from the docks: asking where, and writing a result, its report or a stage's output."""
 
 import math
 import re
+import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from qtpy.QtWidgets import QFileDialog, QWidget
+from qtpy.QtWidgets import QFileDialog
 
-from ..core.base.errors import PolytomoError
-from ..io.export import FORMATS
+from ..core import PolytomoError, Result
+from ..io.export import FORMATS, formats_for, write_result
 from ..io.faults import require_unread
 from ..io.figures.numbers import figure
+from ..io.writers.page import write_page
 from ..io.writers.voxels import VOXEL_ENDINGS
 from ..layers.contract import record_of
-from ..layers.stacks import files_in_use, stack_from_layer
-from .form import Form
-from .parts import button, column, paragraph
+from ..layers.scene import has_scene
+from ..layers.stacks import files_in_use, sinogram_from_layer, stack_from_layer
+from .controls import Form, Panel
+from .kinds.voxels import Export
+from .parts import agrees, button, column, paragraph
 from .plans import Plan
-from .questions import may_overwrite
 from .session import Session
-from .stages import Export
+from .settings import SETTINGS
+from .wording import Tone
 
 FLOAT_BYTES = 4
+VOXEL_FORMATS = {"MRC": ".mrc", "TIFF": ".tif", "OME-Zarr": ".zarr"}
 _ENDINGS = (*VOXEL_ENDINGS, *(ending for each in FORMATS for ending in each.endings))
+_NOT_SETTINGS = ("image", "points", "result", "shape", "angles", "source_distance")
 
 
-def ask_where(
-    parent: QWidget, session: Session, what: str, endings: dict[str, str], size: str = ""
-) -> Path | None:
-    """Return the path that the user picks for one of `endings`, listed by their descriptions.
+def save_result(dock: Any, *, as_page: bool = False) -> None:
+    """Ask where to write the result on show, in any of its formats or as a report, and do so."""
+    session, result = dock.session, dock.session.inputs.result()
 
-    Raises
-    ------
-    PolytomoError
-        If that file was read for what is open in the viewer.
-    """
-    filters = {f"{description} (*{ending})": ending for description, ending in endings.items()}
-    title, start = f"Save the {what}" + (size and f": {size}"), _suggested(session, what.split()[0])
-    dialog = QFileDialog(parent, title, str(start), ";;".join(filters))
-    dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
-    # The dialog adds the ending itself, so that it can ask before it overwrites.
-    dialog.setDefaultSuffix(next(iter(filters.values())))
-    dialog.filterSelected.connect(lambda chosen: dialog.setDefaultSuffix(filters[chosen]))
-    if not dialog.exec():
-        return None
-    path, angles = Path(dialog.selectedFiles()[0]), session.inputs["angles"]
-    # To the dialog, a name such as Au_0.5nm has an ending already.
-    if completed := not path.name.lower().endswith((*_ENDINGS, *endings.values())):
-        path = path.with_name(path.name + filters[dialog.selectedNameFilter()])
-    require_unread(path, [*files_in_use(session.viewer.layers), *filter(None, [angles])])
-    return None if completed and path.exists() and not may_overwrite(path) else path
+    def write(path: Path) -> None:
+        if as_page or path.suffix.lower() == ".html":
+            return session.run(dock.speaker, partial(_plan_page, session, path), copied=False)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            write_result(result, path)
+        caveats = [str(each.message) for each in caught if each.category is UserWarning]
+        message = " ".join([f"Saved {path.name}.", *caveats])
+        session.say(message, Tone.CAUTION if caveats else Tone.PLAIN, speaker=dock.speaker)
+
+    endings = {each.description: each.endings[0] for each in formats_for(type(result)).values()}
+    _save(dock, *(("report", {"HTML report": ".html"}) if as_page else ("result", endings)), write)
 
 
-def _suggested(session: Session, what: str) -> Path:
-    """Return a path beside the stack, with its name."""
-    stack = session.inputs.values["image"]
-    files = files_in_use(filter(None, [session.inputs["image"]]))
-    name = re.sub(r"[^\w.+-]+", "_", f"{stack.name} {what}" if stack else what).strip("_.")
-    return (files[0].parent if files else Path.cwd()) / name
-
-
-def size_in_words(shape: tuple[int, ...]) -> str:
-    """Return an array's shape and its size on disk."""
-    size = FLOAT_BYTES * math.prod(shape)
-    power = min(max(int(math.log10(size)) // 3, 1), 4)
-    return f"{' × '.join(map(str, shape))}, {figure(size / 1000**power, 3)} {' kMGT'[power]}B"
-
-
-class ExportPanel(QWidget):
+class ExportPanel(Panel):
     """An export's settings, its size and its button. Saving is a run, with progress and Cancel."""
 
-    def __init__(self, session: Session, export: Export, speaker: str) -> None:
-        super().__init__()
-        self._session, self._export, self._speaker = session, export, speaker
-        self.form = Form(session, export.settings, speaker)
-        tooltip = f"Write the {export.noun} as {', '.join(export.endings)}."
-        self.run = button(f"Save {export.noun}…", tooltip, self._save)
-        self.file_size, self._size = paragraph(), ""
-        column(self, self.form, self.file_size, self.run.native)
-        session.changed.connect(self._refresh)
-        self._refresh()
+    def __init__(self, session: Session, speaker: str, export: Export) -> None:
+        super().__init__(session, speaker)
+        self._export, self.form = export, Form(session, speaker, export.settings)
+        tooltip = f"Write the {export.noun} as {', '.join(VOXEL_FORMATS)}."
+        self.run, self.file_size = button(f"Save {export.noun}…", tooltip, self._ask), paragraph()
+        column(self, self.form, self.file_size, self.run)
 
-    def _refresh(self) -> None:
-        self.run.enabled = not self._session.busy and self._session.inputs.result() is not None
+    def refresh(self) -> None:
+        self.run.enabled = not self.session.busy and self.inputs.result() is not None
         if self.isVisible():
             self._measure()
 
@@ -92,27 +71,90 @@ class ExportPanel(QWidget):
         super().showEvent(event)
         self._measure()
 
-    def _measure(self) -> None:
-        inputs, self._size = self._session.inputs, ""
-        if (record := record_of(inputs.result_layer())) and inputs["image"] is not None:
-            region = record.placement.bounds if record.placement.owner else None
+    def _measure(self) -> str:
+        """Show and return the shape of what would be written, and its size on disk."""
+        image, record, words = self.inputs["image"], self.inputs.record(), ""
+        if record and image is not None:
             with suppress(PolytomoError):  # Saving will say what is wrong.
-                stack = stack_from_layer(inputs["image"], region=region)
-                shape = self._export.shape(stack, record.result, self._session.canvas, inputs)
-                self._size = size_in_words(shape)
-        self.file_size.setText(f"To save: {self._size}")
-        self.file_size.setVisible(bool(self._size))
+                stack = stack_from_layer(image, region=record.owner and record.placement.bounds)
+                words = _size_in_words(self._export.shape(stack, self.session.canvas))
+        self.file_size.setText(f"To save: {words}")
+        self.file_size.setVisible(bool(words))
+        return words
 
-    def _save(self) -> None:
-        self._measure()
-        export = self._export
-        try:
-            path = ask_where(self, self._session, export.noun, export.endings, self._size)
-        except PolytomoError as error:
-            return self._session.fail(error, speaker=self._speaker)
-        if path is not None:
-            self._session.run(partial(self._plan, path), self._speaker)
+    def _ask(self) -> None:
+        _save(self, self._export.noun, VOXEL_FORMATS, self._start, self._measure())
 
-    def _plan(self, path: Path, plan: Plan) -> None:
-        plan.saves = path
-        self._export.plan(plan, path)
+    def _start(self, path: Path) -> None:
+        def calls(plan: Plan) -> None:
+            plan.saves = path
+            self._export.calls(plan, path)
+
+        self.session.run(self.speaker, calls)
+
+
+def _size_in_words(shape: tuple[int, ...]) -> str:
+    size = FLOAT_BYTES * math.prod(shape)
+    power = min(max(int(math.log10(size)) // 3, 1), 4)
+    return f"{' × '.join(map(str, shape))}, {figure(size / 1000**power, 3)} {' kMGT'[power]}B"
+
+
+def _save(
+    panel: Any, what: str, endings: dict[str, str], write: Callable[[Path], None], size: str = ""
+) -> None:
+    """Ask for a path with one of `endings`, which are listed by their descriptions, and `write`."""
+    session, inputs = panel.session, panel.session.inputs
+    stack, files = inputs.values["image"], files_in_use(filter(None, [inputs["image"]]))
+    name = re.sub(r"[^\w.+-]+", "_", f"{stack.name if stack else ''} {what.split()[0]}").strip("_.")
+    start = (files[0].parent if files else Path.cwd()) / name
+    filters = {f"{description} (*{ending})": ending for description, ending in endings.items()}
+    title = f"Save the {what}" + (size and f": {size}")
+    dialog = QFileDialog(panel, title, str(start), ";;".join(filters))
+    dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
+    # The dialog adds the ending itself, so that it can ask before it overwrites.
+    dialog.setDefaultSuffix(next(iter(filters.values())))
+    dialog.filterSelected.connect(lambda chosen: dialog.setDefaultSuffix(filters[chosen]))
+    if not dialog.exec():
+        return
+    path = Path(dialog.selectedFiles()[0])
+    # To the dialog, a name such as Au_0.5nm has an ending already.
+    if completed := not path.name.lower().endswith(_ENDINGS):
+        path = path.with_name(path.name + filters[dialog.selectedNameFilter()])
+    try:
+        in_use = [*files_in_use(session.viewer.layers), *filter(None, [inputs["angles"]])]
+        require_unread(path, in_use)
+        question = f"{path.name} already exists. Replace it?"
+        if not (completed and path.exists()) or agrees("Replace the file?", question):
+            write(path)
+    except Exception as error:
+        session.fail(error, speaker=panel.speaker)
+
+
+def _plan_page(session: Session, path: Path, plan: Plan) -> None:
+    """Add the writing of the result on show, with its stack and any preview of its tomogram."""
+    plan.saves, stack = path, session.inputs.values["image"]
+    plan.result(Result, "a result")
+    contents: dict[str, Any] = {"name": stack and stack.name, "settings": _settings(session, plan)}
+    if plan.image is not None and has_scene(plan.values["result"]):
+        contents["stack"] = plan.stack()
+    elif plan.image is not None:
+        contents["stack"] = sinogram_from_layer(plan.image, region=plan.bounds)
+    if volume := session.canvas.tomogram:
+        contents["preview"] = (volume.data, record_of(volume).binning)
+    plan.call("", write_page, session.canvas.judged, path, **contents)
+
+
+def _settings(session: Session, plan: Plan) -> dict[str, str]:
+    """Return the settings as they were when the result was made, by their labels."""
+    words = {"Object": SETTINGS["job"].in_words(session.ledger.job())}
+    if plan.image and plan.bounds and plan.bounds != (0, 0, *plan.image.data.shape[-2:]):
+        top, left, bottom, right = plan.bounds
+        words["Region"] = f"rows {top} to {bottom - 1}, columns {left} to {right - 1}"
+    for name, value in session.ledger.settings_used().items():
+        if name not in _NOT_SETTINGS and (value is not None or SETTINGS[name].widget == "ComboBox"):
+            label = SETTINGS[name].label
+            label += f" ({name.split('_')[0]})" * (label in words)  # Several stages have a Method.
+            words[label] = SETTINGS[name].in_words(value)
+    if session.ledger.is_stale(session.ledger.maker()):
+        words["Out of date"] = "The input has changed since this result was made."
+    return words

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.base.arrays import Array
-from ..layers.contract import find_layer, record_of
-from ..layers.scene import SIDE_ROLES
+from ..core import Array
+from ..layers.contract import Role, find_layer, record_of
 from ..layers.viewer import show_layers
 from ..layers.volumes import side_layers
 
@@ -51,8 +50,8 @@ class SideSlices:
         return None
 
     def _layers(self) -> list[Any]:
-        record: Any = record_of(self.volume)
-        return [find_layer(self._viewer, role, record.placement.owner) for role in SIDE_ROLES]
+        owner = record_of(self.volume).owner
+        return [find_layer(self._viewer, role, owner) for role in (Role.ZY, Role.XZ, Role.MARKS)]
 
     def _match_style(self, _event: Any = None) -> None:
         for layer in filter(None, self._layers()[:2]):

@@ -10,14 +10,9 @@ from ..io.report import headline
 from .wording import Tone, in_dock_words
 
 
-def tone_of(result: Any) -> Tone:
-    """Return the colour of its verdict."""
-    return Tone.GOOD if result.reliable else Tone.BAD
-
-
 def verdict_html(result: Any, viewer: Any) -> str:
     """Return the verdict and what was found, in a line."""
-    word = tone_of(result).html("✓ Reliable" if result.reliable else "✗ UNRELIABLE", viewer)
+    word = Tone.of(result).html("✓ Reliable" if result.reliable else "✗ UNRELIABLE", viewer)
     return f"<b>{word}</b> &nbsp;{escape(headline(result))}"
 
 

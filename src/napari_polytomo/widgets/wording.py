@@ -8,7 +8,8 @@ from typing import Any
 from napari.utils.theme import get_theme
 
 from ..io.figures.numbers import readable
-from .kinds import SETTINGS, STAGES
+from .kinds import STAGES
+from .settings import SETTINGS
 
 # Core's names that differ from those of the setting or the stage behind them.
 _SETTING_OF = {
@@ -46,6 +47,11 @@ class Tone(Enum):
     CAUTION = ("#f0a020", "#8a4b00")
     BAD = ("#ff7468", "#b81d12")
     QUIET = ("#a0a0a0", "#606060")
+
+    @classmethod
+    def of(cls, result: Any) -> "Tone":
+        """Return the colour of a result's verdict."""
+        return cls.GOOD if result.reliable else cls.BAD
 
     def ink(self, viewer: Any) -> str:
         """Return the colour in the viewer's theme."""

@@ -2,14 +2,14 @@
 
 import threading
 from collections.abc import Callable
-from typing import ClassVar
 
 from qtpy.QtCore import QTimer
 
-from ..core.base.errors import Cancelled
+from .. import Cancelled
 from ..core.base.progress import ProgressCallback
 
 POLL_MS = 50
+_running: set["Worker"] = set()  # Work outlives the dock that started it.
 
 
 class Worker:
@@ -20,8 +20,6 @@ class Worker:
     at its next progress report; the user need not wait for that.
     """
 
-    _running: ClassVar[set["Worker"]] = set()  # Work outlives the dock that started it.
-
     def __init__(
         self,
         work: Callable[[ProgressCallback], object],
@@ -31,22 +29,17 @@ class Worker:
         self._on_progress, self._on_end = on_progress, on_end
         self._latest = (0.0, "Starting")
         self._error: Exception | None = None
-        self._cancelled = False
         self.thread = threading.Thread(target=self._run, args=(work,), name="polytomo", daemon=True)
         self._timer = QTimer()
         self._timer.timeout.connect(self._poll)
         self._timer.start(POLL_MS)
-        self._running.add(self)
+        _running.add(self)
         self.thread.start()
 
     def cancel(self) -> None:
         """Stop listening now, and stop the work as soon as it reports."""
-        self._cancelled = True
-        self._release()
-
-    def _release(self) -> None:
         self._timer.stop()
-        self._running.discard(self)
+        _running.discard(self)
 
     def _run(self, work: Callable[[ProgressCallback], object]) -> None:
         try:
@@ -55,7 +48,7 @@ class Worker:
             self._error = error
 
     def _report(self, fraction: float, message: str) -> None:
-        if self._cancelled:
+        if self not in _running:
             raise Cancelled
         self._latest = (fraction, message)
 
@@ -63,5 +56,5 @@ class Worker:
         if self.thread.is_alive():
             self._on_progress(*self._latest)
         else:
-            self._release()
+            self.cancel()
             self._on_end(self._error)
