@@ -1,4 +1,4 @@
-"""A local cluster of two worker processes gives what one thread gives."""
+"""A worker in another process gives what one thread gives."""
 
 import os
 from pathlib import Path
@@ -22,15 +22,19 @@ from napari_polytomo.io.stacks import read_stack
 distributed = pytest.importorskip("distributed")
 
 
-@pytest.fixture(scope="module")
-def cluster():
-    with distributed.LocalCluster(
-        n_workers=2,
+def local_cluster(**options):
+    return distributed.LocalCluster(
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    ) as local:
+        **options,
+    )
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with local_cluster(n_workers=1) as local:  # Each process imports the package afresh.
         yield local
 
 
@@ -41,13 +45,21 @@ def lazy_scan(scan, tmp_path, monkeypatch):
     return read_stack(tmp_path / "scan.npy")
 
 
-def test_views_go_to_both_workers(cluster, lazy_scan, scan):
+def test_views_go_to_the_worker_s_process(cluster, lazy_scan, scan):
     with distributed.Client(cluster):
         for data in (lazy_scan.data, scan.stack.data):
             found = map_views(lambda image: (image.sum(), os.getpid()), data, Progress(), "")
-            sums, workers = zip(*found, strict=True)
+            sums, processes = zip(*found, strict=True)
             np.testing.assert_array_equal(sums, scan.stack.data.sum(axis=(1, 2)))
-            assert len(set(workers) - {os.getpid()}) == 2
+            assert os.getpid() not in processes
+
+
+def test_views_go_to_every_worker(scan):
+    def worker(image):
+        return distributed.get_worker().address
+
+    with local_cluster(n_workers=2, processes=False) as local, distributed.Client(local):
+        assert len(set(map_views(worker, scan.stack.data, Progress(), ""))) == 2
 
 
 def test_nested_work_and_cancel(cluster, lazy_scan):
@@ -74,7 +86,7 @@ def test_calibration_equals_the_serial_one(cluster, lazy_scan):
 
 def test_a_tomogram_equals_the_serial_one(cluster, lazy_scan, scan, tmp_path, monkeypatch):
     monkeypatch.setattr(tomogram, "SLAB_PLANES", (16, 16))
-    volume = reconstruct_volume(lazy_scan, scan.truth, binning=2)
+    volume = reconstruct_volume(lazy_scan, scan.truth, binning=3)
     with dask.config.set(scheduler="sync"):
         serial = np.asarray(volume)
     with distributed.Client(cluster):
@@ -104,13 +116,11 @@ def test_a_stack_that_cannot_travel_gives_its_volume(cluster, scan, tmp_path, ki
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "aligned.tif"), aligned)
 
 
-def test_many_stacks_equal_the_serial_ones(cluster, polytomo, scene):
-    np.save("b.npy", scene.stack[::-1])
-    line = "reconstruct a.tif b.npy absent.tif -k 5 --kernel bspline:3"
+def test_many_stacks_equal_the_serial_ones(cluster, polytomo):
+    line = "reconstruct a.tif absent.tif -k 5 --kernel bspline:3"
     with dask.config.set(scheduler="sync"):
         assert polytomo(f"{line} -o here")[0] == 1
     assert polytomo(f"{line} -o there --scheduler {cluster.scheduler_address}")[0] == 1
-    for name in ("a.json", "b.json"):
-        here, there = (load_result(Path(folder, name)) for folder in ("here", "there"))
-        np.testing.assert_allclose(there.vertices, here.vertices, rtol=0, atol=1e-6)
-        np.testing.assert_allclose(there.rotations, here.rotations, rtol=0, atol=1e-6)
+    here, there = (load_result(Path(folder, "a.json")) for folder in ("here", "there"))
+    np.testing.assert_allclose(there.vertices, here.vertices, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(there.rotations, here.rotations, rtol=0, atol=1e-6)

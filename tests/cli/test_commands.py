@@ -9,7 +9,7 @@ import pytest
 import tifffile
 
 from napari_polytomo import PolytomoError, simulate_microscope
-from napari_polytomo.cli import demo, solve
+from napari_polytomo.cli import demo, shapes
 from napari_polytomo.core.data.metrics import compare
 from napari_polytomo.core.data.remark import Remark
 from napari_polytomo.core.planar.simulate import simulate_2d
@@ -21,7 +21,7 @@ KNOWN = "-k 5 --kernel bspline:3"
 
 @pytest.fixture
 def no_work(monkeypatch):
-    monkeypatch.setattr(solve, "reconstruct", lambda *_, **__: pytest.fail("Work began."))
+    monkeypatch.setattr(shapes, "reconstruct", lambda *_, **__: pytest.fail("Work began."))
 
 
 def test_reconstruct_prints_and_saves(polytomo, scene):
@@ -34,7 +34,7 @@ def test_reconstruct_prints_and_saves(polytomo, scene):
 
 def test_a_list_of_images_is_one_stack(polytomo, scene, monkeypatch):
     seen = []
-    monkeypatch.setattr(solve, "reconstruct", lambda s, **_: seen.append(s) or scene.truth)
+    monkeypatch.setattr(shapes, "reconstruct", lambda s, **_: seen.append(s) or scene.truth)
     for view, image in enumerate(scene.stack):
         tifffile.imwrite(f"v{view}.tif", image)
     Path("stage.txt").write_text("-2\n-1\n0\n1\n2\n")
@@ -46,7 +46,7 @@ def test_a_list_of_images_is_one_stack(polytomo, scene, monkeypatch):
 
 def test_angles_from_a_start_and_a_step(polytomo, scene, monkeypatch):
     seen = []
-    monkeypatch.setattr(solve, "reconstruct", lambda s, **_: seen.append(s) or scene.truth)
+    monkeypatch.setattr(shapes, "reconstruct", lambda s, **_: seen.append(s) or scene.truth)
     assert polytomo("reconstruct a.tif --angles -3:1.5 --angles refine")[0] == 0
     assert seen[0].angles_deg.tolist() == [-3, -1.5, 0, 1.5, 3]
     for wrong in ("0:0", "-60:60:2"):
@@ -56,7 +56,7 @@ def test_angles_from_a_start_and_a_step(polytomo, scene, monkeypatch):
 
 def test_verbose_shows_the_log(polytomo, scene, monkeypatch):
     log = logging.getLogger("napari_polytomo.core").debug
-    monkeypatch.setattr(solve, "reconstruct", lambda *_, **__: log("Tried.") or scene.truth)
+    monkeypatch.setattr(shapes, "reconstruct", lambda *_, **__: log("Tried.") or scene.truth)
     lines = ("-v reconstruct a.tif", "reconstruct a.tif -v", "reconstruct a.tif")
     assert [polytomo(line)[2].count("Tried.") for line in lines] == [1, 1, 0]
 
@@ -82,7 +82,7 @@ def test_a_sinogram_takes_angles_and_leaves_out_rows(polytomo):
 def test_an_unreliable_result_is_saved_with_status_3(polytomo, scene, monkeypatch):
     doubt = Remark("loose-shape", "Give n_vertices for 'n_vertices.tif', or use shape='points'.")
     doubted = replace(scene.truth, doubts=(doubt,))
-    monkeypatch.setattr(solve, "reconstruct", lambda *_, **__: doubted)
+    monkeypatch.setattr(shapes, "reconstruct", lambda *_, **__: doubted)
     Path("r.json").write_text("old")
     status, out, _ = polytomo("reconstruct a.tif -o r.json --overwrite")
     assert (status, load_result("r.json").reliable) == (3, False)
@@ -99,8 +99,8 @@ def test_with_no_flags_a_field_is_taken_for_one_once_a_solid_has_failed(polytomo
     def no_solid(*_, **__):
         raise PolytomoError("Nothing fits.")
 
-    monkeypatch.setattr(solve, "reconstruct", no_solid)
-    monkeypatch.setattr(solve, "reconstruct_particles", lambda *_, **__: scene.truth)
+    monkeypatch.setattr(shapes, "reconstruct", no_solid)
+    monkeypatch.setattr(shapes, "reconstruct_particles", lambda *_, **__: scene.truth)
     status, out, _ = polytomo("reconstruct field.tif")
     assert status == 0
     assert "as with --shape particles" in out
@@ -115,7 +115,7 @@ def test_with_no_flags_a_field_is_taken_for_one_once_a_solid_has_failed(polytomo
 
 def test_a_marker_scan_is_pointed_to_the_other_command(polytomo, scene, scan, monkeypatch):
     tifffile.imwrite("scan.tif", scan.stack.data)
-    monkeypatch.setattr(solve, "reconstruct", lambda *_, **__: scene.truth)
+    monkeypatch.setattr(shapes, "reconstruct", lambda *_, **__: scene.truth)
     assert "use polytomo calibrate" in polytomo("reconstruct scan.tif")[2]
     assert not polytomo("reconstruct a.tif")[2]
 
@@ -161,7 +161,7 @@ def test_an_unforeseen_error_is_a_sentence(error, status, words, polytomo, monke
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr(solve, "reconstruct", fail)
+    monkeypatch.setattr(shapes, "reconstruct", fail)
     found, _, err = polytomo("reconstruct a.tif")
     assert found == status
     assert words in err

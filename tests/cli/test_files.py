@@ -7,7 +7,7 @@ import tifffile
 
 from napari_polytomo import PolytomoError
 from napari_polytomo.cli import main
-from napari_polytomo.cli.files import expand_patterns
+from napari_polytomo.cli.inputs import expand_patterns
 
 
 def test_patterns_expand_in_natural_order(tmp_path):

@@ -12,7 +12,7 @@ import starfile
 import trimesh
 from scipy.spatial.transform import Rotation
 
-from napari_polytomo import PolytomoError
+from napari_polytomo import PolytomoError, calibrate, load_result, read_stack
 from napari_polytomo.core.data.geometry import frame_centre, tilt_rotations
 from napari_polytomo.core.planar.simulate import simulate_2d
 from napari_polytomo.io.angles import read_angles
@@ -207,6 +207,30 @@ def test_a_failed_write_leaves_the_old_file(solid, tmp_path, monkeypatch):
     with pytest.raises(PolytomoError, match="No space left"):
         solid.save(path)
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("a.json", "old")]
+
+
+def test_a_result_never_replaces_the_files_of_its_tracks(make_scan, tmp_path):
+    scan = make_scan("parallel")
+    scan.save(table := tmp_path / "a.tracks.csv")
+    np.savetxt(tilts := tmp_path / "a.tracks.tlt", scan.angles_deg)
+    result, before = calibrate(read_tracks(table)), [table.read_bytes(), tilts.read_bytes()]
+    (link := tmp_path / "link.tlt").symlink_to(tilts)
+    for path in (table, tilts, link):
+        with pytest.raises(PolytomoError, match="is an input"):
+            result.nudged(1).save(path)
+    assert [table.read_bytes(), tilts.read_bytes()] == before
+
+
+def test_a_result_inherits_its_stack_s_files_but_does_not_save_them(solid, views, tmp_path):
+    np.save(tmp_path / "a.npy", views)
+    np.savetxt(tmp_path / "a.tlt", [-60, -30, 0, 30, 60])
+    result = replace(solid, **read_stack(tmp_path / "a.npy").inherited)
+    for name, chosen in (("a.tlt", "views"), ("a.npy", "report")):
+        with pytest.raises(PolytomoError, match="is an input"):
+            write_result(result.mirrored(), tmp_path / name, format=chosen)
+    result.save(tmp_path / "a.json")
+    assert "a.npy" not in (tmp_path / "a.json").read_text()
+    assert load_result(tmp_path / "a.json").files == ()
 
 
 def test_places_to_write(solid, tmp_path):

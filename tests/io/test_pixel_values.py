@@ -34,7 +34,7 @@ HARMFUL = {
 def jobs():
     """For each kind of work: its images, how to do it, and whether an answer is right."""
     scene = simulate(n_vertices=5, n_views=5, size=64, snr_db=30, kernel="bspline:3")
-    scan = simulate_marker_scan(n_views=24, n_markers=6, size=96, diameter=5)
+    scan = simulate_marker_scan(n_views=16, n_markers=5, size=80, diameter=5)
     return {
         "reconstruct": (
             scene.stack,

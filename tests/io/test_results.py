@@ -19,7 +19,7 @@ from napari_polytomo import (
     Tracks,
     read_angles,
 )
-from napari_polytomo.cli.summary import summarise
+from napari_polytomo.cli.terminal import summarise
 from napari_polytomo.core.base.arrays import Array, shapes_of
 from napari_polytomo.core.data.result import MIRROR_NOTE
 from napari_polytomo.io.results import is_result, load_result, result_from_json, result_to_json

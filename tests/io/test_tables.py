@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from imodmodel.models import Contour, ImodModel, ModelHeader, Object
 
 from napari_polytomo import PolytomoError
-from napari_polytomo.io import faults, tables
+from napari_polytomo.io import tables
 from napari_polytomo.io import text as text_module
 from napari_polytomo.io.angles import read_angles
 from napari_polytomo.io.tracks import is_tracks, read_tracks, tracks_files
@@ -111,7 +111,7 @@ def test_other_tables_are_refused(saved, monkeypatch):
             read_tracks(saved(HEADER + f",,{unit},{unit}\n0,0,1,2\n"))
     with pytest.raises(PolytomoError, match="workbook"):
         read_tracks(saved(b"PK\x03\x04"))
-    monkeypatch.setattr(faults, "MAX_TABLE_BYTES", 20)
+    monkeypatch.setattr(text_module, "MAX_TABLE_BYTES", 20)
     with pytest.raises(PolytomoError, match="past the limit of 20"):
         read_tracks(saved(HEADER + "0,0,1,2\n"))
 

@@ -5,11 +5,20 @@ import sys
 import traceback
 import warnings
 from collections.abc import Sequence
-from importlib import import_module
 
 from .arguments import parse
-from .files import expand_patterns
+from .demo import run_demo
+from .inputs import expand_patterns
+from .scans import run_calibrate, run_tomogram
+from .shapes import run_reconstruct
 from .terminal import FAILED, INTERRUPTED, complain, debug_log, explain
+
+COMMANDS = {
+    "demo": run_demo,
+    "reconstruct": run_reconstruct,
+    "calibrate": run_calibrate,
+    "tomogram": run_tomogram,
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -24,9 +33,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), debug_log(options.verbose):
             warnings.filterwarnings("default", category=UserWarning, module="napari_polytomo")
             warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
-            status = import_module(f".{options.command}", __name__).run(options)
+            status = COMMANDS[options.command](options)
         sys.stdout.flush()
-        return int(status)
+        return status
     except KeyboardInterrupt:
         complain("interrupted.")
         return INTERRUPTED

@@ -3,15 +3,15 @@
 import math
 import re
 from argparse import SUPPRESS, Action, ArgumentError, ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..core.base.arrays import Frame
+from ..core import Calibration, Frame, Reconstruction
 from ..core.calibrate import USINGS
-from ..core.data.calibration import BEAMS, POLARITIES, Calibration
-from ..core.data.reconstruction import Reconstruction
+from ..core.data.calibration import BEAMS, POLARITIES
 from ..core.data.stack import ANGLE_USES
 from ..core.tomogram.volume import METHODS
 from ..io.angles import ANGLE_UNITS
@@ -40,9 +40,10 @@ def parse(arguments: Sequence[str]) -> Namespace:
     return options
 
 
-def angle_use(options: Namespace) -> dict[str, Any]:
-    """Return the ``angles`` keyword of a fit, if ``--angles`` chose one."""
-    return {"angles": options.angle_use} if options.angle_use else {}
+def fit_choices(options: Namespace, *names: str) -> dict[str, Any]:
+    """Return a fit's keywords: the named options, and those that every fit takes, if given."""
+    choices = given(options, *names, "exclude_views")
+    return choices | {"angles": options.angle_use} if options.angle_use else choices
 
 
 def given(options: Namespace, *names: str) -> dict[str, Any]:
@@ -217,25 +218,21 @@ class _Angles(Action):
             raise ArgumentError(self, f"expected a start and a step such as -60:2, got {text!r}")
 
 
-def count(text: str) -> int:
-    """Return a whole number from 1, for argparse."""
-    if int(text) < 1:
-        raise ArgumentTypeError(f"expected a whole number from 1, got {text!r}")
-    return int(text)
+def _number(kind: type, is_valid: Callable[[Any], bool], expected: str) -> Callable[[str], Any]:
+    """Return an argparse type for the numbers of this `kind` that are valid."""
+
+    def parse_number(text: str) -> Any:
+        with suppress(ValueError):
+            if is_valid(number := kind(text)):
+                return number
+        raise ArgumentTypeError(f"expected {expected}, got {text!r}")
+
+    return parse_number
 
 
-def positive(text: str) -> float:
-    """Return a finite number above 0, for argparse."""
-    if not 0 < float(text) < math.inf:
-        raise ArgumentTypeError(f"expected a number above 0, got {text!r}")
-    return float(text)
-
-
-def angle(text: str) -> float:
-    """Return degrees within one turn of zero, for argparse."""
-    if not abs(float(text)) <= 360:
-        raise ArgumentTypeError(f"expected degrees from -360 to 360, got {text!r}")
-    return float(text)
+count = _number(int, lambda number: number >= 1, "a whole number from 1")
+positive = _number(float, lambda number: 0 < number < math.inf, "a number above 0")
+angle = _number(float, lambda number: abs(number) <= 360, "degrees from -360 to 360")
 
 
 def _frame(text: str) -> Frame:

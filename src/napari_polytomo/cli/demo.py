@@ -10,14 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.data.reconstruction import Reconstruction
-from ..core.data.stack import Stack
-from ..core.reconstruct import reconstruct
+from .. import Reconstruction, Stack, read_stack, reconstruct
 from ..io.atomic import write_atomically
-from ..io.report import describe_stack, headline, mirror_note, verdict
-from ..io.stacks import read_stack
-from .summary import summarise
-from .terminal import RELIABLE, UNRELIABLE, conclude, progress_bar
+from ..io.report import headline, mirror_note, stack_summary, verdict
+from .terminal import RELIABLE, UNRELIABLE, conclude, progress_bar, summarise
 
 NAME = "polytomo-demo"
 PROBE_SECONDS = 30
@@ -30,12 +26,12 @@ raise SystemExit(not usable)
 """
 
 
-def run(options: Namespace) -> int:
+def run_demo(options: Namespace) -> int:
     """Run the command and return its exit status."""
     with as_file(files("napari_polytomo_assets") / "sample_data" / "polyhedron.tif") as path:
         stack = read_stack(path)
     print("A simulated polyhedron, with its shape, its blur and the views all unknown.")
-    print(describe_stack(stack), end="\n\n", flush=True)
+    print(stack_summary(stack), end="\n\n", flush=True)
     with progress_bar(options.quiet) as progress:
         result = reconstruct(stack, progress=progress)
 

@@ -1,27 +1,50 @@
-"""What the commands print, and their exit statuses."""
+"""What the commands print, in the words of their flags, and their exit statuses."""
 
 import logging
+import re
 import shutil
 import sys
 import textwrap
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..core.base.errors import PolytomoError
-from ..core.base.progress import Progress
-from ..core.data.remark import Remark
-from ..core.data.result import Result
-from ..io.report import LINE_WIDTH
-from .summary import summarise
-from .wording import in_flag_words
+import numpy as np
+
+from ..core import Calibration, PolytomoError, Progress, Result
+from ..core.base.errors import name_views
+from ..core.data.remark import without_code
+from ..core.data.result import MIRROR_NOTE
+from ..io.figures import assumptions_of, report_of
+from ..io.report import LINE_WIDTH, bullets, coded_doubts, headline, mirror_note, verdict
 
 RELIABLE, FAILED, UNRELIABLE, INTERRUPTED = 0, 1, 3, 130  # argparse exits with 2.
 BAR_WIDTH = 24
 LOG_SECONDS = 5.0  # Between lines of progress where they cannot overwrite each other.
+LISTED_ROWS, PARTICLE_COLUMNS = 20, 6  # The files have the rest.
+_FLAGS = {
+    "n_vertices": "--vertices",
+    "exclude_views": "--exclude-views",
+    "exclude_markers": "--exclude-markers",
+    "reconstruct_particles": "--shape particles",
+    "use the 2D reconstruction": "add --sinogram",
+    "Stack(source_distance=)": "--source-distance",
+    "remove_rings=True": "--volume-remove-rings",
+    "level=True": "--volume-level",
+    "thickness=": "--volume-thickness",
+    "use calibrate": "use polytomo calibrate",
+}
+# A name in quotes, or in a path, is the user's own.
+_NAME = re.compile(rf"(?<![\w'\"./\\-])({'|'.join(map(re.escape, _FLAGS))})(?![\w/\\]|\.\w)")
+_CHOICE = re.compile(r"\b(shape|method|beam|using|angles)='(\w+)'(?: or '(\w+)')?")
+
+
+def in_flag_words(message: str) -> str:
+    """Return a message with flags in place of Python's arguments and functions."""
+    message = _NAME.sub(lambda name: _FLAGS[name[0]], message)
+    return _CHOICE.sub(lambda m: f"--{m[1]} {m[2]}" + (f" or {m[3]}" if m[3] else ""), message)
 
 
 def complain(message: str) -> None:
@@ -69,9 +92,8 @@ def progress_bar(quiet: bool) -> Iterator[Progress]:
     def show(fraction: float, message: str) -> None:
         nonlocal last
         if live:
-            overwrite(
-                f"[{'#' * round(BAR_WIDTH * fraction):{BAR_WIDTH}}] {fraction:4.0%} {message}"
-            )
+            bar = "#" * round(BAR_WIDTH * fraction)
+            overwrite(f"[{bar:{BAR_WIDTH}}] {fraction:4.0%} {message}")
         elif time.monotonic() - last > LOG_SECONDS:
             last = time.monotonic()
             print(f"{fraction:4.0%} {message}", file=sys.stderr, flush=True)
@@ -85,11 +107,7 @@ def progress_bar(quiet: bool) -> Iterator[Progress]:
 
 def conclude(result: Result, saved: list[Path], faults: list[str]) -> int:
     """Print a result and what became of its files, and return the exit status."""
-    worded: dict[str, Any] = {
-        name: tuple(Remark(each.code, in_flag_words(each)) for each in getattr(result, name))
-        for name in ("doubts", "notes")
-    }
-    print(summarise(replace(result, **worded)))
+    print(summarise(result))
     if saved:
         print(f"\nSaved {', '.join(map(str, saved))}")
     elif not faults:
@@ -105,3 +123,47 @@ def _tilts(result: Any) -> str:
     tilts = [f"{tilt:z.1f}" for tilt in result.tilts_deg]
     words = ("-" if view in result.excluded_views else tilt for view, tilt in enumerate(tilts))
     return textwrap.fill(" ".join(words), LINE_WIDTH, initial_indent="  ", subsequent_indent="  ")
+
+
+def summarise(result: Any) -> str:
+    """Return the figures of the Result dock and the HTML report as text, with the verdict."""
+    report = report_of(result)
+    figures = report.figures | (_scan_figures(result) if isinstance(result, Calibration) else {})
+    if result.excluded_views:
+        figures["Left out"] = name_views(result.excluded_views)
+    lines = [headline(result), *(f"  {name}: {value}" for name, value in figures.items())]
+    title, table = next(iter(report.tables.items()))
+    if title == "Particles":
+        lines += _listed(dict(list(table.columns.items())[:PARTICLE_COLUMNS]))
+    elif not isinstance(result, Calibration) and not getattr(result, "rounding", 0):
+        lines += _listed(table.columns)  # A rounded solid's vertices lie outside it.
+    lines += ["", f"Verdict: {verdict(result)}", *bullets(map(in_flag_words, coded_doubts(result)))]
+    assumptions = without_code(assumptions_of(result)[1:], MIRROR_NOTE.code)  # That comes last.
+    notes = list(map(in_flag_words, result.notes))
+    for title, items in (("Notes", notes), ("Assumptions", assumptions)):
+        lines += [f"{title}:", *bullets(items)] if items else []
+    return "\n".join([*lines, textwrap.fill(mirror_note(result), LINE_WIDTH)])
+
+
+def in_columns(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Return a line for each row, with the cells under each other."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def _listed(columns: dict[str, list[str]]) -> list[str]:
+    rows = list(zip(*columns.values(), strict=True))
+    lines, hidden = in_columns([tuple(columns), *rows[:LISTED_ROWS]]), len(rows) - LISTED_ROWS
+    return [f"  {line}" for line in lines + [f"and {hidden} more"] * (hidden > 0)]
+
+
+def _scan_figures(result: Calibration) -> dict[str, str]:
+    figures = {}
+    if result.nominal_angles_deg is not None:
+        gaps = (result.angles_deg - result.nominal_angles_deg)[result.used_views]
+        rms, most = np.sqrt(np.mean(gaps**2)), abs(gaps).max()
+        figures["Against the nominal angles"] = f"{rms:.3g}° rms, {most:.3g}° at most"
+    if result.voxel_size is not None:
+        unit = result.voxel_unit or "in the distances' unit"
+        figures["One pixel at the axis"] = f"{result.voxel_size:.5g} {unit}"
+    return figures

@@ -6,22 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.base.arrays import Array
-from ..core.base.errors import PolytomoError, require_choice
+from ..core import Array, PolytomoError
+from ..core.base.errors import require_choice
 from ..core.base.limits import MAX_VIEWS
-from .faults import FilePath, read_small_file, reading
+from .faults import FilePath, reading
 from .mdoc import read_mdoc
-from .scanners import is_scanner_file, scanner_angles
-from .tables import (
-    NO_DELIMITER,
-    TEXT,
-    VIEW_HEADINGS,
-    Table,
-    bracketed_words,
-    find_table,
-    heading_key,
-)
-from .text import decode, split_lines
+from .scanners import scanner_angles
+from .tables import TEXT, VIEW_HEADINGS, Table, bracketed_words, find_table, heading_key
+from .text import decode, read_small_file, split_lines
 
 ANGLE_UNITS = ("deg", "rad")
 TRANSFORM_ENDINGS = (".xf", ".tltxf", ".prexf", ".prexg")
@@ -76,15 +68,12 @@ def read_angles(path: FilePath, *, unit: str | None = None, n_views: int | None 
     if unit is not None:
         require_choice("unit", unit, ANGLE_UNITS)
     with reading(path, "a list of angles"):
-        if path.suffix.lower() == ".mdoc":
-            angles = read_mdoc(path).require_tilt_series().angles_deg
-        elif is_scanner_file(path):
-            angles = scanner_angles(path)
-        elif path.suffix.lower() in TRANSFORM_ENDINGS:
+        if (ending := path.suffix.lower()) in TRANSFORM_ENDINGS:
             raise PolytomoError("it holds image transforms and no tilt angles. Give the .tlt.")
-        else:
-            in_degrees = path.suffix.lower() in (".tlt", ".rawtlt")
-            angles = _parse(decode(read_small_file(path)), unit or ("deg" if in_degrees else None))
+        angles = read_mdoc(path).angles_deg if ending == ".mdoc" else scanner_angles(path)
+        if angles is None:
+            unit = unit or ("deg" if ending in (".tlt", ".rawtlt") else None)
+            angles = _parse(decode(read_small_file(path)), unit)
         if n_views is not None and len(angles) != n_views:
             raise PolytomoError(
                 f"there are {len(angles)} angles for {n_views} views. Give one for each view."
@@ -167,13 +156,11 @@ def _bare_list(text: str) -> Table:
             "angle_deg. Add that heading."
         )
     numbers, cells = zip(*rows, strict=True)
-    return Table(
-        {"angle": np.array(cells, TEXT)}, {"angle": title}, np.array(numbers), NO_DELIMITER
-    )
+    return Table({"angle": np.array(cells, TEXT)}, {"angle": title}, np.array(numbers))
 
 
 def _split_row(line: str) -> list[str]:
-    """A comma separates numbers only if nothing else does, since it may be a decimal mark."""
+    """Return a line's cells. A comma parts them only if nothing else does: it may be decimal."""
     for separator in (";", r"\t", r"\|", r'"\s*,\s*"', r"\s*,\s+", r"\s+"):
         if len(cells := re.split(separator, line)) > 1:
             return cells

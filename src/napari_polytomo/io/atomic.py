@@ -3,12 +3,13 @@
 import json
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from uuid import uuid4
 
-from ..core.base.errors import PolytomoError
+from ..core import PolytomoError
+from .faults import FilePath, require_unread
 
 OWN_ZARR_ATTRIBUTES = {"multiscales", "comments", "angles_deg", "axis_deg"}
 OWN_ZARR_FILES = {".zgroup", ".zarray", ".zattrs", ".DS_Store", "Thumbs.db"}  # And numbered chunks.
@@ -30,15 +31,19 @@ def require_writable(path: Path) -> None:
         raise PolytomoError(f"Cannot write {path}: it is read-only. Choose another place.")
 
 
-def write_atomically(path: Path, content: bytes) -> None:
+def write_atomically(path: FilePath, content: bytes, inputs: Iterable[FilePath] = ()) -> None:
     """Replace `path` in one step, so that a failure leaves what was there before."""
-    with drafting(path) as draft, draft.open("xb") as file:
+    with drafting(path, inputs) as draft, draft.open("xb") as file:
         file.write(content)
 
 
 @contextmanager
-def drafting(path: Path) -> Iterator[Path]:
-    """Yield a hidden name to write to, which takes the place of `path` if all goes well."""
+def drafting(path: FilePath, inputs: Iterable[FilePath] = ()) -> Iterator[Path]:
+    """Yield a hidden name to write to, which takes the place of `path` if all goes well.
+
+    Every file is written through this, so none of the `inputs` that it came from is replaced.
+    """
+    require_unread(path := Path(path).expanduser(), inputs)
     target = Path(os.path.realpath(path))  # Keeps a symbolic link a link.
     draft, old = (target.with_name(f".polytomo-{uuid4().hex}.tmp") for _ in range(2))
     try:

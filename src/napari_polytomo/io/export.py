@@ -5,16 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..core.base.errors import PolytomoError, require_choice
-from ..core.data.calibration import Calibration
-from ..core.data.particles import Particles
-from ..core.data.reconstruction import Reconstruction
+from ..core import Calibration, Particles, PlanarReconstruction, PolytomoError, Reconstruction
+from ..core.base.errors import require_choice
 from ..core.data.result import Result, save_result
-from ..core.planar.reconstruction import PlanarReconstruction
 from .atomic import write_atomically
-from .faults import FilePath, require_unread
+from .faults import FilePath
 from .results import result_to_json
-from .writers import meshes, page, particles, relion, scans, sheets
+from .writers import meshes, page, scans, sheets
 
 
 @dataclass(frozen=True)
@@ -31,27 +28,26 @@ class Format:
 _SOLID, _SCAN = (Reconstruction,), (Calibration,)
 _SOLIDS = (Reconstruction, Particles)
 _SHAPES = (Reconstruction, PlanarReconstruction)
+_ALL = (*_SHAPES, *_SCAN, Particles)
 FORMATS = (
-    Format(
-        "json", "Result that loads again", (".json",), (*_SHAPES, *_SCAN, Particles), result_to_json
-    ),
+    Format("json", "Result that loads again", (".json",), _ALL, result_to_json),
     Format("ply", "PLY mesh", (".ply",), _SOLIDS, meshes.ply_text),
     Format("stl", "STL mesh", (".stl",), _SOLIDS, meshes.stl_text),
     Format("obj", "OBJ mesh", (".obj",), _SOLIDS, meshes.obj_text),
     Format(
-        "particles", "Particle table", (".particles.csv", ".csv"), _SOLIDS, particles.particles_text
+        "particles", "Particle table", (".particles.csv", ".csv"), _SOLIDS, sheets.particles_text
     ),
     Format("vertices", "Vertex table", (".vertices.csv", ".csv"), _SHAPES, sheets.vertices_text),
     Format("views", "View table", (".views.csv",), _SHAPES, sheets.views_text),
     Format("facets", "Facet table", (".facets.csv",), _SOLID, sheets.facets_text),
-    Format("star", "RELION poses", (".star",), _SOLID, relion.star_text),
+    Format("star", "RELION poses", (".star",), _SOLID, scans.star_text),
     Format("angles", "Angle table", (".angles.csv", ".csv"), _SCAN, sheets.angles_text),
     Format("markers", "Marker table", (".markers.csv",), _SCAN, sheets.markers_text),
     Format("tracks", "Track table", (".tracks.csv",), _SCAN, sheets.tracks_text),
     Format("tlt", "IMOD tilt angles", (".tlt",), (*_SOLIDS, *_SCAN), scans.tlt_text),
     Format("xf", "IMOD transforms", (".xf",), (*_SOLIDS, *_SCAN), scans.xf_text),
     Format("astra", "ASTRA geometry", (".astra.txt", ".txt"), _SCAN, scans.astra_text),
-    Format("report", "HTML report", (".html",), (*_SHAPES, *_SCAN, Particles), page.page_html),
+    Format("report", "HTML report", (".html",), _ALL, page.page_html),
 )
 
 
@@ -78,13 +74,8 @@ def choose_format(kind: type[Result], path: FilePath, name: str | None = None) -
     )
 
 
-def files_of(result: Result) -> list[FilePath]:
-    """Return the files that a result was made from."""
-    return [*result.files, *(result.tracks.files if isinstance(result, Calibration) else ())]
-
-
 def write_result(result: Result, path: FilePath, *, format: str | None = None) -> None:
-    """Write `result` atomically, replacing any file at `path`.
+    """Write `result` atomically, replacing any file at `path` but those that it came from.
 
     Parameters
     ----------
@@ -97,17 +88,16 @@ def write_result(result: Result, path: FilePath, *, format: str | None = None) -
     Raises
     ------
     PolytomoError
-        If the format cannot hold this result, or the file cannot be written.
+        If the format cannot hold this result, or the file is an input or cannot be written.
 
     Examples
     --------
     >>> write_result(simulate(size=32).truth, "solid.txt", format="obj")
     """
-    chosen, path = choose_format(type(result), path, format), Path(path).expanduser()
-    require_unread(path, files_of(result))
-    write_atomically(path, chosen.text(result).encode(errors="replace"))
+    chosen = choose_format(type(result), path, format)
+    write_atomically(path, chosen.text(result).encode(errors="replace"), result.files)
     if chosen.name in ("tlt", "xf", "astra"):
-        scans.write_exclude_list(result.excluded_views, path)  # type: ignore[attr-defined]
+        scans.write_exclude_list(result.excluded_views, path)
 
 
 save_result.register(Result, write_result)

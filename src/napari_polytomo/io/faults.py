@@ -6,8 +6,7 @@ from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 
-from ..core.base.errors import PolytomoError
-from ..core.base.limits import MAX_PIXELS_PER_VIEW, MAX_TABLE_BYTES, MAX_VIEWS
+from ..core import PolytomoError
 from .names import some_of
 
 FilePath = str | PathLike[str]
@@ -33,9 +32,14 @@ class SeveralSeries(PolytomoError):
         )
 
 
-def choose_series(names: Sequence[str], wanted: str | None, where: str) -> str:
-    """Return the name that is `wanted`, has it as a word or contains it; or the only name."""
-    found = list(names)
+def choose_series(
+    names: Sequence[str], wanted: str | None, where: str, usual: Sequence[str] = ()
+) -> str:
+    """Return the name that is `wanted`, has it as a word or contains it.
+
+    With none wanted it is the only one of the `usual` names, or failing those the only name.
+    """
+    found = list(usual or names)
     if wanted is not None:
         text = re.escape(wanted)
         for pattern in (f"^{text}$", rf"(?<![^\W_]){text}(?![^\W_])", text):
@@ -96,27 +100,6 @@ def require_bytes(claimed: int, held: int) -> None:
             f"the file is truncated: its header describes {claimed:,} bytes and it holds "
             f"{held:,}. {COPY_AGAIN}"
         )
-
-
-def require_within_limits(shape: tuple[int, ...]) -> None:
-    """Refuse a (J, H, W) shape that is empty or past the limits."""
-    if min(shape) < 1:
-        raise PolytomoError(f"the images have shape {shape} and hold no pixels. {COPY_AGAIN}")
-    if shape[0] > MAX_VIEWS or shape[1] * shape[2] > MAX_PIXELS_PER_VIEW:
-        raise PolytomoError(
-            f"shape {shape} is past the limit of {MAX_VIEWS:,} views of "
-            f"{MAX_PIXELS_PER_VIEW:,} pixels. Bin, crop or split the stack."
-        )
-
-
-def read_small_file(path: Path) -> bytes:
-    """Return the whole of a table or result file."""
-    if (size := path.stat().st_size) > MAX_TABLE_BYTES:
-        raise PolytomoError(
-            f"at {size:,} bytes it is past the limit of {MAX_TABLE_BYTES:,} for a table or a "
-            "result. Check that it is the right file, or split it."
-        )
-    return path.read_bytes()
 
 
 def require_unread(path: FilePath, inputs: Iterable[FilePath | None]) -> None:

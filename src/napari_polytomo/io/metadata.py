@@ -1,22 +1,21 @@
-"""Adding what headers and neighbouring files say to a stack, with where it came from."""
+"""Gathering what headers and neighbouring files say of a stack, with where each fact came from."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from os import PathLike
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from ..core.base.arrays import Array
-from ..core.data.remark import Remark
-from ..core.data.stack import Stack
+from ..core import Array, Frame, PolytomoError, Remark, Stack
 
 OWN_VOLUME, OWN_VIEWS = "napari-polytomo: tomogram", "napari-polytomo: views"  # In our headers.
 SQUARE_TOLERANCE = 1e-3  # Headers round the two sides of a square pixel differently.
 SAME_ANGLE_DEG = 5.0  # Refined angles stay this near the stage angles; reordered ones do not.
 STILL_DEG = 0.01  # A stage at rest reads the same to within this.
-# Not "darkfield", which as often names a kind of contrast.
-_FIELD_NAME = r"(?:data_)?(flat|flat_?field|white|dark)s?(?:_(?:pre|post|before|after))?"
 _UNITS: dict[str, tuple[Any, ...]] = {  # Metres in each, and its other spellings.
     "picometer": (1e-12, "pm"),
     "angstrom": (1e-10, "a", "å", "ang", "ångström", "angström", "angstroem"),
@@ -26,6 +25,119 @@ _UNITS: dict[str, tuple[Any, ...]] = {  # Metres in each, and its other spelling
     "centimeter": (1e-2, "cm"),
     "meter": (1.0, "m"),
 }
+Length = tuple[float, str]
+"""A number and its unit, as a file spells it."""
+
+
+class Draft(SimpleNamespace):
+    """A `Stack` that is still being read. It has the same attributes, and they may be changed.
+
+    A fact that cannot be used is not set, and leaves a warning that says why.
+    """
+
+    sources: dict[str, str]
+    warnings: tuple[str, ...]
+
+    def __init__(self, data: Any, **known: Any) -> None:
+        super().__init__(**vars(Stack(data, **known)))
+
+    def finished(self) -> Stack:
+        """Return the stack."""
+        return Stack(**vars(self) | {"files": tuple(dict.fromkeys(self.files))})
+
+    @property
+    def frame(self) -> Frame:
+        """(H, W)."""
+        return Stack(self.data).frame
+
+    def set(self, name: str, value: Any, source: str) -> None:
+        """Set an attribute, and note where it came from."""
+        setattr(self, name, value)
+        self.sources = {**self.sources, name: source}
+
+    def drop(self, name: str) -> None:
+        """Undo `set`."""
+        setattr(self, name, None)
+        self.sources = {key: source for key, source in self.sources.items() if key != name}
+
+    def warn(self, text: str) -> None:
+        """Add a warning."""
+        self.warnings += (text,)
+
+    @contextmanager
+    def optional(self, source: str = "") -> Iterator[None]:
+        """Turn a refusal inside the block into a warning. Give `source` if it names none itself."""
+        try:
+            yield
+        except PolytomoError as error:
+            self.warn(f"Ignored {source}: {error}" if source else f"Ignored {error}")
+
+    def set_pixel_size(self, source: str, across: Length, down: Length | None = None) -> None:
+        """Set the pixel size from a pixel's width, and warn if its height differs."""
+        (width, spelt), unit = across, length_unit(across[1])
+        if unit is None or not 0 < width < np.inf:
+            return self.warn(
+                f"Ignored the pixel size {width:g} {spelt or '(no unit)'} in {source}: it is not a "
+                "positive length. Lengths are in pixels until you set it."
+            )
+        if unit == "meter":  # Nobody reads a pixel size in metres.
+            unit = "nanometer" if width < 1e-7 else "micrometer" if width < 1e-3 else "millimeter"
+            width = converted(*across, unit)
+        if np.isnan(height := converted(*(down or across), unit)):
+            self.warn(
+                f"The height of a pixel in {source} is not a length. It is taken to be square."
+            )
+        elif abs(height - width) > SQUARE_TOLERANCE * width:
+            text = (
+                f"The pixels are {width:g} by {height:g} {unit} in {source}, but are treated as "
+                "square. Resample the images, or the result will be distorted."
+            )
+            self.warn(Remark("non-square-pixels", text))
+        self.set("pixel_size", float(f"{width:.7g}"), source)  # Headers hold single precision.
+        self.pixel_unit = unit
+
+    def set_z_spacing(self, spacing: float, unit: str) -> None:
+        """Take the images for slices this far apart, if that can be said in the pixels' unit."""
+        if 0 < (spacing := abs(converted(spacing, unit, self.pixel_unit or ""))) < np.inf:
+            self.z_spacing = float(f"{spacing:.7g}")
+
+    def mark_as_volume(self, source: str) -> None:
+        """Say that the images are certainly slices; of cubic voxels, if nothing else says."""
+        self.set("z_spacing", self.z_spacing or self.pixel_size or 1.0, source)
+
+    def set_angles(self, angles_deg: Array, source: str) -> None:
+        """Set the nominal angles, and warn if they contradict those that they replace."""
+        n_views, ignored = self.data.shape[0], f"Ignored the angles in {source}"
+        if angles_deg.shape != (n_views,):
+            return self.warn(
+                f"{ignored}: there are {angles_deg.size} for {n_views} views. Give one angle for "
+                "each view."
+            )
+        if not np.isfinite(angles_deg).all():
+            return self.warn(f"{ignored}: some are not numbers.")
+        if n_views > 1 and np.ptp(angles_deg) < STILL_DEG:
+            return self.warn(
+                f"{ignored}: every view is at {angles_deg[0]:.5g}°. If this is a tilt series, give "
+                "its angles in a file."
+            )
+        if self.angles_deg is not None and np.ptp(self.angles_deg - angles_deg) > SAME_ANGLE_DEG:
+            self.warn(
+                f"The angles in {source} were used, but those in {self.sources['angles_deg']} "
+                "differ. Check that the views have not been reordered."
+            )
+        self.set("angles_deg", angles_deg.astype(float), source)
+
+    def set_axis(self, imod_deg: float | None, source: str) -> None:
+        """Set the tilt-axis angle from IMOD's, if there is one, converted to the file's rows."""
+        if imod_deg is not None and abs(imod_deg) <= 360:
+            # Inverting the rows takes the direction (−sin, cos) to (−sin, −cos).
+            axis_deg = 180 - imod_deg if self.rows_inverted else imod_deg
+            self.set("axis_deg", round(180 - (180 - axis_deg) % 360, 4), source)
+
+
+def with_files(stack: Stack, *paths: PathLike[str]) -> Stack:
+    """Return the stack, noting that these files were read for it."""
+    return replace(stack, files=tuple(dict.fromkeys((*stack.files, *paths))))
 
 
 def length_unit(text: str) -> str | None:
@@ -54,95 +166,3 @@ def in_angstroms(length: float | None, unit: str | None) -> float | None:
         return float(pint.get_application_registry().Quantity(length, unit).m_as("angstrom"))
     except pint.PintError:
         return None
-
-
-def with_files(stack: Stack, *paths: PathLike[str]) -> Stack:
-    """Return the stack, noting that these files were read for it."""
-    return replace(stack, files=tuple(dict.fromkeys((*stack.files, *paths))))
-
-
-def field_named(name: str) -> str | None:
-    """Return the field, "flat" or "dark", that an array of this name in a file holds; or None."""
-    found = re.fullmatch(_FIELD_NAME, name.lower())
-    return None if found is None else "dark" if found[1] == "dark" else "flat"
-
-
-def with_warning(stack: Stack, warning: str) -> Stack:
-    """Return the stack with one more warning."""
-    return replace(stack, warnings=(*stack.warnings, warning))
-
-
-def with_pixel_size(stack: Stack, width: float, height: float, unit: str, source: str) -> Stack:
-    """Return the stack with this pixel size, or with a warning that says why it is unusable."""
-    known = length_unit(unit)
-    if known is None or not 0 < width < np.inf:
-        return with_warning(
-            stack,
-            f"Ignored the pixel size {width:g} {unit or '(no unit)'} in {source}: it is not a "
-            "positive length. Lengths are in pixels until you set it.",
-        )
-    if known == "meter":  # Nobody reads a pixel size in metres.
-        known = "nanometer" if width < 1e-7 else "micrometer" if width < 1e-3 else "millimeter"
-        width, height = converted(width, "m", known), converted(height, "m", known)
-    if np.isnan(height):
-        stack = with_warning(
-            stack, f"The height of a pixel in {source} is not a length. It is taken to be square."
-        )
-    elif abs(height - width) > SQUARE_TOLERANCE * width:
-        stack = with_warning(
-            stack,
-            Remark(
-                "non-square-pixels",
-                f"The pixels are {width:g} by {height:g} {known} in {source}, but are treated as "
-                "square. Resample the images, or the result will be distorted.",
-            ),
-        )
-    return replace(
-        stack,
-        pixel_size=float(f"{width:.7g}"),  # Headers hold single precision.
-        pixel_unit=known,
-        sources={**stack.sources, "pixel_size": source},
-    )
-
-
-def with_z_spacing(stack: Stack, spacing: float, unit: str) -> Stack:
-    """Return the stack as slices this far apart, if that can be said in the unit of its pixels."""
-    spacing = abs(converted(spacing, unit, stack.pixel_unit or ""))
-    return replace(stack, z_spacing=float(f"{spacing:.7g}")) if 0 < spacing < np.inf else stack
-
-
-def as_volume(stack: Stack, source: str) -> Stack:
-    """Return the stack as slices that are certainly no views; cubic voxels if nothing else says."""
-    spacing = stack.z_spacing or stack.pixel_size or 1.0
-    return replace(stack, z_spacing=spacing, sources={**stack.sources, "z_spacing": source})
-
-
-def unusable_angles(angles_deg: Array, n_views: int, source: str) -> str | None:
-    """Return the warning with which these nominal angles are ignored, or None if they will do."""
-    if angles_deg.shape != (n_views,):
-        why = f"there are {angles_deg.size} for {n_views} views. Give one angle for each view."
-    elif not np.isfinite(angles_deg).all():
-        why = "some are not numbers."
-    elif n_views > 1 and np.ptp(angles_deg) < STILL_DEG:
-        why = (
-            f"every view is at {angles_deg[0]:.5g}°. If this is a tilt series, give its angles in "
-            "a file."
-        )
-    else:
-        return None
-    return f"Ignored the angles in {source}: {why}"
-
-
-def with_angles(stack: Stack, angles_deg: Array, source: str) -> Stack:
-    """Return the stack with these nominal angles, or with a warning of why they are unusable."""
-    if warning := unusable_angles(angles_deg, stack.data.shape[0], source):
-        return with_warning(stack, warning)
-    if stack.angles_deg is not None and np.ptp(stack.angles_deg - angles_deg) > SAME_ANGLE_DEG:
-        stack = with_warning(
-            stack,
-            f"The angles in {source} were used, but those in {stack.sources['angles_deg']} "
-            "differ. Check that the views have not been reordered.",
-        )
-    return replace(
-        stack, angles_deg=angles_deg.astype(float), sources={**stack.sources, "angles_deg": source}
-    )

@@ -1,14 +1,12 @@
 """A result in plain words, for the terminal, the docks and the comments of saved files."""
 
 import textwrap
+from collections.abc import Iterable
 
-from ..core.data.calibration import Calibration
-from ..core.data.particles import Particles
-from ..core.data.reconstruction import Reconstruction, is_ideal
+from ..core import Calibration, Particles, PlanarReconstruction, Reconstruction, Stack
+from ..core.data.reconstruction import is_ideal
 from ..core.data.remark import as_remarks
 from ..core.data.result import MIRROR_NOTE, Result
-from ..core.data.stack import Stack
-from ..core.planar.reconstruction import PlanarReconstruction
 
 LINE_WIDTH = 96
 _SOURCE_NAMES = {
@@ -58,16 +56,16 @@ def length_scale(result: Result) -> tuple[float, str]:
 
 def headline(result: Result) -> str:
     """Return what was found, in one line."""
+    views = _some(result.n_views, len(result.excluded_views), "views")
     if isinstance(result, Calibration):
-        scan = f"{result.beam.capitalize()}-beam scan: {_views(result)}"
+        scan = f"{result.beam.capitalize()}-beam scan: {views}"
         if not len(result.markers):
             return f"{scan}, no markers"
         markers = _some(len(result.markers), len(result.excluded_markers), "markers")
         return f"{scan}, {markers}, mean residual {result.mean_residual:.3g} px"
     if isinstance(result, Particles):
         count, sound = len(result.particles), sum(each.reliable for each in result.particles)
-        found = f"{count} particle{'s' * (count != 1)}, {sound} reliable,"
-        return f"{found} from {_views(result)}"
+        return f"{count} particle{'s' * (count != 1)}, {sound} reliable, from {views}"
     assert isinstance(result, Reconstruction | PlanarReconstruction)
     count = len(result.vertices)
     found = f"{result.shape.capitalize()} with {count} vertices"
@@ -75,14 +73,13 @@ def headline(result: Result) -> str:
         found = f"{count} point sources"
     elif isinstance(result, Reconstruction) and (result.habit or not is_ideal(result)):
         facets = f" with {len(result.facets)} facets" * bool(result.facets)
-        name = {None: "particle", "round": "round particle", "branched": "branched particle"}.get(
-            result.habit, result.habit
-        )
+        name = result.habit or "particle"
+        name += " particle" * (name in ("round", "branched"))
         found = f"{'rounded ' * bool(result.rounding and facets)}{name}{facets}".capitalize()
-    return f"{found} from {_views(result)}"
+    return f"{found} from {views}"
 
 
-def describe_stack(stack: Stack) -> str:
+def stack_summary(stack: Stack) -> str:
     """Return the size of a stack, where its metadata came from and what the reader skipped."""
     count, *frame = stack.data.shape
     lines = [f"{count} views of {' × '.join(map(str, frame))} pixels, {stack.data.dtype}"]
@@ -91,16 +88,11 @@ def describe_stack(stack: Stack) -> str:
     return "\n".join([*lines, *bullets(stack.warnings)])
 
 
-def _views(result: Calibration | Particles | Reconstruction | PlanarReconstruction) -> str:
-    count = len(result.angles_deg if isinstance(result, Calibration) else result.shifts)
-    return _some(count, len(result.excluded_views), "views")
-
-
 def _some(count: int, left_out: int, noun: str) -> str:
     return f"{count - left_out} of {count} {noun}" if left_out else f"{count} {noun}"
 
 
-def bullets(items: tuple[str, ...]) -> list[str]:
+def bullets(items: Iterable[str]) -> list[str]:
     """Return each item as a wrapped line of a list."""
     return [
         textwrap.fill(item, LINE_WIDTH, initial_indent="  - ", subsequent_indent="    ")

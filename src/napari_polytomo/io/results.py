@@ -19,9 +19,9 @@ from ..core.data.kernel import Kernel
 from ..core.data.reconstruction import SHAPES
 from ..core.data.remark import UNCODED, as_remarks
 from ..core.planar.reconstruction import PLANAR_SHAPES, PlanarReconstruction
-from .faults import COPY_AGAIN, FilePath, read_small_file, reading
+from .faults import COPY_AGAIN, FilePath, reading
 from .report import mirror_note
-from .text import decode
+from .text import decode, read_small_file
 
 FORMAT = "napari-polytomo result"
 VERSION = 3

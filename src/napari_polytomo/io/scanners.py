@@ -2,19 +2,17 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ..core.base.arrays import Array
-from ..core.base.errors import PolytomoError
+from ..core import Array, PolytomoError
 from ..core.base.limits import MAX_VIEWS
-from ..core.data.stack import Stack
-from .faults import read_small_file, reading
-from .metadata import with_angles, with_files, with_pixel_size, with_warning
+from .faults import reading
+from .metadata import Draft
 from .names import some_of
-from .text import decode, split_lines
+from .text import decode, read_small_file, split_lines
 
 SETTINGS_ENDINGS = (".log", ".xtekct")
 ANGLE_TABLE_ENDINGS = ("_ctdata.txt", ".ang")  # Nikon's, the measured angles first.
@@ -49,7 +47,7 @@ class Settings:
     step_deg: float
     pixel_um: tuple[float, float]
     source_mm: float
-    warning: str = ""
+    trajectory: str = "round"
     digits: float = np.nan
 
     def split(self, image: Path) -> tuple[str, int] | None:
@@ -64,10 +62,6 @@ class Settings:
         found = re.fullmatch(pattern, image.stem, re.IGNORECASE)
         return (found[1], int(found[2])) if found else None
 
-    def names(self, image: Path) -> bool:
-        """Return whether this is one of the scan's projections."""
-        return self.split(image) is not None
-
 
 def scans_among(paths: Iterable[Path]) -> list[Settings]:
     """Return the scans that these files describe, in the order in which they may claim a view.
@@ -78,15 +72,12 @@ def scans_among(paths: Iterable[Path]) -> list[Settings]:
     return sorted(scans, key=lambda scan: (-len(scan.prefix), len(scan.path.name)))
 
 
-def is_scanner_file(path: Path) -> bool:
-    """Return whether this holds a scanner's settings or angles."""
-    return path.name.lower().endswith(ANGLE_TABLE_ENDINGS) or read_settings(path) is not None
-
-
-def scanner_angles(path: Path) -> Array:
-    """Return the angles in a file for which `is_scanner_file` holds, in degrees."""
-    if (scan := read_settings(path)) is None:
+def scanner_angles(path: Path) -> Array | None:
+    """Return the degrees in a scanner's settings or table of angles; None for any other file."""
+    if path.name.lower().endswith(ANGLE_TABLE_ENDINGS):
         return np.array(list(_read_angle_table(path).values()))
+    if (scan := read_settings(path)) is None:
+        return None
     if not (0 < scan.n_views <= MAX_VIEWS and np.isfinite(scan.step_deg)):
         raise PolytomoError("it lacks the count of projections or their step. Give the angles.")
     return scan.first_deg + scan.step_deg * np.arange(scan.n_views)
@@ -124,7 +115,6 @@ def read_settings(path: Path) -> Settings | None:
     if not {"rotationstep(deg)", "objecttosource(mm)"} & entries.keys():
         return None
     size = number("scaledimagepixelsize(um)", number("imagepixelsize(um)"))
-    trajectory = entries.get("scanningtrajectory", "round").lower()
     return Settings(
         path,
         prefix=entries.get("filenameprefix", ""),
@@ -135,34 +125,34 @@ def read_settings(path: Path) -> Settings | None:
         step_deg=number("rotationstep(deg)"),
         pixel_um=(size, size),
         source_mm=number("objecttosource(mm)"),
-        warning=(trajectory != "round") * f"{path.name} describes a {trajectory} scan, no circle.",
+        trajectory=entries.get("scanningtrajectory", "round").lower(),
         digits=number("filenameindexlength"),
     )
 
 
-def with_scanner_files(stack: Stack, views: Sequence[Path], beside: Sequence[Path]) -> Stack:
-    """Return the stack with the angles and geometry that the files `beside` give."""
-    scans, numbers = scans_among(beside), _file_numbers(views)
-    if own := next((scan for scan in scans if scan.names(views[0])), None):
+def add_scanner_files(draft: Draft, views: Sequence[Path], beside: Sequence[Path]) -> None:
+    """Add the angles and geometry that a scanner's files `beside` the views give."""
+    scans, ends = scans_among(beside), [re.search(r"\d{1,9}$", view.stem) for view in views]
+    numbers = [int(end[0]) for end in ends if end] if all(ends) else []
+    draft.files += tuple(scan.path for scan in scans)
+    if own := next((scan for scan in scans if scan.split(views[0])), None):
         if all(parts := [own.split(view) for view in views]):
             numbers = [part[1] for part in parts if part]
-        stack = _with_settings(stack, views, np.array(numbers), own)
+        _add_settings(draft, np.array(numbers), own)
     elif scans:
         names = some_of([scan.path.name for scan in scans])
-        stack = with_warning(stack, f"Ignored {names}: it names other files as its projections.")
-    stack = with_files(stack, *(scan.path for scan in scans))
-    for ending in ANGLE_TABLE_ENDINGS if own or not scans else ():
+        return draft.warn(f"Ignored {names}: it names other files as its projections.")
+    for ending in ANGLE_TABLE_ENDINGS:
         tables = [path for path in beside if path.name.lower().endswith(ending)]
         named = [path for path in tables if views[0].name.startswith(path.name[: -len(ending)])]
         if len(tables) > 1 and not named:
             names = some_of([path.name for path in tables])
-            stack = with_warning(stack, f"Ignored {names}: keep only the one for these views.")
+            draft.warn(f"Ignored {names}: keep only the one for these views.")
         elif tables:
             table = max(named or tables, key=lambda path: len(path.name))
-            stack = _with_angle_table(with_files(stack, table), numbers, table)
-            if stack.sources.get("angles_deg") == table.name:
+            _add_angle_table(draft, numbers, table)
+            if draft.sources.get("angles_deg") == table.name:
                 break
-    return stack
 
 
 def _entries(text: str) -> dict[str, str]:
@@ -175,51 +165,41 @@ def _entries(text: str) -> dict[str, str]:
     return entries
 
 
-def _file_numbers(views: Sequence[Path]) -> list[int]:
-    found = [re.search(r"\d{1,9}$", view.stem) for view in views]
-    return [int(number[0]) for number in found if number] if all(found) else []
-
-
-def _with_settings(stack: Stack, views: Sequence[Path], numbers: Array, scan: Settings) -> Stack:
-    name = scan.path.name
-    if scan.warning:
-        stack = with_warning(stack, scan.warning)
-    # Nikon may add a last view that closes the turn.
-    lacks_some = np.isfinite(scan.n_views) and len(views) < scan.n_views
-    if lacks_some or len(views) > scan.n_views + 1:
-        stack = with_warning(
-            stack,
-            f"{name} counts {scan.n_views:g} projections and there are {len(views)}. Each file's "
-            "number was taken as its step of the rotation.",
+def _add_settings(draft: Draft, numbers: Array, scan: Settings) -> None:
+    name, count = scan.path.name, len(draft.data)
+    if scan.trajectory != "round":
+        draft.warn(f"{name} describes a {scan.trajectory} scan, no circle.")
+    lacks_some = np.isfinite(scan.n_views) and count < scan.n_views
+    if lacks_some or count > scan.n_views + 1:  # Nikon may add a last view that closes the turn.
+        draft.warn(
+            f"{name} counts {scan.n_views:g} projections and there are {count}. Each file's "
+            "number was taken as its step of the rotation."
         )
     if np.isfinite(scan.step_deg) and len(numbers):
         # A whole scan may have been renumbered; a part of one may lack its first files.
         first = min(scan.first_number, numbers[0]) if lacks_some else numbers[0]
-        stack = with_angles(stack, scan.first_deg + scan.step_deg * (numbers - first), name)
-    if np.isfinite(scan.columns) and scan.columns != stack.frame[1]:
-        return with_warning(
-            stack,
+        draft.set_angles(scan.first_deg + scan.step_deg * (numbers - first), name)
+    width, height = scan.pixel_um
+    if np.isfinite(scan.columns) and scan.columns != draft.frame[1]:
+        draft.warn(
             f"Ignored the geometry in {name}: it is for {scan.columns:g} columns and the views "
-            f"have {stack.frame[1]}. Set the pixel size yourself.",
+            f"have {draft.frame[1]}. Set the pixel size yourself."
         )
-    if np.isfinite(scan.pixel_um[0]):
-        stack = with_pixel_size(stack, *scan.pixel_um, "um", name)
-        if scan.pixel_um[0] > 0 and 0 < scan.source_mm < PARALLEL_MM:
-            stack = replace(stack, source_distance=1000 * scan.source_mm / scan.pixel_um[0])
-    return stack
+    elif np.isfinite(width):
+        draft.set_pixel_size(name, (width, "um"), (height, "um"))
+        if width > 0 and 0 < scan.source_mm < PARALLEL_MM:
+            draft.source_distance = 1000 * scan.source_mm / width
 
 
-def _with_angle_table(stack: Stack, numbers: list[int], path: Path) -> Stack:
-    try:
-        with reading(path, "a table of angles"):
-            table = _read_angle_table(path)
-    except PolytomoError as error:
-        return with_warning(stack, f"Ignored {error}")
-    paired = numbers and all(number in table for number in numbers)
-    angles = np.array([table[number] for number in numbers] if paired else list(table.values()))
-    if len(angles) == len(stack.data):  # Measured angles replace the planned ones without comment.
-        stack = replace(stack, angles_deg=None)
-    return with_angles(stack, angles, path.name)
+def _add_angle_table(draft: Draft, numbers: list[int], path: Path) -> None:
+    draft.files += (path,)
+    with draft.optional(), reading(path, "a table of angles"):
+        table = _read_angle_table(path)
+        is_paired = numbers and table.keys() >= set(numbers)
+        angles = np.array([table[number] for number in (numbers if is_paired else table)])
+        if len(angles) == len(draft.data):
+            draft.angles_deg = None  # Measured angles replace the planned ones without comment.
+        draft.set_angles(angles, path.name)
 
 
 def _read_angle_table(path: Path) -> dict[int, float]:

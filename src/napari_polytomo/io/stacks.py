@@ -8,20 +8,17 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.base.arrays import Array
-from ..core.base.errors import PolytomoError
-from ..core.data.stack import MIN_VIEWS, Stack
-from .faults import FilePath, MissingReader, SeveralSeries, is_zarr, reading
-from .images import STACK_ENDINGS, ending_of, folders, format_of, mrc
-from .images.fields import without_unlit_flat
-from .images.series import join, read_view, with_fields
-from .metadata import with_files, with_warning
+from ..core import Array, PolytomoError, Stack
+from ..core.data.stack import MIN_VIEWS
+from .faults import FilePath, MissingReader, SeveralSeries, is_zarr
+from .images import STACK_ENDINGS as STACK_ENDINGS
+from .images import ending_of, folders, format_of, is_mrc, mrc
+from .images.fields import drop_unlit_flat
+from .images.series import add_fields, read_files, read_view
+from .metadata import Draft
 from .names import some_of
 from .scanners import read_settings
-from .sidecars import ANGLE_ENDINGS, with_series_sidecars, with_stack_sidecars
-from .tilt_axis import without_axis
-
-__all__ = ["STACK_ENDINGS", "is_stack", "read_images", "read_sinogram", "read_stack", "stack_name"]
+from .sidecars import ANGLE_ENDINGS, add_series_sidecars, add_stack_sidecars
 
 
 def read_stack(path: FilePath | Sequence[FilePath], *, series: str | None = None) -> Stack:
@@ -67,18 +64,23 @@ def read_stack(path: FilePath | Sequence[FilePath], *, series: str | None = None
 def read_images(path: FilePath | Sequence[FilePath], series: str | None = None) -> Stack:
     """Read as `read_stack` does, but take a single image for a stack of one."""
     paths = _as_paths(path)
-    stack = without_unlit_flat(
-        _read_stack_file(paths[0], series) if _is_one_file(paths) else _read_series(paths, series)
-    )
-    first = Path(stack.files[0])
-    if stack.axis_deg is not None and format_of(first) is mrc and mrc.is_aligned(first):
-        stack = without_axis(stack)
-    return stack if stack.angles_deg is None else replace(stack, z_spacing=None)
+    if _is_one_file(paths):
+        draft = read_files(paths, series)
+        if "z_spacing" not in draft.sources:  # The angles beside a volume are those of its views.
+            add_stack_sidecars(draft, paths[0], stack_name(paths[0]))
+    else:
+        draft = _read_series(paths, series)
+    drop_unlit_flat(draft)
+    if draft.axis_deg is not None and is_mrc(first := draft.files[0]) and mrc.is_aligned(first):
+        draft.drop("axis_deg")
+    if draft.angles_deg is not None:
+        draft.z_spacing = None
+    return draft.finished()
 
 
 def read_sinogram(path: FilePath) -> Stack:
     """Open one image whose rows are 1D projections; ``data`` has shape (J, W)."""
-    stack = _read_file(file := _as_paths(path)[0])
+    stack = read_files([file := _as_paths(path)[0]]).finished()
     if 1 not in stack.data.shape[:2]:
         raise PolytomoError(
             f"{file.name}: expected a sinogram, one image with a row for each view, got a stack "
@@ -135,19 +137,6 @@ def _is_one_file(paths: list[Path]) -> bool:
     return len(paths) == 1 and not is_folder and read_settings(paths[0]) is None
 
 
-def _read_file(path: Path, series: str | None = None) -> Stack:
-    with reading(path, "a stack"):
-        module = format_of(path)
-    with reading(path, module.KIND):
-        return with_files(module.read(path, series), path)
-
-
-def _read_stack_file(path: Path, series: str | None) -> Stack:
-    stack = _read_file(path, series)
-    is_volume = "z_spacing" in stack.sources  # The angles beside it are those of its views.
-    return stack if is_volume else with_stack_sidecars(stack, path, stack_name(path))
-
-
 def _select(paths: list[Path], series: str | None) -> folders.Selection:
     if len(paths) > 1:
         inner = [folders.list_folder(path) if path.is_dir() else [path] for path in paths]
@@ -156,7 +145,7 @@ def _select(paths: list[Path], series: str | None) -> folders.Selection:
         return folders.select(folders.list_folder(paths[0]), series, stack_name(paths[0]))
     files = folders.list_folder(paths[0].parent)
     found = folders.select(files, series, paths[0].name, scan)
-    if not scan.names(found.views[0]):
+    if not scan.split(found.views[0]):
         raise PolytomoError(
             f"{paths[0].name}: its projections, {scan.prefix}*.tif, are not beside it. Put them in "
             "its folder."
@@ -164,21 +153,20 @@ def _select(paths: list[Path], series: str | None) -> folders.Selection:
     return found
 
 
-def _read_series(paths: list[Path], series: str | None) -> Stack:
+def _read_series(paths: list[Path], series: str | None) -> Draft:
     found = _select(paths, series)
     views, others = found.views, found.others
-    in_file = None if found.other_series else series
-    stack = join(views, in_file) if len(views) > 1 else _read_file(views[0], in_file)
+    draft = read_files(views, None if found.other_series else series)
     # Another series' subfolder has its own angles.
     given = [path for path in others if len(paths) > 1 or path.parent == paths[0]]
-    stack = with_series_sidecars(stack, views, sorted({*given, *folders.files_beside(views[0])}))
-    stack = with_fields(stack, found.fields)
+    add_series_sidecars(draft, views, sorted({*given, *folders.files_beside(views[0])}))
+    add_fields(draft, found.fields)
 
-    read = set(stack.files)
+    read = set(draft.files)
     skipped = [p.name for p in others if p not in read and p.suffix.lower() not in ANGLE_ENDINGS]
     if skipped:
-        stack = with_warning(stack, f"Skipped {some_of(skipped)}: not part of the series.")
+        draft.warn(f"Skipped {some_of(skipped)}: not part of the series.")
     if found.other_series and series is None:
         names = some_of(found.other_series)
-        stack = with_warning(stack, f"Skipped the series {names}. Choose it by name to read it.")
-    return stack
+        draft.warn(f"Skipped the series {names}. Choose it by name to read it.")
+    return draft

@@ -3,7 +3,7 @@
 import csv
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice, zip_longest
 from operator import itemgetter
@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.base.arrays import Array
-from ..core.base.errors import PolytomoError
+from ..core import Array, PolytomoError
 from ..core.base.limits import MAX_VIEWS
 from .text import split_lines
 
@@ -51,22 +50,18 @@ class Table:
     columns: dict[str, Array]
     headings: dict[str, str]
     lines: Array
-    delimiter: str
+    delimiter: str = NO_DELIMITER
 
     def numbers(self, *roles: str, small: bool = False) -> Array:
         """Return (rows, roles) floats, NaN for an empty cell. Columns share a decimal mark.
 
         Among `small` numbers, such as angles, a lone mark is never a thousands separator.
         """
-
-        def refuse(role: str, row: int, why: str) -> PolytomoError:
-            cell = self.columns[role][row]
-            return PolytomoError(f"line {self.lines[row]} has {role} {cell!r}, {why}")
-
-        decimal = self._decimal_mark(roles, small, refuse)
+        decimal = self._decimal_mark(roles, small)
         values = np.empty((len(self.lines), len(roles)))
-        for start, stop in self._blocks():
+        for start in range(0, len(values), BLOCK_ROWS):
             for column, role in enumerate(roles):
+                stop = start + BLOCK_ROWS
                 cells = self.columns[role][start:stop].tolist()
                 if (plain := _plain_numbers(cells, decimal)) is not None:
                     values[start:stop, column] = plain
@@ -75,7 +70,7 @@ class Table:
                     try:
                         values[row, column] = _written_number(_bare(cell), decimal)
                     except PolytomoError as error:
-                        raise refuse(role, row, str(error)) from None
+                        raise self._fault(role, row, str(error)) from None
         return values
 
     def views(self) -> Array:
@@ -93,31 +88,27 @@ class Table:
     def labels(self, role: str) -> tuple[list[str], Array]:
         """Return a column's distinct cells, and for each row the index of its own."""
         index: dict[str, int] = {}
-        cells = (self.columns[role][start:stop].tolist() for start, stop in self._blocks())
-        codes = (index.setdefault(cell, len(index)) for cell in chain.from_iterable(cells))
+        codes = (index.setdefault(cell, len(index)) for cell in self.columns[role])
         rows = np.fromiter(codes, int, len(self.lines))
         return list(index), rows
 
-    def _blocks(self) -> list[tuple[int, int]]:
-        return [(start, start + BLOCK_ROWS) for start in range(0, len(self.lines), BLOCK_ROWS)]
+    def _fault(self, role: str, row: int, why: str) -> PolytomoError:
+        cell = self.columns[role][row]
+        return PolytomoError(f"line {self.lines[row]} has {role} {cell!r}, {why}")
 
-    def _decimal_mark(
-        self, roles: Sequence[str], small: bool, refuse: Callable[[str, int, str], PolytomoError]
-    ) -> str:
+    def _decimal_mark(self, roles: Sequence[str], small: bool) -> str:
         # Each mark could also group thousands. A semicolon goes with decimal commas.
         usual, unusual = "," if self.delimiter == ";" else ".", None
-        for start, stop in self._blocks():
-            for role in roles:
-                cells = self.columns[role][start:stop].tolist()
-                for row, cell in enumerate(cells, start):
-                    if "," not in cell and "." not in cell:
-                        continue
-                    if small or not _MAYBE_THOUSANDS.fullmatch(_bare(cell)):
-                        return "," if cell.rfind(",") > cell.rfind(".") else "."
-                    if usual not in cell:
-                        unusual = unusual or (role, row)
+        for role in roles:
+            for row, cell in enumerate(self.columns[role]):
+                if "," not in cell and "." not in cell:
+                    continue
+                if small or not _MAYBE_THOUSANDS.fullmatch(_bare(cell)):
+                    return "," if cell.rfind(",") > cell.rfind(".") else "."
+                if usual not in cell:
+                    unusual = unusual or (role, row)
         if unusual:
-            raise refuse(
+            raise self._fault(
                 *unusual,
                 "where the mark could be a decimal mark or group thousands. Save the table with "
                 "commas between cells, decimal points and no thousands separator.",
@@ -184,7 +175,7 @@ def _rows(lines: Iterable[str], delimiter: str) -> Any:
 
 
 def _rows_follow(lines: list[str], delimiter: str, width: int) -> bool:
-    """Words set apart by spaces are a header, and not a title, only above as many cells."""
+    """Return False for words set apart by spaces that are a title, not above as many cells."""
     filled = next((line for line in lines if line.strip()), "")
     return delimiter != " " or len(filled.split()) == width
 

@@ -5,8 +5,10 @@ import io
 import re
 import unicodedata
 from collections.abc import Iterator
+from pathlib import Path
 
-from ..core.base.errors import PolytomoError
+from ..core import PolytomoError
+from ..core.base.limits import MAX_TABLE_BYTES
 
 BLOCK_CHARACTERS = 2**20  # Split at once; splitting a whole table would copy all of it.
 _MARKS = (
@@ -17,6 +19,16 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LINE_END = re.compile(r"\r\n|\r|\n")
+
+
+def read_small_file(path: Path) -> bytes:
+    """Return the whole of a table or result file."""
+    if (size := path.stat().st_size) > MAX_TABLE_BYTES:
+        raise PolytomoError(
+            f"at {size:,} bytes it is past the limit of {MAX_TABLE_BYTES:,} for a table or a "
+            "result. Check that it is the right file, or split it."
+        )
+    return path.read_bytes()
 
 
 def decode(content: bytes) -> str:

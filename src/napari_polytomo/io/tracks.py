@@ -1,35 +1,34 @@
 """Marker tracks from a table, napari's points CSV or an IMOD fiducial model."""
 
+import io
 import re
 import unicodedata
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ..core.base.arrays import Array, Frame
-from ..core.base.errors import PolytomoError
+from ..core import Array, Frame, PolytomoError, Tracks
 from ..core.base.limits import MAX_TRACK_CELLS, MAX_VIEWS
-from ..core.data.points import Tracks
 from .angles import read_angles
-from .faults import FilePath, read_small_file, reading
-from .fiducials import MAX_COORDINATE, image_beside, read_model
-from .metadata import length_unit, unusable_angles
+from .faults import COPY_AGAIN, FilePath, reading, require_bytes
+from .images import read_file
+from .metadata import Draft, length_unit
 from .names import natural_key, some_of
 from .sidecars import TILT_ENDINGS, files_named
-from .tables import (
-    VIEW_HEADINGS,
-    Table,
-    bracketed_words,
-    find_table,
-    from_text_cell,
-)
-from .text import decode, is_code_page
+from .tables import VIEW_HEADINGS, Table, bracketed_words, find_table, from_text_cell
+from .text import decode, is_code_page, read_small_file
 
 MODEL_ENDINGS = (".fid", ".mod")
 TRACK_ENDINGS = (".csv", ".tsv", ".txt", *MODEL_ENDINGS)
 PEEK_BYTES = 2**14  # Room for the title lines above a header.
+MAX_COORDINATE = 1e6  # px; far beyond any detector.
+# Etomo tracks its fiducials on the prealigned stack, so that comes first.
+IMAGE_ENDINGS = ("_preali.mrc", ".preali", ".mrc", ".st", ".mrcs")
+HAS_IMAGE_ORIGIN = 1 << 14  # Among the model's flags.
+MIN_OFFSET = 0.01  # px; less is rounding.
 _ROLES = {
     "view": (*VIEW_HEADINGS, "axis0"),
     "marker": (
@@ -95,7 +94,10 @@ def read_tracks(
             tracks = replace(tracks, rows_inverted=rows_inverted)
         if n_views is not None:
             tracks = _padded(tracks, n_views)
-        tracks = _with_nominal_angles(tracks, _angles_beside(path))
+        tilts = files_named(path, path.stem, TILT_ENDINGS)[:1]
+        tracks = _with_nominal_angles(tracks, tilts[0]) if tilts else tracks
+        files = filter(None, [path, _image_beside(path), *tilts])
+        tracks = replace(tracks, files=tuple(file.absolute() for file in files))
         if frame is None:
             return tracks
         if tracks.frame not in (None, tuple(frame)):
@@ -125,25 +127,16 @@ def is_tracks(path: FilePath) -> bool:
 
 def tracks_files(path: FilePath) -> list[Path]:
     """Return the files that `read_tracks` reads for these tracks."""
-    path = Path(path).expanduser()
-    return [file for file in (path, image_beside(path), _angles_beside(path)) if file]
+    return [Path(file) for file in read_tracks(path).files]
 
 
-def _angles_beside(path: Path) -> Path | None:
-    return next(iter(files_named(path, path.stem, TILT_ENDINGS)), None)
-
-
-def _with_nominal_angles(tracks: Tracks, path: Path | None) -> Tracks:
-    if path is None:
-        return tracks
-    try:
-        angles = read_angles(path, n_views=len(tracks.positions))
-    except PolytomoError as error:
-        return replace(tracks, warnings=(*tracks.warnings, f"Ignored {error}"))
-    if warning := unusable_angles(angles, len(tracks.positions), path.name):
-        return replace(tracks, warnings=(*tracks.warnings, warning))
-    note = f"The nominal angles come from {path.name}."
-    return replace(tracks, nominal_angles_deg=angles, warnings=(*tracks.warnings, note))
+def _with_nominal_angles(tracks: Tracks, path: Path) -> Tracks:
+    views = Draft(tracks.positions, warnings=tracks.warnings)
+    with views.optional():
+        views.set_angles(read_angles(path, n_views=len(tracks.positions)), path.name)
+    if views.angles_deg is not None:
+        views.warn(f"The nominal angles come from {path.name}.")
+    return replace(tracks, nominal_angles_deg=views.angles_deg, warnings=views.warnings)
 
 
 def _padded(tracks: Tracks, n_views: int) -> Tracks:
@@ -261,13 +254,77 @@ def _markers_by_order(views: Array) -> tuple[list[str], Array]:
     return [str(rank) for rank in range(counts[0])], ranks
 
 
+def _image_beside(path: Path) -> Path | None:
+    """Return the MRC stack that a model of this name was most likely made on."""
+    images = (path.with_name(path.stem + ending) for ending in IMAGE_ENDINGS)
+    return next((image for image in images if image.is_file()), None)
+
+
 def _from_model(path: Path, frame: Frame | None, rows_inverted: bool | None) -> Tracks:
-    model = read_model(path, frame, rows_inverted)
-    names = [str(k) for k in range(model.contours.max() + 1)]
-    places = ("section", model.views)
-    tracks = _gather(model.views, names, model.contours, model.points, model.n_views, places)
-    tracks = replace(tracks, warnings=model.warnings, rows_inverted=model.rows_inverted)
-    return tracks.in_frame(model.frame) if model.frame else tracks
+    """Return an IMOD model's contours, in the pixels of the whole image in its file's order."""
+    from imodmodel.parsers import parse_model
+
+    if not (content := read_small_file(path)).startswith(b"IMOD"):
+        raise PolytomoError("this is not a binary IMOD model. Save it again from 3dmod.")
+    model = parse_model(_ExactReader(content))
+    contours = [c.points for item in model.objects for c in item.contours if len(c.points)]
+    if not contours:
+        raise PolytomoError("the model has no points. Track the fiducials first.")
+    header, (offset, warnings) = model.header, _subset_offset(model)
+    points = np.concatenate(contours) + offset
+    if not (abs(points) < MAX_COORDINATE).all() or points[:, 2].min() < -0.5:
+        raise PolytomoError(f"some points lie outside any stack. {COPY_AGAIN}")
+
+    size = (header.ymax, header.xmax) if min(header.xmax, header.ymax) > 0 else None
+    if rows_inverted is None and (image := _image_beside(path)):
+        try:
+            stack = read_file(image, pixels=False)
+            frame, rows_inverted = frame or stack.frame, stack.rows_inverted
+        except PolytomoError as error:
+            warnings.append(f"Could not tell whether IMOD inverts the rows of {error}")
+    if abs(offset[:2]).max() > MIN_OFFSET:  # The model's size may be that of the subset.
+        holds_points = size is not None and (points[:, 1::-1] <= size).all()
+        size = frame or (size if holds_points else None)
+    size = size or frame
+    if rows_inverted:
+        if size is None:
+            raise PolytomoError("its rows cannot be inverted without the image size. Give frame.")
+        points[:, 1] = size[0] - points[:, 1]
+    views, names = points[:, 2].round().astype(int), list(map(str, range(len(contours))))
+    markers = np.repeat(np.arange(len(contours)), [len(contour) for contour in contours])
+    points = points[:, :2] - 0.5  # In a model the first pixel spans 0 to 1.
+    tracks = _gather(views, names, markers, points, header.zmax, ("section", views))
+    tracks = replace(tracks, warnings=tuple(warnings), rows_inverted=bool(rows_inverted))
+    return tracks.in_frame(size) if size else tracks
+
+
+def _subset_offset(model: Any) -> tuple[Array, list[str]]:
+    """Return (x, y, z) of the first pixel loaded when the model was saved, and any warning."""
+    reference, none = model.minx, np.zeros(3)
+    if reference is None or not all(reference.cscale):
+        return none, []
+    if int(model.header.flags) & HAS_IMAGE_ORIGIN:
+        return np.subtract(reference.otrans, reference.ctrans) / reference.cscale, []
+    if not any(reference.ctrans):
+        return none, []
+    return none, [
+        "The model has an offset but not its image's origin, so it was taken to be made on the "
+        "whole image. If it was not, load it on the whole image in 3dmod and save it again."
+    ]
+
+
+class _ExactReader(io.BytesIO):
+    """imodmodel loops for ever on a truncated model, and allocates by counts it has not checked."""
+
+    def read(self, size: int | None = -1) -> bytes:
+        content = super().read(size)
+        if content in (b"CONT", b"MESH"):  # Then a count of points follows, of 12 bytes each.
+            # Not getbuffer: Python 3.12.1 crashes if a traceback keeps that view alive.
+            whole, here = self.getvalue(), self.tell()
+            require_bytes(12 * int.from_bytes(whole[here : here + 4]), len(whole) - here)
+        if len(content) < (size or 0):
+            raise PolytomoError(f"the file is truncated: the model ends early. {COPY_AGAIN}")
+        return content
 
 
 def _gather(

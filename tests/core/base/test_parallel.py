@@ -22,8 +22,8 @@ def no_stack_is_small(monkeypatch):
 @pytest.mark.parametrize("chunks", [None, (1, 6, 5), (3, 2, 4)])
 def test_results_come_in_order(chunks):
     data = DATA if chunks is None else da.from_array(DATA, chunks)
-    found = map_views(np.multiply, data, Progress(), "", extras=np.arange(7))
-    np.testing.assert_array_equal(found, DATA * np.arange(7)[:, None, None])
+    found = map_views(np.square, data, Progress(), "")
+    np.testing.assert_array_equal(found, DATA**2)
 
 
 def test_only_a_few_views_are_in_memory():

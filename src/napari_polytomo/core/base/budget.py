@@ -27,16 +27,16 @@ class Budget:
         self.done += 1e-6 * microseconds
 
     def affords(self, microseconds: float) -> float:
-        """How many such steps are left."""
+        """Return how many such steps are left."""
         return 1e6 * self.left / microseconds
 
     def paced(self, progress: Progress, typical: float) -> Progress:
-        """A reporter whose fraction follows the work done, and is half after `typical` seconds."""
+        """Return a reporter that follows the work done, and is at half after `typical` seconds."""
         return Progress(lambda _, message: progress(self.done / (self.done + typical), message))
 
     @contextmanager
     def share(self, seconds: float) -> Iterator["Budget"]:
-        """A smaller budget for one step. What it uses is charged to this one."""
+        """Yield a smaller budget for one step. What it uses is charged to this one."""
         part = Budget(min(seconds, self.left))
         try:
             yield part

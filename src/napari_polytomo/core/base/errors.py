@@ -19,7 +19,7 @@ def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
 
 
 def name_views(indices: Iterable[int]) -> str:
-    """'view 3' or 'views 3, 5, 8', 0-based as on napari's slider, and short however many."""
+    """Return 'view 3' or 'views 3, 5, 8', 0-based as on napari's slider, and short however many."""
     names = [str(index) for index in indices]
     rest = f" and {len(names) - 8} more" if len(names) > 8 else ""
     return f"view{'s' * (len(names) != 1)} {', '.join(names[:8])}{rest}"

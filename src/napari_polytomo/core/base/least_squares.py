@@ -46,7 +46,7 @@ class NormalEquations:
 
     @classmethod
     def from_products(cls, products: Array, n_shared: int) -> "NormalEquations":
-        """From each view's MᵀM, where M has the columns (shared, own, residual)."""
+        """Return them from each view's MᵀM, where M has the columns (shared, own, residual)."""
         shared, own = slice(n_shared), slice(n_shared, -1)
         return cls(
             products[:, -1, -1],
@@ -59,7 +59,7 @@ class NormalEquations:
 
     @classmethod
     def from_jacobians(cls, residuals: Array, shared: Array, own: Array) -> "NormalEquations":
-        """From (J, N) residuals and the model's (J, N, P) and (J, N, Q) derivatives."""
+        """Return them from (J, N) residuals and the model's (J, N, P) and (J, N, Q) derivatives."""
         columns = np.concatenate([shared, own, residuals[..., None]], axis=-1)
         return cls.from_products(columns.transpose(0, 2, 1) @ columns, shared.shape[-1])
 
@@ -69,7 +69,7 @@ class NormalEquations:
         return float(self.costs.sum())
 
     def step(self, damping: float) -> tuple[Array, Array]:
-        """The damped Gauss–Newton step: (P,) shared and (J, Q) own."""
+        """Return the damped Gauss–Newton step: (P,) shared and (J, Q) own."""
         inverse = np.linalg.inv(damped(self.own, damping))
         carried = inverse @ self.coupling
         reduced = damped(self.shared, damping, self.stiffness)
@@ -80,7 +80,7 @@ class NormalEquations:
         return shared, (inverse @ gradient)[..., 0] - carried @ shared
 
     def covariance(self, gauge: Array | None = None) -> tuple[Array, Array]:
-        """(P, P) shared and (J, Q, Q) own covariance, for residuals of unit variance.
+        """Return (P, P) shared and (J, Q, Q) own covariance, for residuals of unit variance.
 
         The (C, P) rows of `gauge` are combinations of shared parameters held at zero, to remove
         motions that the data cannot see.
@@ -104,7 +104,7 @@ def minimise(
     retreat: float = 1e-5,
     settled: Callable[[float, float], bool] | None = None,
 ) -> tuple[State, NormalEquations]:
-    """The nearest least-squares minimum, and the equations there.
+    """Return the nearest least-squares minimum, and the equations there.
 
     ``advance(state, shared_step, own_steps)`` returns the moved state. The search ends when a
     step promises and gains less than `tolerance` of the cost. Report progress from `linearise`.
@@ -130,7 +130,7 @@ def minimise(
 
 
 def damped(matrices: Array, damping: float, stiffness: Array | None = None) -> Array:
-    """Square matrices with diagonals raised by `damping` times `stiffness`, or times themselves."""
+    """Return square matrices with diagonals raised by `damping` times `stiffness` or themselves."""
     raised, size = matrices.copy(), matrices.shape[-1]
     diagonal = raised.reshape(*raised.shape[:-2], size * size)[..., :: size + 1]
     # A parameter that nothing depends on has an empty row: give it a pivot, so it stays put.

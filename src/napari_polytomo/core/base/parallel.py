@@ -4,10 +4,10 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from contextlib import suppress
 from functools import partial
 from pickle import PicklingError
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -24,29 +24,29 @@ TASKS_PER_THREAD = 2  # Sent ahead to a cluster: enough to keep it busy, few eno
 _this_thread = threading.local()
 
 
-def map_views(
-    function: Callable[..., T], data: Any, progress: Progress, message: str, *, extras: Any = None
-) -> list[T]:
+def map_views(function: Callable[..., T], data: Any, progress: Progress, message: str) -> list[T]:
     """Return ``function(image)`` for each view of (J, H, W) `data`, holding few in memory.
 
-    With J `extras` the call is ``function(image, extras[j])``. `function` may run on any thread
-    or machine, so it must not change shared state.
+    `function` may run on any thread or machine, so it must not change shared state.
     """
-    small = isinstance(data, np.ndarray) and data.size <= SMALL_STACK_PIXELS
-    serial = _inside_task() or (small and _client() is None)
-    is_dask = hasattr(data, "to_delayed") and not serial
-    is_dask = is_dask and (_client() is None or _is_persisted(data) or can_travel(data))
-    images = data.rechunk((1, -1, -1)).to_delayed().ravel() if is_dask else data
     on_image = partial(_on_image, function, data.shape[1:])
-    work = _Work(on_image, images, data.shape[0], progress, message, extras, is_dask)
-    return work.run(serial)
+    is_small = isinstance(data, np.ndarray) and data.size <= SMALL_STACK_PIXELS
+    if _inside_task() or (is_small and _client() is None):
+        return _in_turn(on_image, data, progress, message)
+    if hasattr(data, "to_delayed") and (_is_persisted(data) or can_travel(data)):
+        data = list(data.rechunk((1, -1, -1)).to_delayed().ravel())
+    return map_items(on_image, data, progress, message)
 
 
-def map_items(
-    function: Callable[[Any], T], items: Sequence[Any], progress: Progress, message: str
-) -> list[T]:
+def map_items(function: Callable[..., T], items: Any, progress: Progress, message: str) -> list[T]:
     """Return ``function(item)`` for each item, such as a file, as `map_views` does."""
-    return _Work(function, items, len(items), progress, message).run(_inside_task())
+    if _inside_task():
+        return _in_turn(function, items, progress, message)
+    progress(0, message)
+    if _client() is None:
+        return _on_threads(function, items, progress, message)
+    finished = dict(_on_cluster(function, items, progress, message))
+    return [finished[index] for index in sorted(finished)]
 
 
 def stream_items(
@@ -62,10 +62,8 @@ def stream_items(
     On a cluster the items run side by side and come as they finish. Otherwise, or if they must
     run `here`, they run in turn, and `function` may use `share_out`.
     """
-    client = None if here or _inside_task() else _client()
-    if client is not None:
-        work = _Work(function, items, len(items), progress, message, [Progress()] * len(items))
-        yield from work.on_cluster(client)
+    if not (here or _inside_task() or _client() is None):
+        yield from _on_cluster(lambda item: function(item, Progress()), items, progress, message)
         return
     for index, item in enumerate(items):
         yield index, function(item, progress.part(index / len(items), (index + 1) / len(items)))
@@ -109,92 +107,75 @@ def stop_if_cancelled(fraction: float, message: str) -> None:
         raise Cancelled
 
 
-@dataclass(frozen=True)
-class _Work(Generic[T]):
-    function: Callable[..., T]
-    items: Any
-    count: int
-    progress: Progress
-    message: str
-    extras: Any = None
-    items_are_delayed: bool = False
+def _in_turn(function: Callable[..., T], items: Any, progress: Progress, message: str) -> list[T]:
+    results, count = [], _count(items)
+    for index in range(count):
+        progress(index / count, message)
+        results.append(function(items[index]))
+    return results
 
-    def run(self, serial: bool) -> list[T]:
-        if serial:
-            results = []
-            for index in range(self.count):
-                self.report(index)
-                results.append(self.function(self.items[index], *self.extra(index)))
-            return results
-        self.report(0)
-        client = _client()
-        if client is None:
-            return self.on_threads()
-        finished = dict(self.on_cluster(client))
-        return [finished[index] for index in range(self.count)]
 
-    def report(self, done: int) -> None:
-        self.progress(done / max(self.count, 1), self.message)
+def _on_threads(function: Any, items: Any, progress: Progress, message: str) -> list[Any]:
+    import dask
+    from dask.delayed import Delayed
 
-    def extra(self, index: int) -> tuple[Any, ...]:
-        return () if self.extras is None else (self.extras[index],)
+    stopped, finished, count = threading.Event(), [], _count(items)
 
-    def on_threads(self) -> list[T]:
-        import dask
+    def task(index: int, block: Any) -> Any:
+        if stopped.is_set():
+            raise Cancelled
+        item = items[index] if block is None else block  # A lazy array is read here.
+        result = _as_task(function, item, stopped)
+        finished.append(index)
+        return result
 
-        stopped = threading.Event()
-        finished = []
+    is_delayed = isinstance(items, list) and any(isinstance(item, Delayed) for item in items)
+    delayed = dask.delayed(task, pure=False)
+    tasks = [delayed(index, items[index] if is_delayed else None) for index in range(count)]
+    # `task` shares this process's state, so of the local schedulers it can follow only these.
+    scheduler = "sync" if _is_synchronous() else "threads"
+    runner = ThreadPoolExecutor(1)  # Leaves this thread free to report.
+    work = runner.submit(dask.compute, *tasks, scheduler=scheduler)
+    try:
+        while not wait([work], HEARTBEAT_SECONDS).done:
+            progress(len(finished) / max(count, 1), message)
+    finally:
+        stopped.set()
+        runner.shutdown(wait=False)
+    return list(work.result())
 
-        def task(index: int, block: Any) -> T:
-            if stopped.is_set():
-                raise Cancelled
-            item = self.items[index] if block is None else block  # A lazy array is read here.
-            result = _as_task(self.function, item, *self.extra(index), stopped=stopped)
-            finished.append(index)
-            return result
 
-        blocks = self.items if self.items_are_delayed else [None] * self.count
-        delayed = dask.delayed(task, pure=False)
-        tasks = [delayed(index, block) for index, block in enumerate(blocks)]
-        # `task` shares this process's state, so of the local schedulers it can follow only these.
-        sync = _is_synchronous()
-        runner = ThreadPoolExecutor(1)  # Leaves this thread free to report.
-        work = runner.submit(dask.compute, *tasks, scheduler="sync" if sync else "threads")
-        try:
-            while not wait([work], HEARTBEAT_SECONDS).done:
-                self.report(len(finished))
-        finally:
-            stopped.set()
-            runner.shutdown(wait=False)
-        return list(work.result())
+def _on_cluster(
+    function: Callable[..., T], items: Any, progress: Progress, message: str
+) -> Iterator[tuple[int, T]]:
+    import distributed
+    from dask.delayed import Delayed
 
-    def on_cluster(self, client: Any) -> Iterator[tuple[int, T]]:
-        import distributed
+    client, count, n_done = _client(), _count(items), 0
+    window = TASKS_PER_THREAD * max(1, sum(client.nthreads().values()))
+    shared = client.submit(lambda: function, pure=False)  # Sent once: it may hold a flat field.
+    running: dict[Any, int] = {}
+    try:
+        while n_done < count:
+            while len(running) < window and (index := n_done + len(running)) < count:
+                if isinstance(item := items[index], Delayed):
+                    item = client.compute(item)
+                elif hasattr(item, "dask"):  # Its source cannot travel, so its pixels do.
+                    item = compute_here(item)
+                running[client.submit(_as_task, shared, item, pure=False)] = index
+            with suppress(TimeoutError):
+                distributed.wait(list(running), HEARTBEAT_SECONDS, "FIRST_COMPLETED")
+            for future in [future for future in running if future.done()]:
+                n_done += 1
+                yield running.pop(future), future.result()
+            progress(n_done / count, message)
+    finally:
+        client.cancel([*running, shared])
 
-        window = TASKS_PER_THREAD * max(1, sum(client.nthreads().values()))
-        function = self.function
-        shared = client.submit(lambda: function, pure=False)  # Sent once: it may hold a flat field.
-        running: dict[Any, int] = {}
-        n_done = 0
-        try:
-            while n_done < self.count:
-                while len(running) < window and (i := n_done + len(running)) < self.count:
-                    item = self.items[i]
-                    if self.items_are_delayed:
-                        item = client.compute(item)
-                    elif hasattr(item, "dask"):  # Its source cannot travel, so its pixels do.
-                        item = compute_here(item)
-                    running[client.submit(_as_task, shared, item, *self.extra(i), pure=False)] = i
-                try:
-                    done = distributed.wait(list(running), HEARTBEAT_SECONDS, "FIRST_COMPLETED")[0]
-                except TimeoutError:
-                    done = ()
-                for future in done:
-                    n_done += 1
-                    yield running.pop(future), future.result()
-                self.report(n_done)
-        finally:
-            client.cancel([*running, shared])
+
+def _count(items: Any) -> int:
+    """Return the length of a sequence or an array. Zarr's arrays have no ``len``."""
+    return int(items.shape[0]) if hasattr(items, "shape") else len(items)
 
 
 def _is_synchronous() -> bool:
@@ -228,13 +209,13 @@ def _inside_task() -> bool:
     return hasattr(worker_state, "key") or getattr(_this_thread, "in_task", False)
 
 
-def _as_task(function: Callable[..., T], *arguments: Any, stopped: Any = None) -> T:
+def _as_task(function: Callable[..., T], item: Any, stopped: Any = None) -> T:
     _this_thread.in_task, _this_thread.stopped = True, stopped
     try:
-        return function(*arguments)
+        return function(item)
     finally:
         _this_thread.in_task, _this_thread.stopped = False, None
 
 
-def _on_image(function: Callable[..., T], frame: tuple[int, ...], image: Any, *extra: Any) -> T:
-    return function(compute_here(image).reshape(frame), *extra)
+def _on_image(function: Callable[..., T], frame: tuple[int, ...], image: Any) -> T:
+    return function(compute_here(image).reshape(frame))

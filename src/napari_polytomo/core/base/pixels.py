@@ -9,15 +9,15 @@ PIXELS_AT_ONCE = 2**19  # Of a stack: what stays in the cache.
 
 
 def pixel_coordinates(frame: Frame, block: int = 1) -> tuple[Array, Array]:
-    """x of each column and y of each row, px from the image centre, after `binned`."""
+    """Return x of each column and y of each row, px from the image centre, after `binned`."""
     y, x = (np.arange(n // block) * block + (block - n) / 2 for n in frame)
     return x, y
 
 
 def binned(images: Array, factor: int | Frame) -> Array:
-    """Return the means of blocks of the last two axes, square or of (rows, columns).
+    """Return the last two axes binned by one factor, or by (rows, columns), as means.
 
-    A partial block is dropped.
+    A partial binned pixel is dropped.
     """
     down, across = factor if isinstance(factor, tuple) else (factor, factor)
     if down == across == 1:
@@ -40,13 +40,13 @@ def binned(images: Array, factor: int | Frame) -> Array:
 
 
 def plane(coefficients: Array, x: Array, y: Array) -> Array:
-    """(..., len(y), len(x)) values of (..., 3) planes: level at the origin, x slope, y slope."""
+    """Return (..., len(y), len(x)) values of (..., 3) planes: level, x slope and y slope."""
     level, across, down = np.moveaxis(coefficients, -1, 0)[..., None, None]
     return (level + across * x) + down * y[:, None]
 
 
 def even_waves(places: Array, frequencies: Array) -> Array:
-    """exp(−i place × frequency) for evenly spaced places, by products: exponentials cost more."""
+    """Return exp(−i place × frequency) for even places, by products: exponentials cost more."""
     spacing = (places[-1] - places[0]) / max(len(places) - 1, 1)
     factors = np.tile(np.exp(-1j * spacing * frequencies), (len(places), 1))
     factors[0] = np.exp(-1j * places[0] * frequencies)

@@ -26,5 +26,5 @@ class Progress:
         return lambda: self(fraction, message)
 
     def part(self, start: float, stop: float) -> "Progress":
-        """The reporter for a step that takes this job from `start` to `stop`."""
+        """Return the reporter for a step that takes this job from `start` to `stop`."""
         return Progress(self, start, stop)

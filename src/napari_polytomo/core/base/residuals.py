@@ -8,7 +8,7 @@ NOISE_UNCERTAINTY = 0.02  # Relative error of a view's estimated noise variance.
 
 
 def excess_sigmas(chi_squared: Array | float, freedom: float) -> Array:
-    """How far χ² lies above its expectation, in Gaussian standard deviations.
+    """Return how far χ² lies above its expectation, in Gaussian standard deviations.
 
     The cube root makes χ² nearly Gaussian (Wilson and Hilferty), even with few degrees of freedom.
     """

@@ -1,4 +1,4 @@
-"""A tilt series as a model: every view is one roll of the detector times a tilt about y."""
+"""A tilt series as a model: every view is one tilt-axis angle times a tilt about y."""
 
 from dataclasses import dataclass
 
@@ -39,12 +39,12 @@ class Series:
 
 
 def series_rotations(roll_deg: float, tilts_deg: Array) -> Array:
-    """(J, 3, 3) views about the object's y axis, which the images show turned by `roll_deg`."""
+    """Return (J, 3, 3) views about the object's y axis, which the images show turned."""
     return Rotation.from_euler("z", roll_deg, degrees=True).as_matrix() @ tilt_rotations(tilts_deg)
 
 
 def series_tilts(rotations: Array) -> Array:
-    """(J,) tilts in degrees of views about the y axis, with no jump of over half a turn."""
+    """Return (J,) tilts in degrees of views about the y axis, with no jump of over half a turn."""
     return np.degrees(np.unwrap(np.arctan2(-rotations[:, 2, 0], rotations[:, 2, 2])))
 
 
@@ -54,7 +54,7 @@ def series_roll(rotations: Array) -> float:
     return float(np.degrees(np.arctan2(-x, y)))
 
 
-def wrapped(angles_deg: Array) -> Array:
+def wrapped(angles_deg: Array | float) -> Array:
     """Return the angles within ±180°."""
     return np.asarray((angles_deg + 180) % 360 - 180)
 
@@ -77,7 +77,7 @@ def tilt_gap_deg(first: Array, second: Array) -> float:
 
 
 def in_order(tilts_deg: Array, slack_deg: float = 3.0) -> bool:
-    """Whether the series only ever turns one way, but for the odd slip in a long one."""
+    """Return whether the series only ever turns one way, but for the odd slip in a long one."""
     steps = (np.diff(tilts_deg) + 180) % 360 - 180
     steps *= np.sign(steps.sum())
     slack = max(slack_deg, np.median(steps) * (len(steps) >= LONG_SERIES))

@@ -18,33 +18,33 @@ CLOSEST = 0.6
 
 
 def node_count(radii: Array, kernel: Kernel) -> int:
-    """How many points across a source look continuous under the kernel."""
+    """Return how many points across a source look continuous under the kernel."""
     needed = NODES_PER_SIGMA * radii.max(initial=0) / np.sqrt(kernel.variance)
     return int(min(4 * np.ceil(needed / 4) + 4, MAX_NODES))
 
 
 def resized(radii: Array, steps: Array) -> Array:
-    """Radii after steps in their squares, which may at most halve or double those."""
+    """Return radii after steps in their squares, which may at most halve or double those."""
     squares = np.clip(radii**2 + steps, radii**2 / 2, 2 * radii**2)
     return np.maximum(np.sqrt(squares), SMALLEST_RADIUS)
 
 
 def overlaps(centres: Array, radii: Array) -> Array:
-    """(K, K) booleans: which different sources lie too deep inside each other to be two."""
+    """Return (K, K) booleans: which different sources lie too deep inside each other to be two."""
     distances = np.linalg.norm(centres[:, None] - centres, axis=-1)
     return (distances < CLOSEST * (radii[:, None] + radii)) & ~np.eye(len(radii), dtype=bool)
 
 
 @cache
 def disc_nodes(count: int) -> tuple[Array, Array]:
-    """Places and weights that integrate over a unit disc's projection (Gauss–Chebyshev)."""
+    """Return places and weights that integrate over a unit disc's projection (Gauss–Chebyshev)."""
     angles = np.pi * np.arange(1, count + 1) / (count + 1)
     return np.cos(angles), 2 * np.sin(angles) ** 2 / (count + 1)
 
 
 @cache
 def ball_nodes(count: int) -> tuple[Array, Array, Array]:
-    """A unit ball's projection as a sum of M products, strength × profile(x) × profile(y).
+    """Return a unit ball's projection as a sum of M products, strength × profile(x) × profile(y).
 
     Returns the (count,) places, each profile's (count, M) weights there, and the (M,) strengths.
     """
@@ -55,7 +55,7 @@ def ball_nodes(count: int) -> tuple[Array, Array, Array]:
 
 @cache
 def _ball_series() -> tuple[Array, Array]:
-    """The leading eigenvectors of the projection's double Legendre series."""
+    """Return the leading eigenvectors of the projection's double Legendre series."""
     x, across = legendre.leggauss(2 * MAX_NODES)
     chords, down = disc_nodes(MAX_NODES)
     # The slice of the ball at x is a disc of radius √(1 − x²).

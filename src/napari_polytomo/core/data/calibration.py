@@ -85,6 +85,10 @@ class Calibration(Result):
     polarity: str | None = None
     nudge: tuple[float, float] = (0.0, 0.0)
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "files", tuple(dict.fromkeys(self.files + self.tracks.files)))
+
     @property
     def frame(self) -> Frame | None:
         """(H, W), or None if the tracks came without one and count from pixel (0, 0)."""
@@ -140,7 +144,7 @@ class Calibration(Result):
         return self.geometry.turned(self.nominal_angles_deg - self.angles_deg)
 
     def in_frame(self, frame: Frame) -> "Calibration":
-        """The same calibration, measured from the centre of an image of shape (H, W)."""
+        """Return the same calibration, measured from the centre of an image of shape (H, W)."""
         shifts = self.geometry.shifts + frame_centre(self.frame) - frame_centre(frame)
         return replace(
             self, geometry=replace(self.geometry, shifts=shifts), tracks=self.tracks.in_frame(frame)
@@ -174,13 +178,13 @@ class Calibration(Result):
 
 
 def scanned_arc(angles: Array) -> float:
-    """A turn less the widest gap between (J,) angles; all in radians."""
+    """Return a turn less the widest gap between (J,) angles; all in radians."""
     around = np.sort(angles % (2 * np.pi))
     return float(2 * np.pi - np.diff(around, append=around[0] + 2 * np.pi).max())
 
 
 def filled_in(angles: Array, known: Array) -> Array:
-    """(J,) angles from those of the (J,) `known` views, whose trend goes on past both ends."""
+    """Return (J,) angles from those of the `known` views, whose trend goes on past both ends."""
     index, views = np.arange(len(known)), np.flatnonzero(known)
     step = np.median(np.diff(angles) / np.diff(views))
     return np.interp(index, views, angles - step * views) + step * index
@@ -213,7 +217,7 @@ def with_recorded_axis(calibration: Calibration, axis_deg: float | None) -> Cali
 
 
 def voxel_scale(result: Result) -> tuple[float, str | None] | None:
-    """The physical size of a result's 3D pixel and its unit, as far as they are known."""
+    """Return the physical size of a result's 3D pixel and its unit, as far as they are known."""
     if isinstance(result, Calibration):
         if result.voxel_size is not None:
             return result.voxel_size, result.voxel_unit

@@ -39,17 +39,17 @@ class Geometry:
 
     @classmethod
     def in_cone(cls, rotations: Array, shifts: Array, cone: float) -> "Geometry":
-        """Views whose source faces the image centre, from 1 / `cone` away; parallel for zero."""
+        """Return views whose source faces the image centre, 1 / `cone` away; parallel for 0."""
         if not cone:
             return cls(rotations, shifts)
         return cls(rotations, shifts, sources=-np.c_[shifts, np.full(len(shifts), 1 / cone)])
 
     def centred_on(self, point: Array) -> "Geometry":
-        """The same views, for coordinates that are measured from a (3,) `point`."""
+        """Return the same views, for coordinates that are measured from a (3,) `point`."""
         return self.moved(np.tile(point, (len(self.shifts), 1)))
 
     def project(self, points: Array) -> Array:
-        """(K, 3) points to (J, K, 2) image positions (x, y), px from the image centre."""
+        """Return (J, K, 2) image positions (x, y) of (K, 3) points, px from the image centre."""
         flat = points @ self.rotations[:, :2].transpose(0, 2, 1)
         if self.sources is not None:
             nearness = (self.rotations[:, 2] @ points.T / self.sources[:, 2:])[..., None]
@@ -59,7 +59,7 @@ class Geometry:
         return flat + self.shifts[:, None]
 
     def vectors(self) -> Array:
-        """(J, 4, 3) vectors in the 3D frame that define each view.
+        """Return (J, 4, 3) vectors in the 3D frame that define each view.
 
         They are the ray direction (parallel beam) or the source's position (cone beam), the
         position of the image centre, and the steps to the next column and to the next row.
@@ -74,7 +74,7 @@ class Geometry:
         return np.concatenate([beam, centres, steps], axis=1)
 
     def matrices(self) -> Array:
-        """(J, 3, 4) matrices from (x, y, z, 1) to the homogeneous form of what `project` gives."""
+        """Return (J, 3, 4) matrices from (x, y, z, 1) to `project`'s positions, homogeneous."""
         matrices = np.zeros((len(self.shifts), 3, 4))
         matrices[:, :2, :3], matrices[:, 2, 3] = self.rotations[:, :2], 1
         if self.sources is not None:
@@ -86,11 +86,11 @@ class Geometry:
         return matrices
 
     def select(self, views: Array) -> "Geometry":
-        """Some of the views."""
+        """Return some of the views."""
         return Geometry(**{name: part[views] for name, part in arrays_along(self, "J").items()})
 
     def moved(self, offsets: Array) -> "Geometry":
-        """The same instrument with the object moved in each view, by (J, 3) px of its own frame."""
+        """Return the views with the object moved in each, by (J, 3) px of its own frame."""
         landed = (self.matrices() @ np.c_[offsets, np.ones(len(offsets))][..., None])[..., 0]
         moved = replace(self, shifts=landed[:, :2] / landed[:, 2:])
         if self.sources is None:
@@ -103,22 +103,22 @@ class Geometry:
         )
 
     def turned(self, angles_deg: Array) -> "Geometry":
-        """The same instrument with the object turned further about y, by (J,) angles."""
+        """Return the same instrument with the object turned further about y, by (J,) angles."""
         return replace(self, rotations=self.rotations @ tilt_rotations(angles_deg))
 
 
 def frame_centre(frame: Frame | None) -> Array:
-    """The (x, y) pixel index of the origin; pixel (0, 0) when the frame is unknown."""
+    """Return the (x, y) pixel index of the origin; pixel (0, 0) when the frame is unknown."""
     return np.zeros(2) if frame is None else (np.array(frame[::-1], float) - 1) / 2
 
 
 def tilt_rotations(angles_deg: Array) -> Array:
-    """(J, 3, 3) views about the y axis, with x' = x cos(angle) + z sin(angle)."""
+    """Return (J, 3, 3) views about the y axis, with x' = x cos(angle) + z sin(angle)."""
     return Rotation.from_rotvec(np.outer(np.radians(angles_deg), [0, 1, 0])).as_matrix()
 
 
 def complete_rotations(image_axes: Array) -> Array:
-    """The proper (J, 3, 3) rotations nearest to (J, 2, 3) rows (u_x, u_y)."""
+    """Return the proper (J, 3, 3) rotations nearest to (J, 2, 3) rows (u_x, u_y)."""
     left, _, right = np.linalg.svd(image_axes, full_matrices=False)
     axes = left @ right
     return np.concatenate([axes, np.cross(axes[:, 0], axes[:, 1])[:, None]], axis=1)
@@ -130,7 +130,7 @@ def turn_views(rotations: Array, rotation_vectors: Array) -> Array:
 
 
 def sphere_points(count: int) -> Array:
-    """(count, 3) unit vectors spread evenly on a golden spiral, from +z to −z."""
+    """Return (count, 3) unit vectors spread evenly on a golden spiral, from +z to −z."""
     z = 1 - (2 * np.arange(count) + 1) / count
     around = np.pi * (3 - np.sqrt(5)) * np.arange(count)
     return np.c_[np.sqrt(1 - z**2) * np.cos(around), np.sqrt(1 - z**2) * np.sin(around), z]

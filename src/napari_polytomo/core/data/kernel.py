@@ -52,7 +52,7 @@ class Kernel:
         return GAUSSIAN_REACH * self.parameter
 
     def profile(self, offsets: Array, derivative: bool = False) -> Array:
-        """The kernel, or its slope, along one axis at `offsets` (px)."""
+        """Return the kernel, or its slope, along one axis at `offsets` (px)."""
         if self.family == "gaussian":
             values = np.exp(-(offsets**2) / (2 * self.variance))
             values /= np.sqrt(2 * np.pi * self.variance)
@@ -62,7 +62,7 @@ class Kernel:
         return np.nan_to_num(spline(offsets, nu=int(derivative)))
 
     def transfer(self, frequencies: Array) -> Array:
-        """The Fourier transform along one axis at `frequencies` (radians per pixel)."""
+        """Return the Fourier transform along one axis at `frequencies` (radians per pixel)."""
         if self.family == "gaussian":
             return np.exp(-self.variance * frequencies**2 / 2)
         return np.sinc(frequencies / (2 * np.pi)) ** int(self.parameter + 1)

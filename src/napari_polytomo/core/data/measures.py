@@ -53,7 +53,7 @@ def family_measures(vertices: Array, facets: tuple[Facet, ...]) -> Array:
 def measure_errors(
     vertices: Array, faces: Array, facets: tuple[Facet, ...], covariance: Array
 ) -> dict[str, Any]:
-    """The error fields of a `Reconstruction`, from the (3K, 3K) covariance of its vertices."""
+    """Return a `Reconstruction`'s error fields, from the (3K, 3K) covariance of its vertices."""
     normals = np.array([facet.normal for facet in facets]).reshape(-1, 3)
     # Moving a corner by δ changes its facet's area vector by δ × chord / 2.
     chords = np.zeros((len(facets), *vertices.shape))
@@ -62,11 +62,11 @@ def measure_errors(
         chord[rim] = vertices[rim[1:] + rim[:1]] - vertices[rim[-1:] + rim[:-1]]
 
     def by_vertices(which: Array, along: Array) -> Array:
-        """The derivatives of those facets' area vectors `along` a direction each."""
+        """Return the derivatives of those facets' area vectors `along` a direction each."""
         return np.cross(chords[which], along[:, None]).reshape(-1, vertices.size) / 2
 
     def towards(which: Array, others: Array) -> Array:
-        """The derivatives of those facets' turns towards the others."""
+        """Return the derivatives of those facets' turns towards the others."""
         own, other = normals[which], normals[others]
         across = other - (other * own).sum(axis=1, keepdims=True) * own
         sizes = np.linalg.norm(across, axis=1) * [facets[i].area for i in which]
@@ -95,7 +95,7 @@ def measure_errors(
 
 
 def solid_moments(corners: Array) -> tuple[Array, Array]:
-    """The centre of volume and the (3, 3) second moments about it, inside (T, 3, 3) triangles."""
+    """Return the centre of volume in (T, 3, 3) triangles, and (3, 3) second moments about it."""
     shares, sums = np.linalg.det(corners), corners.sum(axis=1)
     shares = shares / shares.sum()
     centre = shares @ sums / 4

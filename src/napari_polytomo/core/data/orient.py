@@ -177,7 +177,7 @@ def _both_hands(result: Reconstruction, known: Array, given: Array) -> tuple[lis
 def _known_vectors(
     n_views: int, directions: Any, tilts_deg: Any, rotations: Any
 ) -> tuple[str, Array]:
-    """What was given, and its (J, 3, 3) unit rows (u_x, u_y, d), NaN where unknown."""
+    """Return what was given, and its (J, 3, 3) unit rows (u_x, u_y, d), NaN where unknown."""
     known = np.full((n_views, 3, 3), np.nan)
     if directions is not None:
         name, known[:, 2] = "directions", _per_view("directions", directions, (n_views, 3))

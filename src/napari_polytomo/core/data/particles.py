@@ -76,7 +76,7 @@ class Particles(Result):
 
 
 def in_views_of(series: Reconstruction, particles: tuple[Reconstruction, ...]) -> Particles:
-    """`particles` as a field with the views, verdict and units of a tilt series."""
+    """Return `particles` as a field with the views, verdict and units of a tilt series."""
     return Particles(particles=particles, **_shared(series))
 
 
@@ -86,7 +86,7 @@ def _shared(result: Particles | Reconstruction) -> dict[str, Any]:
 
 
 def with_every_particle(field: Particles, **values: Any) -> Particles:
-    """With these fields, which a field and a particle both have, set on all alike."""
+    """Return the field with these values, which a particle also has, set on all alike."""
     return replace(
         field, particles=tuple(replace(each, **values) for each in field.particles), **values
     )

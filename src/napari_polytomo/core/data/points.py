@@ -82,7 +82,7 @@ class Tracks:
         return is_seen(self.positions)
 
     def index_of(self, marker: int | str) -> int:
-        """The column of a marker that is given by its name or its index."""
+        """Return the column of a marker that is given by its name or its index."""
         names, count = self.names or (), self.positions.shape[1]
         if isinstance(marker, str) and marker not in names:
             marker = next((name for name in names if _plain(name) == _plain(marker)), marker)
@@ -95,7 +95,7 @@ class Tracks:
         return int(index)
 
     def in_frame(self, frame: Frame) -> "Tracks":
-        """The same pixels, measured from the centre of an image of shape (H, W)."""
+        """Return the same pixels, measured from the centre of an image of shape (H, W)."""
         offset = frame_centre(self.frame) - frame_centre(frame)
         return replace(self, positions=self.positions + offset, frame=frame)
 
@@ -105,5 +105,5 @@ def _plain(name: str) -> str:
 
 
 def is_seen(positions: Array) -> Array:
-    """(J, K) booleans for (J, K, 2) positions with NaN gaps."""
+    """Return (J, K) booleans for (J, K, 2) positions with NaN gaps."""
     return np.asarray(np.isfinite(positions).all(axis=-1))

@@ -50,7 +50,7 @@ class Facet:
 
 
 def hull_faces(vertices: Array) -> Array:
-    """(F, 3) triangles of the convex hull, anticlockwise from outside."""
+    """Return (F, 3) triangles of the convex hull, anticlockwise from outside."""
     try:
         hull = ConvexHull(vertices)
     except QhullError as error:
@@ -66,25 +66,25 @@ def hull_faces(vertices: Array) -> Array:
 
 
 def area_vectors(vertices: Array, faces: Array) -> Array:
-    """(F, 3) outward normals, each as long as its triangle's area."""
+    """Return (F, 3) outward normals, each as long as its triangle's area."""
     a, b, c = vertices[faces.T]
     return cross(b - a, c - a) / 2
 
 
 def volume(vertices: Array, faces: Array) -> float:
-    """The volume inside outward triangles."""
+    """Return the volume inside outward triangles."""
     return float(np.linalg.det(vertices[faces]).sum() / 6)
 
 
 def volume_gradient(vertices: Array, faces: Array) -> Array:
-    """(K, 3) derivatives of the volume, which is linear in any one vertex."""
+    """Return (K, 3) derivatives of the volume, which is linear in any one vertex."""
     slopes = np.zeros_like(vertices)
     np.add.at(slopes, faces, area_vectors(vertices, faces)[:, None] / 3)
     return slopes
 
 
 def surface_area(vertices: Array, faces: Array) -> float:
-    """The triangles' total area."""
+    """Return the triangles' total area."""
     return float(np.linalg.norm(area_vectors(vertices, faces), axis=1).sum())
 
 

@@ -276,13 +276,13 @@ class Reconstruction(Result):
         return float(np.average(depths, weights=areas))
 
     def origin_in(self, other: Any) -> Array:
-        """Where this one's origin lies in a shell or a field that has the same rotations."""
+        """Return where this one's origin lies in a shell or a field that has the same rotations."""
         used = np.intersect1d(self.used_views, other.used_views)
         gaps = (self.shifts - other.shifts)[used].ravel()
         return np.asarray(np.linalg.lstsq(self.rotations[used, :2].reshape(-1, 3), gaps)[0])
 
     def turned(self, matrix: Array) -> "Reconstruction":
-        """Moved by a (3, 3) rotation or reflection, with views that give the same projections.
+        """Return it turned or reflected by a (3, 3) matrix, with the same projections.
 
         Tilts are angles about y, so they are lost if that axis is turned away.
         """
@@ -308,7 +308,7 @@ class Reconstruction(Result):
         )
 
     def mirrored(self) -> "Reconstruction":
-        """The mirror image, with the views that give exactly the same projections.
+        """Return the mirror image, with the views that give exactly the same projections.
 
         A cone beam's source then lies behind the object, where it cannot have been.
         """
@@ -318,7 +318,7 @@ class Reconstruction(Result):
 
 
 def is_ideal(result: Reconstruction) -> bool:
-    """Whether it is what the paper assumes: sharp, convex, uniform and recorded linearly."""
+    """Return whether it is what the paper assumes: sharp, convex, uniform and recorded linearly."""
     departures = result.saturations, result.fringes, result.hardenings, result.drifts
     absent = (each is None for each in (*departures, result.sources, result.core, result.triangles))
     return all(absent) and not result.rounding

@@ -50,7 +50,7 @@ class Result(UsesViews):
     rows_inverted
         As the stack had it, so that files for IMOD suit the images as IMOD reads them.
     files
-        Those that the stack was read from. No output may replace one, and they are not saved.
+        Those that its input was read from. No output may replace one, and they are not saved.
     """
 
     doubts: tuple[str, ...] = ()
@@ -82,5 +82,5 @@ class Result(UsesViews):
 
 @singledispatch
 def save_result(result: object, path: str | PathLike[str]) -> None:
-    """The hook behind `Result.save`. The io package fills it, so that core knows no files."""
+    """Do the work of `Result.save`. The io package fills it in, so that core knows no files."""
     raise TypeError(f"No writer is registered for {type(result).__name__}.")

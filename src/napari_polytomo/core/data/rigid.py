@@ -10,7 +10,7 @@ CROSS = np.cross(np.eye(3)[:, None], np.eye(3))  # CROSS[m, n] = e_m × e_n
 
 
 def pose_derivatives(turned: Array) -> Array:
-    """(..., 3, 5) derivatives of q = R v + shift by the pose, where `turned` (..., 3) holds R v."""
+    """Return (..., 3, 5) derivatives of q = R v + shift by the pose, where `turned` holds R v."""
     slopes = np.empty((*turned.shape, POSE))
     slopes[..., :3] = (turned @ CROSS.transpose(1, 2, 0).reshape(3, 9)).reshape(*turned.shape, 3)
     slopes[..., 3:] = np.eye(3, 2)
@@ -18,7 +18,7 @@ def pose_derivatives(turned: Array) -> Array:
 
 
 def camera_derivatives(turned: Array, rotations: Array) -> tuple[Array, Array]:
-    """The derivatives of q: (J, 3K, 3K) by the vertices and (J, 3K, 5) by the pose.
+    """Return the derivatives of q: (J, 3K, 3K) by the vertices and (J, 3K, 5) by the pose.
 
     `turned` (J, K, 3) holds R v.
     """
@@ -30,7 +30,7 @@ def camera_derivatives(turned: Array, rotations: Array) -> tuple[Array, Array]:
 
 
 def rigid_gauge(vertices: Array, n_shared: int) -> Array:
-    """(6, n_shared) rows that rule out moving or turning all of the first 3K parameters at once."""
+    """Return (6, n_shared) rows that rule out a rigid motion of the first 3K parameters."""
     by_pose = pose_derivatives(vertices - vertices.mean(axis=0)).reshape(-1, POSE)
     motions = np.r_[by_pose[:, :3].T, np.tile(np.eye(3), len(vertices))]
     return np.pad(motions, [(0, 0), (0, n_shared - vertices.size)])
@@ -39,7 +39,7 @@ def rigid_gauge(vertices: Array, n_shared: int) -> Array:
 def standard_errors(
     equations: NormalEquations, vertices: Array, gauge: Array | None = None
 ) -> tuple[Array, Array]:
-    """(K, 3, 3) vertex covariances and (J,) rms direction errors in degrees, for unit noise.
+    """Return (K, 3, 3) vertex covariances and (J,) rms direction errors (°), for unit noise.
 
     The shared parameters start with the vertices and each view's own with its rotation vector.
     `gauge` holds any constraints besides the rigid ones.

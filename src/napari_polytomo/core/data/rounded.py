@@ -38,7 +38,7 @@ class Corners:
 
 
 def find_corners(normals: Array, offsets: Array, inside: Array) -> Corners:
-    """The corners of ``normals @ x <= offsets``, given a point strictly `inside`."""
+    """Return the corners of ``normals @ x <= offsets``, given a point strictly `inside`."""
     try:
         dual = ConvexHull(normals / (offsets - normals @ inside)[:, None])
     except (QhullError, ValueError):
@@ -52,7 +52,7 @@ def find_corners(normals: Array, offsets: Array, inside: Array) -> Corners:
 
 
 def deepest_point(normals: Array, offsets: Array) -> tuple[Array, float]:
-    """The centre and radius of the largest ball inside the planes."""
+    """Return the centre and radius of the largest ball inside the planes."""
     limits = np.c_[normals, np.ones(len(normals))]
     best = linprog([0, 0, 0, -1], limits, offsets, bounds=(None, None)).x
     return best[:3], float(best[3])
@@ -60,7 +60,7 @@ def deepest_point(normals: Array, offsets: Array) -> tuple[Array, float]:
 
 @cache
 def corner_grid(steps: int) -> tuple[Array, Array, Array]:
-    """A triangle cut into steps² small ones.
+    """Cut a triangle into steps² small ones.
 
     Returns their (G, 3) barycentric points, their (steps², 3) indices, and the (3, steps + 1)
     points along the side opposite each corner i, from corner i + 1 to corner i + 2.
@@ -79,7 +79,7 @@ def corner_grid(steps: int) -> tuple[Array, Array, Array]:
 
 
 def corner_blends(normals: Array, steps: int) -> tuple[Array, Array]:
-    """(V, G, 3) weights on each corner's (V, 3, 3) `normals`, for unit normals spread over it.
+    """Return (V, G, 3) weights on each corner's three `normals`, for unit normals spread over it.
 
     Also the (V, G, 1) factors on the radius with which flat triangles between those points hold
     as much as the round surface does.
@@ -96,13 +96,13 @@ def corner_blends(normals: Array, steps: int) -> tuple[Array, Array]:
 
 
 def strips_needed(normals: Array, radius: float, sag: float) -> int:
-    """How many flat strips keep within `sag` of every edge, for corners with (V, 3, 3) normals."""
+    """Return how many flat strips keep within `sag` of every edge, given (V, 3, 3) normals."""
     widest = np.arccos((normals * normals[:, [1, 2, 0]]).sum(axis=-1).min().clip(-1, 1))
     return int(np.clip(np.ceil(widest * np.sqrt(radius / (8 * sag))), 2, MOST_STRIPS))
 
 
 def swept_measures(normals: Array, inner: Corners, radius: float) -> tuple[float, float]:
-    """The exact volume and surface area of `inner` swept by a ball, by Steiner's formula."""
+    """Return the exact volume and surface area of `inner` swept by a ball, by Steiner's formula."""
     points = inner.points - inner.points.mean(axis=0)
     here, there = points[:, None], points[inner.neighbours]
     left, right = normals[inner.planes[:, [1, 2, 0]]], normals[inner.planes[:, [2, 0, 1]]]
@@ -118,14 +118,14 @@ def swept_measures(normals: Array, inner: Corners, radius: float) -> tuple[float
 
 
 def hull_planes(vertices: Array) -> tuple[Array, Array]:
-    """The distinct normals and offsets of the hull of (K, 3) `vertices`."""
+    """Return the distinct normals and offsets of the hull of (K, 3) `vertices`."""
     faces = hull_faces(vertices)
     normals = np.array([facet.normal for facet in merge_facets(vertices, faces)])
     return normals, (vertices @ normals.T).max(axis=0)
 
 
 def inner_corners(vertices: Array, radius: float) -> tuple[Array, Corners]:
-    """The normals of the hull of `vertices`, and its corners with each plane `radius` deeper."""
+    """Return the normals of the vertices' hull, and its corners with each plane `radius` deeper."""
     normals, offsets = hull_planes(vertices)
     centre, depth = deepest_point(normals, offsets)
     if radius >= depth:
@@ -136,7 +136,7 @@ def inner_corners(vertices: Array, radius: float) -> tuple[Array, Corners]:
 
 
 def rounded_mesh(vertices: Array, radius: float) -> tuple[Array, Array]:
-    """The points and outward triangles of the hull of `vertices`, rounded by `radius`."""
+    """Return the points and outward triangles of the hull of `vertices`, rounded by `radius`."""
     normals, inner = inner_corners(vertices, radius)
     around = normals[inner.planes]
     steps = strips_needed(around, radius, SURFACE_SAG * np.ptp(vertices))

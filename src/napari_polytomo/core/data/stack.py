@@ -143,5 +143,5 @@ def checked_axis(axis_deg: Any) -> float | None:
 
 
 def spread_views(count: int, most: int) -> Array:
-    """The indices of up to `most` of `count` views, evenly spread from first to last."""
+    """Return the indices of up to `most` of `count` views, evenly spread from first to last."""
     return np.unique(np.linspace(0, count - 1, most).round().astype(int))

@@ -3,11 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
-from ...core.base.arrays import Array
-from ...core.data.remark import has_code
-from .numbers import cells, length_unit, with_errors
+from ...core import Array
 
 VIEWS, DETAILS = "Views", "Details"
 HELD = ("fixed-angles", "angles-held")  # The codes that say the angles are the stage's.
@@ -65,53 +61,3 @@ class Report:
     histograms: dict[str, Array] = field(default_factory=dict)
     parts: Parts | None = None
     caution: str = ""
-
-
-def points_table(
-    result: Any, points: Array, errors: Array | None, extra: dict[str, list[str]]
-) -> dict[str, list[str]]:
-    """Return columns for (K, 2 or 3) positions in px with their errors, then the `extra` ones."""
-    size, unit = length_unit(result)
-    columns = {"": cells(range(len(points)), "d")}
-    for axis in range(points.shape[1]):
-        spread = None if errors is None else errors[:, axis] * size
-        columns[f"{'xyz'[axis]} ({unit})"] = with_errors(points[:, axis] * size, spread)
-    return {**columns, **extra}
-
-
-def views_table(result: Any, shifts: Array, columns: dict[str, list[str]]) -> Table:
-    """Return a row for each view, with its number, the given columns and its shift."""
-    columns = {**columns, "shift (px)": [" ".join(cells(np.ravel(s), "+z.1f")) for s in shifts]}
-    numbers = {"view": cells(range(len(shifts)), "d")}
-    for view in result.excluded_views:
-        for index, column in enumerate(columns.values()):
-            column[view] = "" if index else "left out"
-    tooltip = "Click a row to go to that view, a tick to leave it out, or a heading to sort."
-    return Table(tooltip, {**numbers, **columns}, "exclude_views")
-
-
-def angle_error(result: Any, errors: Array | None) -> str:
-    """Return the words that follow the range of a result's angles."""
-    if has_code(result.assumptions, *HELD):
-        return ", as given"
-    return "" if errors is None else f", ± {np.median(errors[result.used_views]):.2g}° (median)"
-
-
-def angle_plot(views: Array, angles: Array, errors: Array | None, nominal: Array | None) -> Plot:
-    """Plot measured minus nominal angle, since on a diagonal the errors would not show.
-
-    Without nominal angles, the measured angle of each view.
-    """
-    tooltip = "Angles in degrees. The bars are one standard error. Click a dot to go to its view."
-    bars = None if errors is None else errors[views]
-    if nominal is None:
-        return Plot(tooltip, ("view", "angle (°)"), views, views, angles[views], bars)
-    labels = ("stage angle (°)", "measured − stage (°)")
-    return Plot(tooltip, labels, views, nominal[views], (angles - nominal)[views], bars, 0.0)
-
-
-def shift_plot(views: Array, shifts: Array) -> Plot:
-    """Return the (J, 2) shifts of these views against their numbers."""
-    tooltip = "Where the origin lands in each view, from its centre. Click a dot to go to its view."
-    twice, values = np.tile(views, 2), shifts[views].T.ravel()
-    return Plot(tooltip, ("view", "shift (px)"), twice, twice, values, series=("x", "y"))

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ...core.base.arrays import Array
-from ...core.data.stack import Stack
+from ...core import Array, Stack
 from ...core.prepare.radiographs import absorbance, flat_fielded
 
 RELIABLE_COLOUR = "#17a8a0"  # These two show on a black and on a white canvas.
@@ -30,9 +29,8 @@ def limits_of(values: Array, percentiles: tuple[float, float]) -> tuple[float, f
 def voxel_limits(voxels: Array, *, is_scan: bool) -> tuple[float, float]:
     """Return display limits for a volume or a slice, from the voxels that were reconstructed."""
     sample = voxels.ravel()[:: voxels.size // SAMPLED_VOXELS | 1]  # Odd, to reach every column.
-    low, high = limits_of(
-        sample[sample != 0], SCAN_PERCENTILES if is_scan else PARTICLE_PERCENTILES
-    )
+    percentiles = SCAN_PERCENTILES if is_scan else PARTICLE_PERCENTILES
+    low, high = limits_of(sample[sample != 0], percentiles)
     return (0.0 if low < 0 < high and not is_scan else low), high
 
 

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...core.base.arrays import Array
-from ...core.data.calibration import Calibration, voxel_scale
-from ...core.data.particles import Particles
+from ...core import Array, Calibration, Particles
+from ...core.data.calibration import voxel_scale
 from ..metadata import converted
 
 MOST_DIGITS = 6

@@ -11,11 +11,9 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-from ...core.base.arrays import Array
+from ...core import Array, Calibration, Particles
 from ...core.base.pixels import binned
-from ...core.data.calibration import Calibration
 from ...core.data.geometry import frame_centre
-from ...core.data.particles import Particles
 from ...core.data.polyhedron import area_vectors
 from ...core.data.stack import Stack, spread_views
 from .content import Plot

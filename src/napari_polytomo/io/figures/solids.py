@@ -6,11 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from ...core.base.arrays import Array
-from ...core.data.calibration import Calibration
-from ...core.data.particles import Particles
+from ...core import Array, Calibration, Particles, Reconstruction
 from ...core.data.polyhedron import area_vectors
-from ...core.data.reconstruction import Reconstruction
 
 FLAT = np.cos(np.radians(1))  # The strips of a rounded edge turn further from their facet.
 

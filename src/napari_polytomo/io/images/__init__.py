@@ -1,14 +1,16 @@
 """Images in files, one module a format. Each is imported when it is first needed.
 
-A format has ``KIND``, ``holds_views(path)`` and ``read(path, series)``. One that can hold a single
-view of a series also has ``describe``, which reads no pixels, and ``read_pixels``.
+A format has ``KIND``, ``holds_views(path)`` and ``read(path, series)``, which returns a `Draft`.
+One that can hold a single view of a series also takes ``pixels=False``, to leave them blank.
 """
 
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
-from ...core.base.errors import PolytomoError
+from ...core import PolytomoError
+from ..faults import reading
+from ..metadata import Draft
 
 STACK_ENDINGS = {
     **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8"), "tiff"),
@@ -30,6 +32,11 @@ def ending_of(path: Path) -> str:
     return next((end for end in _MODULES if path.name.lower().endswith(end)), "")
 
 
+def is_mrc(path: Path) -> bool:
+    """Return whether the file has one of MRC's endings."""
+    return _MODULES.get(ending_of(path)) == "mrc"
+
+
 def format_of(path: Path) -> ModuleType:
     """Return the module that reads this file."""
     if not ending_of(path):
@@ -42,8 +49,18 @@ def format_of(path: Path) -> ModuleType:
     return import_module(f".{name}", __package__)
 
 
+def read_file(path: Path, series: str | None = None, **options: bool) -> Draft:
+    """Return the images in one file, with what it says of them."""
+    with reading(path, "a stack"):
+        module = format_of(path)
+    with reading(path, module.KIND):
+        draft: Draft = module.read(path, series, **options)
+    draft.files += (path,)
+    return draft
+
+
 def _is_berkeley_emd(path: Path) -> bool:
-    """Velox gives the same ending to a format of its own, which has a dataset for its version."""
+    """Return whether an .emd is Berkeley's. Velox's own format has a dataset for its version."""
     if ending_of(path) != ".emd":
         return False
     import h5py

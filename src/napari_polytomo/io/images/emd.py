@@ -1,105 +1,78 @@
 """Berkeley's EMD, as tomviz, openNCEM and HyperSpy write it: an array and a dataset per axis."""
 
 import re
-from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ...core.base.arrays import Array
-from ...core.base.errors import PolytomoError
-from ...core.data.stack import Stack
+from ...core import Array, PolytomoError
 from ..angles import is_angle_unit, to_degrees
 from ..faults import choose_series
-from ..metadata import converted, with_angles, with_files, with_pixel_size, with_z_spacing
+from ..metadata import Draft
 from .hdf5_file import Contents, Order, beside, load_frames, open_hdf5
 from .pixels import blank
 
 KIND = "an EMD file"
 
 
-@dataclass(frozen=True)
-class _Axis:
-    """One stored axis, with a coordinate for each index along it."""
+class _Axis(NamedTuple):
+    """One stored axis, with a coordinate for each index along it and their mean step."""
 
     name: str
     unit: str
     values: Array
-
-    @property
-    def step(self) -> float:
-        return float(np.ptp(self.values)) / max(len(self.values) - 1, 1)
+    step: float
 
 
 def holds_views(path: Path) -> bool:
     """Return whether the file has a 3D array."""
     with open_hdf5(path) as file:
-        return any(file.peek(name).ndim == 3 for name in _arrays(file))
+        return any(file.peek(name).ndim == 3 for name in _arrays(file).values())
 
 
-def describe(path: Path, series: str | None = None) -> Stack:
-    """Return what the axes say, with blank pixels."""
-    with open_hdf5(path) as file:
-        return _describe(file, series)[0]
-
-
-def read(path: Path, series: str | None = None) -> Stack:
+def read(path: Path, series: str | None = None, *, pixels: bool = True) -> Draft:
     """Return the images with their pixel size, and their angles if an axis holds those."""
     with open_hdf5(path) as file:
-        stack, name, order = _describe(file, series)
-        return replace(stack, data=load_frames(file, name, order))
-
-
-def read_pixels(path: Path, series: str | None = None) -> Any:
-    """Return the (J, H, W) pixels."""
-    return read(path, series).data
-
-
-def _arrays(file: Contents) -> list[str]:
-    """Return the 2D and 3D arrays, each under the first of its names."""
-    found: dict[Any, str] = {}
-    for name in file.names:
-        has_axes = beside(name, "dim1") in file.names and not re.search(r"/dim\d$", name)
-        if has_axes and getattr(array := file.peek(name), "ndim", 0) in (2, 3):
-            found.setdefault(array, name)
-    return list(found.values())
-
-
-def _describe(file: Contents, series: str | None) -> tuple[Stack, str, Order]:
-    names, source = _arrays(file), file.path.name
-    if not names:
-        raise PolytomoError("it holds spectra or other data, and no images. Give the projections.")
-    if series is None:  # A survey image may be saved along with a stack.
-        names = [name for name in names if file.peek(name).ndim == 3] or names
-    labels = {"/".join(name.removesuffix("/data").split("/")[1:]): name for name in names}
-    name = labels[choose_series(list(labels), series, source)]
-    array, first = file.peek(name), int(beside(name, "dim0") not in file.names)
-    axes = [_axis(file, beside(name, f"dim{i}"), size) for i, size in enumerate(array.shape, first)]
-    order = _order(axes, by_hyperspy=name.startswith("signals/"))
-    stack = Stack(blank([array.shape[axis] for axis in order], array.dtype))
-    file.require_stored(name)
+        if not (names := _arrays(file)):
+            raise PolytomoError(
+                "it holds spectra or other data, and no images. Give the projections."
+            )
+        # A survey image may be saved along with a stack.
+        stacks = [label for label, name in names.items() if file.peek(name).ndim == 3]
+        name = names[choose_series(list(names), series, path.name, stacks)]
+        array, first = file.peek(name), int(beside(name, "dim0") not in file.names)
+        axes = [_axis(file, beside(name, f"dim{i}"), n) for i, n in enumerate(array.shape, first)]
+        order = _order(axes, by_hyperspy=name.startswith("signals/"))
+        data = blank([array.shape[axis] for axis in order], array.dtype)
+        file.require_stored(name)
+        draft = Draft(load_frames(file, name, order) if pixels else data, files=tuple(file.files))
     *views, rows, columns = (axes[axis] for axis in order)
     if columns.unit not in ("", "px", "pix", "pixel", "pixels"):
-        height = converted(rows.step, rows.unit, columns.unit)
-        stack = with_pixel_size(stack, columns.step, height, columns.unit, source)
-    if views and is_angle_unit(views[0].unit):
-        angles = to_degrees(views[0].values, views[0].unit)
-        stack = with_angles(stack, angles, f"the tilt axis of {source}")
+        draft.set_pixel_size(path.name, (columns.step, columns.unit), (rows.step, rows.unit))
+    if views and is_angle_unit(unit := views[0].unit):
+        draft.set_angles(to_degrees(views[0].values, unit), f"the tilt axis of {path.name}")
     elif views:
-        stack = with_z_spacing(stack, views[0].step, views[0].unit)
-    return with_files(stack, *file.files), name, order
+        draft.set_z_spacing(views[0].step, views[0].unit)
+    return draft
+
+
+def _arrays(file: Contents) -> dict[str, str]:
+    """Return the names of the 2D and 3D arrays, by the labels that a user can choose."""
+    names = [name for name in file.names if beside(name, "dim1") in file.names]
+    names = file.distinct([name for name in names if not re.search(r"/dim\d$", name)], (2, 3))
+    return {"/".join(name.removesuffix("/data").split("/")[1:]): name for name in names}
 
 
 def _axis(file: Contents, name: str, size: int) -> _Axis:
     """Return the axis in `name`, whose unit is written as "[n_m]"."""
     values, label = file.numbers(name), file.attribute(name, "name").lower()
     if values is None:
-        return _Axis(label, "", np.arange(size))
-    values = values.astype(float)
+        return _Axis(label, "", np.arange(size), 1.0)
+    values, unit = values.astype(float), re.sub(r"[][_]", "", file.attribute(name, "units"))
     if len(values) == 2:  # An even axis may give only its first two coordinates.
         values = values[0] + (values[1] - values[0]) * np.arange(size)
-    return _Axis(label, re.sub(r"[][_]", "", file.attribute(name, "units")), values)
+    return _Axis(label, unit, values, float(np.ptp(values)) / max(len(values) - 1, 1))
 
 
 def _order(axes: list[_Axis], *, by_hyperspy: bool) -> Order:

@@ -1,30 +1,36 @@
 """Averaging the frames of a flat or dark field, without those that failed."""
 
+import re
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ...core.base.arrays import Array
-from ...core.data.remark import Remark
-from ...core.data.stack import Stack
-from ..metadata import with_warning
+from ...core import Array, Remark
+from ..metadata import Draft
 
 FIELDS = ("dark", "flat")  # A flat's frames are judged against the dark, so that comes first.
 SAMPLES = 256  # A side; enough to measure a frame's level.
 LIT = 0.1  # Of the brightest flat: below this the beam was off, and not merely weak.
 LEVEL_TOLERANCE = 0.5  # Of the usual level; a beam drifts by far less.
+# Not "darkfield", which as often names a kind of contrast.
+_FIELD_NAME = r"(?:data_)?(flat|flat_?field|white|dark)s?(?:_(?:pre|post|before|after))?"
 
 
-def with_field(stack: Stack, field: str, parts: Sequence[Any], source: str) -> Stack:
-    """Return the stack with the mean of these (n, H, W) frames as its "flat" or "dark" field."""
-    total, statistics = np.zeros(stack.frame), []
+def field_named(name: str) -> str | None:
+    """Return the field, "flat" or "dark", that an array of this name in a file holds; or None."""
+    found = re.fullmatch(_FIELD_NAME, name.lower())
+    return None if found is None else "dark" if found[1] == "dark" else "flat"
+
+
+def set_field(draft: Draft, field: str, parts: Sequence[Any], source: str) -> None:
+    """Set the "flat" or the "dark" field to the mean of these (n, H, W) frames."""
+    total, statistics = np.zeros(draft.frame), []
     for frame in _frames(parts):
         total += frame
         statistics.append(_level_and_spread(frame))
     levels, spreads = np.transpose(statistics)
-    floor, noise = (0.0, 0.0) if stack.dark is None else _level_and_spread(stack.dark)
+    floor, noise = (0.0, 0.0) if draft.dark is None else _level_and_spread(draft.dark)
     usable = _usable(levels - floor, spreads, field, noise)
     if not usable.all():
         total[:] = sum(f.astype(float) for f, ok in zip(_frames(parts), usable, strict=True) if ok)
@@ -32,18 +38,17 @@ def with_field(stack: Stack, field: str, parts: Sequence[Any], source: str) -> S
             f"Left {np.count_nonzero(~usable)} of the {len(usable)} {field} frames out of their "
             f"mean, being blank or far from the others' level ({source})."
         )
-        stack = with_warning(stack, Remark("blank-fields", text))
-    mean: Any = {field: total / usable.sum()}
-    return replace(stack, sources={**stack.sources, field: source}, **mean)
+        draft.warn(Remark("blank-fields", text))
+    draft.set(field, total / usable.sum(), source)
 
 
-def without_unlit_flat(stack: Stack) -> Stack:
+def drop_unlit_flat(draft: Draft) -> None:
     """Drop the blank flat field that some beamlines write in place of none."""
-    if stack.flat is None or np.mean(stack.flat > (0 if stack.dark is None else stack.dark)) > 0:
-        return stack
-    sources = dict(stack.sources)
-    warning = f"Ignored the flat field in {sources.pop('flat')}: it is nowhere brighter than dark."
-    return with_warning(replace(stack, flat=None, sources=sources), warning)
+    dark = 0 if draft.dark is None else draft.dark
+    if draft.flat is not None and not (draft.flat > dark).any():
+        source = draft.sources["flat"]
+        draft.warn(f"Ignored the flat field in {source}: it is nowhere brighter than dark.")
+        draft.drop("flat")
 
 
 def _frames(parts: Sequence[Any]) -> Iterator[Array]:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ...core.base.errors import PolytomoError
+from ...core import PolytomoError
 from ...core.data.stack import MIN_VIEWS
 from ..faults import SeveralSeries, choose_series
 from ..names import NUMBER, natural_key
@@ -88,9 +88,8 @@ def select(
     if max(map(len, plain.values())) == 1:  # Each has a name of its own, or is a whole stack.
         loose = [file for files in plain.values() for file in files]
         kind = Counter((file.parent, file.suffix.lower()) for file in loose).most_common(1)[0][0]
-        views = [
-            file for file in images if file in loose and (file.parent, file.suffix.lower()) == kind
-        ]
+        alike = {file for file in loose if (file.parent, file.suffix.lower()) == kind}
+        views = [file for file in images if file in alike]
     elif series is not None and offered and (len(offered) > 1 or not _holds_detectors(offered[0])):
         views = plain[choose_series(offered, series, where)]
     else:
@@ -142,19 +141,15 @@ def _group(images: list[Path], scans: list[Settings]) -> Groups:
     has_top = all(top in path.parents for path in images)
     groups: Groups = defaultdict(list)
     for path in images:
-        home = (
-            f"{path.parent.name}/" if several_homes and (path.parent != top or not has_top) else ""
-        )
+        is_below = several_homes and (path.parent != top or not has_top)
+        home = f"{path.parent.name}/" if is_below else ""
         pattern = NUMBER.sub("#", _MONTH.sub("", path.stem)).replace("+#", "#")
         if prefix := _prefix(path, scans):
             pattern = f"{prefix}#"
         groups[home + pattern + path.suffix.lower()].append(path)
     for name in list(groups):  # Beside "tilt10", the hyphen in "tilt-10" is a sign.
-        if (
-            name.count("#") == 1
-            and "-#" in name
-            and (unsigned := name.replace("-#", "#")) in groups
-        ):
+        unsigned = name.replace("-#", "#")
+        if name.count("#") == 1 and unsigned != name and unsigned in groups:
             groups[unsigned] = groups.pop(name)[::-1] + groups[unsigned]
     return {part: files for name in groups for part, files in _split(name, groups[name]).items()}
 
@@ -229,7 +224,7 @@ def _likeliest(groups: Groups, where: str, scans: list[Settings]) -> str:
     words = _own_words(groups)
     preferences: list[Callable[[str], bool]] = [
         lambda name: not _has(words[name], _SLICE),
-        lambda name: any(scan.names(groups[name][0]) for scan in scans),
+        lambda name: any(scan.split(groups[name][0]) for scan in scans),
         lambda name: len(scans) != 1 or name.rpartition("/")[2].startswith(f"{scans[0].prefix}#"),
         lambda name: not name.endswith(PREVIEW_ENDINGS),
         lambda name: name.endswith((*TIFF_ENDINGS, ".png")) or not _has_copy(name, groups),
@@ -239,10 +234,10 @@ def _likeliest(groups: Groups, where: str, scans: list[Settings]) -> str:
         names = list(filter(prefer, names)) or names
     most = max(len(groups[name]) for name in names)
     named = [name for name in names if _has(words[name], _PROJECTION)]
-    rivals = [name for name in names if len(groups[name]) > most / 2 or name in named]
-    if len(rivals) > 1:
-        raise SeveralSeries(where, rivals)
-    return rivals[0]
+    candidates = [name for name in names if len(groups[name]) > most / 2 or name in named]
+    if len(candidates) > 1:
+        raise SeveralSeries(where, candidates)
+    return candidates[0]
 
 
 def _holds_detectors(name: str) -> bool:
@@ -262,9 +257,8 @@ def _fields_in_sibling_folders(home: Path) -> Groups:
         return fields
     for folder in _entries(home.parent, needed=False)[1]:
         words = {word for word in _words(folder.name) - own if not _WHEN.fullmatch(word)}
-        for_another = (
-            own & _words(folder.name) and NUMBER.findall(folder.name)[: len(numbers)] != numbers
-        )
+        is_numbered_alike = NUMBER.findall(folder.name)[: len(numbers)] == numbers
+        for_another = own & _words(folder.name) and not is_numbered_alike
         if len(words) == 1 and (field := _field_of(words)) and not for_another:
             files = _entries(folder, needed=False)[0]
             fields[field] += [file for file in files if file.suffix.lower() in VIEW_ENDINGS]

@@ -10,8 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ...core.base.arrays import Array
-from ...core.base.errors import PolytomoError
+from ...core import Array, PolytomoError
 from ...core.base.limits import MAX_VIEWS
 from ..faults import COPY_AGAIN, MissingReader, reading
 from .pixels import Window, load_views, stack_shape
@@ -45,6 +44,14 @@ class Contents:
             return self.root.get(name or "/")
         except (OSError, RuntimeError):
             return None
+
+    def distinct(self, names: list[str], ndims: tuple[int, ...]) -> list[str]:
+        """Return the datasets with so many axes, each under the first of the names that link it."""
+        found: dict[Any, str] = {}
+        for name in names:
+            if len(getattr(dataset := self.peek(name), "shape", None) or ()) in ndims:
+                found.setdefault(dataset, name)
+        return list(found.values())
 
     def numbers(self, name: str) -> Array | None:
         """Return a numeric dataset with at most a value for each view, flattened; or None."""
@@ -95,10 +102,8 @@ class Contents:
         for source in dataset.virtual_sources():
             if _is_unlimited(source.vspace):  # Its extent follows whatever was written.
                 return True
-            places = [
-                home.parent / source.file_name,
-                home.with_name(Path(source.file_name).name or "_"),
-            ]
+            named = Path(source.file_name)
+            places = [home.parent / named, home.with_name(named.name or "_")]
             path = home if source.file_name == "." else next(filter(Path.is_file, places), None)
             if path is None:
                 raise PolytomoError(

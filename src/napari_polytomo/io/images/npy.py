@@ -1,21 +1,17 @@
 """NumPy's NPY and NPZ. Only headers and plain numbers are read, so nothing is ever unpickled."""
 
-import math
 from pathlib import Path
 from typing import IO
 from zipfile import ZipFile, is_zipfile
 
 import numpy as np
 
-from ...core.base.arrays import Array
-from ...core.base.errors import PolytomoError
-from ...core.data.stack import Stack
+from ...core import Array, PolytomoError
 from ..angles import to_degrees
 from ..faults import COPY_AGAIN, choose_series, require_bytes
-from ..metadata import field_named, with_angles, with_warning
-from .fields import FIELDS, with_field
-from .packed import read_packed, require_unpackable
-from .pixels import load_raw, pixel_type, stack_shape
+from ..metadata import Draft
+from .fields import FIELDS, field_named, set_field
+from .pixels import byte_count, load_raw, pixel_type, read_whole, stack_shape
 
 KIND = "a NumPy file"
 STACK_NAMES = ("stack", "data", "projections", "images")
@@ -36,7 +32,7 @@ def holds_views(path: Path) -> bool:
         return _is_views(stack_shape(_read_header(file)[0]))
 
 
-def read(path: Path, series: str | None = None) -> Stack:
+def read(path: Path, series: str | None = None) -> Draft:
     """Return the array of an NPY, or the stack of an NPZ with any angles, flats and darks in it."""
     if path.suffix.lower() == ".npz":
         with path.open("rb") as file:
@@ -49,18 +45,18 @@ def read(path: Path, series: str | None = None) -> Stack:
         _require_numbers(dtype)
         shape = stack_shape(stored)
         if not fortran:
-            return Stack(load_raw(path, file.tell(), shape, dtype))
+            return Draft(load_raw(path, file.tell(), shape, dtype))
         # In Fortran order every view is spread over the whole file.
-        require_bytes(file.tell() + math.prod(shape) * dtype.itemsize, path.stat().st_size)
+        require_bytes(file.tell() + byte_count(shape, dtype), path.stat().st_size)
         file.seek(0)
-        return Stack(_read_array(file, path).reshape(shape))
+        return Draft(_read_array(file, path).reshape(shape))
 
 
 def _is_views(shape: tuple[int, ...]) -> bool:
     return shape[0] > 1 and shape[2] not in (3, 4)  # Those are colours.
 
 
-def _read_archive(archive: ZipFile, path: Path, series: str | None) -> Stack:
+def _read_archive(archive: ZipFile, path: Path, series: str | None) -> Draft:
     def array(name: str) -> Array:
         with archive.open(f"{name}.npy") as file:
             return _read_array(file, path)
@@ -70,29 +66,25 @@ def _read_archive(archive: ZipFile, path: Path, series: str | None) -> Stack:
     stacks = [name for name in others if len(shapes[name]) >= 3] or others
     if not stacks:
         raise PolytomoError("it holds no stack. Save one under the name 'stack'.")
-    if series is None:
-        stacks = [name for name in STACK_NAMES if name in stacks][:1] or stacks
-    chosen = choose_series(stacks, series, path.name)
+    usual = [name for name in STACK_NAMES if name in stacks][:1]
+    chosen = choose_series(stacks, series, path.name, usual)
     shape = stack_shape(shapes[chosen])
-    stack = Stack(array(chosen).reshape(shape))
+    draft = Draft(array(chosen).reshape(shape))
     by_key = {name.lower(): name for name in shapes}
     if key := next((key for key in ANGLE_UNITS if key in by_key), None):
-        source = f"'{by_key[key]}' in {path.name}"
-        try:
-            angles = to_degrees(np.atleast_1d(array(by_key[key]).squeeze()), ANGLE_UNITS[key])
-            stack = with_angles(stack, angles, source)
-        except PolytomoError as error:
-            stack = with_warning(stack, f"Ignored {source}: {error}")
+        with draft.optional(source := f"'{by_key[key]}' in {path.name}"):
+            angles = np.atleast_1d(array(by_key[key]).squeeze())
+            draft.set_angles(to_degrees(angles, ANGLE_UNITS[key]), source)
     for field in FIELDS:
-        names = [name for name in shapes if field_named(name) == field]
-        for name in (name for name in names if shapes[name][-2:] != stack.frame):
-            warning = f"Ignored '{name}' in {path.name}: it is not the size of a view."
-            stack = with_warning(stack, warning)
-        if names := [name for name in names if shapes[name][-2:] == stack.frame]:
-            parts = [array(name).reshape(-1, *stack.frame) for name in names]
-            source = f"{', '.join(map(repr, names))} in {path.name}"
-            stack = with_field(stack, field, parts, source)
-    return stack
+        parts = {}
+        for name in (name for name in shapes if field_named(name) == field):
+            if shapes[name][-2:] == draft.frame:
+                parts[repr(name)] = array(name).reshape(-1, *draft.frame)
+            else:
+                draft.warn(f"Ignored '{name}' in {path.name}: it is not the size of a view.")
+        if parts:
+            set_field(draft, field, list(parts.values()), f"{', '.join(parts)} in {path.name}")
+    return draft
 
 
 def _shapes(archive: ZipFile) -> dict[str, tuple[int, ...]]:
@@ -122,8 +114,6 @@ def _require_numbers(dtype: np.dtype) -> None:
 def _read_array(file: IO[bytes], path: Path) -> Array:
     shape, fortran, dtype = _read_header(file)
     _require_numbers(dtype)
-    n_bytes = math.prod(shape) * dtype.itemsize
-    require_unpackable(n_bytes, path.stat().st_size)
-    values = np.frombuffer(read_packed(file, n_bytes), dtype)
+    values = np.frombuffer(read_whole(file, byte_count(shape, dtype), path), dtype)
     values = values.reshape(shape, order="F" if fortran else "C")
     return values.astype(pixel_type(dtype), order="C", copy=False)

@@ -7,13 +7,10 @@ from typing import Any
 import numpy as np
 import zarr
 
-from ...core.base.arrays import Array
-from ...core.base.errors import PolytomoError
-from ...core.data.stack import Stack
+from ...core import Array, PolytomoError
 from ..atomic import is_own_zarr
 from ..faults import choose_series, reading
-from ..metadata import as_volume, converted, with_angles, with_pixel_size, with_z_spacing
-from ..tilt_axis import with_axis
+from ..metadata import Draft
 from .pixels import Window, load_views, stack_shape
 
 KIND = "a Zarr folder"
@@ -24,7 +21,7 @@ def holds_views(path: Path) -> bool:
     return is_own_zarr(path)
 
 
-def read(path: Path, series: str | None = None) -> Stack:
+def read(path: Path, series: str | None = None) -> Draft:
     """Return the finest resolution with its scale, or else the 3D array that `series` names."""
     root: Any = zarr.open(path, mode="r")
     attributes = dict(root.attrs)
@@ -36,12 +33,13 @@ def read(path: Path, series: str | None = None) -> Stack:
         raise PolytomoError(f"expected (views, rows, columns), got {array.shape}. Give a stack.")
     axis = int(np.argmax(array.shape[:-2]))
     chunks = np.arange(shape[0]) // array.chunks[axis]
-    stack = Stack(load_views(partial(_read_views, path, name, axis), shape, array.dtype, chunks))
+    draft = Draft(load_views(partial(_read_views, path, name, axis), shape, array.dtype, chunks))
     if image:
-        stack = _with_scale(stack, image, axis, path)
+        _add_scale(draft, image, axis, path)
     if "angles_deg" in attributes:
-        stack = with_angles(stack, np.array(attributes["angles_deg"], float), path.name)
-    return with_axis(stack, attributes.get("axis_deg"), path.name)
+        draft.set_angles(np.array(attributes["angles_deg"], float), path.name)
+    draft.set_axis(attributes.get("axis_deg"), path.name)
+    return draft
 
 
 def _choose_array(root: Any, series: str | None, path: Path) -> str:
@@ -53,20 +51,19 @@ def _choose_array(root: Any, series: str | None, path: Path) -> str:
     return choose_series(names, series, path.name)
 
 
-def _with_scale(stack: Stack, image: dict[str, Any], axis: int, path: Path) -> Stack:
+def _add_scale(draft: Draft, image: dict[str, Any], axis: int, path: Path) -> None:
     steps = (each.get("coordinateTransformations", []) for each in (image["datasets"][0], image))
     scales = [step["scale"] for each in steps for step in each if "scale" in step]
     if not scales:  # Before version 0.4.
-        return stack
+        return
     scale, axes = np.prod(np.array(scales), axis=0), image["axes"]
-    units = [each.get("unit", "") for each in axes]
-    if units[-1]:
-        height = converted(scale[-2], units[-2], units[-1])
-        stack = with_pixel_size(stack, scale[-1], height, units[-1], path.name)
-    if axes[axis].get("type") != "space":
-        return stack
-    stack = with_z_spacing(stack, scale[axis], units[axis])
-    return as_volume(stack, path.name) if is_own_zarr(path) else stack
+    steps_along = [(step, each.get("unit", "")) for step, each in zip(scale, axes, strict=False)]
+    if axes[-1].get("unit"):
+        draft.set_pixel_size(path.name, steps_along[-1], steps_along[-2])
+    if axes[axis].get("type") == "space":
+        draft.set_z_spacing(*steps_along[axis])
+        if is_own_zarr(path):
+            draft.mark_as_volume(path.name)
 
 
 def _read_views(path: Path, name: str, axis: int, views: range, window: Window) -> Array:

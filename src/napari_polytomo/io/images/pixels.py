@@ -9,14 +9,16 @@ from uuid import uuid4
 
 import numpy as np
 
-from ...core.base.arrays import Array, Frame
-from ...core.base.errors import PolytomoError
+from ...core import Array, Frame, PolytomoError
 from ...core.base.limits import MAX_UNPACKED_BYTES
 from ...core.base.parallel import compute_here
-from ..faults import reading, require_bytes, require_within_limits
+from ...core.data.stack import require_within_limits
+from ..faults import COPY_AGAIN, reading, require_bytes
 
 LAZY_BYTES = 128 * 2**20  # Up to here, reading everything takes well under a second.
 BLOCK_BYTES = 512 * 2**20  # Of views that are read together because the file stores them so.
+MAX_DEFLATE_RATIO = 1032  # The most that the deflate format can expand.
+STEP_BYTES = 2**24
 
 Window = tuple[slice, slice]
 """Rows and columns, each with its start and stop and no step."""
@@ -36,6 +38,8 @@ def stack_shape(shape: Sequence[int]) -> tuple[int, int, int]:
             "Save one channel and time point of the projections."
         )
     result = (math.prod(leading), sizes[-2], sizes[-1])
+    if min(result) < 1:
+        raise PolytomoError(f"the images have shape {result} and hold no pixels. {COPY_AGAIN}")
     require_within_limits(result)
     return result
 
@@ -61,14 +65,36 @@ def grey(image: Array, tolerance: int = 0) -> Array:
     return image[..., 0]
 
 
-def require_readable_whole(*arrays: Any) -> None:
-    """Refuse arrays that have to be read in one piece and are too large for that."""
-    size = sum(math.prod(map(int, each.shape)) * each.dtype.itemsize for each in arrays)
-    if size > MAX_UNPACKED_BYTES:
+def require_readable_whole(n_bytes: int, packed_bytes: float = math.inf) -> None:
+    """Refuse data that must be read in one piece, if memory or the packed file cannot hold it."""
+    if n_bytes > MAX_DEFLATE_RATIO * packed_bytes:
         raise PolytomoError(
-            f"it can only be read whole, and at {size:,} bytes is past the limit of "
-            f"{MAX_UNPACKED_BYTES:,}. Save it as an MRC stack."
+            f"the file is truncated: its header describes {n_bytes:,} bytes, more than "
+            f"{packed_bytes:,} compressed bytes can hold. {COPY_AGAIN}"
         )
+    if n_bytes > MAX_UNPACKED_BYTES:
+        raise PolytomoError(
+            f"it can only be read whole, and at {n_bytes:,} bytes is past the limit of "
+            f"{MAX_UNPACKED_BYTES:,}. Save it as an uncompressed MRC stack."
+        )
+
+
+def byte_count(shape: Sequence[int], dtype: np.dtype) -> int:
+    """Return the size of an array, without the overflow that a false header could cause."""
+    return math.prod(map(int, shape)) * dtype.itemsize
+
+
+def read_whole(file: Any, n_bytes: int, path: Path) -> bytearray:
+    """Return the next `n_bytes` of a compressed stream, with memory growing only as they arrive."""
+    require_readable_whole(n_bytes, path.stat().st_size)
+    content = bytearray()
+    try:
+        while step := file.read(min(STEP_BYTES, n_bytes - len(content))):
+            content += step
+    except EOFError as error:
+        raise PolytomoError(f"the file is truncated: it ends early. {COPY_AGAIN}") from error
+    require_bytes(n_bytes, len(content))
+    return content
 
 
 def load_views(
@@ -80,7 +106,7 @@ def load_views(
     chunks for each of their views in turn would take many times longer.
     """
     dtype = pixel_type(dtype)
-    view_bytes = math.prod(shape[1:]) * dtype.itemsize
+    view_bytes = byte_count(shape[1:], dtype)
     if shape[0] * view_bytes <= LAZY_BYTES:
         return _Views(read, shape, dtype, (shape[0],))[:]
     import dask.array as da
@@ -104,7 +130,7 @@ def load_views(
 def load_raw(path: Path, offset: int, shape: tuple[int, int, int], dtype: Any) -> Any:
     """Return the views stored uncompressed, one after the other, from byte `offset`."""
     dtype = np.dtype(dtype)
-    require_bytes(offset + math.prod(shape) * dtype.itemsize, path.stat().st_size)
+    require_bytes(offset + byte_count(shape, dtype), path.stat().st_size)
     return load_views(partial(_read_raw, path, offset, shape[1:], dtype), shape, dtype)
 
 

@@ -3,7 +3,7 @@
 import math
 import struct
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,21 +12,11 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
-from ...core.base.arrays import Array
-from ...core.base.errors import PolytomoError
-from ...core.data.stack import MIN_VIEWS, Stack
+from ...core import Array, PolytomoError
+from ...core.data.stack import MIN_VIEWS
 from ..faults import COPY_AGAIN, reading, require_bytes
-from ..metadata import (
-    OWN_VOLUME,
-    as_volume,
-    converted,
-    length_unit,
-    with_angles,
-    with_pixel_size,
-    with_warning,
-    with_z_spacing,
-)
-from ..tilt_axis import axis_in_titles, were_moved, with_axis
+from ..mdoc import axis_in_titles, were_moved
+from ..metadata import OWN_VOLUME, Draft, Length, converted, length_unit
 from .pixels import Window, blank, grey, load_raw, load_views, require_readable_whole, stack_shape
 
 KIND = "a TIFF"
@@ -65,42 +55,45 @@ def _open(path: Path) -> Any:
     return tifffile.TiffFile(path, _multifile=False)
 
 
-def describe(path: Path, series: str | None = None) -> Stack:
-    """Return what the header says, with blank pixels; two blank views stand for any number."""
+def read(path: Path, series: str | None = None, *, pixels: bool = True) -> Draft:
+    """Return the first series of images, with its pixel size.
+
+    Without `pixels` only the first pages are looked at, and two blank views stand for any number.
+    """
     with _open(path) as tiff:
-        page = tiff.pages.first
-        _require_pixels(page)
-        # A smaller second page is a thumbnail.
-        several = tiff.pages.is_multipage and tiff.pages[1].shape == page.shape
-        pixels = blank((1 + several, page.imagelength, page.imagewidth), page.dtype)
-        return _with_metadata(Stack(pixels), tiff, path)
-
-
-def read_pixels(path: Path, series: str | None = None) -> Array:
-    """Return the first page, as a stack of one."""
-    with _open(path) as tiff:
-        return _grey_page(tiff.pages.first)[None]
-
-
-def read(path: Path, series: str | None = None) -> Stack:
-    """Return the first series of images, with its pixel size."""
-    with _open(path) as tiff:
-        _require_whole(tiff)
-        layout, first = _layout(tiff), tiff.series[0]
-        shape = layout.shape
-        for page in layout.pages or ():
-            _require_pixels(page)
-        if layout.stored_axes:
-            require_readable_whole(first)
-            places = [layout.stored_axes.index(axis) for axis in "YX"]
-            data = np.moveaxis(first.asarray(), places, (-2, -1)).reshape(shape).copy()
-        elif layout.pages is None:
-            data = load_raw(path, first.dataoffset, shape, tiff.byteorder + first.dtype.char)
+        if pixels:
+            draft = _read_series(tiff, path)
         else:
-            indices = [page.index for page in layout.pages]
-            read_pages = partial(_read_pages, path, indices, shape, _are_planes(tiff))
-            data = load_views(read_pages, shape, first.dtype)
-        return _with_metadata(Stack(data, warnings=layout.warnings), tiff, path)
+            _require_pixels(page := tiff.pages.first)
+            # A smaller second page is a thumbnail.
+            several = tiff.pages.is_multipage and tiff.pages[1].shape == page.shape
+            draft = Draft(blank((1 + several, page.imagelength, page.imagewidth), page.dtype))
+        _add_metadata(draft, tiff, path)
+        return draft
+
+
+def read_first_page(path: Path) -> Array:
+    """Return the image in the file of one view, whatever its metadata says of other files."""
+    with reading(path, KIND), _open(path) as tiff:
+        return _grey_page(tiff.pages.first)
+
+
+def _read_series(tiff: Any, path: Path) -> Draft:
+    _require_whole(tiff)
+    layout, first = _layout(tiff), tiff.series[0]
+    for page in layout.pages or ():
+        _require_pixels(page)
+    if layout.stored_axes:
+        require_readable_whole(first.nbytes)
+        places = [layout.stored_axes.index(axis) for axis in "YX"]
+        data = np.moveaxis(first.asarray(), places, (-2, -1)).reshape(layout.shape).copy()
+    elif layout.pages is None:
+        data = load_raw(path, first.dataoffset, layout.shape, tiff.byteorder + first.dtype.char)
+    else:
+        indices = [page.index for page in layout.pages]
+        read_pages = partial(_read_pages, path, indices, layout.shape, _are_planes(tiff))
+        data = load_views(read_pages, layout.shape, first.dtype)
+    return Draft(data, warnings=layout.warnings)
 
 
 def _require_pixels(page: Any) -> None:
@@ -112,75 +105,63 @@ def _require_pixels(page: Any) -> None:
         require_bytes(first.size * first.bitspersample // 8, sum(page.databytecounts))
 
 
-def _with_metadata(stack: Stack, tiff: Any, path: Path) -> Stack:
+def _add_metadata(draft: Draft, tiff: Any, path: Path) -> None:
     page = tiff.pages.first
     if page.tags.valueof("Orientation") in TURNED:
-        stack = with_warning(
-            stack,
+        draft.warn(
             f"{path.name} says that its images are stored turned or flipped. They are used as "
-            "stored, so the result may be the mirror image.",
+            "stored, so the result may be the mirror image."
         )
     # SerialEM and IMOD keep an MRC file's titles here, and store its last row first.
     axis_deg = axis_in_titles(page.description)
     if axis_deg is not None and not were_moved(page.description):
-        stack = replace(stack, rows_inverted=True)
-        stack = with_axis(stack, axis_deg, f"the description in {path.name}")
-    return _with_own_entries(_with_spacings(stack, tiff, path), tiff.imagej_metadata or {}, path)
+        draft.rows_inverted = True
+        draft.set_axis(axis_deg, f"the description in {path.name}")
+    sizes, source = _spacings(tiff)
+    if sizes:
+        draft.set_pixel_size(f"the {source} of {path.name}", sizes["X"], sizes.get("Y"))
+    if "Z" in sizes:
+        draft.set_z_spacing(*sizes["Z"])
 
-
-def _with_own_entries(stack: Stack, entries: dict[str, Any], path: Path) -> Stack:
-    """Return the stack with what `write_stack` and `Tomogram.save` add to ImageJ's entries."""
-    if stack.pixel_size and (unit := length_unit(str(entries.get("polytomo_unit")))):
-        size = converted(stack.pixel_size, str(stack.pixel_unit), unit)
-        stack = with_pixel_size(stack, size, size, unit, stack.sources["pixel_size"])
-        stack = replace(stack, z_spacing=stack.z_spacing and stack.pixel_size)
+    # `write_stack` and `Tomogram.save` add the rest to ImageJ's entries.
+    entries = tiff.imagej_metadata or {}
+    if draft.pixel_size and (unit := length_unit(str(entries.get("polytomo_unit")))):
+        size = converted(draft.pixel_size, draft.pixel_unit, unit)
+        draft.set_pixel_size(draft.sources["pixel_size"], (size, unit))
+        draft.z_spacing = draft.z_spacing and draft.pixel_size
     if "angles_deg" in entries:
-        stack = with_angles(stack, np.array(str(entries["angles_deg"]).split(), float), path.name)
-    stack = with_axis(stack, entries.get("axis_deg"), path.name)
-    return as_volume(stack, path.name) if entries.get("polytomo") == OWN_VOLUME else stack
+        draft.set_angles(np.array(str(entries["angles_deg"]).split(), float), path.name)
+    draft.set_axis(entries.get("axis_deg"), path.name)
+    if entries.get("polytomo") == OWN_VOLUME:
+        draft.mark_as_volume(path.name)
 
 
-def _with_spacings(stack: Stack, tiff: Any, path: Path) -> Stack:
-    """Return the stack with the spacings in OME or ImageJ metadata, or the resolution tags."""
+def _spacings(tiff: Any) -> tuple[dict[str, Length], str]:
+    """Return the steps along "X", "Y" and "Z" that the file gives, and where it gives them."""
     if tiff.is_ome:
         pixels = ElementTree.fromstring(tiff.ome_metadata).find(".//{*}Pixels")
         if pixels is not None and "PhysicalSizeX" in pixels.attrib:
-            sizes = {
+            return {
                 axis: (float(size), pixels.get(f"PhysicalSize{axis}Unit", "µm"))
-                for axis in "XYZ"
+                for axis in ("XY" if int(pixels.get("SizeZ", 1)) == 1 else "XYZ")
                 if (size := pixels.get(f"PhysicalSize{axis}"))
-            }
-            if int(pixels.get("SizeZ", 1)) == 1:
-                sizes.pop("Z", None)
-            return _with_sizes(stack, sizes, f"the OME metadata of {path.name}")
-    page = tiff.pages.first
-    known = (tiff.imagej_metadata or {}) if tiff.is_imagej else {}
+            }, "OME metadata"
+    page, known = tiff.pages.first, tiff.imagej_metadata or {}
     unit = str(known.get("unit", {3: "cm", 4: "mm", 5: "um"}.get(page.resolutionunit, "")))
     if unit in NO_UNIT or 0 in page.resolution:
-        return stack
+        return {}, ""
     across, down = page.resolution
-    if "unit" not in known and unit == "cm" and _is_for_printing(across):
-        return stack
+    is_for_printing = any(abs(2.54 * across - dpi) < 0.05 for dpi in PRINTING_DPI)
+    if "unit" not in known and unit == "cm" and is_for_printing:
+        return {}, ""
     sizes = {"X": (1 / across, unit), "Y": (1 / down, str(known.get("yunit", unit)))}
     if known.get("slices", 1) > 1 and isinstance(known.get("spacing"), int | float):
         sizes["Z"] = (known["spacing"], str(known.get("zunit", unit)))
-    source = "ImageJ metadata" if "unit" in known else "resolution tags"
-    return _with_sizes(stack, sizes, f"the {source} of {path.name}")
-
-
-def _is_for_printing(per_centimetre: float) -> bool:
-    return any(abs(2.54 * per_centimetre - dpi) < 0.05 for dpi in PRINTING_DPI)
-
-
-def _with_sizes(stack: Stack, sizes: dict[str, tuple[float, str]], source: str) -> Stack:
-    width, unit = sizes["X"]
-    height = converted(*sizes.get("Y", sizes["X"]), unit)
-    stack = with_pixel_size(stack, width, height, unit, source)
-    return with_z_spacing(stack, *sizes["Z"]) if "Z" in sizes else stack
+    return sizes, "ImageJ metadata" if "unit" in known else "resolution tags"
 
 
 def _require_whole(tiff: Any) -> None:
-    """tifffile keeps the pages that come before a cut, which would lose views in silence."""
+    """Refuse a cut file, of which tifffile would keep the first pages in silence."""
     file, layout = tiff.filehandle, tiff.tiff
     ends_properly = False
     if len(tiff.pages):
@@ -199,7 +180,7 @@ def _require_whole(tiff: Any) -> None:
 
 
 def _are_planes(tiff: Any) -> bool:
-    """tifffile stores a 3D array as channels or colour planes unless it is told otherwise."""
+    """Return whether tifffile, not told otherwise, stored a 3D array as colour planes."""
     return bool(tiff.series[0].axes == "SYX" and tiff.is_shaped)
 
 

@@ -3,7 +3,6 @@
 import json
 import re
 from contextlib import suppress
-from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -11,14 +10,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ...core.base.arrays import Array
-from ...core.base.errors import PolytomoError
-from ...core.data.stack import Stack
+from ...core import Array, PolytomoError
 from ..angles import is_angle_unit, to_degrees
 from ..faults import MissingReader, choose_series
-from ..metadata import converted, with_angles, with_files, with_pixel_size, with_warning
+from ..metadata import Draft
 from ..tables import heading_key
-from .pixels import blank, pixel_type, require_readable_whole, stack_shape
+from .pixels import blank, byte_count, require_readable_whole
 
 KIND = "a microscope's image file"
 READERS = {".emd": "emd", ".dm3": "digitalmicrograph", ".dm4": "digitalmicrograph", ".ser": "tia"}
@@ -35,63 +32,41 @@ def holds_views(path: Path) -> bool:
     return any(signal["data"].ndim == 3 for signal in _signals(path).values())
 
 
-def describe(path: Path, series: str | None = None) -> Stack:
-    """Return the pixel size and stage tilt, with blank pixels."""
-    return _describe(path, _choose(path, series))
-
-
-def read_pixels(path: Path, series: str | None = None) -> Array:
-    """Return all the (J, H, W) pixels, in the row order that RosettaSciIO gives."""
-    return _pixels(_choose(path, series))
-
-
-def read(path: Path, series: str | None = None) -> Stack:
-    """Return one detector's images, with their pixel size and tilts."""
-    signal = _choose(path, series)
-    return replace(_describe(path, signal), data=_pixels(signal))
-
-
-def _pixels(signal: Signal) -> Array:
-    data = signal["data"]
-    return np.array(data, pixel_type(data.dtype), order="C", copy=None).reshape(
-        stack_shape(data.shape)
-    )
-
-
-def _describe(path: Path, signal: Signal) -> Stack:
-    stack = Stack(blank(signal["data"].shape, signal["data"].dtype))
-    stack = with_files(stack, *filter(None, [_emi_of(path)]))
-    *others, rows, columns = signal["axes"]
-    if unit := _unit(columns):
-        height = converted(float(rows["scale"]), _unit(rows), unit)
-        stack = with_pixel_size(stack, float(columns["scale"]), height, unit, path.name)
-
-    count, source = stack.data.shape[0], f"the stage tilt in {path.name}"
-    if others and is_angle_unit(unit := _unit(others[0])):
-        tilts = others[0]["offset"] + others[0]["scale"] * np.arange(count)
-        return with_angles(stack, to_degrees(tilts, unit), f"the tilt axis of {path.name}")
-    if count > 1 and (tilts := _velox_tilts(path, count)) is not None:
-        return with_angles(stack, tilts, source)
-    if (tilt := _stage_tilt(signal)) is None:
-        return stack
-    if count > 1:
-        return with_warning(
-            stack,
-            f"{path.name} records one stage tilt, {tilt:.5g}°, for its {count} views. If it is a "
-            "tilt series, give its angles in a file.",
-        )
-    return with_angles(stack, np.array([tilt]), source)
-
-
-def _choose(path: Path, series: str | None) -> Signal:
-    signals = _signals(path)
-    if not signals:
+def read(path: Path, series: str | None = None, *, pixels: bool = True) -> Draft:
+    """Return one detector's images, in RosettaSciIO's row order, with pixel size and tilts."""
+    if not (signals := _signals(path)):
         raise PolytomoError("it holds spectra or other data, and no images. Give the projections.")
-    if series is None:  # A survey image may be saved along with a stack.
-        signals = {name: s for name, s in signals.items() if s["data"].ndim == 3} or signals
-    signal = signals[choose_series(list(signals), series, path.name)]
-    require_readable_whole(signal["data"])
-    return signal
+    # A survey image may be saved along with a stack.
+    stacks = [name for name, signal in signals.items() if signal["data"].ndim == 3]
+    signal = signals[choose_series(list(signals), series, path.name, stacks)]
+    stored = signal["data"]
+    require_readable_whole(byte_count(stored.shape, stored.dtype))
+    data = blank(stored.shape, stored.dtype)
+    if pixels:
+        data = np.array(stored, data.dtype, order="C", copy=None).reshape(data.shape)
+    draft = Draft(data, files=tuple(filter(None, [_emi_of(path)])))
+    rows, columns = signal["axes"][-2:]
+    if unit := _unit(columns):
+        across, down = (float(columns["scale"]), unit), (float(rows["scale"]), _unit(rows))
+        draft.set_pixel_size(path.name, across, down)
+    _add_tilts(draft, signal, path)
+    return draft
+
+
+def _add_tilts(draft: Draft, signal: Signal, path: Path) -> None:
+    count, source, first = len(draft.data), f"the stage tilt in {path.name}", signal["axes"][0]
+    if len(signal["axes"]) > 2 and is_angle_unit(unit := _unit(first)):
+        tilts = first["offset"] + first["scale"] * np.arange(count)
+        draft.set_angles(to_degrees(tilts, unit), f"the tilt axis of {path.name}")
+    elif count > 1 and (tilts := _velox_tilts(path, count)) is not None:
+        draft.set_angles(tilts, source)
+    elif (tilt := _stage_tilt(signal)) is not None and count == 1:
+        draft.set_angles(np.array([tilt]), source)
+    elif tilt is not None:
+        draft.warn(
+            f"{path.name} records one stage tilt, {tilt:.5g}°, for its {count} views. If it is a "
+            "tilt series, give its angles in a file."
+        )
 
 
 def _signals(path: Path) -> dict[str, Signal]:
@@ -108,7 +83,8 @@ def _signals(path: Path) -> dict[str, Signal]:
     found: list[Signal] = []
     if ending == ".emd":  # Read lazily, it would stay open; so its sizes are checked first.
         with h5py.File(path) as file:
-            require_readable_whole(*(each["Data"] for each in file.get("Data/Image", {}).values()))
+            arrays = [each["Data"] for each in file.get("Data/Image", {}).values()]
+            require_readable_whole(sum(byte_count(each.shape, each.dtype) for each in arrays))
         found = read_file(str(path), select_type="images")
     elif emi := _emi_of(path):
         with suppress(Exception):  # A damaged .emi costs only the tilt.
@@ -133,13 +109,13 @@ def _unit(axis: dict[str, Any]) -> str:
 
 
 def _emi_of(path: Path) -> Path | None:
-    """TIA keeps the pixels in NAME_1.ser and the stage's position in NAME.emi."""
+    """Return NAME.emi, where TIA keeps the stage's position for the pixels in NAME_1.ser."""
     emi = path.with_name(re.sub(r"_\d\.ser$", ".emi", path.name, flags=re.IGNORECASE))
     return emi if emi != path and emi.is_file() else None
 
 
 def _stage_tilt(signal: Signal) -> float | None:
-    """RosettaSciIO says where each vendor keeps it, and how to turn it into degrees."""
+    """Return the stage's tilt in degrees, from where RosettaSciIO says each vendor keeps it."""
     for place, (meaning, convert) in signal.get("mapping", {}).items():
         if meaning.endswith("Stage.tilt_alpha"):
             value = signal["original_metadata"]
@@ -154,7 +130,7 @@ def _stage_tilt(signal: Signal) -> float | None:
 
 
 def _velox_tilts(path: Path, count: int) -> Array | None:
-    """Velox records the stage for each frame, and RosettaSciIO reports only the first."""
+    """Return each frame's tilt, which Velox records and RosettaSciIO gives only for the first."""
     if path.suffix.lower() != ".emd":
         return None
     with h5py.File(path) as file:

@@ -2,11 +2,8 @@
 
 import numpy as np
 
-from ...core.base.arrays import Array
-from ...core.base.errors import PolytomoError
-from ...core.data.particles import Particles
+from ...core import Array, Particles, PolytomoError, Reconstruction
 from ...core.data.polyhedron import area_vectors
-from ...core.data.reconstruction import Reconstruction
 from ..report import caveats, length_scale, verdict
 
 

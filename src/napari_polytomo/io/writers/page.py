@@ -5,16 +5,12 @@ import io
 from collections.abc import Iterable, Iterator, Mapping
 from html import escape
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...core.base.arrays import Array
-from ...core.base.errors import PolytomoError
-from ...core.data.calibration import Calibration
+from ...core import Array, Calibration, PlanarReconstruction, PolytomoError
 from ...core.data.stack import Stack, as_stack
-from ...core.planar.reconstruction import PlanarReconstruction
 from ...core.reconstruct_volume import reconstruct_slice
 from ..atomic import write_atomically
 from ..faults import FilePath
@@ -23,7 +19,7 @@ from ..figures.content import Report
 from ..figures.display import RELIABLE_COLOUR, UNRELIABLE_COLOUR, orthogonal_slices
 from ..figures.numbers import readable
 from ..figures.solids import points_of
-from ..report import describe_stack, headline
+from ..report import headline, stack_summary
 
 CITATION = (
     "R. Wang, F. G. Bossema, T. Blu and P. L. Dragotti, “Reconstructing classes of 3D FRI signals "
@@ -86,7 +82,7 @@ def page_html(
         _list("Assumptions", assumptions_of(result)),
         *(_table(heading, table.columns) for heading, table in report.tables.items()),
         "<h2>Input and settings</h2>",
-        f"<pre>{escape(describe_stack(stack))}</pre>" if stack else "",
+        f"<pre>{escape(stack_summary(stack))}</pre>" if stack else "",
         _pairs(settings) if settings else "<p>No settings were recorded.</p>",
         f"<footer>Made with napari-polytomo {escape(version('napari-polytomo'))}. Please cite it "
         f"and the paper that it builds on: {CITATION}</footer>",
@@ -101,7 +97,7 @@ def page_html(
 
 def write_page(result: Any, path: FilePath, **contents: Any) -> None:
     """Write `page_html` atomically."""
-    write_atomically(Path(path), page_html(result, **contents).encode(errors="replace"))
+    write_atomically(path, page_html(result, **contents).encode(errors="replace"), result.files)
 
 
 def _verdict(result: Any, report: Report) -> str:

@@ -1,16 +1,17 @@
-"""The views' geometry for other reconstruction programs: IMOD and the ASTRA Toolbox."""
+"""The views' geometry for other reconstruction programs: IMOD, ASTRA and RELION."""
 
 import re
+import threading
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
-from ...core.base.arrays import Frame
-from ...core.base.errors import PolytomoError
-from ...core.data.calibration import Calibration, voxel_scale
-from ...core.data.geometry import tilt_rotations
+from ...core import Calibration, Frame, PolytomoError, Reconstruction
+from ...core.data.calibration import voxel_scale
+from ...core.data.geometry import frame_centre, tilt_rotations
 from ...core.data.orient import is_oriented
 from ...core.tomogram.scan import (
     Alignment,
@@ -21,24 +22,33 @@ from ...core.tomogram.scan import (
 )
 from ..atomic import write_atomically
 from ..faults import FilePath
+from ..metadata import in_angstroms
 from ..report import caveats
 
 MAX_XF_ERROR = 0.5  # px; about the residual of a good alignment.
 TO_ASTRA = np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]])  # A proper turn that makes z the axis.
 DETECTOR_SETBACK = 2.0  # Moves our detector, drawn through the axis, clear of the object.
 EXCLUDE_LIST = re.compile(rb"EXCLUDELIST2 [0-9,-]+\s*")
-ARBITRARY_ZERO = (
-    "The angles in the .tlt {start}, since their true zero and sense are unknown. IMOD takes 0 "
-    "for the untilted view, so its tomogram will be turned, and may be mirrored. {verb} with the "
-    "stage's angles, such as a .rawtlt."
-)
+IMAGES_NAME = "projections.mrcs"
+# RELION insists on a microscope. Without a CTF, these values are never used.
+PLACEHOLDER_OPTICS = {"rlnVoltage": 300.0, "rlnSphericalAberration": 2.7}
+_FILTERS = threading.Lock()  # Threads that restore the warning filters out of turn corrupt them.
 
 
 def tlt_text(result: Alignment) -> str:
     """Return IMOD's tilt angles: degrees, one a line. The format has no room for a comment."""
     angles = view_angles_deg(with_every_pose(result))
-    if warning := _arbitrary_zero(result):
-        warnings.warn(warning, stacklevel=1)
+    if isinstance(result, Calibration):
+        is_tied, start, verb = result.nominal_angles_deg is not None, "upwards from 0", "Calibrate"
+    else:
+        is_tied, start, verb = is_oriented(result), "from an arbitrary view", "Reconstruct"
+    if not is_tied:
+        warnings.warn(
+            f"The angles in the .tlt count {start}, since their true zero and sense are unknown. "
+            "IMOD takes 0 for the untilted view, so its tomogram will be turned, and may be "
+            f"mirrored. {verb} with the stage's angles, such as a .rawtlt.",
+            stacklevel=1,
+        )
     return "".join(f"{angle:9.4f}\n" for angle in angles)
 
 
@@ -117,42 +127,68 @@ def astra_text(result: Calibration) -> str:
         f"astra.create_proj_geom('{kind}', {height}, {width}, numpy.loadtxt(this_file))",
         f"Each row: {first}, detector centre, column step, row step; each (X, Y, Z).",
         "The unit is one pixel at the axis. The axis is Z; marker (x, y, z) is at (x, -z, y).",
-        *_scale_comments(result),
-        *_excluded_comments(result),
-        "ASTRA takes the projections as stack.transpose(1, 0, 2).",
-        *caveats(result),
     ]
+    if scale := voxel_scale(result):
+        unit = scale[1] or "in the unit of the known distances"
+        comments.append(f"One unit is {scale[0]:.12g} {unit}.")
+    elif result.pixel_size is not None:
+        comments.append(
+            f"A detector pixel is {result.pixel_size:.12g} {result.pixel_unit or 'unit'}. "
+            "Divide that by the magnification for the size of one unit."
+        )
+    if excluded := ", ".join(map(str, result.excluded_views)):
+        comments.append(f"Leave out these views, counted from 0: {excluded}.")
+    comments += ["ASTRA takes the projections as stack.transpose(1, 0, 2).", *caveats(result)]
     rows = [" ".join(f"{number:.12g}" for number in row) for row in vectors.reshape(-1, 12)]
     header = [f"# {comment}".encode("ascii", "replace").decode() for comment in comments]
     return "\n".join([*header, *rows, ""])
 
 
-def _arbitrary_zero(result: Alignment) -> str | None:
-    """Return the warning for a result whose angles were not tied to the stage's."""
-    if isinstance(result, Calibration):
-        is_tied = result.nominal_angles_deg is not None
-        start, verb = "count upwards from 0", "Calibrate"
-    else:
-        is_tied = is_oriented(result)
-        start, verb = "count from an arbitrary view", "Reconstruct"
-    return None if is_tied else ARBITRARY_ZERO.format(start=start, verb=verb)
+def star_text(result: Reconstruction) -> str:
+    """Return the poses of the views that took part, as a RELION 3.1 STAR file."""
+    import pandas as pd
+    import starfile
 
-
-def _scale_comments(result: Calibration) -> list[str]:
-    if scale := voxel_scale(result):
-        size, unit = scale
-        return [f"One unit is {size:.12g} {unit or 'in the unit of the known distances'}."]
-    if result.pixel_size is None:
-        return []
-    return [
-        f"A detector pixel is {result.pixel_size:.12g} {result.pixel_unit or 'unit'}. "
-        "Divide that by the magnification for the size of one unit."
+    if (frame := result.frame) is None:
+        raise PolytomoError("RELION's origins depend on the image size. Give the tracks a frame.")
+    if result.sources is not None:
+        raise PolytomoError("RELION's poses cannot describe a cone beam. Save the .json instead.")
+    height, width = frame
+    spacing, views = in_angstroms(result.pixel_size, result.pixel_unit), result.used_views
+    with _FILTERS, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Gimbal lock")  # Any of the equal answers will do.
+        turns = Rotation.from_matrix(result.rotations[views].transpose(0, 2, 1))
+        angles = turns.as_euler("ZYZ", degrees=True)
+    # RELION's centre is the pixel n // 2, and an origin is the move that undoes a shift.
+    shifts = result.shifts[views] + frame_centre(frame) - [width // 2, height // 2]
+    origins = -shifts * (spacing or 1.0)
+    optics = {
+        "rlnOpticsGroup": 1,
+        "rlnOpticsGroupName": "opticsGroup1",
+        "rlnImagePixelSize": spacing or 1.0,
+        "rlnImageSize": width,
+        "rlnImageDimensionality": 2,
+        **PLACEHOLDER_OPTICS,
+    }
+    particles = {
+        "rlnImageName": [f"{view + 1:06}@{IMAGES_NAME}" for view in views],
+        **dict(zip(("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"), angles.T, strict=True)),
+        **dict(zip(("rlnOriginXAngst", "rlnOriginYAngst"), origins.T, strict=True)),
+        "rlnOpticsGroup": 1,
+    }
+    comments = [
+        *caveats(result),
+        f"Save or link the stack as {IMAGES_NAME}. Voltage and aberration are placeholders.",
     ]
-
-
-def _excluded_comments(result: Calibration) -> list[str]:
-    listed = ", ".join(map(str, result.excluded_views))
-    return [f"Leave out these views, counted from 0: {listed}."] if listed else []
+    if spacing is None:
+        comments.append("The pixel size is not known and is written as 1 angstrom.")
+    if height != width:
+        comments.append(f"RELION needs square images: pad or crop the rows evenly to {width}.")
+    blocks = {"optics": pd.DataFrame([optics]), "particles": pd.DataFrame(particles)}
+    # starfile's own comment holds the time, which would make equal results differ.
+    lines = [line for line in starfile.to_string(blocks).splitlines() if not line.startswith("#")]
+    text = "\n".join([*(f"# {comment}" for comment in comments), *lines, ""])
+    return text.replace("\ndata_", "\n# version 30001\n\ndata_")
 
 
 def _require_frame(result: Alignment) -> Frame:

@@ -3,16 +3,15 @@
 import math
 import re
 import shutil
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...core.base.arrays import Array
-from ...core.base.errors import PolytomoError
+from ...core import Array, PolytomoError
 from ...core.base.parallel import map_views
 from ...core.base.progress import Progress, ProgressCallback
 from ...core.data.calibration import voxel_scale
@@ -23,11 +22,13 @@ from ...core.tomogram.tomogram import Tomogram
 from ..atomic import drafting
 from ..backing import backing_files
 from ..faults import FilePath, require_unread
+from ..images.pixels import byte_count
 from ..metadata import OWN_VIEWS, OWN_VOLUME, in_angstroms, length_unit
 from ..report import caveats
 from .scans import write_exclude_list
 
-SLICE_ENDINGS = (".tif", ".tiff")
+MRC_ENDINGS, SLICE_ENDINGS = (".mrc", ".rec", ".ali", ".st"), (".tif", ".tiff")
+VOXEL_ENDINGS = (*MRC_ENDINGS, *SLICE_ENDINGS, ".zarr")
 BATCH_PIXELS = 2**25  # Of a stack's views that are in memory together.
 CLASSIC_TIFF_BYTES = 2**32 - 2**25  # Past this, ImageJ's way is one header and then all the data.
 ZARR_CHUNK = 128  # Voxels a side: 8 MB at most, which viewers fetch quickly.
@@ -36,41 +37,20 @@ AGARD_COUNTS = 128  # Where an MRC header counts the integers and floats of each
 FLOAT = np.dtype("<f4")
 
 
-@dataclass(frozen=True)
-class _Content:
-    """What to write. Each piece is its first two indices and its 3D values, with whole rows.
-
-    An MRC file has the axes `imod_flips` reversed, to match what IMOD makes of the same input.
-    """
-
-    shape: tuple[int, ...]
-    pieces: Iterable[tuple[int, int, Array]]
-    piece_shape: tuple[int, int]
-    size: float | None
-    unit: str | None
-    comments: list[str]
-    is_stack: bool = False
-    imod_flips: tuple[int, ...] = ()
-    angles_deg: Array | None = None
-    axis_deg: float | None = None
+Pieces = Iterable[tuple[int, int, Array]]
+"""Each is its first two indices and its 3D values, with whole rows."""
+Flips = tuple[int, ...]
+"""The axes that an MRC file has reversed, to match what IMOD makes of the same input."""
 
 
 def _write_tomogram(tomogram: Tomogram, path: FilePath) -> None:
     """Do the work of `Tomogram.save`."""
-    _require_unread(path, tomogram._stack)
+    require_unread(path, _files_behind(tomogram._stack))  # Judging the volume takes a while.
     # A known hand must survive, so such a volume is turned where another is mirrored.
     flips = (0, 2) if tomogram.result.handedness_known else (1,)
-    size, unit = voxel_scale(tomogram.result) or (None, None)
-    content = _Content(
-        tomogram.shape,
-        ((0, ys.start, voxels) for ys, voxels in tomogram.slabs()),
-        (tomogram.shape[0], tomogram.slab_planes),
-        size and size * tomogram.binning,
-        unit,
-        caveats(tomogram.judged),
-        imod_flips=flips if tomogram.rows_inverted else (),
-    )
-    _write(content, path)
+    pieces = ((0, ys.start, voxels) for ys, voxels in tomogram.slabs())
+    volume = _as_volume(tomogram, tomogram.judged, tomogram.binning)
+    _write(volume, pieces, path, flips if tomogram.rows_inverted else ())
 
 
 def write_stack(stack: Any, path: FilePath, *, progress: ProgressCallback | None = None) -> None:
@@ -97,35 +77,22 @@ def write_stack(stack: Any, path: FilePath, *, progress: ProgressCallback | None
     >>> read_stack("views.tif").pixel_size
     0.5
     """
-    stack = as_stack(stack)
-    _require_unread(path, stack)
+    require_unread(path, _files_behind(stack := as_stack(stack)))
     is_aligned, has_axis = isinstance(stack, AlignedStack), stack.axis_deg is not None
     flips = (2,) if is_aligned and has_axis else (1,)
-    content = _Content(
-        tuple(stack.data.shape),
-        _batches(stack, Progress(progress)),
-        (1, stack.frame[0]),
-        stack.pixel_size,
-        stack.pixel_unit,
-        list(stack.warnings),
-        is_stack=True,
-        imod_flips=flips if stack.rows_inverted else (),
-        # Measured angles of an arbitrary sense must not come back as a stage's.
-        angles_deg=_whole_list(stack) if has_axis or not is_aligned else None,
-        axis_deg=stack.axis_deg,
-    )
-    _write(content, path)
+    angles = np.asarray(stack.angles_deg, float)
+    is_whole = angles.shape == stack.data.shape[:1] and np.isfinite(angles).all()
+    # Measured angles of an arbitrary sense must not come back as a stage's.
+    keeps_angles = is_whole and (has_axis or not is_aligned)
+    views = replace(stack, angles_deg=angles if keeps_angles else None, z_spacing=None)
+    _write(views, _batches(stack, Progress(progress)), path, flips if stack.rows_inverted else ())
     if isinstance(stack, AlignedStack):
-        write_exclude_list(stack.excluded_views, Path(path).expanduser())
+        write_exclude_list(stack.excluded_views, path)
 
 
 def write_slice(image: Array, result: Result, path: Path, *, binning: int) -> None:
     """Write a slice as a TIFF, with its pixel size where that is known and its caveats."""
-    size, unit = voxel_scale(result) or (None, None)
-    pieces, comments = [(0, 0, image[None])], caveats(result)
-    _write(
-        _Content((1, *image.shape), pieces, (1, 1), size and size * binning, unit, comments), path
-    )
+    _write(_as_volume(image[None], result, binning), [(0, 0, image[None])], path)
 
 
 def require_voxel_format(path: Path) -> None:
@@ -137,29 +104,27 @@ def require_voxel_format(path: Path) -> None:
         )
 
 
-def _disk_bytes(shape: tuple[int, ...]) -> int:
-    """Return the bytes that voxels of this shape take in a file. Zarr may compress them."""
-    return FLOAT.itemsize * math.prod(map(int, shape))
-
-
-def _bytes_text(count: int) -> str:
+def bytes_text(count: int) -> str:
+    """Return a size on disk, such as "1.25 GB"."""
     rounded = float(f"{count:.3g}")
     power = min(int(math.log10(max(rounded, 1))) // 3, 4)
     return f"{rounded / 1000**power:g} {('bytes', 'kB', 'MB', 'GB', 'TB')[power]}"
 
 
-def _whole_list(stack: Stack) -> Array | None:
-    """Return the stack's angles if there is a number for each view."""
-    angles = np.asarray(stack.angles_deg, float)
-    return angles if angles.shape == stack.data.shape[:1] and np.isfinite(angles).all() else None
+def _as_volume(voxels: Any, result: Result, binning: int) -> Stack:
+    """Return voxels as a stack of slices, with the result's scale and its caveats as warnings."""
+    size, unit = voxel_scale(result) or (None, None)
+    size, warnings = size and size * binning, tuple(caveats(result))
+    known: Any = {"pixel_size": size, "pixel_unit": unit, "z_spacing": size or 1.0}
+    return Stack(voxels, warnings=warnings, files=result.files, **known)
 
 
-def _require_unread(path: FilePath, stack: Stack) -> None:
-    if Path(path).expanduser().exists():
-        require_unread(path, [*stack.files, *backing_files(stack.data)])
+def _files_behind(stack: Stack) -> Iterator[FilePath]:
+    """Yield the files that a stack is read from. They are only sought if there is one to lose."""
+    yield from (*stack.files, *backing_files(stack.data))
 
 
-def _batches(stack: Stack, progress: Progress) -> Iterable[tuple[int, int, Array]]:
+def _batches(stack: Stack, progress: Progress) -> Pieces:
     n_views, step = stack.data.shape[0], max(BATCH_PIXELS // int(np.prod(stack.frame)), 1)
     for start in range(0, n_views, step):
         stop = min(start + step, n_views)
@@ -170,21 +135,25 @@ def _batches(stack: Stack, progress: Progress) -> Iterable[tuple[int, int, Array
     progress(1, "Saved the views")
 
 
-def _write(content: _Content, path: FilePath) -> None:
-    path = Path(path).expanduser()
-    require_voxel_format(path)
-    with drafting(path) as draft:
-        if (needed := _disk_bytes(content.shape)) > (free := shutil.disk_usage(draft.parent).free):
+def _write(stack: Stack, pieces: Pieces, path: FilePath, flips: Flips = ()) -> None:
+    """Write the values in `pieces`. `stack` gives their shape and metadata, and is not read."""
+    require_voxel_format(path := Path(path))
+    with drafting(path, stack.files) as draft:
+        needed, free = byte_count(stack.data.shape, FLOAT), shutil.disk_usage(draft.parent).free
+        if needed > free:
             raise PolytomoError(
-                f"{path.name} needs {_bytes_text(needed)} and only {_bytes_text(free)} are free "
+                f"{path.name} needs {bytes_text(needed)} and only {bytes_text(free)} are free "
                 "there. Choose another place, or bin."
             )
-        _WRITERS[path.suffix.lower()](content, draft)
+        if (ending := path.suffix.lower()) in MRC_ENDINGS:
+            _write_mrc(stack, pieces, draft, flips)
+        else:
+            (_write_tiff if ending in SLICE_ENDINGS else _write_zarr)(stack, pieces, draft)
 
 
-def _fill(content: _Content, path: Path, offset: int, pieces: Iterable[Any]) -> None:
+def _fill(stack: Stack, pieces: Pieces, path: Path, offset: int) -> None:
     # Not through a memory map, whose pages would count as this process's memory.
-    _, height, width = content.shape
+    height, width = stack.frame
     with path.open("r+b") as file:
         for first, top, values in pieces:
             for index, rows in enumerate(values, first):
@@ -192,34 +161,35 @@ def _fill(content: _Content, path: Path, offset: int, pieces: Iterable[Any]) -> 
                 file.write(np.ascontiguousarray(rows, FLOAT).data)
 
 
-def _write_mrc(content: _Content, path: Path) -> None:
+def _write_mrc(stack: Stack, pieces: Pieces, path: Path, flips: Flips) -> None:
     import mrcfile
 
-    low, high, sums = np.inf, -np.inf, np.zeros(2)
+    shape, low, high, sums = stack.data.shape, np.inf, -np.inf, np.zeros(2)
 
-    def as_imod_has_them() -> Iterable[tuple[int, int, Array]]:
+    def as_imod_has_them() -> Pieces:
         nonlocal low, high
-        for *starts, values in content.pieces:
+        for *starts, values in pieces:
             low, high = min(low, values.min()), max(high, values.max())
             sums[:] += sum(np.array([v.sum(), (v * v).sum()]) for v in map(np.float64, values))
-            for axis in {0, 1} & {*content.imod_flips}:
-                starts[axis] = content.shape[axis] - starts[axis] - values.shape[axis]
-            yield starts[0], starts[1], np.flip(values, content.imod_flips)
+            for axis in {0, 1} & {*flips}:
+                starts[axis] = shape[axis] - starts[axis] - values.shape[axis]
+            yield starts[0], starts[1], np.flip(values, flips)
 
     # mrcfile would map the whole file, so it only makes the header, for a single voxel.
     with mrcfile.new(path, np.zeros((1, 1, 1), FLOAT)) as mrc:
         header = mrc.header.copy()
-    tilts = b"" if content.angles_deg is None else np.asarray(content.angles_deg, FLOAT).tobytes()
-    _fill(content, path, header.nbytes + len(tilts), as_imod_has_them())
+    tilts = b"" if stack.angles_deg is None else np.asarray(stack.angles_deg, FLOAT).tobytes()
+    _fill(stack, as_imod_has_them(), path, header.nbytes + len(tilts))
 
-    header.nz, header.ny, header.nx = content.shape
-    header.mz, header.my, header.mx = (1, *content.shape[1:]) if content.is_stack else content.shape
-    header.ispg, size = int(not content.is_stack), in_angstroms(content.size, content.unit) or 0
+    header.nz, header.ny, header.nx = shape
+    header.mz, header.my, header.mx = shape if stack.z_spacing else (1, *stack.frame)
+    header.ispg = bool(stack.z_spacing)
+    size = in_angstroms(stack.pixel_size, stack.pixel_unit) or 0
     header.cella = tuple(size * int(count) for count in (header.mx, header.my, header.mz))
-    mean, square = sums / math.prod(content.shape)
+    mean, square = sums / math.prod(shape)
     header.dmin, header.dmax, header.dmean = low, high, mean
     header.rms = np.sqrt(max(square - mean**2, 0))
-    titles = _mrc_titles(content)
+    titles = _mrc_titles(stack, flips)
     header.label[: len(titles)], header.nlabl = titles, len(titles)
     if tilts:  # Agard's extended header, with no integers and one float for each view.
         header.exttyp, header.nsymbt = b"AGAR", len(tilts)
@@ -229,81 +199,73 @@ def _write_mrc(content: _Content, path: Path) -> None:
         file.write(np.array([0, bool(tilts)], "<i2").tobytes())
 
 
-def _mrc_titles(content: _Content) -> list[str]:
-    titles = [OWN_VIEWS if content.is_stack else OWN_VOLUME]
-    if (axis_deg := content.axis_deg) is not None:
-        axis_deg = {(): axis_deg, (1,): 180 - axis_deg, (2,): -axis_deg}[content.imod_flips]
+def _mrc_titles(stack: Stack, flips: Flips) -> list[str]:
+    titles = [OWN_VOLUME if stack.z_spacing else OWN_VIEWS]
+    if (axis_deg := stack.axis_deg) is not None:
+        axis_deg = {(): axis_deg, (1,): 180 - axis_deg, (2,): -axis_deg}[flips]
         titles.append(f"Tilt axis angle = {(axis_deg + 180) % 360 - 180:.2f}")
-    titles += [re.sub(r"[^ -~]", "?", comment).strip() or "?" for comment in content.comments]
+    titles += [re.sub(r"[^ -~]", "?", comment).strip() or "?" for comment in stack.warnings]
     return [title[:MRC_LABEL_LENGTH] for title in titles[:MRC_LABELS]]
 
 
-def _write_tiff(content: _Content, path: Path) -> None:
+def _write_tiff(stack: Stack, pieces: Pieces, path: Path) -> None:
     import tifffile
 
-    metadata: dict[str, Any] = {"axes": "ZYX", "Info": "\n".join(content.comments)}
-    size, unit = content.size or 1.0, content.unit or ("unit" if content.size else "pixel")
-    if angstroms := in_angstroms(content.size, content.unit):
+    metadata: dict[str, Any] = {"axes": "ZYX", "Info": "\n".join(stack.warnings)}
+    size = stack.pixel_size or 1.0
+    unit = stack.pixel_unit or ("unit" if stack.pixel_size else "pixel")
+    if angstroms := in_angstroms(stack.pixel_size, stack.pixel_unit):
         # Bio-Formats reads no other unit right on all three axes.
         metadata["polytomo_unit"] = length_unit(unit)
         size, unit = angstroms / 1e4, "micron"
     metadata["unit"] = unit.encode("ascii", "replace").decode()  # Its header is ASCII.
-    if not content.is_stack:
+    if stack.z_spacing:
         metadata |= {"spacing": size, "polytomo": OWN_VOLUME}
-    if content.angles_deg is not None:
-        metadata["angles_deg"] = " ".join(f"{angle:.7g}" for angle in content.angles_deg)
-    if content.axis_deg is not None:
-        metadata["axis_deg"] = float(content.axis_deg)
+    if stack.angles_deg is not None:
+        metadata["angles_deg"] = " ".join(f"{angle:.7g}" for angle in stack.angles_deg)
+    if stack.axis_deg is not None:
+        metadata["axis_deg"] = float(stack.axis_deg)
     place = tifffile.imwrite(
         path,
-        shape=content.shape,
+        shape=stack.data.shape,
         dtype=FLOAT,
         byteorder="<",
         imagej=True,
-        truncate=_disk_bytes(content.shape) > CLASSIC_TIFF_BYTES,
+        truncate=byte_count(stack.data.shape, FLOAT) > CLASSIC_TIFF_BYTES,
         resolution=(1 / size, 1 / size),
         metadata=metadata,
         returnoffset=True,
     )
     assert place is not None
-    _fill(content, path, place[0], content.pieces)
+    _fill(stack, pieces, path, place[0])
 
 
-def _write_zarr(content: _Content, path: Path) -> None:
+def _write_zarr(stack: Stack, pieces: Pieces, path: Path) -> None:
     """Write OME-NGFF 0.4, which more programs read than any later version."""
     import zarr
 
     group = zarr.create_group(path, zarr_format=2)
-    chunks = (min(content.piece_shape[0], ZARR_CHUNK), content.piece_shape[1], ZARR_CHUNK)
-    array = group.create_array(
-        "0",
-        shape=content.shape,
-        chunks=(1, *content.shape[1:]) if content.is_stack else chunks,
-        dtype=FLOAT,
-        chunk_key_encoding={"name": "v2", "separator": "/"},
-    )
-    for first, top, values in content.pieces:
+    shape, size = stack.data.shape, stack.pixel_size
+    chunks = (1, *stack.frame)
+    if stack.z_spacing:
+        chunks = (min(shape[0], ZARR_CHUNK), stack.data.slab_planes, ZARR_CHUNK)
+    layout: Any = {"chunks": chunks, "chunk_key_encoding": {"name": "v2", "separator": "/"}}
+    array = group.create_array("0", shape=shape, dtype=FLOAT, **layout)
+    for first, top, values in pieces:
         array[first : first + len(values), top : top + values.shape[1]] = values
-    unit = length_unit(content.unit or "") if content.size else None
+    unit = length_unit(stack.pixel_unit or "") if size else None
     axes = [{"name": name, "type": "space", **({"unit": unit} if unit else {})} for name in "zyx"]
-    scale = [float(content.size or 1)] * 3
-    if content.is_stack:
+    scale = [float(size or 1)] * 3
+    if not stack.z_spacing:
         axes[0], scale[0] = {"name": "view"}, 1.0
     level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": scale}]}
     multiscales: Any = [{"version": "0.4", "axes": axes, "datasets": [level]}]
-    attributes = {"multiscales": multiscales, "comments": content.comments}
-    if content.angles_deg is not None:
-        attributes["angles_deg"] = [float(angle) for angle in content.angles_deg]
-    if content.axis_deg is not None:
-        attributes["axis_deg"] = float(content.axis_deg)
+    attributes = {"multiscales": multiscales, "comments": stack.warnings}
+    if stack.angles_deg is not None:
+        attributes["angles_deg"] = [float(angle) for angle in stack.angles_deg]
+    if stack.axis_deg is not None:
+        attributes["axis_deg"] = float(stack.axis_deg)
     group.attrs.update(attributes)
 
-
-_WRITERS: dict[str, Callable[[_Content, Path], None]] = {
-    **dict.fromkeys((".mrc", ".rec", ".ali", ".st"), _write_mrc),
-    **dict.fromkeys(SLICE_ENDINGS, _write_tiff),
-    ".zarr": _write_zarr,
-}
-VOXEL_ENDINGS = tuple(_WRITERS)
 
 save_result.register(Tomogram, _write_tomogram)
