@@ -37,13 +37,16 @@ class Draft(SimpleNamespace):
 
     sources: dict[str, str]
     warnings: tuple[str, ...]
+    files: tuple[Any, ...]
+    z_spacing: float | None
 
     def __init__(self, data: Any, **known: Any) -> None:
         super().__init__(**vars(Stack(data, **known)))
 
     def finished(self) -> Stack:
         """Return the stack."""
-        return Stack(**vars(self) | {"files": tuple(dict.fromkeys(self.files))})
+        self.files = tuple(dict.fromkeys(self.files))
+        return Stack(**vars(self))
 
     @property
     def frame(self) -> Frame:

@@ -292,8 +292,8 @@ def _check_meaning(kind: type, field: str, value: Any, name: str, sizes: dict[st
             most = MAX_POINT_SOURCES if field == "vertices" else MAX_VIEWS
             _require(len(value) <= most, name, f"at most {most:,} long, which is the limit")
         case "triangles":
-            fits = np.isin(value, np.arange(sizes["K"])).all()
-            _require(fits, name, f"vertex numbers from 0 to {sizes['K'] - 1}")
+            are_vertices = np.isin(value, np.arange(sizes["K"])).all()
+            _require(are_vertices, name, f"vertex numbers from 0 to {sizes['K'] - 1}")
             edges = {(face[i - 1], face[i]) for face in value.tolist() for i in range(3)}
             is_closed = len(edges) == value.size and edges == {(b, a) for a, b in edges}
             _require(is_closed, name, "a closed surface")

@@ -1,7 +1,8 @@
 """Array types and their shapes, and the one operation for which numpy is needlessly slow."""
 
+from dataclasses import replace
 from functools import cache
-from typing import Annotated, Any, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, Self, get_args, get_origin, get_type_hints
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +31,28 @@ def arrays_along(record: Any, axis: str) -> dict[str, Any]:
     """Return a dataclass's arrays, by field, whose first axis is "J" (views) or "K" (points)."""
     names = (name for name, shape in shapes_of(record.__class__).items() if shape[0] == axis)
     return {name: values for name in names if (values := getattr(record, name)) is not None}
+
+
+class Indexed:
+    """A mixin that gives parts of a dataclass whose arrays declare their shapes."""
+
+    def of_views(self, index: Any) -> Self:
+        """Return it with only these rows of its "J" arrays."""
+        return self._with({name: rows[index] for name, rows in arrays_along(self, "J").items()})
+
+    def of_points(self, index: Any) -> Self:
+        """Return it with only these rows of its "K" arrays."""
+        return self._with({name: rows[index] for name, rows in arrays_along(self, "K").items()})
+
+    def with_views(self, index: Any, other: Self) -> Self:
+        """Return a copy with these rows of its "J" arrays from `other`, which has only them."""
+        merged = {name: rows.copy() for name, rows in arrays_along(self, "J").items()}
+        for name, rows in merged.items():
+            rows[index] = getattr(other, name)
+        return self._with(merged)
+
+    def _with(self: Any, arrays: dict[str, Array]) -> Any:
+        return replace(self, **arrays)
 
 
 def cross(first: Array, second: Array) -> Array:
