@@ -26,6 +26,7 @@ def local_cluster(**options):
     return distributed.LocalCluster(
         threads_per_worker=1,
         host="127.0.0.1",
+        protocol="tcp",
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         **options,
