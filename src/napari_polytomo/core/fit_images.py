@@ -110,9 +110,7 @@ def fit_images(
         doubts=(*fit.doubts, *views.doubts),
         notes=(*views.problems, *views.notes, *fit.notes),
         assumptions=(*_assumptions(fit, views, n_vertices, kernel), *fit.assumptions),
-        pixel_size=stack.pixel_size,
-        pixel_unit=stack.pixel_unit,
-        rows_inverted=stack.rows_inverted,
+        **stack.inherited,
     )
     return with_stage(fit, poses, count - len(views.rejected.get(EXCLUDED, ())))
 

@@ -190,9 +190,7 @@ def _gathered(
     return with_every_particle(
         field,
         handedness_known=axes.handedness_known,
-        pixel_size=stack.pixel_size,
-        pixel_unit=stack.pixel_unit,
-        rows_inverted=stack.rows_inverted,
+        **stack.inherited,
     )
 
 

@@ -75,3 +75,17 @@ def test_a_narrow_band_of_facets_is_not_taken_for_rounding():
     stone = HalfspaceIntersection(planes, np.zeros(3)).intersections
     _, result, _ = fitted(Rotation.from_rotvec([0.5, 0.3, 0.2]).apply(stone), counts=20_000)
     assert (len(result.facets), result.rounding) == (15, 0)
+
+
+def test_a_cone_that_noise_hides_from_the_misfit_is_found():
+    _, result, codes = fitted(source=150, counts=40, dark_field=True)
+    assert "cone" in codes
+    assert -result.sources[:, 2].mean() == pytest.approx(150, rel=0.3)
+
+
+def test_the_wedge_that_no_outline_shows_is_in_the_errors_of_an_opaque_object():
+    tilts = np.linspace(-40, 40, 9)
+    images = record(WEDGE, tilts, np.random.default_rng(0), size=64, attenuation=60)[0]
+    result = reconstruct(Stack(images, tilts))
+    assert "loose-shape" in {each.code for each in result.doubts}
+    assert abs(result.volume - ConvexHull(WEDGE).volume) < 3 * result.volume_error

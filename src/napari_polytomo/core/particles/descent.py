@@ -62,7 +62,9 @@ class Descent:
         """Return how much of these equations' χ² is one unit of evidence."""
         if self.windows.variance is None:
             return equations.cost / (ROUGH_SAMPLES * len(equations.costs))
-        return max(self.windows.variance, self.least_gain(equations) / PART_PENALTY)
+        share = max(MISFIT_EXPLAINED * self.windows.misfit, LEAST_EXPLAINED[0])
+        signal = equations.own[:, GAIN, GAIN].sum()
+        return float(max(self.windows.variance, share**2 * signal / PART_PENALTY))
 
     def refine(
         self,

@@ -23,14 +23,14 @@ from .faceted import Faceted
 from .kernels import is_compiled
 from .model import Model
 from .noise import structure
-from .result import FLAT, FLATTEST, Levels, describe
+from .result import Levels, describe
 from .retilt import judge_twins, other_tilts, retilt, with_turns
 from .score import FREE_POSE_PENALTY, Candidate
 from .search import ROUGH, SEARCH_VIEWS, Search
 from .series import LEAST_SPAN_DEG, search_series, series_starts
 from .silhouettes import Silhouettes
 from .start import ROUGH_ROUNDING
-from .uncertainty import uncertainty
+from .uncertainty import FLATTEST, uncertainty
 from .windows import Cutouts
 
 SERIES_WORK, FREE_WORK = 11.0, 4.0  # In the seconds of a `Budget`.
@@ -39,7 +39,6 @@ TYPICAL_WORK = 0.6
 FIRST_PLANES = 32
 OUTLIER_MISFIT, OUTLIER_RATIO = 0.1, 3.0  # A view's misfit, and that over the typical view's.
 WOBBLE_DEG = 0.4, 3.0  # Scatter about one axis that is worth modelling, and that is still a series.
-LEAST_OUTLINED_DEG = 90.0
 ROD = 1.6  # Its length over its width.
 VIEWS_FOR_DETAIL = 10  # With fewer free views, a core or dents could explain nearly anything.
 
@@ -189,21 +188,17 @@ def _judged(
     narrow = np.degrees(np.ptp(np.arccos((rotations[:, 2] @ rotations[:, 2].T).clip(-1, 1))))
     # Each of these can be fitted well at wrong directions.
     width, height, depth = np.ptp(result.surface[0], axis=0)
+    few_free = descent.poses.freedom == "free" and len(kept) < VIEWS_FOR_DETAIL
     unfixed = {
         "looks too alike in all views": narrow < LEAST_SPAN_DEG or not result.facets,
         "is a rod along the axis": trend is not None and height > ROD * max(width, depth),
-        "shows little but its outlines": fit.model.attenuation > FLAT * FLATTEST,
+        "shows little but its outlines": fit.model.attenuation > FLATTEST,
+        "leaves a misfit that few free views may hide more of": few_free and descent.windows.misfit,
     }
     if not staged and (reason := next(filter(unfixed.get, unfixed), None)):
         text = (
             f"The object {reason}, so the directions are not known, and its depth rests on them. "
             "If the views are a tilt series, give the stage's angles."
-        )
-        loose.append(Remark("loose-depth", text))
-    if has_code(result.assumptions, "outlines") and narrow < LEAST_OUTLINED_DEG:
-        text = (
-            f"The shape rests on the outlines, and views over {narrow:.0f}° bring too few of its "
-            "sides to them. Tilt further."
         )
         loose.append(Remark("loose-depth", text))
     if len(masked := numbers[found.masked[kept]]):

@@ -6,9 +6,10 @@ What else an instrument does is in the model's `effects`, each there only if the
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import TypeVar
+from statistics import median
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.special import ndtr
@@ -34,16 +35,14 @@ DEPARTURE_SPREADS = np.array([0.2, 0.3, 0.3, 0.015, 0.015])  # How far views are
 DENSITY, SATURATION, BLUR, SHARED = -6, -5, -4, 6
 FITTED_EFFECTS = {"fringes": -3, "hardening": -2, "cone": -1}
 PER_VIEW = ("rotations", "shifts", "gains", "backgrounds", "departures")
-MOST_HARDENING, WIDEST_CONE = (
-    15.0,
-    0.5,
-)  # Times the diameter; the radius over the source's distance.
+MOST_HARDENING = 15.0  # Times the diameter.
+WIDEST_CONE = 0.5  # The radius over the source's distance.
 PROBE = 0.1  # In blocks: how far a finite difference moves the particle's tips.
 SAMPLE_SPACING = 1.0  # In blocks. Closer points make the derivatives no smoother.
 SHARPEST = 0.2  # Sigma, in blocks: less blur than this cannot be drawn on the fine grid.
 PIXEL_VARIANCE = 1 / 12
 # The range of μt on a diameter. Noise makes it a little negative; past it, all is silhouette.
-ATTENUATIONS = np.array([-0.2, 80.0])
+LEAST_ATTENUATION, MOST_ATTENUATION = -0.2, 80.0
 MOST_BLUR = 0.3  # Of the radius.
 SIMD_WIDTH = 8
 LEAST_STIFFNESS = 1e-6  # Relative. Also covers the rounding of products in single precision.
@@ -72,11 +71,15 @@ class Model:
         A Gaussian's sigma, px, besides the pixel's own width.
     density
         What the core adds to the particle's density of 1.
+    fringes
+        l² in px², for 1 − l²∇² on the image.
+    hardening
+        h, for a thickness t that acts as t / (1 + h t).
+    cone
+        One over the source's distance, which is negative for the mirror image.
     effects
-        "fringes": l² in px², for 1 − l²∇² on the image. "hardening": h, for a thickness t that
-        acts as t / (1 + h t). "cone" or, where it is known, "source": one over the source's
-        distance, which is negative for the mirror image. "diffraction" and "drift": views have a
-        hardening and a drift of their own. "outlines": the grey levels inside are not trusted.
+        Which of those three are fitted; and "diffraction" and "drift" if each view has a hardening
+        and a drift of its own, and "outlines" if the grey levels inside are not trusted.
     """
 
     solids: tuple[Solid, ...]
@@ -88,7 +91,10 @@ class Model:
     saturation: float | None = 0.0
     blur: float = 1.0
     density: float = 0.0
-    effects: dict[str, float] = field(default_factory=dict)
+    fringes: float = 0.0
+    hardening: float = 0.0
+    cone: float = 0.0
+    effects: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, solid: Solid, rotations: Array, shifts: Array, masses: Array) -> "Model":
@@ -107,25 +113,11 @@ class Model:
         return sum(solid.size for solid in self.solids)
 
     @property
-    def saturations(self) -> Array:
-        """(J,) each view's own."""
-        return (self.saturation or 0.0) * np.exp(self.departures[:, DOSE])
-
-    @property
-    def fringes(self) -> Array:
-        """(J,) each view's own."""
-        return self.effects.get("fringes", 0.0) * np.exp(self.departures[:, FOCUS])
-
-    @property
-    def hardenings(self) -> Array:
-        """(J,) each view's own."""
-        own = np.expm1(self.departures[:, DIFFRACTION]) / (2 * self.solids[0].radius)
-        return self.effects.get("hardening", 0.0) + own
-
-    @property
-    def cone(self) -> float:
-        """One over the source's distance."""
-        return self.effects.get("cone", self.effects.get("source", 0.0))
+    def optics(self) -> tuple[Array, Array, Array]:
+        """Each view's own (J,) saturation, fringes and hardening."""
+        doses, focuses, diffractions = np.exp(self.departures[:, : DRIFT.start].T)
+        hardenings = self.hardening + (diffractions - 1) / (2 * self.solids[0].radius)
+        return (self.saturation or 0.0) * doses, self.fringes * focuses, hardenings
 
     def cameras(self, origins: Array, block: int) -> Array:
         """(J, 4, 4) for windows of blocks that start at (J, 2) `origins`."""
@@ -151,34 +143,26 @@ class Model:
         return self.solids[0].skin.middle
 
     @property
-    def deepest(self) -> float:
-        """Return about the signal of the longest ray, if nothing saturated."""
-        diameter, hardening = 2 * self.solids[0].radius, self.effects.get("hardening", 0.0)
-        return float(diameter / (1 + hardening * diameter) * np.median(self.gains))
+    def longest_ray(self) -> float:
+        """The thickness that a diameter acts as, px."""
+        diameter = 2 * self.solids[0].radius
+        return diameter / (1 + self.hardening * diameter)
 
     @property
     def attenuation(self) -> float:
-        """Return about the μt of the longest ray."""
-        return (self.saturation or 0.0) * self.deepest
+        """The μt of the longest ray, roughly."""
+        return (self.saturation or 0.0) * self.longest_ray * median(self.gains.tolist())
 
     @property
-    def limits(self) -> dict[str, tuple[float, float]]:
-        """The range of each fitted effect."""
+    def limits(self) -> dict[str, float]:
+        """How large the blur and each fitted effect may be."""
         radius = self.solids[0].radius
-        fringes, cone = (MOST_BLUR * radius) ** 2, WIDEST_CONE / radius
-        hardening = 0.0, MOST_HARDENING / (2 * radius)
-        return {"fringes": (-fringes, fringes), "hardening": hardening, "cone": (-cone, cone)}
-
-    @property
-    def at_bounds(self) -> list[str]:
-        """Return the names of the parameters that are as large as they may be."""
-        shares = {
-            "blur": self.blur / (MOST_BLUR * self.solids[0].radius),
-            "hardening": self.effects.get("hardening", 0) / self.limits["hardening"][1],
-            "fringe width": abs(self.effects.get("fringes", 0)) / self.limits["fringes"][1],
-            "cone angle": abs(self.cone) / self.limits["cone"][1],
+        return {
+            "blur": MOST_BLUR * radius,
+            "fringes": (MOST_BLUR * radius) ** 2,
+            "hardening": MOST_HARDENING / (2 * radius),
+            "cone": WIDEST_CONE / radius,
         }
-        return [name for name, share in shares.items() if share > 0.97]
 
     def select(self, views: Array) -> "Model":
         """Only these views."""
@@ -195,38 +179,34 @@ class Model:
         """With one solid replaced."""
         return replace(self, solids=(*self.solids[:index], solid, *self.solids[index + 1 :]))
 
-    def with_effect(self, name: str, value: float) -> "Model":
-        """With one effect set."""
-        return replace(self, effects=self.effects | {name: value})
+    def with_values(self, **values: Any) -> "Model":
+        """Return it with these parameters set, each within its limit."""
+        limits = self.limits
+        for name in values.keys() & limits:
+            least = -limits[name] * (name != "hardening")
+            values[name] = float(min(max(values[name], least), limits[name]))
+        return replace(self, **values)
 
     def moved(self, shared: Array, own: Array) -> "Model":
-        """After a step."""
+        """Return it after a step."""
         steps = np.split(shared, np.cumsum([solid.size for solid in self.solids]))
         saturation, gains = self.saturation, self.gains * np.exp(own[:, GAIN].clip(-1, 1))
         if saturation is not None:
-            saturation = max(saturation + shared[SATURATION], ATTENUATIONS[0] / self.deepest)
+            deepest = self.longest_ray * median(gains.tolist())
+            saturation = max(saturation + shared[SATURATION], LEAST_ATTENUATION / deepest)
             # An opaque object's grey level is the saturation's, so it is the gains that are held.
-            deepest = self.deepest * np.median(gains) / np.median(self.gains)
-            gains /= max(saturation * deepest / ATTENUATIONS[1], 1)
-        return Model(
-            tuple(solid.moved(step) for solid, step in zip(self.solids, steps, strict=False)),
-            turn_views(self.rotations, own[:, :3]),
-            self.shifts + own[:, SHIFT],
-            gains,
-            self.backgrounds + own[:, BACKGROUND],
-            (self.departures + own[:, DEPARTURES]).clip(-1, 1),
-            saturation,
-            min(
-                self.blur * float(np.exp(np.clip(shared[BLUR], -0.5, 0.5))),
-                MOST_BLUR * self.solids[0].radius,
-            ),
-            max(self.density + shared[DENSITY], -1.0),
-            self.effects
-            | {
-                name: float(np.clip(self.effects[name] + shared[at], *self.limits[name]))
-                for name, at in FITTED_EFFECTS.items()
-                if name in self.effects
-            },
+            gains /= max(saturation * deepest / MOST_ATTENUATION, 1)
+        return self.with_values(
+            solids=tuple(each.moved(step) for each, step in zip(self.solids, steps, strict=False)),
+            rotations=turn_views(self.rotations, own[:, :3]),
+            shifts=self.shifts + own[:, SHIFT],
+            gains=gains,
+            backgrounds=self.backgrounds + own[:, BACKGROUND],
+            departures=(self.departures + own[:, DEPARTURES]).clip(-1, 1),
+            saturation=saturation,
+            blur=self.blur * np.exp(shared[BLUR].clip(-0.5, 0.5)),
+            density=max(self.density + shared[DENSITY], -1.0),
+            **{name: getattr(self, name) + shared[at] for name, at in FITTED_EFFECTS.items()},
         )
 
 
@@ -243,7 +223,7 @@ def window_cameras(
 
 def signals(model: Model, windows: Windows, layers: int = 1) -> Array:
     """(J, layers, h, w) signal of all particles, then its slope by the log of this one's gain."""
-    scene, optics = _scene(model, windows), _optics(model.blur, windows.block)
+    scene, optics = _scene(model, windows), _filters(model.blur, windows.block)
     out = np.empty((len(model.gains), layers, *windows.images.shape[1:]), np.float32)
     share_views(
         lambda part: fill_images(scene, optics, windows.others, part.start, out[part]), windows
@@ -256,7 +236,7 @@ def draw(model: Model, windows: Windows) -> tuple[Array, Array, Array]:
     out = signals(model, windows, 2 if len(windows.others) else 1)
     own = out[:, -1]
     if len(windows.others):  # Saturation flattens the slope by the gain more than the signal.
-        lost = (model.saturations[:, None, None] * out[:, 0]).clip(1e-6, 0.99).astype(np.float32)
+        lost = (model.optics[0][:, None, None] * out[:, 0]).clip(1e-6, 0.99).astype(np.float32)
         own = own * lost / ((lost - 1) * np.log1p(-lost))
     return out[:, 0], own, (_foreground(model, windows) - out[:, 0]) * windows.used
 
@@ -264,7 +244,7 @@ def draw(model: Model, windows: Windows) -> tuple[Array, Array, Array]:
 def view_products(model: Model, windows: Windows) -> Array:
     """Each view's MᵀM for the columns (shared, own, residual), with every view's pose free."""
     n, count = model.shape_size, len(model.gains)
-    scene, optics = _scene(model, windows), _optics(model.blur, windows.block)
+    scene, optics = _scene(model, windows), _filters(model.blur, windows.block)
     further = _by_effects(model, windows)
     planes = np.empty((count, len(further), *windows.images.shape[1:]), np.float32)
     for index, each in enumerate(further.values()):
@@ -292,12 +272,12 @@ def view_products(model: Model, windows: Windows) -> Array:
         departures[:, :n, DRIFT] = by_rows[..., 0] @ model.rotations[:, :2].mT
     shared[:, -EXTRA, DENSITY] = shared[:, 2 - EXTRA, BLUR] = own[:, 3 - EXTRA, GAIN] = 1
     shared[:, 1 - EXTRA, SATURATION] = factors[:, DOSE] * (model.saturation is not None)
-    departures[:, 1 - EXTRA, DOSE] = model.saturations
+    departures[:, 1 - EXTRA, DOSE] = model.optics[0]
     own[:, -4:-1, BACKGROUND], own[:, -1, -1] = np.eye(3), 1
     for column, name in enumerate(further, -last):
         shared[:, column, FITTED_EFFECTS[name]] = name in model.effects
         if name == "fringes":
-            departures[:, column, FOCUS] = model.effects[name]
+            departures[:, column, FOCUS] = model.fringes
         elif name == "hardening" and "diffraction" in model.effects:
             diameter = 2 * model.solids[0].radius
             departures[:, column, DIFFRACTION] = factors[:, DIFFRACTION] / diameter
@@ -314,16 +294,16 @@ def view_products(model: Model, windows: Windows) -> Array:
 
 def _by_effects(model: Model, windows: Windows) -> dict[str, Array]:
     """Return the (J, h, w) slopes by each fitted effect, as finite differences."""
-    radius, effects = model.solids[0].radius, model.effects
+    radius = model.solids[0].radius
     steps = {"fringes": 1.0, "hardening": 0.01 / radius, "cone": PROBE * windows.block / radius**2}
-    names = [*effects, *["hardening"] * ("diffraction" in effects)]
-    steps = {name: step for name, step in steps.items() if name in names}
-    here = signals(model, windows) if steps else 0
-    return {
-        name: (signals(model.with_effect(name, effects.get(name, 0) + step), windows) - here)[:, 0]
-        / np.float32(step)
-        for name, step in steps.items()
-    }
+    names = {*model.effects, *["hardening"] * ("diffraction" in model.effects)}
+    here = signals(model, windows) if names & steps.keys() else 0
+    slopes = {}
+    for name, step in steps.items():
+        if name in names:
+            there = signals(replace(model, **{name: getattr(model, name) + step}), windows)
+            slopes[name] = (there - here)[:, 0] / np.float32(step)
+    return slopes
 
 
 def linearise(model: Model, windows: Windows) -> NormalEquations:
@@ -364,15 +344,9 @@ def _samples(model: Model, spacing: float) -> tuple[Array, Array]:
 
 def _scene(model: Model, windows: Windows) -> tuple:
     shell, *core = (solid.skin.triangles for solid in model.solids)
-    views = model.gains, model.saturations, model.fringes, model.hardenings
     cameras = model.cameras(windows.origins, windows.block)
-    return (
-        shell,
-        core[0] if core else shell[:0],
-        float(model.density),
-        cameras,
-        *map(np.ascontiguousarray, views),
-    )
+    views = map(np.ascontiguousarray, (model.gains, *model.optics))
+    return shell, core[0] if core else shell[:0], float(model.density), cameras, *views
 
 
 def _foreground(model: Model, windows: Windows) -> Array:
@@ -381,7 +355,7 @@ def _foreground(model: Model, windows: Windows) -> Array:
 
 
 @lru_cache(maxsize=8)
-def _optics(blur: float, block: int) -> tuple:
+def _filters(blur: float, block: int) -> tuple:
     sigmas = np.hypot(blur * np.exp(np.c_[[0, BLUR_STEP]]) / block, SHARPEST)
     reach = int(2 + 8 * sigmas[0, 0])  # In fine samples: half a block and four sigmas.
     offsets = (np.arange(-reach, reach) + 0.5) / 2

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from ..base.arrays import Array
 from ..base.pixels import binned
+from ..prepare.noise import pixel_detail
 from .kernels import CAUSAL
 from .model import Model, draw, share_views
 from .windows import Windows
@@ -46,7 +47,7 @@ def weighted(windows: Windows, model: Model) -> Windows:
     left = misfit(windows, model, drawn)
     if "outlines" in model.effects:
         # Patches of contrast are errors in proportion to the signal, common to a facet's width.
-        patches = structure(windows, replace(model, effects={}), drawn).clip(0) * side**2
+        patches = structure(windows, replace(model, effects=frozenset()), drawn).clip(0) * side**2
         weights /= np.sqrt(1 + PATCH * patches[:, None, None] * (own * weights) ** 2)
     return replace(windows, weights=weights, kinds=kinds, taps=taps, variance=variance, misfit=left)
 
@@ -113,7 +114,7 @@ def structure(windows: Windows, model: Model, drawn: tuple[Array, ...] = ()) -> 
     level, used = own / np.maximum(own.max(axis=(1, 2), keepdims=True), 1e-30), windows.used
     on = ndimage.maximum_filter(level > ON_PARTICLE / 2, (1, 3, 3)) & used
     sigma = max(0.7, STRUCTURE_SCALE * np.sqrt(on.sum(axis=(1, 2)).mean() / np.pi))
-    passed = (1 - model.saturations[:, None, None] * signal).clip(0, 1)
+    passed = (1 - model.optics[0][:, None, None] * signal).clip(0, 1)
     judged = on
     if "outlines" in model.effects:
         judged = ndimage.maximum_filter(on, (1, 3, 3)) & used & (level < OUTLINE)
@@ -148,7 +149,7 @@ def _structure(sigma: float, views: int, *images: Array) -> Array:
     own, residual, passed, on, judged, used = images
     off = ~ndimage.maximum_filter(on, (1, 5, 5)) & used
     smooth = ndimage.gaussian_filter(residual, (0, sigma, sigma)) ** 2
-    detail = ndimage.correlate(residual, np.outer([1, -2, 1], [1, -2, 1])[None] / 6) ** 2
+    detail = pixel_detail(np.pad(residual, [(0, 0), (1, 1), (1, 1)], "edge")) ** 2
 
     def mean(values: Array, where: Array) -> Array:
         return (values * where).sum(axis=(1, 2)) / np.maximum(where.sum(axis=(1, 2)), 1)

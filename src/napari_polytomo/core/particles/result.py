@@ -1,5 +1,6 @@
 """A particle's fit as a `Reconstruction`, with its errors and its own doubts."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,8 +17,8 @@ from .dented import Dented
 from .descent import Descent, Fit
 from .faceted import Faceted
 from .model import DRIFT, PIXEL_VARIANCE, SHARPEST, Model
-from .noise import misfit
 from .search import MOST_PLANES, MOST_VERTICES
+from .solid import Solid
 from .uncertainty import Uncertainty, measure_errors_of, sharp_vertices, uncertainty
 
 # Misfit as a share of the signal. Measured shapes, with their steps and uneven density, leave
@@ -25,8 +26,6 @@ from .uncertainty import Uncertainty, measure_errors_of, sharp_vertices, uncerta
 MOST_MISFIT = 0.05
 # The errors that misfit may cause, for each unit of it: relative ones, and tilts in degrees.
 MISFIT_MOVES_VOLUME, MISFIT_MOVES_TILTS = 0.35, 15.0
-# Beyond this μt most of the signal is an even grey that any shape explains, so misfit counts more.
-FLAT, FLATTEST = 2.0, 3.0
 OPAQUE = 25.0  # As μt.
 SILHOUETTE_ERROR = 0.02  # Relative: the model's edges are never quite as sharp as a silhouette's.
 DEPTH_ERROR = 1.0  # px along a cone beam, which changes the magnification.
@@ -37,7 +36,7 @@ NEVER_SEEN, MOSTLY_OUTSIDE = 0.03, 0.3  # Shares of the surface: outside in all 
 BLUR_MOVES_ROUNDING, LEAST_ANGLE_ERROR_DEG = 0.2, 0.15
 # In their widths. A probe's tails, and the further fringes, are not in the model.
 BLUR_MOVES_SURFACE, FRINGES_MOVE_SURFACE = 0.05, 0.025
-LOOSE_VOLUME = 0.04
+LOOSE_SHAPE = 0.04  # As a standard error, over the volume.
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +60,8 @@ class Levels:
 
 def describe(descent: Descent, fit: Fit, views: Levels, gave_up: bool) -> Reconstruction:
     """The result for `views`, which are those of `fit`."""
-    model, errors, share = fit.model, uncertainty(descent, fit), misfit(descent.windows, fit.model)
-    share *= float(np.clip(model.attenuation / FLAT, 1, FLATTEST))
-    floor = np.hypot(LEAST_ANGLE_ERROR_DEG, MISFIT_MOVES_TILTS * share)
-    errors = replace(errors, directions_deg=np.hypot(errors.directions_deg, floor))
+    model, errors = fit.model, uncertainty(descent, fit)
+    saturations, fringes, hardenings = model.optics
     sigma = np.sqrt(model.blur**2 + (SHARPEST * descent.windows.block) ** 2 + PIXEL_VARIANCE)
     common = Reconstruction(
         shape="polyhedron",
@@ -75,22 +72,26 @@ def describe(descent: Descent, fit: Fit, views: Levels, gave_up: bool) -> Recons
         frame=views.frame,
         kernel=str(Kernel("gaussian", round(float(sigma), 3))),
         gains=model.gains * views.scale,
-        saturations=None if model.saturation is None else model.saturations / views.scale,
-        fringes=model.fringes if "fringes" in model.effects else None,
-        hardenings=model.hardenings if model.hardenings.any() else None,
+        saturations=None if model.saturation is None else saturations / views.scale,
+        fringes=fringes if "fringes" in model.effects else None,
+        hardenings=hardenings if hardenings.any() else None,
         drifts=model.departures[:, DRIFT] if "drift" in model.effects else None,
         background=views.background,
         noise=views.noise * abs(views.scale),
-        direction_errors_deg=errors.directions_deg,
+        direction_errors_deg=_with_floor(errors.directions_deg, errors),
     )
-    result = _with_solid(common, model, errors, 0, share)
+    result = _with_solid(common, model, errors, 0)
     if len(model.solids) > 1:
-        core = _with_solid(common, model, errors, 1, share)
+        core = _with_solid(common, model, errors, 1)
         result = replace(
             result, core=replace(core, density=1 + model.density, density_error=errors.density)
         )
-    doubts, notes = _judge(result, model, share, gave_up)
-    return replace(result, doubts=doubts, notes=notes, assumptions=_effects(result, model))
+    return replace(
+        result,
+        doubts=(*_doubts(result, model, errors), *[GAVE_UP] * gave_up),
+        notes=tuple(_notes(result, model.solids[0])),
+        assumptions=tuple(_assumptions(result, model)),
+    )
 
 
 def unfitted(model: Model, views: Levels) -> Reconstruction:
@@ -116,17 +117,23 @@ def unfitted(model: Model, views: Levels) -> Reconstruction:
     )
 
 
+def _with_floor(errors_deg: Array, errors: Uncertainty) -> Array:
+    """Return the errors of angles with what the blur and the misfit add."""
+    return np.hypot(errors_deg, np.hypot(LEAST_ANGLE_ERROR_DEG, MISFIT_MOVES_TILTS * errors.misfit))
+
+
 def _with_solid(
-    common: Reconstruction, model: Model, errors: Uncertainty, index: int, share: float
+    common: Reconstruction, model: Model, errors: Uncertainty, index: int
 ) -> Reconstruction:
     solid, covariance = model.solids[index], errors.solids[index]
     measured = measure_errors_of(solid, covariance)
     volume, area = solid.measures
-    widths = np.sqrt([model.blur**2 + PIXEL_VARIANCE, abs(model.fringes).mean()])
+    widths = np.sqrt([model.blur**2 + PIXEL_VARIANCE, abs(model.fringes)])
     edges = np.hypot(*widths * [BLUR_MOVES_SURFACE, FRINGES_MOVE_SURFACE]) * area / volume
     opaque = SILHOUETTE_ERROR * min(model.attenuation / OPAQUE / 2, 1) ** 2
     nearer = 3 * DEPTH_ERROR * model.cone
-    relative = np.linalg.norm([MESH_ERROR, MISFIT_MOVES_VOLUME * share, edges, opaque, nearer])
+    misfit = MISFIT_MOVES_VOLUME * errors.misfit
+    relative = np.linalg.norm([MESH_ERROR, misfit, edges, opaque, nearer, errors.unseen / 2])
     measured = np.hypot(measured, relative * np.array([volume, area]))
     if isinstance(solid, Faceted):
         error = np.sqrt(abs(covariance[-1, -1])) / (2 * solid.rounding) if solid.rounding else None
@@ -146,109 +153,81 @@ def _with_solid(
     )
     fields = measure_errors(result.vertices, result.faces, result.facets, covariance)
     if result.facets:
-        floor = np.hypot(LEAST_ANGLE_ERROR_DEG, MISFIT_MOVES_TILTS * share)
         angles = fields["dihedral_errors_deg"]
-        fields["dihedral_errors_deg"] = np.hypot(angles, floor) * (angles > 0)
+        fields["dihedral_errors_deg"] = _with_floor(angles, errors) * (angles > 0)
     fields["volume_error"], fields["surface_area_error"] = measured.tolist()
     return replace(result, **fields)
 
 
-def _judge(
-    result: Reconstruction, model: Model, share: float, gave_up: bool
-) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    doubts, notes = [], []
-    if not share <= MOST_MISFIT:
-        doubts.append(
-            Remark(
-                "misfit",
-                f"The solid does not explain the images: {min(share, 1):.0%} of the signal is left "
-                "over. Check that every view shows the same single particle, whole and clear of "
-                "others. For many particles use reconstruct_particles.",
-            )
-        )
+def _doubts(result: Reconstruction, model: Model, errors: Uncertainty) -> Iterator[Remark]:
     assert result.frame is not None
-    outside = (
-        abs(result.geometry.project(result.surface[0])) > np.array(result.frame[::-1]) / 2
-    ).any(axis=2)
-    if outside.all(axis=0).mean() > NEVER_SEEN or outside.mean() > MOSTLY_OUTSIDE:
-        doubts.append(
-            Remark(
-                "cut",
-                "The frame cuts off too much of the particle for its shape to be known. Use a "
-                "wider field, with background all round it.",
-            )
-        )
     assert result.volume_error is not None
-    if not (loose := result.volume_error / result.volume) <= LOOSE_VOLUME and not doubts:
-        doubts.append(
-            Remark(
-                "loose-shape",
-                f"The views leave the volume uncertain by {min(loose, 1):.0%}. Add views over a "
-                "wider range of directions, or expose longer.",
+    if not (explained := errors.misfit <= MOST_MISFIT):
+        yield Remark(
+            "misfit",
+            f"The solid does not explain the images: {min(errors.misfit, 1):.0%} of the signal is "
+            "left over. Check that every view shows the same single particle, whole and clear of "
+            "others. For many particles use reconstruct_particles.",
+        )
+    places = result.geometry.project(result.surface[0])
+    outside = (abs(places) > np.array(result.frame[::-1]) / 2).any(axis=2)
+    loose = max(result.volume_error / result.volume, np.hypot(errors.misplaced, errors.unseen / 2))
+    if outside.all(axis=0).mean() > NEVER_SEEN or outside.mean() > MOSTLY_OUTSIDE:
+        yield Remark(
+            "cut",
+            "The frame cuts off too much of the particle for its shape to be known. Use a wider "
+            "field, with background all round it.",
+        )
+    elif explained and not loose <= LOOSE_SHAPE:
+        yield Remark(
+            "loose-shape",
+            f"The views leave the shape uncertain by {min(loose, 1):.0%} of its volume. Add views "
+            "over a wider range of directions, or expose longer.",
+        )
+    for name, limit in model.limits.items():
+        if abs(getattr(model, name)) > 0.97 * limit:
+            yield Remark(
+                "at-bound",
+                f"The fit's term for the {name} is at its limit, so the shape may have bent to "
+                "make up for it. Check the focus and the exposure, and that the contrast grows "
+                "with thickness.",
             )
-        )
-    for name in model.at_bounds:
-        text = (
-            f"The fitted {name} is at the limit of the model, so the shape may have bent to make "
-            "up for it. Check the focus and the exposure, and that the contrast grows with "
-            "thickness."
-        )
-        doubts.append(Remark("at-bound", text))
-    if gave_up:
-        doubts.append(GAVE_UP)
-    solid = model.solids[0]
-    most, parts = (
-        (MOST_PLANES, "facets") if isinstance(solid, Faceted) else (MOST_VERTICES, "vertices")
-    )
+
+
+def _notes(result: Reconstruction, solid: Solid) -> Iterator[Remark]:
+    dented = isinstance(solid, Dented)
+    most, parts = (MOST_VERTICES, "vertices") if dented else (MOST_PLANES, "facets")
     if solid.parts >= most:
-        notes.append(
-            Remark(
-                "detail-limit",
-                f"The fit reached its limit of {most} {parts}, so the shape may have finer detail.",
-            )
-        )
-    if result.triangles is not None:
-        notes.append(
-            Remark(
-                "dents",
-                "A convex solid left structure in the images, which dents or spikes explain.",
-            )
-        )
+        text = f"The fit reached its limit of {most} {parts}, so the shape may have finer detail."
+        yield Remark("detail-limit", text)
+    if dented:
+        text = "A convex solid left structure in the images, which dents or spikes explain."
+        yield Remark("dents", text)
     if result.core is not None:
-        notes.append(
-            Remark(
-                "core",
-                "A uniform solid left structure in the images, which a core with "
-                f"{result.core.density:.2f} times the shell's density explains.",
-            )
+        yield Remark(
+            "core",
+            "A uniform solid left structure in the images, which a core with "
+            f"{result.core.density:.2f} times the shell's density explains.",
         )
-    return tuple(doubts), tuple(notes)
 
 
-def _effects(result: Reconstruction, model: Model) -> tuple[str, ...]:
-    found = []
+def _assumptions(result: Reconstruction, model: Model) -> Iterator[Remark]:
     if result.rounding:
-        text = "Took every edge and corner to be rounded with one radius."
-        found.append(Remark("rounding", text))
+        yield Remark("rounding", "Took every edge and corner to be rounded with one radius.")
     if model.attenuation > OPAQUE:
-        text = (
-            "The object is opaque, so the shape rests on the outlines, and dents would go unseen."
-        )
-        found.append(Remark("outlines", text))
+        text = "The object is opaque, so the shape rests on the outlines, and dents go unseen."
+        yield Remark("outlines", text)
     elif model.saturation is not None:
         text = "Took the signal to follow 1 − exp(−μt) in thickness t, with μt up to about {:.2g}."
-        found.append(Remark("saturation", text.format(model.attenuation)))
-    width, drift = np.sqrt(abs(model.fringes).mean()), model.departures[:, DRIFT].std()
-    lost = 1 - 1 / (1 + model.hardenings.mean() * 2 * model.solids[0].radius)
-    effects = (
-        Remark("fringes", f"Took defocus or propagation to add fringes {width:.2g} px wide."),
-        Remark("hardening", f"Took the beam to harden, by {lost:.0%} along the longest ray."),
-        Remark("drift", f"Took the object to drift in each scan, by {drift:.1%} of its height."),
-        Remark("diffraction", "Took each view's contrast to level off in its own way."),
-        Remark(
-            "outlines",
-            "The shape rests on the outlines. Grey levels inside them change from view to view as "
-            "no solid explains, as with diffraction contrast, so a core or dents would go unseen.",
-        ),
-    )
-    return (*found, *(each for each in effects if each.code in model.effects))
+        yield Remark("saturation", text.format(model.attenuation))
+    width, drift = np.sqrt(abs(model.fringes)), model.departures[:, DRIFT].std()
+    lost = 1 - model.longest_ray / (2 * model.solids[0].radius)
+    texts = {
+        "fringes": f"Took defocus or propagation to add fringes {width:.2g} px wide.",
+        "hardening": f"Took the beam to harden, by {lost:.0%} along the longest ray.",
+        "drift": f"Took the object to drift in each scan, by {drift:.1%} of its height.",
+        "diffraction": "Took each view's contrast to level off in its own way.",
+        "outlines": "The shape rests on the outlines. Grey levels inside them change from view to "
+        "view as no solid explains, as with diffraction contrast, so a core or dents go unseen.",
+    }
+    yield from (Remark(code, text) for code, text in texts.items() if code in model.effects)

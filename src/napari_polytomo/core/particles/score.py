@@ -70,7 +70,7 @@ def scores(candidates: list[Candidate], found: Silhouettes, poses: Poses) -> lis
         )
         parts += model.parts - model.solids[0].parts
         parts += 0.6 * (bool(result.rounding) + (result.saturations is not None))
-        parts += len(model.effects)
+        parts += len(model.effects | ({"cone"} if model.cone else set()))
         # An exact fit whose own solid calls for saturation has a false volume, however close it is.
         parts += REFUTED * (result.saturations is None and fits[each].model.saturation is not None)
         trend = (

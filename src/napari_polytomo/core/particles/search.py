@@ -13,7 +13,8 @@ from .dented import Dented
 from .descent import Descent, Fit
 from .effects import (
     EFFECT_PENALTY,
-    LAST,
+    OF_THE_VIEWS,
+    offered,
     with_effects,
     without_needless_effects,
     without_slight_saturation,
@@ -140,7 +141,9 @@ class Search:
         if misfit(descent.windows, fit.model) > BEYOND_POLISH:
             return descent, fit
         descent, fit = self._sharpened(descent, fit)
-        descent, fit = with_effects(descent, without_needless_effects(descent, fit), LAST)
+        for name in OF_THE_VIEWS:
+            descent, fit = offered(descent, fit, name)
+        fit = without_needless_effects(descent, fit)
         fit = descent.prune(fit, step=1, choices=0)
         while isinstance(shell := fit.model.solids[0], Faceted) and (
             flat := shell.unfolded(SHALLOW_DEG)

@@ -18,7 +18,7 @@ ROUGH_ROUNDING = 0.3  # Of the shortest half axis.
 MIN_AXIS_RATIO = 0.2  # Wrong poses can make the moments' ellipsoid flat or imaginary.
 # Iterations in each heat, and how much worse than the leader a fit may be to enter the next.
 HEATS = ((4, 2.0), (5, 1.35), (6, np.inf))
-OPAQUE = 8.0  # As μt.
+DENSE_START = 8.0  # As μt.
 ROUGH_DAMPING = 1e-2  # With less, the first steps throw the planes about and are lost.
 
 
@@ -38,7 +38,7 @@ def ellipsoid_model(found: Silhouettes, rotations: Array, opaque: bool = False) 
         return model
     areas = np.pi * 4 * np.sqrt(abs(np.linalg.det(found.spreads)))
     level = float(np.median(found.masses / areas))
-    gains = np.full(len(areas), OPAQUE * level / (2 * solid.radius))
+    gains = np.full(len(areas), DENSE_START * level / (2 * solid.radius))
     return replace(model, gains=gains, saturation=1 / level)
 
 

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 from scipy.cluster.hierarchy import fclusterdata
+from scipy.spatial import ConvexHull
 
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
@@ -17,36 +18,94 @@ SAME_VERTEX_SIGMAS = 4.0
 SHORT_EDGE = 0.25  # Of the radius. A longer edge is kept however uncertain it is.
 ROW_VARIANCE = 1.3  # Scan jitter moves both ends of a row together, which weights cannot tell.
 PROBE = 1e-3  # px, for differences.
+# Beyond the first μt most of the signal is an even grey that any shape explains, so misfit counts
+# more. Beyond the second, little but the outlines is left.
+FLAT, FLATTEST = 2.0, 6.0
+ON_OUTLINE = 0.055  # Of the radius. A corner that stands out less may be the fit's invention.
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """The covariance of each solid's parameters, and (J,) errors of the directions in degrees.
+    """What a fit leaves open.
 
-    In a series these are the tilts' errors about their mean.
+    Attributes
+    ----------
+    solids
+        The covariance of each solid's parameters.
+    directions_deg : (J,) array
+        Standard errors. In a series they are the tilts' about their mean.
+    density
+        The standard error of a core's.
+    misfit
+        The share of the signal that is not explained. It counts more in a saturated image.
+    misplaced, unseen
+        The shares of the volume that noise misplaces, and that no outline vouches for.
     """
 
     solids: tuple[Array, ...]
     directions_deg: Array
     density: float
+    misfit: float
+    misplaced: float
+    unseen: float
 
 
 def uncertainty(descent: Descent, fit: Fit) -> Uncertainty:
-    """With the free overall motion removed."""
+    """Return it with the free overall motion removed."""
     model, n = fit.model, fit.model.shape_size
     gauge = model.motions.T * fit.equations.shared.diagonal()[:n]
     gauge /= np.linalg.norm(gauge, axis=1, keepdims=True)
     if model.cone and descent.poses.freedom == "axis":
         gauge[[3, 5]] = 0  # Its distance from the axis shows, and trades against its size.
-    variance = ROW_VARIANCE * (descent.reweighted(model).windows.variance or 1)
+    windows = descent.reweighted(model).windows
+    variance = ROW_VARIANCE * (windows.variance or 1)
     shared, directions = descent.poses.errors(fit.equations, model.rotations, gauge, variance)
     ends = np.cumsum([0, *(solid.size for solid in model.solids)])
     blocks = tuple(shared[a:b, a:b] for a, b in pairwise(ends))
-    return Uncertainty(blocks, directions, float(np.sqrt(abs(shared[n, n]))))
+    outlined = "outlines" in model.effects or model.attenuation > FLATTEST
+    return Uncertainty(
+        blocks,
+        directions,
+        float(np.sqrt(abs(shared[n, n]))),
+        windows.misfit * float(np.clip(model.attenuation, FLAT, FLATTEST)) / FLAT,
+        _misplaced(model.solids[0], blocks[0]),
+        _unseen(model.solids[0], model.rotations) if outlined else 0.0,
+    )
+
+
+def _misplaced(solid: Solid, covariance: Array) -> float:
+    """Return the volume that the surface's errors are expected to sweep, over the solid's own."""
+    skin = solid.skin
+    areas = np.linalg.norm(np.cross(*np.diff(skin.triangles, axis=1).swapaxes(0, 1)), axis=1) / 2
+    pushes = np.zeros((len(areas), solid.size + 2))  # On the middle of each triangle.
+    columns = skin.handles[..., None] + np.arange(3)
+    np.add.at(pushes, (np.arange(len(areas))[:, None, None, None], columns), skin.pushes / 3)
+    swept = areas[:, None] * pushes[:, : solid.size]
+    moves = swept @ solid.strains[..., 3]  # Moving it as a whole changes no shape.
+    swept -= moves @ np.linalg.lstsq(moves, swept)[0]
+    volumes = np.sqrt(2 / np.pi * abs(np.vecdot(swept @ covariance, swept)))
+    return float(volumes.sum() / solid.measures[0])
+
+
+def _unseen(solid: Solid, rotations: Array) -> float:
+    """Return the share of its hull that could go without changing the outline in any view.
+
+    Outlines only bound a solid, so a fit to them fills the wedge of directions that no view has.
+    """
+    points = solid.skin.triangles.reshape(-1, 3)
+    hull, turns = ConvexHull(points), np.radians(np.arange(0, 360, 5))
+    corners = points[hull.vertices]
+    heights = corners @ (np.c_[np.cos(turns), np.sin(turns)] @ rotations[:, :2]).reshape(-1, 3).T
+    on_outline = heights > heights.max(axis=0) - ON_OUTLINE * solid.radius
+    needed, touching = np.ones(len(corners), bool), on_outline.sum(axis=0)
+    for corner in np.argsort(on_outline.sum(axis=1)):
+        if (touching > on_outline[corner]).all():
+            needed[corner], touching = False, touching - on_outline[corner]
+    return float(1 - ConvexHull(corners[needed], qhull_options="QJ").volume / hull.volume)
 
 
 def measure_errors_of(solid: Solid, covariance: Array) -> Array:
-    """The errors of the volume and the surface area."""
+    """Return the errors of the volume and the surface area."""
     slopes = np.array([solid.moved(PROBE * step).measures for step in np.eye(solid.size)])
     slopes = (slopes - solid.moved(np.zeros(solid.size)).measures) / PROBE
     return np.sqrt(abs((slopes.T @ covariance @ slopes).diagonal()))

@@ -18,9 +18,9 @@ def robust_sigma(values: Array) -> float:
 
 
 def pixel_detail(image: Array) -> Array:
-    """(H − 2, W − 2) second differences along both axes: blind to ramps, with white noise's σ."""
-    rows = image[:-2] + image[2:] - 2 * image[1:-1]
-    return (rows[:, :-2] + rows[:, 2:] - 2 * rows[:, 1:-1]) / 6
+    """Return (..., H − 2, W − 2) second differences: blind to ramps, with white noise's σ."""
+    rows = image[..., :-2, :] + image[..., 2:, :] - 2 * image[..., 1:-1, :]
+    return (rows[..., :-2] + rows[..., 2:] - 2 * rows[..., 1:-1]) / 6
 
 
 def white_noise(rows: Array) -> Array:
