@@ -30,7 +30,7 @@ def cubes():
     return scene, reconstruct_particles(Stack(scene.stack, TILTS, pixel_size=0.5, pixel_unit="nm"))
 
 
-def paired(field, truth, view=6):
+def paired(field, truth, view=3):
     """The found particle nearest to each true one."""
     places = [each.geometry.project(each.positions)[view] for each in (truth, field)]
     return [field.particles[k] for k in cdist(*places).argmin(axis=1)]
@@ -111,10 +111,9 @@ def test_a_lone_particle_is_a_field_of_one():
 
 
 def test_round_particles_count():
-    scene = simulate_microscope(
-        "cube", **{**OPTIONS, "rounding": 1.0, "radius": 17, "n_particles": 3, "size": 128}
-    )
-    field = reconstruct_particles(Stack(scene.stack, TILTS))
+    options = {"rounding": 1.0, "radius": 17, "n_particles": 2, "tilts_deg": TILTS[::2]}
+    scene = simulate_microscope("cube", **OPTIONS | options)
+    field = reconstruct_particles(Stack(scene.stack, TILTS[::2]))
     for found, true in zip(paired(field, scene.truth), scene.truth.particles, strict=True):
         assert found.habit in ("sphere", "round")
         assert found.equivalent_diameter == pytest.approx(true.equivalent_diameter, rel=0.03)

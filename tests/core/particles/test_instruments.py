@@ -10,6 +10,9 @@ from scipy.spatial.transform import Rotation
 
 from napari_polytomo import Stack, load_result, reconstruct, render
 from napari_polytomo.core.data.axis import series_roll
+from napari_polytomo.core.data.geometry import tilt_rotations
+from napari_polytomo.core.particles.faceted import Faceted
+from napari_polytomo.core.particles.uncertainty import _unseen
 
 record = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks" / "rays.py"))["record"]
 TILTS = np.arange(9) * 20.0
@@ -83,9 +86,18 @@ def test_a_cone_that_noise_hides_from_the_misfit_is_found():
     assert -result.sources[:, 2].mean() == pytest.approx(150, rel=0.3)
 
 
-def test_the_wedge_that_no_outline_shows_is_in_the_errors_of_an_opaque_object():
-    tilts = np.linspace(-40, 40, 9)
-    images = record(WEDGE, tilts, np.random.default_rng(0), size=64, attenuation=60)[0]
+def test_what_no_outline_vouches_for_is_measured():
+    # Seen over ±30° about y, the roof on a cube's front is never on the outline.
+    cube = 20 * np.indices((2, 2, 2)).reshape(3, -1).T - 10.0
+    roofed = Faceted.around(np.r_[cube, [[0, 0, 15]]], 0.0)
+    narrow, wide = (tilt_rotations(np.linspace(-end, end, 7)) for end in (30, 90))
+    roof = 400 * 5 / 3
+    assert _unseen(roofed, narrow) == pytest.approx(roof / (8000 + roof), abs=1e-3)
+    assert _unseen(roofed, wide) == pytest.approx(0, abs=1e-3)
+
+
+def test_a_shape_that_noise_leaves_loose_is_doubted():
+    tilts = np.linspace(-20, 20, 7)
+    images = record(WEDGE, tilts, np.random.default_rng(0), size=64, counts=5, dark_field=True)[0]
     result = reconstruct(Stack(images, tilts))
-    assert "loose-shape" in {each.code for each in result.doubts}
-    assert abs(result.volume - ConvexHull(WEDGE).volume) < 3 * result.volume_error
+    assert [each.code for each in result.doubts] == ["loose-shape"]

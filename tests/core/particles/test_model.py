@@ -89,7 +89,7 @@ def test_derivatives_agree_with_finite_differences(solids, effects):
 def test_a_cone_beam_gives_the_chords_of_its_rays():
     cube = Faceted.around(NAMED["cube"] * 12.0, 0.0)
     model = replace(
-        model_of(cube, blur=0.01, effects={"cone": 1 / 100}),
+        model_of(cube, blur=0.01, cone=1 / 100),
         rotations=np.tile(np.eye(3), (J, 1, 1)),
     )
     x = np.arange(32) + 0.5  # A ray enters the near face, and leaves by the far one or a side.

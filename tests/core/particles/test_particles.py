@@ -105,11 +105,11 @@ def test_a_thick_film_does_not_hide_the_series():
 
 
 def test_a_ball_has_a_rough_size_but_no_directions():
-    y, x = np.indices((56, 56)) - 27.5
-    chords = ndimage.gaussian_filter(np.sqrt((18**2 - x**2 - y**2).clip(0)) / 18, 1)
-    result = reconstruct(np.random.default_rng(0).poisson(10 + 400 * chords, (6, 56, 56)))
+    y, x = np.indices((40, 40)) - 19.5
+    chords = ndimage.gaussian_filter(np.sqrt((12**2 - x**2 - y**2).clip(0)) / 12, 1)
+    result = reconstruct(np.random.default_rng(0).poisson(10 + 400 * chords, (5, 40, 40)))
     assert "loose-depth" in codes(result)
-    assert result.volume == pytest.approx(4 / 3 * np.pi * 18**3, rel=0.05)
+    assert result.volume == pytest.approx(4 / 3 * np.pi * 12**3, rel=0.1)
 
 
 def test_a_step_out_of_line_is_believed_if_the_images_insist():

@@ -95,7 +95,7 @@ def test_held_tilts_stay_while_the_axis_moves():
         (200 - STAGE, STAGE, "stage"),
         (STAGE, np.random.default_rng(0).permutation(STAGE), "order"),
         (3 * STAGE, None, "order"),
-        (STAGE[usual_orders(13)[1]], None, "sorted"),
+        (STAGE[next(usual_orders(13))], None, "sorted"),
     ],
 )
 def test_the_trend_names_its_source_and_a_lone_outlier(tilts, stage, source):

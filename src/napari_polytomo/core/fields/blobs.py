@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 from skimage.filters import threshold_otsu
+from skimage.measure import regionprops
 from skimage.segmentation import watershed
 
 from ..base.arrays import Array
@@ -13,6 +14,7 @@ from ..base.pixels import binned, pixel_coordinates
 from ..base.progress import Progress
 from ..data.stack import spread_views
 from ..prepare.noise import MAD_TO_SIGMA, pixel_detail
+from ..prepare.objects import clear_of_the_frame, reaching
 from ..prepare.views import Views
 
 BLOCKS_PER_RADIUS = 7
@@ -102,12 +104,11 @@ def _background(blocks: Array, radius: float) -> Array:
     return np.asarray(ndimage.zoom(level, np.divide(blocks.shape, level.shape), order=1))
 
 
-def _parted(labels: Array, count: int, neck: float) -> tuple[Array, int]:
-    """With particles that touch told apart."""
-    depths = ndimage.distance_transform_edt(labels > 0)
-    cores, many = ndimage.label(depths > neck)
-    parts = watershed(-depths, cores, mask=labels > 0)
-    return np.where(parts > 0, parts + count, labels), count + many
+def _parted(objects: Array, neck: float) -> Array:
+    """Return labels for the objects, with those that only touch told apart."""
+    depths = ndimage.distance_transform_edt(objects)
+    parts = watershed(-depths, ndimage.label(depths > neck)[0], mask=objects)
+    return np.where(parts > 0, parts, ndimage.label(objects)[0] + parts.max() * objects)
 
 
 def _blobs(image: Array, block: int, radius: float) -> Blobs:
@@ -125,31 +126,14 @@ def _blobs(image: Array, block: int, radius: float) -> Blobs:
     smooth -= floor
     typical = np.median(smooth[bright]) if bright.any() else np.inf
     rim = (BODY if crowded else RIM) * typical  # Narrow gaps do not sink to the background.
-    labels, count = ndimage.label(smooth > max(rim, BODY_SIGMAS / 2 * noise))
-    labels, count = _parted(labels, count, NECK * radius / block)
-    real = (
-        np.bincount(labels[smooth > max(BODY * typical, BODY_SIGMAS * noise)], minlength=count + 1)
-        > 0
-    )
-    real &= np.bincount(labels.ravel()) > LEAST_AREA * np.pi * (radius / block) ** 2
-    real[0] = False
-    labels = np.where(real, real.cumsum() - 1, -1)[labels].astype(np.int32)
-    x, y = pixel_coordinates(image.shape, block)
-    rows, columns = np.nonzero(labels >= 0)
-    owners, weights, points = (
-        labels[rows, columns],
-        smooth[rows, columns],
-        np.c_[x[columns], y[rows]],
-    )
-    sums = np.zeros((real.sum(), 3, 3))
-    terms = np.c_[points, np.ones(len(points))]
-    np.add.at(sums, owners, weights[:, None, None] * terms[:, :, None] * terms[:, None])
-    masses = sums[:, 2, 2]
-    centroids = sums[:, 2, :2] / masses[:, None]
-    spreads = sums[:, :2, :2] / masses[:, None, None] - centroids[:, :, None] * centroids[:, None]
-    whole = ~np.isin(
-        np.arange(len(masses)), np.r_[labels[0], labels[-1], labels[:, 0], labels[:, -1]]
-    )
-    return Blobs(
-        labels, block, np.array([x[0], y[0]]), centroids, masses * block**2, spreads, whole
-    )
+    labels = _parted(smooth > max(rim, BODY_SIGMAS / 2 * noise), NECK * radius / block)
+    large = np.bincount(labels.ravel()) > LEAST_AREA * np.pi * (radius / block) ** 2
+    labels = reaching(labels, large[labels] & (smooth > max(BODY * typical, BODY_SIGMAS * noise)))
+    corner = np.array([each[0] for each in pixel_coordinates(image.shape, block)])
+    regions = regionprops(labels, smooth)
+    centroids = np.reshape([each.centroid_weighted[::-1] for each in regions], (-1, 2))
+    moments = np.reshape([each.moments_weighted_central for each in regions], (-1, 4, 4))
+    masses = moments[:, 0, 0] * block**2
+    spreads = moments[:, [[0, 1], [1, 2]], [[2, 1], [1, 0]]] * block**4 / masses[:, None, None]
+    whole = clear_of_the_frame(labels)
+    return Blobs(labels - 1, block, corner, corner + block * centroids, masses, spreads, whole)

@@ -3,20 +3,21 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import fft
 
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from ..base.least_squares import NormalEquations
+from ..base.pixels import binned
 from ..data.axis import series_roll, series_rotations, series_tilts
 from ..data.geometry import turn_views
 from ..data.rigid import pose_derivatives
 from ..data.stack import MIN_VIEWS
 from ..search.driver import Fit, descend, rank
-from ..search.orders import SPANS_DEG
+from ..search.orders import SPANS_DEG, tilt_ranks
 from ..search.poses import Poses
 from .blobs import Blobs
 from .follow import blob_means, follow_particles
-from .order import tilt_ranks
 
 CENTROID_ERROR = 0.06  # In radii. Overlap and saturation move a centroid by about this much.
 DEPTH_RADII = 8.0  # A weak expectation, without which a film could lean as far as it liked.
@@ -52,7 +53,9 @@ def find_layout(images: Array, blobs: list[Blobs], radius: float, poses: Poses) 
     """Follow the particles through views that are in a usual order, or that have stage angles."""
     stage, ramp = poses.stage_deg, np.linspace(-0.5, 0.5, len(blobs))
     if stage is None:
-        ramp = ramp[tilt_ranks(images, radius)]
+        coarse = binned(images, max(1, round(radius / 3)))
+        moduli = abs(fft.rfft2(coarse - coarse.mean(axis=(1, 2), keepdims=True)))
+        ramp = ramp[tilt_ranks(moduli.reshape(len(images), -1), "cosine")]
     order = np.argsort(ramp if stage is None else stage, kind="stable")
     owners, masses = follow_particles(blobs, order, radius)
     if (count := len(masses)) == 0:

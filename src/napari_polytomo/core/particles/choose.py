@@ -27,6 +27,7 @@ from ..search.verdict import shortfall_doubts
 from .fit import fit_free, fit_series
 from .score import Candidate, scores
 from .silhouettes import Silhouettes, find_silhouettes
+from .solid import outline_normals
 from .tilts import find_axis
 
 # `find_axis` gives a series under 0.08, or 0.015 in clean images. Free views get over 0.14, unless
@@ -183,12 +184,9 @@ def _leaves_nothing_to_try(best: Candidate) -> bool:
 def _shares_a_profile(result: Reconstruction) -> bool:
     """Return whether its vertices lie alike along some line in every view, as along a tilt axis."""
     used = result.used_views
-    rolls = np.radians(np.arange(180))
-    projected = result.vertices @ result.rotations[used[spread_views(len(used), 8)], :2].mT
-    heights = np.sort(projected @ [np.cos(rolls), np.sin(rolls)], axis=1)
-    return bool(
-        np.sqrt(heights.var(axis=0).mean(axis=0)).min() < SAME_PROFILE * result.vertices.std()
-    )
+    lines = outline_normals(result.rotations[used[spread_views(len(used), 8)]], 360)
+    scatters = np.sqrt(np.sort(lines @ result.vertices.T).var(axis=0).mean(axis=1))
+    return bool(scatters.min() < SAME_PROFILE * result.vertices.std())
 
 
 def _is_nearly_ideal(particle: Reconstruction) -> bool:

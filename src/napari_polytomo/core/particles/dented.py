@@ -78,13 +78,13 @@ class Dented:
     def tidied(self, block: int) -> "Dented":
         return self
 
-    def simplified(self, count: int, skip: int = 0) -> "Dented":
+    def simplified(self, count: int) -> "Dented":
         solid = self
-        while solid.parts > max(count, MIN_VERTICES) and (merged := solid._merged(skip)):
-            solid, skip = merged, 0
+        while solid.parts > max(count, MIN_VERTICES) and (merged := solid._merged()):
+            solid = merged
         return solid
 
-    def _merged(self, skip: int) -> "Dented | None":
+    def _merged(self) -> "Dented | None":
         """With one vertex moved onto a neighbour: the one that sweeps the least volume."""
         vertices, faces = self.vertices, self.faces
         normals = area_vectors(vertices, faces)
@@ -94,17 +94,11 @@ class Dented:
         linked[faces, faces[:, [1, 2, 0]]] = 1
         # An edge with a third common neighbour is a waist, and would pinch the surface.
         pairs = np.argwhere((linked == 1) & (linked @ linked == 2))
-        passed: set[int] = set()
         for gone, kept in pairs[np.argsort(losses[tuple(pairs.T)])]:
             merged = np.where(faces == gone, kept, faces)
             merged = merged[(merged == kept).sum(axis=1) < 2]
-            if gone in passed or self._hidden(vertices, merged).any():
-                continue
-            if len(passed) == skip:
-                return replace(
-                    self, vertices=np.delete(vertices, gone, axis=0), faces=merged - (merged > gone)
-                )
-            passed.add(gone)
+            if not self._hidden(vertices, merged).any():
+                return Dented(np.delete(vertices, gone, 0), merged - (merged > gone), self.centre)
         return None
 
     def elaborated(self, most: int, rng: np.random.Generator) -> "Dented":

@@ -28,7 +28,6 @@ LEAST_EXPLAINED, MISFIT_EXPLAINED = (0.002, 0.008), 0.8
 SETTLED = 3.0  # In χ²: a step that gains less ends a descent.
 OPTIMISM = 2.0  # All the steps to come gain at most about this many times what one promises.
 GROWTH_ROUNDS = 5
-SECOND_CHOICES = 2  # Other parts tried when the one that matters least cannot go.
 FEWEST_PARTS = 4
 ROUGH_SAMPLES = 80  # The independent numbers in a view's residual, before its noise is measured.
 
@@ -121,23 +120,19 @@ class Descent:
             return None
         return trial if trial.cost < goal else None
 
-    def prune(
-        self, fit: Fit, index: int = 0, step: int | None = None, choices: int = SECOND_CHOICES
-    ) -> Fit:
+    def prune(self, fit: Fit, index: int = 0, step: int | None = None) -> Fit:
         """Down to the parts of one solid that earn their penalty."""
-        step, skip = step or max(1, fit.model.solids[index].parts // 4), 0
+        step = step or max(1, fit.model.solids[index].parts // 4)
         while (solid := fit.model.solids[index]).parts > FEWEST_PARTS and not self.budget.spent:
-            simpler = solid.simplified(solid.parts - step, skip)
+            simpler = solid.simplified(solid.parts - step)
             if (dropped := solid.parts - simpler.parts) == 0:
                 break
             # However many go at once, none of them may be worth much more than its penalty.
             goal = fit.cost + self.penalty(fit) * (0.6 + 0.4 * dropped)
             if trial := self.attempt(fit, fit.model.with_solid(index, simpler), 6, goal):
-                fit, step, skip = trial, min(step + 1, max(1, simpler.parts // 4)), 0
+                fit, step = trial, min(step + 1, max(1, simpler.parts // 4))
             elif dropped > 1:
                 step = dropped // 2
-            elif skip < choices:
-                step, skip = 1, skip + 1
             else:
                 break
         return fit

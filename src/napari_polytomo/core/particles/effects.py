@@ -35,8 +35,9 @@ def with_effects(descent: Descent, fit: Fit) -> tuple[Descent, Fit]:
         if descent.windows.misfit or likely.get(name, name == "fringes"):
             descent, fit = offered(descent, fit, name)
     plain, outlined = _without(fit.model, "outlines"), "outlines" in fit.model.effects
-    patchy = outlined or descent.windows.misfit > PATCHY
-    if (patchy and persistence(descent.windows, plain) < PASSING) != outlined:
+    windows = descent.windows
+    patchy = misfit(windows, plain) > USUAL_MISFIT if outlined else windows.misfit > PATCHY
+    if (patchy and persistence(windows, plain) < PASSING) != outlined:
         model = plain if outlined else _with(plain, "outlines")
         descent = descent.reweighted(model)
         fit = descent.refine(model, STEPS)

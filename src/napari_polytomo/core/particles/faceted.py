@@ -196,11 +196,11 @@ class Faceted:
             return self
         return replace(self._only(touching), steps=steps)
 
-    def simplified(self, count: int, skip: int = 0) -> "Faceted":
+    def simplified(self, count: int) -> "Faceted":
         solid = self
         while solid.parts > max(count, MIN_PLANES):
             losses = solid._losses()
-            order = np.argsort(losses)[skip:]
+            order = np.argsort(losses)
             order = order[np.isfinite(losses[order])]
             if len(order) == 0:
                 break
@@ -215,7 +215,7 @@ class Faceted:
             )
             if (trial := next((each for each in trials if each.is_closed), None)) is None:
                 break
-            solid, skip = trial, 0
+            solid = trial
         return solid
 
     def unfolded(self, most_deg: float) -> "Faceted | None":

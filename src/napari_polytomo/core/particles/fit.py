@@ -29,6 +29,7 @@ from .score import FREE_POSE_PENALTY, Candidate
 from .search import ROUGH, SEARCH_VIEWS, Search
 from .series import LEAST_SPAN_DEG, search_series, series_starts
 from .silhouettes import Silhouettes
+from .solid import outline_normals
 from .start import ROUGH_ROUNDING
 from .uncertainty import FLATTEST, uncertainty
 from .windows import Cutouts
@@ -39,7 +40,7 @@ TYPICAL_WORK = 0.6
 FIRST_PLANES = 32
 OUTLIER_MISFIT, OUTLIER_RATIO = 0.1, 3.0  # A view's misfit, and that over the typical view's.
 WOBBLE_DEG = 0.4, 3.0  # Scatter about one axis that is worth modelling, and that is still a series.
-ROD = 1.6  # Its length over its width.
+ROD, STEADY_OUTLINE = 1.6, 0.1  # Its length over its width, and how much its outline varies.
 VIEWS_FOR_DETAIL = 10  # With fewer free views, a core or dents could explain nearly anything.
 
 
@@ -47,19 +48,18 @@ def fit_series(
     views: Views,
     found: Silhouettes,
     poses: Poses,
-    roll_deg: float,
+    axis_deg: float,
     given_deg: Array | None,
     progress: Progress,
     share: float,
 ) -> Candidate:
     """Return the particle in a tilt series, with this `share` of the usual work.
 
-    The images suggest the tilt-axis angle `roll_deg`, and a caller may have given first tilts.
+    The images suggest the tilt-axis angle `axis_deg`, and a caller may have given first tilts.
     """
     search = new_search(found.cutouts, found.radius, poses, share * SERIES_WORK, progress)
     chosen = poses.spread(len(views.images), SEARCH_VIEWS)
-    starts = series_starts(found, poses, roll_deg, given_deg, search.rng)
-    starts = ({name: views_[chosen] for name, views_ in each.items()} for each in starts)
+    starts = series_starts(found, poses, chosen, axis_deg, given_deg)
     model, doubts = search_series(search.select(chosen), found.select(chosen), starts, share == 1)
     gave_up = search.budget.spent
     search.budget.left = max(search.budget.left, 0) + WORK_PER_VIEW * len(views.images)
@@ -183,19 +183,7 @@ def _judged(
     assert errors is not None
     loose, notes = judge_directions(rotations, errors, numbers)
     loose += judge_held(descent.poses, fit.equations, rotations, errors, numbers)
-    trend = descent.poses.trend(rotations)
-    staged = descent.poses.held or (trend is not None and trend.source == "stage")
-    narrow = np.degrees(np.ptp(np.arccos((rotations[:, 2] @ rotations[:, 2].T).clip(-1, 1))))
-    # Each of these can be fitted well at wrong directions.
-    width, height, depth = np.ptp(result.surface[0], axis=0)
-    few_free = descent.poses.freedom == "free" and len(kept) < VIEWS_FOR_DETAIL
-    unfixed = {
-        "looks too alike in all views": narrow < LEAST_SPAN_DEG or not result.facets,
-        "is a rod along the axis": trend is not None and height > ROD * max(width, depth),
-        "shows little but its outlines": fit.model.attenuation > FLATTEST,
-        "leaves a misfit that few free views may hide more of": few_free and descent.windows.misfit,
-    }
-    if not staged and (reason := next(filter(unfixed.get, unfixed), None)):
+    if reason := _why_unknown(descent, fit.model, result):
         text = (
             f"The object {reason}, so the directions are not known, and its depth rests on them. "
             "If the views are a tilt series, give the stage's angles."
@@ -215,3 +203,23 @@ def _judged(
         result, doubts=(*result.doubts, *doubts, *loose), notes=(*result.notes, *notes)
     )
     return among_views(result, kept, len(views.images))
+
+
+def _why_unknown(descent: Descent, model: Model, result: Reconstruction) -> str | None:
+    """Return why the object could be fitted well at wrong directions, unless the stage says not."""
+    trend, directions = descent.poses.trend(model.rotations), model.rotations[:, 2]
+    if descent.poses.held or (trend and trend.source == "stage"):
+        return None
+    span = np.degrees(np.arccos((directions @ directions.T).clip(-1, 1).min()))
+    width, height, depth = np.ptp(result.surface[0], axis=0)
+    outlines = (outline_normals(model.rotations, 24) @ result.surface[0].T).max(axis=2)
+    steady = np.sqrt(outlines.var(axis=0).mean()) < STEADY_OUTLINE * outlines.mean()
+    few_free = descent.poses.freedom == "free" and len(directions) < VIEWS_FOR_DETAIL
+    reasons = {
+        "looks too alike in all views": span < LEAST_SPAN_DEG or not result.facets,
+        "is a rod along the axis": trend and steady and height > ROD * max(width, depth),
+        "shows little but its outlines": model.attenuation > FLATTEST,
+        "leaves a misfit, which so few views could owe to wrong poses": few_free
+        and descent.windows.misfit,
+    }
+    return next(filter(reasons.get, reasons), None)

@@ -144,7 +144,7 @@ class Search:
         for name in OF_THE_VIEWS:
             descent, fit = offered(descent, fit, name)
         fit = without_needless_effects(descent, fit)
-        fit = descent.prune(fit, step=1, choices=0)
+        fit = descent.prune(fit, step=1)
         while isinstance(shell := fit.model.solids[0], Faceted) and (
             flat := shell.unfolded(SHALLOW_DEG)
         ):

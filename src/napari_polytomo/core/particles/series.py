@@ -19,49 +19,41 @@ from .retilt import AS_GOOD, even_series, retilt
 from .search import ROUGH, Search, with_core
 from .silhouettes import Silhouettes
 from .start import first_models, raced
-from .tilts import SAME_TILTS_DEG, guess_tilts, slice_moments
+from .tilts import SAME_TILTS_DEG, SORTABLE_VIEWS, guess_tilts, slice_moments
 
 GUESSED_VIEWS = 90  # Guesses times views: few views leave more false minima, and cost less.
 SAME_AXIS_DEG = 20.0  # A descent turns the axis this far by itself.
 SORTING_ROUNDS = 3
 TOO_FAR_TO_SCAN, TOO_FAR_FOR_A_SECOND_TRY = 0.09, 0.15  # In misfit.
-# A rough solid that comes this near to the images at the stage's angles leaves nothing to guess.
-NEAR_ENOUGH, STAGE_HOLDS_DEG = 0.06, 1.0
+# A rough solid that comes this near to the images at the prior's tilts leaves nothing to guess.
+NEAR_ENOUGH, PRIOR_HOLDS_DEG = 0.06, 1.1
 LEAST_SPAN_DEG = 25.0  # From so few directions, any depth and any dents can mimic the images.
 CORES = {"a core": (0.55, 0.0), "a dense skin": (0.8, -0.5)}
 CONTENDERS, CONTENDING = 3, 1.25  # How many rough fits go on, and how far behind they may be.
 
 
 def series_starts(
-    found: Silhouettes,
-    poses: Poses,
-    roll_deg: float,
-    given_deg: Array | None,
-    rng: np.random.Generator,
+    found: Silhouettes, poses: Poses, chosen: Array, axis_deg: float, given_deg: Array | None
 ) -> Iterator[dict[str, Array]]:
-    """Yield named (J, 3, 3) views: the stage's about several axes, then the images' guesses."""
+    """Yield named rotations of the `chosen` views: the prior's tilts, then the images' guesses."""
     count, stage = len(found.masses), poses.stage_deg
-    even = np.linspace(-0.5, 0.5, count) * SPANS_DEG[0]
-    usual = [roll_deg, 0.0, 90.0] if poses.axis_deg is None else [poses.axis_deg, roll_deg]
-    rolls: list[float] = []
-    for roll in usual:
-        rolls += [roll] * all(_axis_gap(roll, other) > SAME_AXIS_DEG for other in rolls)
-    name, tilts = ("even steps", even) if stage is None else ("the stage's angles", stage)
-    starts = {f"{name} about {roll:.0f}°": series_rotations(roll, tilts) for roll in rolls}
-    if stage is not None:
-        yield starts
-        starts = {}
+    usual = [axis_deg, 0.0, 90.0] if poses.axis_deg is None else [poses.axis_deg, axis_deg]
+    axes: list[float] = []
+    for axis in usual:
+        axes += [axis] * all(_axis_gap(axis, other) > SAME_AXIS_DEG for other in axes)
+    even = np.linspace(-0.5, 0.5, count)[chosen] * SPANS_DEG[0]
+    name, tilts = ("even steps", even) if stage is None else ("the stage's angles", stage[chosen])
+    yield {f"{name} about {axis:.0f}°": series_rotations(axis, tilts) for axis in axes}
     if poses.held:
         return
-    guesses = guess_tilts(slice_moments(found, roll_deg), rng)[: max(4, GUESSED_VIEWS // count)]
-    named: dict[str, Array | None] = {
-        f"the moments' guess {k}": each for k, each in enumerate(guesses)
-    }
-    named |= {"even steps": even, "the given start": given_deg}
-    yield starts | {
-        f"{name} about {roll_deg:.0f}°": series_rotations(roll_deg, each)
+    guesses = guess_tilts(slice_moments(found, axis_deg), chosen, np.random.default_rng(0))
+    guesses = guesses[: max(4, GUESSED_VIEWS // count)]
+    named = {f"the moments' guess {k}": each for k, each in enumerate(guesses)}
+    named |= {"even steps": even} | ({} if given_deg is None else {"the start": given_deg[chosen]})
+    yield {
+        f"{name} about {axis_deg:.0f}°": series_rotations(axis_deg, each)
         for name, each in named.items()
-        if each is not None and tilt_gap_deg(each, tilts) > SAME_TILTS_DEG / 2
+        if tilt_gap_deg(each, tilts) > SAME_TILTS_DEG / 2
     }
 
 
@@ -79,8 +71,8 @@ def search_series(
         # Outlines bound the solid well at the right tilts, and badly at guessed ones.
         rough = first_models(plain, found, group, not models and search.poses.stage_deg is not None)
         models, fits = models | rough, sorted(fits + raced(plain, rough), key=lambda fit: fit.cost)
-        staged = fits and _keeps_to_the_stage(search, fits[0])
-        if staged and misfit(plain.windows, fits[0].model) < NEAR_ENOUGH:
+        expected_tilts = fits and _keeps_to_the_prior(search, fits[0])
+        if expected_tilts and misfit(plain.windows, fits[0].model) < NEAR_ENOUGH:
             break
     if not fits or (
         not expected and misfit(plain.windows, fits[0].model) > TOO_FAR_FOR_A_SECOND_TRY
@@ -150,7 +142,7 @@ def _best_of(search: Search, raced: list[Fit]) -> tuple[Descent, Fit, list[Fit]]
     scan = misfit(rough.windows, raced[0].model) < TOO_FAR_TO_SCAN
     contenders: list[Fit] = []
     likeliest = min(raced, key=lambda fit: fit.prior / fit.cost)
-    likeliest = raced[0] if _keeps_to_the_stage(search, raced[0]) else likeliest
+    likeliest = raced[0] if _keeps_to_the_prior(search, raced[0]) else likeliest
     for each in dict.fromkeys([raced[0], likeliest, *raced[1:]]):
         if is_new(each, contenders) and (
             each is likeliest or each.cost < CONTENDING * raced[0].cost
@@ -173,9 +165,12 @@ def _best_of(search: Search, raced: list[Fit]) -> tuple[Descent, Fit, list[Fit]]
     return descent, fits[0], fits[1:]
 
 
-def _keeps_to_the_stage(search: Search, fit: Fit) -> bool:
-    trend = search.poses.trend(fit.model.rotations)
-    return trend is not None and trend.source == "stage" and trend.scatter < STAGE_HOLDS_DEG
+def _keeps_to_the_prior(search: Search, fit: Fit) -> bool:
+    """Return whether its tilts are the stage's, or too many even steps to be so by chance."""
+    if (trend := search.poses.trend(fit.model.rotations)) is None:
+        return False
+    stepped = trend.source == "order" and len(trend.gaps) >= SORTABLE_VIEWS
+    return (stepped or trend.source == "stage") and trend.scatter < PRIOR_HOLDS_DEG
 
 
 def _gap(model: Model, other: Model) -> float:

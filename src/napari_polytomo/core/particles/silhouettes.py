@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from ..base.arrays import Array
 from ..base.pixels import binned, pixel_coordinates
-from ..base.threads import in_batches
+from ..prepare.objects import clear_of_the_frame, label_objects
 from ..prepare.views import Views
 from .windows import Cutouts
 
@@ -70,27 +70,21 @@ def find_silhouettes(views: Views) -> Silhouettes:
     """The heaviest object near the middle of each view."""
     blocks = binned(views.images, views.block)
     x, y = pixel_coordinates(views.frame, views.block)
-    own, foreign = np.zeros((2, *blocks.shape), bool)
+    own, others = np.zeros((2, *blocks.shape), bool)
     crowd = np.zeros(len(blocks), int)
     nearness = np.exp(-4 * (x / x[-1]) ** 2 / 2 - 4 * (y[:, None] / y[-1]) ** 2 / 2)
 
-    smooth = in_batches(lambda at: ndimage.gaussian_filter(blocks[at], (0, 1, 1)), len(blocks), 16)
-    # One view's steps are too short to share among threads.
-    for view, image in enumerate(np.concatenate(smooth)):
-        peak = image.max()
-        labels, count = ndimage.label(image > RIM * peak)
-        masses = np.bincount(labels.ravel(), image.ravel(), count + 1)
-        real = np.bincount(labels[image > BODY * peak], minlength=count + 1) > 0
-        real[0] = False
-        chosen = (np.bincount(labels.ravel(), (image * nearness).ravel()) * real).argmax()
-        real[chosen] = False
-        own[view], foreign[view] = labels == chosen, real[labels]
-        real[np.r_[labels[0], labels[-1], labels[:, 0], labels[:, -1]]] = False
-        crowd[view] = (real & (masses > COMPARABLE * masses[chosen])).sum()
+    for view, image in enumerate(ndimage.gaussian_filter(blocks, (0, 1, 1))):
+        labels = label_objects(image, RIM * image.max(), BODY * image.max())
+        masses, weighted = (np.bincount(labels.ravel(), (image * w).ravel()) for w in (1, nearness))
+        chosen = 1 + weighted[1:].argmax()
+        own[view], others[view] = labels == chosen, (labels > 0) & (labels != chosen)
+        alike = clear_of_the_frame(labels) & (masses[1:] > COMPARABLE * masses[chosen])
+        crowd[view] = np.delete(alike, chosen - 1).sum()
     reach = max(1, round(TIP_MARGIN * np.sqrt(own.sum(axis=(1, 2)).mean())))
     size = (1, 2 * reach + 1, 2 * reach + 1)
-    foreign = foreign.any() and ndimage.maximum_filter(foreign, size) & ~own
-    weights = blocks * (ndimage.maximum_filter(own, size) & ~foreign)
+    others = others.any() and ndimage.maximum_filter(others, size) & ~own
+    weights = blocks * (ndimage.maximum_filter(own, size) & ~others)
     masses = np.maximum(weights.sum(axis=(1, 2)), 1e-12)
     centroids = np.c_[weights.sum(axis=1) @ x, weights.sum(axis=2) @ y] / masses[:, None]
     across, down = abs(x - centroids[:, :1]), abs(y - centroids[:, 1:])
@@ -103,7 +97,7 @@ def find_silhouettes(views: Views) -> Silhouettes:
 
     cutouts = Cutouts.around(views.images, centroids, half)
     masked = np.zeros(len(own), bool)
-    if np.any(foreign):
+    if np.any(others):
         for view, (pixels, origin) in enumerate(zip(cutouts.pixels, cutouts.origins, strict=True)):
             at = [
                 np.rint((start + np.arange(n) - axis[0]) / views.block)
@@ -111,7 +105,7 @@ def find_silhouettes(views: Views) -> Silhouettes:
                 .clip(0, len(axis) - 1)
                 for start, n, axis in zip(origin[::-1], pixels.shape, (y, x), strict=True)
             ]
-            hidden = foreign[view][np.ix_(*at)]
+            hidden = others[view][np.ix_(*at)]
             pixels[hidden], masked[view] = np.nan, hidden.any()
 
     step = max(1, int(radius / views.block / PATCH_RADIUS))

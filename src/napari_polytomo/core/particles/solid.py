@@ -38,6 +38,12 @@ class Skin:
             room = count
 
 
+def outline_normals(rotations: Array, count: int) -> Array:
+    """Return (J, count, 3) directions, evenly spread round the image plane of each view."""
+    turns = np.linspace(0, 2 * np.pi, count, endpoint=False)
+    return np.asarray(np.c_[np.cos(turns), np.sin(turns)] @ rotations[:, :2])
+
+
 class Solid(Protocol):
     """A closed shape made of parts, planes or vertices, with three parameters each, in px."""
 
@@ -71,8 +77,8 @@ class Solid(Protocol):
     def tidied(self, block: int) -> Self:
         """The same shape, ready for a fit to pixels `block` wide."""
 
-    def simplified(self, count: int, skip: int = 0) -> Self:
-        """Down to `count` parts, losing the least each time, after passing over `skip` choices."""
+    def simplified(self, count: int) -> Self:
+        """Return it with `count` parts, having dropped those that matter least."""
 
     def elaborated(self, most: int, rng: np.random.Generator) -> Self:
         """Nearly the same shape, with up to `most` parts."""

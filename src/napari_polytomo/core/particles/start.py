@@ -12,6 +12,7 @@ from .descent import Descent, Fit
 from .faceted import Faceted
 from .model import Model
 from .silhouettes import RIM, Silhouettes
+from .solid import outline_normals
 
 ROUGH_PLANES, OUTLINE_SIDES = 20, 16
 ROUGH_ROUNDING = 0.3  # Of the shortest half axis.
@@ -44,8 +45,7 @@ def ellipsoid_model(found: Silhouettes, rotations: Array, opaque: bool = False) 
 
 def within_outlines(found: Silhouettes, model: Model) -> Model:
     """Return it with the largest solid that its views' outlines allow, whatever their grey is."""
-    turns = np.linspace(0, 2 * np.pi, OUTLINE_SIDES, endpoint=False)
-    sides = np.c_[np.cos(turns), np.sin(turns)]
+    sides = outline_normals(np.eye(3)[None], OUTLINE_SIDES)[0, :, :2]
     inside = found.patches > RIM * found.patches.max(axis=1, keepdims=True)
     offsets = (found.points @ sides.T * inside[..., None]).max(axis=1).ravel()
     normals, rough = (sides @ model.rotations[:, :2]).reshape(-1, 3), model.solids[0]

@@ -7,20 +7,19 @@ those under which the moments are likeliest. That needs no order of acquisition.
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.spatial.distance import cdist
 from scipy.special import eval_chebyu
 
 from ..base.arrays import Array
 from ..base.pixels import even_waves
-from ..data.axis import in_order, tilt_gap_deg
+from ..data.axis import tilt_gap_deg
 from ..data.stack import spread_views
-from ..search.orders import SPANS_DEG, usual_orders
+from ..search.orders import SPANS_DEG, shortest_path, tilt_ranks
 from .silhouettes import Silhouettes
 
 ROLLS_DEG = np.arange(-90.0, 90.0, 3.0)
 PROFILE_WAVES = np.array([2.0, 3.5, 5.0, 6.5, 8.0])  # Radians across the object's radius.
-AXIS_VIEWS, TILT_VIEWS = 16, 40  # More cost time and decide nothing.
-SLICES, ORDERS = 14, np.arange(1, 7)
+AXIS_VIEWS = 16  # More cost time and decide nothing.
+SLICES, ORDERS, HARMONICS = 14, np.arange(1, 7), np.arange(7)
 SHUFFLES = 10  # Random orders tried where views are too few to be sorted by likeness.
 SORTABLE_VIEWS = 9
 SAME_TILTS_DEG = 6.0
@@ -70,93 +69,54 @@ def slice_moments(found: Silhouettes, roll_deg: float) -> Array:
     )
 
 
-def guess_tilts(moments: Array, rng: np.random.Generator) -> list[Array]:
-    """Distinct (J,) tilts in degrees under which the `slice_moments` agree, likeliest first."""
-    count = moments.shape[1]
-    chosen = spread_views(count, TILT_VIEWS)
-    consistency, ramp = _Consistency(moments[:, chosen]), np.linspace(-0.5, 0.5, len(chosen))
+def guess_tilts(moments: Array, chosen: Array, rng: np.random.Generator) -> list[Array]:
+    """Return tilts in degrees under which the `chosen` views' moments agree, likeliest first."""
+    features = moments.swapaxes(0, 1).reshape(moments.shape[1], -1)
+    ramp = np.linspace(-0.5, 0.5, len(chosen))
     starts = [span * ramp for span in SPANS_DEG]
-    order = _by_likeness(moments[:, chosen])
-    if abs(np.diff(order)).max() > 1:
-        starts += [span * ramp[np.argsort(order)] for span in SPANS_DEG[::2]]
-        if len(chosen) == count:
-            starts += [SPANS_DEG[0] * ramp[ranks] for ranks in usual_orders(count)]
+    usual = tilt_ranks(features)[chosen] / len(features) - 0.5
+    for order in (usual, ramp[shortest_path(features[chosen])]):
+        if abs(np.sign(np.diff(order)).mean()) < 1:
+            starts += [span * order for span in SPANS_DEG[::2]]
     if len(chosen) < SORTABLE_VIEWS:
         starts += [SPANS_DEG[0] * rng.permutation(ramp) for _ in range(SHUFFLES)]
     guesses: list[Array] = []
-    for _, tilts, noise in sorted(map(consistency.minimum, starts), key=lambda each: each[0]):
-        if len(chosen) < count:
-            tilts = consistency.extended(tilts, noise, moments, chosen)
+    minima = map(_Consistency(moments[:, chosen]).minimum, starts)
+    for _, tilts in sorted(minima, key=lambda each: each[0]):
         if all(tilt_gap_deg(tilts, other) > SAME_TILTS_DEG for other in guesses):
             guesses.append(tilts)
     return guesses
-
-
-def _by_likeness(moments: Array) -> Array:
-    """The views along a short path through them."""
-    flat = moments.swapaxes(0, 1).reshape(moments.shape[1], -1)
-    count = len(flat)
-    gaps = np.pad(cdist(flat, flat), (0, 1))  # A last view, next to all, closes the path.
-    path = np.arange(count + 1)
-    while True:
-        following = np.roll(path, -1)
-        legs = gaps[path, following]
-        gains = legs[:, None] + legs - gaps[np.ix_(path, path)] - gaps[np.ix_(following, following)]
-        i, j = np.unravel_index(np.triu(gains, 2).argmax(), gains.shape)
-        if j < i + 2 or gains[i, j] < 1e-12:
-            return np.roll(path, -int(path.argmax()))[1:]
-        path[i + 1 : j + 1] = path[j:i:-1].copy()
 
 
 class _Consistency:
     """The moments as a Gaussian process over the tilt, with only their own harmonics."""
 
     def __init__(self, moments: Array) -> None:
-        self.unit = np.sqrt(moments.var(axis=1).mean()) + 1e-300
-        self.moments = moments / self.unit
-        self.gram = self.moments @ self.moments.mT / moments.shape[2]
-        harmonics = np.arange(ORDERS[-1] + 1)
-        allowed = (harmonics <= ORDERS[:, None]) & ((ORDERS[:, None] - harmonics) % 2 == 0)
-        self.powers = allowed * 2 * self.moments.var(axis=1).mean(axis=1)[:, None]
+        moments = moments / (np.sqrt(moments.var(axis=1).mean()) + 1e-300)
+        self.gram = moments @ moments.mT / moments.shape[2]
+        allowed = (ORDERS[:, None] >= HARMONICS) & ((ORDERS[:, None] - HARMONICS) % 2 == 0)
+        self.powers = allowed * 2 * moments.var(axis=1).mean(axis=1)[:, None]
         self.powers /= allowed[:, 1:].sum(axis=1, keepdims=True)
-        self.powers[:, 0] = allowed[:, 0] * (self.moments**2).mean(axis=(1, 2))
-        self.harmonics = harmonics
-
-    def waves(self, tilts: Array) -> Array:
-        return np.exp(1j * np.outer(tilts, self.harmonics))
+        self.powers[:, 0] = allowed[:, 0] * (moments**2).mean(axis=(1, 2))
 
     def covariances(self, first: Array, second: Array) -> Array:
-        """(orders, J, K) between two sets of `waves`."""
+        """Return the (orders, J, J) covariances between two sets of (J, harmonics) waves."""
         return np.asarray((first * self.powers[:, None]).view(float) @ second.view(float).T)
 
     def cost(self, parameters: Array) -> tuple[float, Array]:
-        waves, noise = self.waves(parameters[:-1]), np.exp(parameters[-1])
+        """Return −2 log likelihood, and its slopes by the tilts and by the log of the noise."""
+        waves, noise = np.exp(1j * np.outer(parameters[:-1], HARMONICS)), np.exp(parameters[-1])
         covariances = self.covariances(waves, waves) + noise * np.eye(len(waves))
         inverses = np.linalg.inv(covariances)
         pulls = inverses - inverses @ self.gram @ inverses
-        slopes = self.covariances(1j * self.harmonics * waves, waves)
+        slopes = self.covariances(1j * HARMONICS * waves, waves)
         cost = np.linalg.slogdet(covariances)[1].sum() + (inverses * self.gram).sum()
         by_tilts = 2 * (pulls * slopes).sum(axis=(0, 2))
         return cost, np.append(by_tilts, noise * np.einsum("nii", pulls))
 
-    def minimum(self, tilts_deg: Array) -> tuple[float, Array, float]:
+    def minimum(self, tilts_deg: Array) -> tuple[float, Array]:
+        """Return the cost and the tilts at the nearest minimum."""
         limits = [(None, None)] * len(tilts_deg) + [(-9, 1)]
-        start = np.r_[np.radians(tilts_deg), -2.0]
-        found = minimize(
-            self.cost, start, jac=True, bounds=limits, options={"maxiter": 40, "ftol": 1e-5}
-        )
-        return found.fun, np.degrees(found.x[:-1]), float(np.exp(found.x[-1]))
-
-    def extended(self, tilts_deg: Array, noise: float, moments: Array, chosen: Array) -> Array:
-        """The tilts of all views, given those of the `chosen`."""
-        if in_order(tilts_deg):
-            return np.interp(np.arange(moments.shape[1]), chosen, tilts_deg)
-        grid = np.arange(tilts_deg.min() - 10, tilts_deg.max() + 10)
-        waves, others = self.waves(np.radians(tilts_deg)), self.waves(np.radians(grid))
-        known = self.covariances(waves, waves) + noise * np.eye(len(waves))
-        expected = self.covariances(others, waves) @ np.linalg.solve(known, self.moments)
-        flat = [
-            each.swapaxes(0, 1).reshape(each.shape[1], -1)
-            for each in (moments / self.unit, expected)
-        ]
-        return grid[cdist(*flat).argmin(axis=1)]
+        start, options = np.r_[np.radians(tilts_deg), -2.0], {"maxiter": 40, "ftol": 1e-5}
+        found = minimize(self.cost, start, jac=True, bounds=limits, options=options)
+        return found.fun, np.degrees(found.x[:-1])

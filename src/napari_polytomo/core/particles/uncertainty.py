@@ -12,7 +12,7 @@ from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from .descent import Descent, Fit
 from .faceted import Faceted
-from .solid import Solid
+from .solid import Solid, outline_normals
 
 SAME_VERTEX_SIGMAS = 4.0
 SHORT_EDGE = 0.25  # Of the radius. A longer edge is kept however uncertain it is.
@@ -92,10 +92,11 @@ def _unseen(solid: Solid, rotations: Array) -> float:
 
     Outlines only bound a solid, so a fit to them fills the wedge of directions that no view has.
     """
-    points = solid.skin.triangles.reshape(-1, 3)
-    hull, turns = ConvexHull(points), np.radians(np.arange(0, 360, 5))
+    sharp = replace(solid, rounding=0.0) if isinstance(solid, Faceted) else solid
+    points = sharp.skin.triangles.reshape(-1, 3)
+    hull = ConvexHull(points)
     corners = points[hull.vertices]
-    heights = corners @ (np.c_[np.cos(turns), np.sin(turns)] @ rotations[:, :2]).reshape(-1, 3).T
+    heights = corners @ outline_normals(rotations, 72).reshape(-1, 3).T
     on_outline = heights > heights.max(axis=0) - ON_OUTLINE * solid.radius
     needed, touching = np.ones(len(corners), bool), on_outline.sum(axis=0)
     for corner in np.argsort(on_outline.sum(axis=1)):

@@ -9,6 +9,7 @@ from ..base.arrays import Array
 from ..base.pixels import plane
 from ..base.threads import in_batches
 from .noise import MAD_TO_SIGMA, robust_sigma
+from .objects import label_objects
 
 SMOOTHING = (0, 1, 1)  # In blocks, within each view.
 SMOOTHED_NOISE = 1 / np.sqrt(4 * np.pi)  # What that smoothing leaves of white noise.
@@ -18,7 +19,6 @@ FAINTEST = 1e-3  # Of the peak: where a noiseless object ends.
 MARGIN_BLOCKS = 2  # Thin tips fade into the noise before they end.
 MIN_CORRELATION = 0.05  # Between neighbouring blocks; less arises by chance.
 BLOCKS_AT_ONCE = 2**16  # In one batch of views: what stays in the cache.
-WITHIN_VIEW = np.pad(np.ones((1, 3, 3), bool), [(1, 1), (0, 0), (0, 0)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,15 +89,11 @@ def crowded_support(blocks: Array) -> Support:
 
 
 def _outline(smooth: Array, noise: Array) -> Array:
-    faintest = FAINTEST * abs(smooth).max(axis=(1, 2))
-    core, edge = (
-        smooth > np.maximum(sigmas * SMOOTHED_NOISE * noise, faintest)[:, None, None]
-        for sigmas in (CORE_SIGMAS, RIM_SIGMAS)
-    )
-    labels, count = ndimage.label(edge, WITHIN_VIEW)
-    real = np.bincount(labels[core], minlength=count + 1) > 0
+    faintest = FAINTEST * abs(smooth).max(axis=(1, 2))[:, None]
+    limits = np.maximum(np.outer(noise, [RIM_SIGMAS, CORE_SIGMAS]) * SMOOTHED_NOISE, faintest)
+    found = [label_objects(view, *each) > 0 for view, each in zip(smooth, limits, strict=True)]
     width = 2 * MARGIN_BLOCKS + 1
-    return ndimage.maximum_filter(real[labels], (1, width, width))
+    return ndimage.maximum_filter(found, (1, width, width))
 
 
 def _correlation_sums(background: Array, noise: Array) -> Array:
