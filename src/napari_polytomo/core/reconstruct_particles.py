@@ -30,7 +30,7 @@ from .suggest import suggest_kind
 
 LEAST_TILT_ERROR_DEG = 0.05  # The film and scan jitter move all particles of a view alike.
 # Each particle's fit takes its neighbours as known, and the film under it as new in every view.
-UNDERSTATED = 2.0
+UNDERSTATED = 1.7
 
 
 def reconstruct_particles(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import trimesh
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
 from napari_polytomo import (
     Stack,
@@ -219,3 +220,13 @@ def test_counting_noise_does_not_hide_slight_saturation(tilts, n_vertices):
     result = reconstruct(counts, n_vertices=n_vertices)
     assert result.saturations is not None
     assert abs(result.volume - scene.truth.volume) < 2 * result.volume_error < 0.025 * result.volume
+
+
+@pytest.mark.parametrize(("lean_deg", "known"), [(0, False), (20, True)])
+def test_a_rod_has_known_tilts_only_if_it_leans_from_the_axis(lean_deg, known):
+    around = np.radians(np.arange(5) * 72)
+    ring = 9 * np.c_[np.cos(around), 0 * around, np.sin(around)]
+    rod = np.r_[ring, [[0, 26, 0], [0, -26, 0]]]
+    rod = Rotation.from_euler("x", lean_deg, degrees=True).apply(rod)
+    scene = simulate(rod, size=72, tilts_deg=TILTS, snr_db=20, kernel="gaussian:1")
+    assert ("loose-depth" not in codes(reconstruct(scene.stack))) == known

@@ -40,7 +40,7 @@ TYPICAL_WORK = 0.6
 FIRST_PLANES = 32
 OUTLIER_MISFIT, OUTLIER_RATIO = 0.1, 3.0  # A view's misfit, and that over the typical view's.
 WOBBLE_DEG = 0.4, 3.0  # Scatter about one axis that is worth modelling, and that is still a series.
-ROD, STEADY_OUTLINE = 1.6, 0.1  # Its length over its width, and how much its outline varies.
+ROD, STEADY_OUTLINE = 1.6, 0.1  # Its length over its width, and its outline's change in a turn.
 VIEWS_FOR_DETAIL = 10  # With fewer free views, a core or dents could explain nearly anything.
 
 
@@ -212,7 +212,8 @@ def _why_unknown(descent: Descent, model: Model, result: Reconstruction) -> str 
         return None
     span = np.degrees(np.arccos((directions @ directions.T).clip(-1, 1).min()))
     width, height, depth = np.ptp(result.surface[0], axis=0)
-    outlines = (outline_normals(model.rotations, 24) @ result.surface[0].T).max(axis=2)
+    a_turn = series_rotations(0, np.arange(0, 360, 10))
+    outlines = (outline_normals(a_turn, 24) @ result.surface[0].T).max(axis=2)
     steady = np.sqrt(outlines.var(axis=0).mean()) < STEADY_OUTLINE * outlines.mean()
     few_free = descent.poses.freedom == "free" and len(directions) < VIEWS_FOR_DETAIL
     reasons = {
