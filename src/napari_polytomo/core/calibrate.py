@@ -1,6 +1,7 @@
 """From radiographs, detections or tracks to the geometry of a scan."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,13 +12,13 @@ from .base.arrays import Array
 from .base.blas import one_blas_thread
 from .base.errors import PolytomoError, require_choice
 from .base.progress import Progress, ProgressCallback
-from .data.calibration import BEAMS, Calibration
+from .data.calibration import BEAMS, POLARITIES, Calibration
 from .data.points import Detections, Tracks
 from .data.remark import Remark
 from .data.stack import Stack, as_stack, checked_axis, require_angle_use
 from .markers.bundle.scale import Distances, check_distances, described_by, scaled
 from .markers.bundle.tracks import calibrate_tracks, check_nominal_angles
-from .markers.detect.appearance import MIN_DIAMETER, check_appearance, estimate_appearance
+from .markers.detect.appearance import MIN_DIAMETER, estimate_appearance
 from .markers.detect.detect import find_markers, recover_markers
 from .markers.detect.view import Appearance
 from .markers.link.link import link_markers
@@ -104,57 +105,59 @@ def calibrate(
     """
     require_choice("beam", beam, ("auto", *BEAMS))
     require_choice("using", using, USINGS)
+    require_choice("polarity", polarity or POLARITIES[0], POLARITIES)
     require_angle_use(angles)
     check_distances(distances)
     report, source = Progress(progress), stack_or_tracks
-    if not isinstance(source, Tracks | Detections):
+    if isinstance(source, Tracks | Detections):
+        n_views, recorded = len(source.positions), getattr(source, "nominal_angles_deg", None)
+    else:
         source = as_stack(source)
-    n_views = source.data.shape[0] if isinstance(source, Stack) else len(source.positions)
-    if nominal_angles_deg is None and not isinstance(source, Detections):
-        nominal_angles_deg = (
-            source.angles_deg if isinstance(source, Stack) else source.nominal_angles_deg
-        )
-    nominal = None if angles == "ignore" else check_nominal_angles(nominal_angles_deg, n_views)
+        n_views, recorded = source.data.shape[0], source.angles_deg
+        axis_deg = source.axis_deg if axis_deg is None else axis_deg
+    nominal = recorded if nominal_angles_deg is None else nominal_angles_deg
+    nominal = None if angles == "ignore" else check_nominal_angles(nominal, n_views)
+    axis_deg, views, markers = (
+        checked_axis(axis_deg),
+        _listed(exclude_views),
+        _listed(exclude_markers),
+    )
+    wanted = ~excluded_mask(views, n_views) if views else np.ones(n_views, bool)
     if angles == "fixed" and nominal is None:
         raise PolytomoError("There are no stage angles to hold. Give them, or use angles='refine'.")
-    if axis_deg is None and isinstance(source, Stack):
-        axis_deg = source.axis_deg
-    axis_deg = checked_axis(axis_deg)
-    views, markers = _listed(exclude_views), _listed(exclude_markers)
-    wanted = np.flatnonzero(~excluded_mask(views, n_views)) if views else np.arange(n_views)
-    needs_markers = bool(distances or markers or diameter or not isinstance(source, Stack))
-    if needs_markers and using in ("images", "stage"):
-        raise PolytomoError(
-            f"using={using!r} takes images, and no tracks, diameter, distances or excluded "
-            "markers. Leave those out, or use using='markers'."
-        )
+    if nominal is not None and len(np.unique(nominal[wanted])) == 1:
+        raise PolytomoError("The nominal angles are all the same. Correct them or give none.")
+    if distances or markers or diameter is not None or not isinstance(source, Stack):
+        if using in ("images", "stage"):
+            raise PolytomoError(
+                f"using={using!r} takes images, and no tracks, diameter, distances or excluded "
+                "markers. Leave those out, or use using='markers'."
+            )
+        using = "markers"
 
-    def solve(tracks: Tracks, part: Progress) -> Calibration:
-        return calibrate_tracks(
-            tracks, beam, nominal, part, views, markers, pinned=angles == "fixed", axis_deg=axis_deg
-        )
-
-    def link(found: Detections, part: Progress) -> Calibration:
-        kept = tuple(np.empty((0, 2)) if j in views else p for j, p in enumerate(found.positions))
+    def from_points(found: Tracks | Detections, part: Progress) -> Calibration:
+        if isinstance(found, Tracks):
+            held = angles == "fixed"
+            return calibrate_tracks(found, beam, nominal, held, axis_deg, wanted, markers, part)
+        kept = tuple(p if wanted[j] else np.empty((0, 2)) for j, p in enumerate(found.positions))
         tracks = link_markers(
             replace(found, positions=kept), nominal_angles_deg=nominal, progress=part.part(0, 0.6)
         )
-        result = solve(tracks, part.part(0.6, 1))
+        result = from_points(tracks, part.part(0.6, 1))
         return replace(result, diameter=found.diameter, polarity=found.polarity)
 
     def from_markers(appearance: Appearance, part: Progress) -> Calibration:
-        first = result = link(
-            find_markers(source, appearance, part.part(0, 0.55)), part.part(0.55, 0.8)
-        )
-        tracks = recover_markers(source, appearance, first, part.part(0.8, 0.9))
-        if not np.array_equal(tracks.positions, first.tracks.positions, equal_nan=True):
-            result = solve(tracks, part.part(0.9, 1))
-        result = replace(result, diameter=first.diameter, polarity=first.polarity)
+        found = find_markers(source, appearance, part.part(0, 0.55))
+        result = from_points(found, part.part(0.55, 0.8))
+        tracks = recover_markers(source, appearance, result, part.part(0.8, 0.9))
+        if not np.array_equal(tracks.positions, result.tracks.positions, equal_nan=True):
+            result = from_points(tracks, part.part(0.9, 1))
         if diameter is None or polarity is None:
-            text = f"The markers were taken as {first.polarity}, {first.diameter:.1f} px wide."
-            seen_as = Remark("marker-appearance", text)
-            result = replace(result, assumptions=(seen_as, *result.assumptions))
-        return result
+            text = f"The markers were taken as {found.polarity}, {found.diameter:.1f} px wide."
+            result = replace(
+                result, assumptions=(Remark("marker-appearance", text), *result.assumptions)
+            )
+        return replace(result, diameter=found.diameter, polarity=found.polarity)
 
     def from_pixels(part: Progress) -> Calibration:
         distance = None if beam == "parallel" else source.source_distance
@@ -163,46 +166,32 @@ def calibrate(
                 "Without markers a cone beam needs its source distance. Give it, in pixels at the "
                 "axis, as Stack(source_distance=)."
             )
-        series = Series.of(source, wanted, nominal, axis_deg, distance, polarity)
+        known = replace(source, angles_deg=nominal, axis_deg=axis_deg, source_distance=distance)
+        series = Series(known, np.flatnonzero(wanted), polarity)
         with one_blas_thread():
             if using == "stage" or (using == "auto" and min(source.frame) < MIN_ROWS):
                 return from_stage(series, part)
             return from_images(series, angles == "fixed", part)
 
-    if isinstance(source, Tracks):
-        result = solve(source, report)
-    elif isinstance(source, Detections):
-        result = link(source, report)
-    else:
-        check_appearance(source, diameter, polarity)
-        look = partial(estimate_appearance, source, diameter, polarity, None, report.part(0, 0.1))
-        if using == "markers" or needs_markers:
-            methods: list[Method] = [partial(from_markers, look())]
+    if isinstance(source, Stack):
+        methods: list[Method] = [from_pixels]
+        estimate = partial(
+            estimate_appearance, source, diameter, polarity, None, report.part(0, 0.1)
+        )
+        if using == "markers":
+            methods = [partial(from_markers, estimate())]
         elif using == "auto":
-            methods = _by_promise(source, look, from_markers, from_pixels)
-        else:
-            methods = [from_pixels]
+            with suppress(PolytomoError):  # There are no markers.
+                seen = estimate()
+                is_clear = seen.merit >= CLEAR_MARKERS and seen.diameter > MIN_DIAMETER
+                signs = is_clear + (suggest_kind(source) in ("markers", "points"))
+                # With one sign of markers, both methods are tried; with two, only they are.
+                methods = [partial(from_markers, seen)] * (signs > 0) + methods * (signs < 2)
         result = described_by(_first_reliable(methods, report.part(0.1, 1)), source)
+    else:
+        result = from_points(source, report)
     report(1, "Calibrated")
     return scaled(result, distances, distance_unit)
-
-
-def _by_promise(
-    stack: Stack,
-    look: Callable[[], Appearance],
-    from_markers: Callable[[Appearance, Progress], Calibration],
-    from_pixels: Method,
-) -> list[Method]:
-    """Return the methods worth trying on a stack, the likeliest first."""
-    try:
-        appearance = look()
-    except PolytomoError:
-        return [from_pixels]
-    with_markers = partial(from_markers, appearance)
-    is_spotted = suggest_kind(stack) in ("markers", "points")
-    if appearance.merit >= CLEAR_MARKERS and appearance.diameter > MIN_DIAMETER:
-        return [with_markers] if is_spotted else [with_markers, from_pixels]
-    return [with_markers, from_pixels] if is_spotted else [from_pixels]
 
 
 def _first_reliable(methods: list[Method], progress: Progress) -> Calibration:

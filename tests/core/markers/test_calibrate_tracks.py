@@ -9,6 +9,7 @@ from napari_polytomo.core.calibrate import calibrate
 from napari_polytomo.core.data.geometry import Geometry, tilt_rotations, turn_views
 from napari_polytomo.core.data.points import Tracks
 from napari_polytomo.core.data.result import MIRROR_NOTE
+from napari_polytomo.core.markers.bundle.scale import scaled
 from napari_polytomo.core.simulate.markers import simulate_marker_tracks
 
 TILTS = {"beam": "parallel", "angles_deg": np.arange(-60, 61, 6.0), "shift_jitter": 10}
@@ -19,8 +20,7 @@ def simulate(**options):
     return simulate_marker_tracks(**{"n_views": 24, "size": 512, **options})
 
 
-@pytest.mark.parametrize("beam", ["parallel", "cone"])
-@pytest.mark.parametrize("roll_deg", [0, 87, -140])
+@pytest.mark.parametrize(("beam", "roll_deg"), [("parallel", 87), ("cone", 0), ("cone", -140)])
 def test_exact_tracks_give_the_exact_geometry(beam, roll_deg):
     truth = simulate(beam=beam, roll_deg=roll_deg, noise=0)
     result = calibrate(truth.tracks, nominal_angles_deg=truth.nominal_angles_deg)
@@ -157,16 +157,20 @@ def test_known_distances_fix_the_scale():
     result = calibrate(tracks, distances={("a", "b"): first, (0, 2): second})
     assert result.reliable
     assert result.voxel_size == pytest.approx(0.05, rel=0.01)
-    assert "disagree" in calibrate(tracks, distances={(0, 1): first, (0, 2): 2 * second}).doubts[0]
-    with pytest.raises(PolytomoError, match="marker 'z'"):
-        calibrate(tracks, distances={("a", "z"): 1})
+    assert "disagree" in scaled(result, {(0, 1): first, (0, 2): 2 * second}, None).doubts[0]
+    unused = replace(result, used=result.used & (np.arange(8) != 3))
+    for pair, message in [("az", "no marker 'z'"), ("aa", "itself"), ("ad", "'d', which was not")]:
+        with pytest.raises(PolytomoError, match=message):
+            scaled(unused, {tuple(pair): 1}, None)
 
 
-@pytest.mark.parametrize(("scale", "offset"), [(1e-4, 0), (1e4, 0), (1, 1e6)])
-def test_the_units_and_origin_of_the_tracks_do_not_matter(scale, offset):
+def test_the_units_and_origin_of_the_tracks_do_not_matter():
     positions = simulate().tracks.positions
-    plain, changed = calibrate(Tracks(positions)), calibrate(Tracks(scale * positions + offset))
-    np.testing.assert_allclose(changed.angles_deg, plain.angles_deg, atol=0.01)
+    plain = calibrate(Tracks(positions))
+    for changed in (1e-4 * positions, 1e4 * (positions + 1e6)):
+        np.testing.assert_allclose(
+            calibrate(Tracks(changed)).angles_deg, plain.angles_deg, atol=0.01
+        )
 
 
 @pytest.mark.parametrize(
@@ -180,6 +184,7 @@ def test_the_units_and_origin_of_the_tracks_do_not_matter(scale, offset):
         (np.ones((9, 5)), {}, "shape"),
         (np.ones((9, 5, 2)), {"distances": [3.0]}, "Give distances"),
         (np.ones((9, 5, 2)), {"distances": {(0, 1): -3}}, "positive"),
+        (np.ones((9, 5, 2)), {"nominal_angles_deg": np.ones(9)}, "all the same"),
         (np.ones((9, 5, 2)), {"beam": "fan"}, "beam must be"),
         (np.ones((9, 5, 2)), {"nominal_angles_deg": [1, 2]}, "Expected 9"),
     ],

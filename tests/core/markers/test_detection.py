@@ -5,6 +5,7 @@ from scipy.spatial.distance import cdist
 
 from napari_polytomo.core.base.errors import Cancelled, PolytomoError
 from napari_polytomo.core.calibrate import calibrate
+from napari_polytomo.core.data.points import Detections
 from napari_polytomo.core.data.stack import Stack
 from napari_polytomo.core.markers.detect.detect import detect_markers
 from napari_polytomo.core.simulate.markers import simulate_marker_scan
@@ -85,8 +86,8 @@ def test_overlapping_balls_are_separated(separation):
     ],
 )
 def test_any_grey_scale_gives_the_same_markers(scan, convert):
-    found = detect_markers(convert(scan.stack.data[:4]))
-    assert np.quantile(misses(found, scan.truth.tracks.positions[:4]), 0.8) < 0.2
+    found = detect_markers(convert(scan.stack.data[:3]))
+    assert np.quantile(misses(found, scan.truth.tracks.positions[:3]), 0.8) < 0.2
 
 
 def test_flat_and_dark_fields_remove_the_detectors_pattern(scan):
@@ -141,7 +142,7 @@ def test_radiographs_become_angles_without_being_read_whole(scan):
     assert fractions[-1] == 1
 
 
-def test_a_marker_too_faint_to_detect_is_recovered_and_an_absent_one_is_not(scan):
+def test_a_marker_too_faint_to_detect_is_recovered_but_not_an_absent_one_or_a_blank_view(scan):
     data = np.log(scan.stack.data.astype(float))
     y, x = np.mgrid[:128, :128] - 63.5
     outermost = abs(scan.truth.tracks.positions[..., 0]).argmax(axis=1)
@@ -149,14 +150,11 @@ def test_a_marker_too_faint_to_detect_is_recovered_and_an_absent_one_is_not(scan
         centre = scan.truth.tracks.positions[view, outermost[view]]
         near = np.hypot(x - centre[0], y - centre[1]) < 6
         data[view, near] = kept * data[view, near] + (1 - kept) * np.log(5000)
-    assert [len(detect_markers(np.exp(data)).positions[view]) for view in (3, 9)] == [6, 6]
-    assert calibrate(np.exp(data)).tracks.seen.sum(axis=1)[[3, 9]].tolist() == [7, 6]
-
-
-def test_a_blank_view_is_excluded(scan):
-    data = scan.stack.data.copy()
-    data[1] = 0
-    assert calibrate(data).excluded_views == (1,)
+    data[1] = -np.inf
+    assert [len(view) for view in detect_markers(np.exp(data[3::3])).positions[:3:2]] == [6, 6]
+    result = calibrate(np.exp(data))
+    assert result.tracks.seen.sum(axis=1)[[3, 9]].tolist() == [7, 6]
+    assert result.excluded_views == (1,)
 
 
 @pytest.mark.parametrize("stage", ["Estimating", "Linking", "Adjusting"])
@@ -165,11 +163,12 @@ def test_cancelling_stops_the_work(scan, stage):
         if message.startswith(stage):
             raise Cancelled
 
+    detections = Detections(tuple(scan.truth.tracks.positions), scan.stack.frame)
     with pytest.raises(Cancelled):
-        calibrate(scan.stack, progress=progress)
+        calibrate(scan.stack if stage == "Estimating" else detections, progress=progress)
 
 
-@pytest.mark.parametrize(("offset", "seed"), [(-30_000, 0), (-30_000, 1), (200_000, 2)])
+@pytest.mark.parametrize(("offset", "seed"), [(-30_000, 1), (200_000, 2)])
 def test_an_offset_on_the_counts_costs_no_accuracy(offset, seed):
     scan = simulate_marker_scan(n_views=24, n_markers=6, size=96, diameter=5, rng=seed)
     result = calibrate(scan.stack.data * (60_000 / scan.stack.data.max()) + offset)

@@ -44,7 +44,7 @@ def test_derivatives_match_finite_differences(bundle):
     columns = bundle.linearised(positions)
     for index, step in enumerate(1e-8 * np.eye(16)):
         moved = Bundle(bundle.markers + step[:3], bundle.rig + step[3:11], bundle.views + step[11:])
-        change = (moved.predict() - moved.unrolled(positions)) / 1e-8
+        change = (moved.predict() - moved.upright(positions)) / 1e-8
         np.testing.assert_allclose(columns[:, index], change, rtol=1e-4, atol=1e-4)
 
 

@@ -95,7 +95,7 @@ def test_a_symmetric_phantom_is_followed_by_its_steady_pace(angle_errors):
 
 def test_a_symmetric_phantom_in_no_order_is_doubted():
     truth = rings(angles_deg=np.random.default_rng(0).uniform(0, 360, 20))
-    assert "look alike" in " ".join(calibrate(shuffled(truth)[0]).doubts)
+    assert "look alike" in " ".join(link_markers(shuffled(truth)[0]).doubts)
 
 
 def test_a_spot_in_which_two_markers_merge_is_given_to_neither():

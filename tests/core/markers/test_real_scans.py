@@ -30,6 +30,7 @@ def test_flat_bead_layers_are_linked_and_doubted(real_data, name):
     rng = np.random.default_rng(0)
     result = calibrate(Detections(tuple(map(rng.permutation, tracks.positions)), (4096, 4096)))
     assert result.used.shape == tracks.seen.shape
+    assert result.tracks.seen.sum() >= 0.95 * tracks.seen.sum()
     assert "coplanar" in result.doubts[0]
 
 

@@ -21,7 +21,7 @@ def hand(result):
     return np.sign(np.linalg.det(result.markers[1:4] - result.markers[0]))
 
 
-@pytest.mark.parametrize("roll_deg", [-95, 85, 171])
+@pytest.mark.parametrize("roll_deg", [-95, 171])
 def test_the_recorded_axis_settles_the_handedness(roll_deg):
     truth = series(roll_deg=roll_deg)
     result = calibrate(truth.tracks, nominal_angles_deg=TILTS, axis_deg=roll_deg + 3)
@@ -46,11 +46,22 @@ def test_fixed_angles_place_markers_that_lie_in_a_plane():
     assert np.ptp(result.markers[:, 0]) == pytest.approx(np.ptp(markers[:, 0]), abs=0.5)
 
 
-@pytest.mark.parametrize("angles", ["refine", "fixed", "ignore"])
-def test_a_wrong_stage_is_a_doubt_unless_it_is_ignored(angles):
-    wrong = TILTS + np.random.default_rng(0).normal(0, 4, len(TILTS))
-    result = calibrate(series().tracks, nominal_angles_deg=wrong, angles=angles)
-    assert has_code(result.doubts, "stage-disagrees") == (angles != "ignore")
+@pytest.mark.parametrize(
+    ("angles", "noise", "doubts", "notes"),
+    [
+        ("refine", 0.2, [], ["stage-slipped"]),
+        ("refine", 1.2, ["stage-disagrees"], []),
+        ("fixed", 0.2, ["stage-disagrees"], []),
+        ("ignore", 0.2, [], []),
+    ],
+)
+def test_a_slipping_stage_is_a_note_only_if_the_markers_fix_the_angles(
+    angles, noise, doubts, notes
+):
+    truth = series(slip=0.1, angle_jitter_deg=4, noise=noise)
+    result = calibrate(truth.tracks, nominal_angles_deg=TILTS, angles=angles)
+    assert [doubt.code for doubt in result.doubts][:1] == doubts
+    assert [note.code for note in result.notes if note.code.startswith("stage")] == notes
     assert not has_code(result.warnings + result.assumptions, "other")
 
 

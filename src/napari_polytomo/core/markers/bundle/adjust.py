@@ -1,7 +1,7 @@
 """Robust bundle adjustment with missing data.
 
-Every view has its own shift, roll and magnification. How far they stray from a steady stage is
-learnt from the data (empirical Bayes), so one model serves a rigid micro-CT and a jumpy
+Every view has its own shift, tilt-axis angle and magnification. How far they depart from a steady
+stage is learnt from the data (empirical Bayes), so one model serves a rigid micro-CT and a jumpy
 electron microscope, and neither pays for the other's freedom.
 """
 
@@ -40,93 +40,61 @@ RAYLEIGH_MEDIAN = np.sqrt(2 * np.log(2))
 
 @dataclass(frozen=True, eq=False)
 class Adjustment:
-    """A bundle, the data it is fitted to, and how much each part is trusted.
-
-    Attributes
-    ----------
-    bundle
-    positions : (J, K, 2) array
-        Zero where unseen.
-    seen : (J, K) booleans
-    weights : (J, K) array
-        From 0 (unseen or rejected) to about 1.
-    extent
-        The markers' root-mean-square distance from their centre in a view, px.
-    noise
-        Standard deviation of a coordinate, px.
-    rig_widths : (8,) array
-        Prior standard deviations about zero; 0 holds a parameter fixed.
-    view_widths : (5,) array
-        Likewise for each view's own parameters.
-    expected_angles : (J,) array or 0
-        The centre of the angles' prior, if its width is finite.
-    jolted : (J,) booleans or False
-        Views whose shift is free although the stage is otherwise steady.
-    held
-        Whether the stage is taken at its word: steady, and at `expected_angles`.
-    """
+    """A bundle, the data it is fitted to, and how much each part is trusted."""
 
     bundle: Bundle
-    positions: Array
-    seen: Array
-    weights: Array
-    extent: float
-    noise: float
-    rig_widths: Array
-    view_widths: Array
-    expected_angles: Array | float = 0.0
-    jolted: Array | bool = False
-    held: bool = False
+    positions: Array  # (J, K, 2), zero where unseen.
+    seen: Array  # (J, K)
+    weights: Array  # (J, K), from 0 (unseen or rejected) to about 1.
+    extent: float  # The markers' root-mean-square distance from their centre in a view, px.
+    noise: float  # The standard deviation of a coordinate, px.
+    view_widths: Array  # (5,) prior standard deviations of a view's own parameters.
+    model: str = "cone"  # Or "parallel", or "leaning" for a parallel beam whose axis leans.
+    expected_angles: Array | float = 0.0  # The centre of the angles' prior, if its width is finite.
+    jolted: Array | bool = False  # (J,) views whose shift is free on an otherwise steady stage.
+    steady: bool = False  # Whether the views may not depart from a steady stage at all.
 
     @classmethod
-    def begin(cls, bundle: Bundle, positions: Array, model: str) -> "Adjustment":
-        """Set out from `bundle` to fit (J, K, 2) positions, NaN where unseen."""
+    def begin(cls, bundle: Bundle, positions: Array) -> "Adjustment":
+        """Set out from `bundle` to fit a cone beam to (J, K, 2) positions, NaN where unseen."""
         seen, extent = is_seen(positions), measure_extent(positions)
-        view_widths = FIRST_WIDTHS * np.array([1, extent, extent, 1, 1])
-        positions, noise = np.where(seen[..., None], positions, 0), ROUGH_NOISE * extent
-        start = cls(
-            bundle, positions, seen, seen * 1.0, extent, noise, np.zeros(N_RIG), view_widths
-        )
-        return start.with_model(model)
+        widths = FIRST_WIDTHS * np.array([1, extent, extent, 1, 1])
+        positions = np.where(seen[..., None], positions, 0)
+        return cls(bundle, positions, seen, seen * 1.0, extent, ROUGH_NOISE * extent, widths)
 
     def with_model(self, model: str) -> "Adjustment":
-        """Restricted or widened to a "parallel", "leaning" (parallel) or "cone" model."""
-        widths = np.r_[np.full(TILT, np.inf), np.zeros(N_RIG - TILT)]
-        if model == "leaning":
-            widths[TILT] = LEAN_WIDTH
-        if model == "cone":
-            widths[TILT:], widths[PERSPECTIVE] = DETECTOR_WIDTH, PERSPECTIVE_WIDTH / self.extent
-            widths[SLIDE] = SLIDE_WIDTH
-        bundle = replace(self.bundle, rig=self.bundle.rig * (widths > 0))
-        return replace(self, bundle=bundle, rig_widths=widths)
+        """Return it restricted or widened to another model."""
+        rig = self.bundle.rig * (replace(self, model=model).rig_widths > 0)
+        return replace(self, model=model, bundle=replace(self.bundle, rig=rig))
 
-    def held_at(self, angles: Array) -> "Adjustment":
-        """With every view fixed, on a steady stage at (J,) angles."""
-        widths = MIN_NOISE * self.extent / self.levers
-        return replace(self, view_widths=widths, expected_angles=angles, held=True)
+    def with_views(self, views: Array) -> "Adjustment":
+        """Return it with these (J, 5) poses."""
+        return replace(self, bundle=replace(self.bundle, views=views))
 
-    def pinned_at(self, angles: Array) -> "Adjustment":
-        """With only the views' angles fixed, at these (J,)."""
-        widths = np.r_[MIN_NOISE, self.view_widths[1:]]
-        return replace(self, view_widths=widths, expected_angles=angles)
+    def robustly_weighted(self) -> "Adjustment":
+        """Return it with the weights that the present residuals call for."""
+        return replace(self, weights=self.seen * robust_weights(self.misses / self.noise))
 
     @property
     def pinned(self) -> bool:
         """Whether the angles are fixed at `expected_angles`."""
         return bool(np.isfinite(self.view_widths[ANGLE]))
 
-    def with_views(self, views: Array) -> "Adjustment":
-        """With these (J, 5) poses."""
-        return replace(self, bundle=replace(self.bundle, views=views))
-
-    def robustly_weighted(self) -> "Adjustment":
-        """With the weights that the present residuals call for."""
-        return replace(self, weights=self.seen * robust_weights(self.misses / self.noise))
+    @cached_property
+    def rig_widths(self) -> Array:
+        """(8,) prior standard deviations about zero; 0 holds a parameter fixed."""
+        widths = np.r_[np.full(TILT, np.inf), np.zeros(N_RIG - TILT)]
+        if self.model == "leaning":
+            widths[TILT] = LEAN_WIDTH
+        if self.model == "cone":
+            widths[TILT:], widths[PERSPECTIVE] = DETECTOR_WIDTH, PERSPECTIVE_WIDTH / self.extent
+            widths[SLIDE] = SLIDE_WIDTH
+        return widths
 
     @cached_property
     def residuals(self) -> Array:
         """(J, 2, K) across and along the axis, px; zero where unseen."""
-        return (self.bundle.unrolled(self.positions) - self.bundle.predict()) * self.seen[:, None]
+        return (self.bundle.upright(self.positions) - self.bundle.predict()) * self.seen[:, None]
 
     @property
     def misses(self) -> Array:
@@ -175,11 +143,11 @@ class Adjustment:
         columns *= (np.sqrt(self.weights) / self.noise)[:, None, None]
         columns[:, 3 : 3 + N_RIG][:, self.rig_widths == 0] = 0
         rest = columns[:, 3:].reshape(n_views, -1, 2 * n_markers)
-        products = rest @ rest.transpose(0, 2, 1)
+        products = rest @ rest.mT
         rig, own = slice(N_RIG), slice(N_RIG, -1)
         # A marker meets only its own residuals, which keeps the work linear in K.
         by_marker = columns.transpose(3, 1, 0, 2).reshape(n_markers, -1, 2 * n_views)
-        summed = by_marker[:, :3] @ by_marker.transpose(0, 2, 1)
+        summed = by_marker[:, :3] @ by_marker.mT
         coupling = np.einsum("jqck,jack->jqka", columns[:, 3 + N_RIG : -1], columns[:, :3])
 
         size = 3 * n_markers
@@ -205,10 +173,9 @@ class Adjustment:
 
     @cached_property
     def covariance(self) -> tuple[Array, Array]:
-        """Shared and own, with the mean angle held fixed."""
-        equations = self.equations
-        gauge = (self.own_covariance[:, ANGLE, None] @ equations.coupling).sum(axis=0)
-        return replace(equations, own=self._own_information()).covariance(gauge)
+        """The shared and each view's own covariance, with the mean angle held fixed."""
+        gauge = (self.own_covariance[:, ANGLE, None] @ self.equations.coupling).sum(axis=0)
+        return replace(self.equations, own=self._own_information()).covariance(gauge)
 
     @cached_property
     def own_covariance(self) -> Array:
@@ -234,15 +201,12 @@ class Adjustment:
         data = robust_loss(self.misses / self.noise).sum()
         data += 4 * self.seen.sum() * np.log(self.noise)
         loose = np.isfinite(self.view_widths)
-        widths = self.widths[:, loose]
-        information = (
-            self.equations.own[:, loose][:, :, loose] * widths[:, None] * widths[..., None]
-        )
-        prior = ((self.departures[:, loose] / widths) ** 2).sum()
-        return float(data + prior + np.linalg.slogdet(information)[1].sum())
+        widths, information = self.widths[:, loose], self.equations.own[:, loose][:, :, loose]
+        volume = np.linalg.slogdet(information * widths[:, None] * widths[..., None])[1].sum()
+        return float(data + ((self.departures[:, loose] / widths) ** 2).sum() + volume)
 
     def solved(self, tick: Tick, iterations: int, tolerance: float = 1e-4) -> "Adjustment":
-        """At the nearest minimum for the present weights."""
+        """Return it at the nearest minimum for the present weights."""
 
         def linearise(state: Adjustment) -> NormalEquations:
             tick()
@@ -253,7 +217,7 @@ class Adjustment:
         )[0]
 
     def reweighted(self, robust: bool = True) -> "Adjustment":
-        """With the noise, the stage's steadiness and, if `robust`, the weights measured afresh."""
+        """Measure afresh the noise, the stage's steadiness and, if `robust`, the weights."""
         misses = self.misses[self.weights > 0]
         spread = np.median(misses) / RAYLEIGH_MEDIAN if robust else np.sqrt(np.mean(misses**2) / 2)
         noise = spread * np.sqrt(2 * len(misses) / max(self.redundancy, 1))
@@ -264,7 +228,7 @@ class Adjustment:
         widths = np.sqrt((self.departures**2).sum(axis=0, where=usual) / freedoms)
         widths = np.maximum(widths, MIN_WIDTH * noise / self.levers)
         widths[ANGLE] = self.view_widths[ANGLE]
-        widths = self.view_widths if self.held else widths
+        widths = self.view_widths if self.steady else widths
         weights = self.seen * robust_weights(self.misses / noise) if robust else self.weights
         return replace(self, noise=noise, view_widths=widths, weights=weights)
 
@@ -273,10 +237,8 @@ class Adjustment:
         state = self
         for _ in range(rounds):
             before, state = state, state.solved(tick, iterations=4).reweighted(robust)
-            changes = np.r_[
-                state.noise / before.noise, state.view_widths[1:] / before.view_widths[1:]
-            ]
-            if abs(changes[0] - 1) < 0.01 and abs(changes - 1).max() < 0.1:
+            changes = state.view_widths[1:] / before.view_widths[1:]
+            if abs(state.noise / before.noise - 1) < 0.01 and abs(changes - 1).max() < 0.1:
                 break
         return state.solved(tick, iterations=4)
 
@@ -292,19 +254,19 @@ class Adjustment:
 
 
 def measure_extent(positions: Array) -> float:
-    """The typical root-mean-square distance of a view's (J, K, 2) positions from their mean."""
+    """Return the typical rms distance of a view's (J, K, 2) positions from their mean."""
     positions = positions[is_seen(positions).sum(axis=1) >= 2]
     offsets = positions - np.nanmean(positions, axis=1, keepdims=True)
     return float(np.sqrt(np.median(np.nanmean((offsets**2).sum(axis=-1), axis=1))))
 
 
 def robust_loss(misses: Array) -> Array:
-    """−2 log likelihood of 2D residuals of these lengths, in units of the noise."""
+    """Return −2 log likelihood of 2D residuals of these lengths, in units of the noise."""
     return (TAIL + 2) * np.log1p(misses**2 / TAIL)
 
 
 def robust_weights(misses: Array) -> Array:
-    """The weights under which least squares descends `robust_loss`."""
+    """Return the weights under which least squares descends `robust_loss`."""
     return (TAIL + 2) / (TAIL + misses**2)
 
 

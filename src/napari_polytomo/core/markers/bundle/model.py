@@ -1,10 +1,10 @@
 """The unknowns of a scan about one axis, and how they move the markers' images.
 
 A marker is lifted along y and turned about it by the view's angle, the axis is leant by `TILT`,
-and the result is projected, magnified, displaced, rolled and shifted, in that order.
-`PERSPECTIVE` is one over the source distance, so the parallel beam is an ordinary point of the
-model and not a limit. `SLIDE` is the share of each view's motion along the axis that is only the
-image's; the rest is the object's, as in a helical scan. Only perspective tells the two apart.
+and the result is projected, magnified, displaced, turned by the tilt-axis angle and shifted, in
+that order. `PERSPECTIVE` is one over the source distance, so the parallel beam is an ordinary point
+of the model and not a limit. `SLIDE` is the share of each view's motion along the axis that is only
+the image's; the rest is the object's, as in a helical scan. Only perspective tells the two apart.
 """
 
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ from ...base.arrays import Array
 from ...data.geometry import Geometry, tilt_rotations
 
 # Columns of `rig`, which all views share. A slant is the source's offset over its distance.
-SHIFT_X, SHIFT_Y, ROLL, TILT, PERSPECTIVE, SLANT_X, SLANT_Y, SLIDE = range(8)
+SHIFT_X, SHIFT_Y, AXIS, TILT, PERSPECTIVE, SLANT_X, SLANT_Y, SLIDE = range(8)
 # Columns of `views`. All but the angle are departures from a steady stage.
 ANGLE, ACROSS, ALONG, WOBBLE, ZOOM = range(5)
 N_RIG, N_OWN = 8, 5
@@ -25,23 +25,17 @@ MIN_DEPTH = 0.05  # Of the source distance; keeps a wild trial step from passing
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
-    """Markers and views, in px and radians.
-
-    Attributes
-    ----------
-    markers : (K, 3) array
-    rig : (8,) array
-    views : (J, 5) array
-    """
+    """(K, 3) markers, the (8,) rig and (J, 5) views, in px and radians."""
 
     markers: Array
     rig: Array
     views: Array
 
     @classmethod
-    def at_angles(cls, markers: Array, rig: Array, angles: Array) -> "Bundle":
-        """A perfectly steady stage at (J,) angles."""
-        return cls(markers, rig, np.c_[angles, np.zeros((len(angles), N_OWN - 1))])
+    def steady(cls, markers: Array, shift: Array, axis: float, angles: Array) -> "Bundle":
+        """Return a parallel beam and a perfectly steady stage at (J,) angles."""
+        rig = np.r_[shift, axis, np.zeros(N_RIG - TILT)]
+        return cls(markers, rig, np.outer(angles, np.eye(N_OWN)[ANGLE]))
 
     @property
     def angles(self) -> Array:
@@ -49,24 +43,24 @@ class Bundle:
         return self.views[:, ANGLE]
 
     def select(self, views: Array | slice, markers: Array | slice = slice(None)) -> "Bundle":
-        """Some of the views and markers."""
+        """Return some of the views and markers."""
         return Bundle(self.markers[markers], self.rig, self.views[views])
 
-    def unrolled(self, positions: Array) -> Array:
-        """(J, n, 2) image positions as (J, 2, n) coordinates across and along the axis."""
-        return self._unrolling() @ (positions - self.rig[:ROLL]).transpose(0, 2, 1)
+    def upright(self, positions: Array) -> Array:
+        """Return (J, n, 2) image positions as (J, 2, n) coordinates across and along the axis."""
+        return self._to_upright() @ (positions - self.rig[:AXIS]).mT
 
     def predict(self) -> Array:
-        """(J, 2, K) positions of the markers, to compare with `unrolled` ones."""
+        """Return (J, 2, K) positions of the markers, to compare with `upright` ones."""
         return self._displaced(self._stages()[-1])
 
     def project(self) -> Array:
-        """(J, K, 2) image positions."""
-        return self.predict().transpose(0, 2, 1) @ self._unrolling() + self.rig[:ROLL]
+        """Return (J, K, 2) image positions."""
+        return self.predict().mT @ self._to_upright() + self.rig[:AXIS]
 
     def linearised(self, positions: Array) -> Array:
-        """(J, 17, 2, K) derivatives by marker (3), rig (8) and view (5), then the residual."""
-        (x, z), (height, depth), divisor, flat = self._stages()
+        """Return (J, 17, 2, K) derivatives by marker (3), rig (8) and view (5), then residuals."""
+        x, z, height, depth, divisor, flat = self._stages()
         tilt_cos, tilt_sin = np.cos(self.rig[TILT]), np.sin(self.rig[TILT])
         cos, sin = np.cos(self.angles)[:, None, None], np.sin(self.angles)[:, None, None]
         zoom = np.exp(self.views[:, ZOOM, None, None])
@@ -80,8 +74,8 @@ class Bundle:
         marker[0] = by_x * cos - by_z * sin
         marker[1] = by_height * tilt_cos + by_depth * tilt_sin
         marker[2] = by_x * sin + by_z * cos
-        rig[:ROLL] = self._unrolling().transpose(2, 0, 1)[..., None]
-        rig[ROLL] = own[WOBBLE] = predicted[:, ::-1] * [[-1], [1]]
+        rig[:AXIS] = self._to_upright().transpose(2, 0, 1)[..., None]
+        rig[AXIS] = own[WOBBLE] = predicted[:, ::-1] * [[-1], [1]]
         rig[TILT] = by_depth * height - by_height * depth
         rig[PERSPECTIVE] = -gain * flat * depth
         rig[SLANT_X], rig[SLANT_Y] = by_x * depth, by_height * depth
@@ -90,65 +84,56 @@ class Bundle:
         rig[SLIDE] = slid * self.views[:, ALONG, None, None]
         own[ACROSS], own[ALONG] = [[1], [0]], marker[1] + self.rig[SLIDE] * slid
         own[ZOOM] = zoom * flat
-        own[-1] = self.unrolled(positions) - predicted
+        own[-1] = self.upright(positions) - predicted
         return columns
 
     def geometry(self) -> Geometry:
-        """The same views in the shared type. The perspective must not be negative."""
-        rolls = self.rig[ROLL] + self.views[:, WOBBLE]
-        attitudes = Rotation.from_euler("xz", np.c_[np.full_like(rolls, self.rig[TILT]), rolls])
-        rolling = self._unrolling()
-        sources = None
+        """Return the same views in the shared type. The perspective must not be negative."""
+        axes, turns, sources = self.rig[AXIS] + self.views[:, WOBBLE], self._to_upright(), None
+        attitudes = Rotation.from_euler("xz", np.c_[np.full_like(axes, self.rig[TILT]), axes])
         if self.rig[PERSPECTIVE] > 0:
-            slants = self.rig[SLANT_X:SLIDE] @ rolling
-            sources = np.c_[slants, -np.ones_like(rolls)] / self.rig[PERSPECTIVE]
+            slants = self.rig[SLANT_X:SLIDE] @ turns
+            sources = np.c_[slants, -np.ones_like(axes)] / self.rig[PERSPECTIVE]
         return Geometry(
             attitudes.as_matrix() @ tilt_rotations(np.degrees(self.angles)),
-            (self._image_shifts()[:, None] @ rolling)[:, 0] + self.rig[:ROLL],
+            (self._displaced(0).mT @ turns)[:, 0] + self.rig[:AXIS],
             np.exp(self.views[:, ZOOM]),
             sources,
-        ).moved(np.outer(self._lifts(), [0, 1, 0]))
+        ).moved(np.outer(self.views[:, ALONG], [0, 1 - self.rig[SLIDE], 0]))
 
     def mirrored(self) -> "Bundle":
-        """Reflected in depth: the same images, with the opposite sense and perspective."""
+        """Return the reflection in depth: the same images, with opposite sense and perspective."""
         rig, views = self.rig * [1, 1, 1, -1, -1, -1, -1, 1], self.views * [-1, 1, 1, 1, 1]
         return Bundle(self.markers * [1, 1, -1], rig, views)
 
     def upended(self) -> "Bundle":
-        """With the axis pointing the other way: the same images, with the opposite sense."""
+        """Return it with the axis pointing the other way: the same images, with opposite sense."""
         rig, views = self.rig * [1, 1, 1, -1, 1, -1, -1, 1], self.views * [-1, -1, -1, 1, 1]
-        rig[ROLL] += np.pi
+        rig[AXIS] += np.pi
         return Bundle(self.markers * [-1, -1, 1], rig, views)
 
     def rezeroed(self, offset: float) -> "Bundle":
-        """The same images, with `offset` added to every angle."""
+        """Return the same images, with `offset` added to every angle."""
         markers = self.markers @ tilt_rotations(np.degrees([offset]))[0]
         return replace(self, markers=markers, views=self.views + offset * np.eye(N_OWN)[ANGLE])
 
-    def _unrolling(self) -> Array:
-        rolls = self.rig[ROLL] + self.views[:, WOBBLE]
-        cos, sin = np.cos(rolls), np.sin(rolls)
+    def _to_upright(self) -> Array:
+        axes = self.rig[AXIS] + self.views[:, WOBBLE]
+        cos, sin = np.cos(axes), np.sin(axes)
         return np.array([[cos, sin], [-sin, cos]]).transpose(2, 0, 1)
 
-    def _displaced(self, flat: Array) -> Array:
-        return np.exp(self.views[:, ZOOM, None, None]) * flat + self._image_shifts()[..., None]
+    def _displaced(self, flat: Array | float) -> Array:
+        shifts = self.views[:, ACROSS:WOBBLE] * [1, self.rig[SLIDE]]
+        return np.exp(self.views[:, ZOOM, None, None]) * flat + shifts[..., None]
 
-    def _image_shifts(self) -> Array:
-        return self.views[:, ACROSS:WOBBLE] * [1, self.rig[SLIDE]]
-
-    def _lifts(self) -> Array:
-        return self.views[:, ALONG] * (1 - self.rig[SLIDE])
-
-    def _stages(self) -> tuple[tuple[Array, Array], tuple[Array, Array], Array, Array]:
-        """(J, 1, K) coordinates once turned, once leant, the divisor, and (J, 2, K) projected."""
+    def _stages(self) -> tuple[Array, ...]:
+        """Return (J, 1, K) x and z turned, height and depth leant, the divisor, and the image."""
         cos, sin = np.cos(self.angles)[:, None, None], np.sin(self.angles)[:, None, None]
         tilt_cos, tilt_sin = np.cos(self.rig[TILT]), np.sin(self.rig[TILT])
         first, y, last = self.markers.T
-        y = y + self._lifts()[:, None, None]
+        y = y + self.views[:, ALONG, None, None] * (1 - self.rig[SLIDE])
         x, z = first * cos + last * sin, last * cos - first * sin
         height, depth = y * tilt_cos - z * tilt_sin, y * tilt_sin + z * tilt_cos
         divisor = np.maximum(1 + self.rig[PERSPECTIVE] * depth, MIN_DEPTH)
-        flat = (
-            np.concatenate([x, height], axis=1) + self.rig[SLANT_X:SLIDE, None] * depth
-        ) / divisor
-        return (x, z), (height, depth), divisor, flat
+        slanted = np.concatenate([x, height], axis=1) + self.rig[SLANT_X:SLIDE, None] * depth
+        return x, z, height, depth, divisor, slanted / divisor

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -20,28 +21,19 @@ UNSCALED = Remark(
 
 
 def described_by(calibration: Calibration, stack: Stack) -> Calibration:
-    """With what the stack knows: its pixel size, its row order and where its source was."""
-    calibration = replace(
-        calibration,
-        pixel_size=stack.pixel_size,
-        pixel_unit=stack.pixel_unit,
-        rows_inverted=stack.rows_inverted,
-    )
-    stated = stack.source_distance  # A scanner that states it gives the size at the axis.
-    if calibration.voxel_size is None and (stack.pixel_at_axis or stated is not None):
-        calibration = replace(calibration, voxel_size=stack.pixel_size, voxel_unit=stack.pixel_unit)
-    if stated is not None:
-        found = calibration.source_distance
-        if found is None or abs(found / stated - 1) > MAX_SOURCE_MISFIT:
-            note = Remark(
-                "source-disagrees",
-                f"The scanner puts the source {stated:.4g} px from the axis, and the markers "
-                + ("show no perspective." if found is None else f"put it at {found:.4g} px."),
-            )
-            calibration = replace(calibration, notes=(*calibration.notes, note))
-    if voxel_scale(calibration) is None:
-        return calibration
-    return replace(calibration, assumptions=without_code(calibration.assumptions, UNSCALED.code))
+    """Add what the stack knows: its pixel size, its row order and where its source was."""
+    result, stated = replace(calibration, **stack.inherited), stack.source_distance
+    # A scanner that states where its source was gives the size at the axis.
+    if result.voxel_size is None and (stack.pixel_at_axis or stated is not None):
+        result = replace(result, voxel_size=stack.pixel_size, voxel_unit=stack.pixel_unit)
+    found = result.source_distance
+    if stated is not None and (found is None or abs(found / stated - 1) > MAX_SOURCE_MISFIT):
+        text = f"The scanner puts the source {stated:.4g} px from the axis, and the markers "
+        text += "show no perspective." if found is None else f"put it at {found:.4g} px."
+        result = replace(result, notes=(*result.notes, Remark("source-disagrees", text)))
+    if voxel_scale(result) is None:
+        return result
+    return replace(result, assumptions=without_code(result.assumptions, UNSCALED.code))
 
 
 def check_distances(distances: Distances | None) -> None:
@@ -56,13 +48,16 @@ def check_distances(distances: Distances | None) -> None:
 
 
 def scaled(calibration: Calibration, distances: Distances | None, unit: str | None) -> Calibration:
-    """With `voxel_size` set from known distances between markers, if there are any."""
+    """Set `voxel_size` from known distances between markers, if there are any."""
     if not distances:
         if voxel_scale(calibration) is not None:
             return calibration
         return replace(calibration, assumptions=(*calibration.assumptions, UNSCALED))
     known = np.array(list(distances.values()), float)
-    ends = np.array([[_marker_index(calibration, end) for end in pair] for pair in distances])
+    ends = np.array([[calibration.tracks.index_of(end) for end in pair] for pair in distances])
+    for marker, index in zip(chain(*distances), ends.ravel(), strict=True):
+        if not calibration.used[:, index].any():
+            raise PolytomoError(f"A known distance names marker {marker!r}, which was not fitted.")
     if (ends[:, 0] == ends[:, 1]).any():
         raise PolytomoError("A known distance joins a marker to itself. Name two different ones.")
     measured = np.linalg.norm(np.subtract(*calibration.markers[ends.T]), axis=1)
@@ -71,21 +66,8 @@ def scaled(calibration: Calibration, distances: Distances | None, unit: str | No
     misfit = abs(known / voxel_size - measured)
     doubts = calibration.doubts
     if (misfit > MAX_DISTANCE_MISFIT * measured + 3 * spread).any():
-        doubts += (
-            Remark(
-                "distances-disagree",
-                "The known distances disagree with the markers by up to "
-                f"{max(misfit / measured):.0%}. Check which markers each one joins.",
-            ),
+        text = (
+            f"The known distances disagree with the markers by up to {max(misfit / measured):.0%}."
         )
+        doubts += (Remark("distances-disagree", f"{text} Check which markers each one joins."),)
     return replace(calibration, voxel_size=voxel_size, voxel_unit=unit, doubts=doubts)
-
-
-def _marker_index(calibration: Calibration, marker: int | str) -> int:
-    index = calibration.tracks.index_of(marker)
-    if not calibration.used[:, index].any():
-        raise PolytomoError(
-            f"A known distance names marker {marker!r}, which is not among those fitted. "
-            "Use another."
-        )
-    return index

@@ -1,6 +1,6 @@
 """Estimating the markers' polarity, size and contrast from a few views."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,15 +14,16 @@ from ...base.progress import Progress
 from ...data.calibration import POLARITIES
 from ...data.stack import Stack
 from ...prepare.clean import Cleaner, without_spikes
-from ...prepare.radiographs import require_fitting_fields
-from .correction import Correction, first_corrections, grey_levels, logarithmic
-from .fit import CONTRAST, SIZE, Patches, Shadow, fit_balls, typical_balls, with_neighbours
-from .view import PEAK_PER_CONTRAST, Appearance, blob_peaks, in_binned, unbinned
+from ...prepare.radiographs import holds_counts
+from .fit import CONTRAST, SIZE, Shadow, fit_balls, typical_balls
+from .peaks import blob_peaks
+from .view import Appearance, Correction, rescaled
 
 SAMPLES = (0.06, 0.27, 0.46, 0.69, 0.86)  # Of the scan; uneven, lest a symmetric phantom repeat.
 MAX_PEAKS = 1000  # In a view: room for all its lettering, which is then passed over.
 N_CANDIDATES = 24  # For each view, polarity and size.
 MIN_DIAMETER = 2.8  # px; anything smaller cannot be told from a hot pixel.
+LADDER = 2.0 ** np.arange(1.5, 12, 0.5)  # The diameters that may be tried, px.
 DIAMETERS = (1 / 600, 1 / 8)  # The range searched, as fractions of the frame's shorter side.
 WORKING_DIAMETER = 6.0  # px; larger markers are binned to between this and twice this.
 SOFTNESSES = (0.05, 0.1, 0.2, 0.4, 0.8)  # Tried for the `Shadow`, from sharp to nearly Gaussian.
@@ -40,22 +41,36 @@ ZERO_DEPTHS = (0.05, 0.2, 0.6, 2.0)  # Trial zeros of the counts, in ranges belo
 EVENER, AS_MANY = 0.7, 0.9
 EVEN_ENOUGH = 0.03  # A spread of contrasts that no zero need improve on.
 
+MERIT, VIEW = SIZE + 1, SIZE + 2  # A spot's columns after a ball's.
+MESSAGE = "Estimating the markers' size and polarity"
 NO_MARKERS = (
-    "There are no markers: no small round spots stand out in the views{given}. "
-    "Calibration needs balls fixed to the object. If there are some, give diameter= and "
-    "polarity=, or click them."
+    "There are no markers: no small round spots stand out in the views{given}. Calibration needs "
+    "balls fixed to the object. If there are some, give diameter= and polarity=, or click them."
 )
 
 
 @dataclass(frozen=True, eq=False)
-class _Spots:
-    """Candidates in one view: (n, 4) balls in raw pixels, and (n,) how much each is like one."""
+class _Trial:
+    """The (n, 6) spots, in raw pixels, that the sampled views show of one polarity and size."""
 
-    balls: Array
-    merits: Array
+    correction: Correction
+    diameter: float
+    spots: Array
 
+    @property
+    def score(self) -> float:
+        return float(self.spots[:, MERIT].sum())
 
-_Search = Callable[[dict[int, Array], float, int], list[tuple[int, _Spots]]]
+    @property
+    def unevenness(self) -> float:
+        """The relative spread of the balls' contrasts."""
+        logs, weights = np.log(self.spots[:, CONTRAST]), self.spots[:, MERIT] ** 2
+        return float(np.sqrt(np.cov(logs, aweights=weights, bias=True)))
+
+    def typical(self, values: Array) -> float:
+        """Return the median of a value for each spot, in which the clearest count most."""
+        weights = self.spots[:, MERIT] ** 2
+        return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
 
 
 def estimate_appearance(
@@ -66,190 +81,116 @@ def estimate_appearance(
     progress: Progress,
 ) -> Appearance:
     """Try each polarity and size that is not given, and keep what shows the most balls."""
-    check_appearance(stack, diameter, polarity)
-    views = np.unique((np.array(SAMPLES) * stack.data.shape[0]).astype(int))
-    cleaner = Cleaner.of(stack)
-    # The cleaner keeps sparse counts, which must not pass for the smallest balls.
-    images = {j: without_spikes(cleaner(stack.data[j]).values, 0) for j in views.tolist()}
-    polarities = POLARITIES if polarity is None else (polarity,)
-    diameters = _trial_diameters(min(stack.frame)) if diameter is None else [diameter]
-    max_structure = MAX_STRUCTURE * (1 if diameter is None else LENIENCE)
-    candidates = (first_corrections(image, polarities, logarithm) for image in images.values())
-    corrections: dict[str, Correction] = next(filter(None, candidates), {})
-    for moving in (True, False):  # Spots that stay still count only if there are no others.
-        search = partial(_spots_in_views, max_structure=max_structure, moving=moving)
-        part = progress.part(0, 0.8) if moving else progress.part(0.8, 0.9)
-        trials = _trials(images, corrections, diameters, search, part)
-        best = max(trials, key=lambda key: _score(trials[key]), default=None)
-        if best and sum(len(s.merits) for _, s in trials[best]) >= MIN_BALLS * len(views):
-            break
-    else:
-        given = "" if diameter is None and polarity is None else " with the size or polarity given"
-        raise PolytomoError(NO_MARKERS.format(given=given))
-    correction, found = corrections[best[0]], trials[best]
-    if best[0] == "dark" and logarithm is None and stack.flat is None:
-        correction, found = _with_best_zero(images, correction, best[1], found, search, progress)
-    return _refined(cleaner, images, correction, best[1], found, progress)
-
-
-def _trials(
-    images: dict[int, Array],
-    corrections: dict[str, Correction],
-    diameters: list[float],
-    search: _Search,
-    progress: Progress,
-) -> dict[tuple[str, float], list[tuple[int, _Spots]]]:
-    """The spots of each polarity and size."""
-    trials: dict[tuple[str, float], list[tuple[int, _Spots]]] = {}
-    for name, correction in corrections.items():
-        levels, factor = {view: correction(image) for view, image in images.items()}, 1
-        for size in diameters:
-            done = len(trials) / (len(corrections) * len(diameters))
-            progress(done, "Estimating the markers' size and polarity")
-            while size / factor >= 2 * SEARCH_DIAMETER:
-                levels, factor = {view: binned(x, 2) for view, x in levels.items()}, factor * 2
-            trials[name, size] = search(levels, size / factor / 2, factor)
-    return trials
-
-
-def check_appearance(stack: Stack, diameter: float | None, polarity: str | None) -> None:
-    """Refuse a size, a polarity or a flat field that cannot be this stack's."""
-    if polarity is not None:
-        require_choice("polarity", polarity, POLARITIES)
-    if diameter is not None and not 2 <= diameter <= min(stack.frame) / 3:
+    polarities, side = POLARITIES if polarity is None else (polarity,), min(stack.frame)
+    require_choice("polarity", polarities[0], POLARITIES)
+    if diameter is not None and not 2 <= diameter <= side / 3:
         raise PolytomoError(
             f"The diameter must be from 2 px to a third of the frame; got {diameter}. "
             "Leave it out to have it estimated."
         )
-    require_fitting_fields(stack)
+    ladder = [size for size in LADDER.tolist() if DIAMETERS[0] <= size / side <= DIAMETERS[1]]
+    diameters, cleaner = ladder if diameter is None else [diameter], Cleaner.of(stack)
+    views = np.unique((np.array(SAMPLES) * stack.data.shape[0]).astype(int)).tolist()
+    # The cleaner keeps sparse counts, which must not pass for the smallest balls.
+    images = np.array([without_spikes(cleaner(stack.data[view]).values, 0) for view in views])
+    pixels = images.reshape(len(views), -1)[:, :: images[0].size // 10**5 + 1].astype(float)
+    lows, middles, highs = np.quantile(pixels, [0.001, 0.5, 0.999], axis=1)
+    low, middle, high = float(lows.min()), float(np.median(middles)), float(highs.max())
+    corrections, spread = [], high - low or float(np.ptp(images)) or 1
+    for name in polarities:
+        is_log = name == "dark" and holds_counts(pixels) if logarithm is None else logarithm
+        zero, unit = (0, 1) if is_log and high > 0 else (None, spread)
+        corrections.append(Correction(name, middle, high, zero, unit))
+
+    max_structure = MAX_STRUCTURE * (1 if diameter is None else LENIENCE)
+    for moving in (True, False):  # Spots that stay still count only if there are no others.
+        search, trials = partial(_trials, images, max_structure, moving), []
+        for trial in search(corrections, diameters):
+            trials.append(trial)
+            progress(
+                0.8 * (len(trials) / len(polarities * len(diameters)) if moving else 1), MESSAGE
+            )
+        best = max(trials, key=lambda trial: trial.score, default=None)
+        if best and len(best.spots) >= MIN_BALLS * len(views):
+            break
+    else:
+        given = "" if diameter is None and polarity is None else " with the size or polarity given"
+        raise PolytomoError(NO_MARKERS.format(given=given))
+
+    # Counts may be stored with an offset, as in signed 16-bit files. Only under the logarithm
+    # about the true zero is a ball as dark behind the object as beside it.
+    is_clipped = best.correction.zero is not None and low < -ZERO_DEPTHS[0] * spread
+    bar, enough = np.inf if is_clipped else EVENER * best.unevenness, AS_MANY * best.score
+    may_be_offset = best.correction.polarity == "dark" and logarithm is None and stack.flat is None
+    if may_be_offset and bar >= EVEN_ENOUGH:
+        zeros = [Correction("dark", middle, high, low - each * spread, 1) for each in ZERO_DEPTHS]
+        for trial in search(zeros, [best.diameter]):
+            progress(0.9, MESSAGE)
+            if trial.score >= enough and trial.unevenness < bar:
+                best, bar = trial, trial.unevenness
+    return _refined(cleaner, images, best, progress)
 
 
-def _trial_diameters(side: int) -> list[float]:
-    ladder = 2.0 ** np.arange(1.5, 12, 0.5)
-    smallest = max(MIN_DIAMETER, DIAMETERS[0] * side)
-    return ladder[(ladder >= smallest) & (ladder <= DIAMETERS[1] * side)].tolist()
+def _trials(
+    images: Array,
+    max_structure: float,
+    moving: bool,
+    corrections: list[Correction],
+    diameters: list[float],
+) -> Iterator[_Trial]:
+    """Yield the strongest spots; if `moving`, not lettering or dirt, which crowd markers out."""
+    for correction in corrections:
+        levels, factor = correction(images), 1
+        for diameter in diameters:
+            while diameter / factor >= 2 * SEARCH_DIAMETER:
+                levels, factor = binned(levels, 2), factor * 2
+            shadow = Shadow(diameter / factor / 2, softness=0.3, misfit=0.03)
+            found = [blob_peaks(image, shadow.radius, MAX_PEAKS, CHANCE) for image in levels]
+            places, spots = KDTree(np.concatenate(found)[:, :2]), [np.empty((0, VIEW + 1))]
+            for view, peaks in enumerate(found):
+                repeats = places.query_ball_point(peaks[:, :2], STILL / factor, return_length=True)
+                if len(peaks := peaks[(repeats < STILL_VIEWS) | (not moving)][:N_CANDIDATES]):
+                    balls = _balls(levels[view], peaks, shadow, max_structure)
+                    spots.append(np.c_[rescaled(balls, factor), np.full(len(balls), view)])
+            yield _Trial(correction, diameter, np.concatenate(spots))
 
 
-def _with_best_zero(
-    images: dict[int, Array],
-    correction: Correction,
-    diameter: float,
-    found: list[tuple[int, _Spots]],
-    search: _Search,
-    progress: Progress,
-) -> tuple[Correction, list[tuple[int, _Spots]]]:
-    """Allow for counts stored with an offset, as in signed 16-bit files.
-
-    Only under the logarithm about the true zero is a ball as dark behind the object as beside it.
-    """
-    sampled = np.array([grey_levels(image) for image in images.values()])
-    low, _, high = levels = [sampled[:, 0].min(), np.median(sampled[:, 1]), sampled[:, 2].max()]
-    clipped = correction.softening is not None and low < -ZERO_DEPTHS[0] * (high - low)
-    bar = np.inf if clipped else EVENER * _unevenness(found)
-    if bar < EVEN_ENOUGH:
-        return correction, found
-    factor = 2 ** max(int(np.log2(diameter / SEARCH_DIAMETER)), 0)
-    enough = AS_MANY * _score(found)
-    for depth in ZERO_DEPTHS:
-        progress(0.9, "Estimating the markers' size and polarity")
-        trial = logarithmic(correction, levels, high - low, float(low - depth * (high - low)))
-        working = {view: binned(trial(image), factor) for view, image in images.items()}
-        spots = search(working, diameter / factor / 2, factor)
-        if _score(spots) >= enough and _unevenness(spots) < bar:
-            correction, found, bar = trial, spots, _unevenness(spots)
-    return correction, found
-
-
-def _score(found: list[tuple[int, _Spots]]) -> float:
-    return float(sum(spots.merits.sum() for _, spots in found))
-
-
-def _unevenness(found: list[tuple[int, _Spots]]) -> float:
-    """The relative spread of the balls' contrasts."""
-    logs = np.log(np.concatenate([spots.balls[:, CONTRAST] for _, spots in found]))
-    weights = np.concatenate([spots.merits for _, spots in found]) ** 2
-    return float(
-        np.sqrt(np.average((logs - np.average(logs, weights=weights)) ** 2, weights=weights))
-    )
-
-
-def _spots_in_views(
-    images: dict[int, Array], radius: float, factor: int, max_structure: float, moving: bool
-) -> list[tuple[int, _Spots]]:
-    """The strongest in each view; if `moving`, not lettering or dirt, which crowd markers out."""
-    found = {view: blob_peaks(image, radius, MAX_PEAKS, CHANCE) for view, image in images.items()}
-    places = KDTree(np.concatenate([positions for positions, _, _ in found.values()]))
-    spots = []
-    for view, peaks in found.items():
-        moves = places.query_ball_point(peaks[0], STILL / factor, return_length=True) < STILL_VIEWS
-        strongest = np.flatnonzero(moves | (not moving))[:N_CANDIDATES]
-        kept = [part[strongest] for part in peaks]
-        spots.append((view, _spots(images[view], kept, radius, factor, max_structure)))
-    return spots
-
-
-def _spots(
-    image: Array, found: list[Array], radius: float, factor: int, max_structure: float
-) -> _Spots:
-    positions, peaks, significance = found
-    if not len(peaks):
-        return _Spots(np.empty((0, 4)), np.empty(0))
-    shadow, units = Shadow(radius, softness=0.3, misfit=0.03), peaks / PEAK_PER_CONTRAST
-    patches = Patches.around(image, positions, shadow.reach)
-    patches = replace(patches, values=patches.values / units[:, None])
-    starts = typical_balls(positions)[:, None]
-    fit = fit_balls(patches, starts, patches.plane(), shadow, 6)
-    balls = fit.balls[:, 0]
-    roundness = 1 - fit.structure / np.maximum(max_structure * balls[:, CONTRAST], 1e-9)
+def _balls(image: Array, peaks: Array, shadow: Shadow, max_structure: float) -> Array:
+    """Return (n, 5) the peaks that are whole round balls of about this size, and their merits."""
+    places, units, significance = peaks[:, :2], peaks[:, 2], peaks[:, 3]
+    fit = fit_balls(image, places, typical_balls(places)[:, None], shadow, 6, units=units[:, None])
+    x, y, contrast, size = fit.balls[:, 0].T
+    roundness = 1 - fit.structure / np.maximum(max_structure * contrast, 1e-9)
     merits = np.maximum(roundness, 0) * np.log(np.minimum(significance / CHANCE, 10))
-    kept = (merits > 0) & (abs(balls[:, SIZE]) < SAME_SIZE) & (balls[:, CONTRAST] > MIN_PEAK_SHARE)
-    kept &= patches.valid.all(axis=1)
-    raw = np.c_[unbinned(balls[:, :2], factor), balls[:, CONTRAST] * units, balls[:, SIZE]]
-    return _Spots(raw[kept], merits[kept])
+    margins = np.minimum(places, np.array(image.shape[::-1]) - 1 - places).min(axis=1).round()
+    kept = (merits > 0) & (abs(size) < SAME_SIZE) & (contrast > MIN_PEAK_SHARE)
+    return np.c_[x, y, contrast * units, size, merits][kept & (margins >= int(shadow.reach))]
 
 
-def _refined(
-    cleaner: Cleaner,
-    cleaned: dict[int, Array],
-    correction: Correction,
-    diameter: float,
-    found: list[tuple[int, _Spots]],
-    progress: Progress,
-) -> Appearance:
+def _refined(cleaner: Cleaner, images: Array, trial: _Trial, progress: Progress) -> Appearance:
     """Fit the shadow's size, softness and peak to the balls found."""
-    balls = np.concatenate([spots.balls for _, spots in found])
-    merits = np.concatenate([spots.merits for _, spots in found])
-
-    def typical(values: Array) -> float:
-        return float(np.quantile(values, 0.5, weights=merits**2, method="inverted_cdf"))
-
-    diameter *= np.exp(typical(balls[:, SIZE]))
+    spots, typical = trial.spots, trial.typical
+    diameter = trial.diameter * float(np.exp(typical(spots[:, SIZE])))
     binning = max(int(diameter / WORKING_DIAMETER), 1)
-    unit = correction.unit * typical(balls[:, CONTRAST])
-    correction = replace(correction, binning=binning, unit=unit)
-    shadow = Shadow(float(diameter / binning / 2), misfit=0.02)
-
-    images = []
-    for view, spots in found:
-        progress(0.95, "Estimating the markers' size and polarity")
-        if len(spots.balls):
-            starts = typical_balls(in_binned(spots.balls[:, :2], binning))
-            patches = Patches.around(correction(cleaned[view]), starts[:, :2], shadow.reach)
-            images.append((patches, with_neighbours(starts, shadow)))
-    outcomes = []
-    for softness in SOFTNESSES:
-        trial = replace(shadow, softness=softness)
-        fits = [fit_balls(patches, starts, patches.plane(), trial, 8) for patches, starts in images]
-        outcomes.append(
-            np.concatenate([np.c_[fit.misfit, fit.structure, fit.balls[:, 0, 2:]] for fit in fits])
-        )
-    best = int(np.argmin([merits**2 @ np.log(outcome[:, 0] + 1e-9) for outcome in outcomes]))
-    misfit, structure, contrast, size = (typical(column) for column in outcomes[best].T)
-    contrast = max(contrast, 0.1)
+    unit = trial.correction.unit * typical(spots[:, CONTRAST])
+    correction = replace(trial.correction, binning=binning, unit=unit)
+    shadows = [Shadow(diameter / binning / 2, softness, misfit=0.02) for softness in SOFTNESSES]
+    by_view = []
+    for view in np.unique(spots[:, VIEW]).astype(int):
+        progress(0.95, MESSAGE)
+        places = rescaled(spots[spots[:, VIEW] == view, :2], 1 / binning)
+        image, starts = correction(images[view]), shadows[0].with_neighbours(typical_balls(places))
+        fits = (fit_balls(image, places, starts, shadow, 8) for shadow in shadows)
+        by_view.append([np.c_[f.misfit, f.structure, f.balls[:, 0, CONTRAST:]] for f in fits])
+    outcomes = np.concatenate(by_view, axis=1)
+    best = np.argmin(np.log(outcomes[..., 0] + 1e-9) @ spots[:, MERIT] ** 2)
+    misfit, structure, contrast, size = map(typical, outcomes[best].T)
+    contrast, clearest = max(contrast, 0.1), CLEAREST * len(images)
+    radius = shadows[0].radius * float(np.exp(size))
     return Appearance(
         cleaner,
         replace(correction, unit=unit * contrast),
-        Shadow(shadow.radius * float(np.exp(size)), SOFTNESSES[best], max(misfit / contrast, 0.01)),
+        Shadow(radius, SOFTNESSES[best], max(misfit / contrast, 0.01)),
         structure / contrast,
-        float(np.sort(merits)[-CLEAREST * len(found) :].sum() / (CLEAREST * len(found))),
+        float(np.sort(spots[:, MERIT])[-clearest:].sum() / clearest),
     )

@@ -16,10 +16,8 @@ from ...data.points import Detections, Tracks
 from ...data.stack import Stack, as_stack
 from ...prepare.clean import Flaws
 from .appearance import NO_MARKERS, estimate_appearance
-from .view import MIN_SEPARATION, Appearance, Candidates
+from .view import MIN_SEPARATION, Appearance
 
-VIEWS_PER_FIT = 25  # Enough patches to outweigh a call, and soon done, to hear a cancel.
-MAX_PIXELS_KEPT = 5000  # Of a view: about 100 kB.
 RECOVERY_REACH = 0.25  # Diameters from where the geometry expects a marker.
 
 
@@ -69,16 +67,9 @@ def detect_markers(
 
 
 def find_markers(stack: Stack, appearance: Appearance, progress: Progress) -> Detections:
-    """The markers of this appearance in every view."""
-    message = "Detecting markers"
-    outcomes = map_views(partial(_search, appearance), stack.data, progress.part(0, 0.9), message)
-    found, flaws = map(list, zip(*outcomes, strict=True))
-    waiting = [view for view, outcome in enumerate(found) if isinstance(outcome, Candidates)]
-    for start in range(0, len(waiting), VIEWS_PER_FIT):
-        progress(0.9 + 0.1 * start / len(waiting), message)
-        views = waiting[start : start + VIEWS_PER_FIT]
-        for view, markers in zip(views, appearance.measure([found[v] for v in views]), strict=True):
-            found[view] = markers
+    """Return the markers of this appearance in every view."""
+    outcomes = map_views(partial(_search, appearance), stack.data, progress, "Detecting markers")
+    found, flaws = zip(*outcomes, strict=True)
     if not any(len(markers) for markers in found):
         raise PolytomoError(NO_MARKERS.format(given=""))
     return Detections(
@@ -92,12 +83,9 @@ def find_markers(stack: Stack, appearance: Appearance, progress: Progress) -> De
     )
 
 
-def _search(appearance: Appearance, image: Array) -> tuple[Any, Flaws]:
-    """Return a view's candidates, or its markers if their patches are too many, and its flaws."""
+def _search(appearance: Appearance, image: Array) -> tuple[Array, Flaws]:
     cleaned = appearance.cleaner(image)
-    candidates = appearance.search(cleaned.values)
-    is_large = candidates.patches.values.size > MAX_PIXELS_KEPT
-    return appearance.measure([candidates])[0] if is_large else candidates, cleaned.flaws
+    return appearance.search(cleaned.values), cleaned.flaws
 
 
 def recover_markers(
@@ -120,7 +108,7 @@ def recover_markers(
         wanted = ~calibration.used[view, markers] & (gaps.min(1) > MIN_SEPARATION * diameter / 2)
         if wanted.any():
             image = appearance.cleaner(stack.data[view]).values
-            found = appearance.confirm(image, starts + centre)[:, :2] - centre
+            found = appearance.confirm(image, starts + centre) - centre
             wanted &= np.linalg.norm(found - starts, axis=1) < RECOVERY_REACH * diameter
             # An excluded view's geometry is a guess, which most of its markers must bear out.
             if view not in calibration.excluded_views or wanted.mean() > 0.5:

@@ -1,13 +1,11 @@
 """Sub-pixel fits of a ball's shadow, with its neighbours and the background, to small patches."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cached_property
 
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.least_squares import NormalEquations, minimise
 
 X, Y, CONTRAST, SIZE = range(4)
 """Columns of a ball: its pixel position, its peak, and the logarithm of its relative size."""
@@ -22,87 +20,45 @@ SETTLED = 0.01  # Convergence is quadratic, so a step that gains less than this 
 class Shadow:
     """A ball's image: the chord through a sphere, with its rim softened.
 
-    At r times `scale` from the centre it is proportional to √log(1 + exp((1 − r²) / softness)).
-
-    Attributes
-    ----------
-    radius
-        Of the sharp sphere that is as wide at half height, px.
-    softness
-        From near 0, a sharp sphere, to about 1, nearly a Gaussian.
-    misfit
-        The typical rms residual of a fit, relative to the peak. It weighs the priors.
+    At a scaled distance r from the centre it is proportional to √log(1 + exp((1 − r²) / softness)).
     """
 
-    radius: float
-    softness: float = 0.2
-    misfit: float = 0.05
-
-    @property
-    def scale(self) -> float:
-        """The profile's unit of length, px."""
-        quarter = np.logaddexp(0, 1 / self.softness) / 4
-        return float(self.radius * np.sqrt(0.75 / (1 - self.softness * np.log(np.expm1(quarter)))))
+    radius: float  # Of the sharp sphere that is as wide at half height, px.
+    softness: float = 0.2  # From near 0, a sharp sphere, to about 1, nearly a Gaussian.
+    misfit: float = 0.05  # The typical rms residual, relative to the peak. It weighs the priors.
 
     @property
     def reach(self) -> float:
         """The radius of a patch, which leaves a ring of background around the ball."""
-        return 1.4 * self.radius + 2.2
+        return round(1.4 * self.radius + 2.2, 1)
 
+    @cached_property
+    def patch(self) -> Array:
+        """(2, P) the x and y of a patch's pixels, from its centre."""
+        y, x = np.indices((2 * int(self.reach) + 1,) * 2) - int(self.reach)
+        return np.array([x, y])[:, np.hypot(x, y) <= self.reach]
 
-@dataclass(frozen=True, eq=False)
-class Patches:
-    """N discs of P pixels: (N, 2) centres, (2, P) offsets, (N, P) values, validity and slopes.
+    def derivatives(self, balls: Array) -> Array:
+        """Return (..., 4, P) those of the patch by each column of (..., 4) balls in it."""
+        softness, peak = self.softness, float(np.logaddexp(0, 1 / self.softness))
+        at_half_height = float(1 - softness * np.log(np.expm1(peak / 4)))
+        balls = balls.astype(np.float32)[..., None]
+        scale = np.exp(-2 * balls[..., SIZE, :]) * (at_half_height / (0.75 * self.radius**2))
+        x, y = (self.patch[axis].astype(np.float32) - balls[..., axis, :] for axis in (X, Y))
+        squared = (x * x + y * y) * scale
+        inside = np.exp(np.maximum((1 - squared) / softness, -30))
+        height = np.sqrt(np.log1p(inside) / peak)
+        slope = balls[..., CONTRAST, :] / (softness * peak) * inside / ((1 + inside) * height)
+        return np.stack([slope * scale * x, slope * scale * y, height, slope * squared], axis=-2)
 
-    A slope is the gradient, as x + iy.
-    """
-
-    centres: Array
-    offsets: Array
-    values: Array
-    valid: Array
-    slopes: Array
-
-    @classmethod
-    def around(cls, image: Array, positions: Array, reach: float) -> "Patches":
-        """Cut from `image` at (N, 2) pixel positions (x, y)."""
-        centres, offsets = np.rint(positions).astype(int), _disc(round(reach, 1))
-        x, y = centres[:, :1] + offsets[0], centres[:, 1:] + offsets[1]
-        columns, rows = np.clip(x, 0, image.shape[1] - 1), np.clip(y, 0, image.shape[0] - 1)
-        values = image[rows, columns].astype(float)
-        values = values - values.mean(axis=1, keepdims=True)
-        valid = (x == columns) & (y == rows)
-        x, y = np.clip(x, 1, image.shape[1] - 2), np.clip(y, 1, image.shape[0] - 2)
-        slopes = (image[y, x + 1] - image[y, x - 1]) + 1j * (image[y + 1, x] - image[y - 1, x])
-        return cls(centres, offsets.astype(float), values, valid, slopes)
-
-    @classmethod
-    def joined(cls, parts: Sequence["Patches"]) -> "Patches":
-        """Patches of one size from several images."""
-        columns = zip(*((p.centres, p.values, p.valid, p.slopes) for p in parts), strict=True)
-        centres, values, valid, slopes = (np.concatenate(column) for column in columns)
-        return cls(centres, parts[0].offsets, values, valid, slopes)
-
-    def __getitem__(self, index: Array) -> "Patches":
-        return Patches(
-            self.centres[index],
-            self.offsets,
-            self.values[index],
-            self.valid[index],
-            self.slopes[index],
-        )
-
-    def plane(self) -> Array:
-        """(1, 3, P) basis of a sloping background."""
-        return np.r_[np.ones_like(self.offsets[:1]), self.offsets][None]
-
-    def edge(self, normals: Array) -> Array:
-        """(N, B, P) basis of a background with any profile along (N, 2) unit normals."""
-        count = int(np.ceil(self.offsets.max() / EDGE_SPACING))
-        knots = np.arange(-count, count + 1)[:, None]
-        across, along = normals @ self.offsets, normals[:, ::-1] @ (self.offsets * [[1], [-1]])
-        hats = np.maximum(1 - abs(across[:, None] / EDGE_SPACING - knots), 0)
-        return np.concatenate([hats, along[:, None]], axis=1)
+    def with_neighbours(self, balls: Array) -> Array:
+        """Return (N, M, 4) each of (N, 4) balls, then the others that reach its patch, or NaN."""
+        distances = np.linalg.norm(balls[:, None, :2] - balls[:, :2], axis=-1) - np.eye(len(balls))
+        near = distances < self.reach + self.radius
+        count = min(near.sum(axis=1).max(initial=1), MAX_NEIGHBOURS + 1)
+        order = np.argsort(distances, axis=1)[:, :count]
+        starts = np.where(np.take_along_axis(near, order, 1)[..., None], balls[order], np.nan)
+        return starts.reshape(len(balls), count, 4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,67 +81,69 @@ class BallFit:
 
 
 def fit_balls(
-    patches: Patches, starts: Array, background: Array, shadow: Shadow, iterations: int = 4
+    image: Array,
+    centres: Array,
+    starts: Array,
+    shadow: Shadow,
+    iterations: int,
+    *,
+    on_edge: bool = False,
+    units: Array | float = 1.0,
 ) -> BallFit:
-    """Fit (N, M, 4) balls, the absent ones last and NaN, over this (N, B, P) background basis.
+    """Fit (N, M, 4) balls, NaN where absent, to the patches around (N, 2) pixel positions.
 
-    The image is in units of a typical ball's peak.
+    The background is a plane, or `on_edge` has any profile in one direction. A typical ball's peak
+    is about `units`, which may be (N, 1), and contrasts are relative to that.
     """
-    from .kernels import shadow_products
-
-    n_patches, n_balls = starts.shape[:2]
-    size, present = 4 * n_balls, np.isfinite(starts[..., :1])
-    origins = np.zeros((n_patches, 1, 4))
-    origins[:, 0, :2] = patches.centres
-    first = np.where(present, starts - origins, 0)
-    expected = (first * [1, 1, 0, 0] + [0, 0, 1, 0] * present).reshape(n_patches, size)
-    # Misfit is correlated between pixels, so the priors count for more than white noise implies.
-    widths = np.array([shadow.radius, shadow.radius, 1, SIZE_WIDTH] * n_balls)
-    precision = (2 * shadow.misfit / widths) ** 2
-    limits = np.array([shadow.radius / 2, shadow.radius / 2, np.inf, 0.2] * n_balls)
-
+    origins, (count, n_balls, _) = np.rint(centres).astype(int), starts.shape
+    pixels = origins[..., None] + shadow.patch
+    x, y = np.clip(pixels, 0, np.array(image.shape)[::-1, None] - 1).swapaxes(0, 1)
+    valid = ((x == pixels[:, X]) & (y == pixels[:, Y]))[:, None]
+    values = (image[y, x] - image[y, x].mean(axis=1, keepdims=True)) / units
     # The background is linear, so it is projected out and never stepped.
-    basis = np.ascontiguousarray(background * patches.valid[:, None], float)
-    gram = basis @ basis.transpose(0, 2, 1) + 1e-6 * np.eye(basis.shape[1])
-    data = (present.sum(axis=(1, 2)), patches.offsets, patches.values, patches.valid, basis)
-    model = (np.linalg.inv(gram) @ basis, shadow.scale, shadow.softness)
-    prior = np.diag(np.r_[precision, 0])
+    plane = np.r_[np.ones_like(shadow.patch[:1]), shadow.patch]
+    basis = (_edge_basis(image, x, y, starts, shadow) if on_edge else plane) * valid
+    dual = np.linalg.solve(basis @ basis.mT + 1e-6 * np.eye(basis.shape[1]), basis)
+    basis, dual = basis.astype(np.float32), dual.mT.astype(np.float32)
 
-    def linearise(state: BallFit) -> NormalEquations:
-        products = shadow_products(state.balls, *data, *model, state.residuals) + prior
-        departures = state.balls.reshape(n_patches, size) - expected
-        products[:, :-1, -1] -= precision * departures
-        products[:, -1, -1] += departures**2 @ precision
-        return NormalEquations.from_products(products, 0)
-
-    def advance(state: BallFit, _: Array, steps: Array) -> BallFit:
-        # Shortening each patch's step on its own keeps one false candidate from stalling all.
-        steps = steps / np.maximum(abs(steps / limits).max(axis=1, keepdims=True), 1)
-        return BallFit(state.balls + steps.reshape(first.shape), np.empty(patches.values.shape))
-
-    start = BallFit(np.ascontiguousarray(first), np.empty(patches.values.shape))
-    fit, _ = minimise(start, linearise, advance, iterations=iterations, tolerance=SETTLED)
-    return BallFit(np.where(present, fit.balls + origins, np.nan), fit.residuals)
+    origins, present = np.c_[origins, 0 * origins][:, None], np.isfinite(starts[..., :1])
+    balls = np.where(present, starts - origins, [4 * shadow.reach, 0, 0, 0])
+    expected = balls * [1, 1, 0, 0] + [0, 0, 1, 0] * present
+    # Misfit is correlated between pixels, so the priors count for more than white noise implies.
+    precision = (2 * shadow.misfit / np.array([shadow.radius, shadow.radius, 1, SIZE_WIDTH])) ** 2
+    limits = np.array([shadow.radius / 2, shadow.radius / 2, np.inf, SIZE_WIDTH] * n_balls)
+    prior, is_settled = np.diag(np.tile(precision, n_balls)), False
+    for done in range(iterations + 1):
+        slopes = shadow.derivatives(balls)
+        misses = values - (balls[:, None, :, CONTRAST] @ slopes[:, :, CONTRAST])[:, 0]
+        slopes = slopes.reshape(count, 4 * n_balls, values.shape[1])
+        columns = np.concatenate([slopes, misses[:, None]], axis=1, dtype=np.float32) * valid
+        columns -= columns @ dual @ basis
+        if is_settled or done == iterations:
+            break
+        products = columns @ columns.mT
+        pulls = products[:, :-1, -1] - (precision * (balls - expected)).reshape(count, 4 * n_balls)
+        steps = np.linalg.solve(products[:, :-1, :-1] + prior, pulls[..., None])[..., 0]
+        is_settled = (steps * pulls).sum() < SETTLED * products[:, -1, -1].sum()
+        steps /= np.maximum(abs(steps / limits).max(axis=1, keepdims=True), 1)
+        balls += steps.reshape(balls.shape)
+    return BallFit(np.where(present, balls + origins, np.nan), columns[:, -1])
 
 
 def typical_balls(positions: Array) -> Array:
-    """(N, 4) balls of the typical contrast and size at (N, 2) positions."""
+    """Return (N, 4) balls of the typical contrast and size at (N, 2) positions."""
     return np.c_[positions, np.tile([1, 0], (len(positions), 1))]
 
 
-def with_neighbours(balls: Array, shadow: Shadow) -> Array:
-    """(N, M, 4) each of (N, 4) balls, then the others that reach into its patch, or NaN."""
-    distances = np.linalg.norm(balls[:, None, :2] - balls[:, :2], axis=-1)
-    np.fill_diagonal(distances, -1)
-    near = distances < shadow.reach + shadow.radius
-    order = np.argsort(distances, axis=1)[
-        :, : min(near.sum(axis=1).max(initial=1), MAX_NEIGHBOURS + 1)
-    ]
-    return np.where(np.take_along_axis(near, order, axis=1)[..., None], balls[order], np.nan)
-
-
-@cache
-def _disc(reach: float) -> Array:
-    rows, columns = np.mgrid[-int(reach) : int(reach) + 1, -int(reach) : int(reach) + 1]
-    inside = rows**2 + columns**2 <= reach**2
-    return np.array([columns[inside], rows[inside]])
+def _edge_basis(image: Array, x: Array, y: Array, balls: Array, shadow: Shadow) -> Array:
+    """Return (N, B, P) any profile in the direction in which the image changes beside the balls."""
+    distances = np.hypot(x[:, None] - balls[..., X, None], y[:, None] - balls[..., Y, None])
+    outside = ~(distances < shadow.radius + 1.5).any(axis=1)
+    x, y = np.clip(x, 1, image.shape[1] - 2), np.clip(y, 1, image.shape[0] - 2)
+    slopes = (image[y, x + 1] - image[y, x - 1]) + 1j * (image[y + 1, x] - image[y - 1, x])
+    mean = (slopes * outside).sum(axis=1) / np.maximum(outside.sum(axis=1), 1)
+    angles = np.angle(((slopes - mean[:, None]) ** 2 * outside).sum(axis=1)) / 2
+    turned = np.exp(-1j * angles)[:, None, None] * ([1, 1j] @ shadow.patch)
+    count = int(np.ceil(shadow.patch.max() / EDGE_SPACING))
+    hats = 1 - abs(turned.real / EDGE_SPACING - np.arange(-count, count + 1)[:, None])
+    return np.concatenate([np.maximum(hats, 0), turned.imag], axis=1)

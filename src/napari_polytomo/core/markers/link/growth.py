@@ -10,12 +10,12 @@ from ...base.arrays import Array
 from ...base.progress import Progress, Tick
 from ...data.stack import MIN_VIEWS
 from ..bundle.adjust import Adjustment
-from ..bundle.frame import ONE_WAY
-from ..bundle.model import ACROSS, ANGLE, N_OWN, N_RIG, PERSPECTIVE, ROLL, WOBBLE, Bundle
+from ..bundle.model import ACROSS, ANGLE, PERSPECTIVE, WOBBLE, Bundle
 from ..bundle.solve import solve_bundle
+from ..bundle.tracks import is_sweep
 from ..bundle.views import triangulate
 from .births import new_markers
-from .place import CLEAR_MATCH, MIN_EVIDENCE, MIN_MATCHES, NOISE_SHARE, Placer, match
+from .place import CLEAR_MATCH, MIN_EVIDENCE, MIN_MATCHES, NOISE_SHARE, Placer, gathered, match
 from .seed import Seed
 
 NEAR = np.radians(35)  # How far from its guess a view is first looked for.
@@ -24,8 +24,8 @@ REFIT_GROWTH = 1.3  # The geometry is refitted whenever the placed views have gr
 EARLY_GROWTH = 1.08  # Or by this, if a view shows that it no longer predicts well.
 ANGLE_HOLD = 0.05  # Radians. A short arc cannot tell depth from angle; this keeps it in bounds.
 MIN_SUPPORT = 0.25  # Share of the views that have a marker in frame in which it must be found.
-STRAY = 4.0  # A track whose median miss is this many times the usual is not a fixed marker.
-NEVER_STRAY = 0.15  # Tolerances; unless it misses by less than this.
+OUTLIER = 4.0  # A track whose median miss is this many times the usual is not a fixed marker.
+NEVER_OUTLIER = 0.15  # Tolerances; unless it misses by less than this.
 GAP_COST = 0.25  # Of a perfect match; keeps one marker from being counted as two.
 FREE_MATCHES = 1.5  # The three unknowns of a view or a marker fit this many 2D points exactly.
 CLEAN = 0.8  # Share of the expected sightings.
@@ -36,13 +36,8 @@ PATIENCE = 15  # Failures allowed to a seed, besides two for each view placed.
 class Growth:
     """The state of one attempt at linking.
 
-    Attributes
-    ----------
-    bundle
-        With a row for every view; only those `placed` mean anything.
-    matches : (J, K) array
-        Each marker's index among a view's points, or −1.
-    placed : (J,) booleans
+    `matches` (J, K) holds each marker's index among a view's points, or −1. `bundle` has a row for
+    every view, but only those that are `placed` mean anything.
     """
 
     def __init__(
@@ -57,19 +52,16 @@ class Growth:
         self.placed = np.isin(np.arange(len(points)), seed.views)
 
         positions = self.positions()[seed.views]
-        centres = positions.mean(axis=1)
+        centres, angles = positions.mean(axis=1, keepdims=True), np.zeros(len(points))
         # Guess the step that markers as deep as they are wide would show.
         move = np.sqrt((positions[1] - positions[0]).var(axis=0).sum())
-        step = np.clip(1.4 * move / placer.extent, *SEED_STEPS)
-        rig, views = np.zeros(N_RIG), np.zeros((len(points), N_OWN))
-        rig[:ROLL], rig[ROLL] = centres[1], seed.roll
-        views[seed.views, ANGLE] = [-step, 0, step * seed.ratio]
-        start = Bundle(np.zeros((positions.shape[1], 3)), rig, views)
-        views[seed.views, ACROSS:WOBBLE] = start.select(seed.views).unrolled(centres[:, None])[
-            ..., 0
-        ]
-        markers = triangulate(start.select(seed.views), positions, np.ones(positions.shape[:2]))
-        self.bundle = replace(start, markers=markers.markers)
+        angles[seed.views] = (
+            np.clip(1.4 * move / placer.extent, *SEED_STEPS) * np.r_[-1, 0, seed.ratio]
+        )
+        start = Bundle.steady(np.zeros((positions.shape[1], 3)), centres[1, 0], seed.axis, angles)
+        start.views[seed.views, ACROSS:WOBBLE] = start.select(seed.views).upright(centres)[..., 0]
+        fitted = triangulate(start.select(seed.views), positions, np.ones(positions.shape[:2]))
+        self.bundle = replace(start, markers=fitted.markers)
         self._adjust()
         self._update()
 
@@ -78,9 +70,7 @@ class Growth:
         index, failures, refitted = np.arange(len(self.points)), 0, self.placed.sum()
         for reach in (NEAR, np.pi, np.pi, np.pi):
             before = self.placed.sum()
-            distances = np.min(
-                [abs(index - end) for end in index[self.placed][:: before // 50 + 1]], 0
-            )
+            distances = abs(index[:, None] - index[self.placed][:: before // 50 + 1]).min(axis=1)
             for view in np.argsort(distances, kind="stable"):
                 if self.placed[view] or len(self.points[view]) < MIN_MATCHES:
                     continue
@@ -96,43 +86,42 @@ class Growth:
             if self.placed.sum() == before and reach > NEAR:
                 break
             self._update()
-            if reach == NEAR and self._is_folded():
-                self._restart()
+            if reach == NEAR and self.placed.mean() > 0.5:
+                self._unfold()
             failures = min(failures, 2 * int(self.placed.sum()))
         self._update()
-        self._drop_strays()
+        misses = np.ma.median(np.ma.masked_invalid(self.misses()), axis=0).filled(np.inf)
+        self._keep(misses < max(OUTLIER * np.median(misses), NEVER_OUTLIER * self.placer.tolerance))
         self._drop_chance_views()
 
     def positions(self) -> Array:
-        """(J, K, 2) matched points, NaN where there is none."""
-        gap = np.full((1, 2), np.nan)
-        pairs = zip(self.points, self.matches, strict=True)
-        return np.array([np.concatenate([points, gap])[matches] for points, matches in pairs])
+        """Return (J, K, 2) matched points, NaN where there is none."""
+        return gathered(self.points, self.matches)
 
     def misses(self) -> Array:
-        """(J, K) distances from the matched points to their predictions, NaN where none."""
+        """Return (J, K) distances from the matched points to their predictions, NaN where none."""
         return np.linalg.norm(self.positions() - self.bundle.project(), axis=-1)
 
     def score(self) -> float:
-        """The matches, counted by their closeness, less the gaps and what any fit gets for free."""
+        """Count the matches by their closeness, less the gaps and what any fit gets for free."""
         closeness = np.nansum(1 - np.minimum(self.misses() / self.placer.tolerance, 1))
         gaps = np.count_nonzero(self._expected() & (self.matches < 0))
         free = FREE_MATCHES * (self.placed.sum() + len(self.matches.T))
         return float(closeness - GAP_COST * gaps - free)
 
     def is_clean(self) -> bool:
-        """Whether the tracks are so full and so close that no other linking could rival them."""
+        """Return whether the tracks are so full and so close that no other linking could be."""
         misses = np.nan_to_num(self.misses()[self._expected()], nan=np.inf)
         return bool(np.mean(misses < NOISE_SHARE * self.placer.tolerance) > CLEAN)
 
     def _expected(self) -> Array:
-        """(J, K) whether a marker falls among the detections of a placed view."""
+        """Return (J, K) whether a marker falls among the detections of a placed view."""
         predicted = self.bundle.project()
         inside = ((predicted >= self.bounds[0]) & (predicted <= self.bounds[1])).all(axis=-1)
         return inside & self.placed[:, None]
 
     def _place(self, view: int, reach: float) -> float:
-        """Place a view if possible; its matches as a share of those of the nearest placed one."""
+        """Place a view if possible, and return its matches over the nearest placed one's."""
         self.tick()
         placed = np.flatnonzero(self.placed)
         nearest = placed[np.argsort(abs(placed - view), kind="stable")[:5]]
@@ -144,8 +133,7 @@ class Growth:
         # Markers found lately come first, since only the first may get to vote.
         order = np.argsort(-(self.matches[nearest] >= 0).sum(axis=0), kind="stable")
         guess = Bundle(self.bundle.markers[order], self.bundle.rig, pose)
-        placement = self.placer.place(guess, self.points[view], reach)
-        if placement is not None:
+        if placement := self.placer.place(guess, self.points[view], reach):
             self.bundle.views[view], self.matches[view, order] = placement.pose, placement.matches
             self.placed[view] = True
         found = np.count_nonzero(self.matches[[view, nearest[0]]] >= 0, axis=1)
@@ -156,9 +144,8 @@ class Growth:
         self._rematch()
         views = np.flatnonzero(self.placed).tolist()
         spare = [np.delete(self.points[v], self.matches[v][self.matches[v] >= 0], 0) for v in views]
-        known, tolerance = self.bundle.select(self.placed), self.placer.tolerance
-        born = new_markers(known.geometry(), known.angles, spare, tolerance, self.rng, self.tick)
-        if len(born):
+        known = self.bundle.select(self.placed)
+        if born := new_markers(known, spare, self.placer.tolerance, self.rng, self.tick):
             self.bundle = replace(self.bundle, markers=np.r_[self.bundle.markers, born])
             for _ in range(2):
                 self._rematch()
@@ -166,42 +153,34 @@ class Growth:
             self._rematch()
         self._prune()
 
-    def _is_folded(self) -> bool:
-        """Whether a scan that is mostly placed seems to turn back on itself."""
-        steps = np.diff(np.unwrap(self.bundle.angles[self.placed][:: self.placed.sum() // 20 + 1]))
-        return bool(self.placed.mean() > 0.5 and abs(steps.sum()) < ONE_WAY * abs(steps).sum())
-
-    def _restart(self) -> None:
-        """Solve afresh. Growing through the face-on view of a flat layer can fold the angles."""
-        positions = self.positions()[self.placed]
-        if not (np.isfinite(positions[..., 0]).sum(axis=1) >= MIN_MATCHES).any():
-            return
-        before = self.bundle, self.matches, self.score()
-        ticking = Progress(lambda *_: self.tick())
-        solved = solve_bundle(positions, "cone", None, ticking).fit.bundle
-        views = self.bundle.views.copy()
-        views[self.placed] = solved.views
-        self.bundle = replace(solved, views=views)
-        self._update()
-        self._update()
-        if self.score() < before[2]:
-            self.bundle, self.matches = before[:2]
+    def _unfold(self) -> None:
+        """Solve afresh if the scan seems to turn back, as a flat layer may where it is face on."""
+        angles = np.unwrap(self.bundle.angles[self.placed][:: self.placed.sum() // 20 + 1])
+        if not is_sweep(angles) and (self.matches >= 0).sum(axis=1).max() >= MIN_MATCHES:
+            before, score = (self.bundle, self.matches), self.score()
+            positions, ticking = self.positions()[self.placed], Progress(lambda *_: self.tick())
+            self._adopt(solve_bundle(positions, "cone", None, ticking).fit)
+            self._update()
+            self._update()
+            if self.score() < score:
+                self.bundle, self.matches = before
 
     def _adjust(self) -> None:
-        positions, known = self.positions()[self.placed], self.bundle.select(self.placed)
-        if (np.isfinite(positions[..., 0]).sum(axis=1) < 2).all():
+        if (self.matches >= 0).sum(axis=1).max() < 2:
             return
         fit = replace(
-            Adjustment.begin(known, positions, "cone"),
+            Adjustment.begin(self.bundle.select(self.placed), self.positions()[self.placed]),
             noise=NOISE_SHARE * self.placer.tolerance,
             view_widths=np.r_[ANGLE_HOLD, self.placer.widths[1:]],
         )
         for _ in range(2):
             fit = replace(fit.robustly_weighted(), expected_angles=fit.bundle.angles)
             fit = fit.solved(self.tick, iterations=4, tolerance=1e-2)
-        views = self.bundle.views.copy()
-        views[self.placed] = fit.bundle.views
-        self.bundle = replace(fit.bundle, views=views)
+        self._adopt(fit)
+
+    def _adopt(self, fit: Adjustment) -> None:
+        self.bundle = replace(fit.bundle, views=self.bundle.views.copy())
+        self.bundle.views[self.placed] = fit.bundle.views
         if self.bundle.rig[PERSPECTIVE] < 0:
             self.bundle = self.bundle.mirrored()
 
@@ -223,22 +202,14 @@ class Growth:
         kept[order] &= ~np.tril(squareform(gaps < self.placer.tolerance)).any(axis=1)
         self._keep(kept)
 
-    def _drop_strays(self) -> None:
-        found = self.matches >= 0
-        self._keep(found.sum(axis=0) > 0)
-        if found.any():
-            misses = np.ma.median(np.ma.masked_invalid(self.misses()), axis=0).filled(np.inf)
-            self._keep(misses < max(STRAY * np.median(misses), NEVER_STRAY * self.placer.tolerance))
-
     def _drop_chance_views(self) -> None:
         """Among many views and tries, a few poor matches pass for real ones; take them back."""
-        views, misses, expected = np.flatnonzero(self.placed), self.misses(), self._expected()
-        found = self.matches >= 0
-        expected |= found
+        views, misses, found = np.flatnonzero(self.placed), self.misses(), self.matches >= 0
+        counts = (self._expected() | found).sum(axis=1)
         evidence = np.array(
             [
-                self.placer.evidence(misses[v, found[v]], expected[v].sum(), len(self.points[v]))
-                for v in views.tolist()
+                self.placer.evidence(misses[v, found[v]], counts[v], len(self.points[v]))
+                for v in views
             ]
         )
         usual = np.quantile(evidence, 0.75, method="lower")

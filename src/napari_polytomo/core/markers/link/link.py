@@ -8,27 +8,31 @@ a jumping stage do not break or swap the tracks.
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ...base.arrays import Array
-from ...base.errors import PolytomoError, name_views
+from ...base.errors import PolytomoError
 from ...base.limits import MAX_POINT_SOURCES
 from ...base.progress import Progress, ProgressCallback
-from ...data.points import Detections, Tracks
+from ...data.points import Detections, Tracks, is_seen
 from ...data.remark import Remark
 from ...data.stack import MIN_VIEWS
-from ..bundle.adjust import FIRST_WIDTHS
 from ..bundle.tracks import check_nominal_angles
 from .column import follow_column
 from .growth import Growth
-from .place import MIN_MATCHES, Placer
+from .place import MIN_MATCHES, Placer, gathered
 from .seed import seeds
-from .still import moving_spots, still_tracks
-from .symmetry import SYMMETRY_DOUBT, SYMMETRY_NOTE, is_symmetric, straighten
+from .symmetry import is_symmetric, straighten
 
 TOLERANCE = 0.4  # Diameters by which a detection may miss its prediction,
 TOLERANCE_WITHOUT_DIAMETER = 0.02  # or this share of the markers' extent,
 CROWDED = 0.15  # but at most this share of it,
 MIN_TOLERANCE = 2.0  # and at least this many px.
+STILL = 0.12  # Tolerances; a spot that stays this close in most views is on the detector.
+STILL_SAMPLES = 16  # Views that each view is compared with.
+ALWAYS, OFTEN = 0.7, 0.2  # Shares of them.
+MIN_RECURRENCES = 3  # Two views may share a spot by chance.
+TWIN = 0.8  # Share of a view's spots; where as many recur, the specimen has not turned.
 BLEND = 0.8  # Diameters within which an unfound marker pulls its neighbour's detection aside.
 COMPLETE = 0.9  # Share of the views; an attempt that places them and
 CONVINCING = 0.7  # cleanly explains this share of the detections is not worth repeating.
@@ -71,59 +75,50 @@ def link_markers(
     >>> link_markers(Detections(tuple(tracks.positions), tracks.frame)).positions.shape
     (24, 5, 2)
     """
-    report = Progress(progress)
-    points, amplitudes = _checked(detections)
-    nominal = check_nominal_angles(nominal_angles_deg, len(points))
-    order = np.arange(len(points)) if nominal is None else np.argsort(nominal, kind="stable")
+    report, spots = Progress(progress), _checked(detections)
+    nominal = check_nominal_angles(nominal_angles_deg, len(spots))
+    order = np.arange(len(spots)) if nominal is None else np.argsort(nominal, kind="stable")
+    nominal, points = None if nominal is None else nominal[order], [view[:, :2] for view in spots]
     placer = _placer(points, detections.diameter)
-    moving = moving_spots(points, placer.tolerance)
-    n_still = round(float(np.median([np.count_nonzero(~kept) for kept in moving])))
-    ranks = [  # Strongest first.
-        np.flatnonzero(moving[view])[np.argsort(-amplitudes[view][moving[view]], kind="stable")]
-        for view in order
-    ]
-    ordered = [points[view][rank] for view, rank in zip(order, ranks, strict=True)]
-    nominal = None if nominal is None else nominal[order]
-    notes, doubts = list(detections.warnings), list(detections.doubts)
-    if n_still:
-        notes.append(
-            Remark(
-                "still-spots",
-                f"Ignored {n_still} spot(s) that stay still, as dirt and lettering do.",
-            )
-        )
-    matches = follow_column(ordered, placer.tolerance, lambda: report(0, "Linking markers"))
+    moving = _moving(points, placer.tolerance)
+    spots = [spots[view][moving[view]] for view in order]
+    points, notes, doubts = [view[:, :2] for view in spots], list[Remark](), list[Remark]()
+    if n_still := round(float(np.median([np.count_nonzero(~kept) for kept in moving]))):
+        text = f"Ignored {n_still} spot(s) that stay still, as dirt and lettering do."
+        notes.append(Remark("still-spots", text))
+    matches = follow_column(points, placer.tolerance, report.tick(0, "Linking markers"))
     if matches is None:
-        growth = _best_growth(ordered, placer, nominal, report)
-        if growth is None:
-            raise _nothing_to_follow(ordered, n_still)
+        if (growth := _best_growth(points, placer, nominal, report)) is None:
+            raise _nothing_to_follow(points, n_still)
         if is_symmetric(growth):
-            steady, undecided = straighten(growth, nominal)
-            (notes if steady else doubts).append(SYMMETRY_NOTE if steady else SYMMETRY_DOUBT)
-            if steady and len(undecided):
-                notes.append(
-                    Remark(
-                        "alternative",
-                        f"In {name_views(np.sort(order[undecided]))} a mirrored pose close by "
-                        "fits as well, so the angle may be off by the stage's jitter, beyond its "
-                        "standard error.",
-                    )
-                )
+            doubts, more = straighten(growth, nominal, order)
+            notes += more
         matches = _unblended(growth, BLEND * (detections.diameter or placer.tolerance))
-    positions, strengths = np.full((*matches.shape, 2), np.nan), np.full(matches.shape, np.nan)
-    for view, rank, row in zip(order, ranks, matches, strict=True):
-        positions[view, row >= 0] = points[view][rank[row[row >= 0]]]
-        strengths[view, row >= 0] = amplitudes[view][rank[row[row >= 0]]]
-    found = np.flatnonzero(~still_tracks(positions, placer.tolerance))
-    found = found[np.argsort(np.nanmean(positions[:, found, 1], axis=0))]
+    tracks = gathered(spots, matches[:, (matches >= 0).any(axis=0)])[np.argsort(order)]
+    tracks = tracks[:, np.argsort(np.nanmean(tracks[..., 1], axis=0))]
     report(1, "Linked the markers")
     return Tracks(
-        positions[:, found],
+        tracks[..., :2].copy(),
         detections.frame,
-        amplitudes=None if detections.amplitudes is None else strengths[:, found],
-        warnings=tuple(notes),
-        doubts=tuple(doubts),
+        amplitudes=None if detections.amplitudes is None else tracks[..., 2].copy(),
+        warnings=(*detections.warnings, *notes),
+        doubts=(*detections.doubts, *doubts),
     )
+
+
+def _moving(points: Sequence[Array], tolerance: float) -> list[Array]:
+    """Return for each view which spots do not stay in place, as dirt and lettering do."""
+    radius, moving = STILL * tolerance, []
+    samples = [KDTree(view) for view in points[:: len(points) // STILL_SAMPLES + 1] if len(view)]
+    everything, splits = np.concatenate(points), np.cumsum([len(view) for view in points])[:-1]
+    gaps = np.array([tree.query(everything, distance_upper_bound=radius)[0] for tree in samples])
+    most, some = (max(share * len(samples), MIN_RECURRENCES) for share in (ALWAYS, OFTEN))
+    for near in np.split(gaps, splits, axis=1):
+        always = (near < radius).sum(axis=0) >= most
+        # Lettering that changes is there in fewer views, but exactly. A view's twin proves nothing.
+        turned = (near[:, ~always] < radius).sum(axis=1) <= TWIN * np.count_nonzero(~always)
+        moving.append(~always & ((near[turned] < radius / 3).sum(axis=0) < some))
+    return moving
 
 
 def _nothing_to_follow(points: Sequence[Array], n_still: int) -> PolytomoError:
@@ -169,21 +164,21 @@ def _best_growth(
     return best
 
 
-def _checked(detections: Detections) -> tuple[list[Array], list[Array]]:
+def _checked(detections: Detections) -> list[Array]:
+    """Return each view's (n, 3) finite x, y and amplitude, the strongest first."""
     if not isinstance(detections, Detections):
         raise PolytomoError(
             f"Expected Detections, got {type(detections).__name__}. Run detect_markers first."
         )
-    points, amplitudes = [], []
+    spots = []
     for view, positions in enumerate(detections.positions):
         positions = np.asarray(positions, float).reshape(-1, 2)
         strengths = np.ones(len(positions))
         if detections.amplitudes is not None and len(detections.amplitudes[view]) == len(strengths):
             strengths = np.asarray(detections.amplitudes[view], float)
-        finite = np.isfinite(positions).all(axis=1)
-        points.append(positions[finite])
-        amplitudes.append(strengths[finite])
-    counts = np.array([len(view) for view in points], int)
+        rows = np.c_[positions, strengths][np.argsort(-strengths, kind="stable")]
+        spots.append(rows[is_seen(rows[:, :2])])
+    counts = np.array([len(view) for view in spots], int)
     if not counts.any():
         raise PolytomoError("There are no markers to link. Detect or click some first.")
     if np.count_nonzero(counts >= MIN_MATCHES) < MIN_VIEWS:
@@ -196,21 +191,19 @@ def _checked(detections: Detections) -> tuple[list[Array], list[Array]]:
             f"View {counts.argmax()} has {counts.max():,} detections, past the limit of "
             f"{MAX_POINT_SOURCES:,}. Keep the strongest."
         )
-    return points, amplitudes
+    return spots
 
 
 def _placer(points: Sequence[Array], diameter: float | None) -> Placer:
     extent = np.sqrt(np.median([view.var(axis=0).sum() for view in points if len(view) > 1]))
     tolerance = TOLERANCE * diameter if diameter else TOLERANCE_WITHOUT_DIAMETER * extent
     tolerance = max(float(min(tolerance, CROWDED * extent)), MIN_TOLERANCE)
-    extent = max(float(extent), tolerance)
     area = np.prod(np.ptp(np.concatenate(points), axis=0) + 4 * tolerance)
-    widths = FIRST_WIDTHS * np.array([1, 10 * extent, 10 * extent, 1, 1])
-    return Placer(tolerance, extent, float(area), widths)
+    return Placer(tolerance, max(float(extent), tolerance), float(area))
 
 
 def _unblended(growth: Growth, reach: float) -> Array:
-    """The matches, without those that an unfound marker lies on top of."""
+    """Return the matches, without those that an unfound marker lies on top of."""
     matches, predicted = growth.matches.copy(), growth.bundle.project()
     for view, positions in enumerate(growth.positions()):
         unfound = predicted[view, matches[view] < 0]

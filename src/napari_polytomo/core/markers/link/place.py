@@ -1,5 +1,6 @@
 """Finding the pose of one view, and which detection is which, from markers known in 3D."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,10 +9,9 @@ from scipy.spatial.distance import cdist
 from scipy.special import gammaln
 
 from ...base.arrays import Array
-from ..bundle.adjust import robust_weights
+from ..bundle.adjust import FIRST_WIDTHS, robust_weights
 from ..bundle.model import ACROSS, ANGLE, WOBBLE, Bundle
 from ..bundle.views import polish_views
-from .votes import differences, vote
 
 NOISE_SHARE = 0.25  # The linking takes a position's noise to be this share of the tolerance.
 MIN_MATCHES = 3  # One sets the shift and one the angle, so only the third is evidence.
@@ -19,6 +19,7 @@ MIN_EVIDENCE = np.log(20)  # Chance would give such a match in one view out of t
 CLEAR_MATCH = 0.8  # Share of the markers; a guess that finds them needs no search.
 N_PEAKS = 5  # Poses from the search that are then fitted.
 MAX_VOTES = 400_000  # Bounds the search; with more, only the first markers vote.
+SPAN = 2**20  # Cells of a vote along each axis; two of these fit in one integer key.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,67 +38,59 @@ class Placer:
     tolerance: float
     extent: float
     area: float
-    widths: Array
+
+    @property
+    def widths(self) -> Array:
+        """(5,) the prior on a view's parameters, under which the stage may jump anywhere."""
+        return FIRST_WIDTHS * [1, 10 * self.extent, 10 * self.extent, 1, 1]
 
     def place(self, guess: Bundle, points: Array, reach: float) -> Placement | None:
         """Place the one view of `guess` among (n, 2) points, within `reach` radians of it."""
-        if min(len(points), len(guess.markers)) < MIN_MATCHES:
-            return None
-        options = [self._settle(guess, points)]
-        found = np.count_nonzero(options[0].matches >= 0)
-        if found < max(CLEAR_MATCH * min(len(guess.markers), len(points)), 4):
-            options = self.options(guess, points, reach)
 
         def merit(option: Placement) -> float:
             turn, *shift = (option.pose - guess.views[0])[:WOBBLE] / self.tolerance
-            return (
-                option.evidence - np.log1p((turn * self.extent) ** 2) - np.log1p(np.hypot(*shift))
-            )
+            surprise = np.log1p((turn * self.extent) ** 2) + np.log1p(np.hypot(*shift))
+            return option.evidence - surprise
 
-        best = max(options, key=merit)
+        best = self.settle(guess, points)
+        if (best.matches >= 0).sum() < max(CLEAR_MATCH * min(len(guess.markers), len(points)), 4):
+            best = max(best, *self.search(guess, points, reach), key=merit)
         return best if best.evidence > MIN_EVIDENCE else None
 
-    def options(self, guess: Bundle, points: Array, reach: float) -> list[Placement]:
-        """The placement nearest to `guess`, then the likeliest within `reach` of it."""
-        trials = [guess, *self._search(guess, points, reach)]
-        return [self._settle(trial, points) for trial in trials]
-
-    def _search(self, guess: Bundle, points: Array, reach: float) -> list[Bundle]:
-        """The poses at which most markers agree on a shift."""
+    def search(self, guess: Bundle, points: Array, reach: float) -> list[Placement]:
+        """Return the placements near the poses at which most markers agree on a shift."""
         depth = np.linalg.norm(guess.markers[:, ::2] - guess.markers[:, ::2].mean(axis=0), axis=1)
         count = int(np.clip(reach * depth.max() / self.tolerance, 4, 200))
-        turns = np.linspace(-reach, reach, 2 * count + 1)
+        turns, cell = np.linspace(-reach, reach, 2 * count + 1), 2.5 * self.tolerance
         views = np.repeat(guess.views, len(turns), axis=0)
         views[:, ANGLE] += turns[np.argsort(abs(turns), kind="stable")]
         voters = guess.markers[: max(MAX_VOTES // (len(turns) * len(points)), 8)]
-        predicted = Bundle(voters, guess.rig, views).predict().transpose(0, 2, 1)
-        cell = 2.5 * self.tolerance
-        offsets = differences(guess.unrolled(points[None])[0].T, predicted) / cell
-        order, shifts, _ = vote(offsets, len(turns))
-        views = views[order]
+        predicted = Bundle(voters, guess.rig, views).predict().mT
+        offsets = guess.upright(points[None])[0].T - predicted[:, :, None]
+        shifts, counts = vote(offsets.reshape(len(turns), -1, 2) / cell)
         views[:, ACROSS:WOBBLE] += shifts * cell
-        trials: list[Bundle] = []
-        while len(views) and len(trials) < N_PEAKS:
-            trials.append(replace(guess, views=views[:1]))
+        views, options = views[np.argsort(-counts, kind="stable")], list[Placement]()
+        while len(views) and len(options) < N_PEAKS:
+            options.append(self.settle(replace(guess, views=views[:1]), points))
             views = views[abs(views[:, ANGLE] - views[0, ANGLE]) > 1.5 * reach / count]
-        return trials
+        return options
 
-    def _settle(self, view: Bundle, points: Array) -> Placement:
-        """Match and fit in turn."""
+    def settle(self, view: Bundle, points: Array) -> Placement:
+        """Return the placement nearest to a view's pose, by matching and fitting in turn."""
         noise, fitted = NOISE_SHARE * self.tolerance, np.empty(0)
         matches, misses = match(view.project()[0], points, 2 * self.tolerance)
         for scale in (self.tolerance, noise):
             if (matches >= 0).sum() < MIN_MATCHES or np.array_equal(matches, fitted):
                 break
             weights = (matches >= 0) * robust_weights(misses / scale) / noise**2
-            view = polish_views(view, points[matches][None], weights[None], self.widths, 2)
+            view = polish_views(view, points[matches][None], weights[None], self.widths)
             fitted = matches
             matches, misses = match(view.project()[0], points, self.tolerance)
         evidence = self.evidence(misses[matches >= 0], len(matches), len(points))
         return Placement(view.views[0], matches, evidence)
 
     def evidence(self, misses: Array, n_markers: int, n_points: int) -> float:
-        """−log of how many such close matches scattered points would give (a contrario)."""
+        """Return −log of how many such close matches scattered points would give (a contrario)."""
         if len(misses) < MIN_MATCHES:
             return -np.inf
         radii = np.maximum(np.sort(misses), 0.1 * self.tolerance)[MIN_MATCHES - 1 :]
@@ -109,7 +102,7 @@ class Placer:
 
 
 def match(predicted: Array, points: Array, gate: float) -> tuple[Array, Array]:
-    """For each of (K, 2) predictions, its own point within the gate or −1, and the distance."""
+    """Return for each of (K, 2) predictions its point within the gate or −1, and the distance."""
     matches, misses = np.full(len(predicted), -1), np.full(len(predicted), gate)
     distances = cdist(predicted, points)
     rows, columns = linear_sum_assignment(np.minimum(distances, gate) ** 2)
@@ -117,3 +110,32 @@ def match(predicted: Array, points: Array, gate: float) -> tuple[Array, Array]:
     rows, columns = rows[close], columns[close]
     matches[rows], misses[rows] = columns, distances[rows, columns]
     return matches, misses
+
+
+def gathered(points: Sequence[Array], matches: Array) -> Array:
+    """Return each view's points in the order of (J, K) `matches`, and NaN where those are −1."""
+    gap = np.full((1, points[0].shape[1]), np.nan)
+    return np.array(
+        [np.concatenate([view, gap])[row] for view, row in zip(points, matches, strict=True)]
+    )
+
+
+def vote(offsets: Array) -> tuple[Array, Array]:
+    """Return the (A, 2) mean and (A,) count in the fullest unit cell of each of (A, N, 2) offsets.
+
+    Four grids half a cell apart are tried, so that a cluster is not lost on a boundary.
+    """
+    rows, index = np.arange(len(offsets)), np.arange(offsets.shape[1])
+    halves = np.clip(np.floor(2 * offsets), 2 - SPAN, SPAN - 2).astype(np.int64) + SPAN
+    counts, centres = np.zeros(len(offsets), int), np.zeros((len(offsets), 2))
+    for across, down in np.ndindex(2, 2):
+        keys = ((halves[..., 0] + across) >> 1) * SPAN + ((halves[..., 1] + down) >> 1)
+        ordered = np.sort(keys, axis=1)
+        is_first = np.diff(ordered, axis=1, prepend=-1) != 0
+        runs = index + 1 - np.maximum.accumulate(is_first * index, axis=1)
+        ends = runs.argmax(axis=1)
+        better = np.flatnonzero(runs[rows, ends] > counts)
+        counts[better] = runs[better, ends[better]]
+        members = keys[better] == ordered[better, ends[better], None]
+        centres[better] = (members[:, None] @ offsets[better])[:, 0] / counts[better, None]
+    return centres, counts

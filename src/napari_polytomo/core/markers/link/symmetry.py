@@ -3,11 +3,14 @@
 No view can tell those angles apart, so the scan's steady progress has to.
 """
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from ...base.arrays import Array
+from ...base.errors import name_views
+from ...data.axis import wrapped
 from ...data.remark import Remark
 from ...data.stack import spread_views
 from ..bundle.model import ANGLE
@@ -16,10 +19,10 @@ from .place import Placement
 
 N_PROBES = 5  # Views, of which most must be ambiguous.
 AS_GOOD = 0.75  # Share of the best placement's evidence.
-DISTINCT = np.radians(3)  # Poses this far apart are different ones, and not one badly fitted.
-SAME = np.radians(0.2)  # Poses this close are one.
+DISTINCT_DEG = 3.0  # Poses this far apart are different ones, and not one badly fitted.
+SAME_DEG = 0.2  # Poses this close are one.
 EXCHANGED = 0.3  # Share of the markers that another pose must match differently.
-MAX_STEP = np.radians(25)  # Without nominal angles; a longer one may stand for a shorter.
+MAX_STEP_DEG = 25.0  # Without nominal angles; a longer one may stand for a shorter.
 MEMORY = 7  # Steps over which the pace is taken.
 
 SYMMETRY_NOTE = Remark(
@@ -35,66 +38,63 @@ SYMMETRY_DOUBT = Remark(
 
 
 def is_symmetric(growth: Growth) -> bool:
-    """Whether views fit about as well at another angle, with the markers exchanged."""
-    placed = np.flatnonzero(growth.placed)
-    probes = placed[spread_views(len(placed), N_PROBES)]
-    ambiguous = 0
-    for view in probes:
-        pose, matches = growth.bundle.views[view], growth.matches[view]
-        ambiguous += any(
-            _differs(option, pose, matches, DISTINCT)
-            for option in _equals(growth, view, pose, np.pi)
-        )
+    """Return whether views fit about as well at another angle, with the markers exchanged."""
+    placed, ambiguous = np.flatnonzero(growth.placed), 0
+    for view in placed[spread_views(len(placed), N_PROBES)]:
+        own = Placement(growth.bundle.views[view], growth.matches[view], 0)
+        options = _equals(growth, view, own.pose, np.pi)
+        ambiguous += any(_differs(option, own, DISTINCT_DEG) for option in options)
     return ambiguous > N_PROBES / 2
 
 
-def straighten(growth: Growth, nominal_deg: Array | None) -> tuple[bool, Array]:
+def straighten(
+    growth: Growth, nominal_deg: Array | None, numbers: Array
+) -> tuple[list[Remark], list[Remark]]:
     """Walk along the scan taking, of like poses, the one that keeps the pace.
 
-    Returns whether the pace is then steady, and the views where it could not decide.
+    Returns doubts and notes, which name the views by their `numbers`.
     """
-    views = np.flatnonzero(growth.placed)
-    due = np.diff(views if nominal_deg is None else np.radians(nominal_deg[views]))
-    steps: list[float] = []
-    margins = np.full(len(due), np.inf)
+    views, poses = np.flatnonzero(growth.placed), growth.bundle.views
+    due = np.diff(views if nominal_deg is None else nominal_deg[views])
+    steps, margins = np.zeros(len(due)), np.full(len(due), np.inf)  # Degrees.
     for count, (previous, view) in enumerate(pairwise(views.tolist())):
-        pose = growth.bundle.views[previous].copy()
-        moved = due[:count][-MEMORY:].sum()
-        pace = np.sum(steps[-MEMORY:]) / moved if moved else 0.0
+        pose, moved = poses[previous].copy(), due[:count][-MEMORY:].sum()
+        pose[ANGLE] += (
+            np.radians(steps[:count][-MEMORY:].sum() / moved * due[count]) if moved else 0
+        )
         # The first step has no sense yet, and a length only if there are nominal angles.
-        length = 0.0 if moved or nominal_deg is None else due[count]
-        start = pose[ANGLE]
-        pose[ANGLE] += pace * due[count]
-        options = _equals(growth, view, pose, NEAR + length)
-        if options:
-            misses = [abs(abs(option.pose[ANGLE] - pose[ANGLE]) - length) for option in options]
-            best = options[int(np.argmin(misses))]
-            growth.bundle.views[view], growth.matches[view] = best.pose, best.matches
-            for option, miss in zip(options, misses, strict=True):
-                if _differs(option, best.pose, best.matches, SAME):
-                    margins[count] = min(margins[count], miss)
-        steps.append(float(_wrapped(growth.bundle.angles[view] - start)))
-    forwards = np.array(steps) * np.sign(np.sum(steps))
-    pace = np.median(forwards / due) if nominal_deg is None else 1.0
-    jitter = abs(forwards - pace * due)
-    steady = jitter.max() < 2 * DISTINCT and (nominal_deg is not None or pace < MAX_STEP)
-    return bool(steady), views[1:][margins < 4 * np.median(jitter)]
+        length = 0.0 if moved or nominal_deg is None else np.radians(due[count])
+        if options := _equals(growth, view, pose, NEAR + length):
+            misses = np.array(
+                [abs(abs(each.pose[ANGLE] - pose[ANGLE]) - length) for each in options]
+            )
+            best = options[misses.argmin()]
+            poses[view], growth.matches[view] = best.pose, best.matches
+            is_other = [_differs(option, best, SAME_DEG) for option in options]
+            margins[count] = np.degrees(misses[is_other].min(initial=np.inf))
+        steps[count] = wrapped(np.degrees(poses[view, ANGLE] - poses[previous, ANGLE]))
+    steps *= np.sign(steps.sum())
+    pace = np.median(steps / due) if nominal_deg is None else 1.0
+    jitter = abs(steps - pace * due)
+    if not (jitter.max() < 2 * DISTINCT_DEG and pace < MAX_STEP_DEG):
+        return [SYMMETRY_DOUBT], []
+    undecided = np.sort(numbers[views[1:][margins < 4 * np.median(jitter)]])
+    text = (
+        f"In {name_views(undecided)} a mirrored pose close by fits as well, so the angle may be "
+        "off by the stage's jitter, beyond its standard error."
+    )
+    return [], [SYMMETRY_NOTE] + [Remark("alternative", text)] * bool(len(undecided))
 
 
-def _differs(option: Placement, pose: Array, matches: Array, by: float) -> bool:
-    turned = abs(_wrapped(option.pose[ANGLE] - pose[ANGLE])) > by
-    return bool(turned and np.mean(option.matches != matches) > EXCHANGED)
+def _differs(option: Placement, other: Placement, by_deg: float) -> bool:
+    turn = wrapped(np.degrees(option.pose[ANGLE] - other.pose[ANGLE]))
+    return bool(abs(turn) > by_deg and np.mean(option.matches != other.matches) > EXCHANGED)
 
 
 def _equals(growth: Growth, view: int, pose: Array, reach: float) -> list[Placement]:
-    """The placements within `reach` of `pose` that are about as good as the best."""
+    """Return the placements within `reach` of `pose` that are about as good as the best."""
     growth.tick()
-    guess = growth.bundle.select(np.array([view]))
-    guess.views[0] = pose
-    options = growth.placer.options(guess, growth.points[view], reach)
+    guess, points = replace(growth.bundle, views=pose[None]), growth.points[view]
+    options = [growth.placer.settle(guess, points), *growth.placer.search(guess, points, reach)]
     best = max(option.evidence for option in options)
     return [option for option in options if option.evidence > max(AS_GOOD * best, 0)]
-
-
-def _wrapped(angles: Array) -> Array:
-    return (angles + np.pi) % (2 * np.pi) - np.pi
