@@ -29,21 +29,21 @@ def check(result, truth, angles, most_px, most_deg):
         ("grain", TILTS, {"axis_deg": 52}),
         ("pillar", np.arange(0, 180, 8.0), {"axis_deg": -85, "polarity": "dark"}),
         ("grain", np.arange(0, 360, 11.0), {"source_distance": 240, "axis_deg": 175}),
-        ("section", TILTS, {"polarity": "dark", "size": 96}),
+        ("section", TILTS, {"axis_deg": 8, "polarity": "dark", "size": 96}),
     ],
     ids=["grain", "pillar", "cone", "section"],
 )
 def test_shifts_angles_and_axis(kind, angles, options):
     stack, truth, true_deg = simulate_specimen(kind, angles, **{**SHAKY, **options})
-    result = calibrate(stack, using="images")
+    fractions = []
+    result = calibrate(stack, using="images", progress=lambda done, _: fractions.append(done))
     check(result, truth, true_deg, 0.15, 0.6)
-    assert result.detector_angles_deg[0, 0] == pytest.approx(
-        {**SHAKY, **options}["axis_deg"], abs=0.3
-    )
+    assert result.detector_angles_deg[0, 0] == pytest.approx(options["axis_deg"], abs=0.3)
+    assert fractions == sorted(fractions)
 
 
 def test_a_turn_without_angles():
-    stack, truth, true_deg = simulate_specimen("grain", np.arange(0, 360, 12.0), size=48, **SHAKY)
+    stack, truth, true_deg = simulate_specimen("grain", np.arange(0, 360, 15.0), size=48, **SHAKY)
     result = calibrate(stack.data, using="images")
     check(result, truth, true_deg, 0.15, 0.7)
     assert result.angles_deg[0] == 0
@@ -82,22 +82,21 @@ def test_a_steady_stage_gets_no_shifts_of_its_own(using):
 
 
 def test_what_is_no_tilt_series_is_refused_or_doubted():
-    one, other = (simulate_specimen("grain", TILTS, size=48, rng=seed)[0].data for seed in (0, 1))
+    tilts = np.linspace(-42, 42, 15)
+    one, other = (simulate_specimen("grain", tilts, size=48, rng=seed)[0].data for seed in (0, 1))
     with pytest.raises(PolytomoError, match="nothing in common"):
-        calibrate(Stack(np.random.default_rng(0).normal(size=one.shape), TILTS), using="images")
+        calibrate(Stack(np.random.default_rng(0).normal(size=one.shape), tilts), using="images")
     for views, angles, code in [
-        (one[[10] * 21], TILTS, "no-rotation"),
-        (np.where(np.arange(21)[:, None, None] % 2, one, other), TILTS, "no-rotation"),
-        (np.r_[one[:10], other[10:]], TILTS, "series-broken"),
-        (one, 0.7 * TILTS, "stage-disagrees"),
+        (one[[7] * 15], tilts, "no-rotation"),
+        (np.where(np.arange(15)[:, None, None] % 2, one, other), tilts, "no-rotation"),
+        (np.r_[one[:7], other[7:]], tilts, "series-broken"),
+        (one, 0.7 * tilts, "stage-disagrees"),
     ]:
         assert code in codes(calibrate(Stack(views, angles), using="images").doubts)
 
 
-def test_progress_rises_and_can_cancel():
-    stack, fractions = simulate_specimen("section", TILTS, **SHAKY)[0], []
-    calibrate(stack, using="images", progress=lambda fraction, _: fractions.append(fraction))
-    assert fractions == sorted(fractions)
+def test_progress_can_cancel():
+    stack = simulate_specimen("section", TILTS, size=48, **SHAKY)[0]
 
     def stop(fraction, _):
         if fraction > 0.5:

@@ -6,7 +6,7 @@ import pytest
 from napari_polytomo import PolytomoError, Stack, calibrate, load_result
 from napari_polytomo.core.simulate.specimens import simulate_specimen, stray
 
-HALF, TURN = np.arange(0, 180, 2.0), np.arange(0, 360, 5.0)
+HALF, TURN = np.arange(0, 180, 3.0), np.arange(0, 360, 10.0)
 
 
 @pytest.mark.parametrize(

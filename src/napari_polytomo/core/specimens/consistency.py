@@ -24,31 +24,17 @@ LEAST_DEPTH = 0.3  # Pixels.
 class Agreement:
     """What J views of a group say, in the pixels of their canvas.
 
-    Attributes
-    ----------
-    score
-        Minus the log of the share of a view's power that the others leave unexplained, averaged
-        over the frequencies.
-    depth
-        The fitted σ.
-    forces : (2, 4, J) array
-        The log likelihood's slope for a displacement of each view across and along the axis, in
-        proportion to 1, x − x₀, y − y₀ and z.
-    stiffness : (2, J, J) array
-        Its curvature, for the first of those.
-    centre, variances : (2,) and (4,) arrays
-        (x₀, y₀) from the canvas's corner, and the mean squares of 1, x − x₀, y − y₀ and z.
-    misfits : (J,) array
-        Each view's squared miss over the expected one, where the views have much in common.
+    `forces` is the log likelihood's slope for a displacement of each view across and along the
+    axis, in proportion to 1, x − x₀, y − y₀ and z. `stiffness` is its curvature for the first.
     """
 
-    score: float
-    depth: float
-    forces: Array
-    stiffness: Array
-    centre: Array
-    variances: Array
-    misfits: Array
+    score: float  # The mean −log of the share of a view's power that the others leave unexplained.
+    depth: float  # The fitted σ.
+    forces: Array  # (2, 4, J)
+    stiffness: Array  # (2, J, J)
+    centre: Array  # (x₀, y₀), from the canvas's corner.
+    variances: Array  # The mean squares of 1, x − x₀, y − y₀ and z.
+    misfits: Array  # (J,) squared misses over the expected ones, where views have much in common.
 
 
 def measure_agreement(canvas: Array, slopes: Array, depth: float) -> Agreement:
@@ -61,9 +47,7 @@ def measure_agreement(canvas: Array, slopes: Array, depth: float) -> Agreement:
     rows = np.argsort(abs(along), kind="stable")[: (abs(along) <= BAND).sum() // tiles * tiles]
     spectra = fft.fft(fft.rfft(canvas)[..., : len(across)], axis=1)[:, rows]
     # From here on, arrays are (frequency across, tile, view, frequency along).
-    data = np.ascontiguousarray(
-        spectra.reshape(count, tiles, -1, len(across)).transpose(3, 1, 0, 2)
-    )
+    data = spectra.reshape(count, tiles, -1, len(across)).transpose(3, 1, 0, 2).copy()
     kx, ky = across[:, None, None, None], along[rows].reshape(tiles, 1, -1)
     gaps = (slopes[:, None] - slopes).astype(np.float32)
 

@@ -13,8 +13,8 @@ from ..data.remark import Remark, has_code
 from ..data.stack import MIN_VIEWS
 from ..search.trend import SPAN_SPREAD, STEP_SCATTER_DEG, TAILS, find_trend
 from .levels import Views
-from .planes import STEEPEST, Group, Planes, grouped
-from .poses import ACROSS, ALONG, ANGLE, Model, Poses, newton
+from .planes import STEEPEST, Group, Planes, grouped, refined
+from .poses import ACROSS, ALONG, ANGLE, HELD, Model, Poses, newton
 from .start import NEIGHBOURS, Neighbours
 from .volume import Volume, bounding_radius
 
@@ -24,15 +24,15 @@ OUTLIER, LEAST_MISFIT = 5.0, 0.002  # Times the neighbours' misfit; and a misfit
 VOLUME_SIDES = 18, 30, 42
 VOLUME_ERROR = 0.01  # Of the radius: how far an uneven background may displace a view.
 MOST_SAMPLES = 3200  # Of a slice in all views. The work grows with their square.
-FIRST_SPAN, SPANS = np.radians(100), np.radians(40) * 1.2 ** np.arange(13)
+SPANS = np.radians(40) * 1.2 ** np.arange(13)
 FLAT_ODDS, CLOSED_ODDS = 0.93, 0.8  # Of the best score. A false closure reaches about 0.65.
-CONTENDER, TIE = 0.85, 0.03  # Of the best score among the starts; and a difference in it.
+CLOSE, TIE = 0.15, 0.03  # Shares of the best start's score by which another may fall short.
 SMOOTH_ARC = np.radians(45)
 # The gain in score for which the angles' smooth part leaves the stage's. Sound ones reach 0.15.
 WRONG_STAGE = 0.25
 SPAN_BIAS = 0.05  # Flaws in the model bend the span by so much, unless views lie nearly opposite.
 CLOSED = np.radians(170)
-HELD = 1e-4  # The standard deviation of what may not move: radians, or of the frame.
+OTHER_AXES, SAME_AXIS = np.radians(range(30, 180, 30)), np.radians(14)  # From the likeliest.
 NOTHING_SHARED = (
     "Neighbouring views have nothing in common: they show only noise, or different specimens. "
     "Check that this is one tilt series, and that its angles are in the views' order."
@@ -43,59 +43,30 @@ NOTHING_SHARED = (
 class Alignment:
     """The state of the search.
 
-    Attributes
-    ----------
-    views, numbers
-        The views that still take part, in order of angle, and their indices in the stack.
-    stage : (J,) array or None
-        Their stage angles, radians.
-    held
-        Whether those stay as they are.
-    poses, groups
-    radius
-        Of a specimen with empty space on both sides, and else None.
-    flat
-        Whether it is a section.
-    covariance
-        Of the views' parameters and the roll.
-    likeness
-        The usual correlation of neighbouring views.
-    wander : (J,) array
-        How far the angles moved at the last change of resolution.
-    has_rival
-        Whether another roll fits about as well.
-    is_started
-        Whether the angles may leave their trend yet.
-    guided
-        Whether the smooth part of the angles is the stage's. The images fix a view well against
-        its neighbours, but any flaw in the model bends that part.
-    score, excess
-        As in `Evidence`.
-    doubts
-        Those that the views gave rise to before any fit.
+    While it is `guided`, the smooth part of the angles is the stage's. The images fix a view well
+    against its neighbours, but any flaw in the model bends that part.
     """
 
-    views: Views
-    numbers: Array
-    stage: Array | None
-    held: bool
+    views: Views  # Those that still take part, in order of angle.
+    numbers: Array  # Their indices in the stack.
+    stage: Array | None  # Their stage angles, radians.
+    held: bool  # Whether those stay as they are.
+    guided: bool
     poses: Poses
-    groups: list[Group]
-    radius: float | None = None
-    flat: bool = False
-    covariance: Array = field(default_factory=lambda: np.empty((0, 0)))
-    likeness: float = 1.0
-    wander: Array | float = 0.0
-    has_rival: bool = False
-    is_started: bool = False
-    guided: bool = False
-    score: float = 0.0
+    groups: list[Group] = field(default_factory=list)
+    radius: float | None = None  # Of a specimen with empty space on both sides.
+    flat: bool = False  # Whether it is a section.
+    likeness: float = 1.0  # The usual correlation of neighbouring views.
+    doubts: tuple[Remark, ...] = ()  # Those that the views gave rise to before any fit.
+    has_other_axis: bool = False  # Whether another tilt-axis angle fits about as well.
+    covariance: Array = field(default_factory=lambda: np.empty((0, 0)))  # As `newton` gives it.
+    wander: Array | float = 0.0  # How far the angles moved at the last change of resolution.
+    score: float = 0.0  # As in `Evidence`, like the next.
     excess: float = 0.0
-    doubts: tuple[Remark, ...] = ()
 
     @property
     def shows_span(self) -> bool:
-        """Return whether the model ties distant views together, as the span needs."""
+        """Whether the model ties distant views together, as the span needs."""
         return bool(self.flat or self.radius or np.ptp(self.poses.angles) > CLOSED)
 
     def smooth(self) -> Array:
@@ -109,15 +80,14 @@ class Alignment:
         """Leave out all but the (J,) `kept` views."""
         if kept.sum() < MIN_VIEWS:
             raise PolytomoError(NOTHING_SHARED)
-        poses, places = self.poses, np.cumsum(kept) - 1
+        self.poses, places = self.poses.select(kept), np.cumsum(kept) - 1
         self.views, self.numbers = self.views.select(kept), self.numbers[kept]
         self.stage = None if self.stage is None else self.stage[kept]
-        self.poses = replace(poses, angles=poses.angles[kept], shifts=poses.shifts[kept])
         groups = (replace(each, views=places[each.views[kept[each.views]]]) for each in self.groups)
         self.groups = [group for group in groups if len(group.views) >= MIN_VIEWS]
 
-    def refine(self, number: int, steps: int, tick: Tick) -> Array:
-        """Refine at one resolution, and return each view's misfit."""
+    def refine(self, number: int, steps: int, tick: Tick, even: bool) -> Array:
+        """Refine at one resolution, and return the misfits. `even` angles keep to their trend."""
         poses, count = self.poses, len(self.numbers)
         model: Model
         if self.radius is None:
@@ -135,17 +105,15 @@ class Alignment:
         trend = find_trend(np.degrees(poses.angles), np.degrees(expected), None)
         scatter = max(trend.scatter, STEP_SCATTER_DEG * (self.stage is None))
         scatters = np.radians(np.sqrt((TAILS * scatter**2 + trend.gaps**2) / (TAILS + 1)))
-        scatters = np.full(count, HELD) if self.held or not self.is_started else scatters
+        scatters = np.full(count, HELD) if self.held or even else scatters
         prior[angles, angles] = linalg.inv(np.diag(scatters**2) + free)
         if self.guided:
             prior[angles, angles] += self.smooth() @ self.smooth().T / HELD**2
         # The origin is arbitrary, and would wander. Only a cone beam shows where it is in a slice.
         prior[ALONG:-1:3, ALONG:-1:3] = (count * HELD * model.reach) ** -2
         if not poses.convergence:
-            circling = np.c_[np.cos(poses.angles), np.sin(poses.angles)] / (
-                count * HELD * model.reach
-            )
-            prior[ACROSS:-1:3, ACROSS:-1:3] = circling @ circling.T
+            circling = np.c_[np.cos(poses.angles), np.sin(poses.angles)]
+            prior[ACROSS:-1:3, ACROSS:-1:3] = circling @ circling.T * prior[ALONG, ALONG]
         centre = replace(poses, angles=expected).levelled()
         self.poses, evidence, self.covariance = newton(model, poses, centre, prior, steps, tick)
         self.score, self.excess = evidence.score, evidence.excess
@@ -155,7 +123,7 @@ class Alignment:
     def settle(self, number: int, steps: int, tick: Tick) -> None:
         """Refine at one resolution, and leave out the views that do not fit."""
         for attempt in range(3):
-            misfits = self.refine(number, steps, tick)
+            misfits = self.refine(number, steps, tick, even=not number)
             usual = ndimage.median_filter(misfits, NEIGHBOURS, mode="mirror")
             ratios = misfits / (OUTLIER * usual + LEAST_MISFIT)
             # A bad view spoils its neighbours' predictions too, so only the worst goes.
@@ -166,36 +134,24 @@ class Alignment:
 
 
 def align_views(
-    views: Views,
-    numbers: Array,
-    stage: Array | None,
-    held: bool,
-    starts: list[Poses],
-    rolls: list[float],
-    convergence: float,
-    progress: Progress,
+    state: Alignment, starts: list[Poses], recorded: list[float], progress: Progress
 ) -> Alignment:
-    """Align views that are in order of angle. `starts` and `rolls` add to the images' own."""
-    even = FIRST_SPAN * ((numbers - numbers[0]) / np.ptp(numbers) - 0.5)
-    poses = Poses(even if stage is None else stage, np.zeros((len(numbers), 2)), 0.0, convergence)
-    state = Alignment(views, numbers, stage, held, poses, [], guided=stage is not None)
-    neighbours = Neighbours(views.detail(1))
+    """Align views that are in order of angle. `starts` and `recorded` axes are tried as well."""
+    neighbours = Neighbours(state.views.detail(1))
     pairs = [(neighbours.likeness(lag), lag) for lag in (1, 2)]
-    likeness = np.max(
-        [np.pad(x, ends) for x, lag in pairs for ends in ((0, lag), (lag, 0))], axis=0
-    )
-    if np.median(likeness) < MIN_LIKENESS:
-        raise PolytomoError(NOTHING_SHARED)
-    kept = likeness > UNLIKE * ndimage.median_filter(likeness, NEIGHBOURS, mode="mirror")
-    state.keep(kept)
+    likeness = np.max([np.pad(x, ends) for x, lag in pairs for ends in ((0, lag), (lag, 0))], 0)
     state.likeness = float(np.median(likeness))
-    starts = [replace(each, angles=each.angles[kept], shifts=each.shifts[kept]) for each in starts]
-    state = _choose_start(state, starts, rolls, progress.tick(0.1, "Looking for the axis"))
+    if state.likeness < MIN_LIKENESS:
+        raise PolytomoError(NOTHING_SHARED)
+    state.keep(
+        kept := likeness > UNLIKE * ndimage.median_filter(likeness, NEIGHBOURS, mode="mirror")
+    )
+    starts = [each.select(kept) for each in starts]
+    state = _choose_start(state, starts, recorded, progress.tick(0.1, "Looking for the axis"))
 
     count = len(VOLUME_SIDES) if state.radius else state.views.finest + 1
     for number in range(count):
         tick = progress.part(0.3, 0.8).tick(number / count, "Aligning the views")
-        state.is_started = number > 0
         state.settle(number, max(8 - 2 * number, 3), tick)
         if number == 1 and state.guided and state.shows_span and not state.held:
             free = replace(state, guided=False)
@@ -204,8 +160,20 @@ def align_views(
             # A wrong span may fit nearly as well, unless it brings opposite views together.
             is_far = abs(np.log(factor)) > 3 * SPAN_BIAS and np.ptp(state.poses.angles) < CLOSED
             state = free if is_far or free.score - state.score > WRONG_STAGE else state
-    if state.radius:
-        state.poses = _sharpened(state, progress.part(0.8, 1))
+    if state.radius:  # A volume is coarse, so the shifts are then fitted to the fine detail.
+        spreads = np.tile([VOLUME_ERROR * state.radius] * 2 + [HELD], len(state.numbers))
+        prior, smooth, finest = (
+            np.diag(np.r_[spreads, HELD] ** -2),
+            state.smooth(),
+            state.views.finest,
+        )
+        if state.poses.convergence:  # Planes only approximate a cone, and bend what varies slowly.
+            for axis in (ACROSS, ALONG):
+                prior[axis:-1:3, axis:-1:3] += smooth @ smooth.T / (HELD * state.radius) ** 2
+        groups, levels = grouped(state.poses, 4 * state.radius, False), range(finest + 1)[-2:]
+        state.poses = refined(
+            state.views, state.poses, groups, prior, levels, 3, progress.part(0.8, 1)
+        )
     return state
 
 
@@ -217,40 +185,38 @@ def _choose_start(
     places = state.numbers if state.stage is None else state.stage
     state.doubts = tuple(neighbours.judge_changes(state.numbers, places))
     state.held |= state.stage is not None and has_code(state.doubts, "no-rotation")
-    shifts = neighbours.chained()
-    found = neighbours.steadiest_rolls(shifts)
-    rolls = [*recorded, *found[:2], *(found[0] + np.radians(range(30, 180, 30)))]
-    rolls = [r for i, r in enumerate(rolls) if all(_apart(r, other) for other in rolls[:i])]
-    starts += [replace(state.poses, shifts=shifts, roll=roll).levelled() for roll in rolls]
-    may_be_flat = bool(np.ptp(state.poses.angles) <= 2 * STEEPEST)
+    chained = replace(state.poses, shifts=neighbours.chained())
+    found = neighbours.steadiest_axes(chained.shifts)
+    axes = [*recorded, *found[:2], *(found[0] + OTHER_AXES)]
+    axes = [axis for i, axis in enumerate(axes) if all(_apart(axis, other) for other in axes[:i])]
+    starts += [replace(chained, axis=axis).levelled() for axis in axes]
 
     def tried(
         poses: Poses, flat: bool, radius: float | None, steps: int = 4, number: int = 0
     ) -> Alignment:
-        groups = grouped(poses, max(views.frame), flat)
-        if not groups:
+        if not (groups := grouped(poses, max(views.frame), flat)):
             raise PolytomoError("The views are too far apart in angle to align without markers.")
         trial = replace(state, poses=poses, groups=groups, flat=flat, radius=radius)
-        trial.refine(number, steps, tick)
-        trial.score += 2 * TIE * any(not _apart(trial.poses.roll, roll) for roll in recorded)
+        trial.refine(number, steps, tick, even=True)
+        trial.score += 2 * TIE * any(not _apart(trial.poses.axis, axis) for axis in recorded)
         return trial
 
-    score = attrgetter("score")
+    score, may_be_flat = attrgetter("score"), bool(np.ptp(state.poses.angles) <= 2 * STEEPEST)
     trials = [tried(poses, may_be_flat, None, 2) for poses in starts]
-    best = max(trials, key=score)
-    least = best.score - (1 - CONTENDER) * abs(best.score)
-    # Planes may have bent the shifts of an outline, so a volume starts afresh but for the roll.
-    close = [
-        replace(p, roll=t.poses.roll)
-        for p, t in zip(starts, trials, strict=True)
-        if t.score >= least
-    ]
-    bounded = [tried(p.levelled(), False, r, 5) for p in close if (r := bounding_radius(views, p))]
+    top, bounded = max(map(score, trials)), []
+    for start, trial in zip(starts, trials, strict=True):
+        # Planes may have bent the shifts of an outline, so a volume starts afresh but for the axis.
+        poses, is_close = (
+            replace(start, axis=trial.poses.axis),
+            top - trial.score <= CLOSE * abs(top),
+        )
+        if is_close and (radius := bounding_radius(views, poses)):
+            bounded.append(tried(poses.levelled(), False, radius, 5))
     # Planes need finer detail to tell directions apart.
     trials = bounded or [tried(t.poses, t.flat, None, 3, 1) for t in sorted(trials, key=score)[-3:]]
     best = max(trials, key=score)
     ties = (each for each in trials if each.score > best.score - TIE * min(abs(best.score), 1))
-    has_rival = any(_apart(each.poses.roll, best.poses.roll) for each in ties)
+    has_other_axis = any(_apart(each.poses.axis, best.poses.axis) for each in ties)
     poses, options = best.poses, [best.poses]
     if state.stage is None:
         unit = (poses.angles - poses.angles.mean()) / np.ptp(poses.angles)
@@ -263,10 +229,10 @@ def _choose_start(
     elif state.stage is None:
         best = max((tried(p, False, best.radius) for p in options), key=score)
     if poses.convergence:  # A cone beam shows which way the specimen turns.
-        senses = best.poses, replace(best.poses, roll=best.poses.roll + np.pi)
+        senses = best.poses, replace(best.poses, axis=best.poses.axis + np.pi)
         best = max((tried(each, best.flat, best.radius) for each in senses), key=score)
     radius = best.radius and (bounding_radius(views, best.poses) or best.radius)
-    return replace(best, radius=radius, has_rival=has_rival)
+    return replace(best, radius=radius, has_other_axis=has_other_axis)
 
 
 def _tied_together(trial: Alignment) -> float:
@@ -275,22 +241,5 @@ def _tied_together(trial: Alignment) -> float:
     return trial.score / (CLOSED_ODDS if is_closed else FLAT_ODDS if trial.flat else 1)
 
 
-def _apart(roll: float, other: float) -> bool:
-    return bool(abs(np.sin(roll - other)) > np.sin(np.radians(14)))
-
-
-def _sharpened(state: Alignment, progress: Progress) -> Poses:
-    """Return a volume's poses with each view's shift fitted to its neighbours' fine detail."""
-    assert state.radius
-    poses, count, smooth = state.poses, len(state.numbers), state.smooth()
-    spreads = np.tile([VOLUME_ERROR * state.radius] * 2 + [HELD], count)
-    prior = np.diag(np.r_[spreads, HELD] ** -2)
-    if poses.convergence:  # Planes only approximate a cone, which bends what varies slowly.
-        for axis in (ACROSS, ALONG):
-            prior[axis:-1:3, axis:-1:3] += smooth @ smooth.T / (HELD * state.radius) ** 2
-    groups, finest = grouped(poses, 4 * state.radius, False), state.views.finest
-    for number in range(max(finest - 1, 0), finest + 1):
-        model = Planes(state.views, number, groups)
-        tick = progress.tick(number / (finest + 1), "Aligning the fine detail")
-        poses, groups = newton(model, poses, state.poses, prior, 3, tick)[0], model.groups
-    return poses
+def _apart(axis: float, other: float) -> bool:
+    return bool(abs(np.sin(axis - other)) > np.sin(SAME_AXIS))

@@ -9,9 +9,11 @@ from ..data.remark import Remark
 from ..search.trend import SPAN_SPREAD
 from ..search.verdict import LOOSE_DIRECTIONS_DEG, MOST_DROPPED
 from .fit import CLOSED, SPAN_BIAS, Alignment
+from .opposites import Axis
 from .poses import ALONG, ANGLE
 
-STEADY_PX, STEADY_DEG = 0.12, 0.1  # Rms; the first in the finest pixels that were compared.
+STEADY_PX = 0.12  # Rms, in the finest pixels that were compared.
+STEADY_STEP, STEADY_DRIFT = np.radians([0.1, 0.5])  # Rms, from the stage's angles.
 CLOSED_SPAN_BIAS = np.radians(2)
 NARROW = np.radians(70)  # Over less, foreshortening is too slight to show the span well.
 LOOSE_SPAN = 0.025  # The angles' mean error over their span, if that is 10% uncertain.
@@ -46,16 +48,13 @@ def stage_scatter(state: Alignment) -> float:
     return float(np.diff(gaps).std() / np.sqrt(2))
 
 
-def steady_offset(state: Alignment) -> tuple[float, bool]:
-    """Return a steady axis's px from the image centre, and whether the poses call for no more."""
-    offset, strays, errors = _departures(state)
-    is_still = strays < max(STEADY_PX * state.views.binning, min(CHANCE * errors, 1))
-    if state.stage is None or not is_still:
-        return offset, False
-    gaps = np.degrees(state.poses.angles - state.stage)
-    return offset, bool(
-        np.degrees(stage_scatter(state)) < STEADY_DEG and gaps.std() < 5 * STEADY_DEG
-    )
+def steady_axis(state: Alignment) -> tuple[Axis, bool]:
+    """Return the axis of a steady stage, and whether the poses call for no more."""
+    offset, scatter, errors = _departures(state)
+    is_steady = scatter < max(STEADY_PX * state.views.binning, min(CHANCE * errors, 1))
+    drift = np.inf if state.stage is None else np.std(state.poses.angles - state.stage)
+    is_steady &= stage_scatter(state) < STEADY_STEP and drift < STEADY_DRIFT
+    return Axis(np.degrees(state.poses.axis), offset), bool(is_steady)
 
 
 def judge_alignment(state: Alignment, offered: int) -> tuple[list[Remark], list[Remark]]:
@@ -79,7 +78,7 @@ def judge_alignment(state: Alignment, offered: int) -> tuple[list[Remark], list[
             "hardly show how far the specimen turned. Give the stage's angles, or check them."
         )
         doubts.append(Remark("loose-angles", text))
-    if state.has_rival or np.degrees(np.sqrt(state.covariance[-1, -1])) > LOOSE_AXIS_DEG:
+    if state.has_other_axis or np.degrees(np.sqrt(state.covariance[-1, -1])) > LOOSE_AXIS_DEG:
         text = "The images do not settle the direction of the tilt axis. Check it against the"
         text += " instrument's record, and give that as axis_deg."
         doubts.append(Remark("loose-axis", text))
@@ -98,12 +97,8 @@ def _departures(state: Alignment) -> tuple[float, float, float]:
     steady: Array = np.zeros((count, 2, 4))
     steady[:, 0, :3] = np.c_[np.ones(count), np.cos(poses.angles), np.sin(poses.angles)]
     steady[:, ALONG, 3] = 1
-    steady, shifts = steady.reshape(-1, 4), (poses.shifts @ poses.rolling).ravel()
+    steady, shifts = steady.reshape(-1, 4), (poses.shifts @ poses.turn).ravel()
     offset, rest = np.linalg.lstsq(steady, shifts)[0][0], linalg.null_space(steady.T)
     own = np.flatnonzero(np.arange(3 * count) % 3 != ANGLE)
     variance = np.trace(rest.T @ state.covariance[np.ix_(own, own)] @ rest)
-    return (
-        float(offset),
-        float(np.linalg.norm(shifts @ rest) / count**0.5),
-        float(np.sqrt(abs(variance) / count)),
-    )
+    return offset, float(np.linalg.norm(shifts @ rest)) / count**0.5, np.sqrt(abs(variance) / count)

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from ..base.arrays import Array, Frame
+from ..base.compiled import compiled
 from ..base.pixels import binned
-from .kernels import sample
 
 COARSEST = 28  # The least pixels along a side, geometrically averaged.
 BACKGROUND = 4.0  # Binned px. What varies more slowly would leak into the detail, and is removed.
@@ -31,7 +31,7 @@ class Level:
         to_indices = np.array([[1 / self.binning, 0, x], [0, 1 / self.binning, y], [0, 0, 1]])
         out = np.empty((len(matrices), *shape), np.float32)
         views = np.arange(len(matrices)) if views is None else views
-        sample(self.images, views, to_indices @ matrices, out)
+        _sample(self.images, views, to_indices @ matrices, out)
         return out
 
     def covers(self, matrices: Array, shape: Frame) -> Array:
@@ -64,17 +64,16 @@ class Views:
     def plain(self, step: float) -> Level:
         """Return the views in pixels of at most `step` px. Their edges go on for ever."""
         factor = int(np.clip(step // self.binning, 1, 2**self.finest))
-        return self._level(np.pad(binned(self.images, factor), RIM, mode="edge"), factor)
+        return self._level(np.pad(binned(self.images, factor), RIM, "edge"), factor)
 
     def detail(self, number: int, background: float = BACKGROUND) -> Level:
         """Return a level without its background, in which all views have the same contrast."""
         factor = 2 ** max(self.finest - number, 0)
         if (factor, background) not in self._details:
             images = binned(self.images, factor)
-            images = images - ndimage.gaussian_filter(
-                images, background, mode="nearest", axes=(1, 2), truncate=3
-            )
-            images *= 1 - binned(self.holes, factor)
+            sigmas = 0, background, background
+            smooth = ndimage.gaussian_filter(images, sigmas, mode="nearest", truncate=3)
+            images = (images - smooth) * (1 - binned(self.holes, factor))
             images /= images.std(axis=(1, 2), keepdims=True) + TINY
             self._details[factor, background] = self._level(np.pad(images, RIM), factor)
         return self._details[factor, background]
@@ -83,9 +82,8 @@ class Views:
     def missing(self) -> Level:
         """Return maps that reach 1 in holes and beyond the frame, if the specimen goes so far."""
         factor = 2**self.finest
-        power = ndimage.gaussian_laplace(
-            binned(self.images, factor), 1.0, mode="nearest", axes=(1, 2)
-        )
+        images = binned(self.images, factor)
+        power = ndimage.gaussian_laplace(images, 1.0, mode="nearest", axes=(1, 2))
         power = ndimage.gaussian_filter(power**2, (1, 2, 2), mode="nearest")
         usual = np.percentile(power, 90, axis=(1, 2), keepdims=True) + 1e-20
         maps = np.pad(np.minimum(power / (QUIET * usual), 1) ** 2, RIM, mode="edge")
@@ -99,3 +97,20 @@ class Views:
 def grid(corner: Array, step: float) -> Array:
     """Return the matrix from (column, row, 1) to places that are `step` apart."""
     return np.array([[step, 0, corner[0]], [0, step, corner[1]], [0, 0, 1]])
+
+
+@compiled
+def _sample(images: Array, views: Array, matrices: Array, out: Array) -> None:
+    """Interpolate each of the `views` at ``matrix @ (column, row, 1)``; its edges repeat."""
+    last_y, last_x = images.shape[1] - 1.001, images.shape[2] - 1.001
+    for index in range(len(views)):
+        image, m = images[views[index]], matrices[index]
+        for row in range(out.shape[1]):
+            for column in range(out.shape[2]):
+                scale = 1 / max(m[2, 0] * column + m[2, 1] * row + m[2, 2], 0.05)
+                x = min(max((m[0, 0] * column + m[0, 1] * row + m[0, 2]) * scale, 0.0), last_x)
+                y = min(max((m[1, 0] * column + m[1, 1] * row + m[1, 2]) * scale, 0.0), last_y)
+                i, k = int(y), int(x)
+                above = image[i, k] + (x - k) * (image[i, k + 1] - image[i, k])
+                below = image[i + 1, k] + (x - k) * (image[i + 1, k + 1] - image[i + 1, k])
+                out[index, row, column] = above + (y - i) * (below - above)

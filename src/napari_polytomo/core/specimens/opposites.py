@@ -18,7 +18,7 @@ MAX_PAIRS, PIXELS_AT_ONCE = 10, 2**23
 MIN_ROWS = 16  # Fewer show no direction: the axis is taken to cross them squarely.
 COARSE_SIDE, TRIAL_STEP_DEG = 64, 4.0
 COMPARED_ROWS = 48
-FULL_TURN_DEG = 330.0
+FULL_TURN = np.radians(330)
 OVERLAP, OFFSET_OVERLAP = 0.5, 0.06  # The least share of the width that both views must see.
 OFFSET_SCAN = 0.2  # Of the width.
 BACKGROUND = 1 / 30  # Of the width. What varies more slowly may be the lighting.
@@ -42,15 +42,16 @@ class Axis:
 
     @property
     def shift(self) -> Array:
-        """Return the (x, y) of its point nearest the image centre."""
+        """The (x, y) of its point nearest the image centre."""
         turn = np.radians(self.angle_deg)
         return self.offset * np.array([np.cos(turn), np.sin(turn)])
 
 
 def find_axis(series: Series, progress: Progress) -> Axis | None:
     """Return the axis, or None if no two views are nearly opposite."""
-    assert series.stage_deg is not None
-    angles, frame = series.stage_deg[series.views], series.stack.frame
+    stack, frame = series.stack, series.stack.frame
+    assert stack.angles_deg is not None
+    angles, recorded = stack.angles_deg[series.views], stack.axis_deg or 0
     pairs = _pairs(angles, min(MAX_PAIRS, max(2, PIXELS_AT_ONCE // (frame[0] * frame[1]))))
     if not len(pairs):
         return None
@@ -61,27 +62,23 @@ def find_axis(series: Series, progress: Progress) -> Axis | None:
         beside = np.where(abs(steps) > 1e-3, abs(steps), np.inf).argmin(axis=1)
         steps = steps[np.arange(len(views)), beside]
         part = progress.part(0.3 * side, 0.3 * side + 0.3)
-        own, other = np.split(
-            _detail(series.read(series.views[np.r_[views, beside]], 1, part)[0]), 2
-        )
-        slopes.append((other - own) / steps.astype(np.float32)[:, None, None])
+        images = series.read(series.views[np.r_[views, beside]], 1, part)[0]
+        own, other = np.split(_detail(images), 2)
+        slopes.append((other - own) / steps.astype("f4")[:, None, None])
         sides.append(
-            own + turns.clip(-abs(steps), abs(steps)).astype(np.float32)[:, None, None] * slopes[-1]
+            own + slopes[-1] * turns.clip(-abs(steps), abs(steps)).astype("f4")[:, None, None]
         )
         alike.append(np.mean(list(map(_likeness, own, other))))
-    least = (
-        OFFSET_OVERLAP if np.degrees(scanned_arc(np.radians(angles))) > FULL_TURN_DEG else OVERLAP
-    )
 
+    is_turn = scanned_arc(np.radians(angles)) > FULL_TURN
     has_direction = min(frame) >= MIN_ROWS
     binning = max(min(frame) // COARSE_SIDE, 1) if has_direction else 1
     coarse = [binned(side, binning) for side in sides]
     square = 0.0 if has_direction or frame[0] <= frame[1] else 90.0
     trials = np.arange(-88, 91, TRIAL_STEP_DEG) if has_direction else np.array([square])
+    least = OFFSET_OVERLAP if is_turn else OVERLAP
     found = np.array([_best_offset(coarse, angle, least) for angle in trials])
-    best = np.argmax(
-        found[:, 1] + UPRIGHT_ODDS * np.cos(np.radians(trials - (series.axis_deg or 0))) ** 2
-    )
+    best = np.argmax(found[:, 1] + UPRIGHT_ODDS * np.cos(np.radians(trials - recorded)) ** 2)
     start, lever = found[best, 0] * binning, np.radians(min(frame) / 2)
 
     def line(point: Array) -> tuple[float, float]:
@@ -89,14 +86,15 @@ def find_axis(series: Series, progress: Progress) -> Axis | None:
 
     def mismatch(point: Array) -> float:
         progress(0.8, "Finding the axis")
-        return -_correlation(*_mirrored(sides, *line(point))[:2])
+        one, other = (side.astype(float) for side in _mirrored(sides, *line(point))[:2])
+        return -np.vdot(one, other) / (np.linalg.norm(one) * np.linalg.norm(other) + 1e-300)
 
     simplex = binning * np.eye(2 + has_direction, 1 + has_direction, -1)
     options = {"initial_simplex": simplex, "xatol": 0.02, "fatol": 1.0}
     fit = optimize.minimize(mismatch, simplex[0], method="Nelder-Mead", options=options)
     angle, offset = line(fit.x)
-    backwards = np.cos(np.radians(angle - (series.axis_deg or 0))) < 0
-    if series.source_distance is not None:
+    backwards = np.cos(np.radians(angle - recorded)) < 0
+    if stack.source_distance is not None:
         # A fan's opposite rays lie 2u/D from half a turn apart, which shows the sense of rotation.
         one, other, across = _mirrored(sides, angle, offset)
         change = _mirrored([sides[0], slopes[1]], angle, offset)[1]
@@ -104,7 +102,7 @@ def find_axis(series: Series, progress: Progress) -> Axis | None:
     if backwards:
         angle, offset = angle - np.copysign(180, angle), -offset
     width = frame[int(abs(np.cos(np.radians(angle))) > 0.5**0.5)]
-    is_offset = least == OFFSET_OVERLAP and abs(offset) > OFFSET_SCAN * width
+    is_offset = is_turn and abs(offset) > OFFSET_SCAN * width
     return Axis(float(angle), float(offset), -float(fit.fun), float(np.mean(alike)), is_offset)
 
 
@@ -123,16 +121,9 @@ def _pairs(angles_deg: Array, most: int) -> Array:
 
 def _detail(images: Array) -> Array:
     """Return the views without their background, and smooth enough to interpolate."""
-    width = 2 * int(BACKGROUND * max(images.shape[1:])) + 3
-    images = images - ndimage.uniform_filter(
-        images, (1, 2 * width + 1, 2 * width + 1), mode="nearest"
-    )
+    width = 4 * int(BACKGROUND * max(images.shape[1:])) + 7
+    images = images - ndimage.uniform_filter(images, (1, width, width), mode="nearest")
     return ndimage.gaussian_filter(images, (0, 1.5, 1.5), mode="nearest")
-
-
-def _correlation(one: Array, other: Array) -> float:
-    one, other = one.astype(float), other.astype(float)
-    return float(np.vdot(one, other) / (np.linalg.norm(one) * np.linalg.norm(other) + 1e-300))
 
 
 def _likeness(one: Array, other: Array) -> float:

@@ -3,17 +3,18 @@
 This needs no volume, so it serves specimens that fill the frame, and any specimen's fine detail.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage
 
 from ..base.arrays import Array
-from ..base.progress import Tick
+from ..base.progress import Progress, Tick
 from ..data.stack import MIN_VIEWS
 from .consistency import measure_agreement
 from .levels import Level, Views, grid
-from .poses import Evidence, Poses
+from .poses import Evidence, Poses, newton
 
 REACH, CONE_REACH = np.radians(45), np.radians(30)  # Of a group's views from its middle.
 STEEPEST = np.radians(76)  # Of a view to its plane.
@@ -70,7 +71,6 @@ class Planes:
     def __init__(self, views: Views, number: int, groups: list[Group]) -> None:
         self.level, self.missing, self.groups = views.detail(number), views.missing, list(groups)
         self.step, self.reach = float(self.level.binning), max(views.frame) / 2
-        self.depths = [group.depth for group in groups]
 
     def weigh(self, poses: Poses, tick: Tick) -> Evidence:
         """Return the evidence at these poses."""
@@ -94,7 +94,7 @@ class Planes:
             moves[:, 3] += np.tan(turns)[:, None] * moves[:, 1]  # What is seen at x lies at x − zt.
             resisted = found.variances[:, None, None] * (found.stiffness[:, None] @ moves)
             curvature[np.ix_(places, places)] += np.tensordot(moves, resisted, ((0, 1, 2),) * 2)
-            self.depths[index] = found.depth * step
+            self.groups[index] = replace(group, depth=found.depth * step)
             score += found.score / len(self.groups)
             misfits[group.views] += found.misfits
             seen[group.views] += 1
@@ -110,9 +110,27 @@ class Planes:
             turns = np.arctan(np.tan(poses.angles[old.views] - old.facing))
             facing = old.facing + np.clip(turn, turns.max() - STEEPEST, turns.min() + STEEPEST)
             pitch = np.clip(old.pitch + pitch, -MOST_PITCH, MOST_PITCH)
-            self.groups[index] = Group(
-                old.views, facing, self.depths[index], old.offset + deeper, pitch
+            self.groups[index] = replace(
+                old, facing=facing, offset=old.offset + deeper, pitch=pitch
             )
+
+
+def refined(
+    views: Views,
+    poses: Poses,
+    groups: list[Group],
+    prior: Array,
+    levels: Sequence[int],
+    steps: int,
+    progress: Progress,
+) -> Poses:
+    """Return poses refined on planes at each of some `levels`, under a `prior` about them."""
+    expected = poses
+    for count, number in enumerate(levels):
+        model = Planes(views, number, groups)
+        tick = progress.tick(count / len(levels), "Aligning the fine detail")
+        poses, groups = newton(model, poses, expected, prior, steps, tick)[0], model.groups
+    return poses
 
 
 def _laid_out(landing: Array, views: Array, level: Level, missing: Level) -> tuple[Array, Array]:
@@ -127,14 +145,10 @@ def _laid_out(landing: Array, views: Array, level: Level, missing: Level) -> tup
     window = np.maximum(2 * window / (window.max() + 1e-9) - 1, 0) ** 2
     rows, columns = (np.flatnonzero(window.max(axis=a) >= 0.02 * window.max()) for a in (1, 0))
     first, step = np.array([columns[0], rows[0]]) - 0.5, level.binning / cell
-    height, width = (
-        fft.next_fast_len(max(int((np.ptp(x) + 1) / step), 8), True) for x in (rows, columns)
-    )
-    corner = origin + cell * first
-    canvas = level.sampled(landing @ grid(corner, level.binning), (height, width), views)
-    canvas *= ndimage.affine_transform(
-        window, [step] * 2, first[::-1], (height, width), np.float32, 1
-    )
+    sides = (max(int((np.ptp(each) + 1) / step), 8) for each in (rows, columns))
+    corner, size = origin + cell * first, tuple(fft.next_fast_len(side, True) for side in sides)
+    canvas = level.sampled(landing @ grid(corner, level.binning), size, views)
+    canvas *= ndimage.affine_transform(window, [step] * 2, first[::-1], size, np.float32, 1)
     return canvas, corner
 
 

@@ -84,19 +84,16 @@ class Neighbours:
         centres = np.c_[power.sum(axis=1) @ x, power.sum(axis=2) @ y] / power.sum((1, 2))[:, None]
         return shifts + np.median(centres - shifts, axis=0)
 
-    def steadiest_rolls(self, shifts: Array) -> Array:
-        """Return the rolls along whose axis the views change least, the likeliest first."""
+    def steadiest_axes(self, shifts: Array) -> Array:
+        """Return the tilt-axis angles along which the views change least, the likeliest first."""
         aligned = np.array([self.moved_back(view, shift) for view, shift in enumerate(shifts)])
         changes, power = (np.mean(abs(x) ** 2, axis=0) for x in (np.diff(aligned, axis=0), aligned))
         radii = np.hypot(self.kx, self.ky)
         weights = ((radii > BAND[0]) & (radii < BAND[1])) / (radii + 1e-9)
         sectors = np.round(np.arctan2(-self.kx, self.ky) / np.pi * SECTORS).astype(int) % SECTORS
-        sums, counts = (
-            ndimage.gaussian_filter1d(
-                np.bincount(sectors.ravel(), x.ravel(), SECTORS), 1, mode="wrap"
-            )
-            for x in (weights * np.log((changes + 1e-30) / (power + 1e-30)), weights)
-        )
+        logs = weights * np.log((changes + 1e-30) / (power + 1e-30))
+        totals = [np.bincount(sectors.ravel(), each.ravel(), SECTORS) for each in (logs, weights)]
+        sums, counts = ndimage.gaussian_filter1d(totals, 1, mode="wrap")
         costs = sums / (counts + 1e-30)
         dips = np.flatnonzero(costs == ndimage.minimum_filter1d(costs, SECTORS // 4, mode="wrap"))
         return dips[costs[dips].argsort()] * np.pi / SECTORS

@@ -13,15 +13,12 @@ from ..base.progress import Tick
 from .levels import Level, Views, grid
 from .poses import ANGLE, Evidence, Poses
 
-SMOOTHING, BLOB = (
-    0.65,
-    0.8,
-)  # Gaussian widths of the samples and of the volume's elements, in steps.
+SMOOTHING, BLOB = 0.65, 0.8  # Gaussian widths of the samples and the volume's elements, in steps.
 MARGIN = 2  # Samples beyond the volume on each side, which show the background.
 RIDGE = 2e-4  # Of the mean diagonal. More prefers a round specimen, and so bends the angles.
 MOST_ROWS, BAND_ROWS, SKETCH = 64, 6, 12
 MOST_GAIN = 4.0
-FIELDS = 7  # What changes a view: its three parameters, the roll, and its gain, level and ramp.
+FIELDS = 7  # What changes a view: its three parameters, the axis, and its gain, level and ramp.
 EMPTY = 0.06  # Of the most detail at any distance from the axis; less is empty space.
 ROOM = 1.15  # On the radius, for faint outlying parts. The frame's edge must stay beyond that.
 SLIGHT = 3e-4  # Of the views' variance: a misfit that any real scan may have.
@@ -33,25 +30,19 @@ class Volume:
 
     def __init__(self, views: Views, poses: Poses, radius: float, side: int) -> None:
         self.step, self.reach = float(2 * radius / side), radius
-        self.columns = (
-            np.arange(side + 2 * MARGIN, dtype=np.float32) - (side - 1) / 2 - MARGIN
-        ) * self.step
+        self.columns = self.step * (np.arange(-MARGIN, side + MARGIN, dtype="f4") - (side - 1) / 2)
         x, z = (each.ravel() for each in np.meshgrid(self.columns, self.columns))
         self.elements = np.array([x, z], np.float32)[:, np.hypot(x, z) <= radius]
         self.views = views.plain(self.step / 2)
         self.rows, self.weights = _seen_rows(views.missing, poses, radius, self.step)
         # The curvature is taken from a few random mixtures of the rows, which cost far less.
-        mixtures = linalg.qr(
-            np.random.default_rng(0).normal(size=(len(self.rows), SKETCH)), mode="economic"
-        )[0]
+        mixtures = np.linalg.qr(np.random.default_rng(0).normal(size=(len(self.rows), SKETCH))).Q
         self.sketch = (mixtures * np.sqrt(len(mixtures) / mixtures.shape[1])).astype(np.float32)
         data, self.ramp = self._samples(poses)[0], self.columns[:, None] / self.columns[-1]
         left, right = np.median(data[:, [0, -1]], axis=2).T
         levels, ramps = (left + right) / 2, (right - left) / 2
-        gains = (
-            abs(data - levels[:, None, None] - ramps[:, None, None] * self.ramp).mean(axis=(1, 2))
-            + 1e-30
-        )
+        background = levels[:, None, None] + ramps[:, None, None] * self.ramp
+        gains = abs(data - background).mean(axis=(1, 2)) + 1e-30
         self.greys = np.c_[(gains / np.median(gains)).clip(1 / MOST_GAIN, MOST_GAIN), levels, ramps]
         self.lift: Array | float = 0.0
 
@@ -62,29 +53,23 @@ class Volume:
         gains, levels, ramps = self.greys.T.astype(np.float32)[..., None, None]
         data, rising = self._samples(poses)
         data, rising = (data - levels - ramps * self.ramp) / gains, rising / gains
-        data -= self.lift + data[:, [0, -1]].mean(
-            axis=(0, 1)
-        )  # Lighting varies along the axis too.
+        data -= self.lift + data[:, [0, -1]].mean(axis=(0, 1))  # Lighting varies along the axis.
         blobs, slopes, speeds, zooms = self._projector(poses)
         flat = blobs.reshape(count * side, -1)
         gram = flat.T @ flat
         gram[np.diag_indices_from(gram)] += RIDGE * gram.diagonal().mean()
         lower = linalg.cholesky(gram, lower=True, check_finite=False)
         both = flat.T @ np.concatenate([data, rising], axis=2).reshape(count * side, -1)
-        volume, rise = np.split(
-            linalg.cho_solve((lower, True), both, check_finite=False), 2, axis=1
-        )
+        volume, rise = np.hsplit(linalg.cho_solve((lower, True), both, check_finite=False), 2)
         fitted, rising, moved = blobs @ volume, blobs @ rise, slopes @ volume
         if poses.convergence:
             # A cone's rays cross the slices. That is taken from the next data, to first order.
             rise = ndimage.gaussian_filter1d(rise, SMOOTHING, axis=1) * self.rows
             self.lift = blobs @ ((1 / zooms - 1).mT * rise)
-        rolled = -rising * self.columns[:, None] - moved * self.rows
-        fields = [moved, -rising, (slopes * speeds) @ volume, rolled, fitted, 1, self.ramp]
-        changes, misses = (
-            np.stack(np.broadcast_arrays(*fields), axis=1, dtype=np.float32) * self.weights,
-            (data - fitted) * self.weights,
-        )
+        turned = -rising * self.columns[:, None] - moved * self.rows
+        fields = [moved, -rising, (slopes * speeds) @ volume, turned, fitted, 1, self.ramp]
+        changes = np.stack(np.broadcast_arrays(*fields), axis=1, dtype=np.float32) * self.weights
+        misses = (data - fitted) * self.weights
 
         tick()
         whitened = linalg.solve_triangular(lower, flat.T, lower=True, check_finite=False)
@@ -98,22 +83,14 @@ class Volume:
         pulls = (changes * misses[:, None]).sum(axis=2, dtype=float)
         # Real misfit is correlated, so the weight comes from how much bands of rows disagree.
         bands = np.add.reduceat(pulls[:, ANGLE], np.arange(0, len(self.rows), BAND_ROWS), axis=1)
-        spread = (
-            bands.var(axis=1).sum()
-            * bands.shape[1]
-            / (products.diagonal()[ANGLE::FIELDS].sum() + 1e-30)
-        )
-        variance = max(OVERCOUNT * noise, spread)
-        own = np.eye(FIELDS * count).reshape(-1, count, FIELDS)
-        tie = np.c_[
-            own[..., :3].reshape(len(own), -1),
-            own[..., 3].sum(1),
-            own[..., 4:].reshape(len(own), -1),
-        ]
-        curvature, each_gain = tie.T @ products @ tie / variance, slice(3 * count + 1, None, 3)
-        curvature[each_gain, each_gain] += curvature[
-            each_gain, each_gain
-        ].trace()  # Or all would fall.
+        expected = products.diagonal()[ANGLE::FIELDS].sum() + 1e-30
+        variance = max(OVERCOUNT * noise, bands.var(axis=1).sum() * bands.shape[1] / expected)
+        # All views share the axis's angle, and their grey scales come last.
+        pose, axis, grey = np.split(np.eye(FIELDS * count).reshape(-1, count, FIELDS), [3, 4], 2)
+        tie = np.c_[pose.reshape(-1, 3 * count), axis.sum(axis=1), grey.reshape(-1, 3 * count)]
+        curvature = tie.T @ products @ tie / variance
+        of_gains = curvature[3 * count + 1 :: 3, 3 * count + 1 :: 3]
+        of_gains += of_gains.trace()  # This holds their sum, or all would fall.
         detail = np.mean(((data - data.mean()) * self.weights) ** 2) + 1e-30
         roughness = np.median(np.mean(np.diff(data * self.weights, 2, axis=0) ** 2, (1, 2))) / 6
         return Evidence(
@@ -138,12 +115,8 @@ class Volume:
         widths = BLOB * self.step * zooms
         gaps = (self.columns[:, None] - across * zooms) / widths
         blobs = np.exp(-0.5 * np.minimum(gaps * gaps, 30))
-        return (
-            blobs,
-            gaps * blobs / widths,
-            zooms * (depths + convergence * zooms * across**2),
-            zooms,
-        )
+        speeds = zooms * (depths + convergence * zooms * across**2)
+        return blobs, gaps * blobs / widths, speeds, zooms
 
     def _samples(self, poses: Poses) -> tuple[Array, Array]:
         """Return the smoothed (J, columns, rows) upright views, and their slope along the axis."""
@@ -176,10 +149,8 @@ def bounding_radius(views: Views, poses: Poses) -> float | None:
         for x in (power, inside)
     )
     is_seen = seen.mean(axis=0) > 0.5 * seen.mean(axis=0).max()
-    power, places = (
-        (power / np.maximum(seen, 0.5 * seen.max())).max(axis=0)[is_seen],
-        places[is_seen],
-    )
+    power = (power / np.maximum(seen, 0.5 * seen.max())).max(axis=0)
+    power, places = power[is_seen], places[is_seen]
     loud = power > power.min() + EMPTY * np.ptp(power)
     if power[[0, -1]].max() > 2 * EMPTY * power.max() or not loud.any():
         return None
@@ -196,9 +167,6 @@ def _seen_rows(missing: Level, poses: Poses, radius: float, step: float) -> tupl
     weights = 1 / (1 + (4 * lost.mean(axis=2).sum(axis=0)) ** 2)
     weights = np.min([np.roll(weights, shift) for shift in (-1, 0, 1)], axis=0)
     first, last = rows[weights >= 0.2 * weights.max()][[0, -1]]
-    kept = np.linspace(
-        first, max(last, first + step), int(np.clip((last - first) / step + 1, 2, MOST_ROWS))
-    )
-    return kept.astype(np.float32), np.interp(kept, rows, weights / weights.max()).astype(
-        np.float32
-    )
+    count = int(np.clip((last - first) / step + 1, 2, MOST_ROWS))
+    kept = np.linspace(first, max(last, first + step), count)
+    return kept.astype("f4"), np.interp(kept, rows, weights / weights.max()).astype("f4")
