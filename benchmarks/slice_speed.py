@@ -71,7 +71,7 @@ def ours(angles, sinograms, truth):
     from napari_polytomo import Geometry, reconstruct_slice, reconstruct_volume
     from napari_polytomo.core.data.geometry import tilt_rotations
     from napari_polytomo.core.simulate.markers import simulate_marker_tracks
-    from napari_polytomo.core.tomogram import fourier
+    from napari_polytomo.core.tomogram import fbp
 
     degrees = np.degrees(angles)
     result = simulate_marker_tracks(beam="parallel", angles_deg=degrees, size=len(truth), noise=0)
@@ -87,7 +87,7 @@ def ours(angles, sinograms, truth):
     seconds = timed(lambda: np.asarray(reconstruct_volume(stack, in_rows(16))))
     print(f"{'polytomo, each of 16 slices':28}{seconds / 16:7.3f} s")
     print(f"{'FINUFFT alone':28}{bare_transform(angles, sinograms[1]):7.3f} s")
-    fourier.MIN_VIEWS = np.inf
+    fbp.FOURIER_VIEWS = np.inf
     report("polytomo, voxel by voxel", lambda each: reconstruct_slice(each, one), sinograms, truth)
 
 

@@ -23,7 +23,7 @@ def align(
     calibration: Alignment | None = None,
     progress: ProgressCallback | None = None,
 ) -> Stack:
-    """Undo each view's shift, roll and magnification, and a cone-beam detector's tilts.
+    """Undo each view's shift, rotation and magnification, and a cone-beam detector's tilts.
 
     In a parallel beam a point then lands at (x cos(angle) + z sin(angle), y) from the image
     centre, as under the exported ``.xf``.
@@ -168,11 +168,11 @@ def reconstruct_slice(
     >>> reconstruct_slice(scan.stack, scan.truth).shape
     (64, 64)
     """
-    options = Options(binning, method, None, nominal, remove_rings, row=row)
+    options = Options(binning, method, None, nominal, remove_rings, one_plane=True, row=row)
     result, report = _either(result, calibration), Progress(progress)
     start = 0.5 * (result is None)
     scan, rest = _scan(stack, result, options, report.part(0, start)), report.part(start, 1)
-    return plan_volume(scan, options, rest.part(0, 0.3), rest.part(0.3, 1), one_plane=True)[:, 0]
+    return plan_volume(scan, options, rest.part(0, 0.3), rest.part(0.3, 1))[:, 0]
 
 
 def as_views(stack: Any) -> Stack:
@@ -194,6 +194,6 @@ def _either(result: Alignment | None, calibration: Alignment | None) -> Alignmen
 def _scan(stack: Any, result: Alignment | None, options: Options, progress: Progress) -> Scan:
     stack = as_views(stack)
     if result is None:
-        options.require_to_suit(stack.frame)
+        options.require_within(2 * max(stack.frame), max(stack.frame), max(stack.frame))
         result = calibrate(stack, progress=progress)
     return Scan.of(stack, result)

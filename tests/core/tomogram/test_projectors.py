@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from napari_polytomo import reconstruct_volume
 from napari_polytomo.core.base.progress import Progress
-from napari_polytomo.core.tomogram import fbp, fourier
+from napari_polytomo.core.tomogram import fbp
 from napari_polytomo.core.tomogram.weights import Weights
 
 EVERY = slice(None)
@@ -45,7 +45,7 @@ def test_back_projection_is_the_adjoint_of_projection(phantom, beam, change, blu
     projected = slab.project(voxels, EVERY)
     views = projected + np.random.default_rng(1).normal(0, projected.std(), projected.shape)
     views = ndimage.gaussian_filter(views.astype("f4"), (0, blur, blur))
-    slab.back_project(views, EVERY, np.ones((len(views), len(slab.ys))), back)
+    slab.back_project(views, EVERY, back)
     expected = np.sum(projected * views, dtype=float)
     assert np.sum(voxels * back, dtype=float) == pytest.approx(expected, rel=tolerance)
 
@@ -58,8 +58,8 @@ def many_views(phantom):
 
 def test_the_fourier_method_is_the_adjoint_of_projection_after_the_filter(many_views):
     slab = many_views._whole
-    assert many_views._solve is fourier.fourier_back_projection
-    back = fourier.fourier_back_projection(slab, Progress())
+    assert many_views._solve is fbp.fourier_back_projection
+    back = fbp.fourier_back_projection(slab, Progress())
     voxels = random_voxels(slab, 1.5)
     voxels[..., 1:-1] += (ndimage.gaussian_filter(back, 1) * voxels.std() / back.std())[..., 1:-1]
     every = np.arange(len(slab.views))
@@ -74,6 +74,6 @@ def test_the_fourier_method_is_as_accurate_in_any_part(phantom, many_views, monk
     whole = np.asarray(many_views)
     plain = replace(many_views, _solve=fbp.filtered_back_projection)
     assert phantom.error(many_views, whole) < 1.02 * phantom.error(plain) < 0.15
-    monkeypatch.setattr(fourier, "MAX_WAVES", 2**13)
+    monkeypatch.setattr(fbp, "MAX_WAVES", 2**13)
     part = np.s_[5:30, 20:24, 11:47]
     np.testing.assert_allclose(many_views[part], whole[part], atol=3e-3 * whole.max())

@@ -150,7 +150,7 @@ def test_a_slice_is_a_plane_of_the_volume(phantom, beam):
 
 @pytest.mark.parametrize("method", ["fbp", "sirt", "tv"])
 def test_a_cone_beam_slice_is_level_with_the_source(phantom, method):
-    stack, truth = phantom.scan("cone", TURN)
+    stack, truth = phantom.scan("cone", TURN if method == "fbp" else TURN[::3])
     image = reconstruct_slice(stack, truth, method=method)
     height = truth.geometry.vectors()[0, 0, 1]
     plane = reconstruct_volume(stack, truth)

@@ -14,7 +14,7 @@ from ..data.remark import Remark
 from ..data.stack import Stack
 from ..prepare.clean import Cleaner
 from .kernels import warp
-from .scan import Scan
+from .scan import Scan, view_angles_deg
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class AlignedStack(Stack):
 
 
 def aligned_stack(scan: Scan) -> Stack:
-    """Return the cleaned views with each one's shift, roll and magnification undone."""
+    """Return the cleaned views with each one's shift, rotation and magnification undone."""
     import dask.array as da
 
     stack, orbit, cleaner = scan.stack, scan.orbit(), scan.cleaner()
@@ -53,7 +53,7 @@ def aligned_stack(scan: Scan) -> Stack:
         warnings += (Remark("views-left-out", text),)
     return AlignedStack(
         data,
-        np.array(scan.angles_deg),
+        np.array(view_angles_deg(scan.result)),
         size,
         unit,
         sources={"angles_deg": "the alignment"},

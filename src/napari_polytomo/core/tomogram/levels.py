@@ -5,21 +5,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base.arrays import Array, Frame
-from ..base.pixels import plane
-from ..base.reading import read_views
+from ..base.pixels import binned, pixel_coordinates, plane
+from ..base.reading import read_batches, read_views
 from ..data.calibration import Calibration
 from ..data.geometry import frame_centre
 from ..data.particles import Particles
 from ..data.reconstruction import Reconstruction
 from ..data.remark import Remark
-from ..data.stack import spread_views
-from ..prepare.clean import SAMPLED_VIEWS, Window
+from ..data.stack import Stack, spread_views
+from ..prepare.clean import SAMPLED_VIEWS, Cleaner, Flaws, Window
 from ..prepare.noise import pixel_noise
 from ..prepare.radiographs import MIN_TRANSMISSION
 from .orbit import Orbit
 from .scan import Scan
 from .survey import Survey
 
+WHOLE = slice(None), slice(None)
 AIR_SHARE = 0.02  # So little of a view needs to be air for its level to be found.
 AIR_SIGMAS = 4.0  # From that quantile of the noise to the matching one above the level.
 AIR_RIPPLE = 0.02  # Of the specimen's contrast: how uneven air may be besides.
@@ -36,97 +37,116 @@ POLARITY_REACH = 0.05  # Of the frame: well beyond a marker, and still its surro
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """A view's line integrals are (cleaned grey levels − background, unsaturated) / gain.
-
-    Attributes
-    ----------
-    frame
-    floor : float or None
-        The least transmission, of which −log is taken; None for no logarithm.
-    backgrounds : (J, 3) array
-        The level at the image centre, and its slopes along x and y.
-    gains : (J,) array
-    saturations : (J,) array or None
-        As in `Reconstruction`.
-    overfills
-        Whether the specimen reaches past the sides of the frame, so that no view shows its zero.
-    notes
-    """
+    """A view's line integrals are (cleaned grey levels − background, unsaturated) / gain."""
 
     frame: Frame
-    floor: float | None
-    backgrounds: Array
-    gains: Array
-    saturations: Array | None = None
-    overfills: bool = False
+    floor: float | None  # The least transmission, of which −log is taken; None for no logarithm.
+    backgrounds: Array  # (J, 3) the level at the image centre, and its slopes along x and y.
+    gains: Array  # (J,)
+    saturations: Array  # (J,) as in `Reconstruction`.
+    overfills: bool = False  # Whether the specimen passes the frame's sides, and hides the zero.
     notes: tuple[Remark, ...] = ()
 
     def logged(self, values: Array) -> Array:
         """Return −log of counts, and a copy of other grey levels."""
         return values.copy() if self.floor is None else -np.log(np.maximum(values, self.floor))
 
-    def integrals(self, values: Array, views: Array, window: Window, bins: Frame) -> Array:
+    def integrals(self, values: Array, views: Array, bins: Frame, window: Window = WHOLE) -> Array:
         """Return (n, h, w) float32 for the grey levels in a `window` of binned pixels."""
         values, backgrounds = self.logged(values), self.backgrounds[views]
         if backgrounds[:, 1:].any():
-            y, x = (
-                np.arange(part.start, part.stop) * size + (size - side) / 2
-                for part, size, side in zip(window, bins, self.frame, strict=True)
+            x, y = (
+                pixel_coordinates(self.frame, bins[1])[0],
+                pixel_coordinates(self.frame, bins[0])[1],
             )
-            values -= plane(backgrounds, x, y)
+            values -= plane(backgrounds, x[window[1]], y[window[0]])
         else:
             values -= backgrounds[:, :1, None].astype(values.dtype)
-        if self.saturations is not None:
-            for image, rate in zip(values, self.saturations[views].tolist(), strict=True):
-                if rate:
-                    image[:] = np.log1p(-np.minimum(rate * image, MAX_SATURATION)) / -rate
+        for image, rate in zip(values, self.saturations[views].tolist(), strict=True):
+            if rate:
+                image[:] = np.log1p(-np.minimum(rate * image, MAX_SATURATION)) / -rate
         values /= self.gains[views, None, None].astype(values.dtype)
         return np.ascontiguousarray(values, np.float32)
 
 
+@dataclass(frozen=True, eq=False)
+class Projections:
+    """A stack with all that turns any part of its views into line integrals."""
+
+    stack: Stack
+    cleaner: Cleaner
+    flaws: dict[int, Flaws]  # Of each view, by its index in the stack.
+    levels: Levels
+    bins: Frame  # The rows and columns in a binned pixel.
+    pattern: Array | None  # The detector's, to divide out of counts or subtract from other levels.
+
+    def batches(self, views: Array, pixels: int) -> list[slice]:
+        """Split `views` into the runs to read together, given the binned `pixels` of each."""
+        return read_batches(self.stack.data, views, pixels * self.bins[0] * self.bins[1])
+
+    def read(self, views: Array, window: Window) -> tuple[Array, Array]:
+        """Return (n, h, w) line integrals in a window of binned pixels, and which are filled in."""
+        rows, columns = (
+            slice(s.start * b, s.stop * b) for s, b in zip(window, self.bins, strict=True)
+        )
+        flaws = [self.flaws[view] for view in views.tolist()]
+        wider = self.cleaner.around((rows, columns), flaws)
+        values, holes = self.cleaner.clean_again(
+            read_views(self.stack.data, views, *wider), wider, flaws
+        )
+        top, left = wider[0].start, wider[1].start
+        inner = np.s_[
+            :, rows.start - top : rows.stop - top, columns.start - left : columns.stop - left
+        ]
+        values, holes = values[inner], holes[inner]
+        if self.pattern is not None:
+            remove = np.subtract if self.levels.floor is None else np.divide
+            remove(values, self.pattern[rows, columns], out=values)
+        values = self.levels.integrals(binned(values, self.bins), views, self.bins, window)
+        return values, binned(holes, self.bins) > 0.5 if holes.any() else np.zeros(
+            values.shape, bool
+        )
+
+
 def measure_levels(scan: Scan, survey: Survey, orbit: Orbit) -> Levels:
     """Return the rule for the views of this scan that count, which `orbit` describes."""
-    stack, result, n_views = scan.stack, scan.result, scan.stack.data.shape[0]
-    thumbnails = survey.thumbnails
-    blocks = thumbnails.values[np.searchsorted(thumbnails.views, scan.views)]
-    brightest = float(np.median(blocks.max(axis=(1, 2))))
+    stack, result, count = scan.stack, scan.result, scan.stack.data.shape[0]
+    images = survey.thumbnails.values[scan.views]
+    brightest = float(np.median(images.max(axis=(1, 2))))
     floor = MIN_TRANSMISSION * max(brightest, float(np.finfo(np.float32).eps))
     if stack.data.dtype.kind in "iu":  # A count of 0 means less than one, and not almost none.
         gain = survey.cleaner.gain
         floor = max(floor, 0.5 / (1 if gain is None else max(float(np.median(gain)), 1)))
-
     if not isinstance(result, Calibration):  # As the solids were fitted, so their density is 1.
         fitted = _of_field(result) if isinstance(result, Particles) else _of_particle(result)
         return Levels(stack.frame, None if stack.flat is None else floor, *fitted)
-    is_dark = _is_dark(scan, result, survey)
+
+    is_dark = result.polarity == "dark" if result.polarity else _looks_dark(scan, result, survey)
     is_transmission = is_dark and stack.flat is not None
     logs = is_transmission or (is_dark and survey.cleaner.norms.counts)
-    sign = -1.0 if is_dark and not logs else 1.0
-    levels = Levels(
-        stack.frame, floor if logs else None, np.zeros((n_views, 3)), np.full(n_views, sign)
-    )
-    blocks = sign * levels.logged(blocks if orbit.axis_is_vertical else blocks.mT)
-    air, overfills = _air_levels(blocks, is_transmission, orbit.has_wedge)
+    sign, zeros = -1.0 if is_dark and not logs else 1.0, np.zeros(count)
+    levels = Levels(stack.frame, floor if logs else None, np.zeros((count, 3)), zeros + sign, zeros)
+    images = sign * levels.logged(images if orbit.axis_is_vertical else images.mT)
+    air, overfills = _air_levels(images, is_transmission, orbit.has_wedge)
     levels.backgrounds[scan.views, 0] = sign * air
-    notes = []
     if is_transmission and not overfills and abs(np.median(air)) > EXPOSURE_ERROR:
         text = (
             f"What surrounds the specimen transmits {np.exp(-np.median(air)):.0%} of the flat "
             "field, and was taken as air. The flats may have another exposure, or blank frames."
         )
-        notes.append(Remark("flat-exposure", text))
-    return replace(levels, overfills=overfills, notes=tuple(notes))
+        return replace(levels, notes=(Remark("flat-exposure", text),))
+    return replace(levels, overfills=overfills)
 
 
-def _air_levels(blocks: Array, is_transmission: bool, has_wedge: bool) -> tuple[Array, bool]:
+def _air_levels(images: Array, is_transmission: bool, has_wedge: bool) -> tuple[Array, bool]:
     """Return the zero of each of (J, h, w) upright views, and whether the specimen overfills them.
 
     Air shows as a plateau at a view's lowest level. It follows the beam from view to view, and
     shows up a flat field of the wrong exposure.
     """
-    count, sampled = len(blocks), blocks[spread_views(len(blocks), SAMPLED_VIEWS)]
+    count, sampled = len(images), images[spread_views(len(images), SAMPLED_VIEWS)]
     noise = pixel_noise(sampled.astype(float))
-    ranked = np.sort(blocks.reshape(count, -1))
+    ranked = np.sort(images.reshape(count, -1))
     ranks = np.array([AIR_SHARE, 0.5, 0.999]) * ranked.shape[1]
     lows, middles, highs = ranked[:, ranks.astype(int)].T
     contrast = max(float(np.median(highs - lows)), float(np.finfo(np.float32).tiny))
@@ -142,38 +162,42 @@ def _air_levels(blocks: Array, is_transmission: bool, has_wedge: bool) -> tuple[
         air = levels if has_wedge else np.interp(range(count), np.flatnonzero(seen), levels[seen])
     else:
         air = np.full(count, least := min(least, 0) if is_transmission else least)
-    sides = np.median(blocks[..., [0, -1]], axis=(0, 1)).min()
-    middle = np.median(blocks[..., blocks.shape[2] // 2])
+    sides = np.median(images[..., [0, -1]], axis=(0, 1)).min()
+    middle = np.median(images[..., images.shape[2] // 2])
     zero = least if has_wedge else np.median(air)
     overfills = bool(sides - zero > max(OVERFILL * (middle - zero), AIR_SIGMAS * noise))
     if has_wedge:  # A section whose views were normalised has lost its level, but not its detail.
-        overfills |= _has_detail_at_sides(blocks)
+        overfills |= _has_detail_at_sides(images)
     if overfills and has_wedge and seen.mean() < AIR_VIEWS:
         air = middles  # A section's own level changes with the tilt, and would only add a bowl.
     return air, overfills
 
 
-def _has_detail_at_sides(blocks: Array) -> bool:
+def _has_detail_at_sides(images: Array) -> bool:
     """Return whether a side of (J, h, w) views varies along the axis, and not just by noise."""
-    detail = blocks - blocks.mean(axis=1, keepdims=True)
+    detail = images - images.mean(axis=1, keepdims=True)
     # Neighbouring rows share the specimen and not the noise.
     shared = np.median((detail[:, 1:] * detail[:, :-1]).sum(axis=1), axis=0)
     chance = SIDE_CORRELATION * np.median((detail**2).sum(axis=1), axis=0)
-    least = SIDE_DETAIL**2 * blocks.shape[1] * np.median(blocks.var(axis=(1, 2)))
+    least = SIDE_DETAIL**2 * images.shape[1] * np.median(images.var(axis=(1, 2)))
     return bool((shared > np.maximum(chance, least))[[0, -1]].any())
 
 
-def _is_dark(scan: Scan, calibration: Calibration, survey: Survey) -> bool:
-    """Return whether matter is dark: as calibrated, else as markers are, else as the few pixels."""
-    if calibration.polarity is not None:
-        return calibration.polarity == "dark"
+def _looks_dark(scan: Scan, calibration: Calibration, survey: Survey) -> bool:
+    """Return whether markers are darker than their surroundings, or views than their rim."""
     if not calibration.used.any():
-        blocks = survey.thumbnails.values
-        rim = np.median([np.median(blocks[..., [0, -1]]), np.median(blocks[:, [0, -1]])])
-        return scan.stack.flat is not None or bool(blocks.mean() < rim)
-    views = scan.views[spread_views(len(scan.views), SAMPLED_VIEWS)]
-    images = (survey.cleaner(image).values for image in read_views(scan.stack.data, views))
-    return sum(map(_brightness_of_markers, images, [calibration] * len(views), views)) <= 0
+        images = survey.thumbnails.values[scan.views]
+        rim = np.median([np.median(images[..., [0, -1]]), np.median(images[:, [0, -1]])])
+        return scan.stack.flat is not None or bool(images.mean() < rim)
+    frame, views = scan.stack.frame, scan.views[spread_views(len(scan.views), SAMPLED_VIEWS)]
+    reach, votes = max(3, round(POLARITY_REACH * max(frame))), 0.0
+    for view, raw in zip(views, read_views(scan.stack.data, views), strict=True):
+        image, positions = survey.cleaner(raw).values, calibration.tracks.positions[view]
+        for x, y in np.round(positions[calibration.used[view]] + frame_centre(frame)).astype(int):
+            if 0 <= y < frame[0] and 0 <= x < frame[1]:
+                around = image[max(y - reach, 0) : y + reach, max(x - reach, 0) : x + reach]
+                votes += np.mean(around > image[y, x]) - np.mean(around < image[y, x])
+    return votes >= 0
 
 
 def _of_particle(particle: Reconstruction) -> tuple[Array, Array, Array]:
@@ -195,18 +219,6 @@ def _of_field(field: Particles) -> tuple[Array, Array, Array]:
         seen = particle.used_views
         values[row][:, seen] = np.array([levels, gains, saturations])[:, seen]
     typical = np.ma.median(values, axis=0)
-    levels, gains, saturations = np.where(
-        np.ma.getmaskarray(typical), np.ma.median(typical, axis=1)[:, None], typical
-    )
+    usual = np.ma.median(typical, axis=1)[:, None]
+    levels, gains, saturations = np.where(np.ma.getmaskarray(typical), usual, typical)
     return np.outer(levels, [1, 0, 0]), gains, saturations
-
-
-def _brightness_of_markers(image: Array, calibration: Calibration, view: int) -> float:
-    """Return votes for bright markers less those for dark ones, which tracks cannot tell."""
-    reach, votes = max(3, round(POLARITY_REACH * max(image.shape))), 0.0
-    positions = calibration.tracks.positions[view, calibration.used[view]]
-    for x, y in np.round(positions + frame_centre(calibration.frame)).astype(int):
-        if 0 <= y < image.shape[0] and 0 <= x < image.shape[1]:
-            around = image[max(y - reach, 0) : y + reach, max(x - reach, 0) : x + reach]
-            votes += np.mean(around < image[y, x]) - np.mean(around > image[y, x])
-    return votes

@@ -11,7 +11,6 @@ from ..data.geometry import Geometry, frame_centre
 
 OFFSET_DETECTOR = 0.05  # Of the width. An axis nearer the middle than this counts as centred.
 FULL_TURN = np.radians(340)  # One step short of a turn, with coarse steps.
-FREE_DEPTH = 0.05  # An arc that fixes depth less well, relative to width, leaves it at zero.
 WEDGE = np.radians(15)  # Of a half turn. With more unscanned, the scan is a tilt series.
 HELICAL = 0.05  # Of the height: a rise per turn that is more than drift.
 
@@ -24,31 +23,15 @@ class Orbit:
 
         u = (x cos(angle) + z sin(angle)) / (1 + convergence × depth)
         v = (y + slope × depth) / (1 + convergence × depth)
-
-    Attributes
-    ----------
-    centre : (3,) array
-        The point of the axis that is seen at the middle of the images, on average.
-    angles : (J,) array
-        Radians.
-    convergences : (J,) array
-        One over the distance to the source; 0 for a parallel beam.
-    slopes : (J,) array
-        How far the ray through the centre falls in a unit of depth.
-    warps : (J, 3, 3) array
-        From (u, v, 1) to the measured image's homogeneous (column, row).
-    frame : (H, W)
-    scanned : array
-        The angles of all views, also of those that `select` has left out.
     """
 
-    centre: Array
-    angles: Array
-    convergences: Array
-    slopes: Array
-    warps: Array
+    centre: Array  # The point of the axis that is seen at the middle of the images, on average.
+    angles: Array  # (J,) radians.
+    convergences: Array  # (J,) one over the distance to the source; 0 for a parallel beam.
+    slopes: Array  # (J,) how far the ray through the centre falls in a unit of depth.
+    warps: Array  # (J, 3, 3) from (u, v, 1) to the measured image's homogeneous (column, row).
     frame: Frame
-    scanned: Array
+    scanned: Array  # The angles of all views, also of those that `select` has left out.
 
     @classmethod
     def about(cls, centre: Array, geometry: Geometry, frame: Frame) -> "Orbit":
@@ -117,17 +100,12 @@ class Orbit:
         height, width = self.sides
         return height + abs(self.pitch) * further_turns, width + 2 * abs(self.offset)
 
+    def grid(self, binning: int) -> Frame:
+        """Return the same in voxels."""
+        height, width = (max(round(side) // binning, 1) for side in self.extent)
+        return height, width
+
     @cached_property
     def _axis_direction(self) -> Array:
         steps = self.warps[:, :2, 1] - self.warps[:, :2, 2] * self.warps[:, 2:, 1]
         return np.median(abs(steps) / np.linalg.norm(steps, axis=1, keepdims=True), axis=0)
-
-
-def scan_centre(geometry: Geometry) -> Array:
-    """Return the 3D point that stays nearest the image centre; for a cone beam, on the axis."""
-    if geometry.sources is not None:
-        return np.array([0, geometry.vectors()[:, 1, 1].mean(), 0])
-    axes = geometry.rotations[:, :2]
-    if geometry.magnifications is not None:
-        axes = axes * geometry.magnifications[:, None, None]
-    return np.linalg.lstsq(axes.reshape(-1, 3), -geometry.shifts.ravel(), rcond=FREE_DEPTH)[0]

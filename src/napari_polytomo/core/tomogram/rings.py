@@ -4,10 +4,13 @@ The specimen moves across the detector and the pattern does not, so it is the fi
 mean views of all arcs of the scan share.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import ndimage
 
 from ..base.arrays import Array
+from ..data.remark import Remark
 from ..prepare.flaws import lines_in
 from ..prepare.noise import robust_sigma
 
@@ -15,22 +18,24 @@ WINDOW = 11  # px. A stripe up to half as wide is removed; so is a wall that is 
 VISIBLE_CONTRAST = 2e-3  # Of the specimen's: the pattern at which rings begin to show.
 CHANCE = 3.0  # Times the noise of the mean view.
 STRIPE = 3.0  # A lone stripe must be this much stronger than a pattern that is everywhere.
+RINGS = Remark("rings", "The detector's fixed pattern leaves rings. Use remove_rings=True.")
+REMOVED = Remark("rings-removed", "Removed the detector's fixed pattern, which makes rings.")
 
 
 def fixed_pattern(sectors: Array) -> Array:
     """Return the (lines, width) pattern in (S, lines, width) mean line integrals."""
     details = np.empty_like(sectors)
     for detail, sector in zip(details, sectors, strict=True):
-        # One long line, because scipy has a far quicker median for that.
-        padded = np.pad(sector, ((0, 0), (WINDOW // 2,) * 2), "edge")
-        smooth = ndimage.median_filter(padded.ravel(), WINDOW).reshape(padded.shape)
-        smooth = smooth[:, WINDOW // 2 : -(WINDOW // 2)]
         # On a slope the median is the pixel itself, so the slope is taken away and it is run again.
-        trend = ndimage.gaussian_filter1d(smooth, 1.5, mode="nearest")
-        padded = np.pad(sector - trend, ((0, 0), (WINDOW // 2,) * 2), "reflect")
-        rest = ndimage.median_filter(padded.ravel(), WINDOW).reshape(padded.shape)
-        detail[:] = (padded - rest)[:, WINDOW // 2 : -(WINDOW // 2)]
+        level = sector - ndimage.gaussian_filter1d(_median(sector, "edge"), 1.5, mode="nearest")
+        detail[:] = level - _median(level, "reflect")
     return np.asarray(np.median(details, axis=0))
+
+
+def _median(lines: Array, mode: Any) -> Array:
+    """Filter the lines as one long one, because scipy has a far quicker median for that."""
+    padded, half = np.pad(lines, ((0, 0), (WINDOW // 2,) * 2), mode), WINDOW // 2
+    return ndimage.median_filter(padded.ravel(), WINDOW).reshape(padded.shape)[:, half:-half]
 
 
 def shows_rings(sectors: Array) -> bool:

@@ -3,22 +3,24 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from ..data.calibration import Calibration
-from ..data.geometry import Geometry
 from ..data.left_out import with_left_out_views
 from ..data.particles import Particles
 from ..data.reconstruction import Reconstruction
 from ..data.stack import MIN_VIEWS, Stack, as_stack
 from ..prepare.clean import Cleaner
 from ..prepare.radiographs import require_fitting_fields
-from .orbit import Orbit, scan_centre
+from .orbit import Orbit
 
 Alignment = Calibration | Reconstruction | Particles
 """A result that knows its views about the y axis."""
 
 SHARP_DIAMETER = 2.5  # px. A smaller marker may light only one or two pixels.
+FREE_DEPTH = 0.05  # An arc that fixes depth less well, relative to width, leaves it at zero.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +48,6 @@ class Scan:
             raise PolytomoError(f"Only {len(views)} views are left. Exclude fewer.")
         return cls(stack, result, views)
 
-    @property
-    def angles_deg(self) -> Array:
-        """Return each view's angle about the y axis."""
-        return view_angles_deg(self.result)
-
     def cleaner(self) -> Cleaner:
         """Return what cleans these views, and spares spots that the result knows to be real."""
         result = self.result
@@ -59,17 +56,18 @@ class Scan:
             sharp = result.diameter < SHARP_DIAMETER
         return Cleaner.of(self.stack, sharp=sharp, views=self.views)
 
-    def orbit(self, geometry: Geometry | None = None, axes: Array | None = None) -> Orbit:
-        """Return all J views, by the result's geometry and along its axes unless given others."""
-        geometry, centre = geometry or self.result.geometry, centre_of(self.result)
-        if axes is not None:
-            geometry = replace(geometry, rotations=geometry.rotations @ axes.T)
-            centre = axes @ centre
-        return Orbit.about(centre, geometry, self.stack.frame)
+    def orbit(self, nominal: bool = False, axes: Array | None = None) -> Orbit:
+        """Return all J views, perhaps at their `nominal` angles, or along other `axes`."""
+        result, axes = self.result, np.eye(3) if axes is None else axes
+        geometry = getattr(result, "nominal_geometry" if nominal else "geometry", None)
+        if geometry is None:
+            raise PolytomoError("Only a calibration has nominal angles. Leave out nominal.")
+        geometry = replace(geometry, rotations=geometry.rotations @ axes.T)
+        return Orbit.about(axes @ centre_of(result), geometry, self.stack.frame)
 
 
 def view_angles_deg(result: Alignment) -> Array:
-    """(J,) each view's angle about the y axis."""
+    """Return (J,) each view's angle about the y axis."""
     if isinstance(result, Calibration):
         return result.angles_deg
     if not isinstance(result, Reconstruction | Particles):
@@ -100,5 +98,9 @@ def specimen_points(result: Alignment) -> Array:
 
 
 def centre_of(result: Alignment) -> Array:
-    """Return the 3D point at the middle of the aligned views."""
-    return scan_centre(result.geometry.select(result.used_views))
+    """Return the 3D point that stays nearest the image centre; for a cone beam, on the axis."""
+    geometry = result.geometry.select(result.used_views)
+    if geometry.sources is not None:
+        return np.array([0, geometry.vectors()[:, 1, 1].mean(), 0])
+    axes = geometry.matrices()[:, :2, :3].reshape(-1, 3)
+    return np.linalg.lstsq(axes, -geometry.shifts.ravel(), rcond=FREE_DEPTH)[0]

@@ -49,9 +49,7 @@ def find_section(slab: Slab, progress: Progress) -> Section | None:
     """Return the layer that holds the detail in a coarse whole volume, if there is a clear one."""
     slab = replace(slab, radius=float(np.hypot(slab.zs[-1], slab.xs[-1])) + 1)
     agreement, counted = _agreement(slab, progress)
-    edges = [
-        np.linspace(0, n, min(PATCHES, n), endpoint=False).astype(int) for n in counted.shape[1:]
-    ]
+    edges = [np.arange(min(PATCHES, n)) * n // min(PATCHES, n) for n in counted.shape[1:]]
     sums, counts = (
         np.add.reduceat(np.add.reduceat(each, edges[0], 1), edges[1], 2)
         for each in (agreement * counted, counted.astype(int))
@@ -82,13 +80,12 @@ def find_section(slab: Slab, progress: Progress) -> Section | None:
     # Patches disagree by chance where there is nothing, and the mean of all is so much steadier.
     patches = (sums / np.maximum(counts, 1))[counts > 0]
     chance = (
-        MAD_TO_SIGMA * np.median(abs(patches)) / np.sqrt(len(x) * len(y)) if len(patches) else 0
+        MAD_TO_SIGMA * np.median(abs(patches)) / np.sqrt(len(x) * len(y)) if counts.any() else 0
     )
     if not profile.max() > CLEAR_SIGMAS * chance:
         return None
-    first, last = np.flatnonzero(
-        profile > max(FAINTEST * profile.max(), CLEAR_SIGMAS / 2 * chance)
-    )[[0, -1]]
+    least = max(FAINTEST * profile.max(), CLEAR_SIGMAS / 2 * chance)
+    first, last = np.flatnonzero(profile > least)[[0, -1]]
     inside = (first <= depths(slopes)) & (depths(slopes) <= last)
     across = (sums * inside).sum(axis=(0, 2)) / np.maximum((counts * inside).sum(axis=(0, 2)), 1)
     spans = min(across[:2].mean(), across[-2:].mean()) > SPANNING * across.mean()
@@ -107,12 +104,8 @@ def _agreement(slab: Slab, progress: Progress) -> tuple[Array, Array]:
         for view, seen in zip(detail, measured, strict=True):
             typical = np.sqrt(np.mean(view[seen] ** 2)) if seen.any() else 0
             view[:] = np.tanh(view / (LOUDEST * typical or 1))
-        ones = np.ones((len(views), len(slab.ys)))
-        for values, total in (
-            (detail, sums),
-            (detail**2, squares),
-            (measured.astype("f4"), counts),
-        ):
-            slab.back_project(values, batch, ones, total)
+        slab.back_project(detail, batch, sums)
+        slab.back_project(detail**2, batch, squares)
+        slab.back_project(measured.astype("f4"), batch, counts)
     pairs = np.maximum(counts * (counts - 1), 1)
     return (sums**2 - squares) / pairs, counts > MIN_COVERAGE * len(slab.views)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,8 +10,8 @@ from ..base.arrays import Array
 from ..base.parallel import share_out
 from ..base.reading import runs
 from . import kernels
+from .levels import Projections
 from .orbit import Orbit
-from .projections import Projections
 from .survey import Thumbnails
 
 MARGIN = 0.25  # Of the diameter, at each end of the detector: room for shifts and for fading.
@@ -21,40 +22,19 @@ TILE_VIEWS = 8
 
 @dataclass(frozen=True, eq=False)
 class Slab:
-    """Voxels, and J views of them. The unit of length is a voxel, also on the ideal detector.
+    """Voxels, and J views of them. The unit of length is a voxel, also on the ideal detector."""
 
-    Attributes
-    ----------
-    source
-        Of the line integrals.
-    orbit
-        Of the views that count.
-    views : (J,) array
-        Their indices in the stack.
-    binning
-    zs, xs, ys : arrays
-        The voxels' coordinates from the orbit's centre, in steps of 1.
-    radius
-        Voxels further than this from the axis stay zero.
-    width
-        The number of samples across the ideal detector, whose middle is on the axis.
-    overfills
-        As in `Levels`.
-    by_rows
-        Whether each plane is seen by one row of each view, and no other rows are wanted.
-    """
-
-    source: Projections | Thumbnails
-    orbit: Orbit
-    views: Array
+    source: Projections | Thumbnails  # Of the line integrals.
+    orbit: Orbit  # Of the views that count.
+    views: Array  # (J,) their indices in the stack.
     binning: int
-    zs: Array
+    zs: Array  # The voxels' coordinates from the orbit's centre, in steps of 1.
     xs: Array
     ys: Array
-    radius: float
-    width: int
-    overfills: bool
-    by_rows: bool = False
+    radius: float  # Voxels further than this from the axis stay zero.
+    width: int  # The number of samples across the ideal detector, whose middle is on the axis.
+    overfills: bool  # As in `Levels`.
+    by_rows: bool = False  # Whether one row of each view sees each plane, and no others are read.
 
     def select(self, views: Array) -> "Slab":
         """Return the same voxels in fewer views."""
@@ -110,9 +90,8 @@ class Slab:
     def batches(self) -> list[slice]:
         """Return the runs of views that are best read together."""
         low, high = self._windows
-        return self.source.batches(
-            self.views, max(int((high - low).prod(axis=1).max()), self.width * self.height)
-        )
+        pixels = max(int((high - low).prod(axis=1).max()), self.width * self.height)
+        return self.source.batches(self.views, pixels)
 
     def read(self, which: slice) -> tuple[Array, Array]:
         """Return (n, U, V) line integrals times their rays' cosines, and which are measured.
@@ -122,9 +101,7 @@ class Slab:
         """
         low, high = self._windows[0][which].min(axis=0), self._windows[1][which].max(axis=0)
         columns, rows = map(slice, low.tolist(), high.tolist())
-        images, holes = map(
-            np.ascontiguousarray, self.source.read(self.views[which], (rows, columns))
-        )
+        images, holes = self.source.read(self.views[which], (rows, columns))
         matrices = self._matrices[which].copy()
         matrices[:, :2] -= low[:, None] * matrices[:, 2:]
         edges = (np.c_[[0, 0], self._sizes] - 0.5 - low[:, None]).astype("f4")
@@ -132,14 +109,15 @@ class Slab:
         fades[0 if self.orbit.axis_is_vertical else 1] = (1 / MARGIN + 2) / self.width
         values = np.empty((len(images), self.width, self.height), np.float32)
         measured = np.empty(values.shape, bool)
-        kernels.warp(images, holes, matrices, edges, fades, values, measured)
+        kernels.warp(
+            *map(np.ascontiguousarray, (images, holes)), matrices, edges, fades, values, measured
+        )
 
         convergences, slopes = self.convergences[which, None], self.orbit.slopes[which, None]
         across = 1 + (convergences * self.us) ** 2 if convergences.any() else np.ones((1, 1))
         along = (convergences * (self.tops[which, None] + np.arange(self.height)) - slopes) ** 2
-        values /= self.binning * np.sqrt(
-            across.astype("f4")[..., None] + along.astype("f4")[:, None]
-        )
+        secants = np.sqrt(across.astype("f4")[..., None] + along.astype("f4")[:, None])
+        values /= self.binning * secants
         return values, measured
 
     @property
@@ -153,12 +131,8 @@ class Slab:
         b, (rows, columns) = self.binning, self.source.bins
         to_ideal = np.tile([[b, 0, b * self.us[0]], [0, b, 0], [0, 0, 1]], (len(self.views), 1, 1))
         to_ideal[:, 1, 2] = b * self.tops
-        to_binned = [
-            [1 / columns, 0, 0.5 / columns - 0.5],
-            [0, 1 / rows, 0.5 / rows - 0.5],
-            [0, 0, 1],
-        ]
-        return np.asarray(to_binned @ self.orbit.warps @ to_ideal)
+        from_binned = [[columns, 0, (columns - 1) / 2], [0, rows, (rows - 1) / 2], [0, 0, 1]]
+        return np.asarray(np.linalg.inv(from_binned) @ self.orbit.warps @ to_ideal)
 
     @cached_property
     def _windows(self) -> tuple[Array, Array]:
@@ -168,10 +142,10 @@ class Slab:
         low, high = corners.min(axis=2) - CUBIC_REACH, corners.max(axis=2) + CUBIC_REACH + 1
         return np.maximum(low, 0), np.minimum(high, self._sizes)
 
-    def back_project(self, views: Array, which: slice, weights: Array, voxels: Array) -> None:
-        """Add (n, U, V) `views` to `voxels`, with (n, Y) `weights`. `which` says which they are."""
-        zs, xs = self.zs.astype("f4"), self.xs.astype("f4")
-        rays, weights = (np.ascontiguousarray(a, "f4") for a in (self.rays[:, which], weights))
+    def back_project(self, views: Array, which: slice, voxels: Array, shares: Any = 1) -> None:
+        """Add (n, U, V) `views` to `voxels`, with (n, Y) `shares`. `which` says which they are."""
+        zs, xs, rays = self.zs.astype("f4"), self.xs.astype("f4"), self.rays[:, which].copy()
+        weights = np.full((len(views), len(self.ys)), shares, np.float32)
 
         def add(rows: slice) -> None:
             kernels.back_project(voxels[rows], zs[rows], xs, self.radius, views, rays, weights)

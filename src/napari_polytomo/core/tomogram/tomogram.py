@@ -14,7 +14,7 @@ from ..base.parallel import can_travel, stream_items
 from ..base.progress import Progress, ProgressCallback
 from ..data.result import save_result
 from ..data.stack import Stack
-from .judge import Judge
+from .iterative import judge_voxels
 from .scan import Alignment
 from .slab import Slab
 
@@ -23,6 +23,21 @@ ITERATIVE_VOXELS = 2**24  # These methods hold about a dozen arrays of a slab's 
 SLAB_PLANES = (64, 128)  # Fewer waste the rows that neighbours share; more leave workers idle.
 VECTOR = 16  # Planes that the kernels add at once; a multiple of it is fastest.
 OVERLAP = 4  # Planes; total variation ties a plane to its neighbours.
+
+
+@dataclass(eq=False)
+class Judge:
+    """A result with the remarks that planning gave, and a coarse volume still to be checked."""
+
+    result: Alignment
+    coarse: Slab | None
+
+    def verdict(self, progress: Progress) -> Alignment:
+        """Return the result with any doubts about the voxels. Only the first call does the work."""
+        if (coarse := self.coarse) is not None:
+            doubts = (*self.result.doubts, *judge_voxels(coarse, progress))
+            self.result, self.coarse = replace(self.result, doubts=doubts), None
+        return self.result
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,13 +182,10 @@ class Tomogram:
         ranges = [range(pick, pick + 1) if isinstance(pick, int) else pick for pick in picks]
         voxels = np.zeros([len(each) for each in ranges], self.dtype)
         if voxels.size:
-            spans = [range(min(each), max(each) + 1) for each in ranges]
-            rows = np.array(ranges[1])
+            spans, (zs, rows, xs) = [range(min(each), max(each) + 1) for each in ranges], ranges
             for ys, slab in self._slabs(*spans):
-                wanted = (ys.start <= rows) & (rows < ys.stop)
-                slab = slab[:: ranges[0].step, :, :: ranges[2].step]
-                for row in np.flatnonzero(wanted):
-                    voxels[:, row] = slab[:, rows[row] - ys.start]
+                for row in set(rows).intersection(range(ys.start, ys.stop)):
+                    voxels[:, rows.index(row)] = slab[:: zs.step, row - ys.start, :: xs.step]
         return voxels[tuple(0 if isinstance(pick, int) else slice(None) for pick in picks)]
 
     def _for_workers(self) -> "Tomogram":

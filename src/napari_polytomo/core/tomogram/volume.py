@@ -1,7 +1,6 @@
 """Planning a volume, or one slice of it, from the views and their geometry."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array, Frame
+from ..base.arrays import Array
 from ..base.errors import PolytomoError, name_views, require_choice
 from ..base.progress import Progress, ProgressCallback
 from ..data.calibration import Calibration
@@ -17,21 +16,19 @@ from ..data.geometry import tilt_rotations
 from ..data.remark import Remark, without_code
 from ..data.stack import MIN_VIEWS
 from ..prepare.clean import CODES
-from . import fbp, fourier, iterative, rings
-from .judge import Judge
-from .levels import Levels, measure_levels
+from . import fbp, iterative, rings
+from .levels import Projections, measure_levels
 from .orbit import Orbit
-from .projections import Projections
-from .scan import Alignment, Scan, specimen_points
+from .scan import Alignment, Scan, specimen_points, view_angles_deg
 from .section import Section, find_section
 from .slab import MARGIN, Slab
 from .survey import Survey, bins_for
-from .tomogram import Tomogram
+from .tomogram import Judge, Tomogram
 from .weights import Weights
 
 METHODS = ("fbp", "sirt", "tv")
 NEAREST_SOURCE = 0.75  # Of its distance from the axis. Voxels any nearer to it are left zero.
-STRAY_MARKERS = 0.05  # Share at each face of a specimen; a false one can lie at any depth.
+OUTLYING = 0.05  # Share of the markers at each face; a false one can lie at any depth.
 MAX_THICKNESS = 4  # Diameters; more is a mistake, such as a length in another unit.
 MAX_FILLED = 0.5  # Of a view. With more hidden, it is left out.
 ROOM = 0.25  # Of a section's thickness, beyond each of its faces.
@@ -49,6 +46,7 @@ class Options:
     nominal: bool = False
     remove_rings: bool = False
     level: bool = False
+    one_plane: bool = False
     row: float | None = None
 
     def __post_init__(self) -> None:
@@ -57,16 +55,10 @@ class Options:
             raise PolytomoError(f"binning must be a whole number from 1; got {self.binning!r}.")
         object.__setattr__(self, "binning", int(self.binning))
 
-    def require_to_suit(self, frame: Frame) -> None:
-        """Refuse what cannot suit views of this size, however their axis lies."""
-        self.require_within(2 * max(frame), max(frame))
-        if self.row is not None and not (
-            isinstance(self.row, Real) and 0 <= self.row <= max(frame) - 1
-        ):
-            raise PolytomoError(f"row must be from 0 to {max(frame) - 1}; got {self.row}.")
-
-    def require_within(self, diameter: float, width: float) -> None:
-        """Refuse what cannot suit a volume of this diameter, from views of this width."""
+    def require_within(self, diameter: float, width: float, rows: int) -> None:
+        """Refuse what cannot suit a volume of this diameter, from views of this size."""
+        if self.row is not None and not (isinstance(self.row, Real) and 0 <= self.row <= rows - 1):
+            raise PolytomoError(f"row must be from 0 to {rows - 1}; got {self.row}.")
         if round(width) // self.binning < 2:
             raise PolytomoError(
                 f"Binning by {self.binning} leaves no slice. Choose a smaller factor."
@@ -80,60 +72,76 @@ def volume_shape(
     stack: Any, result: Alignment, *, binning: int = 1, thickness: float | None = None
 ) -> tuple[int, int, int]:
     """Return a volume's (z, y, x) without reading pixels. A section's default z may be less."""
-    orbit = _orbit(Scan.of(stack, result), Options(binning, thickness=thickness))
-    height, width = (max(round(side) // binning, 1) for side in orbit.extent)
+    options = Options(binning, thickness=thickness)
+    height, width = _orbit(Scan.of(stack, result), options).grid(binning)
     return width if thickness is None else max(round(thickness / binning), 1), height, width
 
 
 def plan_volume(
-    scan: Scan,
-    options: Options,
-    planning: Progress,
-    progress: ProgressCallback | None,
-    *,
-    one_plane: bool = False,
+    scan: Scan, options: Options, planning: Progress, progress: ProgressCallback | None
 ) -> Tomogram:
-    """Read every view once, and return the tomogram, or `one_plane` of it, ready to compute."""
+    """Read every view once, and return the tomogram, ready to compute."""
     orbit, binning, result = _orbit(scan, options), options.binning, scan.result
-    height = _slice_height(orbit, options.row) if one_plane else None
     survey = Survey.of(scan, orbit.axis_is_vertical, options.remove_rings, planning)
-    scan, left_out = _without_hidden_views(scan, survey)
-    orbit = _orbit(scan, options) if left_out else orbit
+    notes = list(survey.cleaner.remarks(survey.flaws))
+    if hidden := [view for view, flaws in survey.flaws.items() if flaws.blocked > MAX_FILLED]:
+        scan, names = replace(scan, views=np.setdiff1d(scan.views, hidden)), name_views(hidden)
+        if len(scan.views) < MIN_VIEWS:
+            raise PolytomoError(f"Little or nothing shows in {names}. Check the stack.")
+        notes.append(Remark("views-left-out", f"Left {names} out of the volume, as mostly hidden."))
+        orbit = _orbit(scan, options)
     levels = measure_levels(scan, survey, orbit)
-    pattern, ringed = _ring_pattern(survey, levels, orbit, options.remove_rings)
-    notes = [*survey.cleaner.remarks(survey.flaws), *left_out, *levels.notes, *ringed]
+    notes += levels.notes
+    sectors, pattern = levels.logged(survey.sectors), None
+    if options.remove_rings:
+        pattern = rings.fixed_pattern(sectors)
+        pattern = pattern if orbit.axis_is_vertical else pattern.T
+        pattern = pattern if levels.floor is None else np.exp(-pattern)
+        notes.append(rings.REMOVED)
+    elif rings.shows_rings(sectors):
+        notes.append(rings.RINGS)
 
-    small = survey.thumbnails
-    window = slice(0, small.values.shape[1]), slice(0, small.values.shape[2])
-    small = replace(small, values=levels.integrals(small.values, small.views, window, small.bins))
-    cylinder = partial(_cylinder, views=scan.views, overfills=levels.overfills)
+    def cylinder(source: Any, binning: int) -> Slab:
+        height, width = orbit.grid(binning)
+        grid, samples = map(_centred, (width, width, height)), width + 2 * round(MARGIN * width)
+        return _within_source(
+            Slab(source, orbit, scan.views, binning, *grid, width / 2, samples, levels.overfills)
+        )
+
+    small, every = survey.thumbnails, np.arange(len(survey.thumbnails.values))
+    small = replace(small, values=levels.integrals(small.values, every, small.bins))
     factor = math.ceil(orbit.extent[1] / max(small.bins) / JUDGED_SIDE)
-    coarse = cylinder(small.coarser(factor), orbit, factor * max(small.bins))
+    coarse = cylinder(small.coarser(factor), factor * max(small.bins))
     section, axes = None, np.eye(3)
     is_tilt_series = orbit.has_wedge and not orbit.convergences.any()
     if options.level and is_tilt_series and getattr(result, "nominal_angles_deg", None) is None:
         # The zero of these angles is arbitrary, and a section faces about their middle.
-        middle = np.median(scan.angles_deg[scan.views], keepdims=True)
+        middle = np.median(view_angles_deg(result)[scan.views], keepdims=True)
         orbit = _orbit(scan, options, axes := tilt_rotations(middle)[0])
-    if options.level or (is_tilt_series and isinstance(result, Calibration) and not one_plane):
-        section = find_section(cylinder(small, orbit, max(small.bins)), planning.part(1, 1))
+    if options.level or (
+        is_tilt_series and isinstance(result, Calibration) and not options.one_plane
+    ):
+        section = find_section(cylinder(small, max(small.bins)), planning.part(1, 1))
     if options.level:
         if section is None:
             raise PolytomoError("No flat layer stands out in this specimen. Leave out level=True.")
         orbit = _orbit(scan, options, axes := section.turn @ axes)
 
     bins = bins_for(scan.stack.frame, binning)
-    source = Projections(scan.stack, survey.cleaner, survey.flaws, levels, bins, pattern)
-    whole = cylinder(source, orbit, binning)
+    whole = cylinder(
+        Projections(scan.stack, survey.cleaner, survey.flaws, levels, bins, pattern), binning
+    )
     if depths := _depths(scan, orbit, options, section, axes):
         zs = _centred(max(round(depths[1] / binning), 1)) + round(depths[0] / binning)
         radius = float(np.hypot(whole.radius, abs(zs).max()))
         whole = _within_source(replace(whole, zs=zs, radius=radius))
     if section is not None and (options.level or (depths and options.thickness is None)):
         notes.append(_section_note(section, options.level, len(whole.zs) * binning))
-    solve = _solver(options.method, whole)
-    if height is not None:
-        whole = replace(whole, ys=np.array([height / binning]))
+    solve = fbp.quickest_method(whole) if options.method == "fbp" else iterative.sirt
+    if options.method == "tv":
+        solve = partial(iterative.total_variation, iterative.penalty_weight(whole))
+    if options.one_plane:
+        whole = replace(whole, ys=np.array([_slice_height(orbit, options.row) / binning]))
 
     said, doubts = [note.code for note in notes if note.code in CODES], survey.cleaner.doubts
     remarked = replace(
@@ -147,62 +155,17 @@ def plan_volume(
     )
 
 
-def _without_hidden_views(scan: Scan, survey: Survey) -> tuple[Scan, list[Remark]]:
-    hidden = [view for view, flaws in survey.flaws.items() if flaws.blocked > MAX_FILLED]
-    if not hidden:
-        return scan, []
-    if len(views := np.setdiff1d(scan.views, hidden)) < MIN_VIEWS:
-        raise PolytomoError(f"Little or nothing shows in {name_views(hidden)}. Check the stack.")
-    text = f"Left {name_views(hidden)} out of the volume, as mostly hidden."
-    return replace(scan, views=views), [Remark("views-left-out", text)]
-
-
-def _ring_pattern(
-    survey: Survey, levels: Levels, orbit: Orbit, remove: bool
-) -> tuple[Array | None, list[Remark]]:
-    """Return the pattern to remove, as `Projections` takes it, and any note on rings."""
-    sectors = levels.logged(survey.sectors)
-    if not remove:
-        text = "The detector's fixed pattern leaves rings. Use remove_rings=True."
-        return None, [Remark("rings", text)] * rings.shows_rings(sectors)
-    pattern = rings.fixed_pattern(sectors)
-    pattern = pattern if levels.floor is None else np.exp(-pattern)
-    note = Remark("rings-removed", "Removed the detector's fixed pattern, which makes rings.")
-    return pattern if orbit.axis_is_vertical else pattern.T, [note]
-
-
-def _solver(method: str, whole: Slab) -> Callable[[Slab, Progress], Array]:
-    if method == "tv":
-        return partial(iterative.total_variation, iterative.penalty_weight(whole))
-    if method == "sirt":
-        return iterative.sirt
-    return fourier.fourier_back_projection if fourier.suits(whole) else fbp.filtered_back_projection
-
-
 def _orbit(scan: Scan, options: Options, axes: Array | None = None) -> Orbit:
     """Return the views that count, along the volume's `axes`, unless the options do not suit."""
-    geometry = scan.result.geometry
-    if options.nominal:
-        if not isinstance(scan.result, Calibration):
-            raise PolytomoError("Only a calibration has nominal angles. Leave out nominal.")
-        geometry = scan.result.nominal_geometry
-    orbit = scan.orbit(geometry, axes).select(scan.views)
+    orbit = scan.orbit(options.nominal, axes).select(scan.views)
     if (abs(orbit.middles) > np.array(orbit.extent[::-1])).any(axis=1).all():
         raise PolytomoError("The volume misses the images. Check that the stack is this scan's.")
     if options.level and orbit.convergences.any():
         raise PolytomoError("Only a parallel beam's volume can be levelled. Leave out level=True.")
     if options.method == "fbp":
         Weights.of(orbit)  # Its refusal should come before any long work.
-    options.require_within(orbit.extent[1], orbit.sides[1])
+    options.require_within(orbit.extent[1], orbit.sides[1], orbit.frame[not orbit.axis_is_vertical])
     return orbit
-
-
-def _cylinder(source: Any, orbit: Orbit, binning: int, views: Array, overfills: bool) -> Slab:
-    """Return all that the scan covers."""
-    height, width = (max(round(side) // binning, 1) for side in orbit.extent)
-    across, samples = _centred(width), width + 2 * round(MARGIN * width)
-    grid = across, across, _centred(height)
-    return _within_source(Slab(source, orbit, views, binning, *grid, width / 2, samples, overfills))
 
 
 def _within_source(slab: Slab) -> Slab:
@@ -218,19 +181,17 @@ def _depths(
     if orbit.convergences.any():  # A CT object lies around the axis.
         return None if options.thickness is None else (0.0, options.thickness)
     depths = specimen_points(scan.result) @ axes[2] - orbit.centre[2]
-    marked = np.quantile(depths, [STRAY_MARKERS, 1 - STRAY_MARKERS]) if len(depths) else depths
+    marked = np.quantile(depths, [OUTLYING, 1 - OUTLYING]) if len(depths) else depths
     faces, (height, width) = np.zeros(2), orbit.extent
     if section is not None:
         rise = 0 if options.level else abs(section.slopes) @ [width, height] / 2
-        faces = section.faces * (section.turn[2, 2] if options.level else 1) + (
-            ROOM * section.thickness + rise
-        ) * np.array([-1, 1])
+        room = np.array([-1, 1]) * ROOM * section.thickness
+        faces = section.faces * (section.turn[2, 2] if options.level else 1) + room + [-rise, rise]
     if options.thickness is not None:
         ends = marked if len(marked) and not options.level else faces
         return float(ends.mean()), options.thickness
     if section is None or not (section.spans or options.level):
         return None
-    room = np.array([-1, 1]) * ROOM * section.thickness
     ends = np.r_[faces, marked + room if len(marked) else []]
     least, most = np.array(SECTION_DEPTHS) * width
     middle, depth = (ends.min() + ends.max()) / 2, np.ptp(ends)
@@ -253,14 +214,9 @@ def _slice_height(orbit: Orbit, row: float | None) -> float:
     if row is None:
         is_cone = orbit.convergences.all()
         return float(np.median(orbit.slopes / orbit.convergences)) if is_cone else 0.0
-    along = int(orbit.axis_is_vertical)
-    if not 0 <= row <= orbit.frame[1 - along] - 1:
-        raise PolytomoError(f"row must be from 0 to {orbit.frame[1 - along] - 1}; got {row}.")
-    warps = orbit.warps
-    heights = (row * warps[:, 2, 2] - warps[:, along, 2]) / (
-        warps[:, along, 1] - row * warps[:, 2, 1]
-    )
-    return float(heights.mean())
+    # The image's row, or its column, is where this combination of u, v and 1 is zero.
+    lines = orbit.warps[:, int(orbit.axis_is_vertical)] - row * orbit.warps[:, 2]
+    return float(np.mean(-lines[:, 2] / lines[:, 1]))
 
 
 def _centred(count: int) -> Array:

@@ -21,23 +21,12 @@ NEGLIGIBLE = 1e-4  # Of a plane's weights in one direction.
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """The weights of an orbit's rays.
-
-    Attributes
-    ----------
-    orbit
-    shares : (J,) array
-        The angle that each view stands for.
-    redundant
-        Whether rays also share their weight with the opposite ones.
-    arc : (start, length) or None
-        What was scanned, if that is not closed.
-    """
+    """The weights of an orbit's rays."""
 
     orbit: Orbit
-    shares: Array
-    redundant: bool
-    arc: tuple[float, float] | None = None
+    shares: Array  # (J,) the angle that each view stands for.
+    redundant: bool  # Whether rays also share their weight with the opposite ones.
+    arc: tuple[float, float] | None = None  # The start and length of a scan that is not closed.
 
     @classmethod
     def of(cls, orbit: Orbit) -> "Weights":
@@ -49,10 +38,9 @@ class Weights:
             )
         if orbit.pitch:
             return cls(orbit, abs(np.gradient(np.unwrap(orbit.angles))), True)
-        if orbit.convergences.any() or orbit.offset:
-            shares, arc = _shares(orbit, 2 * np.pi)
-            return cls(orbit, shares, True, arc)
-        return cls(orbit, _shares(orbit, np.pi)[0], False)
+        redundant = bool(orbit.convergences.any() or orbit.offset)
+        shares, arc = _shares(orbit, 2 * np.pi if redundant else np.pi)
+        return cls(orbit, shares, redundant, arc)
 
     def of_rays(self, views: Array, us: Array) -> Array:
         """Return (n, U) weights for rays at (U,) px from the axis, to apply before filtering."""
