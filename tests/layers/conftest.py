@@ -11,7 +11,8 @@ from napari_polytomo import simulate
 @pytest.fixture
 def viewer():
     """Layers need no window."""
-    PluginManager.instance().discover()
+    if "napari-polytomo" not in PluginManager.instance():
+        PluginManager.instance().discover()
     return ViewerModel()
 
 

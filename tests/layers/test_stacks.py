@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from napari_polytomo import PolytomoError, Stack
-from napari_polytomo.layers import sinogram_from_layer, stack_from_layer
+from napari_polytomo import PolytomoError, Stack, simulate_marker_scan
+from napari_polytomo.layers import in_units_of, sinogram_from_layer, stack_from_layer
 from napari_polytomo.layers.stacks import contrast_limits, describe_stack, stack_layer
 
 PIXELS = np.arange(4 * 20 * 30.0).reshape(4, 20, 30)
@@ -75,3 +75,14 @@ def test_unusable_layers_and_regions_are_refused(viewer):
         sinogram_from_layer(image)
     with pytest.raises(PolytomoError, match="less than 8 pixels"):
         stack_from_layer(image, region=(18, 0, 90, 30))
+
+
+def test_a_calibration_takes_new_units_but_keeps_a_measured_scale():
+    scan = simulate_marker_scan(n_views=6, size=32).truth
+    stack = Stack(None, pixel_size=2.0, pixel_unit="millimeter", source_distance=1.0)
+    twice = in_units_of(in_units_of(scan, stack), replace(stack, pixel_size=3.0))
+    assert (twice.pixel_size, twice.voxel_size) == (3, 3)
+    assert [note.code for note in twice.notes].count("source-disagrees") == 1
+    assert in_units_of(replace(scan, voxel_size=0.7), stack).voxel_size == 0.7
+    with pytest.raises(PolytomoError, match="Expected a reconstruction"):
+        in_units_of(stack, stack)

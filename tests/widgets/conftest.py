@@ -12,7 +12,8 @@ from npe2 import PluginManager
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QDockWidget, QFileDialog, QMainWindow, QMessageBox
 
-from napari_polytomo import simulate
+from napari_polytomo import find_vertices, simulate
+from napari_polytomo.widgets.companion import Companion
 from napari_polytomo.widgets.result_dock import ResultDock
 
 PATIENCE_MS = 180_000  # The first fit compiles its kernels.
@@ -102,10 +103,18 @@ def window(make_napari_viewer):
 
 
 @pytest.fixture
+def companion():
+    """Ask for this, and the Result dock's 3D preview gets its layers, which are slow to make."""
+
+
+@pytest.fixture
 def user(request, qtbot, monkeypatch):
     if "window" in request.fixturenames:
         return User(request.getfixturevalue("window"), qtbot)
-    PluginManager.instance().discover()
+    if "napari-polytomo" not in PluginManager.instance():
+        PluginManager.instance().discover()
+    if "companion" not in request.fixturenames:
+        monkeypatch.setattr(Companion, "show_result", lambda it, new, _: setattr(it, "result", new))
     viewer = BareViewer()
     viewer.window = BareWindow()
     viewer.window.viewer = viewer
@@ -129,6 +138,25 @@ def _quick_collections(_thaw):
 @pytest.fixture(scope="session")
 def scene():
     return simulate(n_vertices=5, n_views=5, size=96, snr_db=40, kernel="gaussian:1.2", rng=2)
+
+
+@pytest.fixture(scope="session")
+def found(scene):
+    return find_vertices(scene.stack, n_vertices=5)
+
+
+@pytest.fixture
+def paired(user, scene, found, monkeypatch):
+    """The Points layer, once the vertices have been found and paired."""
+
+    def find_vertices(*_, **__):
+        return found
+
+    monkeypatch.setattr("napari_polytomo.find_vertices", find_vertices)
+    user.viewer.add_image(scene.stack)
+    user.workflow.rows["find"].form.controls["n_vertices"].value = 5
+    user.press(user.workflow.rows["reconstruct"])
+    return user.viewer.layers["vertices"]
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ from qtpy.QtCore import Qt
 
 from napari_polytomo import calibrate
 from napari_polytomo.core.simulate.markers import simulate_marker_tracks
+from napari_polytomo.layers import tracks_from_layer
 
 PLUGIN = "napari-polytomo"
 
@@ -44,6 +45,20 @@ def test_the_worst_view_is_found_and_left_out(user, scene, slow_fit):
     dot = chart.axes.transData.transform((3, chart.plot.y[2]))
     chart.callbacks.process("button_press_event", MouseEvent("button_press_event", chart, *dot))
     assert user.viewer.dims.current_step[0] == 3
+
+
+def test_a_solution_from_points_has_the_residuals_of_those_points(user, paired, question):
+    question.answer = "Yes"
+    moved = paired.data.copy()
+    moved[12, 1] += 3
+    paired.data = moved
+    user.press(user.workflow.rows["reconstruct"])
+    page, result = residuals(user), user.report.result
+    misses = tracks_from_layer(paired).positions - result.geometry.project(result.vertices)
+    misses = np.linalg.norm(misses, axis=-1)
+    assert page.chart.plot.y == pytest.approx(misses.mean(axis=1))
+    page.next_largest.native.click()
+    assert f"#1: {misses.max():.3g} px, point {misses.argmax() % 5}" in page.caption.text()
 
 
 def test_a_reopened_calibration_has_markers_that_sort_and_can_be_left_out(user, tmp_path, save_as):

@@ -16,9 +16,10 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_polytomo import load_result, simulate, simulate_2d
+from napari_polytomo import Stack, load_result, simulate, simulate_2d
 from napari_polytomo.layers import add_result, result_from_layer
 from napari_polytomo.widgets import last_call
+from napari_polytomo.widgets.launch import open_viewer
 from napari_polytomo.widgets.parts import Fold
 from napari_polytomo.widgets.result_dock import ResultDock
 from napari_polytomo.widgets.wording import Tone
@@ -31,7 +32,7 @@ def cells(table):
     return [[table.item(row, each).text() for each in columns] for row in range(table.rowCount())]
 
 
-def test_the_result_reads_at_a_glance(user, scene, tmp_path):
+def test_the_result_reads_at_a_glance(user, companion, scene, tmp_path):
     covariances = np.tile(0.04 * np.eye(3), (5, 1, 1))
     result = replace(scene.truth, vertex_covariances=covariances, handedness_known=False)
     result = replace(result, pixel_size=0.5, pixel_unit="nanometer")
@@ -84,15 +85,14 @@ def test_layers_shrink_and_grow_in_place_even_while_hidden(window, user):
             layer.visible = visible
 
 
-def test_the_console_repeats_the_last_run_and_the_dock_saves_it(user, scene, tmp_path, save_as):
-    user.viewer.add_image(scene.stack, name="it's mine")
-    user.workflow.rows["find"].form.controls["n_vertices"].value = 5
+def test_the_console_repeats_the_last_run_and_the_dock_saves_it(user, paired, tmp_path, save_as):
+    user.viewer.layers[0].name, user.viewer.layers[0].scale = "it's mine", (1, 2, 2)
     user.press(user.workflow.rows["reconstruct"])
     shown = result_from_layer(user.viewer.layers["edges"])
     console = {"viewer": user.viewer}
     exec(last_call(user.viewer), console)
     assert_array_equal(console["result"].vertices, shown.vertices)
-    assert ".core" not in last_call(user.viewer)
+    assert console["result"].pixel_size == shown.pixel_size == 2
     user.report.copy.native.click()
     assert QApplication.clipboard().text() == last_call(user.viewer)
 
@@ -124,12 +124,18 @@ def test_every_dock_fits_a_small_screen_and_explains_its_controls(window, user, 
         user.viewer.window.remove_dock_widget(dock)
 
 
-def test_the_whole_window_fits_a_small_screen_with_five_stage_docks(window, user, scene, slow_fit):
-    user.viewer.add_image(scene.stack)
+def test_the_demo_opens_in_3d_and_fits_a_small_screen_with_five_stage_docks(
+    window, user, scene, monkeypatch
+):
+    monkeypatch.setattr("napari.Viewer", lambda **_: user.viewer)
+    open_viewer(Stack(scene.stack), scene.truth)
+    assert user.report.result is scene.truth
+    assert (user.viewer.layers["polyhedron"].visible, user.viewer.dims.ndisplay) == (True, 3)
+    assert user.states == ["not needed"] * 3 + ["done", "optional"]
+
+    user.switch("Projections")
     user.viewer.show()
     user.viewer.window.resize(1366, 740)
-    slow_fit.release.set()
-    user.press(user.workflow)
     names = ("Find vertices", "Pair", "Reconstruct", "Fit to images", "Orient")
     docks = [user.dock(name) for name in names]
     user.qtbot.wait(50)

@@ -1,27 +1,14 @@
 """Hand edits feed the next stage, and are never replaced unasked."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtGui import QTextDocument
 
-from napari_polytomo import compare, find_vertices
+from napari_polytomo import compare
 from napari_polytomo.layers import tracks_from_layer
-
-
-@pytest.fixture(scope="module")
-def found(scene):
-    return find_vertices(scene.stack, n_vertices=5)
-
-
-@pytest.fixture
-def paired(user, scene, found, monkeypatch):
-    """The Points layer, once the vertices have been found and paired."""
-    monkeypatch.setattr("napari_polytomo.find_vertices", lambda *_, **__: found)
-    user.viewer.add_image(scene.stack)
-    user.workflow.rows["find"].form.controls["n_vertices"].value = 5
-    user.press(user.workflow.rows["reconstruct"])
-    return user.viewer.layers["vertices"]
 
 
 def test_moved_deleted_and_added_vertices_are_used(user, scene, paired, question):
@@ -138,3 +125,11 @@ def test_a_users_own_points_are_paired_and_left_alone(user, scene):
     user.press(dock)
     assert compare(user.report.result, scene.truth).vertex < 1e-6
     assert_array_equal(layer.data, clicked)
+
+
+def test_one_click_keeps_the_numbers_of_the_stages_that_it_makes_needless(user, paired, slow_fit):
+    before, slow_fit.result = user.report.result, replace(slow_fit.result, handedness_known=False)
+    slow_fit.release.set()
+    user.press(user.workflow)
+    assert user.states == ["not needed"] * 3 + ["done", "optional"]
+    assert_allclose(user.report.result.vertices, before.vertices, atol=3)

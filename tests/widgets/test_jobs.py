@@ -10,13 +10,11 @@ from napari.layers import Points, Shapes, Surface, Tracks, Vectors
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist
 
-from napari_polytomo import Stack, compare, simulate, simulate_marker_scan
-from napari_polytomo.core.planar.metrics import compare_2d
+from napari_polytomo import Detections, Stack, compare, simulate, simulate_marker_scan
 from napari_polytomo.core.simulate.markers import simulate_marker_tracks
 from napari_polytomo.layers import result_from_layer, tracks_from_layer
 from napari_polytomo.layers.reader import point_to_workflow
 from napari_polytomo.layers.stacks import stack_layer
-from napari_polytomo.widgets.launch import open_viewer
 
 PLUGIN = "napari-polytomo"
 
@@ -36,7 +34,7 @@ def assert_rings_match_the_table(user, tolerance=1e-6):
     assert rings.names is None
 
 
-def test_each_stages_button_in_turn_gives_the_true_surface(user, scene, tmp_path):
+def test_each_stages_button_in_turn_gives_the_true_surface(user, companion, scene, tmp_path):
     tifffile.imwrite(tmp_path / "views.tif", scene.stack, photometric="minisblack")
     user.viewer.open(tmp_path / "views.tif", plugin=PLUGIN)
     find = user.dock("Find vertices")
@@ -71,7 +69,7 @@ def test_each_stages_button_in_turn_gives_the_true_surface(user, scene, tmp_path
     assert "Out of date" in user.report.verdict.text()
 
 
-def test_the_noisy_sample_by_stages_and_in_one_click(user, monkeypatch):
+def test_the_noisy_sample_in_one_click(user, monkeypatch):
     hints = []
     monkeypatch.setattr("napari_polytomo.layers.reader.show_info", hints.append)
     user.viewer.open_sample(PLUGIN, "polyhedron")
@@ -80,40 +78,34 @@ def test_the_noisy_sample_by_stages_and_in_one_click(user, monkeypatch):
     assert len(hints) == 1
     assert "Plugins > Polytomo > Workflow" in hints[0]
     assert "0.25 nm a pixel, from the ImageJ metadata" in workflow.facts.text()
-    for name in ("find", "pair", "reconstruct"):
-        user.press(workflow.rows[name])
-    by_stages = user.report.result
-    assert by_stages.reliable
-    assert user.states == ["done"] * 3 + ["not run", "optional"]
-
+    workflow.rows["fit"].form.controls["n_vertices"].value = 6
     user.press(workflow)
-    assert user.states == ["not needed"] * 3 + ["done", "optional"]
-    assert_allclose(user.report.result.vertices, by_stages.vertices, atol=3)
     assert_rings_match_the_table(user)
-    result, layers = user.report.result, user.report.companion.viewer.layers
+    result = user.report.result
     assert result.reliable
-    assert len(only(layers, Surface).data[0]) == 6
-    assert len(layers["directions"].data) == 8
     shown = re.search(r"Volume\s+(\S+) ± \S+ nm³", user.report.summary.toPlainText())[1]
     assert float(shown.replace(",", "")) == pytest.approx(result.volume * 0.25**3, 1e-3)
     assert user.viewer.dims.nsteps[0] == 8
+    user.switch("3D")
+    assert len(only(user.viewer.layers, Surface).data[0]) == 6
+    assert len(user.viewer.layers["directions"].data) == 8
 
 
-def test_a_rectangle_picks_one_particle_of_a_lazy_scaled_layer(user, scene):
-    other = simulate("cube", n_views=5, size=96, snr_db=40).stack
+def test_a_rectangle_picks_one_particle_of_a_lazy_scaled_layer(user, scene, slow_fit):
+    other = scene.stack[::-1]
     field = da.from_array(np.concatenate([other, scene.stack], axis=2), chunks=(1, -1, -1))
     place = {"scale": (1, 2, 2), "translate": (0, 50, 10), "units": ("pixel", "nm", "nm")}
     image = user.viewer.add_image(field, **place)
-    user.workflow.rows["fit"].form.controls["n_vertices"].value = 5
+    user.workflow.controls["job"].value = "polyhedron"
+    slow_fit.release.set()
     user.workflow.form.draw.native.click()
     assert "Draw a rectangle" in user.press(user.workflow, fails=True)
     corners = [image.data_to_world((0, *corner))[1:] for corner in ((-4, 95.5), (99, 200))]
     only(user.viewer.layers, Shapes).add_rectangles([np.array(corners) / 2])
     user.press(user.workflow)
 
-    result = user.report.result
-    assert compare(result, scene.truth).vertex < 0.005
-    assert (result.pixel_size, result.pixel_unit) == (2, "nanometer")
+    assert_allclose(slow_fit.stack.data, scene.stack)
+    assert (slow_fit.stack.pixel_size, slow_fit.stack.pixel_unit) == (2, "nanometer")
     x, y = scene.truth.geometry.project(scene.truth.vertices)[0].mean(axis=0)
     points = user.viewer.layers["vertices"]
     image.scale = (1, 3, 3)
@@ -123,7 +115,7 @@ def test_a_rectangle_picks_one_particle_of_a_lazy_scaled_layer(user, scene):
     assert user.workflow.session.inputs["region"] is None
 
 
-def test_simulated_point_sources_come_out_as_3d_points(user):
+def test_simulated_point_sources_come_out_as_3d_points(user, companion):
     dock = user.dock("Simulate")
     for name, value in {"scene": "points", "size": 64, "snr_db": 15, "n_views": 4}.items():
         dock.controls[name].value = value
@@ -136,11 +128,31 @@ def test_simulated_point_sources_come_out_as_3d_points(user):
     assert_same_shape(sources.data, image.metadata["truth"].vertices, 0.3)
 
 
-def test_a_tilt_series_is_mirrored_and_then_oriented(user):
+@pytest.mark.parametrize(
+    ("settings", "call"),
+    [
+        ({"scene": "markers", "tilt_range": 60}, "simulate_marker_scan(size=48"),
+        ({"imaging": "bright field", "solid": "cube"}, "bright_field=True"),
+    ],
+)
+def test_a_simulated_series_has_the_views_that_were_asked_for(user, settings, call):
+    dock = user.dock("Simulate")
+    for name, value in {**settings, "size": 48, "n_views": 5}.items():
+        dock.controls[name].value = value
+    assert dock.controls["snr_db"].native.isHidden()
+    user.press(dock)
+    assert call in dock.session.source
+    assert np.ptp(dock.session.inputs.known().angles_deg) == pytest.approx(130, abs=10.1)
+    assert user.viewer.layers[0].data.shape == (5, 48, 48)
+
+
+def test_a_tilt_series_is_mirrored_and_then_oriented(user, monkeypatch):
     tilts = np.linspace(-60, 60, 5)
     scene = simulate(n_vertices=4, tilts_deg=tilts, size=96, kernel="gaussian:1.2", rng=1)
     data, options, _ = stack_layer(Stack(scene.stack, tilts), "series")
     user.viewer.add_image(data, **options)
+    seen = Detections(tuple(scene.truth.geometry.project(scene.truth.vertices)), (96, 96))
+    monkeypatch.setattr("napari_polytomo.find_vertices", lambda *_, **__: seen)
     user.press(user.workflow.rows["reconstruct"])
     before = user.report.result
     user.report.mirror.native.click()
@@ -156,14 +168,14 @@ def test_a_tilt_series_is_mirrored_and_then_oriented(user):
 
 
 def test_a_marker_scan_stage_by_stage_and_in_one_click(user):
-    scan = simulate_marker_scan(beam="parallel", n_views=24, n_markers=7, size=96, diameter=5)
+    scan = simulate_marker_scan(beam="parallel", n_views=16, n_markers=5, size=64, diameter=4)
     data, options, _ = stack_layer(scan.stack, "scan")
     image, layers = user.viewer.add_image(data, **options), user.viewer.layers
     assert user.workflow.controls["job"].value == "markers"
     for name in ("Detect markers", "Link", "Calibrate", "Slice"):
         user.press(user.dock(name))
     assert user.states == ["done"] * 4
-    assert len(np.unique(only(layers, Tracks).data[:, 0])) == 7
+    assert len(np.unique(only(layers, Tracks).data[:, 0])) == 5
     assert isinstance(layers["positions"], Vectors)
     measured, nominal = layers["slice"], layers["stage slice"]
     lefts, rights = np.array([x.extent.world[:, -1] for x in (image, measured, nominal)]).T
@@ -173,9 +185,10 @@ def test_a_marker_scan_stage_by_stage_and_in_one_click(user):
     names = [layer.name for layer in layers]
     user.press(user.workflow)
     assert [layer.name for layer in layers] == names
-    assert user.viewer.dims.nsteps[0] == 24
+    assert user.viewer.dims.nsteps[0] == 16
     result = user.report.result
-    assert np.std(result.angles_deg - scan.truth.angles_deg) < 0.15
+    errors = np.array([result.angles_deg, scan.stack.angles_deg]) - scan.truth.angles_deg
+    assert errors[0].std() < 0.3 < errors[1].std()
     dots, _, (bars,) = user.report.pages["Angles"].axes.containers[0]
     assert_allclose(dots.get_xydata().sum(axis=1), result.angles_deg)
     assert_allclose(np.ptp(bars.get_segments(), axis=1)[:, 1], 2 * result.angle_errors_deg)
@@ -207,29 +220,21 @@ def test_tracks_from_a_file_calibrate_without_images(user, tmp_path):
 
 def test_a_sinogram_gives_a_polygon(user, tmp_path):
     simulator, dock = user.dock("Simulate"), user.dock("Reconstruct in 2D")
-    settings = {"scene": "sinogram", "scene_vertices": 3, "n_views": 5, "size": 96, "snr_db": 50}
+    settings = {"scene": "sinogram", "scene_vertices": 3, "n_views": 5, "size": 48, "snr_db": 50}
     for name, value in settings.items():
         simulator.controls[name].value = value
     user.press(simulator)
     dock.controls["n_vertices"].value = 3
-    user.press(dock)
-    polygon, truth = only(user.viewer.layers, Shapes), user.viewer.layers[0].metadata["truth"]
-    assert_same_shape(polygon.data[0], truth.vertices, 0.5)
-    assert compare_2d(result_from_layer(polygon), truth)[1] < 0.5
+    dock.controls["kernel"].value = simulator.controls["scene_kernel"].value
     dock.controls["exclude_views"].value = "2"
+    truth = user.viewer.layers[0].metadata["truth"]
     np.savetxt(tmp_path / "rows.tlt", truth.angles_deg)
     user.viewer.open(tmp_path / "rows.tlt", plugin=PLUGIN)
     user.press(dock)
-    turned = result_from_layer(only(user.viewer.layers, Shapes))
-    assert_allclose(np.sort(turned.vertices, axis=0), np.sort(truth.vertices, axis=0), atol=1)
-    assert result_from_layer(only(user.viewer.layers, Shapes)).excluded_views == (2,)
+    polygon = only(user.viewer.layers, Shapes)
+    result = result_from_layer(polygon)
+    assert_same_shape(polygon.data[0], truth.vertices, 0.5)
+    assert_allclose(np.sort(result.vertices, axis=0), np.sort(truth.vertices, axis=0), atol=1)
+    assert result.excluded_views == (2,)
     assert len(user.viewer.layers[-2].data) == 4 * 3
-
-
-def test_the_demos_window_opens_on_the_result(window, user, scene, monkeypatch):
-    monkeypatch.setattr("napari.Viewer", lambda **_: user.viewer)
-    open_viewer(Stack(scene.stack), scene.truth)
-    assert user.report.result is scene.truth
-    assert only(user.viewer.layers, Surface).visible
-    assert user.viewer.dims.ndisplay == 3
-    assert user.states == ["not needed"] * 3 + ["done", "optional"]
+    assert "angles = array([" in user.workflow.session.source

@@ -11,7 +11,7 @@ import pytest
 import tifffile
 from qtpy.QtWidgets import QFileDialog
 
-from napari_polytomo import Stack, load_result
+from napari_polytomo import Stack, load_result, simulate_marker_scan
 from napari_polytomo.core.simulate.markers import simulate_marker_tracks
 from napari_polytomo.io.figures.pictures import views_picture
 from napari_polytomo.layers import add_result
@@ -47,6 +47,21 @@ def test_the_report_holds_its_pictures_figures_and_settings(user, fitted, tmp_pa
     assert len(page.sources) == 2
     for source in page.sources:
         assert iio.imread(base64.b64decode(source.removeprefix("data:image/png;base64,"))).std() > 9
+
+
+def test_the_report_has_a_tomograms_slices_and_its_region(user, tmp_path, save_as):
+    scan = simulate_marker_scan(beam="parallel", n_views=12, size=32, diameter=3)
+    image = user.viewer.add_image(np.pad(scan.stack.data, [(0,), (2,), (2,)], "edge"))
+    user.dock("Result")
+    add_result(user.viewer, scan.truth, image=image, region=(2, 2, 34, 34))
+    user.press(user.workflow.rows["tomogram"])
+    source = user.workflow.session.source
+    save_as(tmp_path / "scan.html")
+    user.report.save.native.click()
+    user.wait()
+    text = Page(tmp_path / "scan.html").text
+    assert all(words in text for words in ("central slices", "rows 2 to 33", "Marker scan"))
+    assert user.workflow.session.source == source
 
 
 def test_marker_names_and_doubts_stay_text_in_a_report(tmp_path):

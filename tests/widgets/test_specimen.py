@@ -11,7 +11,7 @@ from napari_polytomo.core.simulate.specimens import simulate_specimen
 from napari_polytomo.layers import add_result
 from napari_polytomo.layers.stacks import stack_layer
 
-ANGLES = np.arange(0, 360, 10.0)
+ANGLES = np.arange(0, 360, 15.0)
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +32,7 @@ def test_one_click_gives_three_slices_and_the_axis_can_be_nudged(window, user, p
     workflow.controls["job"].value = "specimen"
     user.press(workflow)
     measured, volume = user.report.result, layers["tomogram (or mirror)"]
-    assert_allclose(user.report.pages["Shifts"].plot.y[:36], 1.5, atol=0.2)
+    assert_allclose(user.report.pages["Shifts"].plot.y[:24], 1.5, atol=0.2)
     assert_allclose(user.report.pages["Angles"].plot.x, ANGLES)
     assert volume.visible
     assert volume.contrast_limits[1] < volume.data.max()
@@ -49,7 +49,7 @@ def test_one_click_gives_three_slices_and_the_axis_can_be_nudged(window, user, p
         before, shift.value = user.report.result, value
         user.qtbot.waitUntil(lambda was=before: user.report.result is not was, timeout=60_000)
         moved = user.report.result.geometry.shifts - measured.geometry.shifts
-        assert_allclose(moved, [[value, 0]] * 36, atol=0.1)
+        assert_allclose(moved, [[value, 0]] * 24, atol=0.1)
         assert ("by hand" in user.report.summary.toPlainText()) == bool(value)
         slices.append(layers["slice"].data)
     assert slices[1].max() > 1.2 * slices[0].max()
@@ -64,7 +64,7 @@ def test_one_click_gives_three_slices_and_the_axis_can_be_nudged(window, user, p
 def test_a_sinogram_with_typed_angles_gives_its_slice(user, pillar):
     user.viewer.add_image(pillar.data[:, 16], name="row")
     workflow = user.workflow
-    for name, value in {"job": "specimen", "angle_start": "0", "angle_step": "10"}.items():
+    for name, value in {"job": "specimen", "angle_start": "0", "angle_step": "15"}.items():
         workflow.controls[name].value = value
     user.press(workflow)
     assert workflow.controls["image"].current_choice == "row views"

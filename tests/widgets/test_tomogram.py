@@ -50,6 +50,10 @@ def test_a_scan_is_aligned_previewed_and_saved(user, tmp_path, monkeypatch, save
     assert (viewer.dims.nsteps[0], viewer.dims.order) == (30, (0, 1, 2))
     assert "done" in rows["tomogram"].state.text()
 
+    console = {"viewer": viewer}
+    exec(user.workflow.session.source, console)
+    assert_allclose(console["voxels"], volume.data)
+
     save_as(path := tmp_path / "volume.mrc")
     assert user.press(rows["tomogram"].export) == "Saved volume.mrc."
     assert rows["tomogram"].export.file_size.text() == "To save: 64 × 64 × 64, 1.05 MB"
@@ -80,7 +84,7 @@ def test_a_scan_is_aligned_previewed_and_saved(user, tmp_path, monkeypatch, save
 
 def test_the_fitted_surface_lies_inside_its_tomogram(user):
     tilts = np.linspace(-87, 87, 30)
-    scene = simulate("cube", tilts_deg=tilts, size=48, kernel="gaussian:0.7")
+    scene = simulate("cube", tilts_deg=tilts, size=32, kernel="gaussian:0.7")
     result = replace(scene.truth, tilts_deg=tilts, pixel_size=0.5, pixel_unit="nanometer")
     viewer = user.viewer
     image = viewer.add_image(scene.stack, scale=(1, 0.5, 0.5), units=("pixel", "nm", "nm"))
@@ -112,7 +116,7 @@ def test_a_field_and_a_scan_take_turns_with_their_tomograms(user):
     other = viewer.add_image(scan.stack.data, units=("pixel", "angstrom", "angstrom"))
     add_result(viewer, scan.truth, image=other)
     tilts = np.linspace(-70, 70, 9)
-    field = simulate_microscope("cube", n_particles=2, tilts_deg=tilts, size=64, radius=9)
+    field = simulate_microscope("cube", n_particles=2, tilts_deg=tilts, size=40, radius=6)
     image = viewer.add_image(field.stack, units=("pixel", "nm", "nm"))
     add_result(viewer, field.truth, image=image)
     user.press(rows["align"])

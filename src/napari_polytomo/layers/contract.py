@@ -130,18 +130,6 @@ def record_of(layer: Layer | None) -> Record:
     return record if isinstance(record, Record) else _EMPTY
 
 
-def derived_layers(viewer: Any, owner: str | None, *roles: str) -> list[Layer]:
-    """Return our layers that belong to the stack `owner`: those of these roles, or else all."""
-    ours = [x for x in viewer.layers if (record := record_of(x)) and record.owner == owner]
-    return [layer for layer in ours if not roles or record_of(layer).role in roles]
-
-
-def find_layer(viewer: Any, role: str, owner: str | None) -> Any:
-    """Return the topmost layer of this role of the stack `owner`, but never a user's copy."""
-    layers = reversed(derived_layers(viewer, owner, role))
-    return next((layer for layer in layers if layer.source.parent is None), None)
-
-
 def result_from_layer(layer: Layer) -> Any:
     """Return the reconstruction or calibration that a layer shows.
 

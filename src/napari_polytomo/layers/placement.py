@@ -46,6 +46,12 @@ class Placement:
         frame = (bottom - top, right - left)
         return cls(owner_id(image), int(shape[0]), frame, (top, left), transform_of(image))
 
+    @classmethod
+    def alone(cls, result: Any) -> "Placement":
+        """Return the placement of a result without its images. A sinogram has a row a view."""
+        frame = result.frame if hasattr(result, "geometry") else (result.n_views, result.width)
+        return cls(None, result.n_views, frame)
+
     @property
     def bounds(self) -> tuple[int, int, int, int]:
         """(top, left, bottom, right), the last two exclusive."""

@@ -202,7 +202,7 @@ def is_projected(points: Points | None) -> bool:
 
 def points_digest(points: Points) -> str:
     """Return what changes whenever a point is moved, added, deleted or given another identity."""
-    return _digest(points.data, _identities(points)[0])
+    return _digest(points.data, _id_feature(points))
 
 
 def holds_hand_edits(points: Points) -> bool:
@@ -257,8 +257,7 @@ def _read(points: Points, image: Image | None, region: Region) -> tuple[Any, Arr
 def _identities(points: Points) -> tuple[Array, Array]:
     """Return (N,) ids and labels. An id that occurs twice in a view identifies nothing there."""
     features, count = points.features, len(points.data)
-    column = next((features[name] for name in ID_FEATURES if name in features), None)
-    if column is None or not count:
+    if (column := _id_feature(points)) is None or not count:
         return np.full(count, UNPAIRED), np.full(count, "")
     if column.dtype.kind in "iuf":
         ids = column.fillna(UNPAIRED).to_numpy().astype(int)
@@ -273,8 +272,13 @@ def _identities(points: Points) -> tuple[Array, Array]:
     return np.where((sizes[group] > 1) & (ids >= 0), UNPAIRED, ids), labels
 
 
-def _digest(data: Array, ids: Array) -> str:
-    return hashlib.sha256(np.c_[data, ids].astype(float).tobytes()).hexdigest()
+def _id_feature(points: Points) -> Any:
+    return next((points.features[name] for name in ID_FEATURES if name in points.features), None)
+
+
+def _digest(data: Array, ids: Any) -> str:
+    content = np.asarray(data, float).tobytes() + repr(np.asarray(ids).tolist()).encode()
+    return hashlib.sha256(content).hexdigest()
 
 
 def _table(points: Tracks | Detections, placement: Placement) -> pd.DataFrame:

@@ -9,9 +9,9 @@ from napari.layers import Image, Layer
 
 from ..core import Calibration, Particles, PlanarReconstruction, PolytomoError
 from ..io.figures.display import FAMILY_COLOURS
-from .contract import IN_SPACE, KEY, LayerData, Role, find_layer, record_of
+from .contract import IN_SPACE, KEY, LayerData, Role, record_of
 from .overlays import model_layers, numbers_layer, overlay_layer, planar_layers
-from .placement import Placement, Region, pixels_of
+from .placement import Placement, Region, pixels_of, transform_of
 from .scene import scene_layers
 from .stacks import require_result
 
@@ -64,7 +64,7 @@ def add_result(
 def result_layers(result: Any, image: Image | None, region: Region = None) -> list[LayerData]:
     """Return the layers that `add_result` adds."""
     require_result(result)
-    alone = placement_alone(result)
+    alone = Placement.alone(result)
     placement = alone if image is None else Placement.of(image, region)
     if image is not None and not lies_on(result, image, region):
         raise PolytomoError(
@@ -81,18 +81,11 @@ def result_layers(result: Any, image: Image | None, region: Region = None) -> li
     return [*fitted, overlay_layer(result, placement), *numbers]
 
 
-def placement_alone(result: Any) -> Placement:
-    """Return the placement of a result that is shown without its images."""
-    is_planar = isinstance(result, PlanarReconstruction)
-    frame = (result.n_views, result.width) if is_planar else result.frame
-    return Placement(None, result.n_views, frame)
-
-
 def lies_on(result: Any, image: Image, region: Region = None) -> bool:
     """Return whether the result has the image's number of views and size."""
     if len(pixels_of(image).shape) != (2 if isinstance(result, PlanarReconstruction) else 3):
         return False
-    alone, placement = placement_alone(result), Placement.of(image, region)
+    alone, placement = Placement.alone(result), Placement.of(image, region)
     return alone.n_views == placement.n_views and alone.frame in (None, placement.frame)
 
 
@@ -106,7 +99,7 @@ def show_layers(
     shown = []
     for (data, options, kind), record in zip(layers, records, strict=True):
         layer = find_layer(viewer, record.role, record.owner)
-        if layer is not None and type(layer).__name__.lower() == kind:
+        if type(layer).__name__.lower() == kind:
             _update(layer, data, options)
         else:
             remove_layers(viewer, [record.role], record.owner)
@@ -118,6 +111,18 @@ def show_layers(
             layer.metadata[KEY] = replace(record, title=layer.name)
         shown.append(layer)
     return shown
+
+
+def derived_layers(viewer: Any, owner: str | None, *roles: str) -> list[Layer]:
+    """Return our layers that belong to the stack `owner`: those of these roles, or else all."""
+    ours = [x for x in viewer.layers if (record := record_of(x)) and record.owner == owner]
+    return [layer for layer in ours if not roles or record_of(layer).role in roles]
+
+
+def find_layer(viewer: Any, role: str, owner: str | None) -> Any:
+    """Return the topmost layer of this role of the stack `owner`, but never a user's copy."""
+    layers = reversed(derived_layers(viewer, owner, role))
+    return next((layer for layer in layers if layer.source.parent is None), None)
 
 
 def remove_layers(viewer: Any, roles: Iterable[str], owner: str | None) -> None:
@@ -133,11 +138,12 @@ def _update(layer: Layer, data: Any, options: dict[str, Any]) -> None:
         layer.name = options["name"]
     if hasattr(layer, "selected_data"):
         layer.selected_data = set()
+    present = before.style | transform_of(layer)  # Each change makes napari slice the layer anew.
     changes = {
         name: value
         for name, value in options.items()
         if name not in _NOT_SET_AGAIN
-        and not (name in before.style and np.array_equal(before.style[name], value))
+        and not (name in present and np.array_equal(present[name], value))
     }
     # napari does not slice a hidden layer again, and would index the new colours by the old rows.
     visible = changes.pop("visible", layer.visible)

@@ -10,20 +10,11 @@ from qtpy.QtCore import QObject, Qt, Signal
 
 from ..core import Array
 from ..io.figures.solids import points_of
-from ..layers.contract import (
-    BODIES,
-    IN_SPACE,
-    SLICES,
-    VOXELS,
-    Role,
-    derived_layers,
-    find_layer,
-    record_of,
-)
+from ..layers.contract import BODIES, IN_SPACE, SLICES, VOXELS, LayerData, Role, record_of
 from ..layers.placement import owner_id
 from ..layers.scene import has_scene, look_along, scene_layers
 from ..layers.stacks import STACK_KEY
-from ..layers.viewer import remove_layers, show_layers
+from ..layers.viewer import derived_layers, find_layer, remove_layers, show_layers
 from .inputs import Inputs
 from .side_slices import SideSlices
 
@@ -66,7 +57,7 @@ class Canvas(QObject):
         self._viewer.mouse_drag_callbacks.append(_on_press(ref(self)))
         self.clicked.connect(self._move_slices)
         inputs.stepped.connect(self._follow_slider)
-        inputs.stack_picked.connect(self._on_picked)
+        inputs.chosen.connect(self._on_chosen)
         # Queued, since the layer list must not change while it reports a change.
         inputs.changed.connect(self.follow, Qt.ConnectionType.QueuedConnection)
 
@@ -113,7 +104,7 @@ class Canvas(QObject):
         parked = (x for x in self._parked.get(self.inputs.owner, ()) if record_of(x).role == role)
         return find_layer(self._viewer, role, self.inputs.owner) or next(parked, None)
 
-    def show_tomogram(self, layers: list[Any]) -> None:
+    def show_tomogram(self, layers: list[LayerData]) -> None:
         """Put a tomogram among the 3D layers, and turn to its three slices."""
         self.follow()
         self._view = self.view
@@ -126,17 +117,12 @@ class Canvas(QObject):
         self._show_sides()
         self.follow()
 
-    def part_at(self, event: Any, centres: Array, radii: Array) -> int | None:
-        """Return which of the balls about (N, 3) points of the result was clicked, if any."""
-        result, flat = self.inputs.result(), self.sight is Sight.PROJECTIONS
-        if (layer := self.views if flat else self.find(Role.POINTS_3D)) is None:
+    def part_at(self, event: Any, radii: Array) -> int | None:
+        """Return which of the balls of these radii about the result's points was clicked."""
+        layer, centres = self._parts()
+        if layer is None:
             return None
-        point = self._in_data(layer, event.position)
-        if flat:
-            gaps = result.geometry.project(centres)[self.view]
-            gaps = gaps - self.inputs.record().placement.from_layer(point[None])
-        else:
-            gaps = centres[:, ::-1] - point
+        gaps = centres - self._in_data(layer, event.position)
         if self.sight is Sight.SPACE:
             ray = np.array(event.view_direction[-3:]) * np.sign(layer.scale)
             gaps = np.cross(gaps, ray / np.linalg.norm(ray))
@@ -156,18 +142,14 @@ class Canvas(QObject):
         elif self.sight is Sight.PROJECTIONS and (views := self.views) is not None:
             dims.set_point(dims.ndim - 3, self._on_canvas(views, (view, 0, 0))[0])
 
-    def close_in(self, centre: Array, radius: float) -> None:
-        """Zoom to a ball about a point (x, y, z) of the result, in px, wherever it is on show."""
-        record, camera, view = self.inputs.record(), self._viewer.scene.camera, self.view
-        flat, point = self.sight is Sight.PROJECTIONS, centre[::-1]
-        if (layer := self.views if flat else self.find(Role.POINTS_3D)) is None:
+    def close_in(self, index: int, radius: float) -> None:
+        """Zoom to a ball about one of the result's points, wherever it is on show."""
+        (layer, centres), camera = self._parts(), self._viewer.scene.camera
+        if layer is None:
             return
-        if flat:
-            landed = record.result.geometry.project(centre[None])[view]
-            point = record.placement.to_layer(np.array([view]), landed, record.result.frame)[0]
-        elif self.sight is Sight.SLICES:
-            self._viewer.dims.set_point(-3, self._on_canvas(layer, point)[0])
-        camera.center = tuple(self._on_canvas(layer, point))
+        camera.center = centre = tuple(self._on_canvas(layer, centres[index]))
+        if self.sight is Sight.SLICES:
+            self._viewer.dims.set_point(-3, centre[0])
         across = CLOSE_RADII * radius * abs(layer.scale[-1]) * self._to_canvas(layer)[-1]
         camera.zoom = min(self._viewer.canvas.size) / across
 
@@ -226,6 +208,14 @@ class Canvas(QObject):
                 margin = BODY_MARGIN if body else MARGIN
                 self._viewer.fit_to_view(layers=body or shown, margin=margin)
 
+    def _parts(self) -> tuple[Any, Array]:
+        """Return the layer, if any, in whose (N, 3) coordinates the result's points are on show."""
+        record, points = self.inputs.record(), points_of(self.inputs.result())
+        if self.sight is not Sight.PROJECTIONS:
+            return self.find(Role.POINTS_3D), points[:, ::-1]
+        views, landed = np.full(len(points), self.view), record.result.geometry.project(points)
+        return self.views, record.placement.to_layer(views, landed[self.view], record.result.frame)
+
     def _in_3d(self, owner: str | None) -> list[Layer]:
         return derived_layers(self._viewer, owner, *IN_SPACE)
 
@@ -262,8 +252,9 @@ class Canvas(QObject):
                 self._sides.move_to(voxel)
                 self._viewer.dims.set_point(-3, self._on_canvas(volume, voxel)[0])
 
-    def _on_picked(self) -> None:
-        self.follow(hide_every_other_image=True)
+    def _on_chosen(self, setting: str) -> None:
+        if setting == "image":
+            self.follow(hide_every_other_image=True)
 
     def _park(self, owner: str | None) -> None:
         stacks = {None, *map(owner_id, self._viewer.layers)}
@@ -329,10 +320,10 @@ class Canvas(QObject):
             return  # The user is looking at something else as well.
         ranges = np.array([*layer.extent.world, layer.extent.step]) * self._to_canvas(layer)
         spans = [tuple(span) for span in ranges.T]
-        rolls = sight is Sight.SLICES  # A tomogram is sliced along any axis.
+        any_axis = sight is Sight.SLICES  # A tomogram is sliced along each.
         if dims.axis_labels[-3] in ("view", "z"):
-            dims.set_axis_label(dims.ndim - 3, "z" if rolls else layer.axis_labels[0])
-        for axis, span in enumerate(spans if rolls else spans[:1], dims.ndim - 3):
+            dims.set_axis_label(dims.ndim - 3, "z" if any_axis else layer.axis_labels[0])
+        for axis, span in enumerate(spans if any_axis else spans[:1], dims.ndim - 3):
             if span[0] < span[1] and tuple(dims.range[axis]) != span:
                 point = dims.point[axis]
                 dims.set_range(axis, span)

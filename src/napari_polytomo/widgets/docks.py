@@ -27,11 +27,7 @@ class Dock(Panel):
         self.status, self._tab = StatusLine(self.session, title), tab
         self.setMinimumWidth(DOCK_WIDTH)
         self.session.result_made.connect(self._open_result)
-        # napari docks a widget only after it has made it.
-        self._docked = QTimer(self)
-        self._docked.setSingleShot(True)
-        self._docked.timeout.connect(self._join_tabs)
-        self._docked.start(0)
+        QTimer.singleShot(0, self._join_tabs)  # napari docks a widget only after it has made it.
 
     def fill(self, *parts: Any) -> None:
         """Lay the parts out from the top, with a scroll bar on a screen too small for them."""
@@ -116,6 +112,6 @@ SinogramDock = _dock(shapes.sinogram)
 DetectDock = _dock(scans.detect)
 LinkDock = _dock(scans.link)
 CalibrateDock = _dock(scans.calibrate)
-SliceDock = _dock(voxels.slices)
+SliceDock = _dock(voxels.slice_)
 AlignDock = _dock(voxels.align)
 TomogramDock = _dock(voxels.tomogram)

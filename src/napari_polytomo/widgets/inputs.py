@@ -18,12 +18,12 @@ from ..core.reconstruct_volume import as_views
 from ..io.angles import read_angles
 from ..io.figures.content import HELD
 from ..layers import stacks
-from ..layers.contract import ON_THE_STACK, Record, Role, derived_layers, find_layer, record_of
+from ..layers.contract import ON_THE_STACK, Record, Role, record_of
 from ..layers.placement import TRANSFORM, Placement, owner_id, pixels_of, transform_of
 from ..layers.points import forget_identities, holds_hand_edits, points_digest
 from ..layers.scene import has_scene
 from ..layers.stacks import FILES_KEY, JOB_KEY, STACK_KEY, stack_metadata
-from ..layers.viewer import lies_on
+from ..layers.viewer import derived_layers, find_layer, lies_on
 from .parts import make_canvas_current
 from .settings import LAYER_TYPES, SETTINGS, SHARED, TYPED_ANGLES, listed, typed_number
 
@@ -43,7 +43,6 @@ class Inputs(QObject):
     stepped = Signal()
     result_opened = Signal()
     stack_changed = Signal()
-    stack_picked = Signal()
     chosen = Signal(str)  # The name of a setting that the user has changed.
 
     def __init__(self, viewer: Any) -> None:
@@ -97,11 +96,9 @@ class Inputs(QObject):
         self.changed.emit()
 
     def choose(self, name: str, value: Any) -> None:
-        """`set`, when the user has made the choice."""
+        """Change a setting at the user's wish."""
         if value is not self.values[name]:
             self.set(name, value)
-            if name == "image":
-                self.stack_picked.emit()
             self.chosen.emit(name)
 
     def left_out(self, name: str) -> list[str]:
@@ -149,9 +146,10 @@ class Inputs(QObject):
 
     def angles_call(self) -> partial[Array] | None:
         """Return the call that gives the angles which the user has chosen or typed, if any."""
-        record = record_of(self.points()) or self.record()
-        image = self["image"]
-        count = int(pixels_of(image).shape[0]) if image else record.placement.n_views or None
+        if self["image"] is None:
+            count = (record_of(self.points()) or self.record()).placement.n_views or None
+        else:
+            count = int(pixels_of(self["image"]).shape[0])
         if self["angles"] is not None:
             return partial(read_angles, self["angles"], n_views=count)
         start, step = (typed_number(self[name], "angles' " + name[6:]) for name in TYPED_ANGLES)
@@ -201,7 +199,7 @@ class Inputs(QObject):
         options["metadata"][FILES_KEY] = stacks.files_in_use([image])
         layer = self.viewer.add_image(data, **options)
         self._own[self.owner].update(settings)
-        self.stack_picked.emit()
+        self.chosen.emit("image")
         return layer
 
     def points(self) -> Any:
@@ -333,7 +331,7 @@ class Inputs(QObject):
         self.changed.emit()
 
     def _on_stack_metadata(self, event: Any) -> None:
-        """Angles that are dropped on a stack outrank any that were given before."""
+        """Let angles that are dropped on a stack outrank any that were given before."""
         owner, known = owner_id(event.source), event.source.metadata.get(STACK_KEY)
         if known is not self._attached.get(owner) and owner in self._own:
             self._attached[owner] = known

@@ -35,8 +35,6 @@ class Stage:
         "result" or the role of its layer; once that is deleted, it has not been run.
     optional
         Whether the job is complete without it.
-    live
-        Whether it runs by itself when the user changes one of its settings.
     show
         Puts an output of its own into the viewer, and says so.
     """
@@ -48,7 +46,6 @@ class Stage:
     settings: tuple[str, ...]
     makes: str = "result"
     optional: bool = False
-    live: bool = False
     show: Callable[[Canvas, "Plan"], str] | None = None
 
     def __call__(self, plan: "Plan") -> Any:
@@ -72,7 +69,8 @@ def stage(title: str, settings: str, **traits: Any) -> Callable[[Calls], Stage]:
 
     def described(calls: Calls) -> Stage:
         tooltip = " ".join((calls.__doc__ or "").split())
-        return Stage(calls.__name__, title, tooltip, calls, tuple(settings.split()), **traits)
+        name = calls.__name__.rstrip("_")
+        return Stage(name, title, tooltip, calls, tuple(settings.split()), **traits)
 
     return described
 

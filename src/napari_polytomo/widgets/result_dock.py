@@ -22,9 +22,8 @@ from .residuals import ResidualsPage
 from .saving import save_result
 from .script import Name
 from .session import BELOW_THE_CANVAS, Session
-from .summary import summary_html, table_html, verdict_html
 from .tables import SortableTable
-from .wording import Tone
+from .wording import Tone, summary_html, table_html, verdict_html
 
 LONGEST_NAME = 40
 CUT_BY_REGION = (
@@ -150,8 +149,9 @@ class ResultDock(QSplitter):
         if stack := self.session.inputs.values["image"]:
             name = stack.name[:LONGEST_NAME] + "…" * (len(stack.name) > LONGEST_NAME)
             text += Tone.QUIET.html(f" · {name}", viewer)
+        only_voxels = result.reliable and not self._judged.reliable
         cautions = (
-            "The doubt is about the tomogram alone." * (result.reliable > self._judged.reliable),
+            "The doubt is about the tomogram alone." * only_voxels,
             self._report.caution,
             "Out of date: its inputs have changed." * stale,
         )
@@ -216,7 +216,7 @@ class ResultDock(QSplitter):
         if (parts := self._report.parts) is None:
             return
         radii = np.array([bounding_sphere(part)[1] for part in parts.results])
-        if (index := self.session.canvas.part_at(event, points_of(self.result), radii)) is not None:
+        if (index := self.session.canvas.part_at(event, radii)) is not None:
             self.tables[parts.table].select(index)
             if self.tabs.currentWidget() is not self.pages[DETAILS]:
                 self.tabs.setCurrentWidget(self.tables[parts.table])
@@ -238,7 +238,7 @@ class ResultDock(QSplitter):
         views = part.used_views
         if canvas.sight is Sight.PROJECTIONS and canvas.view not in views:
             canvas.go_to(int(views[abs(views - canvas.view).argmin()]))
-        canvas.close_in(points_of(self.result)[index], bounding_sphere(part)[1])
+        canvas.close_in(index, bounding_sphere(part)[1])
 
     def _on_tab(self) -> None:
         if isinstance(page := self.tabs.currentWidget(), ResidualsPage):

@@ -12,16 +12,17 @@ from qtpy.QtCore import QObject, Qt, QTimer, Signal
 
 from ..core import PolytomoError
 from ..layers import add_result, in_units_of
-from ..layers.contract import IN_SPACE, Role, find_layer, record_of
+from ..layers.contract import IN_SPACE, Role, record_of
 from ..layers.placement import owner_id
 from ..layers.points import holds_hand_edits, points_digest
+from ..layers.viewer import find_layer
 from .canvas import Canvas, Sight
 from .inputs import Inputs
-from .kinds import KINDS, job_for, writes_points
+from .kinds import KINDS, axis, job_for, writes_points
 from .ledger import CURRENT, Ledger, Stamp
 from .parts import agrees
 from .plans import Calls, Plan, Stage
-from .publish import last_simulation, publish
+from .publish import last_simulation, show_outputs
 from .wording import Tone, in_dock_words
 from .worker import Worker
 
@@ -186,16 +187,15 @@ class Session(QObject):
         self.changed.emit()
 
     def _on_chosen(self, setting: str) -> None:
-        for stage in KINDS[self.inputs["job"]].stages:
-            if stage.live and setting != "image" and setting in stage.settings:
-                self._live = stage
-                self._pause.start(LIVE_PAUSE_MS)
+        """Let the slice follow each nudge of the axis."""
+        if setting in set(axis.settings) - {"image"} and axis in KINDS[self.inputs["job"]].stages:
+            self._pause.start(LIVE_PAUSE_MS)
 
     def _run_live(self) -> None:
         if self.busy:
             self._pause.start()
         elif self.inputs.result() is not None and self.inputs["image"] is not None:
-            self.run_stage(BELOW_THE_CANVAS, self._live)
+            self.run_stage(BELOW_THE_CANVAS, axis)
 
     def _hush(self) -> None:
         """Clear what was said of one stack, which is not true of the next."""
@@ -224,7 +224,7 @@ class Session(QObject):
             kept = "The reliable result was kept. The new one was unreliable:"
             return self.say(f"{kept} {result.doubts[0]}", Tone.CAUTION)
         try:
-            self.say(*self._publish(plan, stamps))
+            self.say(*self.publish(plan, stamps))
         except Exception as publishing_error:
             return self.fail(error or publishing_error)
         if error is not None:
@@ -235,13 +235,14 @@ class Session(QObject):
         if result is not None:
             self.result_made.emit()
 
-    def _publish(self, plan: Plan, stamps: dict[Stage, Stamp]) -> tuple[str, Tone]:
+    def publish(self, plan: Plan, stamps: dict[Stage, Stamp]) -> tuple[str, Tone]:
+        """Show and enter what a run has made, and return what there is to say of it."""
         before, outputs = self.ledger.states(plan.job), {stage.makes for stage in plan.completed}
         if "result" in plan.made:
             self.ledger.known.add(plan.made["result"])
         if outputs - {"result", Role.TOMOGRAM}:  # These two can be seen in 3D as well.
             self.canvas.show(Sight.PROJECTIONS)
-        count, said = len(self.viewer.layers), publish(self.canvas, plan)
+        count, said = len(self.viewer.layers), show_outputs(self.canvas, plan)
         if outputs and writes_points(plan):
             self.inputs.set("points", None)
         self.ledger.enter_run(plan, stamps, before)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..core import Array
-from ..layers.contract import Role, find_layer, record_of
-from ..layers.viewer import show_layers
+from ..layers.contract import Role, record_of
+from ..layers.viewer import find_layer, show_layers
 from ..layers.volumes import side_layers
 
 SHARED_STYLE = ("contrast_limits", "colormap", "gamma")

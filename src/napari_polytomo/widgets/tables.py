@@ -6,6 +6,7 @@ from typing import Any
 
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QAbstractItemView, QTableWidget, QTableWidgetItem
+from superqt.utils import signals_blocked
 
 from ..io.figures.content import Table
 
@@ -20,7 +21,7 @@ class _Cell(QTableWidgetItem):
 
 
 def _sort_key(text: str) -> tuple[bool, float, str]:
-    """Words come before all numbers, so that a descending sort starts with the largest."""
+    """Put words before all numbers, so that a descending sort starts with the largest."""
     number = _NUMBER.match(text)
     return bool(number), float(number[0].replace(",", "")) if number else 0.0, text
 
@@ -61,17 +62,15 @@ class SortableTable(QTableWidget):
     def select(self, index: int) -> None:
         """Highlight a row without reporting it as chosen."""
         if 0 <= index < len(self._firsts):
-            self.blockSignals(True)
-            self.selectRow(self._firsts[index].row())
-            self.blockSignals(False)
+            with signals_blocked(self):
+                self.selectRow(self._firsts[index].row())
 
     def untick(self, labels: Container[str]) -> None:
         """Clear the ticks of these rows, and set all others."""
-        self.blockSignals(True)
-        for first in self._firsts:
-            out = first.text() in labels
-            first.setCheckState(Qt.CheckState.Unchecked if out else Qt.CheckState.Checked)
-        self.blockSignals(False)
+        with signals_blocked(self):
+            for first in self._firsts:
+                out = first.text() in labels
+                first.setCheckState(Qt.CheckState.Unchecked if out else Qt.CheckState.Checked)
 
     def _on_row(self, line: int, *_: int) -> None:
         if (first := self.item(line, 0)) is not None:

@@ -11,7 +11,7 @@ from ..layers.placement import pixels_of
 from ..layers.stacks import describe_stack
 from .controls import Form, SightSwitch
 from .docks import Dock
-from .kinds import KINDS, STAGES, origin_of
+from .kinds import KINDS, STAGES, axis, origin_of
 from .kinds.voxels import EXPORTS
 from .ledger import State
 from .parts import Fold, button, paragraph
@@ -116,7 +116,7 @@ class WorkflowDock(Dock):
             advice = f"{KINDS[seen].advice} If so, set Object to {SETTINGS['job'].in_words(seen)}."
             lines.insert(0, Tone.CAUTION.html(advice, viewer))
         # Folded away, a setting would be applied unseen.
-        stages = (stage for stage in KINDS[job].stages if not stage.live)
+        stages = (stage for stage in KINDS[job].stages if stage is not axis)
         for name in dict.fromkeys(name for stage in stages for name in stage.settings):
             setting, value = SETTINGS[name], inputs[name]
             if name not in _AT_THE_TOP and value != setting.meaning(setting.value):

@@ -10,7 +10,7 @@ from ..inputs import Inputs
 from ..plans import Calls, Plan, Stage
 from .scans import axis, calibrate, calibrate_and_slice, detect, link, measure
 from .shapes import find, fit, fit_or_solve, orient, pair, particles, reconstruct, sinogram
-from .voxels import align, slices, tomogram
+from .voxels import align, slice_, tomogram
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ KINDS = {
     ),
     "markers": Kind(
         "Looks like a marker scan.",
-        (detect, link, calibrate, slices, align, tomogram),
+        (detect, link, calibrate, slice_, align, tomogram),
         (calibrate_and_slice,),
         "Calibrate",
     ),

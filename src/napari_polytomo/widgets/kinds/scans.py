@@ -9,7 +9,7 @@ from ...layers.contract import Role
 from ..plans import INSTRUMENT, Plan, stage
 from ..script import Name
 from ..settings import NUDGE, listed, listed_numbers
-from .voxels import plan_slice, show_slices, slices
+from .voxels import plan_slice, show_slices, slice_
 
 LEFT_OUT = "exclude_views exclude_markers"
 
@@ -57,7 +57,7 @@ def calibrate_and_slice(plan: Plan) -> None:
     """Add the calibration, and its slices unless there are only tracks."""
     calibrate(plan)
     if plan.image is not None:
-        slices(plan)
+        slice_(plan)
 
 
 def _distances(entries: str | None, names: tuple[str, ...] | None) -> dict[Any, float] | None:
@@ -97,7 +97,6 @@ def _nudged(plan: Plan) -> Name:
     "image axis_shift axis_turn row binning",
     makes=Role.SLICE,
     optional=True,
-    live=True,
     show=show_slices,
 )
 def axis(plan: Plan) -> Name:

@@ -57,11 +57,10 @@ def fit(plan: Plan) -> Name:
         options["start"] = _factorise(plan, "start")
     if plan.edited:
         options["n_vertices"] = plan.call("count", len, Name("start", "vertices"))
-    plan.call(
-        "result", polytomo.fit_images if has_start else polytomo.reconstruct, stack, **options
-    )
+    function = polytomo.fit_images if has_start else polytomo.reconstruct
+    result = plan.call("result", function, stack, **options)
     plan.keep_frame(plan.job)
-    return Name("result")
+    return result
 
 
 def fit_or_solve(plan: Plan) -> None:

@@ -43,7 +43,7 @@ def show_slices(canvas: Canvas, plan: Plan) -> str:
 
 
 @stage("Slice", "image slice_method row binning", makes=Role.SLICE, show=show_slices)
-def slices(plan: Plan) -> Name:
+def slice_(plan: Plan) -> Name:
     """Reconstruct a slice with the measured angles, beside one with the stage's angles."""
     plan.result(polytomo.Calibration, "a calibration")
     known, method = plan.values.get("result"), plan.inputs["slice_method"]
