@@ -24,7 +24,7 @@ from napari_polytomo import (
 )
 from napari_polytomo.core.suggest import suggest_kind
 from napari_polytomo.io.export import FORMATS
-from napari_polytomo.io.stacks import STACK_ENDINGS
+from napari_polytomo.io.images import STACK_ENDINGS
 from napari_polytomo.layers import (
     add_result,
     result_from_layer,

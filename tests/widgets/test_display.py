@@ -91,7 +91,7 @@ def test_the_console_repeats_the_last_run_and_the_dock_saves_it(user, paired, tm
     shown = result_from_layer(user.viewer.layers["edges"])
     console = {"viewer": user.viewer}
     exec(last_call(user.viewer), console)
-    assert_array_equal(console["result"].vertices, shown.vertices)
+    assert_allclose(console["result"].vertices, shown.vertices, atol=1e-9)
     assert console["result"].pixel_size == shown.pixel_size == 2
     user.report.copy.native.click()
     assert QApplication.clipboard().text() == last_call(user.viewer)

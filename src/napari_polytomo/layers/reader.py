@@ -20,7 +20,7 @@ from ..io.names import some_of
 from ..io.report import mirror_note
 from ..io.results import is_result, load_result
 from ..io.stacks import is_stack, read_images, read_stack, stack_name
-from ..io.tracks import MODEL_ENDINGS, TRACK_ENDINGS, is_tracks, read_tracks, tracks_files
+from ..io.tracks import MODEL_ENDINGS, TRACK_ENDINGS, is_tracks, read_tracks
 from .contract import LayerData, record_of
 from .neighbours import other_readers, read_elsewhere
 from .placement import Placement, owner_id, pixels_of
@@ -148,7 +148,7 @@ def _open_tracks(path: Paths) -> list[LayerData]:
     alone = Placement(None, len(tracks.positions), tracks.frame)
     placement = alone if image is None else Placement.of(image)
     points = points_layer(placement, file.stem, tracks, by_hand=True)
-    points[1]["metadata"] |= {JOB_KEY: "markers", FILES_KEY: tracks_files(file)}
+    points[1]["metadata"] |= {JOB_KEY: "markers", FILES_KEY: tracks.files}
     return [trails_layer(tracks, placement), points]
 
 

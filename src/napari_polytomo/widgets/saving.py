@@ -1,11 +1,11 @@
 """Saving from the docks: asking where, and writing a result, its report or a stage's output."""
 
-import math
 import re
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,8 @@ from qtpy.QtWidgets import QFileDialog
 from ..core import PolytomoError, Result
 from ..io.export import FORMATS, formats_for, write_result
 from ..io.faults import require_unread
-from ..io.figures.numbers import figure
 from ..io.writers.page import write_page
-from ..io.writers.voxels import VOXEL_ENDINGS
+from ..io.writers.voxels import VOXEL_ENDINGS, bytes_text
 from ..layers.contract import record_of
 from ..layers.scene import has_scene
 from ..layers.stacks import files_in_use, sinogram_from_layer, stack_from_layer
@@ -77,7 +76,8 @@ class ExportPanel(Panel):
         if record and image is not None:
             with suppress(PolytomoError):  # Saving will say what is wrong.
                 stack = stack_from_layer(image, region=record.owner and record.placement.bounds)
-                words = _size_in_words(self._export.shape(stack, self.session.canvas))
+                shape = self._export.shape(stack, self.session.canvas)
+                words = f"{' × '.join(map(str, shape))}, {bytes_text(FLOAT_BYTES * prod(shape))}"
         self.file_size.setText(f"To save: {words}")
         self.file_size.setVisible(bool(words))
         return words
@@ -91,12 +91,6 @@ class ExportPanel(Panel):
             self._export.calls(plan, path)
 
         self.session.run(self.speaker, calls)
-
-
-def _size_in_words(shape: tuple[int, ...]) -> str:
-    size = FLOAT_BYTES * math.prod(shape)
-    power = min(max(int(math.log10(size)) // 3, 1), 4)
-    return f"{' × '.join(map(str, shape))}, {figure(size / 1000**power, 3)} {' kMGT'[power]}B"
 
 
 def _save(
