@@ -11,7 +11,7 @@ from napari_polytomo import PolytomoError
 from napari_polytomo.io import tables
 from napari_polytomo.io import text as text_module
 from napari_polytomo.io.angles import read_angles
-from napari_polytomo.io.tracks import is_tracks, read_tracks, tracks_files
+from napari_polytomo.io.tracks import is_tracks, read_tracks
 
 HEADER = "view,marker,x,y\n"
 
@@ -146,7 +146,7 @@ def test_angles_beside_the_tracks(saved):
     saved("1\n2\n", "beads.tlt")
     stage = saved("-3\n3\n", "beads.rawtlt")
     assert read_tracks(path).nominal_angles_deg.tolist() == [-3, 3]
-    assert tracks_files(path) == [path, stage]
+    assert read_tracks(path).files == (path, stage)
     assert "2 angles for 3 views" in read_tracks(path, n_views=3).warnings[0]
     saved("0\n0\n", "beads.rawtlt")
     assert read_tracks(path).nominal_angles_deg is None

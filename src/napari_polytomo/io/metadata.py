@@ -3,8 +3,6 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from os import PathLike
 from types import SimpleNamespace
 from typing import Any
 
@@ -136,11 +134,6 @@ class Draft(SimpleNamespace):
             # Inverting the rows takes the direction (−sin, cos) to (−sin, −cos).
             axis_deg = 180 - imod_deg if self.rows_inverted else imod_deg
             self.set("axis_deg", round(180 - (180 - axis_deg) % 360, 4), source)
-
-
-def with_files(stack: Stack, *paths: PathLike[str]) -> Stack:
-    """Return the stack, noting that these files were read for it."""
-    return replace(stack, files=tuple(dict.fromkeys((*stack.files, *paths))))
 
 
 def length_unit(text: str) -> str | None:

@@ -5,7 +5,7 @@ import numpy as np
 from .arrays import Array, Frame
 from .threads import in_batches
 
-PIXELS_AT_ONCE = 2**19  # Of a stack: what stays in the cache.
+PIXELS_AT_ONCE = 2**19  # What stays in the cache, and is soon done, so that a cancel is heard.
 
 
 def pixel_coordinates(frame: Frame, block: int = 1) -> tuple[Array, Array]:

@@ -7,8 +7,8 @@ import numpy as np
 
 from .arrays import Array
 from .parallel import compute_here
+from .pixels import PIXELS_AT_ONCE
 
-BATCH_PIXELS = 2**19  # What stays in the cache, and is soon done, so that a cancel is heard.
 MAX_READ_BYTES = 2**27  # Of a chunk that spans views: past this, it is unpacked more than once.
 WHOLE = slice(None)
 
@@ -27,7 +27,7 @@ def read_views(data: Any, views: Array, rows: slice = WHOLE, columns: slice = WH
 def read_batches(data: Any, views: Array, pixels: int) -> list[slice]:
     """Split rising `views` into the runs to read together, given the `pixels` wanted of each."""
     chunk = _chunk_views(data)
-    span = chunk * max(BATCH_PIXELS // (chunk * pixels), 1)
+    span = chunk * max(PIXELS_AT_ONCE // (chunk * pixels), 1)
     span = min(span, max(MAX_READ_BYTES // (pixels * data.dtype.itemsize), 1))
     starts = [0, *(np.flatnonzero(np.diff(views // span)) + 1).tolist()]
     return [slice(*ends) for ends in zip(starts, [*starts[1:], len(views)], strict=True)]
@@ -41,7 +41,7 @@ def runs(count: int, length: int) -> list[slice]:
 
 def cached_runs(images: Array) -> list[slice]:
     """Return the runs of (n, h, w) `images` that are small enough to work on together."""
-    return runs(len(images), BATCH_PIXELS // math.prod(images.shape[1:]))
+    return runs(len(images), PIXELS_AT_ONCE // math.prod(images.shape[1:]))
 
 
 def _chunk_views(data: Any) -> int:

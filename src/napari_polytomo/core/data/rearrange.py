@@ -25,9 +25,6 @@ def select_views(result: Fitted, views: Array) -> Fitted:
     return replace(result, **fields, excluded_views=tuple(excluded.tolist()))
 
 
-select_field_views = select_views
-
-
 def among_views(result: Reconstruction, places: Array, count: int) -> Reconstruction:
     """Return the result with its views at these `places` among `count`, and the others excluded."""
     fields: dict[str, Any] = {}

@@ -1,7 +1,8 @@
 """Images in files, one module a format. Each is imported when it is first needed.
 
 A format has ``KIND``, ``holds_views(path)`` and ``read(path, series)``, which returns a `Draft`.
-One that can hold a single view of a series also takes ``pixels=False``, to leave them blank.
+One that can hold a single view of a series also takes ``pixels=False``, to leave them blank,
+and has ``read_view(path)`` if the image alone is much quicker to read.
 """
 
 from importlib import import_module

@@ -60,6 +60,30 @@ def holds_views(path: Path) -> bool:
 
 def read(path: Path, series: str | None = None, *, pixels: bool = True) -> Draft:
     """Return the images in file order, with the values that IMOD reads and what the header says."""
+    header, extended, data, spare_views = _read_parts(path, pixels)
+    draft = Draft(data, rows_inverted=_rows_inverted(header))
+    if spare_views > 0:
+        draft.warn(
+            f"{path.name} has room for {spare_views} more views than the {len(data)} in its "
+            "header. If the acquisition was interrupted, correct the header's count."
+        )
+    axes = [abs(int(header[name])) for name in ("mapc", "mapr", "maps")]
+    if sorted(axes) == [1, 2, 3] != axes:
+        draft.warn(
+            f"{path.name} declares its axes in the order {axes}. As in IMOD, its sections were "
+            "still taken as views, and its columns as x."
+        )
+    _add_metadata(draft, header, _read_extended(header, extended), path)
+    return draft
+
+
+def read_view(path: Path) -> Any:
+    """Return the first image alone."""
+    return _read_parts(path, pixels=True)[2][0]
+
+
+def _read_parts(path: Path, pixels: bool) -> tuple[Any, bytes, Any, int]:
+    """Return the header, the extended header, the views, and how many more there is room for."""
     with _open(path) as file:
         header = _read_header(file)
         if _is_density_map(path, header):
@@ -81,21 +105,8 @@ def read(path: Path, series: str | None = None, *, pixels: bool = True) -> Draft
             data = load_raw(path, start, shape, dtype)
     if _is_shifted(header):
         data = data.astype(np.uint8) ^ np.uint8(128) if pixels else blank(shape, np.uint8)
-
-    draft = Draft(data, rows_inverted=_rows_inverted(header))
-    if not is_packed and (spare_views := (size - start - n_bytes) * shape[0] // n_bytes) > 0:
-        draft.warn(
-            f"{path.name} has room for {spare_views} more views than the {shape[0]} in its header. "
-            "If the acquisition was interrupted, correct the header's count."
-        )
-    axes = [abs(int(header[name])) for name in ("mapc", "mapr", "maps")]
-    if sorted(axes) == [1, 2, 3] != axes:
-        draft.warn(
-            f"{path.name} declares its axes in the order {axes}. As in IMOD, its sections were "
-            "still taken as views, and its columns as x."
-        )
-    _add_metadata(draft, header, _read_extended(header, extended), path)
-    return draft
+    spare_views = 0 if is_packed else (size - start - n_bytes) * shape[0] // n_bytes
+    return header, extended, data, spare_views
 
 
 def _add_metadata(draft: Draft, header: Any, extended: Extended, path: Path) -> None:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import imageio.v3 as iio
 
+from ...core import Array
 from ..metadata import Draft
 from .pixels import blank, grey
 
@@ -18,12 +19,13 @@ def holds_views(path: Path) -> bool:
 
 def read(path: Path, series: str | None = None, *, pixels: bool = True) -> Draft:
     """Return the image, as a stack of one."""
-    with iio.imopen(path, "r", plugin="pillow") as file:
-        header = file.properties(index=0)
-        data = blank(header.shape[:2], header.dtype)
-        if pixels:
-            image = file.read(index=0)
-            tint = JPEG_TINT if path.suffix.lower() in (".jpg", ".jpeg") else 0
-            image = image if image.ndim == 2 else grey(image, tint)
-            data = image[None].astype(data.dtype, copy=False)
-    return Draft(data)
+    header = iio.improps(path, index=0, plugin="pillow")
+    data = blank(header.shape[:2], header.dtype)
+    return Draft(read_view(path)[None].astype(data.dtype, copy=False) if pixels else data)
+
+
+def read_view(path: Path) -> Array:
+    """Return the image alone."""
+    image = iio.imread(path, index=0, plugin="pillow")
+    tint = JPEG_TINT if path.suffix.lower() in (".jpg", ".jpeg") else 0
+    return image if image.ndim == 2 else grey(image, tint)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core import Array, PolytomoError
 from ...core.data.stack import spread_views
+from ..faults import reading
 from ..metadata import SQUARE_TOLERANCE, Draft, converted
 from ..names import NUMBER, some_of
 from . import format_of, is_mrc, read_file
@@ -35,9 +36,10 @@ def read_files(paths: list[Path], series: str | None = None) -> Draft:
 
 def read_view(path: Path, series: str | None = None) -> Array:
     """Return the (H, W) image in the file of one view."""
-    if read_first_page := getattr(format_of(path), "read_first_page", None):
-        return np.asarray(read_first_page(path))
-    return np.asarray(read_file(path, series).data[0])
+    if not hasattr(module := format_of(path), "read_view"):
+        return np.asarray(read_file(path, series).data[0])
+    with reading(path, module.KIND):
+        return np.asarray(module.read_view(path))
 
 
 def add_fields(draft: Draft, fields: dict[str, list[Path]]) -> None:

@@ -2,8 +2,7 @@
 
 import math
 import struct
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,28 +25,10 @@ TURNED = range(2, 9)  # Values of the Orientation tag; 1 has the first row at th
 VIEW_AXES = "ZTQIAR"  # tifffile's letters for depth, time, unknown, sequence, angle and tile.
 
 
-@dataclass(frozen=True)
-class Layout:
-    """How a file holds its (J, H, W) views.
-
-    Attributes
-    ----------
-    pages
-        None if the pixels lie in one block.
-    stored_axes
-        The declared axes, such as "YXZ", if a view is spread over many pages; otherwise "".
-    """
-
-    shape: tuple[int, int, int]
-    pages: list[Any] | None
-    warnings: tuple[str, ...]
-    stored_axes: str = ""
-
-
 def holds_views(path: Path) -> bool:
     """Return whether the file is a stack of grey images."""
     with _open(path) as tiff:
-        return _layout(tiff).shape[0] > 1
+        return len(_find_views(tiff, path)[0].data) > 1
 
 
 def _open(path: Path) -> Any:
@@ -62,7 +43,9 @@ def read(path: Path, series: str | None = None, *, pixels: bool = True) -> Draft
     """
     with _open(path) as tiff:
         if pixels:
-            draft = _read_series(tiff, path)
+            _require_whole(tiff)
+            draft, load = _find_views(tiff, path)
+            draft.data = load()
         else:
             _require_pixels(page := tiff.pages.first)
             # A smaller second page is a thumbnail.
@@ -72,28 +55,10 @@ def read(path: Path, series: str | None = None, *, pixels: bool = True) -> Draft
         return draft
 
 
-def read_first_page(path: Path) -> Array:
+def read_view(path: Path) -> Array:
     """Return the image in the file of one view, whatever its metadata says of other files."""
-    with reading(path, KIND), _open(path) as tiff:
+    with _open(path) as tiff:
         return _grey_page(tiff.pages.first)
-
-
-def _read_series(tiff: Any, path: Path) -> Draft:
-    _require_whole(tiff)
-    layout, first = _layout(tiff), tiff.series[0]
-    for page in layout.pages or ():
-        _require_pixels(page)
-    if layout.stored_axes:
-        require_readable_whole(first.nbytes)
-        places = [layout.stored_axes.index(axis) for axis in "YX"]
-        data = np.moveaxis(first.asarray(), places, (-2, -1)).reshape(layout.shape).copy()
-    elif layout.pages is None:
-        data = load_raw(path, first.dataoffset, layout.shape, tiff.byteorder + first.dtype.char)
-    else:
-        indices = [page.index for page in layout.pages]
-        read_pages = partial(_read_pages, path, indices, layout.shape, _are_planes(tiff))
-        data = load_views(read_pages, layout.shape, first.dtype)
-    return Draft(data, warnings=layout.warnings)
 
 
 def _require_pixels(page: Any) -> None:
@@ -184,7 +149,8 @@ def _are_planes(tiff: Any) -> bool:
     return bool(tiff.series[0].axes == "SYX" and tiff.is_shaped)
 
 
-def _layout(tiff: Any) -> Layout:
+def _find_views(tiff: Any, path: Path) -> tuple[Draft, Callable[[], Any]]:
+    """Return the first series with blank pixels, and the function that loads them."""
     series, *others = tiff.series
     axes = list(zip(series.axes, series.shape, strict=True))
     as_rgb = "S" in series.axes and dict(axes)["S"] > 1 and not _are_planes(tiff)
@@ -202,22 +168,24 @@ def _layout(tiff: Any) -> Layout:
             f"this is a single image with {shape[0]} channels, not a stack of views. Give "
             f"{MIN_VIEWS} or more views from different directions."
         )
-    warnings: tuple[str, ...] = ()
+    draft = Draft(blank(shape, series.dtype))
     if view_axis not in VIEW_AXES:
         name = "channel" if view_axis == "S" else tifffile.TIFF.AXES_NAMES.get(view_axis, "plane")
-        warnings = (f"The {shape[0]} {name}s of {tiff.filename} were taken as views.",)
+        draft.warn(f"The {shape[0]} {name}s of {tiff.filename} were taken as views.")
     if [each for each in axes if each[1] > 1] != [each for each in in_order if each[1] > 1]:
-        return Layout(shape, list(series.pages), warnings, series.axes)
+        return draft, partial(_load_transposed, series, shape)
     if others and shape[0] == 1:  # Appending page by page makes each a series.
         if any((other.shape, other.dtype) != (series.shape, series.dtype) for other in others):
             raise PolytomoError("its pages differ in size or type. Save views of one size.")
         pages = [each.pages[0] for each in tiff.series]
-        return Layout(stack_shape((len(pages), *shape[1:])), pages, warnings)
+        draft.data = blank((len(pages), *shape[1:]), series.dtype)
+        return draft, partial(_load_pages, tiff, path, pages, draft.data.shape)
     if others:
         skipped = sum(len(other.pages) for other in others)
-        warnings += (f"Skipped {skipped} pages of {tiff.filename} outside its first series.",)
+        draft.warn(f"Skipped {skipped} pages of {tiff.filename} outside its first series.")
     if series.dataoffset is not None and not as_rgb:
-        return Layout(shape, None, warnings)
+        dtype = tiff.byteorder + series.dtype.char
+        return draft, partial(load_raw, path, series.dataoffset, shape, dtype)
     if any(page is None for page in series.pages):
         raise PolytomoError(
             "its metadata names images that are not in this file. If they are in others, open "
@@ -225,7 +193,23 @@ def _layout(tiff: Any) -> Layout:
         )
     if math.prod(series.shape) != sum(page.size for page in series.pages):
         raise PolytomoError(f"the file is truncated: it lacks some of its views. {COPY_AGAIN}")
-    return Layout(shape, list(series.pages), warnings)
+    return draft, partial(_load_pages, tiff, path, list(series.pages), shape)
+
+
+def _load_transposed(series: Any, shape: tuple[int, int, int]) -> Array:
+    """Return views that are each spread over many pages, as with the axes "YXZ"."""
+    for page in series.pages:
+        _require_pixels(page)
+    require_readable_whole(series.nbytes)
+    places = [series.axes.index(axis) for axis in "YX"]
+    return np.moveaxis(series.asarray(), places, (-2, -1)).reshape(shape).copy()
+
+
+def _load_pages(tiff: Any, path: Path, pages: list[Any], shape: tuple[int, int, int]) -> Any:
+    for page in pages:
+        _require_pixels(page)
+    read = partial(_read_pages, path, [page.index for page in pages], shape, _are_planes(tiff))
+    return load_views(read, shape, tiff.series[0].dtype)
 
 
 def _grey_page(page: Any) -> Array:
