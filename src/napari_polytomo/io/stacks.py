@@ -11,7 +11,6 @@ import numpy as np
 from ..core import Array, PolytomoError, Stack
 from ..core.data.stack import MIN_VIEWS
 from .faults import FilePath, MissingReader, SeveralSeries, is_zarr
-from .images import STACK_ENDINGS as STACK_ENDINGS
 from .images import ending_of, folders, format_of, is_mrc, mrc
 from .images.fields import drop_unlit_flat
 from .images.series import add_fields, read_files, read_view

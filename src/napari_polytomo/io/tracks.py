@@ -125,11 +125,6 @@ def is_tracks(path: FilePath) -> bool:
         return False
 
 
-def tracks_files(path: FilePath) -> list[Path]:
-    """Return the files that `read_tracks` reads for these tracks."""
-    return [Path(file) for file in read_tracks(path).files]
-
-
 def _with_nominal_angles(tracks: Tracks, path: Path) -> Tracks:
     views = Draft(tracks.positions, warnings=tracks.warnings)
     with views.optional():
