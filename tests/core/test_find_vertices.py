@@ -5,8 +5,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import comb
 
 from napari_polytomo.core.algebraic import analytic
-from napari_polytomo.core.algebraic.moments import dual_moments
-from napari_polytomo.core.algebraic.prony import count_roots, prony
+from napari_polytomo.core.algebraic.moments import count_roots, dual_moments, prony
 from napari_polytomo.core.base.errors import PolytomoError
 from napari_polytomo.core.data.kernel import Kernel
 from napari_polytomo.core.data.metrics import compare
@@ -40,7 +39,7 @@ def test_prony_recovers_roots_and_weights():
     order = np.argsort(roots)
     np.testing.assert_allclose([roots[order], weights[order]], [ROOTS, WEIGHTS], atol=1e-10)
     assert count_roots(sums) == 4
-    assert count_roots(sums + np.random.default_rng(0).normal(0, 1e-4, 11)) is None
+    assert count_roots(sums + np.random.default_rng(0).normal(0, 1e-4, 11)) == 0
 
 
 @pytest.mark.parametrize("text", ["bspline:6", "gaussian:1.5"])

@@ -5,26 +5,26 @@ from typing import Any
 
 import numpy as np
 
+from .algebraic import moments
 from .algebraic.analytic import MAX_ROOTS, fit_rational, measure
-from .algebraic.moments import count_by_moments, identify_kernel, locate_by_moments, require_degree
-from .algebraic.patch import cut_patch
-from .algebraic.roots import Evidence, Roots
+from .algebraic.moments import Patch, cut_patch
+from .algebraic.resynthesis import Evidence, Roots
 from .base.errors import PolytomoError, require_choice
-from .base.progress import Progress, ProgressCallback
+from .base.progress import Progress, ProgressCallback, Tick
 from .data.kernel import Kernel
 from .data.points import Detections
 from .data.polyhedron import MIN_VERTICES
 from .data.reconstruction import SHAPES, require_vertex_count
 from .data.remark import Remark
 from .data.stack import as_stack, spread_views
-from .outlines.find import find_outlines
+from .outlines.find import counted, find_outlines
 from .prepare.views import Views, prepare_views
-from .sources.prepare import prepare_sources
-from .sources.spots import find_spots
+from .sources.prepare import find_spots, prepare_sources
 
 METHODS = ("outlines", "spots", "analytic", "moments")
 PIXEL_FITS = {"polyhedron": "outlines", "points": "spots"}  # What "auto" means for each shape.
 DERIVATIVES = {"polyhedron": 3, "points": 0}  # Of h in Lemma 1 and in Remark 1.
+NOUNS = {"polyhedron": "vertices", "points": "point sources"}
 COUNTING_VIEWS = 8
 MAX_COUNTED = 12  # By the analytic method; more vertices than this leave no trace of their own.
 COUNT_GAIN = 6.0  # In χ² per view; a needless vertex gains about 3.
@@ -104,76 +104,59 @@ def _find_roots(
 ) -> Detections:
     derivative, warnings = DERIVATIVES[shape], list(views.notes)
     if kernel is None and method == "moments":
-        kernel = identify_kernel(cut_patch(views, 0), derivative)
-        warnings.append(
-            Remark(
-                "blur-estimated", f"No kernel was given. It was taken to be {kernel or 'round'}."
-            )
-        )
+        kernel = moments.identify_kernel(cut_patch(views, 0), derivative)
+        text = f"No kernel was given. It was taken to be {kernel or 'round'}."
+        warnings.append(Remark("blur-estimated", text))
     if n_vertices is None:
-        count = _count_by_rank if method == "moments" else _count_by_fit
-        n_vertices = count(views, kernel, derivative, progress.part(0, 0.5))
-        warnings.append(
-            Remark(
-                "count-estimated",
-                f"Counted {n_vertices} {_name(shape)}. Faint ones can be missed: give the number "
-                "if you know it.",
-            )
-        )
-        progress = progress.part(0.5, 1)
+        some = [cut_patch(views, j) for j in spread_views(len(views.images), COUNTING_VIEWS)]
+        if method == "moments":
+            n_vertices = _count_by_rank(some, kernel, derivative)
+        else:
+            n_vertices = _count_by_fit(some, kernel, derivative, progress.tick(0, "Counting"))
+        warnings.append(counted(n_vertices, NOUNS[shape]))
     _check(shape, n_vertices, kernel, method)  # Again, with what was estimated.
 
     positions, amplitudes, evidence = [], [], []
     for view in range(len(views.images)):
-        progress(view / len(views.images), f"Finding the {_name(shape)}")
+        progress(view / len(views.images), f"Finding the {NOUNS[shape]}")
         patch = cut_patch(views, view)
         if method == "moments":
-            roots, weights = locate_by_moments(patch, kernel, n_vertices, derivative)
+            roots, weights = moments.locate(patch, kernel, n_vertices, derivative)
         else:
             fit = fit_rational(measure(patch, kernel, derivative), n_vertices)
             roots, weights = fit.roots, fit.weights
             if shape == "polyhedron":
                 evidence.append(Evidence.of_view(patch, kernel, fit))
         # Noise can throw a root anywhere; on the rim of the object it stays visible and editable.
-        positions.append(patch.positions(roots / np.maximum(abs(roots), 1)))
+        places = patch.centre + patch.radius * roots / np.maximum(abs(roots), 1)
+        positions.append(np.c_[places.real, places.imag])
         amplitudes.append(weights.real * abs(views.scale))
     if evidence:
         joined = Evidence.join(evidence)
         return Roots(tuple(positions), views.frame, warnings=tuple(warnings), evidence=joined)
-    return Detections(
-        tuple(positions),
-        views.frame,
-        amplitudes=tuple(amplitudes) if shape == "points" else None,
-        warnings=tuple(warnings),
-    )
-
-
-def _name(shape: str) -> str:
-    return "vertices" if shape == "polyhedron" else "point sources"
+    weighed = tuple(amplitudes) if shape == "points" else None
+    return Detections(tuple(positions), views.frame, weighed, warnings=tuple(warnings))
 
 
 def _check(shape: str, n_vertices: int | None, kernel: Kernel | None, method: str) -> None:
-    if method == "spots" and shape != "points":
-        raise PolytomoError("The spots method finds point sources. Use it with shape='points'.")
-    if method == "outlines" and shape != "polyhedron":
-        raise PolytomoError("The outlines method finds vertices. Use it with shape='polyhedron'.")
+    for other, fit in PIXEL_FITS.items():
+        if method == fit and shape != other:
+            text = f"The {fit} method finds {NOUNS[other]}. Use it with shape={other!r}."
+            raise PolytomoError(text)
     require_vertex_count(n_vertices, shape)
     if n_vertices is None:
         return
     if method == "moments" and kernel is not None:
-        require_degree(kernel, n_vertices, DERIVATIVES[shape], _name(shape))
+        moments.require_degree(kernel, n_vertices, DERIVATIVES[shape], NOUNS[shape])
     if method != "spots" and n_vertices > MAX_ROOTS:
         raise PolytomoError(
-            f"The {method} method finds up to {MAX_ROOTS} {_name(shape)}, not {n_vertices}. "
+            f"The {method} method finds up to {MAX_ROOTS} {NOUNS[shape]}, not {n_vertices}. "
             "Fit the images instead."
         )
 
 
-def _count_by_rank(views: Views, kernel: Kernel | None, derivative: int, report: Progress) -> int:
-    chosen, ranks = spread_views(len(views.images), COUNTING_VIEWS), []
-    for done, view in enumerate(chosen):
-        report(done / len(chosen), "Counting")
-        ranks.append(count_by_moments(cut_patch(views, view), kernel, derivative) or 0)
+def _count_by_rank(patches: list[Patch], kernel: Kernel | None, derivative: int) -> int:
+    ranks = [moments.count_by_rank(each, kernel, derivative) for each in patches]
     # Vertices can hide one another, but none can be added.
     if max(ranks) < MIN_VERTICES:
         raise PolytomoError(
@@ -183,15 +166,12 @@ def _count_by_rank(views: Views, kernel: Kernel | None, derivative: int, report:
     return max(ranks)
 
 
-def _count_by_fit(views: Views, kernel: Kernel | None, derivative: int, report: Progress) -> int:
-    """The least K past which one more root explains no more than noise."""
-    measured = []
-    for view in spread_views(len(views.images), COUNTING_VIEWS):
-        report(0, "Counting")
-        measured.append(measure(cut_patch(views, view), kernel, derivative))
+def _count_by_fit(patches: list[Patch], kernel: Kernel | None, derivative: int, tick: Tick) -> int:
+    """Return the least K past which one more root explains no more than noise."""
+    measured = [measure(patch, kernel, derivative) for patch in patches]
     previous = np.full(len(measured), np.inf)
     for count in range(MIN_VERTICES, MAX_COUNTED + 2):
-        report((count - MIN_VERTICES) / MAX_COUNTED, "Counting")
+        tick()
         fits = [fit_rational(each, count) for each in measured]
         cost = np.array([fit.chi_squared for fit in fits])
         # Errors of the model, as in noiseless data, count as noise.

@@ -1,19 +1,19 @@
 """A repeated reconstruction in the frame, hand and numbering of the one before it."""
 
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from scipy.linalg import orthogonal_procrustes
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from .base.arrays import Array
+from .base.arrays import Array, arrays_along
 from .base.errors import PolytomoError
 from .data.orient import is_oriented
 from .data.rearrange import renumbered
 from .data.reconstruction import Reconstruction
-from .planar.orient import turned_onto, used_angles
+from .planar.metrics import turned_onto, used_angles
 from .planar.reconstruction import PlanarReconstruction
 
 Shape = TypeVar("Shape", Reconstruction, PlanarReconstruction)
@@ -47,11 +47,11 @@ def match_result(result: Shape, earlier: Shape) -> Shape:
     """
     kinds = (Reconstruction, PlanarReconstruction)
     alike = any(isinstance(result, kind) and isinstance(earlier, kind) for kind in kinds)
-    if not alike or len(result.shifts) != len(earlier.shifts):
+    if not alike or result.n_views != earlier.n_views:
         raise PolytomoError("Expected two reconstructions of the same views to match.")
     if isinstance(result, PlanarReconstruction):
         return _in_the_plane(result, earlier)
-    shared = np.setdiff1d(range(len(result.shifts)), result.excluded_views + earlier.excluded_views)
+    shared = np.intersect1d(result.used_views, earlier.used_views)
     if not len(shared):
         return result
     if not (result.handedness_known or is_oriented(result)):
@@ -93,11 +93,7 @@ def _in_the_plane(
     order = _order(result.vertices, earlier.vertices)
     if result.shape == "polygon":  # Its vertices must still run round the rim.
         order = np.roll(np.arange(len(order)), -order[0])
-    fields: dict[str, Any] = {
-        name: values[order]
-        for name, axes in result._axes.items()
-        if axes.startswith("K") and (values := getattr(result, name)) is not None
-    }
+    fields = {name: values[order] for name, values in arrays_along(result, "K").items()}
     return replace(result, **fields)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .algebraic.solve import pair_and_factorise
+from .algebraic.vote import pair_and_factorise
 from .base.arrays import Array
 from .base.errors import PolytomoError, require_choice
 from .base.progress import Progress, ProgressCallback
@@ -102,9 +102,7 @@ def reconstruct(
         doubts=(*result.doubts, *shortfall_doubts(len(result.vertices), n_vertices, "vertices")),
         method=method,
         kernel=None if kernel is None else str(Kernel.parse(kernel)),
-        pixel_size=stack.pixel_size,
-        pixel_unit=stack.pixel_unit,
-        rows_inverted=stack.rows_inverted,
+        **stack.inherited,
     )
     return with_stage(result, poses, int((~excluded).sum()))
 

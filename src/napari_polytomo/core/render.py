@@ -9,8 +9,8 @@ from .data.kernel import Kernel
 from .data.particles import Particles
 from .data.reconstruction import Reconstruction, is_ideal
 from .particles.render import add_particle, recorded
-from .polyhedra.render import polyhedron_image
-from .sources.render import sources_image
+from .polyhedra.transform import polyhedron_image
+from .sources.view import PointSpread, Spots, spot_image
 
 PLAIN_PIXEL = "bspline:0"
 
@@ -57,7 +57,7 @@ def render(result: Reconstruction | Particles, *, exact: bool = False) -> Array:
     faces = result.faces
     for view, (rotation, shift) in enumerate(zip(result.rotations, result.shifts, strict=True)):
         if result.shape == "points":
-            images[view] = sources_image(result, view, result.frame, kernel)
+            images[view] = spot_image(result.frame, _spots(result, view, kernel))
         else:
             camera = result.vertices @ rotation.T + [*shift, 0]
             images[view] = polyhedron_image(camera, faces, result.frame, kernel, exact)
@@ -65,6 +65,20 @@ def render(result: Reconstruction | Particles, *, exact: bool = False) -> Array:
         if result.background is not None:
             images[view] += plane(result.background[view], x, y)
     return images
+
+
+def _spots(result: Reconstruction, view: int, kernel: Kernel) -> Spots:
+    """Return the sources as one view shows them, before its gain and background."""
+    seen, count = result.geometry.select(np.array([view])), len(result.vertices)
+    scales = 1 / (result.vertices @ seen.matrices()[0, 2, :3] + 1)
+    scales *= 1 if seen.magnifications is None else seen.magnifications[0]
+    amplitudes = np.ones(count) if result.amplitudes is None else result.amplitudes
+    radii = np.zeros(count) if result.radii is None else result.radii
+    positions, psf = (
+        seen.project(result.vertices)[0],
+        PointSpread(kernel, radius=float(radii.max())),
+    )
+    return Spots(positions, amplitudes * scales**2, radii * scales, np.zeros(3), psf)
 
 
 def _render_particles(particles: tuple[Reconstruction, ...], frame: Frame) -> Array:
@@ -77,13 +91,9 @@ def _render_particles(particles: tuple[Reconstruction, ...], frame: Frame) -> Ar
         fine = np.zeros(2 * np.array(frame))
         for each in shown:
             add_particle(each, view, frame, fine, 1.0 if each.gains is None else each.gains[view])
-        saturation, fringe = np.median(
-            [
-                [0 if values is None else values[view] for values in (one.saturations, one.fringes)]
-                for one in shown
-            ],
-            axis=0,
-        )
+        effects = [(each.saturations, each.fringes) for each in shown]
+        values = [[0 if effect is None else effect[view] for effect in pair] for pair in effects]
+        saturation, fringe = np.median(values, axis=0)
         image += recorded(fine, saturation, fringe, kernel)
         if shown[0].background is not None:
             image += plane(shown[0].background[view], *pixel_coordinates(frame))

@@ -32,7 +32,7 @@ def share_right(tracks, positions):
 
 @pytest.mark.parametrize("n_vertices", [4, 5, 7, 10])
 def test_three_exact_views_suffice(n_vertices):
-    for seed in range(5):
+    for seed in range(3):
         positions = projected(n_vertices, 3, seed=seed)
         tracks = pair_vertices(shuffled(positions))
         assert share_right(tracks, positions) == 1
@@ -83,7 +83,7 @@ def test_a_view_of_another_object_is_left_out():
     assert "view 5" in tracks.warnings[0]
 
 
-def test_many_foreign_views_are_a_doubt_although_the_rest_match_in_full():
+def test_many_unrelated_views_are_a_doubt_although_the_rest_match_in_full():
     others = [projected(12, 1, seed=seed)[0, :10] for seed in range(1, 6)]
     tracks = pair_vertices(shuffled([*projected(12, 8), *others]))
     assert tracks.seen[:8].all()

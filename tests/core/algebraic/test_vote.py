@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from napari_polytomo import factorise, find_vertices, pair_vertices, simulate
-from napari_polytomo.core.algebraic.resynthesis import Solid, cast_ballot
-from napari_polytomo.core.algebraic.roots import ORDERS
-from napari_polytomo.core.algebraic.solve import pair_and_factorise
+from napari_polytomo.core.algebraic.resynthesis import ORDERS, Solid, cast_ballot
+from napari_polytomo.core.algebraic.vote import pair_and_factorise
 from napari_polytomo.core.base.errors import Cancelled
 from napari_polytomo.core.base.progress import Progress
 from napari_polytomo.core.data.metrics import compare
@@ -22,9 +21,9 @@ def test_the_true_solid_resynthesises_the_moments_and_finds_the_poses():
     truth, found = roots_of(snr_db=60)
     views, ones = found.evidence.scaled(1 / 50), np.ones(len(ORDERS))
     axes = truth.rotations[:, 0] + 1j * truth.rotations[:, 1]
-    moments = Solid.around(truth.vertices / 50, ones, ones).moments(axes)
+    moments = Solid(truth.vertices / 50, ones, ones).moments(axes)
     np.testing.assert_allclose(moments, views.moments, atol=1e-4)
-    solid = Solid.around(truth.vertices / 50, abs(moments).mean(axis=0), 0.05 * ones)
+    solid = Solid(truth.vertices / 50, abs(moments).mean(axis=0), 0.05 * ones)
     np.testing.assert_allclose(cast_ballot(solid, views).best_axes, axes, atol=0.02)
 
 

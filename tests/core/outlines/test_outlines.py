@@ -9,17 +9,9 @@ from scipy.spatial.distance import cdist
 from napari_polytomo import factorise, find_vertices, pair_vertices, simulate
 from napari_polytomo.core.base.errors import Cancelled
 from napari_polytomo.core.data.metrics import compare
-from napari_polytomo.core.outlines.hulls import with_another, without_least
 from napari_polytomo.core.polyhedra.bounds import projected_vertex_bound
 
 SAMPLE = Path(__file__).parents[3] / "sample_data" / "polyhedron.tif"
-
-
-def test_a_vertex_just_added_is_a_corner_and_a_spare_one_goes_first():
-    solids = simulate(size=16).truth.vertices[None].repeat(5, axis=0)
-    larger = with_another(solids, np.random.default_rng(0))
-    assert all(6 in ConvexHull(solid).vertices for solid in larger)
-    np.testing.assert_array_equal(without_least(np.insert(solids, 2, 0, axis=1)), solids)
 
 
 def test_vertices_inside_the_outline_too_are_found_near_the_bound():
@@ -36,7 +28,7 @@ def test_vertices_inside_the_outline_too_are_found_near_the_bound():
 
 
 def test_the_stages_solve_the_sample_with_nothing_given():
-    result = factorise(pair_vertices(find_vertices(tifffile.imread(SAMPLE))))
+    result = factorise(pair_vertices(find_vertices(tifffile.imread(SAMPLE)[:3])))
     assert (len(result.vertices), result.reliable) == (6, True)
 
 

@@ -8,9 +8,10 @@ import pytest
 import tifffile
 from scipy.ndimage import gaussian_filter1d
 
+from napari_polytomo.core.base.progress import Progress
 from napari_polytomo.core.data.kernel import Kernel
+from napari_polytomo.core.planar import search
 from napari_polytomo.core.planar import sinogram as preparation
-from napari_polytomo.core.planar import solve
 from napari_polytomo.core.planar.fit import with_levels
 from napari_polytomo.core.planar.judge import may_hold_ghosts, misfit_doubts
 from napari_polytomo.core.planar.metrics import compare_2d
@@ -37,7 +38,7 @@ def test_discs_project_to_their_chords():
     np.testing.assert_allclose(made.sinogram, gaussian_filter1d(chords, 9)[:, 4::9], atol=0.03)
 
 
-@pytest.mark.parametrize("angles", [None, np.arange(0, 120, 4)], ids=["random", "series"])
+@pytest.mark.parametrize("angles", [None, np.arange(0, 120, 6)], ids=["random", "series"])
 def test_discs_on_a_support_are_counted_placed_and_sized(angles):
     made = discs(angles_deg=angles, snr_db=20)
     support = 5 * np.exp(-((detector(256) / 70) ** 2))
@@ -52,8 +53,8 @@ def test_discs_on_a_support_are_counted_placed_and_sized(angles):
 @pytest.mark.parametrize(("large", "left_out"), [(np.inf, 0), (0, 2)], ids=["small", "large"])
 def test_unrelated_views_are_given_up_with_the_reason(monkeypatch, large, left_out):
     monkeypatch.setattr(preparation, "SEARCH_SECONDS", 0.2)
-    monkeypatch.setattr(solve, "FINAL_SECONDS", 0.05)
-    monkeypatch.setattr(solve, "MANY_VIEWS", large)
+    monkeypatch.setattr(search, "FINAL_SECONDS", 0.05)
+    monkeypatch.setattr(search, "MANY_VIEWS", large)
     rows = [simulate_2d("points", snr_db=20, size=96, rng=n).sinogram[0] for n in range(12)]
     result = reconstruct_2d(rows, shape="points")
     assert "More than noise" in result.doubts[0]
@@ -64,7 +65,10 @@ def test_unrelated_views_are_given_up_with_the_reason(monkeypatch, large, left_o
 @pytest.mark.parametrize(("n_views", "doubted"), [(3, True), (8, False)])
 def test_a_rough_fit_is_trusted_only_in_many_views(n_views, doubted):
     made = discs(n_views=n_views, snr_db=30)
-    truth, views = made.truth, preparation.prepare_sinogram(made.sinogram, np.arange(n_views))
+    truth, views = (
+        made.truth,
+        preparation.prepare_sinogram(made.sinogram, np.arange(n_views), Progress()),
+    )
     poses = np.c_[np.radians(truth.angles_deg), truth.shifts, truth.gains, truth.background]
     rough = Figure(
         truth.vertices, truth.amplitudes, poses, Kernel("gaussian", 1), 1.15 * truth.radii
@@ -78,7 +82,9 @@ def test_a_rough_fit_is_trusted_only_in_many_views(n_views, doubted):
     ids=["none", "off the detector", "hidden", "seen in more views"],
 )
 def test_sources_that_the_views_cannot_test_are_noticed(more, n_views, ghosts):
-    views = preparation.prepare_sinogram(discs(n_views=n_views).sinogram, np.arange(n_views))
+    views = preparation.prepare_sinogram(
+        discs(n_views=n_views).sinogram, np.arange(n_views), Progress()
+    )
     poses = np.outer(np.radians([0, 90, 30, 55, 75, 115, 140, 160][:n_views]), [1, 0, 0, 0])
     ones = np.ones(len(CENTRES + more))
     figure = Figure(np.array(CENTRES + more), ones, poses, Kernel("gaussian", 1), 4 * ones)

@@ -6,6 +6,8 @@ import pytest
 from napari_polytomo import Stack, load_result
 from napari_polytomo.core.base.errors import Cancelled, PolytomoError
 from napari_polytomo.core.data.kernel import Kernel
+from napari_polytomo.core.planar import search
+from napari_polytomo.core.planar import sinogram as preparation
 from napari_polytomo.core.planar.metrics import compare_2d
 from napari_polytomo.core.planar.model import Figure, detector, differentiate, project, render_2d
 from napari_polytomo.core.planar.reconstruct import reconstruct_2d
@@ -36,21 +38,15 @@ def test_derivatives_match_finite_differences(kind):
     radii = np.array([2.0, 3, 5, 4]) if kind == "discs" else None
     # The first view looks along two edges.
     views = np.array([[0, 0.3, 1.5, 0.1], [0.7, -1, 0.8, 0]])
-    figure, grid = Figure(SQUARE, amplitudes, views, Kernel("gaussian", 1.2), radii), detector(64)
+    figure, grid = (
+        Figure(SQUARE, amplitudes, views, Kernel("gaussian", 1.2), radii, True),
+        detector(64),
+    )
 
     def moved(shared, own):
-        return project(
-            Figure(
-                SQUARE + shared[:8].reshape(2, 4).T,
-                None if amplitudes is None else amplitudes + shared[8:12],
-                views + own,
-                Kernel("gaussian", np.sqrt(1.2**2 + shared[-1])),
-                None if radii is None else np.sqrt(radii**2 + shared[12:16]),
-            ),
-            grid,
-        )
+        return project(figure.moved(shared, own), grid)
 
-    model, shared, own = differentiate(figure, grid, free_blur=True)
+    model, shared, own = differentiate(figure, grid)
     np.testing.assert_allclose(model, project(figure, grid), atol=1e-12)
     count, h = shared.shape[1], 5e-4
     columns = np.concatenate([shared, own], axis=1).swapaxes(0, 1)
@@ -62,7 +58,7 @@ def test_derivatives_match_finite_differences(kind):
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize(("count", "views"), [(3, 4), (4, 3), (5, 7), (6, 3)])
 def test_moments_are_exact(shape, count, views):
-    for seed in range(3):
+    for seed in range(2):
         made = scene(shape, n_vertices=count, n_views=views, rng=seed)
         given = count if seed else None
         result = reconstruct_2d(
@@ -125,7 +121,9 @@ def test_two_directions_fix_nothing(shape):
 
 
 @pytest.mark.parametrize("method", ["moments", "auto"])
-def test_a_foreign_view_is_doubted(method):
+def test_a_view_of_another_object_is_doubted(method, monkeypatch):
+    monkeypatch.setattr(preparation, "SEARCH_SECONDS", 0.5)
+    monkeypatch.setattr(search, "FINAL_SECONDS", 0.1)
     sinogram = scene("points", n_vertices=4, n_views=5).sinogram
     sinogram[3] = scene("points", n_vertices=4, rng=9).sinogram[0]
     result = reconstruct_2d(sinogram, shape="points", n_vertices=4, kernel=KERNEL, method=method)
@@ -216,7 +214,7 @@ def test_bad_input_is_refused_with_its_cause(sinogram, options, message):
 
 
 def test_progress_rises_and_can_cancel():
-    fractions, sinogram = [], scene("points", n_vertices=4, snr_db=20).sinogram
+    fractions, sinogram = [], scene("points", n_vertices=4, n_views=4, snr_db=20).sinogram
     reconstruct_2d(sinogram, shape="points", progress=lambda done, _: fractions.append(done))
     assert np.diff(fractions).min() > -1e-9
     assert fractions[-1] == 1

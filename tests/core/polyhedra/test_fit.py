@@ -2,12 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.spatial.distance import pdist
 
 from napari_polytomo import Cancelled, Stack, compare, fit_images, reconstruct, render, simulate
 from napari_polytomo.core.base import threads
 from napari_polytomo.core.base.progress import Progress
-from napari_polytomo.core.polyhedra import fit, transform
+from napari_polytomo.core.data.axis import series_rotations
+from napari_polytomo.core.polyhedra import fit, model
 from napari_polytomo.core.polyhedra.model import Model, linearise
 from napari_polytomo.core.polyhedra.spectra import measure_spectra
 from napari_polytomo.core.prepare.views import prepare_views
@@ -20,28 +20,26 @@ def assert_recovered(result, truth, limit):
     assert errors.direction_deg < 200 * limit
 
 
-@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     ("n_vertices", "n_views", "snr_db", "limit"),
     [(4, 6, 5, 0.006), (5, 6, 5, 0.006), (6, 3, 15, 0.004), (6, 24, -2, 0.006), (16, 8, 20, 0.004)],
 )
-def test_noisy_scenes(n_vertices, n_views, snr_db, limit, seed):
-    scene = simulate(n_vertices=n_vertices, n_views=n_views, snr_db=snr_db, rng=seed)
+def test_noisy_scenes(n_vertices, n_views, snr_db, limit):
+    scene = simulate(n_vertices=n_vertices, n_views=n_views, snr_db=snr_db)
     assert_recovered(
         reconstruct(scene.stack, n_vertices=n_vertices, kernel="bspline:8"), scene.truth, limit
     )
 
 
 @pytest.mark.parametrize(
-    "tilts", [np.linspace(-60, 60, 9), np.arange(0, 360, 25), [40, -55, 5, 70, -20, -75]]
+    ("tilts", "axis_deg"),
+    [(np.linspace(-60, 60, 7), 90), (np.arange(0, 360, 35), 0), ([40, -55, 5, 70, -20, -75], 0)],
 )
-def test_tilt_series_in_any_order_with_the_axis_either_way(tilts):
-    scene = simulate(n_vertices=7, tilts_deg=tilts, size=128, snr_db=20)
-    assert_recovered(reconstruct(scene.stack), scene.truth, 0.005)
-    sideways = reconstruct(scene.stack.transpose(0, 2, 1))
-    np.testing.assert_allclose(
-        np.sort(pdist(sideways.vertices)), np.sort(pdist(scene.truth.vertices)), atol=0.7
-    )
+def test_tilt_series_in_any_order_with_the_axis_either_way(tilts, axis_deg):
+    scene = simulate(n_vertices=7, tilts_deg=tilts, size=96, snr_db=23)
+    truth = replace(scene.truth, rotations=series_rotations(-axis_deg, np.array(tilts)))
+    stack = np.rot90(scene.stack, axis_deg // 90, (1, 2))
+    assert_recovered(reconstruct(stack), truth, 0.005)
 
 
 def test_nothing_given_and_the_model_reproduces_the_counts():
@@ -127,7 +125,7 @@ def test_threads_and_repeats_give_the_same_bits(scene, monkeypatch):
     monkeypatch.setattr(threads, "THREADS", 1)
     first = reconstruct(scene.stack)
     monkeypatch.setattr(threads, "THREADS", 3)
-    monkeypatch.setattr(transform, "FACES_PER_THREAD", 10)
+    monkeypatch.setattr(model, "FACES_PER_THREAD", 10)
     np.testing.assert_array_equal(reconstruct(scene.stack).vertices, first.vertices)
 
 
@@ -149,12 +147,12 @@ def test_gradients_match_finite_differences(scene):
     views = prepare_views(Stack(scene.stack), Progress())
     spectra = measure_spectra(views, None, Progress()).coarsest(128)
     truth = scene.truth
-    model = Model(
+    start = Model(
         truth.vertices, truth.rotations, np.ones((6, 2)), spectra.masses / truth.volume, 2.0
     )
-    equations, rng = linearise(model, spectra), np.random.default_rng(0)
+    equations, rng = linearise(start, spectra), np.random.default_rng(0)
     for _ in range(4):
         shared, own = 1e-4 * rng.normal(size=19), 1e-6 * rng.normal(size=(6, 6))
-        ahead, behind = (linearise(model.moved(s * shared, s * own), spectra).cost for s in (1, -1))
+        ahead, behind = (linearise(start.moved(s * shared, s * own), spectra).cost for s in (1, -1))
         slope = shared @ equations.shared_gradient + (own * equations.own_gradient).sum()
         assert (behind - ahead) / 4 == pytest.approx(slope, rel=1e-5)

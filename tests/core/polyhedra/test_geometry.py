@@ -9,10 +9,9 @@ from napari_polytomo.core.base.progress import Progress
 from napari_polytomo.core.data.polyhedron import area_vectors, surface_area, volume
 from napari_polytomo.core.polyhedra.effort import Effort
 from napari_polytomo.core.polyhedra.hull import quick_faces
-from napari_polytomo.core.polyhedra.lines import measure_lines
 from napari_polytomo.core.polyhedra.model import Model
 from napari_polytomo.core.polyhedra.poses import place_views
-from napari_polytomo.core.polyhedra.spectra import measure_spectra
+from napari_polytomo.core.polyhedra.spectra import measure_lines, measure_spectra
 from napari_polytomo.core.prepare.views import prepare_views
 
 

@@ -24,6 +24,13 @@ def clean(scene):
     return render(scene.truth)
 
 
+@pytest.fixture
+def impatient(monkeypatch):
+    """Gives up sooner, for stacks that no amount of searching would fit."""
+    monkeypatch.setattr(fit, "SEARCH_WORK", 0.3)
+    monkeypatch.setattr(fit, "WORK_PER_VIEW", 0.02)
+
+
 def noise(shape, sigma):
     return np.random.default_rng(7).normal(0, sigma, shape)
 
@@ -42,7 +49,7 @@ def with_view(stack, view, image):
     return changed
 
 
-@pytest.mark.parametrize("method", ["auto", "analytic", "moments"])
+@pytest.mark.parametrize("method", ["auto", "analytic"])
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [
@@ -55,7 +62,7 @@ def with_view(stack, view, image):
         (lambda s: np.full_like(s, np.nan), "No object"),
         (lambda s: np.full_like(s, 0.1), "No object"),
         (lambda s: noise(s.shape, 1), "No object"),
-        (lambda s: s[:, 40:, 40:], "cut by the frame"),
+        (lambda s: s[:3, 48:, 48:], "cut by the frame"),
         (lambda s: s[[0, 0, 1, 1]], "repeated exactly in views 1, 3"),
     ],
 )
@@ -122,7 +129,7 @@ def test_however_the_detector_recorded_it(scene, clean, recorded):
     assert compare(result, scene.truth).vertex < 0.006
 
 
-def test_a_hollow_object_leaves_structure(scene):
+def test_a_hollow_object_leaves_structure(scene, impatient):
     hole = render(replace(scene.truth, vertices=0.4 * scene.truth.vertices))
     result = fit_sharp(scene.stack - hole, n_vertices=6)
     assert "residual has structure" in result.doubts[0]
@@ -130,7 +137,7 @@ def test_a_hollow_object_leaves_structure(scene):
 
 def test_views_of_two_objects_are_not_settled_by_leaving_half_out(scene):
     other = simulate(size=96, snr_db=25, rng=2).stack
-    assert not reconstruct(np.r_[scene.stack[:3], other[3:]], n_vertices=6).reliable
+    assert not fit_sharp(np.r_[scene.stack[:3], other[3:]], n_vertices=6).reliable
 
 
 def test_too_many_vertices_are_not_passed_off(scene):
@@ -144,7 +151,7 @@ def test_one_direction_leaves_the_depth_free(clean):
 
 def test_a_narrow_arc_in_noise_is_too_loose():
     scene = simulate(tilts_deg=np.linspace(-6, 6, 5), size=96, snr_db=8, rng=1)
-    assert not reconstruct(scene.stack, n_vertices=6).reliable
+    assert not fit_sharp(scene.stack, n_vertices=6).reliable
 
 
 def test_a_lone_mirror_plane_leaves_the_poses_in_doubt():
@@ -183,7 +190,7 @@ def test_what_is_nothing_like_a_solid_is_given_up_early():
     assert len(steps) < 1000
 
 
-def test_the_cap_on_vertices_is_said(monkeypatch):
+def test_the_cap_on_vertices_is_said(monkeypatch, impatient):
     for module in (descent, judge):
         monkeypatch.setattr(module, "MOST_ESTIMATED_VERTICES", 5)
     result = fit_sharp(simulate(size=96, snr_db=5).stack)

@@ -87,8 +87,8 @@ def test_views_off_the_axis_make_no_series():
     assert compare(result, truth).vertex < 0.005
 
 
-def test_views_beyond_those_searched_are_placed_and_a_foreign_one_left_out(monkeypatch):
-    monkeypatch.setattr(driver, "SEARCHED_VIEWS", 8)
+def test_views_beyond_those_searched_are_placed_and_an_outlier_left_out(monkeypatch):
+    monkeypatch.setattr(driver, "SEARCHED_VIEWS", 12)  # Enough to be followed from view to view.
     tilts = np.linspace(-60, 60, 15)
     stack = counts(balls(tilts_deg=tilts))
     stack[5] = stack[5].T
@@ -99,7 +99,7 @@ def test_views_beyond_those_searched_are_placed_and_a_foreign_one_left_out(monke
 
 
 def test_unrelated_views_are_given_up_alike_each_time(monkeypatch):
-    monkeypatch.setattr(driver, "Budget", lambda: Budget(0.6))
+    monkeypatch.setattr(driver, "Budget", lambda: Budget(0.4))
     scenes = [simulate(shape="points", n_vertices=9, size=64, snr_db=10, rng=n) for n in range(5)]
     stack = np.array([scene.stack[0] for scene in scenes])
     first, second = (fit_images(stack, shape="points") for _ in range(2))

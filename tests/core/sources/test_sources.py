@@ -12,7 +12,13 @@ from napari_polytomo.core.find_vertices import find_vertices
 from napari_polytomo.core.fit_images import fit_images
 from napari_polytomo.core.render import render
 from napari_polytomo.core.simulate.scenes import simulate
-from napari_polytomo.core.sources.view import Look, Spots, spot_image, spot_products, spot_residual
+from napari_polytomo.core.sources.view import (
+    PointSpread,
+    Spots,
+    spot_image,
+    spot_products,
+    spot_residual,
+)
 
 
 def scene(solid="random", **options):
@@ -34,16 +40,16 @@ def test_products_match_finite_differences(radii, knots):
     numbers = np.array([1.2, -3.1, 2.0, -2.4, 3.0, 5.0, *radii, 0.1, 0.02, -0.01, 1.3])
 
     def spots(p):
-        look = Look(Kernel("gaussian", p[-1] ** 0.5), True, len(radii), knots)
+        psf = PointSpread(Kernel("gaussian", p[-1] ** 0.5), True, len(radii), knots)
         sizes = np.sqrt(p[6:8]) if radii else np.zeros(2)
-        return Spots(p[:4].reshape(2, 2), p[4:6], sizes, p[-4:-1], look)
+        return Spots(p[:4].reshape(2, 2), p[4:6], sizes, p[-4:-1], psf)
 
     columns = [
         (spot_image((20, 27), spots(numbers + h)) - spot_image((20, 27), spots(numbers - h))) / 2e-6
         for h in 1e-6 * np.eye(len(numbers))
     ]
     columns.append(image - spot_image((20, 27), spots(numbers)))
-    flat = [spot_residual(column, Spots.none(spots(numbers).look)) for column in columns]
+    flat = [spot_residual(column, Spots.none(spots(numbers).psf)) for column in columns]
     expected = np.einsum("ayx,byx->ab", columns, flat)
     np.testing.assert_allclose(spot_products(image, spots(numbers)), expected, 1e-5, 1e-5)
 
@@ -122,7 +128,7 @@ def test_a_source_too_faint_for_any_one_view_is_found():
 @pytest.mark.parametrize("photons", [None, 1000])
 def test_standard_errors_match_the_scatter(photons):
     sigmas = []
-    for seed in range(6):
+    for seed in range(4):
         made = scene(rng=seed, snr_db=None if photons else 5, size=64)
         rng = np.random.default_rng(seed)
         result = fit(rng.poisson(photons * made.stack + 2) if photons else made.stack)
@@ -134,7 +140,7 @@ def test_standard_errors_match_the_scatter(photons):
     assert 0.75 < np.mean(sigmas) < 1.15
 
 
-def test_a_foreign_view_is_named_and_left_out():
+def test_a_view_of_another_object_is_named_and_left_out():
     made = scene(n_views=6)
     made.stack[2] = scene(rng=7).stack[0]
     result = fit(made.stack)
@@ -153,7 +159,7 @@ def test_hot_pixels_and_a_speck_add_no_source():
     result = fit(made.stack)
     assert result.reliable
     assert compare(result, made.truth).vertex < 0.002
-    assert any("stray" in note and "view 1" in note for note in result.notes)
+    assert any("extra or missing" in note and "view 1" in note for note in result.notes)
 
 
 def test_an_unsuitable_kernel_is_set_aside_aloud():

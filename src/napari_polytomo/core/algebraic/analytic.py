@@ -12,10 +12,9 @@ from numpy.polynomial.polynomial import polyvander
 from scipy.linalg import convolution_matrix
 
 from ..base.arrays import Array
+from ..base.least_squares import MIN_DAMPING, NormalEquations, minimise
 from ..data.kernel import Kernel
-from .moments import complex_dual_moments
-from .patch import Patch
-from .prony import polynomial_roots
+from .moments import Patch, complex_dual_moments, polynomial_roots
 
 N_POLES, POLE_RADIUS = 50, 1.2  # The paper's.
 MAX_ROOTS = (N_POLES - 1) // 2  # Appendix B needs more than 2K poles.
@@ -23,7 +22,7 @@ LEAST_NOISE = 1e-4  # Of the peak. The coefficients are approximate, and so is a
 WEAKEST_MODE = 1e-13  # Of the largest variance; fainter combinations are rounding error.
 CHUNK = 1024  # Pixels at a time, to stay in the cache.
 LINEAR_ITERATIONS = 6
-NEWTON_ITERATIONS = 25
+SETTLED = 1e-4  # Of χ²: a step that gains less moves no root by much of its error.
 ROOT_SPREAD = 0.6  # A weak prior: a vertex that leaves no trace stays inside the object.
 
 
@@ -126,10 +125,8 @@ def _linear_step(measured: Measurements, roots: Array) -> Array:
     """The roots of the monic Q that minimises |(Q η − P) / Q_previous|."""
     poles, n_roots = measured.poles, len(roots)
     scaled = measured.values / (poles[:, None] - roots).prod(axis=1)
-    terms = np.c_[
-        _numerator_terms(measured, roots), np.vander(poles, n_roots + 1) * scaled[:, None]
-    ]
-    terms = measured.whitening @ terms
+    denominator_terms = np.vander(poles, n_roots + 1) * scaled[:, None]
+    terms = measured.whitening @ np.c_[_numerator_terms(measured, roots), denominator_terms]
     leading = n_roots - measured.derivative
     solution = np.linalg.lstsq(np.delete(terms, leading, axis=1), -terms[:, leading])[0]
     return np.roots(np.r_[1, solution[leading:]]).astype(complex)
@@ -149,21 +146,20 @@ def _project(measured: Measurements, roots: Array) -> tuple[float, Array, Array]
 
 
 def _descend(measured: Measurements, roots: Array) -> tuple[float, Array]:
-    cost, residual, slopes = _project(measured, roots)
-    length = 1.0
-    for _ in range(NEWTON_ITERATIONS):
-        design = np.r_[slopes, np.eye(len(roots)) / ROOT_SPREAD]
-        step = np.linalg.lstsq(design, np.r_[residual, -roots / ROOT_SPREAD])[0]
-        moved = _inside(roots + length * step)
-        trial = _project(measured, moved)
-        gain = cost - trial[0]
-        if gain > 0:
-            roots, (cost, residual, slopes), length = moved, trial, min(1.0, 2 * length)
-        else:
-            length /= 4
-        if abs(gain) < 1e-2:
-            break
-    return cost, roots
+    """Return the cost and the roots at the nearest minimum."""
+
+    def linearise(roots: Array) -> NormalEquations:
+        _, residual, slopes = _project(measured, roots)
+        slopes = np.r_[slopes, np.eye(len(roots)) / ROOT_SPREAD]
+        columns = np.c_[slopes, 1j * slopes, np.r_[residual, -roots / ROOT_SPREAD]]
+        products = (columns.conj().T @ columns).real
+        return NormalEquations.from_products(products[None], 2 * len(roots))
+
+    def advance(roots: Array, step: Array, _: Array) -> Array:
+        return _inside(roots + step.reshape(2, -1).T @ [1, 1j])
+
+    roots, equations = minimise(roots, linearise, advance, tolerance=SETTLED, damping=MIN_DAMPING)
+    return equations.cost, roots
 
 
 def _prior(roots: Array) -> float:

@@ -39,8 +39,8 @@ def likely_matchings(first: Array, second: Array, count: int) -> Array:
     lines = _scan(first, second, width)
     scales = np.full((len(lines), 1), width / 2)
     for sweep in range(3):
-        along_first = _units(lines[:, 0]) @ first.T - lines[:, 2:]
-        gaps = along_first[:, :, None] - (_units(lines[:, 1]) @ second.T)[:, None]
+        along_first = unit_vectors(lines[:, 0]) @ first.T - lines[:, 2:]
+        gaps = along_first[:, :, None] - (unit_vectors(lines[:, 1]) @ second.T)[:, None]
         # A concave cost leaves one point far from its partner, not a whole chain of them near.
         costs = np.log1p((gaps / scales[..., None]) ** 2)
         matchings = np.array([linear_sum_assignment(cost)[1] for cost in costs])
@@ -73,14 +73,15 @@ def _side_by_side(first: Array, second: Array, matchings: Array) -> Array:
     return np.concatenate(np.broadcast_arrays(first, second[matchings]), axis=-1)
 
 
-def _units(angles: Array) -> Array:
+def unit_vectors(angles: Array) -> Array:
+    """Return the (..., 2) directions at these angles, in radians."""
     return np.stack([np.cos(angles), np.sin(angles)], axis=-1)
 
 
 def _coarse_lines(pairs: Array) -> Array:
     """(H, 3) lines (angle in the first view, angle in the second, offset) from a coarse grid."""
     grid = np.mgrid[:COARSE_ANGLES, : 2 * COARSE_ANGLES].reshape(2, -1).T * np.pi / COARSE_ANGLES
-    null = np.c_[_units(grid[:, 0]), -_units(grid[:, 1])]
+    null = np.c_[unit_vectors(grid[:, 0]), -unit_vectors(grid[:, 1])]
     costs = (pairs.mT @ pairs).reshape(-1, 16) @ (null[:, None] * null[..., None]).reshape(-1, 16).T
     return np.c_[grid[costs.argmin(axis=1)], np.zeros(len(pairs))]
 
@@ -121,7 +122,7 @@ def _scan(first: Array, second: Array, width: float) -> Array:
 
 def _profiles(points: Array, angles: Array, half: int) -> Array:
     """Unit-length 1D projections, without the broad outline that all of them share."""
-    places = _units(angles) @ points.T + half
+    places = unit_vectors(angles) @ points.T + half
     below = places.astype(int)
     profiles = np.zeros((len(angles), 2 * half + 1), np.float32)
     rows = np.arange(len(angles))[:, None]

@@ -1,35 +1,44 @@
-"""From paired 2D points to 3D points and views (sections III-C and IV-B)."""
+"""From paired 2D points to 3D points and views (sections III-C and IV-B), with a verdict."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from ..base.arrays import Array
 from ..base.errors import PolytomoError, name_views, require_choice
 from ..data.geometry import Geometry
 from ..data.points import Tracks, is_seen
 from ..data.polyhedron import hull_faces
+from ..data.rearrange import among_views
 from ..data.reconstruction import SHAPES, Reconstruction
 from ..data.remark import Remark
+from ..data.rigid import standard_errors
 from ..data.stack import MIN_VIEWS
 from ..prepare.views import excluded_mask
-from .judge import judge_factorisation
+from ..search.verdict import LOOSE_DIRECTIONS_DEG, LOOSE_VERTICES, Verdict
 from .metric import POINTS_PER_VIEW, VIEWS_PER_POINT, affine_motion, upgrade_metric
-from .refine import adjust, alternate, place_points
+from .refine import Model, adjust, alternate, linearise, place_points, spare_equations
+
+# Lengths are fractions of the size, the points' root-mean-square distance from their mean.
+MAX_MISFIT = 0.02  # Beyond it, wrong pairings begin to fit as well as right ones.
+MAX_MISS = 0.06  # Of one position: three times MAX_MISFIT, so not chance.
+LEAST_NOISE = 1e-4  # Exact data must not hide a direction that nothing determines.
+NOISE_RISK = 0.05  # The chance that the true noise exceeds the figure used for judging.
+MIN_THICKNESS_SIGMAS = 10.0  # Thinner, and a view tilted the other way fits within the noise.
+LOOSE_DEPTH = Remark(
+    "loose-depth",
+    "The views do not fix the depth of the points: they are too few, too alike or too noisy, or "
+    "the points lie in one plane. Add views from other directions.",
+)
 
 
-@dataclass(frozen=True, eq=False)
-class Structure:
+class Structure(NamedTuple):
     """The outcome of a factorisation, in the order of its input.
 
-    Attributes
-    ----------
-    points : (K, 3) array
-        With mean zero; NaN for a point seen in fewer than two placed views.
-    geometry
-        The first placed view looks along z. Views not placed get the identity.
-    placed : (J,) booleans
+    The (K, 3) points have mean zero, and are NaN if seen in fewer than two of the views that the
+    (J,) booleans mark as placed. The first of those looks along z; the rest get the identity.
     """
 
     points: Array
@@ -38,7 +47,7 @@ class Structure:
 
     @classmethod
     def of(cls, points: Array, views: Geometry, placed: Array) -> "Structure":
-        """From points in any frame, and the geometry of the `placed` views alone."""
+        """Return it from points in any frame, and the geometry of the `placed` views alone."""
         first = views.rotations[0]
         rotations, shifts = np.tile(np.eye(3), (len(placed), 1, 1)), np.zeros((len(placed), 2))
         rotations[placed], shifts[placed] = views.rotations @ first.T, views.shifts
@@ -120,60 +129,94 @@ def factorise(
         )
     unwanted = excluded_mask(exclude_views, len(tracks.positions))
     wanted = np.where(unwanted[:, None, None], np.nan, tracks.positions)
-    structure = factorise_positions(wanted, refine=refine)
-    placed, geometry = structure.placed, structure.geometry
-    kept = np.isfinite(structure.points).all(axis=1)
-    vertices = structure.points[kept]
+    points, geometry, placed = factorise_positions(wanted, refine=refine)
+    kept, views = np.isfinite(points).all(axis=1), np.flatnonzero(placed)
     positions = np.where(tracks.seen[..., None], tracks.positions, np.nan)[placed][:, kept]
-    model = vertices, Geometry(geometry.rotations[placed], geometry.shifts[placed])
-    verdict = judge_factorisation(positions, model, np.flatnonzero(placed))
-    direction_errors = np.full(len(placed), 180.0)
-    direction_errors[placed] = verdict.direction_errors_deg
-
+    verdict = _judge(positions, (vertices := points[kept], geometry.select(views)), views)
     doubts, notes = [*verdict.doubts, *tracks.doubts], list(tracks.warnings)
-    excluded = tuple(np.flatnonzero(~placed).tolist())
     if len(unplaced := np.flatnonzero(~placed & ~unwanted)):
-        notes.append(
-            Remark(
-                "views-left-out",
-                f"Left out {name_views(unplaced)}: fewer than {POINTS_PER_VIEW} points are shared "
-                "with the other views. Add the missing points there.",
-            )
+        text = (
+            f"Left out {name_views(unplaced)}: fewer than {POINTS_PER_VIEW} points are shared with "
+            "the other views. Add the missing points there."
         )
+        notes.append(Remark("views-left-out", text))
     if not kept.all():
-        # A polyhedron short of a vertex is another polyhedron; other points stand alone.
-        (doubts if shape == "polyhedron" else notes).append(
-            Remark(
-                "points-left-out",
-                f"Left out the points numbered {np.flatnonzero(~kept).tolist()}: each is seen in "
-                f"fewer than {VIEWS_PER_POINT} usable views. Mark them in more views or delete "
-                "them.",
-            )
+        text = (
+            f"Left out the points numbered {np.flatnonzero(~kept).tolist()}: each is seen in fewer "
+            f"than {VIEWS_PER_POINT} usable views. Mark them in more views or delete them."
         )
-    if shape == "polyhedron":
-        inside = np.setdiff1d(np.arange(len(vertices)), hull_faces(vertices))
-        if len(inside):
-            doubts.append(
-                Remark(
-                    "count",
-                    f"The vertices numbered {inside.tolist()} lie inside the hull of the others. "
-                    "Ask for fewer vertices, or use shape='points'.",
-                )
-            )
+        # A polyhedron short of a vertex is another polyhedron; other points stand alone.
+        (doubts if shape == "polyhedron" else notes).append(Remark("points-left-out", text))
+    corners = hull_faces(vertices) if shape == "polyhedron" else range(len(vertices))
+    if len(inside := np.setdiff1d(range(len(vertices)), corners)):
+        text = (
+            f"The vertices numbered {inside.tolist()} lie inside the hull of the others. Ask for "
+            "fewer vertices, or use shape='points'."
+        )
+        doubts.append(Remark("count", text))
     amplitudes = None
     if shape == "points" and tracks.amplitudes is not None:
         amplitudes = np.nanmedian(tracks.amplitudes[placed][:, kept], axis=0)
-    return Reconstruction(
+    result = Reconstruction(
         shape=shape,
         method="factorisation",
         vertices=vertices,
-        rotations=geometry.rotations,
-        shifts=geometry.shifts,
+        rotations=geometry.rotations[views],
+        shifts=geometry.shifts[views],
         frame=tracks.frame,
         amplitudes=amplitudes,
         vertex_covariances=verdict.vertex_covariances,
-        direction_errors_deg=direction_errors,
-        excluded_views=excluded,
+        direction_errors_deg=verdict.direction_errors_deg,
         doubts=tuple(doubts),
         notes=tuple(notes),
     )
+    return among_views(result, views, len(placed))
+
+
+def _judge(positions: Array, model: Model, view_numbers: Array) -> Verdict:
+    """Judge a model by its (J, K, 2) positions, whose views the user knows as `view_numbers`.
+
+    The noise is estimated from the residuals and taken to be the same for all positions.
+    """
+    points, geometry = model
+    seen = is_seen(positions)
+    misses = np.nan_to_num(np.linalg.norm(positions - geometry.project(points), axis=-1))
+    # By the images, since a wrong model can be far deeper than the object.
+    offsets = positions - np.nanmean(positions, axis=1, keepdims=True)
+    size = np.sqrt(3 * np.nanmean(offsets**2))
+    cost, spare = (misses**2).sum(), max(spare_equations(seen), 1)
+    noise = np.sqrt(cost / spare)
+    worst_noise = max(np.sqrt(cost / chdtri(spare, 1 - NOISE_RISK)), LEAST_NOISE * size)
+
+    covariances, direction_spread = standard_errors(linearise(positions, model), points)
+    vertex_spread = np.sqrt(np.einsum("kii->k", covariances))
+
+    doubts = []
+    misfits = np.sqrt((misses**2).sum(axis=1) / (2 * seen.sum(axis=1)))
+    bad = (misses.max(axis=1) > MAX_MISS * size) | (misfits > MAX_MISFIT * size)
+    thin = _thickness(points, seen) < MIN_THICKNESS_SIGMAS * worst_noise
+    vague = worst_noise * direction_spread > LOOSE_DIRECTIONS_DEG
+    if noise > MAX_MISFIT * size or bad.any():
+        text = (
+            f"The 2D points are not views of one rigid object: they miss it by {noise:.2g} px "
+            f"({noise / size:.1%} of its size), most of all in view "
+            f"{view_numbers[misfits.argmax()]}. Check their number, places and pairing, or fit the "
+            "images instead."
+        )
+        doubts.append(Remark("misfit", text))
+    elif thin.any():
+        text = (
+            f"The points seen in {name_views(view_numbers[thin])} lie nearly in one plane for "
+            "their noise, so a tilt cannot be told from its opposite. Add points off that plane, "
+            "or locate them more precisely."
+        )
+        doubts.append(Remark("alternative", text))
+    elif vague.any() or worst_noise * vertex_spread.max() > LOOSE_VERTICES * size:
+        doubts.append(LOOSE_DEPTH)
+    return Verdict(noise**2 * covariances, noise * direction_spread, doubts)
+
+
+def _thickness(points: Array, seen: Array) -> Array:
+    """Per view, the root sum of squared distances of its points from their best plane."""
+    centres = seen @ points / seen.sum(axis=1, keepdims=True)
+    return np.linalg.svd(seen[..., None] * (points - centres[:, None]), compute_uv=False)[:, 2]

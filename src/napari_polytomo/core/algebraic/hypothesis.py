@@ -108,14 +108,9 @@ def seeds(found: Array, count: int) -> list[Hypothesis]:
         axes = rotations[..., :2, :]
         points = triangulate(axes, offsets, np.ones(labels.shape, bool))
         misses = ((offsets - points[:, None] @ axes.mT) ** 2).sum(axis=(1, 3))
-    return [
-        Hypothesis(
-            found,
-            labels[i][:, trusted[i]],
-            (points[i, trusted[i]], Geometry(rotations[i], shifts[i])),
-        )
-        for i in np.argsort((misses * trusted).sum(axis=1), kind="stable")[:count]
-    ]
+    best = np.argsort((misses * trusted).sum(axis=1), kind="stable")[:count]
+    models = {i: (points[i, trusted[i]], Geometry(rotations[i], shifts[i])) for i in best}
+    return [Hypothesis(found, labels[i][:, trusted[i]], model) for i, model in models.items()]
 
 
 def relink(found: Array, model: Model, gate: float) -> Hypothesis:

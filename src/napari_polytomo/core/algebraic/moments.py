@@ -3,21 +3,66 @@
 A 1D view (Remark 2) is a patch whose places are real.
 """
 
+from dataclasses import dataclass
 from math import perm
 
 import numpy as np
+from scipy import ndimage
+from scipy.linalg import hankel
 from scipy.special import bernoulli, comb, factorial
 
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
+from ..base.pixels import pixel_coordinates
 from ..data.kernel import MAX_DEGREE, Kernel
-from .patch import Patch
-from .prony import count_roots, hankel_spectrum, prony
+from ..prepare.views import Views
 
+LEAST_NOISE = 1e-12  # Of the peak: the least noise that a pixel is taken to have.
+EDGE_SIGMAS = 6.0  # No pixel of background is this bright.
 MIN_GAUSSIAN_SIGMA = 1.0  # It reproduces polynomials to exp(−2π²σ²), which is 3e-9 here.
 SPARE_ORDERS = 16  # Moments past the least number pin the outer roots and so free the inner.
 CLEARLY_LOWER = np.log(100)  # Of a determinant: noise leaves it alike for all kernels.
-MAX_COUNTED = 14  # In double precision, the rank of a larger Hankel matrix cannot be read.
+COUNTING_SUMS = 29  # Enough for 14 roots. In double precision, no higher rank can be read.
+RANK_GAP = 1e3  # A drop between singular values that a weak root alone rarely makes.
+ROUNDING = 1e-11  # Relative; singular values below this are the arithmetic's, not the signal's.
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """The pixels in an object's support.
+
+    Attributes
+    ----------
+    places : (N,) array
+        (x + iy − centre) / radius, so within the unit circle. Real for a 1D view.
+    values : (N,) array
+    centre, radius
+        In px.
+    noise
+        Standard deviation of a value.
+    """
+
+    places: Array
+    values: Array
+    centre: complex
+    radius: float
+    noise: float
+
+
+def cut_patch(views: Views, view: int) -> Patch:
+    """One view's support. Weights that grow outwards would turn the background into errors."""
+    image, mask = views.images[view], views.mask(view)
+    noise = max(float(views.noise[view]), LEAST_NOISE * image.max())
+    # In clean data the kernel's tails and the tips of the object reach far beyond the mask.
+    beyond = mask | (image > EDGE_SIGMAS * noise)
+    if (beyond != mask).any():
+        mask = ndimage.binary_propagation(mask, mask=beyond)
+        mask = ndimage.maximum_filter(mask, 3)
+    x, y = pixel_coordinates(views.frame)
+    pixels = (x + 1j * y[:, None])[mask]
+    centre = complex(*views.centroids[view])
+    radius = max(float(abs(pixels - centre).max()), 1.0)
+    return Patch((pixels - centre) / radius, image[mask], centre, radius, noise)
 
 
 def degree_needed(n_roots: int, derivative: int) -> int:
@@ -75,10 +120,8 @@ def unblurred_moments(patch: Patch, kernel: Kernel | None, order: int) -> Array:
     The paper's geometric moments and binomial expansion give the same sums, but lose digits to
     cancellation; here the polynomial-reproducing coefficients are combined first.
     """
-    sums, weighted = (
-        np.empty(order + 1, patch.places.dtype),
-        patch.values.astype(patch.places.dtype),
-    )
+    weighted = patch.values.astype(patch.places.dtype)
+    sums = np.empty(order + 1, weighted.dtype)
     for r in range(order + 1):
         sums[r] = weighted.sum()
         weighted *= patch.places
@@ -100,22 +143,57 @@ def power_sums(patch: Patch, kernel: Kernel | None, count: int, derivative: int)
     return weights * np.r_[np.zeros(derivative), moments]
 
 
-def locate_by_moments(
-    patch: Patch, kernel: Kernel | None, n_roots: int, derivative: int
-) -> tuple[Array, Array]:
-    """The (K,) complex places, in the patch's units, and their weights."""
-    return prony(power_sums(patch, kernel, 2 * n_roots + SPARE_ORDERS, derivative), n_roots)
+def locate(patch: Patch, kernel: Kernel | None, count: int, derivative: int) -> tuple[Array, Array]:
+    """Return the (K,) complex places, in the patch's units, and their weights."""
+    return prony(power_sums(patch, kernel, 2 * count + SPARE_ORDERS, derivative), count)
+
+
+def count_by_rank(patch: Patch, kernel: Kernel | None, derivative: int) -> int:
+    """Return K from the rank of the moments, or 0 where noise hides it."""
+    return count_roots(power_sums(patch, kernel, COUNTING_SUMS, derivative))
 
 
 def identify_kernel(patch: Patch, derivative: int) -> Kernel | None:
     """The B-spline under which the moments lose rank; None for a round blur, or in noise."""
     kernels = [None, *(Kernel("bspline", float(degree)) for degree in range(MAX_DEGREE + 1))]
-    sums = (power_sums(patch, kernel, 2 * MAX_COUNTED + 1, derivative) for kernel in kernels)
+    sums = (power_sums(patch, kernel, COUNTING_SUMS, derivative) for kernel in kernels)
     determinants = np.array([np.log(hankel_spectrum(each)).sum() for each in sums])
     best, second = np.argsort(determinants)[:2]
     return kernels[best] if determinants[best] < determinants[second] - CLEARLY_LOWER else None
 
 
-def count_by_moments(patch: Patch, kernel: Kernel | None, derivative: int) -> int | None:
-    """K from the rank of the moments, or None where noise hides it."""
-    return count_roots(power_sums(patch, kernel, 2 * MAX_COUNTED + 1, derivative))
+def prony(power_sums: Array, n_roots: int) -> tuple[Array, Array]:
+    """The complex (K,) roots z and weights w behind ``power_sums[r] = Σ w z**r``.
+
+    Takes 2K or more sums, real or complex. They are best conditioned when the roots are centred
+    and scaled to about the unit circle.
+    """
+    matrix = hankel(power_sums[:-n_roots], power_sums[-n_roots - 1 :])
+    taps = np.linalg.svd(matrix)[2][-1].conj()
+    roots = polynomial_roots(taps)
+    # Scaled columns keep a far root from swamping the others.
+    reach = np.maximum(abs(roots), 1)
+    orders = np.arange(len(power_sums))[:, None]
+    powers = (roots / reach) ** orders * reach ** (orders - orders[-1])
+    return roots, np.linalg.lstsq(powers, power_sums)[0] * reach ** -orders[-1].astype(float)
+
+
+def polynomial_roots(coefficients: Array) -> Array:
+    """All K roots from K + 1 rising coefficients; a vanishing last one gives a far root."""
+    least = np.finfo(float).eps * abs(coefficients).max()
+    leading = coefficients[-1] if abs(coefficients[-1]) > least else least
+    return np.roots(np.r_[leading, coefficients[-2::-1]]).astype(complex)
+
+
+def hankel_spectrum(power_sums: Array) -> Array:
+    """The singular values of the sums' Hankel matrix, relative to the largest."""
+    half = len(power_sums) // 2
+    values = np.linalg.svd(hankel(power_sums[: half + 1], power_sums[half:]), compute_uv=False)
+    return np.maximum(values / (values[0] or 1), np.finfo(float).eps)
+
+
+def count_roots(power_sums: Array) -> int:
+    """The rank of the sums' Hankel matrix, or 0 if it is full or noise blurs it."""
+    values = hankel_spectrum(power_sums)
+    drops = np.where(values[1:] < ROUNDING, values[:-1] / values[1:], 0)
+    return int(drops.argmax()) + 1 if drops.max(initial=0) > RANK_GAP else 0

@@ -1,6 +1,7 @@
 """Say which 2D points of different views are the same 3D point (section III-B)."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -24,8 +25,8 @@ SEEDS_PER_TRIPLET = 2
 TRIPLES_ALWAYS, TRIPLES_AT_NEED = 24, 64  # Points up to which all K³ triangles are affordable.
 MISPLACED, NEGLIGIBLE_COST = 3.0, 0.1  # Against the usual view; a wrong pose costs about 0.3.
 CONVINCING = 40.0  # Evidence that chance does not reach among the matchings that we try.
-RIVAL_EVIDENCE = 5.0  # A hypothesis less than e⁵ times less likely is still in the running.
-STRAY_NOISE = 3.0  # Where one vertex was lost, the others are this much less precise too.
+CLOSE_EVIDENCE = 5.0  # A hypothesis less than e⁵ times less likely is still in the running.
+UNMATCHED_NOISE = 3.0  # Where one vertex was lost, the others are this much less precise too.
 DISTINCT = 0.15  # Poses whose matrices differ by more, about 9°, are different answers.
 MIN_MATCHED = 0.6  # Of a view's points. A view of another object matches a few by chance.
 MAX_LEFT_OVER = 0.25  # Of all points.
@@ -83,67 +84,52 @@ def pair_vertices(detections: Detections, *, progress: ProgressCallback | None =
     found /= size
 
     searched = _search_views(counts[usable])
-    best, *rivals = _search(found[searched], report.part(0, 0.7))
-    rivalled = any(
-        rival.evidence > best.evidence - RIVAL_EVIDENCE and _differ(rival, best) for rival in rivals
-    )
+    best, *others = _search(found[searched], report.part(0, 0.7))
+    likely = [other for other in others if other.evidence > best.evidence - CLOSE_EVIDENCE]
+    contested = any(_differ(other, best) for other in likely)
     best, ambiguous = _grow(best, found, report.part(0.7, 1))
 
     matched = (best.labels >= 0).sum(axis=1)
-    foreign = matched < MIN_MATCHED * np.minimum(counts[usable], best.labels.shape[1])
-    foreign &= (~foreign).sum() >= MIN_VIEWS
+    outliers = matched < MIN_MATCHED * np.minimum(counts[usable], best.labels.shape[1])
+    outliers &= (~outliers).sum() >= MIN_VIEWS
     labels = np.full((len(counts), best.labels.shape[1]), -1)
-    labels[usable[~foreign]] = best.labels[~foreign]
+    labels[usable[~outliers]] = best.labels[~outliers]
     labels = labels[:, np.argsort(np.where(labels < 0, counts.max(), labels)[0], kind="stable")]
 
-    notes = list(detections.warnings)
-    doubts = list(detections.doubts)
-    left_over = np.where(foreign, 0, counts[usable] - matched)
-    if foreign.any():
-        (doubts if foreign.mean() > MOST_DROPPED else notes).append(
-            Remark(
-                "views-left-out",
-                f"The points of {name_views(usable[foreign])} do not match those of the other "
-                "views. Check that they show the same object.",
-            )
+    notes, doubts = list(detections.warnings), list(detections.doubts)
+    left_over = np.where(outliers, 0, counts[usable] - matched)
+    if outliers.any():
+        text = (
+            f"The points of {name_views(usable[outliers])} do not match those of the other views. "
+            "Check that they show the same object."
         )
+        (doubts if outliers.mean() > MOST_DROPPED else notes).append(Remark("views-left-out", text))
     if left_over.any():
         # Vertices, unlike spots, are rarely false in most views: the object lacks one.
         lacking = detections.amplitudes is None and 3 * (left_over > 0).sum() >= 2 * len(usable)
         many = left_over.sum() > MAX_LEFT_OVER * counts.sum()
-        (doubts if lacking or many else notes).append(
-            Remark(
-                "points-left-out",
-                f"Left out {left_over.sum()} of {counts.sum()} points, in "
-                f"{name_views(usable[left_over > 0])}, that match nothing in the other views. "
-                "Move or delete them.",
-            )
+        text = (
+            f"Left out {left_over.sum()} of {counts.sum()} points, in "
+            f"{name_views(usable[left_over > 0])}, that match nothing in the other views. Move or "
+            "delete them."
         )
+        (doubts if lacking or many else notes).append(Remark("points-left-out", text))
     partial = matched < np.maximum(counts[usable], labels.shape[1])
-    ambiguous |= partial & (best.view_evidence < RIVAL_EVIDENCE)
-    if rivalled or (ambiguous & ~foreign).any():
-        where = "" if rivalled else f" in {name_views(usable[ambiguous & ~foreign])}"
-        doubts.append(
-            Remark(
-                "alternative",
-                f"Another pairing, with other directions, fits as well{where}: the points are "
-                "nearly symmetric or flat for their noise. Add views or points, or fit the images "
-                "instead.",
-            )
+    ambiguous |= partial & (best.view_evidence < CLOSE_EVIDENCE)
+    if contested or (ambiguous & ~outliers).any():
+        where = "" if contested else f" in {name_views(usable[ambiguous & ~outliers])}"
+        text = (
+            f"Another pairing, with other directions, fits as well{where}: the points are nearly "
+            "symmetric or flat for their noise. Add views or points, or fit the images instead."
         )
+        doubts.append(Remark("alternative", text))
     amplitudes = None
     if detections.amplitudes is not None:
         amplitudes = np.full(padded.shape[:2], np.nan)
-        for row, values in zip(amplitudes, detections.amplitudes, strict=True):
-            row[: len(values)] = values
+        amplitudes[np.isfinite(padded[..., 0])] = np.concatenate(detections.amplitudes)
         amplitudes = gather(amplitudes, labels)
-    return Tracks(
-        gather(padded, labels),
-        detections.frame,
-        amplitudes=amplitudes,
-        warnings=tuple(notes),
-        doubts=tuple(doubts),
-    )
+    tracks = Tracks(gather(padded, labels), detections.frame, amplitudes=amplitudes)
+    return replace(tracks, warnings=tuple(notes), doubts=tuple(doubts))
 
 
 def _padded(detections: Detections) -> Array:
@@ -234,9 +220,9 @@ def _grow(start: Hypothesis, found: Array, report: Progress) -> tuple[Hypothesis
     grown = relink(found, (points, Geometry(rotations[best], shifts[best])), 2 * start.gate)
     grown = relink(found, grown.model, grown.gate)
     distinct = abs(rotations - rotations[best][:, None]).max(axis=(2, 3)) > DISTINCT
-    strays = (grown.labels >= 0).sum(axis=1) < np.isfinite(found[..., 0]).sum(axis=1)
-    noise = grown.noise * np.where(strays, STRAY_NOISE, 1)[:, None]
-    close = costs - costs[best][:, None] < 2 * RIVAL_EVIDENCE * noise**2
+    unmatched = (grown.labels >= 0).sum(axis=1) < np.isfinite(found[..., 0]).sum(axis=1)
+    noise = grown.noise * np.where(unmatched, UNMATCHED_NOISE, 1)[:, None]
+    close = costs - costs[best][:, None] < 2 * CLOSE_EVIDENCE * noise**2
     return grown, (distinct & close).any(axis=1)
 
 

@@ -36,10 +36,7 @@ def likely_poses(points: Array, found: Array, most_for_triples: int) -> tuple[Ar
     triangles = _Triangles(points, from_centroid=len(points) > most_for_triples)
     guesses = [triangles.poses(view[np.isfinite(view[:, 0])], reach) for view in found]
     axes, shifts = (np.concatenate(part) for part in zip(*guesses, strict=True))
-    geometry = Geometry(
-        complete_rotations(np.stack([axes.real, axes.imag], axis=1)),
-        np.c_[shifts.real, shifts.imag],
-    )
+    geometry = complex_views(axes, shifts)
     repeated = found.repeat(len(axes) // len(found), axis=0)
     each = np.arange(len(repeated))[:, None]
     for remaining in (3, 2, 1, 0):
@@ -48,12 +45,15 @@ def likely_poses(points: Array, found: Array, most_for_triples: int) -> tuple[Ar
             weights = (labels >= 0) / (1 + (2 * np.minimum(distances, 10) / reach) ** 2) ** 2
             geometry = _step(points, np.nan_to_num(repeated[each, labels]), weights, geometry)
     costs = np.where(labels >= 0, np.minimum(distances, reach), 0) ** 2
-    shape = len(found), -1
-    return (
-        geometry.rotations.reshape(*shape, 3, 3),
-        geometry.shifts.reshape(*shape, 2),
-        costs.sum(axis=1).reshape(shape),
-    )
+    results = geometry.rotations, geometry.shifts, costs.sum(axis=1)
+    rotations, shifts, costs = (each.reshape(len(found), -1, *each.shape[1:]) for each in results)
+    return rotations, shifts, costs
+
+
+def complex_views(axes: Array, shifts: Array) -> Geometry:
+    """Return the views nearest to (J, 3) axes u_x + i u_y, with (J,) shifts x + iy."""
+    rotations = complete_rotations(np.stack([axes.real, axes.imag], axis=1))
+    return Geometry(rotations, np.c_[shifts.real, shifts.imag])
 
 
 def assign(expected: Array, found: Array, reach: float) -> tuple[Array, Array]:

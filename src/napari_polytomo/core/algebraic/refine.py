@@ -1,5 +1,7 @@
 """Refine points and poses against 2D positions: section IV-B, then a joint adjustment."""
 
+from functools import partial
+
 import numpy as np
 
 from ..base.arrays import Array
@@ -57,13 +59,8 @@ def adjust(positions: Array, model: Model, iterations: int = 50, tolerance: floa
         rotations = turn_views(geometry.rotations, own[:, :3])
         return points + moves.reshape(-1, 3), Geometry(rotations, geometry.shifts + own[:, 3:])
 
-    model, _ = minimise(
-        model,
-        lambda state: linearise(positions, state),
-        advance,
-        iterations=iterations,
-        tolerance=tolerance,
-    )
+    equations = partial(linearise, positions)
+    model, _ = minimise(model, equations, advance, iterations=iterations, tolerance=tolerance)
     return centred(model)
 
 
@@ -114,4 +111,4 @@ def centred(model: Model) -> Model:
     """The same views of the same points, measured from their mean."""
     points, geometry = model
     centre = points.mean(axis=0)
-    return points - centre, Geometry(geometry.rotations, geometry.project(centre[None])[:, 0])
+    return points - centre, geometry.centred_on(centre)

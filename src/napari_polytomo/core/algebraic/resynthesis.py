@@ -7,17 +7,27 @@ Lengths are in units of the object's radius. A pose is its complex axis u_x + i 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import comb
+from typing import Annotated
 
 import numpy as np
+from scipy import special
 from scipy.spatial.transform import Rotation
-from scipy.special import logsumexp
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Indexed
 from ..data.geometry import sphere_points
+from ..data.kernel import Kernel
+from ..data.points import Detections
 from ..data.polyhedron import hull_faces
-from .roots import ORDERS, Evidence
+from .analytic import RationalFit
+from .moments import Patch, unblurred_moments
 
+# Orders 0 and 1 give the scale and the centroid. Those past 6 add more noise than evidence.
+ORDERS = np.arange(2, 7)
+# Of the view's mass. In simulation, corners weigh 3 or more, and roots that fit noise about 1.
+FAINT_WEIGHT, FAINT_STEEPNESS = 1.8, 6
+LEAST_FALSE, MOST_FALSE = 0.1, 0.99  # No root is certain either way.
 N_DIRECTIONS, N_SPINS = 400, 60  # About 10° and 6° apart; a linear step covers the gaps.
 STEP_SPREAD = 0.12  # Radians: a prior that keeps that step where it is linear.
 CANDIDATES = 12  # Poses of each view, chosen by its moments, whose vertices are then compared.
@@ -26,13 +36,66 @@ MOMENT_TAILS, ROOT_TAILS = 6, 2  # Half the degrees of freedom of Student's t fo
 ROOT_BIAS, ROOT_SLACK = 0.03, 0.1  # A root's error beyond its own; the second per unit of misfit.
 
 _X, _Y, _Z = sphere_points(N_DIRECTIONS).T
-GRID = Rotation.from_euler(  # A golden spiral of directions.
-    "zy", np.c_[np.arctan2(_Y, _X), np.arccos(_Z)]
-).as_matrix()
+GRID = Rotation.from_euler("zy", np.c_[np.arctan2(_Y, _X), np.arccos(_Z)]).as_matrix()
 AXES = GRID[:, 0] + 1j * GRID[:, 1]
 SPINS = np.exp(2j * np.pi * np.arange(N_SPINS) / N_SPINS)
 # Re(a·spin**r) summed over r, as a real product with the parts of a side by side.
 _SPUN = np.ascontiguousarray(SPINS.conj()[:, None] ** ORDERS, np.complex64).view(np.float32).T
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence(Indexed):
+    """J views of a polyhedron, each about its centroid. Points are complex, x + iy.
+
+    Attributes
+    ----------
+    centroids : (J,) array
+        From the image centre.
+    roots, errors : (J, K) arrays
+        The projected vertices, and their rms errors.
+    false : (J, K) array
+        The chance that a root is no vertex at all.
+    moments : (J, R) array
+        The mean of z**r over the view, for r in ORDERS.
+    """
+
+    centroids: Annotated[Array, "J"]
+    roots: Annotated[Array, "JK"]
+    errors: Annotated[Array, "JK"]
+    false: Annotated[Array, "JK"]
+    moments: Annotated[Array, "JR"]
+
+    @classmethod
+    def of_view(cls, patch: Patch, kernel: Kernel | None, fit: RationalFit) -> "Evidence":
+        """One view's, in px."""
+        moments = unblurred_moments(patch, kernel, ORDERS[-1])
+        mass, centre = moments[0].real, moments[1] / moments[0]
+        lower = np.arange(len(moments))
+        shift = special.comb(ORDERS[:, None], lower) * (-centre) ** (ORDERS[:, None] - lower).clip(
+            0
+        )
+        faintness = 1 / (1 + (abs(fit.weights / mass) / FAINT_WEIGHT) ** FAINT_STEEPNESS)
+        false = LEAST_FALSE + (MOST_FALSE - LEAST_FALSE) * faintness
+        centroid = centre + patch.centre / patch.radius
+        fields = centroid, fit.roots - centre, fit.errors, false, shift @ moments / mass
+        return cls(*(np.array([each]) for each in fields)).scaled(patch.radius)
+
+    @classmethod
+    def join(cls, parts: list["Evidence"]) -> "Evidence":
+        """All their views in turn."""
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def scaled(self, factor: float) -> "Evidence":
+        """With every length multiplied."""
+        centroids, roots, errors = (factor * x for x in (self.centroids, self.roots, self.errors))
+        return Evidence(centroids, roots, errors, self.false, self.moments * factor**ORDERS)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Roots(Detections):
+    """Section IV's projected vertices, with the `evidence` of each view that has any."""
+
+    evidence: Evidence
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,22 +105,26 @@ class Solid:
     Attributes
     ----------
     vertices : (K, 3) array
-        About the centre of its volume, which projects onto each view's centroid.
-    faces : (F, 3) array
     sizes, misfits : (R,) arrays
         The rms of each measured moment, and the share of it that this solid is taken to miss.
+    likelihood
+        That of the ballot which led to it.
     """
 
     vertices: Array
-    faces: Array
     sizes: Array
     misfits: Array
+    likelihood: float = -np.inf
 
-    @classmethod
-    def around(cls, vertices: Array, sizes: Array, misfits: Array) -> "Solid":
-        """The hull of these vertices."""
-        faces = hull_faces(vertices)
-        return cls(_centred(vertices, faces), faces, sizes, misfits)
+    @cached_property
+    def faces(self) -> Array:
+        """The (F, 3) triangles of the hull."""
+        return hull_faces(self.vertices)
+
+    @cached_property
+    def centred(self) -> Array:
+        """The vertices about the centre of volume, which projects onto each view's centroid."""
+        return _centred(self.vertices, self.faces)
 
     @property
     def noise(self) -> Array:
@@ -90,9 +157,7 @@ class Ballot:
 
     Attributes
     ----------
-    axes : (J, C, 3) array
-    chances : (J, C) array
-        Of each pose; a view's add up to one.
+    axes, best_axes : (J, C, 3) and (J, 3) arrays
     likelihood
         The log-likelihood of all the views.
     misses, root_weights : (J, C, K, K) arrays
@@ -106,7 +171,7 @@ class Ballot:
     """
 
     axes: Array
-    chances: Array
+    best_axes: Array
     likelihood: float
     misses: Array
     root_weights: Array
@@ -114,11 +179,6 @@ class Ballot:
     weights: Array
     directions: Array
     absorbed: Array
-
-    @property
-    def best_axes(self) -> Array:
-        """(J, 3)."""
-        return np.asarray(self.axes[np.arange(len(self.axes)), self.chances.argmax(axis=1)])
 
 
 def cast_ballot(solid: Solid, views: Evidence) -> Ballot:
@@ -138,7 +198,7 @@ def cast_ballot(solid: Solid, views: Evidence) -> Ballot:
     costs = (abs(residuals) ** 2).sum(axis=-1) + (steps**2).sum(axis=(2, 3)) / STEP_SPREAD**2
 
     # Any root may be any vertex, or none. Densities are relative to a root thrown at random.
-    misses = views.roots[:, None, :, None] - (axes @ solid.vertices.T)[:, :, None]
+    misses = views.roots[:, None, :, None] - (axes @ solid.centred.T)[:, :, None]
     slack = ROOT_BIAS + ROOT_SLACK * solid.misfits.mean()
     variances = (views.errors**2 + slack**2)[:, None, :, None]
     false = views.false[:, None, :, None]
@@ -148,19 +208,15 @@ def cast_ballot(solid: Solid, views: Evidence) -> Ballot:
 
     power = MOMENT_TAILS + len(ORDERS)
     scores = np.log(totals).sum(axis=(2, 3)) - power * np.log1p(costs / MOMENT_TAILS)
-    evidence = logsumexp(scores, axis=1, keepdims=True)
+    evidence = special.logsumexp(scores, axis=1, keepdims=True)
     chances = np.exp(scores - evidence)
     root_weights = densities / totals * (1 + 1 / ROOT_TAILS) / (variances * far)
+    root_weights *= chances[..., None, None]
+    likelihood = float((evidence - 2 * np.log(solid.misfits).sum()).sum())
+    best_axes = axes[np.arange(len(axes)), chances.argmax(axis=1)]
+    weights, absorbed = chances * power / (MOMENT_TAILS + costs), slopes.mT @ solver
     return Ballot(
-        axes=axes,
-        chances=chances,
-        likelihood=float((evidence - 2 * np.log(solid.misfits).sum()).sum()),
-        misses=misses,
-        root_weights=chances[..., None, None] * root_weights,
-        residuals=residuals,
-        weights=chances * power / (MOMENT_TAILS + costs),
-        directions=directions,
-        absorbed=slopes.mT @ solver,
+        axes, best_axes, likelihood, misses, root_weights, residuals, weights, directions, absorbed
     )
 
 

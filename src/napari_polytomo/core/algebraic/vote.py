@@ -5,7 +5,7 @@ the polyhedron moves to suit the weighted poses (expectation–maximisation), fr
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from contextlib import suppress
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -13,12 +13,24 @@ from scipy.linalg import block_diag
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from ..base.progress import Progress, Tick
-from ..data.geometry import Geometry, complete_rotations
+from ..data.metrics import compare
+from ..data.points import Detections
+from ..data.reconstruction import Reconstruction
+from ..data.remark import Remark
 from ..data.stack import spread_views
+from .factorisation import Structure, factorise
+from .pairing import pair_vertices
+from .poses import complex_views
 from .refine import Model, centred
-from .resynthesis import AXES, NUDGE, Ballot, Solid, cast_ballot
-from .roots import ORDERS, Evidence
+from .resynthesis import AXES, NUDGE, ORDERS, Ballot, Evidence, Roots, Solid, cast_ballot
 
+MAX_VOTED = 10  # Vertices. Five moments say little of more, and the time grows with their square.
+SAME_DIRECTIONS = 1e-3  # In E_direction: 2.5° rms, about the precision of the vote.
+VOTED = Remark(
+    "voted",
+    "The vertices are too noisy to pair outright, so the views voted on the shape and the "
+    "directions. The answer is rough, and a view may be in a wrong pose. Fit the images instead.",
+)
 SEARCH_VIEWS, FINAL_VIEWS = 24, 300  # Starts compete on the first, the winners on the second.
 STARTS, CLEAREST_VIEWS = 24, 12  # Two guesses at the depths for each of those views.
 HEATS = 4  # At most. The later ones start from the leaders, with one vertex moved.
@@ -32,10 +44,38 @@ POSE_SHARE = 1.5 / len(ORDERS)  # Of a view's residual, which its three angles a
 NEGLIGIBLE = 0.02  # A pose's weight, below which its derivatives are not worth their time.
 
 
-@dataclass(frozen=True, eq=False)
-class _Candidate:
-    solid: Solid
-    likelihood: float
+def pair_and_factorise(detections: Detections, shape: str, progress: Progress) -> Reconstruction:
+    """The factorisation if it is reliable. Otherwise section IV's vertices go to a vote."""
+    if not isinstance(detections, Roots) or detections.evidence.roots.shape[1] > MAX_VOTED:
+        return factorise(pair_vertices(detections, progress=progress), shape=shape)
+    try:
+        paired = factorise(pair_vertices(detections, progress=progress.part(0, 0.3)))
+    except PolytomoError:  # Too few of the points could be paired.
+        paired = None
+    if paired is None or len(paired.vertices) != detections.evidence.roots.shape[1]:
+        return _by_vote(detections, None, progress.part(0.3, 1))
+    if paired.reliable:
+        return paired
+    voted = _by_vote(detections, paired.vertices, progress.part(0.3, 1))
+    # A factorisation that the vote upholds has standard errors, and says what is in doubt.
+    same_views = paired.excluded_views == voted.excluded_views
+    return paired if same_views and compare(paired, voted).direction < SAME_DIRECTIONS else voted
+
+
+def _by_vote(detections: Roots, guess: Array | None, progress: Progress) -> Reconstruction:
+    placed = np.array([len(view) > 0 for view in detections.positions])
+    voted = Structure.of(*vote(detections.evidence, guess, progress), placed)
+    return Reconstruction(
+        shape="polyhedron",
+        method="analytic",
+        vertices=voted.points,
+        rotations=voted.geometry.rotations,
+        shifts=voted.geometry.shifts,
+        frame=detections.frame,
+        excluded_views=tuple(np.flatnonzero(~placed).tolist()),
+        doubts=(VOTED,),
+        notes=detections.warnings,
+    )
 
 
 def vote(evidence: Evidence, guess: Array | None, progress: Progress) -> Model:
@@ -43,7 +83,7 @@ def vote(evidence: Evidence, guess: Array | None, progress: Progress) -> Model:
     radius = float(np.median(abs(evidence.roots).max(axis=1)))
     views = evidence.scaled(1 / radius)
     few, many = (
-        views.select(spread_views(len(views.roots), most)) for most in (SEARCH_VIEWS, FINAL_VIEWS)
+        views.of_views(spread_views(len(views.roots), most)) for most in (SEARCH_VIEWS, FINAL_VIEWS)
     )
     sizes = np.sqrt((abs(views.moments) ** 2).mean(axis=0))
     misfits = np.full(len(ORDERS), FIRST_MISFIT)
@@ -52,9 +92,9 @@ def vote(evidence: Evidence, guess: Array | None, progress: Progress) -> Model:
     def tick() -> None:
         progress(done / HEATS, "Letting the views vote")
 
-    def heat(starts: Iterable[Array]) -> list[_Candidate]:
-        tried = _run([(start, sizes, misfits) for start in starts], few, SHORT_RUN, tick)
-        return _run(_resumed(tried[:LEADERS]), few, LONG_RUN, tick)
+    def heat(starts: Iterable[Array]) -> list[Solid]:
+        solids = (Solid(start, sizes, misfits) for start in starts)
+        return _run(_run(solids, few, SHORT_RUN, tick)[:LEADERS], few, LONG_RUN, tick)
 
     done = 0
     leaders = heat([*_lifted_views(views, rng), *([] if guess is None else [guess / radius])])
@@ -63,18 +103,16 @@ def vote(evidence: Evidence, guess: Array | None, progress: Progress) -> Model:
         leaders = _ranked(leaders + heat(_with_a_vertex_moved(leaders[:FINALISTS], rng)))
         if leaders[0].likelihood < record + PROGRESS_PER_VIEW * len(few.roots):
             break
-    finalists = _run(_resumed(leaders[:FINALISTS]), many, LONG_RUN, tick)
+    finalists = _run(leaders[:FINALISTS], many, LONG_RUN, tick)
     if not finalists:
         raise PolytomoError("The vertices enclose no volume. Fit the images instead.")
 
-    solid, parts = finalists[0].solid, []
-    for first in range(0, len(views.roots), FINAL_VIEWS):
+    solid, parts = finalists[0], []
+    for some in np.array_split(np.arange(len(views.roots)), len(views.roots) // FINAL_VIEWS + 1):
         tick()
-        parts.append(cast_ballot(solid, views.select(slice(first, first + FINAL_VIEWS))).best_axes)
-    axes = np.concatenate(parts)
-    rotations = complete_rotations(np.stack([axes.real, axes.imag], axis=1))
-    shifts = np.c_[evidence.centroids.real, evidence.centroids.imag]
-    return centred((radius * solid.vertices, Geometry(rotations, shifts)))
+        parts.append(cast_ballot(solid, views.of_views(some)).best_axes)
+    geometry = complex_views(np.concatenate(parts), evidence.centroids)
+    return centred((radius * solid.centred, geometry))
 
 
 def _lifted_views(views: Evidence, rng: np.random.Generator) -> Iterator[Array]:
@@ -87,9 +125,9 @@ def _lifted_views(views: Evidence, rng: np.random.Generator) -> Iterator[Array]:
         yield np.c_[plane[:, :2], DEPTH * depths / depths.std()]
 
 
-def _with_a_vertex_moved(leaders: list[_Candidate], rng: np.random.Generator) -> Iterator[Array]:
+def _with_a_vertex_moved(leaders: list[Solid], rng: np.random.Generator) -> Iterator[Array]:
     for leader in leaders:
-        vertices = leader.solid.vertices
+        vertices = leader.centred
         for moved in range(len(vertices)):
             start = vertices.copy()
             start[moved] = rng.normal(size=3)
@@ -97,30 +135,20 @@ def _with_a_vertex_moved(leaders: list[_Candidate], rng: np.random.Generator) ->
             yield start
 
 
-def _resumed(candidates: list[_Candidate]) -> list[tuple[Array, Array, Array]]:
-    return [(each.solid.vertices, each.solid.sizes, each.solid.misfits) for each in candidates]
+def _ranked(solids: list[Solid]) -> list[Solid]:
+    return sorted(solids, key=lambda solid: -solid.likelihood)
 
 
-def _ranked(candidates: list[_Candidate]) -> list[_Candidate]:
-    return sorted(candidates, key=lambda candidate: -candidate.likelihood)
-
-
-def _run(
-    starts: list[tuple[Array, Array, Array]], views: Evidence, rounds: int, tick: Tick
-) -> list[_Candidate]:
-    """Each start after some rounds, likeliest first."""
-    candidates = []
-    for start in starts:
-        try:
-            solid = Solid.around(*start)
+def _run(starts: Iterable[Solid], views: Evidence, rounds: int, tick: Tick) -> list[Solid]:
+    """Return each start after some rounds, likeliest first."""
+    solids = []
+    for solid in starts:
+        with suppress(PolytomoError):  # It went flat.
             for _ in range(rounds):
                 tick()
-                ballot = cast_ballot(solid, views)
-                solid = _improved(solid, ballot)
-        except PolytomoError:  # It went flat.
-            continue
-        candidates.append(_Candidate(solid, ballot.likelihood))
-    return _ranked(candidates)
+                solid = _improved(solid, cast_ballot(solid, views))
+            solids.append(solid)
+    return _ranked(solids)
 
 
 def _improved(solid: Solid, ballot: Ballot) -> Solid:
@@ -144,5 +172,5 @@ def _improved(solid: Solid, ballot: Ballot) -> Solid:
 
     squares = (ballot.weights[..., None] * abs(ballot.residuals) ** 2).sum(axis=1).mean(axis=0)
     misfits = np.maximum(solid.misfits * np.sqrt(squares / (1 - POSE_SHARE)), LEAST_MISFIT)
-    vertices = solid.vertices + np.linalg.solve(normal, gradient).reshape(-1, 3)
-    return Solid.around(vertices, solid.sizes, misfits)
+    vertices = solid.centred + np.linalg.solve(normal, gradient).reshape(-1, 3)
+    return Solid(vertices, solid.sizes, misfits, ballot.likelihood)

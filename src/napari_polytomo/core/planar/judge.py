@@ -8,16 +8,15 @@ from scipy.ndimage import uniform_filter1d
 from ..base.arrays import Array
 from ..base.errors import name_views
 from ..base.least_squares import NormalEquations
-from ..base.progress import Progress
+from ..data.axis import wrapped
 from ..data.geometry import tilt_rotations
 from ..data.remark import Remark
 from ..data.stack import MIN_VIEWS
 from ..prepare.noise import white_noise
 from ..search.verdict import RIVAL_CHI_SQUARED, Verdict, judge_geometry
-from ..sources.scatter import LEAST_VARIANCE, chance_gain, free_gains
-from .fit import linearise
-from .model import Figure, project, source_profiles
-from .poses import candidate_poses, order_penalties
+from ..sources.judge import LEAST_VARIANCE, chance_gain, free_gains
+from .fit import candidate_poses, linearise, order_penalties
+from .model import Figure, project
 from .sinogram import Sinogram
 
 DIFFERENT_DEG = 3.0  # Angles closer than this, or than their errors, are the same answer.
@@ -31,10 +30,13 @@ HARMLESS_MISFIT = {"points": 0.05, "polygon": 2e-4}
 # errors allow for it. A view at a wrong angle, or a source too few, leaves more.
 ROUGH_MISFIT = 0.25
 DECISIVE_VIEWS = 8  # With fewer, enough wrong discs come that near to any views.
-LEAST_SHOWN = (
-    36.0  # The χ² that a figure must explain of a view. Its best pose in noise gains less.
-)
+LEAST_SHOWN = 36.0  # The χ² that a figure must explain of a view. In noise, any pose gains less.
 APART_SIGMAS = 2.0  # Two like peaks that lie closer have no dip between them.
+ANOTHER_OBJECT = Remark(
+    "alternative",
+    "A different object at other angles fits the views as well, as with most triangles seen three "
+    "times or with a symmetric object. Add views from other directions, or reduce the noise.",
+)
 SYMMETRIC = (
     "the object looks alike from both. Do not use those angles; less noise helps unless it is "
     "symmetric."
@@ -51,14 +53,12 @@ def may_be_rough(figure: Figure, sinogram: Sinogram) -> bool:
     return is_rough(figure, sinogram) and len(sinogram.data) >= DECISIVE_VIEWS
 
 
-def judge_figure(
-    figure: Figure, rivals: Iterable[Figure], sinogram: Sinogram, free_blur: bool, tick: Progress
-) -> Verdict:
+def judge_figure(figure: Figure, others: Iterable[Figure], sinogram: Sinogram) -> Verdict:
     """Judge a fit by the rules for 3D: the plane is a slice across a tilt axis.
 
-    `rivals` are other minima that are nearly as low.
+    `others` are minima that are nearly as low.
     """
-    equations = linearise(figure, sinogram, free_blur)
+    equations = linearise(figure, sinogram)
     variance = _variance(figure, sinogram, equations.cost)
     covariances, angle_errors = _standard_errors(figure, equations)
     angle_errors = np.hypot(np.sqrt(variance) * angle_errors, _bias_deg(figure, sinogram))
@@ -70,23 +70,16 @@ def judge_figure(
     verdict = Verdict(*errors, doubts, notes)
 
     tolerance = np.maximum(DIFFERENT_DEG, DIFFERENT_SIGMAS * verdict.direction_errors_deg)
-    poses, costs = candidate_poses(figure, sinogram, tick)
+    poses, costs = candidate_poses(figure, sinogram)
     excess = (costs - equations.costs[:, None]) / max(variance, LEAST_VARIANCE)
     excess += order_penalties(figure.views[:, 0], poses[..., 0])
     gaps = _gap_deg(poses[..., 0] - figure.views[:, :1])
     turns = (gaps * (gaps > tolerance[:, None]) * (excess < RIVAL_CHI_SQUARED)).max(axis=1)
-    for rival in rivals:
-        moves = _moves_deg(figure, rival, tolerance)
+    for other in others:
+        moves = _moves_deg(figure, other, tolerance)
         moved = np.count_nonzero(moves)
         if 2 * moved >= len(moves) or (moved and len(moves) == MIN_VIEWS):
-            verdict.doubts.append(
-                Remark(
-                    "alternative",
-                    "A different object at other angles fits the views as well, as with most "
-                    "triangles seen three times or with a symmetric object. Add views from other "
-                    "directions, or reduce the noise.",
-                )
-            )
+            verdict.doubts.append(ANOTHER_OBJECT)
             return verdict
         turns = np.maximum(turns, moves)
     verdict.allow_for_rivals(turns > 0, turns, sinogram.numbers, SYMMETRIC)
@@ -99,13 +92,11 @@ def misfit_doubts(figure: Figure, sinogram: Sinogram) -> list[Remark]:
         return []
     where = "the views" if wrong.all() else name_views(sinogram.numbers[wrong])
     what = "one uniform convex polygon" if figure.shape == "polygon" else "these point sources"
-    return [
-        Remark(
-            "misfit",
-            f"More than noise is left in {where} after fitting {what}. Check the shape, the number "
-            "of vertices and the kernel, and leave out views of anything else.",
-        )
-    ]
+    text = (
+        f"More than noise is left in {where} after fitting {what}. Check the shape, the number of "
+        "vertices and the kernel, and leave out views of anything else."
+    )
+    return [Remark("misfit", text)]
 
 
 def may_hold_ghosts(figure: Figure, sinogram: Sinogram) -> bool:
@@ -116,7 +107,7 @@ def may_hold_ghosts(figure: Figure, sinogram: Sinogram) -> bool:
     """
     if figure.shape == "polygon":
         return False
-    landed = figure.in_views()[0] + figure.views[:, 1:2]
+    landed = figure.landed
     seen = (landed >= sinogram.grid[0]) & (landed <= sinogram.grid[-1])
     if seen.sum(axis=0).min() < MIN_VIEWS:
         return True
@@ -146,32 +137,23 @@ def _misfitted_views(figure: Figure, sinogram: Sinogram) -> Array:
 
 def _sight_doubts(figure: Figure, sinogram: Sinogram, variance: float) -> list[Remark]:
     """Whether every view shows the figure, and enough views each of its sources."""
-    doubts = []
-    if (blank := _blank_views(figure, sinogram, variance)).any():
-        doubts.append(
-            Remark(
-                "loose-angles",
-                "The object does not stand out from the noise in "
-                f"{name_views(sinogram.numbers[blank])}, so the angle there is unknown. Check the "
-                "shape, leave out blank rows, or expose for longer.",
-            )
-        )
-    if may_hold_ghosts(figure, sinogram):
-        doubts.append(
-            Remark(
-                "loose-shape",
-                f"The views show too few separate peaks to confirm {len(figure.vertices)} sources, "
-                "and some may not exist. Add views from other directions.",
-            )
-        )
-    return doubts
-
-
-def _blank_views(figure: Figure, sinogram: Sinogram, variance: float) -> Array:
-    """(J,) booleans. A view without the object fits at any angle, with a gain near zero."""
-    model = project(figure, sinogram.grid)
+    doubts, model = [], project(figure, sinogram.grid)
     shown = sinogram.flattened(model - model.mean(axis=1, keepdims=True)) / sinogram.noise[:, None]
-    return np.asarray((shown**2).sum(axis=1) < LEAST_SHOWN * variance)
+    # A view without the object fits at any angle, with a gain near zero.
+    if (blank := (shown**2).sum(axis=1) < LEAST_SHOWN * variance).any():
+        text = (
+            "The object does not stand out from the noise in "
+            f"{name_views(sinogram.numbers[blank])}, so the angle there is unknown. Check the "
+            "shape, leave out blank rows, or expose for longer."
+        )
+        doubts.append(Remark("loose-angles", text))
+    if may_hold_ghosts(figure, sinogram):
+        text = (
+            f"The views show too few separate peaks to confirm {len(figure.vertices)} sources, and "
+            "some may not exist. Add views from other directions."
+        )
+        doubts.append(Remark("loose-shape", text))
+    return doubts
 
 
 def _standard_errors(figure: Figure, equations: NormalEquations) -> tuple[Array, Array]:
@@ -208,8 +190,7 @@ def _variance(figure: Figure, sinogram: Sinogram, cost: float) -> float:
     variance = cost / max(sinogram.size - numbers, sinogram.size / 4)
     if figure.amplitudes is None or (spare := (count - 2) * (views - 2) - 1) < 1:
         return variance
-    offsets = sinogram.grid - (figure.in_views()[0] + figure.views[:, 1:2])[..., None]
-    values, slopes = source_profiles(figure.kernel, offsets, figure.radii, 1)
+    values, slopes = figure.profiles(sinogram.grid, 1)
     columns = sinogram.flattened(np.concatenate([slopes, values], axis=1))
     columns = np.concatenate([columns, sinogram.residual(figure)[:, None]], axis=1)
     products = columns @ columns.mT / sinogram.noise[:, None, None] ** 2
@@ -217,16 +198,15 @@ def _variance(figure: Figure, sinogram: Sinogram, cost: float) -> float:
     return chance_gain(moving, spare, variance)
 
 
-def _moves_deg(figure: Figure, rival: Figure, tolerance: Array) -> Array:
+def _moves_deg(figure: Figure, other: Figure, tolerance: Array) -> Array:
     """(J,) gaps between their angles, or zero, under the turn and mirror that leave fewest."""
-    turns = figure.views[:, 0] - np.array([[1], [-1]]) * rival.views[:, 0]
+    turns = figure.views[:, 0] - np.array([[1], [-1]]) * other.views[:, 0]
     anchors = np.argsort(tolerance)[:ANCHOR_VIEWS]
     gaps = _gap_deg(turns[:, None] - turns[:, anchors, None])
-    gaps = (gaps * (gaps > np.hypot(tolerance, tolerance[anchors, None]))).reshape(
-        -1, len(tolerance)
-    )
+    gaps *= gaps > np.hypot(tolerance, tolerance[anchors, None])
+    gaps = gaps.reshape(-1, len(tolerance))
     return np.asarray(gaps[np.count_nonzero(gaps, axis=1).argmin()])
 
 
 def _gap_deg(radians: Array) -> Array:
-    return abs((np.degrees(radians) + 180) % 360 - 180)
+    return abs(wrapped(np.degrees(radians)))

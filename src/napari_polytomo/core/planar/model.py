@@ -1,43 +1,48 @@
 """Exact 1D projections of a polygon or of point sources, and their derivatives."""
 
 from dataclasses import dataclass, replace
-from functools import cache
-from math import factorial
+from functools import cached_property
+from typing import Annotated
 
 import numpy as np
-from scipy.interpolate import BSpline, PPoly
-from scipy.special import ndtr
+from scipy.spatial import ConvexHull, QhullError
 
-from ..base.arrays import Array
-from ..data.ball import DISC_VARIANCE, disc_nodes, node_count
+from ..base.arrays import Array, Indexed
+from ..data.ball import DISC_VARIANCE, disc_nodes, node_count, resized
+from ..data.blur import widened
 from ..data.kernel import Kernel
+from ..sources.profiles import blurred, round_profiles, spike_profiles
 from .reconstruction import PlanarReconstruction
 
 # An edge that projects to less than this (px) is taken at its midpoint: the error of that
 # equals the rounding error of dividing by its length.
 END_ON = 1e-4
-DISC_REACH = 5.0  # In sigmas of the blur, beyond a disc's rim: the rest is under its ripple.
 
 
 @dataclass(frozen=True, eq=False)
-class Figure:
+class Figure(Indexed):
     """The unknowns of the 2D case.
 
     Attributes
     ----------
-    vertices : (K, 2) array
-    amplitudes : (K,) array, or None for a polygon
-    views : (J, 4) array
+    amplitudes, radii
+        None for a polygon; the radii also unless the sources are discs.
+    views
         Each view's angle (radians), shift (px), gain and background.
-    kernel
-    radii : (K,) array, or None unless the sources are discs
+    free_blur
+        Whether the kernel is a Gaussian whose width is being estimated.
+    integrals
+        How often the sources are integrated along the detector. Twice makes them ramps, and any
+        one view of a polygon is a sum of those.
     """
 
-    vertices: Array
-    amplitudes: Array | None
-    views: Array
+    vertices: Annotated[Array, "K2"]
+    amplitudes: Annotated[Array, "K"] | None
+    views: Annotated[Array, "J4"]
     kernel: Kernel
-    radii: Array | None = None
+    radii: Annotated[Array, "K"] | None = None
+    free_blur: bool = False
+    integrals: int = 0
 
     @property
     def shape(self) -> str:
@@ -45,159 +50,127 @@ class Figure:
         return "polygon" if self.amplitudes is None else "points"
 
     @property
-    def radius(self) -> float:
-        """The distance of the farthest vertex from their mean, px."""
-        return float(np.linalg.norm(self.vertices - self.vertices.mean(axis=0), axis=1).max())
-
-    @property
     def sigma(self) -> float:
         """The width of the blur or, for discs, of the typical one under it, px."""
         radius = 0.0 if self.radii is None else np.median(self.radii)
         return float(np.sqrt(self.kernel.variance + DISC_VARIANCE * radius**2))
 
-    def in_views(self) -> tuple[Array, Array]:
-        """(J, K) coordinates across the rays, without the shift, and (J, K) along them."""
-        cos, sin = np.cos(self.views[:, :1]), np.sin(self.views[:, :1])
-        x, y = self.vertices.T
-        return x * cos + y * sin, y * cos - x * sin
+    @cached_property
+    def turned(self) -> Array:
+        """The (J, K) vertices in each view's axes: real across the rays, imaginary along them."""
+        return self.vertices @ [1, 1j] * np.exp(-1j * self.views[:, :1])
 
-    def of_vertices(self, keep: Array) -> "Figure":
-        """With only some vertices, which may repeat."""
-        amplitudes, radii = (None if x is None else x[keep] for x in (self.amplitudes, self.radii))
-        return replace(self, vertices=self.vertices[keep], amplitudes=amplitudes, radii=radii)
+    @property
+    def landed(self) -> Array:
+        """The (J, K) places of the vertices on the detector, px."""
+        return self.turned.real + self.views[:, 1:2]
 
     def centred(self) -> "Figure":
-        """The same projections, from vertices of mean zero."""
-        views = self.views.copy()
-        views[:, 1] += self.in_views()[0].mean(axis=1)
+        """Return the figure with the same projections and vertices of mean zero."""
+        views = np.c_[self.views[:, 0], self.landed.mean(axis=1), self.views[:, 2:]]
         return replace(self, vertices=self.vertices - self.vertices.mean(axis=0), views=views)
+
+    def moved(self, shared: Array, own: Array | float) -> "Figure":
+        """Return it after a step in the parameters of `differentiate`."""
+        x, y, *sources = shared[:-1].reshape(-1, len(self.vertices))
+        vertices = self.vertices + np.array([x, y]).T
+        return replace(
+            self,
+            vertices=convex_rim(vertices) if self.amplitudes is None else vertices,
+            amplitudes=None if self.amplitudes is None else self.amplitudes + sources[0],
+            radii=None if self.radii is None else resized(self.radii, sources[1]),
+            views=self.views + own,
+            kernel=widened(self.kernel, shared[-1]) if self.free_blur else self.kernel,
+        )
+
+    def profiles(self, grid: Array, derivatives: int = 0) -> Array:
+        """Return the (J, K, N) views of each source at unit amplitude, as `spike_profiles` does."""
+        offsets = grid - self.landed[..., None]
+        if self.radii is None:
+            return spike_profiles(self.kernel, offsets, derivatives, self.integrals)
+        nodes = disc_nodes(node_count(self.radii, self.kernel))
+        return round_profiles(self.kernel, offsets, derivatives, self.radii, *nodes)
+
+
+def plain_views(angles: Array, shifts: Array | float = 0.0) -> Array:
+    """Return (J, 4) views at these angles, with unit gain and no background."""
+    return np.column_stack(np.broadcast_arrays(angles, shifts, 1.0, 0.0))
 
 
 def detector(width: int) -> Array:
-    """(N,) positions of the samples, px from the centre."""
+    """Return the (N,) positions of the samples, px from the centre."""
     return np.arange(width) - (width - 1) / 2
 
 
-def blurred(kernel: Kernel, offsets: Array, order: int) -> Array:
-    """The kernel's slope (`order` −1), itself (0), or its integral (1, a step; 2, a ramp)."""
-    if order == 2:
-        values = np.maximum(offsets, 0)
-    else:
-        values = (offsets > 0).astype(float) if order == 1 else np.zeros_like(offsets)
-    near = abs(offsets) < kernel.reach
-    x = offsets[near]
-    if kernel.family == "bspline":
-        values[near] = _spline_integral(int(kernel.parameter), order)(x)
-    elif order < 1:
-        values[near] = kernel.profile(x, derivative=order < 0)
-    else:
-        step = ndtr(x / kernel.parameter)
-        values[near] = step if order == 1 else x * step + kernel.variance * kernel.profile(x)
-    return values
-
-
-def source_profiles(
-    kernel: Kernel, offsets: Array, radii: Array | None, derivatives: int = 0
-) -> list[Array]:
-    """Sources of unit amplitude at (..., K, N) offsets: points, or discs with (K,) radii.
-
-    There follow up to so many `derivatives`: by position, by the variance of a Gaussian kernel,
-    and for discs by the squared radius.
-    """
-    if radii is None:
-        return _spikes(kernel, offsets, derivatives)
-    places, weights = disc_nodes(node_count(radii, kernel))
-    near = np.nonzero(
-        abs(offsets) < min(kernel.reach, DISC_REACH * kernel.variance**0.5) + radii[:, None]
-    )
-    sizes = radii[near[-2], None]
-    blocks = _spikes(kernel, offsets[near][:, None] - sizes * places, derivatives)
-    if derivatives > 2:
-        blocks.append(blocks[1] * places / (2 * sizes))
-    profiles = np.zeros((len(blocks), *offsets.shape))
-    for profile, block in zip(profiles, blocks, strict=True):
-        profile[near] = block @ weights
-    return list(profiles)
+def convex_rim(points: Array) -> Array:
+    """Return the corners of the hull of (K, 2) points, in order; none if they are in line."""
+    edges = np.diff(points, axis=0, append=points[:1])
+    turns = np.angle((edges @ [1, 1j]) * np.roll(edges @ [1, -1j], 1))
+    if (turns > 0).all() and turns.sum() < 3 * np.pi:
+        return points
+    try:
+        return points[ConvexHull(points).vertices]
+    except (QhullError, ValueError):
+        return points[:0]
 
 
 def project(figure: Figure, grid: Array) -> Array:
-    """(J, N) model samples at the positions `grid`."""
-    offsets, depths = _offsets(figure, grid)
+    """Return the (J, N) model samples at the positions `grid`."""
     if figure.amplitudes is None:
-        unit = np.einsum("jk,jkn->jn", depths - _next(depths), _edge_means(figure, offsets, 1))
+        depths = figure.turned.imag
+        means = _edge_means(figure.kernel, grid - figure.landed[..., None], 1)
+        unit = np.einsum("jk,jkn->jn", depths - _next(depths), means)
     else:
-        unit = figure.amplitudes @ source_profiles(figure.kernel, offsets, figure.radii)[0]
+        unit = figure.amplitudes @ figure.profiles(grid)[0]
     return figure.views[:, 2:3] * unit + figure.views[:, 3:]
 
 
 def differentiate(
-    figure: Figure, grid: Array, free_blur: bool, poses_only: bool = False
+    figure: Figure, grid: Array, poses_only: bool = False
 ) -> tuple[Array, Array, Array]:
-    """The (J, N) model and its (J, P, N) shared and (J, 4, N) own derivatives.
+    """Return the (J, N) model and its (J, P, N) shared and (J, 4, N) own derivatives.
 
-    The shared parameters are all x, all y, any amplitudes and squared radii and, with `free_blur`,
-    the Gaussian kernel's variance. The own ones are the columns of ``figure.views``.
-    With `poses_only`, P is 0.
+    The shared parameters are all x, all y, any amplitudes and squared radii, and the variance of
+    a free blur. The own ones are the columns of ``figure.views``. With `poses_only`, P is 0.
     """
-    kernel = figure.kernel
-    offsets, depths = _offsets(figure, grid)
+    kernel, turned = figure.kernel, figure.turned
+    free_blur, widening = figure.free_blur and not poses_only, np.zeros((len(turned), len(grid)))
     if figure.amplitudes is None:
         # By Green's theorem, a chord is the integral round the rim of a blurred step by depth.
-        rises = (depths - _next(depths))[..., None]
-        means = _edge_means(figure, offsets, 1)
-        unit = (rises * means).sum(axis=1)
-        steps = blurred(kernel, offsets, 1)
+        offsets, rises = grid - figure.landed[..., None], (turned - _next(turned)).imag[..., None]
+        means, steps = _edge_means(kernel, offsets, 1), blurred(kernel, offsets, 1)
         lengths, end_on = _edge_lengths(offsets)
         by_start, by_end = (means - steps) / lengths, (_next(steps) - means) / lengths
         by_start[end_on] = by_end[end_on] = -blurred(kernel, offsets[end_on], 0) / 2
-        across = rises * by_start + _previous(rises * by_end)
-        along = means - _previous(means)
-        extra = []
+        unit, sources = (rises * means).sum(axis=1), []
+        across, along = rises * by_start + _next(rises * by_end, -1), means - _next(means, -1)
         if free_blur:
-            extra.append((rises * _edge_means(figure, offsets, -1)).sum(axis=1, keepdims=True) / 2)
+            widening = (rises * _edge_means(kernel, offsets, -1)).sum(axis=1) / 2
     else:
-        spots, slopes, *rest = source_profiles(
-            kernel, offsets, figure.radii, 1 if poses_only else 3
-        )
-        unit = figure.amplitudes @ spots
-        across = figure.amplitudes[:, None] * slopes
-        along = np.zeros_like(across)
-        extra = [spots, *(figure.amplitudes[:, None] * each for each in rest[1:])]
+        widths = not poses_only and (free_blur or figure.radii is not None)
+        spots, slopes, *rest = figure.profiles(grid, 1 + widths)
+        unit, across = figure.amplitudes @ spots, figure.amplitudes[:, None] * slopes
+        along = np.zeros((*turned.shape, 1))
+        sources = [spots, *(figure.amplitudes[:, None] * growth for growth in rest[1:])]
         if free_blur:
-            extra.append((figure.amplitudes @ rest[0])[:, None])
+            widening = figure.amplitudes @ rest[0]
 
     angles, _, gains, background = figure.views.T[..., None]
-    cos, sin = np.cos(angles)[..., None], np.sin(angles)[..., None]
-    shared = across[:, :0]
+    cos, sin, shared = np.cos(angles)[..., None], np.sin(angles)[..., None], across[:, :0]
     if not poses_only:
-        shared = np.concatenate([across * cos - along * sin, across * sin + along * cos, *extra], 1)
-    turning = (depths[:, None] @ across - figure.in_views()[0][:, None] @ along)[:, 0]
+        by_x, by_y = across * cos - along * sin, across * sin + along * cos
+        shared = np.concatenate([by_x, by_y, *sources, widening[:, None]], axis=1)
+    turning = (turned.imag[:, None] @ across - turned.real[:, None] @ along)[:, 0]
     own = [gains * turning, gains * across.sum(axis=1), unit, np.ones_like(unit)]
     return gains * unit + background, gains[..., None] * shared, np.stack(own, axis=1)
 
 
 def render_2d(result: PlanarReconstruction) -> Array:
-    """The (J, N) sinogram that a result predicts, with its gains and background."""
+    """Return the (J, N) sinogram that a result predicts, with its gains and background."""
     views = np.c_[np.radians(result.angles_deg), result.shifts, result.gains, result.background]
     kernel = Kernel.parse(result.kernel)
     figure = Figure(result.vertices, result.amplitudes, views, kernel, result.radii)
     return project(figure, detector(result.width))
-
-
-def _spikes(kernel: Kernel, offsets: Array, derivatives: int) -> list[Array]:
-    values = blurred(kernel, offsets, 0)
-    if not derivatives:
-        return [values]
-    gaussian = kernel.family == "gaussian"
-    slopes = offsets * values / kernel.variance if gaussian else -blurred(kernel, offsets, -1)
-    if derivatives == 1:
-        return [values, slopes]
-    return [values, slopes, (offsets * slopes - values) / (2 * kernel.variance)]
-
-
-def _offsets(figure: Figure, grid: Array) -> tuple[Array, Array]:
-    across, depths = figure.in_views()
-    return grid - (across + figure.views[:, 1:2])[..., None], depths
 
 
 def _edge_lengths(offsets: Array) -> tuple[Array, Array]:
@@ -206,27 +179,15 @@ def _edge_lengths(offsets: Array) -> tuple[Array, Array]:
     return np.where(end_on, 1.0, lengths), end_on[..., 0]
 
 
-def _edge_means(figure: Figure, offsets: Array, order: int) -> Array:
-    """(J, K, N) means of `blurred` along the edge from each vertex to the next."""
-    integral = blurred(figure.kernel, offsets, order + 1)
+def _edge_means(kernel: Kernel, offsets: Array, order: int) -> Array:
+    """Return the (J, K, N) means of `blurred` along the edge from each vertex to the next."""
+    integral = blurred(kernel, offsets, order + 1)
     lengths, end_on = _edge_lengths(offsets)
     means = (integral - _next(integral)) / lengths
     if end_on.any():
-        means[end_on] = blurred(figure.kernel, (offsets + _next(offsets))[end_on] / 2, order)
+        means[end_on] = blurred(kernel, (offsets + _next(offsets))[end_on] / 2, order)
     return means
 
 
-def _next(values: Array) -> Array:
-    return np.concatenate([values[:, 1:], values[:, :1]], axis=1)
-
-
-def _previous(values: Array) -> Array:
-    return np.concatenate([values[:, -1:], values[:, :-1]], axis=1)
-
-
-@cache
-def _spline_integral(degree: int, order: int) -> PPoly:
-    knots = np.arange(degree + 2) - (degree + 1) / 2
-    spline = BSpline.basis_element(knots)
-    taylor = [spline(knots[:-1], nu=n) / float(factorial(n)) for n in range(degree, -1, -1)]
-    return PPoly(np.array(taylor), knots).antiderivative(order)
+def _next(values: Array, step: int = 1) -> Array:
+    return np.concatenate([values[:, step:], values[:, :step]], axis=1)

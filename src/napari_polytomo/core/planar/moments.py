@@ -5,16 +5,13 @@ from itertools import combinations
 
 import numpy as np
 
-from ..algebraic.moments import degree_needed, power_sums, require_degree
-from ..algebraic.patch import Patch
-from ..algebraic.prony import prony
+from ..algebraic.moments import Patch, degree_needed, power_sums, prony, require_degree
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
-from ..base.progress import Progress
 from ..data.kernel import Kernel
-from .fit import with_levels
-from .knots import INTEGRALS, Knots
-from .model import Figure
+from .fit import cost_of, with_levels
+from .knots import no_knots, with_knots
+from .model import Figure, project
 from .pairing import factorise_knots, pair_triplet, pair_with_figure
 from .search import Solution
 from .sinogram import MAX_VERTICES, MIN_VERTICES, Sinogram
@@ -26,7 +23,7 @@ CONTENDERS = 36  # Times the best cost: pairings that explain their three views 
 
 
 def solve_by_moments(
-    sinogram: Sinogram, shape: str, count: int | None, kernel: Kernel | None, progress: Progress
+    sinogram: Sinogram, shape: str, count: int | None, kernel: Kernel | None
 ) -> list[Solution]:
     """Every figure that the knots allow, scored against the samples."""
     if kernel is None:
@@ -34,12 +31,11 @@ def solve_by_moments(
             "The method of moments needs the kernel, such as 'bspline:12'. Give it, or use "
             "method='auto'."
         )
-    knots = _find_knots(sinogram, shape, count, kernel, progress.part(0, 0.3))
-    floor = len(sinogram.grid) * ((PRECISION / sinogram.noise) ** 2).sum()
-    solutions = []
-    for figure in _figures(knots, sinogram, shape, progress.part(0.3, 1)):
+    knots, solutions = _find_knots(sinogram, no_knots(shape, kernel), count), []
+    for figure in _figures(knots, sinogram):
         figure, costs = with_levels(figure.centred(), sinogram)
-        solutions.append(Solution(sinogram.data.size * np.log(costs.sum() + floor), figure))
+        score = sinogram.data.size * np.log(costs.sum() + sinogram.cost_at(PRECISION))
+        solutions.append(Solution(score, figure))
     if not solutions:
         raise PolytomoError(
             "No angles explain the vertices that the moments gave. They need noiseless views "
@@ -49,34 +45,26 @@ def solve_by_moments(
     return solutions
 
 
-def _knots_of(samples: Array, grid: Array, shape: str, count: int, kernel: Kernel) -> Knots:
-    """Section III on a line: exact for a noiseless view without background."""
+def _knots_of(samples: Array, grid: Array, empty: Figure, count: int) -> Figure:
+    """Return a view's sorted knots by section III, exactly if it has no noise or background."""
     inside = np.flatnonzero(abs(samples) > ROUNDING * abs(samples).max())
     centre, half = grid[inside[[0, -1]]].mean(), max(np.ptp(grid[inside]) / 2, 1.0)
     patch = Patch((grid[inside] - centre) / half, samples[inside], centre, half, noise=0.0)
-    roots, weights = prony(power_sums(patch, kernel, 2 * count, INTEGRALS[shape]), count)
-    knots = Knots(
-        centre + half * roots.real.clip(-1, 1), weights.real / half ** INTEGRALS[shape], kernel
-    )
-    return knots.select(np.argsort(roots.real))
+    roots, weights = prony(power_sums(patch, empty.kernel, 2 * count, empty.integrals), count)
+    places, weights = centre + half * roots.real.clip(-1, 1), weights.real / half**empty.integrals
+    return with_knots(empty, places, weights).of_points(np.argsort(places))
 
 
-def _find_knots(
-    sinogram: Sinogram, shape: str, count: int | None, kernel: Kernel, progress: Progress
-) -> list[Knots]:
-    """With `count` unknown, the fewest knots that give back every view."""
-    counts = [count] if count else range(MIN_VERTICES, MAX_VERTICES + 1)
-    require_degree(kernel, counts[0], INTEGRALS[shape], "vertices")
-    for trial in counts:
-        if kernel.family == "bspline" and kernel.parameter < degree_needed(trial, INTEGRALS[shape]):
+def _find_knots(sinogram: Sinogram, empty: Figure, count: int | None) -> list[Figure]:
+    """Return `count` knots for each view or, for None, the fewest that give every view back."""
+    kernel, grid = empty.kernel, sinogram.grid
+    require_degree(kernel, count or MIN_VERTICES, empty.integrals, "vertices")
+    for trial in [count] if count else range(MIN_VERTICES, MAX_VERTICES + 1):
+        if kernel.family == "bspline" and kernel.parameter < degree_needed(trial, empty.integrals):
             break
-        knots, misfit = [], 0.0
-        for view, samples in enumerate(sinogram.data):
-            progress(view / len(sinogram.data) if count else 0, "Taking moments")
-            knots.append(_knots_of(samples, sinogram.grid, shape, trial, kernel))
-            model = knots[-1].weights @ knots[-1].profiles(sinogram.grid, INTEGRALS[shape])[0]
-            misfit = max(misfit, (samples - model).std())
-        if count or misfit < PRECISION:
+        knots = [_knots_of(samples, grid, empty, trial) for samples in sinogram.data]
+        residual = sinogram.data - np.concatenate([project(view, grid) for view in knots])
+        if count or residual.std(axis=1).max() < PRECISION:
             return knots
     raise PolytomoError(
         f"No number of vertices that the kernel {kernel} allows explains the moments. They need "
@@ -84,22 +72,19 @@ def _find_knots(
     )
 
 
-def _figures(
-    knots: list[Knots], sinogram: Sinogram, shape: str, progress: Progress
-) -> Iterator[Figure]:
+def _figures(knots: list[Figure], sinogram: Sinogram) -> Iterator[Figure]:
+    """Yield the figures of a few triplets of views, each factorised again with all the views."""
+    places = np.array([view.vertices[:, 0] for view in knots])
     # Moments place knots best when they are far apart.
-    clearest = np.argsort([-np.diff(view.positions).min() for view in knots])[:CLEAREST_VIEWS]
-    for index, triplet in enumerate(list(combinations(clearest, 3))[:TRIPLETS]):
-        three = sinogram.select(np.array(triplet))
-        figures = pair_triplet([knots[view] for view in triplet], shape)
-        costs = np.array([with_levels(figure, three)[1].sum() for figure in figures])
+    clearest = np.argsort(-np.diff(places).min(axis=1))[:CLEAREST_VIEWS]
+    for triplet in np.array(list(combinations(clearest, 3))[:TRIPLETS]):
+        figures = pair_triplet([knots[view] for view in triplet])
+        costs = np.array([cost_of(figure, sinogram.of_views(triplet)) for figure in figures])
         for figure, cost in zip(figures, costs, strict=True):
-            whole_rim = len(figure.vertices) == len(knots[0].weights)
-            if cost > CONTENDERS * max(costs.min(), 1) or not whole_rim:
-                continue
-            orders = []
-            for view, samples in zip(knots, sinogram.data, strict=True):
-                progress(index / TRIPLETS, "Pairing the vertices")
-                orders.append(pair_with_figure(figure, view, samples, sinogram.grid))
-            if (whole := factorise_knots(knots, np.array(orders), shape)) is not None:
-                yield whole
+            if cost <= CONTENDERS * max(costs.min(), 1) and len(figure.vertices) == places.shape[1]:
+                views = zip(places, sinogram.data, strict=True)
+                orders = np.array(
+                    [pair_with_figure(figure, *view, sinogram.grid) for view in views]
+                )
+                if (whole := factorise_knots(knots, orders)) is not None:
+                    yield whole

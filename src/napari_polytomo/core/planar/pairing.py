@@ -9,29 +9,28 @@ from scipy.optimize import linear_sum_assignment
 
 from ..algebraic.metric import upgrade_angles
 from ..base.arrays import Array
-from .knots import Knots
-from .model import Figure, project
-from .sinogram import MIN_VERTICES, convex_rim
+from .model import Figure, convex_rim, plain_views, project
+from .sinogram import MIN_VERTICES
 
 HYPOTHESES = 150  # How many of the best-scoring are turned into full pairings.
 PAIRINGS = 48  # How many pairings are returned: three knots have 36, and all have rank 2.
 CHUNK = 4096  # Hypotheses scored at once, to bound memory.
 
 
-def pair_triplet(knots: Sequence[Knots], shape: str) -> list[Figure]:
+def pair_triplet(knots: Sequence[Figure]) -> list[Figure]:
     """Figures that put K vertices near the K knots of three views, the closest first.
 
     The centred knots of the third view are a t₁ + b t₂ for those of the other two. Partners for
     two knots fix (a, b), and the rest follow by assignment, so the cost is polynomial in K.
     """
-    first, second, third = (view.positions - _centre(view, shape) for view in knots)
+    first, second, third = (view.vertices[:, 0] - _centre(view) for view in knots)
     factors = _hypotheses(first, second, third)
     ranks = np.argsort(third)
+    middles = (third[ranks][1:] + third[ranks][:-1]) / 2
 
     def gaps(chunk: Array) -> Array:
         a, b = chunk.T[..., None, None]
         landing = a * first[:, None] + b * second
-        middles = (third[ranks][1:] + third[ranks][:-1]) / 2
         return (landing - third[ranks][np.searchsorted(middles, landing)]) ** 2
 
     scores = []
@@ -47,66 +46,61 @@ def pair_triplet(knots: Sequence[Knots], shape: str) -> list[Figure]:
         pairing = tuple(own), tuple(partners), tuple(others)
         misfits[pairing] = min(((landing - third[others]) ** 2).sum(), misfits.get(pairing, np.inf))
     orders = sorted(misfits, key=misfits.__getitem__)[:PAIRINGS]
-    figures = (factorise_knots(knots, np.array(order), shape) for order in orders)
+    figures = (factorise_knots(knots, np.array(order)) for order in orders)
     return [figure for figure in figures if figure is not None]
 
 
-def factorise_knots(knots: Sequence[Knots], orders: Array, shape: str) -> Figure | None:
+def factorise_knots(knots: Sequence[Figure], orders: Array) -> Figure | None:
     """The figure behind paired knots, or None if they make no polygon.
 
     ``orders[j, k]`` is the knot of view j that belongs to vertex k. This is the factorisation of
     section III at rank 2, with the metric that gives every detector's axis unit length.
     """
-    paired = np.array([view.positions[order] for view, order in zip(knots, orders, strict=True)])
-    shifts = paired.mean(axis=1)
-    centred = paired - shifts[:, None]
-    affine = np.linalg.svd(centred, full_matrices=False)[0][:, :2]
-    angles = upgrade_angles(affine)
+    paired = [view.of_points(order) for view, order in zip(knots, orders, strict=True)]
+    first, places = paired[0], np.array([view.vertices[:, 0] for view in paired])
+    centred = places - places.mean(axis=1, keepdims=True)
+    angles = upgrade_angles(np.linalg.svd(centred, full_matrices=False)[0][:, :2])
     vertices = np.linalg.lstsq(np.c_[np.cos(angles), np.sin(angles)], centred)[0].T
-    views = np.c_[angles, shifts, np.ones(len(angles)), np.zeros(len(angles))]
-    if shape == "polygon":
+    views = plain_views(angles, places.mean(axis=1))
+    if first.integrals:
         rim = convex_rim(vertices)
-        return Figure(rim, None, views, knots[0].kernel) if len(rim) >= MIN_VERTICES else None
-    weights = np.array([view.weights[order] for view, order in zip(knots, orders, strict=True)])
-    radii = [v.radii[order] for v, order in zip(knots, orders, strict=True) if v.radii is not None]
-    sizes = np.median(radii, axis=0) if radii else None
-    return Figure(vertices, weights.mean(axis=0), views, knots[0].kernel, sizes)
+        return Figure(rim, None, views, first.kernel) if len(rim) >= MIN_VERTICES else None
+    amplitudes = np.array([view.amplitudes for view in paired]).mean(axis=0)
+    radii = None if first.radii is None else np.median(np.array([view.radii for view in paired]), 0)
+    return Figure(vertices, amplitudes, views, first.kernel, radii)
 
 
-def pair_with_figure(figure: Figure, knots: Knots, samples: Array, grid: Array) -> Array:
-    """For each vertex, its knot in a further view.
+def pair_with_figure(figure: Figure, places: Array, samples: Array, grid: Array) -> Array:
+    """Return each vertex's knot among the sorted `places` of a further view.
 
     The farthest vertex lands on one of K knots, at one of two angles. The samples decide.
     """
-    vertices = figure.vertices - figure.vertices.mean(axis=0)
-    far = vertices[np.argmax(np.linalg.norm(vertices, axis=1))] @ [1, 1j]
-    shift = knots.positions.mean()
-    turns = np.arccos(np.clip((knots.positions - shift) / abs(far), -1, 1))
-    angles = np.angle(far) + np.r_[turns, -turns]
-    views = np.c_[angles, np.tile([shift, 1, 0], (len(angles), 1))]
-    trials = replace(figure, vertices=vertices, views=views)
+    far = max(figure.vertices @ [1, 1j], key=abs)
+    turns = np.arccos(np.clip((places - places.mean()) / abs(far), -1, 1))
+    trials = replace(figure, views=plain_views(np.angle(far) + np.r_[turns, -turns], places.mean()))
     models = project(trials, grid)
     best = np.argmax(models @ samples / np.linalg.norm(models, axis=1))
-    return np.argsort(knots.positions)[np.argsort(np.argsort(trials.in_views()[0][best]))]
+    return np.argsort(np.argsort(trials.landed[best]))
 
 
-def with_count(knots: Knots, count: int) -> Knots:
-    """Exactly `count` knots: the strongest, or with the strongest split, as they hide two."""
-    knots = knots.select(np.argsort(-abs(knots.weights))[:count])
-    while len(knots.positions) < count:
-        strongest = int(np.argmax(abs(knots.weights)))
-        knots = knots.select(np.r_[: len(knots.positions), strongest])
-        knots.weights[[strongest, -1]] /= 2
-        knots.positions[-1] += 1e-3
+def with_count(knots: Figure, count: int) -> Figure:
+    """Return exactly `count` knots: the strongest, or with those split that may hide two."""
+    weights = np.asarray(knots.amplitudes)
+    copies = (np.argsort(np.argsort(-abs(weights))) < count).astype(int)
+    while copies.sum() < count:
+        copies[np.argmax(abs(weights) / copies)] += 1
+    kept = np.arange(len(copies)).repeat(copies)
+    knots = replace(knots.of_points(kept), amplitudes=weights[kept] / copies[kept])
+    knots.vertices[:, 0] += 1e-3 * (np.arange(count) - np.searchsorted(kept, kept))
     return knots
 
 
-def _centre(knots: Knots, shape: str) -> float:
+def _centre(knots: Figure) -> float:
     # The centre of mass does not depend on which of the overlapping sources were told apart.
     # Discs are real particles, whose brightness changes from view to view.
-    steady = shape == "points" and knots.radii is None
-    weights = abs(knots.weights) + 1e-300 if steady else None
-    return float(np.average(knots.positions, weights=weights))
+    steady = not knots.integrals and knots.radii is None
+    weights = abs(np.asarray(knots.amplitudes)) + 1e-300 if steady else None
+    return float(np.average(knots.vertices[:, 0], weights=weights))
 
 
 def _hypotheses(first: Array, second: Array, third: Array) -> Array:

@@ -15,17 +15,19 @@ from ..data.result import MIRROR_NOTE
 from ..data.stack import Stack
 from ..prepare.views import EXCLUDED, excluded_mask
 from ..search.verdict import GAVE_UP, RIVAL_CHI_SQUARED, Verdict, shortfall_doubts
-from ..sources.look import describe_look
-from .judge import judge_figure
+from ..sources.psf import describe_psf
+from .fit import fit_figure
+from .judge import is_rough, judge_figure
+from .metrics import with_stage_angles
 from .model import Figure
 from .moments import solve_by_moments
-from .orient import with_stage_angles
 from .reconstruction import PLANAR_SHAPES, PlanarReconstruction
-from .search import Solution
+from .search import Solution, solve_by_fit
 from .sinogram import Sinogram, as_samples, check_vertex_count, prepare_sinogram
-from .solve import polished, solve_by_fit
 
 PLANAR_METHODS = ("auto", "moments")
+# Tolerances of the last fit. An ideal figure is exact to rounding; a rough one creeps for ever.
+EXACTLY, ROUGHLY = 1e-9, 1e-6
 TIE = 1e-3  # In χ²: figures this close differ by rounding alone.
 
 
@@ -85,62 +87,49 @@ def reconstruct_2d(
     stack = sinogram if isinstance(sinogram, Stack) else Stack(sinogram)
     samples = as_samples(stack.data)
     excluded = excluded_mask(exclude_views, len(samples))
-    views, gave_up = prepare_sinogram(samples, np.flatnonzero(~excluded)), False
+    views = prepare_sinogram(samples, np.flatnonzero(~excluded), report)
     if method == "moments":
-        solutions = solve_by_moments(views, shape, n_vertices, blur, report.part(0, 0.9))
+        solutions, gave_up = solve_by_moments(views, shape, n_vertices, blur), False
     else:
-        views, solutions, gave_up = solve_by_fit(
-            views, shape, n_vertices, blur, report.part(0, 0.9)
-        )
+        views, solutions, gave_up = solve_by_fit(views, shape, n_vertices, blur)
 
-    figure, rivals = _best_and_rivals(solutions, views)
-    free_blur = blur is None and figure.kernel.family == "gaussian"
+    figure, others = _best_and_others(solutions, views)
     if method == "auto":
-        figure = polished(figure, views, free_blur, report.part(0.9, 1))
-    figure = _upright(figure)
-    verdict = judge_figure(figure, rivals, views, free_blur, report.part(0.95, 1))
-    verdict.doubts += shortfall_doubts(len(figure.vertices), n_vertices, "vertices")
+        figure = fit_figure(figure, views, 100, ROUGHLY if is_rough(figure, views) else EXACTLY)[0]
+    first, poses = figure.turned[0], figure.views - [figure.views[0, 0], 0, 0, 0]
+    figure = replace(figure, vertices=np.c_[first.real, first.imag], views=poses)
+    verdict, count = judge_figure(figure, others, views), len(figure.vertices)
+    verdict.doubts += shortfall_doubts(count, n_vertices, "vertices")
     if verdict.doubts and gave_up:
         verdict.doubts.append(GAVE_UP)
     if excluded.any():
-        verdict.notes.insert(
-            0, Remark("views-left-out", EXCLUDED.format(name_views(np.flatnonzero(excluded))))
-        )
+        text = EXCLUDED.format(name_views(np.flatnonzero(excluded)))
+        verdict.notes.insert(0, Remark("views-left-out", text))
     if len(views.numbers) < (~excluded).sum():
-        verdict.doubts.append(
-            Remark(
-                "views-dropped",
-                f"Only the {len(views.numbers)} views that were searched have angles, since "
-                "nothing fitted them. Check that each row is one view of the same object.",
-            )
+        text = (
+            f"Only the {len(views.numbers)} views that were searched have angles, since nothing "
+            "fitted them. Check that each row is one view of the same object."
         )
+        verdict.doubts.append(Remark("views-dropped", text))
 
-    assumptions = [MIRROR_NOTE]
+    assumed = [MIRROR_NOTE]
     if n_vertices is None:
-        assumptions.append(
-            Remark(
-                "count-estimated",
-                f"The number of vertices was estimated as {len(figure.vertices)}.",
-            )
+        assumed.append(
+            Remark("count-estimated", f"The number of vertices was estimated as {count}.")
         )
     if blur is None:
-        assumptions.append(
-            Remark("blur-estimated", f"The kernel was estimated as {figure.kernel}.")
-        )
-    result = replace(
-        _as_result(figure, views, verdict, len(samples), "fit" if method == "auto" else method),
-        assumptions=(*assumptions, *describe_look("discs", figure.radii, views.knot_spacing)),
-        pixel_size=stack.pixel_size,
-        pixel_unit=stack.pixel_unit,
-    )
+        assumed.append(Remark("blur-estimated", f"The kernel was estimated as {figure.kernel}."))
+    assumed += describe_psf("discs", figure.radii, views.knot_spacing)
+    result = _as_result(figure, views, verdict, "fit" if method == "auto" else method)
+    result = replace(result, assumptions=tuple(assumed), **stack.inherited)
     if result.angles_deg[views.numbers[1]] > 180:
         result = result.mirrored()
     report(1, "Done")
     return with_stage_angles(result, stack.angles_deg)
 
 
-def _best_and_rivals(solutions: list[Solution], views: Sinogram) -> tuple[Figure, list[Figure]]:
-    """The figure to report, and all that fit about as well."""
+def _best_and_others(solutions: list[Solution], views: Sinogram) -> tuple[Figure, list[Figure]]:
+    """Return the figure to report, and all that fit about as well."""
     lowest = min(solution.score for solution in solutions)
     tied = [figure for score, figure in solutions if score <= lowest + TIE]
     if tied[0].shape == "polygon":
@@ -149,17 +138,11 @@ def _best_and_rivals(solutions: list[Solution], views: Sinogram) -> tuple[Figure
     return tied[0], [figure for score, figure in solutions if score < lowest + RIVAL_CHI_SQUARED]
 
 
-def _upright(figure: Figure) -> Figure:
-    """Turned so that the first view is at angle zero."""
-    across, along = figure.in_views()
-    views = figure.views - [figure.views[0, 0], 0, 0, 0]
-    return replace(figure, vertices=np.c_[across[0], along[0]], views=views)
-
-
 def _as_result(
-    figure: Figure, views: Sinogram, verdict: Verdict, n_rows: int, method: str
+    figure: Figure, views: Sinogram, verdict: Verdict, method: str
 ) -> PlanarReconstruction:
-    """Back in the caller's grey levels and rows."""
+    """Return the judged figure in the caller's grey levels and rows."""
+    n_rows = len(views.background)
 
     def in_rows(values: Array, blank: float = 0.0) -> Array:
         rows = np.full(n_rows, blank)
@@ -182,7 +165,7 @@ def _as_result(
         width=len(views.grid),
         kernel=str(figure.kernel),
         gains=in_rows(gains),
-        background=in_rows(views.background + background * views.scale),
+        background=in_rows(views.background[views.numbers] + background * views.scale),
         noise=in_rows(abs(views.scale) * views.residual(figure).std(axis=1)),
         vertex_errors=np.sqrt(abs(np.einsum("kaa->ka", verdict.vertex_covariances))),
         angle_errors_deg=in_rows(verdict.direction_errors_deg, 180.0),

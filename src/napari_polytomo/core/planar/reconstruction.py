@@ -1,11 +1,11 @@
 """A reconstructed polygon or set of point sources in the plane, with its views."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Annotated
 
 import numpy as np
 
-from ..base.arrays import Array, Axes
+from ..base.arrays import Array
 from ..data.result import Result
 
 PLANAR_SHAPES = ("polygon", "points")
@@ -50,37 +50,19 @@ class PlanarReconstruction(Result):
 
     shape: str
     method: str
-    vertices: Array
-    angles_deg: Array
-    shifts: Array
+    vertices: Annotated[Array, "K2"]
+    angles_deg: Annotated[Array, "J"]
+    shifts: Annotated[Array, "J"]
     width: int
     kernel: str
-    gains: Array
-    background: Array
-    amplitudes: Array | None = None
-    radii: Array | None = None
-    noise: Array | None = None
-    vertex_errors: Array | None = None
-    angle_errors_deg: Array | None = None
+    gains: Annotated[Array, "J"]
+    background: Annotated[Array, "J"]
+    amplitudes: Annotated[Array, "K"] | None = None
+    radii: Annotated[Array, "K"] | None = None
+    noise: Annotated[Array, "J"] | None = None
+    vertex_errors: Annotated[Array, "K2"] | None = None
+    angle_errors_deg: Annotated[Array, "J"] | None = None
     excluded_views: tuple[int, ...] = ()
-
-    _axes: ClassVar[Axes] = {
-        "vertices": "K2",
-        "angles_deg": "J",
-        "shifts": "J",
-        "gains": "J",
-        "background": "J",
-        "amplitudes": "K",
-        "radii": "K",
-        "noise": "J",
-        "vertex_errors": "K2",
-        "angle_errors_deg": "J",
-    }
-
-    @property
-    def used_views(self) -> Array:
-        """The indices of the views that are not excluded."""
-        return np.setdiff1d(np.arange(len(self.angles_deg)), self.excluded_views)
 
     def project(self) -> Array:
         """(J, K) positions of the vertices in the views, px from the centre of the detector."""

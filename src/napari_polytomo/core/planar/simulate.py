@@ -12,9 +12,9 @@ from ..data.kernel import Kernel
 from ..simulate.options import add_noise, as_angles, as_radii, as_vertices
 from ..simulate.scenes import SHIFT_RADII, WINDOW_RADII
 from ..simulate.solids import MIN_THICKNESS
-from .model import render_2d
+from .model import convex_rim, render_2d
 from .reconstruction import PLANAR_SHAPES, PlanarReconstruction
-from .sinogram import check_size, check_vertex_count, convex_rim
+from .sinogram import check_size, check_vertex_count
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,19 +1,20 @@
 """A checked sinogram in the units that the search works in."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from numbers import Integral
 from os import PathLike
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
-from scipy.spatial import ConvexHull, QhullError
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Indexed
 from ..base.budget import Budget
 from ..base.errors import PolytomoError, name_views
 from ..base.limits import MAX_VIEWS
+from ..base.progress import Progress
 from ..data.stack import MIN_VIEWS
+from ..polyhedra.effort import Effort
 from ..prepare.background import SPLINE_SHARE, spline_basis
 from ..prepare.noise import white_noise
 from .model import Figure, detector, project
@@ -22,6 +23,7 @@ MIN_VERTICES = 3  # Remark 2.
 MAX_VERTICES = 16  # Pairing costs K⁶, and more corners than this cannot be told apart on a line.
 MIN_WIDTH, MAX_WIDTH = 16, 65_536
 SEARCH_SECONDS = 7.0  # Of counted work. Judging the best so far comes on top.
+TYPICAL_SECONDS = 0.7  # Of counted work: where the progress bar is half full.
 USUAL_WIDTH = 1024  # Every step on longer rows takes longer, so their search is allowed more.
 RIM_FRACTION = 0.04  # Of the detector, at each end: where the background is read.
 MIN_SIGNIFICANCE = 4.5  # In sigmas; noise alone peaks near 3.3.
@@ -29,7 +31,7 @@ QUIETEST = 1e-3  # Of the signal: views with less noise than this are weighted a
 
 
 @dataclass(frozen=True, eq=False)
-class Sinogram:
+class Sinogram(Indexed):
     """Views with a bright object of unit mean square on a background near zero.
 
     Attributes
@@ -38,57 +40,57 @@ class Sinogram:
         ``(grey levels − background) / scale``.
     grid : (N,) array
         Where the samples lie, px.
-    noise, background : (J,) arrays
-        In the units of `data`, and in grey levels.
     numbers : (J,) array
         The views' rows in the caller's sinogram.
-    scale
-        Negative for a dark object.
+    background, scale
+        In grey levels, for each of the caller's rows; and negative for a dark object.
+    effort
+        The work that a search of these views has left.
     smoothing
         The sigma (px) of a Gaussian that has been applied on top of the kernel.
     knot_spacing
         Of the background's spline, px; None if the background is even.
     correlation
         How many samples of the residual count as one.
-    budget
-        The work that a search of these views has left.
     """
 
-    data: Array
+    data: Annotated[Array, "JN"]
     grid: Array
-    noise: Array
+    noise: Annotated[Array, "J"]
+    numbers: Annotated[Array, "J"]
     background: Array
-    numbers: Array
     scale: float
+    effort: Budget
     smoothing: float = 0.0
     knot_spacing: float | None = None
     correlation: float = 1.0
-    budget: Budget = field(default_factory=Budget)
 
     @property
     def size(self) -> float:
         """The number of independent samples."""
         return self.data.size / self.correlation
 
+    @property
+    def spacing(self) -> float:
+        """The distance between samples, px."""
+        return float(self.grid[1] - self.grid[0])
+
+    def cost_at(self, misfit: float) -> float:
+        """Return the χ² of a residual with this rms."""
+        return float(len(self.grid) * ((misfit / self.noise) ** 2).sum())
+
     def flattened(self, rows: Array) -> Array:
         """(..., N) rows without what an uneven background could explain."""
         if self.knot_spacing is None:
             return rows
-        basis = spline_basis(len(self.grid), self.knot_spacing / (self.grid[1] - self.grid[0]))
-        self.budget.charge(rows.size * (0.002 + 1e-4 * basis.shape[1]))
+        basis = spline_basis(len(self.grid), self.knot_spacing / self.spacing)
+        self.effort.charge(rows.size * (0.002 + 1e-4 * basis.shape[1]))
         # Applied to both factors of a product, this leaves the share that the 3D case does.
         return rows - (1 - np.sqrt(1 - SPLINE_SHARE)) * (rows @ basis) @ basis.T
 
     def residual(self, figure: Figure) -> Array:
         """(J, N) samples less the figure and the background."""
         return self.flattened(self.data - project(figure, self.grid))
-
-    def select(self, views: Array) -> "Sinogram":
-        """Some views, which may repeat."""
-        data, noise, background = self.data[views], self.noise[views], self.background[views]
-        return replace(
-            self, data=data, noise=noise, background=background, numbers=self.numbers[views]
-        )
 
     def smoothed(self, sigma: float) -> "Sinogram":
         """Blurred by `sigma` (px), with as few samples as that allows."""
@@ -101,7 +103,7 @@ class Sinogram:
         return replace(self, noise=np.maximum(noise, QUIETEST))
 
 
-def prepare_sinogram(samples: Array, numbers: Array) -> Sinogram:
+def prepare_sinogram(samples: Array, numbers: Array, progress: Progress) -> Sinogram:
     """Check these rows of (J, N) samples, and estimate their background, contrast and noise."""
     data = samples[numbers].astype(float)
     if (broken := ~np.isfinite(data).all(axis=1)).any():
@@ -114,8 +116,9 @@ def prepare_sinogram(samples: Array, numbers: Array) -> Sinogram:
             f"Nothing shows in {name_views(numbers[blank])}. Leave out the blank rows."
         )
     rim = max(round(RIM_FRACTION * data.shape[1]), 2)
-    background = np.median(np.c_[data[:, :rim], data[:, -rim:]], axis=1)
-    data = data - background[:, None]
+    background = np.zeros(len(samples))
+    background[numbers] = np.median(np.c_[data[:, :rim], data[:, -rim:]], axis=1)
+    data -= background[numbers, None]
     peak = abs(data).max()
     data /= peak
     scale = np.sqrt((data**2).mean()) * (1 if (data**3).sum() > 0 else -1)
@@ -129,21 +132,10 @@ def prepare_sinogram(samples: Array, numbers: Array) -> Sinogram:
             "No object stands out from the noise. Check that each row is one view, or expose "
             "for longer."
         )
-    budget = Budget(SEARCH_SECONDS * max(data.shape[1] / USUAL_WIDTH, 1))
+    seconds = SEARCH_SECONDS * max(data.shape[1] / USUAL_WIDTH, 1)
+    effort = Effort(left=seconds, progress=progress, typical=TYPICAL_SECONDS, compiled=lambda: True)
     grid = detector(data.shape[1])
-    return Sinogram(data, grid, noise, background, numbers, float(scale * peak), budget=budget)
-
-
-def convex_rim(points: Array) -> Array:
-    """The corners of the hull of (K, 2) points, in order; none if they are in line."""
-    edges = np.diff(points, axis=0, append=points[:1])
-    turns = np.angle((edges @ [1, 1j]) * np.roll(edges @ [1, -1j], 1))
-    if (turns > 0).all() and turns.sum() < 3 * np.pi:
-        return points
-    try:
-        return points[ConvexHull(points).vertices]
-    except (QhullError, ValueError):
-        return points[:0]
+    return Sinogram(data, grid, noise, numbers, background, float(scale * peak), effort)
 
 
 def check_vertex_count(count: object) -> None:

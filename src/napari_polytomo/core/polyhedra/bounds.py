@@ -18,8 +18,11 @@ from ..base.least_squares import NormalEquations
 from ..data.kernel import Kernel
 from ..data.polyhedron import volume_gradient
 from ..data.reconstruction import Reconstruction
-from ..data.rigid import camera_derivatives, standard_errors
-from .transform import in_blocks, pose_products
+from ..data.rigid import standard_errors
+from .kernels import GAIN, RESIDUAL, TURN
+from .model import Model, view_products
+from .spectra import Spectra
+from .transform import in_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,14 +68,14 @@ def projected_vertex_bound(truth: Reconstruction) -> Array:
     >>> projected_vertex_bound(truth).shape
     (3, 4, 2)
     """
-    bounds = []
-    for camera, information in zip(*_camera_information(truth), strict=True):
+    bounds, size = [], truth.vertices.size
+    for rotation, information in zip(truth.rotations, _information(truth), strict=True):
         # Adding a plane to all depths leaves every chord as long as it was.
-        unseen = np.zeros((3, len(camera), 3))
-        unseen[..., 2] = np.c_[np.ones(len(camera)), camera[:, :2]].T
-        free = null_space(unseen.reshape(3, -1))
-        covariance = free @ np.linalg.inv(free.T @ information @ free) @ free.T
-        bounds.append(np.sqrt(abs(covariance.diagonal())).reshape(-1, 3)[:, :2])
+        planes = np.c_[np.ones(size // 3), truth.vertices @ rotation[:2].T]
+        free = null_space(np.kron(planes.T, rotation[2]))
+        landed = np.kron(np.eye(size // 3), rotation[:2]) @ free
+        covariance = landed @ np.linalg.inv(free.T @ information[:size, :size] @ free) @ landed.T
+        bounds.append(np.sqrt(abs(covariance.diagonal())).reshape(-1, 2))
     return np.array(bounds)
 
 
@@ -101,11 +104,7 @@ def joint_bound(truth: Reconstruction) -> Bound:
     >>> joint_bound(truth).vertex_covariances.shape
     (4, 3, 3)
     """
-    cameras, information = _camera_information(truth)
-    by_vertices, by_pose = camera_derivatives(cameras, truth.rotations)
-    no_residual = np.zeros((*by_pose.shape[:2], 1))
-    chain = np.concatenate([by_vertices, by_pose, no_residual], axis=-1)
-    equations = NormalEquations.from_products(chain.mT @ information @ chain, truth.vertices.size)
+    equations = NormalEquations.from_products(_information(truth), truth.vertices.size)
     covariances, directions = standard_errors(equations, truth.vertices)
     # The mean length of a Gaussian vector is Carlson's integral of its principal variances.
     misses = np.sqrt(8 / np.pi) * elliprg(*abs(np.linalg.eigvalsh(covariances)).T)
@@ -113,8 +112,8 @@ def joint_bound(truth: Reconstruction) -> Bound:
     return Bound(covariances, directions, float(vertex))
 
 
-def _camera_information(truth: Reconstruction) -> tuple[Array, Array]:
-    """The (J, K, 3) vertices in each view's axes, and their (J, 3K, 3K) Fisher information."""
+def _information(truth: Reconstruction) -> Array:
+    """Return each view's Fisher information on the vertices, its pose and an unused residual."""
     frame, kernel, noise = truth.frame, truth.kernel, truth.noise
     if truth.shape != "polyhedron" or frame is None or kernel is None or noise is None:
         raise PolytomoError(
@@ -127,15 +126,14 @@ def _camera_information(truth: Reconstruction) -> tuple[Array, Array]:
     k = np.array([kx, ky])[:, (kx > 0) | ((kx == 0) & (ky > 0))]
     frequencies = in_blocks(k, fill=1.0)
     transfer = in_blocks(Kernel.parse(kernel).transfer(k).prod(axis=0)[None])
-    cameras, faces = truth.vertices @ truth.rotations.mT, truth.faces
-    n_views, n = len(cameras), truth.vertices.size
-    no_data, views = np.zeros((1, *frequencies.shape)), np.zeros(n_views, np.int64)
-    products = pose_products(
-        cameras, faces, frequencies, transfer, np.ones(n_views), no_data, views
-    )
+    ones, size = np.ones(len(noise)), truth.vertices.size
+    nothing = Spectra(frequencies, transfer, np.zeros((1, *frequencies.shape)), ones, ones, True)
+    model = Model(truth.vertices, truth.rotations, truth.shifts, ones)
+    products = view_products(model, nothing, np.zeros(len(noise), np.int64))
     # The constant term is the volume; every other coefficient stands for its conjugate too.
-    growth = volume_gradient(truth.vertices, faces)
-    constant = (growth @ truth.rotations.mT).reshape(n_views, n, 1)
-    information = 2 * products[:, :n, :n] + constant @ constant.mT
+    kept = np.r_[:size, size + TURN : size + GAIN, size + RESIDUAL]
+    information = 2 * products[:, kept[:, None], kept]
+    growth = volume_gradient(truth.vertices, truth.faces).ravel()
+    information[:, :size, :size] += np.outer(growth, growth)
     gains = 1.0 if truth.gains is None else truth.gains
-    return cameras, information * ((gains / noise) ** 2 / np.prod(frame))[:, None, None]
+    return information * ((gains / noise) ** 2 / np.prod(frame))[:, None, None]

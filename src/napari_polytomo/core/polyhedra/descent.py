@@ -5,15 +5,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.errors import PolytomoError
+from ..base.least_squares import NormalEquations
 from ..base.residuals import excess_sigmas
 from ..data.polyhedron import MIN_VERTICES
+from ..search.driver import descend
 from ..search.poses import Poses
 from .effort import Effort
-from .lines import Lines
-from .model import OWN, Fit, Model, refine
-from .outline import add_vertices, corners_only, count_slight, drop_vertices
-from .poses import Rivals, rival_poses
-from .spectra import Spectra
+from .hull import quick_faces
+from .model import OWN, Fit, Model, add_vertices, count_slight, drop_vertices, linearise, pose_work
+from .poses import Alternatives, alternative_poses
+from .spectra import Lines, Spectra
 
 # The χ² that a vertex must explain. A spurious one, free to go where the noise suits it best,
 # gains about 10 and rarely 25.
@@ -26,6 +28,12 @@ HOPELESS = 0.3
 LEAST_PROGRESS = 0.15
 POSE_ROUNDS = 4
 GROWTH_ROUNDS = 12
+# χ² has a kink where a flat facet folds the other way. Only well damped steps get past one,
+# and it is not worth creeping along one for less than this much χ² a coordinate.
+RETREAT, AT_A_KINK = 1e-2, 0.05
+FIRST_DAMPING = 1e-3
+REACH = 4.0  # Times what the next step promises: the most that all further steps gain.
+FLAT = "The fitted solid is flat. Check the number of vertices, or add views from other directions."
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +57,7 @@ class Descent:
     effort: Effort
     poses: Poses = field(default_factory=Poses)
     reserve: float = 0.0
-    _rivals: dict[Fit, Rivals] = field(init=False, default_factory=dict)
+    _kept: dict[Fit, Alternatives] = field(init=False, default_factory=dict)
 
     @property
     def one_axis(self) -> bool:
@@ -60,14 +68,10 @@ class Descent:
         """At a coarser resolution."""
         return replace(self, spectra=self.spectra.coarsest(coefficients))
 
-    def select(self, views: Array) -> "Descent":
+    def of_views(self, views: Array) -> "Descent":
         """On only these views."""
-        return replace(
-            self,
-            lines=self.lines.select(views),
-            spectra=self.spectra.select(views),
-            poses=self.poses.select(views),
-        )
+        lines, spectra = self.lines.of_views(views), self.spectra.of_views(views)
+        return replace(self, lines=lines, spectra=spectra, poses=self.poses.select(views))
 
     def within(self, share: float) -> "Descent":
         """Allowed only this share of the work that is left to it."""
@@ -83,12 +87,39 @@ class Descent:
     def refine(
         self, model: Model, iterations: int = 12, tolerance: float = 2e-3, goal: float = np.inf
     ) -> Fit:
-        """Least squares, then without the vertices that it swallowed."""
-        model = replace(model, blur=max(model.blur, 0.0))
-        fit = refine(model, self.spectra, iterations, tolerance, self.effort, self.poses, goal)
-        corners = corners_only(fit.model)
-        swallowed = len(corners.vertices) < len(model.vertices)
-        return self.refine(corners, 0) if swallowed else fit
+        """Move vertices and views together to the nearest minimum, while `goal` (χ²) is in reach.
+
+        The vertices that the hull swallows on the way are dropped.
+        """
+        count, views, costs = len(model.vertices), len(model.shifts), []
+        work = 250 + (0.4 + 0.02 * views) * count**2 + views * pose_work(model, self.spectra)
+
+        def equations(trial: Model) -> NormalEquations:
+            self.effort.charge(work)
+            return linearise(trial, self.spectra)
+
+        def settled(cost: float, promised: float) -> bool:
+            failed = cost in costs
+            costs.append(cost)
+            creeping = failed * AT_A_KINK * 3 * count * min(1, cost / (self.spectra.size * views))
+            return promised <= max(tolerance * cost, creeping) or cost - REACH * promised > goal
+
+        fit = descend(
+            replace(model, blur=max(model.blur, 0.0)),
+            equations,
+            Model.moved,
+            self.poses,
+            iterations=iterations,
+            tolerance=tolerance,
+            # Damping hides what loose directions promise, so a fine tolerance needs little.
+            damping=min(FIRST_DAMPING, tolerance),
+            retreat=min(RETREAT, 100 * tolerance),
+            settled=settled,
+        )
+        corners = fit.model.vertices[np.unique(quick_faces(fit.model.vertices))]
+        if not len(corners):
+            raise PolytomoError(FLAT)
+        return self.refine(replace(fit.model, vertices=corners), 0) if len(corners) < count else fit
 
     def freedom(self, fit: Fit) -> float:
         """Degrees of freedom of each view's χ²."""
@@ -122,24 +153,24 @@ class Descent:
         extra = len(fit.model.vertices) - len(other.model.vertices)
         return (other.cost - fit.cost) / scale - VERTEX_PENALTY * extra
 
-    def rivals(self, fit: Fit) -> Rivals:
-        """Other poses for each view. The last fit's are kept, for its verdict."""
-        if fit not in self._rivals:
-            self._rivals.clear()
-            self._rivals[fit] = rival_poses(fit.model, self.lines, self.spectra, self.effort)
-        return self._rivals[fit]
+    def alternatives(self, fit: Fit) -> Alternatives:
+        """Return other poses for each view. The last fit's are kept, for its verdict."""
+        if fit not in self._kept:
+            self._kept.clear()
+            self._kept[fit] = alternative_poses(fit.model, self.lines, self.spectra, self.effort)
+        return self._kept[fit]
 
     def reposition(self, fit: Fit) -> Fit:
         """Move views out of false poses."""
         for _ in range(POSE_ROUNDS):
             if self.poses.freedom != "free" or self.must_stop():
                 break
-            rivals = self.rivals(fit)
-            choices, lowest = rivals.penalties.argmin(axis=1), rivals.penalties.min(axis=1)
+            others = self.alternatives(fit)
+            choices, lowest = others.penalties.argmin(axis=1), others.penalties.min(axis=1)
             eager = np.flatnonzero(lowest < -self.misfit(fit))
             eager = eager[np.argsort(lowest[eager])]
             for views in [eager] * (len(eager) > 1) + list(eager[:2, None]):
-                trial = self.refine(rivals.adopt(fit.model, views, choices[views]))
+                trial = self.refine(others.adopt(fit.model, views, choices[views]))
                 if self.advantage(trial, fit) > 1:
                     fit = trial
                     break
@@ -184,9 +215,8 @@ class Descent:
             if self.is_hopeless(fit) or self.must_stop():
                 break
             count = len(fit.model.vertices)
-            offered = max(
-                6, count if not complete else 2 * count, (self.most_vertices or 0) - count + 4
-            )
+            lacking = (self.most_vertices or 0) - count
+            offered = max(6, 2 * count if complete else count, lacking + 4)
             trial = self.prune(self.refine(add_vertices(fit.model, offered, self.rng), 10))
             gain, misfit = self.advantage(trial, fit), self.misfit(fit)
             excess = 0 if self.is_clean(fit) else fit.cost * (misfit - 1) / misfit**2
@@ -210,7 +240,6 @@ class Descent:
 
     def pad(self, fit: Fit, count: int) -> Fit:
         """Up to `count` vertices, with new ones just above the faces and no refitting."""
-        model = fit.model
-        while (missing := count - len(model.vertices)) > 0:
-            model = corners_only(add_vertices(model, missing, self.rng))
-        return fit if model is fit.model else self.refine(model, 0)
+        while (missing := count - len(fit.model.vertices)) > 0:
+            fit = self.refine(add_vertices(fit.model, missing, self.rng), 0)
+        return fit

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ..base.budget import Budget
 from ..base.progress import Progress
-from .transform import is_compiled
+from .kernels import fill_products
 
 COMPILING = "Loading the fit, or compiling it on first use"
 
@@ -27,7 +27,7 @@ class Effort(Budget):
     progress: Progress
     message: str = "Searching for the shape and views"
     typical: float = 0.25
-    compiled: Callable[[], bool] = is_compiled
+    compiled: Callable[[], bool] = lambda: bool(fill_products.overloads)
     cut_short: bool = False
 
     def charge(self, microseconds: float) -> None:

@@ -1,6 +1,7 @@
 """Fit one polyhedron and all its views to the images."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,18 +13,23 @@ from ..data.polyhedron import hull_faces, volume
 from ..data.reconstruction import Reconstruction
 from ..data.remark import Remark
 from ..prepare.views import Views
-from ..search.driver import rank
 from ..search.poses import Poses
 from ..search.verdict import Verdict, outlier_note, shortfall_doubts
-from .consensus import FINEST_FOR_CHOOSING, Consensus, extend, find_shapes, search_resolution
 from .descent import MOST_ESTIMATED_VERTICES, Descent
 from .effort import Effort
 from .judge import judge_polyhedron
-from .lines import measure_lines
-from .model import Fit, Model
-from .outline import add_vertices, drop_vertices
-from .search import ROUGH_COEFFICIENTS, ROUGH_VERTICES, finish
-from .spectra import Spectra, measure_spectra, object_boxes
+from .model import Fit, Model, add_vertices, drop_vertices
+from .search import (
+    FINEST_FOR_CHOOSING,
+    ROUGH_COEFFICIENTS,
+    ROUGH_VERTICES,
+    Consensus,
+    extend,
+    find_shapes,
+    finish,
+    search_resolution,
+)
+from .spectra import Spectra, measure_lines, measure_spectra, object_boxes
 from .symmetry import is_crystal, same_shape
 
 CONTENDER = 50.0  # A minimum within this χ² at the search's resolution may win at the full one.
@@ -60,15 +66,12 @@ def fit_polyhedron(
 
     effort.message = "Fitting all views in full detail"
     best, everything = extend(descent, found[0])
-    agreeing = descent.select(best.kept)
+    agreeing = descent.of_views(best.kept)
     extended = [best, *(extend(descent, other)[0] for other in _contenders(descent, found))]
     fits = [
         _polish(agreeing, each.fit) for each in extended if np.array_equal(each.kept, best.kept)
     ]
-    named = {
-        f"minimum {k} with {len(each.model.vertices)} vertices": each for k, each in enumerate(fits)
-    }
-    fits = rank([lambda: named], lambda all_: [agreeing.advantage(all_[0], each) for each in all_])
+    fits = sorted(fits, key=partial(agreeing.advantage, fits[0]))
     fit, supported = fits[0], len(fits[0].model.vertices)
     if n_vertices is not None and supported < n_vertices:
         fit = agreeing.refine(search_resolution(agreeing).fill(fit, n_vertices).model)
@@ -131,12 +134,8 @@ def _minima(
     if not descent.one_axis and not coarse.is_clean(followed.fit):
         searched = find_shapes(descent)
         if coarse.misfit(searched[0].fit) < CLEARLY_BETTER * coarse.misfit(followed.fit):
-            return searched, [
-                Remark(
-                    "start-replaced",
-                    "The given start led to a poor fit, so a fresh search replaced it.",
-                )
-            ]
+            text = "The given start led to a poor fit, so a fresh search replaced it."
+            return searched, [Remark("start-replaced", text)]
     return [followed], []
 
 
@@ -156,10 +155,9 @@ def _follow_start(descent: Descent, start: Reconstruction, views: Views) -> Cons
     kept = np.setdiff1d(np.arange(len(views.images)), start.excluded_views)
     densities = descent.spectra.masses / volume(start.vertices, hull_faces(start.vertices))
     model = Model(start.vertices, start.rotations, start.shifts - views.centroids, densities)
-    coarse = search_resolution(descent).select(kept)
-    model = drop_vertices(
-        model.select(kept), max(descent.most_vertices or 0, MOST_ESTIMATED_VERTICES)
-    )
+    coarse = search_resolution(descent).of_views(kept)
+    most = max(descent.most_vertices or 0, MOST_ESTIMATED_VERTICES)
+    model = drop_vertices(model.of_views(kept), most)
     if descent.one_axis:
         model = replace(model, rotations=coarse.poses.on_axis(model.rotations))
     rough = coarse.at(ROUGH_COEFFICIENTS)

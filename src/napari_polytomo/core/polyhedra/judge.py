@@ -10,8 +10,7 @@ from ..data.rigid import rigid_gauge
 from ..search.verdict import GAVE_UP, Verdict, judge_geometry, judge_held
 from .descent import MOST_ESTIMATED_VERTICES, Descent
 from .model import Fit
-from .poses import SAME_POSE_DEG
-from .starts import pose_gap_deg
+from .starts import SAME_POSE_DEG, pose_gap_deg
 from .symmetry import is_crystal, same_shape
 
 # A false minimum shows in the coarsest coefficients, where χ² over all would drown it; a wrong
@@ -21,6 +20,11 @@ OVERALL_SIGMAS, VIEW_SIGMAS = 4.5, 5.5
 # In χ². Noise puts a wrong answer this far ahead in at most 2.3% and 0.1% of the closest calls.
 AS_GOOD, NEARLY_AS_GOOD = 4.0, 10.0
 
+ANOTHER_SHAPE = Remark(
+    "alternative",
+    "A different shape, seen from other directions, fits the images as well. Add views, or expose "
+    "longer.",
+)
 EQUIVALENT = Remark(
     "symmetric",
     "The shape is symmetric within its errors, so each view has equivalent poses that give the "
@@ -47,23 +51,17 @@ def judge_polyhedron(
     if descent.effort.cut_short or (verdict.doubts and not found):
         verdict.doubts.append(GAVE_UP)
     if descent.most_vertices is None and len(model.vertices) >= MOST_ESTIMATED_VERTICES:
-        verdict.doubts.append(
-            Remark(
-                "at-bound",
-                f"The fit reached its limit of {MOST_ESTIMATED_VERTICES} vertices, so the object "
-                "is rounded or has more. If it has more, give their number.",
-            )
+        text = (
+            f"The fit reached its limit of {MOST_ESTIMATED_VERTICES} vertices, so the object is "
+            "rounded or has more. If it has more, give their number."
         )
+        verdict.doubts.append(Remark("at-bound", text))
     if not verdict.doubts:
         verdict.doubts, verdict.notes = judge_geometry(
-            model.vertices,
-            model.rotations,
-            verdict.vertex_covariances,
-            verdict.direction_errors_deg,
-            indices,
+            model.vertices, model.rotations, verdict.vertex_covariances, errors, indices
         )
     if not verdict.doubts and not descent.one_axis:
-        _judge_rivals(verdict, descent, fit, others, indices)
+        _judge_alternatives(verdict, descent, fit, others, indices)
     verdict.doubts += judge_held(descent.poses, fit.equations, model.rotations, errors, indices)
     return verdict, covariance
 
@@ -79,20 +77,18 @@ def _judge_residual(descent: Descent, fit: Fit, indices: Array) -> list[Remark]:
             where = name_views(indices[wrong]) if 0 < wrong.mean() < 1 else "all views"
             given = ["the number of vertices"] * (descent.most_vertices is not None)
             given += ["the kernel"] * descent.spectra.blur_known
-            return [
-                Remark(
-                    "misfit",
-                    f"The residual has structure in {where}, with up to "
-                    f"{costs.max() / freedom:.1f} times the power of the noise. Check that each "
-                    "view shows the same single, convex, uniform object on a flat background, with "
-                    "grey levels in proportion to thickness (take −log of transmitted counts)"
-                    + (f", or leave {' and '.join(given)} to be estimated." if given else "."),
-                )
-            ]
+            text = (
+                f"The residual has structure in {where}, with up to {costs.max() / freedom:.1f} "
+                "times the power of the noise. Check that each view shows the same single, convex, "
+                "uniform object on a flat background, with grey levels in proportion to thickness "
+                "(take −log of transmitted counts)"
+            )
+            ending = f", or leave {' and '.join(given)} to be estimated." if given else "."
+            return [Remark("misfit", text + ending)]
     return []
 
 
-def _judge_rivals(
+def _judge_alternatives(
     verdict: Verdict, descent: Descent, fit: Fit, others: list[Fit], indices: Array
 ) -> None:
     for other in others:
@@ -101,28 +97,20 @@ def _judge_rivals(
             and pose_gap_deg(fit.model.rotations, other.model.rotations) > SAME_POSE_DEG
             and not same_shape(fit, other)
         ):
-            verdict.doubts.append(
-                Remark(
-                    "alternative",
-                    "A different shape, seen from other directions, fits the images as well. "
-                    "Add views, or expose longer.",
-                )
-            )
+            verdict.doubts.append(ANOTHER_SHAPE)
             return
     if is_crystal(fit):
         verdict.notes.append(EQUIVALENT)
         return
-    rivals = descent.rivals(fit)
-    close = rivals.penalties < AS_GOOD
+    poses = descent.alternatives(fit)
+    close = poses.penalties < AS_GOOD
     ambiguous = close.sum(axis=1) > 0
     cause = "the shape is too nearly symmetric for this noise. Expose longer to tell them apart."
-    verdict.allow_for_rivals(ambiguous, (rivals.turns_deg * close).max(axis=1), indices, cause)
-    second_best = (rivals.penalties < NEARLY_AS_GOOD).any(axis=1) & ~ambiguous
+    verdict.allow_for_rivals(ambiguous, (poses.turns_deg * close).max(axis=1), indices, cause)
+    second_best = (poses.penalties < NEARLY_AS_GOOD).any(axis=1) & ~ambiguous
     if second_best.any():
-        verdict.notes.append(
-            Remark(
-                "alternative",
-                f"Another pose fits nearly as well in {name_views(indices[second_best])}, at odds "
-                "of under 1 in 7. The shape hardly depends on the choice.",
-            )
+        text = (
+            f"Another pose fits nearly as well in {name_views(indices[second_best])}, at odds of "
+            "under 1 in 7. The shape hardly depends on the choice."
         )
+        verdict.notes.append(Remark("alternative", text))

@@ -1,74 +1,47 @@
-"""A polyhedron with its views, and its least-squares fit to their spectra."""
+"""A polyhedron with its views: its equations, and ways to make, add and remove vertices."""
 
 from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Indexed
 from ..base.least_squares import NormalEquations
-from ..data.geometry import turn_views
+from ..base.threads import in_threads
+from ..data.geometry import sphere_points, turn_views
+from ..data.polyhedron import MIN_VERTICES, area_vectors, volume, volume_gradient
 from ..data.rigid import POSE
 from ..search import driver
-from ..search.poses import Poses
-from .effort import Effort
 from .hull import quick_faces
-from .kernels import BLOCK, BLUR, TAIL
-from .spectra import Spectra
-from .transform import derivative_products
+from .kernels import BLOCK, BLUR, TAIL, fill_products
+from .spectra import Lines, Spectra
+from .transform import FACES_PER_THREAD
 
 OWN = POSE + 1  # A view's pose, then the log of its gain.
 MAX_GAIN_STEP = 1.0
-# χ² has a kink where a flat facet folds the other way. Only well damped steps get past one,
-# and it is not worth creeping along one for less than this much χ² a coordinate.
-RETREAT, AT_A_KINK = 1e-2, 0.05
-FIRST_DAMPING = 1e-3
-REACH = 4.0  # Times what the next step promises: the most that all further steps gain.
+MIN_AXIS_RATIO = 0.15  # Wrong poses can make the moments' ellipsoid flat or imaginary.
+LIFT = 0.03  # Of a triangle's width: how far out a new vertex starts.
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class Model(Indexed):
     """What the fit varies.
 
     Attributes
     ----------
-    vertices : (K, 3) array
-    rotations : (J, 3, 3) array
-    shifts : (J, 2) array
+    shifts
         From each view's centroid.
-    densities : (J,) array
+    densities
         In the units of that view's `Spectra.data`.
     blur
         Variance (px²) of a Gaussian, in place of an unknown kernel. Noise can make it negative.
     """
 
-    vertices: Array
-    rotations: Array
-    shifts: Array
-    densities: Array
+    vertices: Annotated[Array, "K3"]
+    rotations: Annotated[Array, "J33"]
+    shifts: Annotated[Array, "J2"]
+    densities: Annotated[Array, "J"]
     blur: float = 0.0
-
-    def select(self, views: Array) -> "Model":
-        """Only these views."""
-        return replace(
-            self,
-            rotations=self.rotations[views],
-            shifts=self.shifts[views],
-            densities=self.densities[views],
-        )
-
-    def with_views(self, views: Array, other: "Model") -> "Model":
-        """With these views replaced by those of `other`."""
-        rotations, shifts, densities = (
-            self.rotations.copy(),
-            self.shifts.copy(),
-            self.densities.copy(),
-        )
-        rotations[views], shifts[views], densities[views] = (
-            other.rotations,
-            other.shifts,
-            other.densities,
-        )
-        return replace(self, rotations=rotations, shifts=shifts, densities=densities)
 
     def moved(self, shared: Array, own: Array) -> "Model":
         """After a step in the vertices and blur, and in each view's own parameters."""
@@ -85,34 +58,26 @@ Fit = driver.Fit[Model]
 
 
 def view_products(
-    model: Model,
-    spectra: Spectra,
-    faces: Array,
-    views: Array | None = None,
-    by_vertices: bool = True,
+    model: Model, spectra: Spectra, views: Array | None = None, by_vertices: bool = True
 ) -> Array:
-    """Each pose's MᵀM, for M's columns (vertices if asked for, blur, own parameters, residual).
+    """Return each pose's MᵀM. Pose j meets view ``views[j]``, so one view can try several poses.
 
-    Pose j is compared with view ``views[j]``, so that one view can try several poses.
+    M's columns are the model's derivatives by the vertices (if asked for), the blur's variance and
+    the view's own parameters, and then the residual.
     """
-    transfer = spectra.transfer
+    transfer, faces = spectra.transfer, quick_faces(model.vertices)
+    views = np.arange(len(model.shifts)) if views is None else views
     if model.blur:
-        squares = spectra.frequencies**2
-        transfer = transfer * np.exp(
-            np.minimum(-model.blur / 2 * (squares[:, :BLOCK] + squares[:, BLOCK:]), 1)
-        )
-    products = derivative_products(
-        model.vertices[None],
-        faces,
-        model.rotations,
-        model.shifts,
-        model.densities,
-        spectra.frequencies,
-        transfer,
-        spectra.data,
-        np.arange(len(model.rotations)) if views is None else views,
-        by_vertices,
-    )
+        squares = spectra.frequencies[:, :BLOCK] ** 2 + spectra.frequencies[:, BLOCK:] ** 2
+        transfer = transfer * np.exp(np.minimum(-model.blur / 2 * squares, 1))
+    width = by_vertices * model.vertices.size + TAIL
+    products = np.empty((len(views), width, width))
+    # One layout for every call, since each other would be compiled anew.
+    solid = model.vertices[None], faces, model.rotations, model.shifts, model.densities
+    measured = spectra.frequencies, transfer, spectra.data, views
+    arrays = [np.ascontiguousarray(array) for array in (*solid, *measured)]
+    worth = len(views) * len(transfer) * len(faces) // FACES_PER_THREAD
+    in_threads(lambda part: fill_products(*arrays, part.start, products[part]), len(views), worth)
     if spectra.blur_known:
         products[:, BLUR - TAIL] = products[..., BLUR - TAIL] = 0
     return products
@@ -120,7 +85,7 @@ def view_products(
 
 def linearise(model: Model, spectra: Spectra) -> NormalEquations:
     """The normal equations; a vertex inside the hull has none."""
-    products = view_products(model, spectra, quick_faces(model.vertices))
+    products = view_products(model, spectra)
     equations = NormalEquations.from_products(products, model.vertices.size + 1)
     # A vertex on a flat part slides freely. Damping all alike keeps it from running off.
     stiffness = equations.shared.diagonal().copy()
@@ -134,42 +99,52 @@ def pose_work(model: Model, spectra: Spectra) -> float:
     return len(spectra.transfer) * (1.2 * count + 0.037 * count**2)
 
 
-def refine(
-    model: Model,
-    spectra: Spectra,
-    iterations: int,
-    tolerance: float,
-    effort: Effort,
-    poses: Poses,
-    goal: float,
-) -> Fit:
-    """Move vertices and views together to the nearest minimum, while `goal` (χ²) is in reach."""
-    size = spectra.size * len(model.rotations)
-    step = 250 + (0.4 + 0.02 * len(model.rotations)) * len(model.vertices) ** 2
+def ellipsoid_model(rotations: Array, lines: Lines, spectra: Spectra, count: int) -> Model:
+    """`count` vertices around the ellipsoid whose second moments the views show."""
+    axes = rotations[:, :2]
+    design = np.einsum("jai,jbk->jabik", axes, axes).reshape(-1, 9)
+    moments = np.linalg.lstsq(design, lines.spreads.ravel())[0].reshape(3, 3)
+    variances, principal = np.linalg.eigh(moments)
+    widest = abs(lines.spreads).sum(axis=(1, 2)).max()
+    variances = variances.clip(MIN_AXIS_RATIO**2 * widest, widest)
+    ball = sphere_points(count)
+    ball *= np.cbrt(4 * np.pi / 3 / volume(ball, quick_faces(ball)))
+    vertices = (ball * np.sqrt(5 * variances)) @ principal.T
+    densities = spectra.masses / volume(vertices, quick_faces(vertices))
+    return Model(vertices, rotations, np.zeros((len(rotations), 2)), densities)
 
-    def at(trial: Model) -> NormalEquations:
-        effort.charge(step + len(trial.rotations) * pose_work(trial, spectra))
-        return linearise(trial, spectra)
 
-    costs: list[float] = []
+def drop_vertices(model: Model, count: int) -> Model:
+    """Down to `count` vertices, each time losing the least volume."""
+    vertices = model.vertices
+    while len(vertices) > max(count, MIN_VERTICES):
+        vertices = np.delete(vertices, volume_shares(vertices).argmin(), axis=0)
+    return replace(model, vertices=vertices)
 
-    def settled(cost: float, promised: float) -> bool:
-        failed = cost in costs
-        costs.append(cost)
-        enough = max(
-            tolerance * cost, failed * AT_A_KINK * model.vertices.size * min(1, cost / size)
-        )
-        return promised <= enough or cost - REACH * promised > goal
 
-    return driver.descend(
-        model,
-        at,
-        Model.moved,
-        poses,
-        iterations=iterations,
-        tolerance=tolerance,
-        # Damping hides what loose directions promise, so a fine tolerance needs little.
-        damping=min(FIRST_DAMPING, tolerance),
-        retreat=min(RETREAT, 100 * tolerance),
-        settled=settled,
-    )
+def count_slight(vertices: Array, share: float) -> int:
+    """How many vertices can go in turn, with each losing less than `share` of the volume."""
+    left = vertices
+    while len(left) > MIN_VERTICES and (shares := volume_shares(left)).min() < share:
+        left = np.delete(left, shares.argmin(), axis=0)
+    return len(vertices) - len(left)
+
+
+def volume_shares(vertices: Array) -> Array:
+    """The share of the volume lost by merging each vertex into its best neighbour."""
+    heights = volume_gradient(vertices, quick_faces(vertices)) @ vertices.T
+    own = heights.diagonal().copy()
+    np.fill_diagonal(heights, -np.inf)
+    return (own - heights.max(axis=1)) / (own.sum() / 3)
+
+
+def add_vertices(model: Model, count: int, rng: np.random.Generator) -> Model:
+    """With a new vertex just above a random point of each of up to `count` triangles."""
+    faces = quick_faces(model.vertices)
+    normals = area_vectors(model.vertices, faces)
+    areas = np.linalg.norm(normals, axis=1)
+    chosen = np.argsort(-areas * rng.random(len(faces)))[:count]
+    weights = rng.dirichlet([3, 3, 3], len(chosen))
+    points = np.einsum("fc,fcx->fx", weights, model.vertices[faces[chosen]])
+    points += LIFT * normals[chosen] / np.sqrt(areas[chosen, None])
+    return replace(model, vertices=np.r_[model.vertices, points])

@@ -6,12 +6,13 @@ the same at every scale. The constant term is left out, and with it any error in
 """
 
 from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
 from scipy import fft
 
-from ..base.arrays import Array
-from ..base.pixels import pixel_coordinates
+from ..base.arrays import Array, Indexed
+from ..base.pixels import binned, even_waves, pixel_coordinates
 from ..base.progress import Progress
 from ..base.threads import side_by_side
 from ..data.kernel import Kernel
@@ -27,10 +28,15 @@ MAX_FREQUENCY = 0.7 * np.pi
 # No model is exact: misfit below this share of the signal, per pixel, is treated as noise.
 NOISE_FLOOR = 2e-3
 VIEWS_AT_ONCE = 64  # Between two reports of progress.
+ANGLES = 96  # Lines in a full turn.
+RINGS = np.arange(1.0, 8.0) * 0.9  # Cycles across the object's box.
+SAMPLES_ACROSS = 40  # Binning to this leaves the rings free of aliases.
+# Lines are compared off their best angle: allow this share of each ring's contrast for that.
+GRID_MISMATCH = 0.15
 
 
 @dataclass(frozen=True, eq=False)
-class Spectra:
+class Spectra(Indexed):
     """N coefficients of each of J views, about its centroid, in the layout of `in_blocks`.
 
     Attributes
@@ -51,9 +57,9 @@ class Spectra:
 
     frequencies: Array
     transfer: Array
-    data: Array
-    noise: Array
-    masses: Array
+    data: Annotated[Array, "JBC"]
+    noise: Annotated[Array, "J"]
+    masses: Annotated[Array, "J"]
     blur_known: bool
 
     @property
@@ -69,12 +75,6 @@ class Spectra:
             frequencies=self.frequencies[blocks],
             transfer=self.transfer[blocks],
             data=np.ascontiguousarray(self.data[:, blocks]),
-        )
-
-    def select(self, views: Array) -> "Spectra":
-        """Only these views."""
-        return replace(
-            self, data=self.data[views], noise=self.noise[views], masses=self.masses[views]
         )
 
 
@@ -115,11 +115,7 @@ def measure_spectra(views: Views, kernel: Kernel | None, progress: Progress) -> 
         side_by_side(measure, range(len(corners))[first : first + VIEWS_AT_ONCE])
     noise = np.hypot(noise, floor)
     noise *= _hidden_noise(views, noise / np.sqrt(height * width / 2))
-    transfer = (
-        np.ones(count)
-        if kernel is None
-        else kernel.transfer(across)[columns] * kernel.transfer(down)[rows]
-    )
+    transfer = np.ones(count) if kernel is None else kernel.transfer(k).prod(axis=0)
     return Spectra(
         frequencies=in_blocks(k),
         transfer=in_blocks(transfer[None]),
@@ -144,10 +140,72 @@ def object_boxes(views: Views) -> tuple[Array, tuple[int, int]]:
     """Each view's (top, left) for one (height, width) that holds the object in all of them."""
     filled = views.masks.max(axis=2), views.masks.max(axis=1)
     first = np.array([axis.argmax(axis=1) for axis in filled]).T * views.block
-    last = (
-        np.array([axis.shape[1] - axis[:, ::-1].argmax(axis=1) for axis in filled]).T * views.block
-    )
+    spare = np.array([axis[:, ::-1].argmax(axis=1) for axis in filled]).T
+    last = (views.masks.shape[1:] - spare) * views.block
     side = fft.next_fast_len(max(16, int(BOX_MARGIN * (last - first).max())), real=True)
     size = np.minimum(side, views.frame)
     corners = np.clip((first + last - size) // 2, 0, views.frame - size)
     return corners, (int(size[0]), int(size[1]))
+
+
+@dataclass(frozen=True, eq=False)
+class Lines(Indexed):
+    """Each view's transform on a polar grid, about its centroid and for unit mass, to guess poses.
+
+    Attributes
+    ----------
+    values : (J, ANGLES, R) complex array
+        Already multiplied by `weights`.
+    radii : (R,) array
+        Rad/px.
+    weights : (R,) array
+        One over the difference expected between matching lines.
+    spreads : (J, 2, 2) array
+        Each view's second moments, px².
+    """
+
+    values: Annotated[Array, "JAR"]
+    radii: Array
+    weights: Array
+    spreads: Annotated[Array, "J22"]
+
+
+def polar_frequencies(radii: Array, angles: int) -> Array:
+    """(2, angles / 2 × R) frequencies on half a turn; the other half is their conjugate."""
+    turn = 2 * np.pi * np.arange(angles // 2) / angles
+    return np.array([np.outer(np.cos(turn), radii).ravel(), np.outer(np.sin(turn), radii).ravel()])
+
+
+def measure_lines(views: Views) -> Lines:
+    """Transform the masked, binned object in each view."""
+    corners, (height, width) = object_boxes(views)
+    block = max(1, max(height, width) // SAMPLES_ACROSS)
+    radii = 2 * np.pi * RINGS / max(height, width)
+    kx, ky = k = polar_frequencies(radii, ANGLES)
+    x, y = pixel_coordinates((height, width), block)
+    across, down = even_waves(x, kx), even_waves(y, ky)
+    across /= np.sinc(k * block / (2 * np.pi)).prod(axis=0)
+    columns, rows = pixel_coordinates(views.frame)
+    values = np.empty((len(corners), len(kx)), complex)
+    spreads, variances = np.empty((len(corners), 2, 2)), np.empty(len(corners))
+
+    def measure(view: int) -> None:
+        top, left = corners[view]
+        box = np.s_[top : top + height, left : left + width]
+        mask = views.mask(view)[box]
+        image = binned(views.images[view][box] * mask, block)
+        noise = views.block_noise[view] * views.block / image.sum()
+        variances[view] = mask.sum() * noise**2 / block**4
+        image /= image.sum()
+        cx, cy = views.centroids[view] - [columns[box[1]].mean(), rows[box[0]].mean()]
+        values[view] = ((image @ across.view(float)).view(complex) * down).sum(axis=0)
+        values[view] *= np.exp(1j * (cx * kx + cy * ky))
+        dx, dy = x - cx, y - cy
+        both = dy @ image @ dx
+        spreads[view] = [[image.sum(axis=0) @ dx**2, both], [both, image.sum(axis=1) @ dy**2]]
+
+    side_by_side(measure, range(len(corners)))
+    half = values.reshape(len(corners), ANGLES // 2, -1)
+    lines = np.concatenate([half, half.conj()], axis=1)
+    weights = 1 / np.sqrt(2 * variances.mean() + GRID_MISMATCH**2 * lines.var(axis=(0, 1)))
+    return Lines(lines * weights, radii, weights, spreads)

@@ -23,11 +23,12 @@ from ..prepare.views import Views
 from ..search.driver import rank
 from ..search.poses import Poses
 from ..search.verdict import GAVE_UP, RIVAL_CHI_SQUARED, outlier_note, shortfall_doubts
-from .judge import count_strays, judge_sources
-from .look import NO_SPOTS, describe_look
-from .model import SourceImages
+from .judge import count_outliers, judge_sources
+from .model import Fit, SourceImages
+from .order import angles_between
+from .prepare import source_images
+from .psf import NO_SPOTS, describe_psf
 from .search import FEW_VIEWS, Attempt, extended, search_from
-from .spots import source_images
 from .starts import Start, given_start, own_starts
 
 # Enough to fix the sources and to follow them round a turn; the rest are placed against them.
@@ -79,35 +80,29 @@ def fit_sources(
         attempts(), lambda all_: list(map(_score, all_)), partial(_is_sound, len(data.images))
     )[0]
     if start is not None and name != GIVEN:
-        notes += (
-            Remark(
-                "start-replaced", "The start led to a poor fit, so the spots were paired afresh."
-            ),
-        )
+        text = "The start led to a poor fit, so the spots were paired afresh."
+        notes += (Remark("start-replaced", text),)
     gave_up, judged = budget.spent, best
     budget.left = np.inf  # What is left is no search: its work goes with the number of views.
     if len(data.images) < len(every.images) and not (gave_up or best.hopeless):
         best, data = extended(best, replace(every, correlation=data.correlation)), every
-    best, doubts = _held(best) if poses.held else (best, [])
+    best, held = _held(best) if poses.held else (best, [])
     if best is not judged:
         result = _result(best, data.numbers, views, n_points)
-    result = replace(
-        result, doubts=(*doubts, *result.doubts, *[GAVE_UP] * gave_up), notes=notes + result.notes
-    )
+    doubts = (*held, *result.doubts, *[GAVE_UP] * gave_up)
+    result = replace(result, doubts=doubts, notes=notes + result.notes)
     result = select_views(result, np.argsort(order))
-    return as_series(result) if best.fit[0].series else result
+    return as_series(result) if best.fit.model.series else result
 
 
 def _held(attempt: Attempt) -> tuple[Attempt, list[Remark]]:
     """Refit it with the views at the stage's angles, and doubt them if that moves them far."""
-    data, model = attempt.data, attempt.fit[0]
-    data, turn = (
-        replace(data, poses=replace(data.poses, held=True)),
-        nearest_series(model.rotations).turn,
-    )
+    data, model = attempt.data, attempt.fit.model
+    data = replace(data, poses=replace(data.poses, held=True))
+    turn = nearest_series(model.rotations).turn
     rotations = data.poses.on_axis(model.rotations @ turn.T)
-    cosines = np.vecdot(rotations[:, 2], model.rotations[:, 2] @ turn.T).clip(-1, 1)
-    doubts = judge_stage(np.degrees(np.arccos(cosines)), 0 * cosines, data.numbers)[0]
+    gaps = np.degrees(angles_between(rotations[:, 2], model.rotations[:, 2] @ turn.T))
+    doubts = judge_stage(gaps, 0 * gaps, data.numbers)[0]
     model = replace(model, points=model.points @ turn.T, rotations=rotations, series=True)
     excess = np.full(len(rotations), np.inf)
     return replace(attempt, data=data, fit=data.refine(model), excess=excess), doubts
@@ -116,14 +111,14 @@ def _held(attempt: Attempt) -> tuple[Attempt, list[Remark]]:
 def _searched(data: SourceImages) -> SourceImages:
     """The views to search, and how correlated their noise is."""
     before = data.budget.done
-    data.found(len(data.images) // 2)
+    data.of_views(np.array([len(data.images) // 2])).found()
     affordable = int(SPOTS_SECONDS / (data.budget.done - before))
     some = spread_views(len(data.images), np.clip(affordable, FEWEST_SEARCHED, SEARCHED_VIEWS))
     data = data.of_views(some)
-    found = [data.found(view) for view in range(len(some))]
+    found = data.found()
     if not any(len(spots.amplitudes) for spots in found):
         raise PolytomoError(NO_SPOTS)
-    rests = [data.leftover(found[view], view) for view in spread_views(len(some), 5)]
+    rests = [data.residual(found[view], view) for view in spread_views(len(some), 5)]
     correlation = float(np.median([rest.correlation for rest in rests]))
     return replace(data, correlation=correlation) if correlation > CORRELATED else data
 
@@ -133,37 +128,38 @@ def _is_sound(offered: int, candidate: _Candidate) -> bool:
     result, attempt, name = candidate
     if result.reliable or name == GIVEN:
         return result.reliable
-    strays = count_strays(attempt.data, attempt.fit[0])[0]
-    rivalled = (attempt.excess < RIVAL_CHI_SQUARED).any()
-    return not (attempt.hopeless or rivalled or len(strays) < offered or strays.mean() > FEW_VIEWS)
+    outliers = count_outliers(attempt.data, attempt.fit.model)[0]
+    contested = (attempt.excess < RIVAL_CHI_SQUARED).any()
+    return not (
+        attempt.hopeless or contested or len(outliers) < offered or outliers.mean() > FEW_VIEWS
+    )
 
 
 def _score(candidate: _Candidate) -> tuple[bool, float]:
     """Put reliable before doubted, and then go by the variance that is left in the views kept."""
     result, attempt, _ = candidate
-    return not result.reliable, attempt.fit[1].cost / len(attempt.data.images) ** 2
+    return not result.reliable, attempt.fit.cost / len(attempt.data.images) ** 2
 
 
 def _result(attempt: Attempt, offered: Array, views: Views, n_points: int | None) -> Reconstruction:
     """The judged attempt, in grey levels. `offered` are the views that it could have used."""
-    data, model = attempt.data, attempt.fit[0].normalised()
-    equations, used = data.linearise(model), data.numbers
-    fit = model, equations
+    data, model = attempt.data, attempt.fit.model.normalised()
+    fit, used = Fit(model, data.linearise(model)), data.numbers
     verdict = judge_sources(data, fit, attempt.others, attempt.excess, views.indices[used])
     doubts, notes = verdict.doubts, verdict.notes
     notes += outlier_note(np.sort(views.indices[np.setdiff1d(offered, used)]))
     doubts += shortfall_doubts(len(model.points), n_points, "sources")
 
-    noise = data.noise * np.sqrt(equations.costs / data.images[0].size)
+    noise = data.noise * np.sqrt(fit.equations.costs / data.images[0].size)
     centre = model.points.mean(axis=0)
-    radii = model.radii if model.look.radius else None
+    radii = model.radii if model.psf.radius else None
     result = Reconstruction(
         shape="points",
         method="fit",
         vertices=model.points - centre,
         **vars(model.geometry.centred_on(centre)),
         frame=views.frame,
-        kernel=str(model.look.kernel),
+        kernel=str(model.psf.kernel),
         amplitudes=model.amplitudes * abs(views.scale),
         radii=radii,
         gains=model.gains * np.sign(views.scale),
@@ -173,6 +169,6 @@ def _result(attempt: Attempt, offered: Array, views: Views, n_points: int | None
         direction_errors_deg=verdict.direction_errors_deg,
         doubts=tuple(doubts),
         notes=tuple(notes),
-        assumptions=tuple(describe_look("balls", radii, model.look.knot_spacing)),
+        assumptions=tuple(describe_psf("balls", radii, model.psf.knot_spacing)),
     )
     return among_views(result, used, len(views.images))

@@ -1,11 +1,12 @@
 """3D point sources and their views, fitted to all pixels at once."""
 
 from dataclasses import dataclass, field, replace
+from typing import Annotated
 
 import numpy as np
 from scipy import ndimage
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Indexed
 from ..base.budget import Budget
 from ..base.least_squares import NormalEquations
 from ..base.progress import Progress
@@ -13,11 +14,11 @@ from ..data.ball import resized
 from ..data.geometry import Geometry, turn_views
 from ..data.kernel import Kernel
 from ..data.rigid import POSE, camera_derivatives
-from ..search.driver import descend
+from ..search import driver
 from ..search.poses import Poses
 from .detect import search_view
-from .leftover import Leftover, leftover, leftover_work
-from .view import Look, Spots, products_work, spot_products
+from .residual import Residual, filtered_residual
+from .view import PointSpread, Spots, products_work, spot_products
 
 OWN = POSE + 4  # A view's pose, gain and background plane.
 GAIN = -4  # Its place among those.
@@ -27,21 +28,21 @@ CONVERGED = 0.02  # In χ²: a smaller gain ends a fit.
 
 
 @dataclass(frozen=True, eq=False)
-class Sources:
-    """The unknowns: (K, 3) points, (K,) amplitudes and radii, a look, and each view's own numbers.
+class Sources(Indexed):
+    """The unknowns: K sources, their point-spread function, and J views.
 
     In a `series`, the views are one roll times tilts about the object's y axis. `cone` is one over
     a cone beam's source distance, negative for the mirror image, and is fitted if `free_cone`.
     """
 
-    points: Array
-    amplitudes: Array
-    radii: Array
-    look: Look
-    rotations: Array
-    shifts: Array
-    gains: Array
-    background: Array
+    points: Annotated[Array, "K3"]
+    amplitudes: Annotated[Array, "K"]
+    radii: Annotated[Array, "K"]
+    psf: PointSpread
+    rotations: Annotated[Array, "J33"]
+    shifts: Annotated[Array, "J2"]
+    gains: Annotated[Array, "J"]
+    background: Annotated[Array, "J3"]
     series: bool = False
     cone: float = 0.0
     free_cone: bool = False
@@ -57,37 +58,21 @@ class Sources:
         scales = 1 / np.maximum(1 + self.cone * turned[:, 2], NEAREST)
         positions = (turned[:, :2] + self.shifts[view]) * scales[:, None]
         amplitudes = self.gains[view] * self.amplitudes * scales**2
-        return Spots(positions, amplitudes, self.radii * scales, self.background[view], self.look)
+        return Spots(positions, amplitudes, self.radii * scales, self.background[view], self.psf)
 
-    def of_views(self, views: Array) -> "Sources":
-        """With only some views, which may repeat."""
-        return replace(
-            self,
-            rotations=self.rotations[views],
-            shifts=self.shifts[views],
-            gains=self.gains[views],
-            background=self.background[views],
-        )
-
-    def of_points(self, keep: Array) -> "Sources":
-        """With only some sources, which may repeat."""
-        points, amplitudes = self.points[keep], self.amplitudes[keep]
-        return replace(self, points=points, amplitudes=amplitudes, radii=self.radii[keep])
+    def with_poses(self, others: "Sources", turned: Array) -> "Sources":
+        """Return it with the views of `others` where the (J,) booleans `turned` say."""
+        return self.with_views(turned, others.of_views(turned))
 
     def normalised(self) -> "Sources":
         """The same images, from gains of mean one and, in a parallel beam, points of mean zero."""
         centre, gain = self.points.mean(axis=0) * (not self.cone), self.gains.mean() or 1.0
-        return replace(
-            self,
-            points=self.points - centre,
-            shifts=self.shifts + self.rotations[:, :2] @ centre,
-            amplitudes=self.amplitudes * gain,
-            gains=self.gains / gain,
-        )
+        points, shifts = self.points - centre, self.shifts + self.rotations[:, :2] @ centre
+        amplitudes, gains = self.amplitudes * gain, self.gains / gain
+        return replace(self, points=points, shifts=shifts, amplitudes=amplitudes, gains=gains)
 
 
-Fit = tuple[Sources, NormalEquations]
-"""A minimum and the equations there."""
+Fit = driver.Fit[Sources]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +85,7 @@ class SourceImages:
         Each view's pixels, and the standard deviation that weights them.
     numbers : (J,) array
         The views' places among the usable ones.
-    look
+    psf
         What each view's own spots are searched for with.
     correlation
         How many pixels of the residual count as one.
@@ -111,7 +96,7 @@ class SourceImages:
     images: list[Array]
     noise: Array
     numbers: Array
-    look: Look
+    psf: PointSpread
     tick: Progress
     budget: Budget
     correlation: float = 1.0
@@ -125,36 +110,31 @@ class SourceImages:
 
     def of_views(self, views: Array) -> "SourceImages":
         """Only some views, by index."""
-        images = [self.images[j] for j in views]
-        return replace(
-            self,
-            images=images,
-            noise=self.noise[views],
-            numbers=self.numbers[views],
-            poses=self.poses.select(views),
-        )
+        images, noise = [self.images[j] for j in views], self.noise[views]
+        poses, numbers = self.poses.select(views), self.numbers[views]
+        return replace(self, images=images, noise=noise, numbers=numbers, poses=poses)
 
     def smoothed(self, model: Sources, sigma: float) -> tuple["SourceImages", Sources]:
         """The images and a model of them, blurred so that rough places overlap the true ones."""
         images = [ndimage.gaussian_filter(image, sigma, mode="nearest") for image in self.images]
         self.budget.charge(len(images) * images[0].size * (0.01 + 0.004 * sigma))
-        wide = Kernel("gaussian", float(np.sqrt(model.look.kernel.variance + sigma**2)))
-        look = replace(model.look, kernel=wide, free_blur=False)
-        return replace(self, images=images), replace(model, look=look)
+        wide = Kernel("gaussian", float(np.sqrt(model.psf.kernel.variance + sigma**2)))
+        psf = replace(model.psf, kernel=wide, free_blur=False)
+        return replace(self, images=images), replace(model, psf=psf)
 
-    def found(self, view: int) -> Spots:
-        """The spots that a view shows on its own."""
-        if (number := int(self.numbers[view])) not in self._found:
-            look = replace(self.look, free_blur=False)
-            with self.budget.share(VIEW_SECONDS) as share:
-                self._found[number] = search_view(self.images[view], look, self.tick, share)[0]
-        return self._found[number]
+    def found(self) -> list[Spots]:
+        """Return the spots that each view shows on its own."""
+        psf = replace(self.psf, free_blur=False)
+        for number, image in zip(self.numbers.tolist(), self.images, strict=True):
+            if number not in self._found:
+                with self.budget.share(VIEW_SECONDS) as share:
+                    self._found[number] = search_view(image, psf, self.tick, share)[0]
+        return [self._found[number] for number in self.numbers.tolist()]
 
-    def leftover(self, spots: Spots, view: int) -> Leftover:
+    def residual(self, spots: Spots, view: int) -> Residual:
         """What `spots` do not explain of a view."""
         self.tick(0, "Examining the residual")
-        self.budget.charge(leftover_work(self.images[view], spots))
-        return leftover(self.images[view], spots)
+        return filtered_residual(self.images[view], spots, self.budget)
 
     def products(self, model: Sources, view: int) -> Array:
         """A view's `spot_products`, for noise of unit variance."""
@@ -169,7 +149,7 @@ class SourceImages:
         Own: the pose, the gain and the background plane.
         """
         count = len(model.points)
-        sizes = count if model.look.radius else 0
+        sizes = count if model.psf.radius else 0
         shared = 4 * count + sizes + 2
         total, rows = np.zeros((shared, shared + OWN + 1)), []
         lights = slice(2 * count, 3 * count)
@@ -190,19 +170,14 @@ class SourceImages:
             chain[lights, shared + POSE] = model.amplitudes * areas
             chain[3 * count : -5, 4 * count : shared - 2] = np.diag(areas[:sizes])
             chain[-5:-2, -4:-1] = np.eye(3)
-            chain[-2, shared - 1], chain[-1, -1] = model.look.free_blur, 1
+            chain[-2, shared - 1], chain[-1, -1] = model.psf.free_blur, 1
             products = chain.T @ self.products(model, view) @ chain
             total += products[:shared]
             rows.append(products[shared:].copy())
         own = np.array(rows)
-        return NormalEquations(
-            own[:, -1, -1],
-            total[:, :shared],
-            total[:, -1],
-            own[:, :-1, shared:-1],
-            own[:, :-1, -1],
-            own[:, :-1, :shared],
-        )
+        costs, blocks, pulls = own[:, -1, -1], own[:, :-1, shared:-1], own[:, :-1, -1]
+        coupling = own[:, :-1, :shared]
+        return NormalEquations(costs, total[:, :shared], total[:, -1], blocks, pulls, coupling)
 
     def poses_of(self, model: Sources) -> Poses:
         """Return how the model's views may move."""
@@ -234,7 +209,7 @@ class SourceImages:
         tolerance = CONVERGED * self.correlation / self.size
         work = len(self.images) * products_work(self.images[0], model.spots(0))
         iterations = int(np.clip(self.budget.affords(work), 1, iterations))
-        fit = descend(
+        return driver.descend(
             model,
             linearise,
             _advance,
@@ -245,17 +220,16 @@ class SourceImages:
             tolerance=tolerance,
             damping=1e-5,
         )
-        return fit.model, fit.equations
 
 
 def _advance(model: Sources, shared: Array, own: Array) -> Sources:
     count = len(model.points)
-    radii = resized(model.radii, shared[4 * count : -2]) if model.look.radius else model.radii
+    radii = resized(model.radii, shared[4 * count : -2]) if model.psf.radius else model.radii
     return Sources(
         model.points + shared[: 3 * count].reshape(-1, 3),
         np.maximum(model.amplitudes + shared[3 * count : 4 * count], model.amplitudes / 10),
         radii,
-        model.look.moved(shared[-1], radii),
+        model.psf.moved(shared[-1], radii),
         turn_views(model.rotations, own[:, :3]),
         model.shifts + own[:, 3:POSE],
         np.maximum(model.gains + own[:, GAIN], model.gains / 10),

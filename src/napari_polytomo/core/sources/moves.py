@@ -12,8 +12,8 @@ from ..base.least_squares import damped
 from ..data.ball import overlaps
 from ..data.stack import spread_views
 from ..prepare.noise import robust_sigma
-from .leftover import Leftover, excess_near_spots, sample
 from .model import GAIN, Fit, SourceImages, Sources
+from .residual import Residual, excess_near_spots, sample
 
 # The χ² that a source must explain. The best of 10⁸ places in noise alone gains about 35.
 SOURCE_PENALTY = 45.0
@@ -33,8 +33,11 @@ def settle_count(data: SourceImages, fit: Fit, most: int | None) -> Fit:
     for _ in range(ROUNDS):
         if data.budget.spent:
             break
-        voters = _voters(data)
-        some, rests = fit[0].of_views(voters), [data.leftover(fit[0].spots(j), j) for j in voters]
+        voters = spread_views(len(data.images), VOTING_VIEWS)
+        some, rests = (
+            fit.model.of_views(voters),
+            [data.residual(fit.model.spots(j), j) for j in voters],
+        )
         grown = _grown(data, fit, _with_additions(some, rests), 0)
         if (grown := grown or _grown(data, fit, *_with_split(some, rests))) is None:
             break
@@ -44,35 +47,32 @@ def settle_count(data: SourceImages, fit: Fit, most: int | None) -> Fit:
 
 def _grown(data: SourceImages, fit: Fit, more: Sources, parent: float) -> Fit | None:
     """The fit with the sources of `more`, if they pay. `parent` is the amplitude of one split."""
-    model, equations = fit
+    model = fit.model
     if not len(model.points) < len(more.points) <= MAX_POINTS:
         return None
     more = replace(model, points=more.points, amplitudes=more.amplitudes, radii=more.radii)
     grown = _thinned(data, data.refine(more), None)
-    needed = max(len(grown[0].points) - len(model.points), 1) * _penalty(data, fit)
+    needed = max(len(grown.model.points) - len(model.points), 1) * _penalty(data, fit)
     if parent:
         # Two sources also mend a wrong kernel, by as much as it leaves at any other source.
         left = [
-            excess_near_spots(image, grown[0].spots(view)) / data.noise[view] ** 2
+            excess_near_spots(image, grown.model.spots(view)) / data.noise[view] ** 2
             for view, image in enumerate(data.images)
         ]
-        needed += 2 * parent**2 * max(np.median(np.sum(left, axis=0) / grown[0].amplitudes ** 2), 0)
-    return grown if grown[1].cost < equations.cost - needed else None
+        needed += (
+            2 * parent**2 * max(np.median(np.sum(left, axis=0) / grown.model.amplitudes**2), 0)
+        )
+    return grown if grown.cost < fit.cost - needed else None
 
 
 def _penalty(data: SourceImages, fit: Fit) -> float:
-    model, equations = fit
-    energy = model.gains**2 @ equations.own[:, GAIN, GAIN]
-    return float(SOURCE_PENALTY * equations.cost / data.size + LEAST_GAIN * energy)
+    energy = fit.model.gains**2 @ fit.equations.own[:, GAIN, GAIN]
+    return float(SOURCE_PENALTY * fit.cost / data.size + LEAST_GAIN * energy)
 
 
-def _voters(data: SourceImages) -> Array:
-    return spread_views(len(data.images), VOTING_VIEWS)
-
-
-def _with_additions(model: Sources, rests: list[Leftover]) -> Sources:
+def _with_additions(model: Sources, rests: list[Residual]) -> Sources:
     """With a further source wherever the residuals of most views agree on one."""
-    sigma, reach = model.look.sigma, np.hypot(*rests[0].response.shape) / 2
+    sigma, reach = model.psf.sigma, np.hypot(*rests[0].response.shape) / 2
     depths = np.arange(-reach, reach, max(sigma, 0.7))
     rays = []
     for slot in np.linspace(0, len(rests), RAY_VIEWS, endpoint=False).astype(int):
@@ -99,20 +99,18 @@ def _with_additions(model: Sources, rests: list[Leftover]) -> Sources:
     best = best[(votes[:, best] > np.array(misfits)).mean(axis=0) > 1 / 3]
     points = places.reshape(-1, 3)[best]
     first = ~np.tril(cdist(points, points) < 5 * sigma, -1).any(axis=1)
-    return replace(
-        model,
-        points=np.r_[model.points, points[first]],
-        amplitudes=np.r_[model.amplitudes, amplitudes[best][first]],
-        radii=np.r_[model.radii, np.full(first.sum(), model.look.radius)],
-    )
+    points = np.r_[model.points, points[first]]
+    amplitudes = np.r_[model.amplitudes, amplitudes[best][first]]
+    radii = np.r_[model.radii, np.full(first.sum(), model.psf.radius)]
+    return replace(model, points=points, amplitudes=amplitudes, radii=radii)
 
 
-def _with_split(model: Sources, rests: list[Leftover]) -> tuple[Sources, float]:
+def _with_split(model: Sources, rests: list[Residual]) -> tuple[Sources, float]:
     """With two sources for the one most drawn out along a 3D direction, and that one's amplitude.
 
     A wrong blur cannot feign that: it is round, or it draws out all the spots of a view alike.
     """
-    width = np.sqrt(2) * model.look.sigma  # Of a spot under the matched filter.
+    width = np.sqrt(2) * model.psf.sigma  # Of a spot under the matched filter.
     ring = np.exp(2j * np.pi * np.arange(8) / 8)
     offsets = np.sqrt(2) * width * np.c_[ring.real, ring.imag]
     landed = model.geometry.project(model.points)[:, :, None] + offsets
@@ -144,8 +142,8 @@ def _with_split(model: Sources, rests: list[Leftover]) -> tuple[Sources, float]:
 def _thinned(data: SourceImages, fit: Fit, most: int | None) -> Fit:
     """Without the sources that the images do not need, and then the least needed past `most`."""
     spared = 0
-    while (count := len(fit[0].points)) > POINTS_PER_VIEW + spared:
-        model, equations = fit
+    while (count := len(fit.model.points)) > POINTS_PER_VIEW + spared:
+        model, equations = fit.model, fit.equations
         if data.budget.spent and count <= (most or count):
             break
         if (inside := overlaps(model.points, model.radii).any(axis=1)).any():
@@ -163,7 +161,7 @@ def _thinned(data: SourceImages, fit: Fit, most: int | None) -> Fit:
         if not forced and losses[weakest] > 2 * _penalty(data, fit):
             break
         fewer = data.refine(_without(model, weakest))
-        if forced or fewer[1].cost < equations.cost + _penalty(data, fit):
+        if forced or fewer.cost < fit.cost + _penalty(data, fit):
             fit = fewer
         else:
             spared += 1
@@ -173,11 +171,11 @@ def _thinned(data: SourceImages, fit: Fit, most: int | None) -> Fit:
 def _support(data: SourceImages, model: Sources) -> Array:
     """(K,) share of each source's amplitude that the median view shows, or may hide in noise."""
     shares = []
-    for view in _voters(data):
-        rest = data.leftover(spots := model.spots(view), view)
+    for view in spread_views(len(data.images), VOTING_VIEWS):
+        rest = data.residual(spots := model.spots(view), view)
         missing = sample(rest.response, spots.positions) + 2 * rest.noise
         outside = (abs(spots.positions) > np.array(rest.response.shape[::-1]) / 2).any(axis=1)
-        wide = spots.sigmas > HAZE_WIDTH * model.look.sigma
+        wide = spots.sigmas > HAZE_WIDTH * model.psf.sigma
         haze = wide & (spots.heights < HAZE_HEIGHT * np.median(spots.heights))
         shares.append(np.where(outside | haze, 0, 1 + missing / spots.heights))
     return np.median(shares, axis=0)

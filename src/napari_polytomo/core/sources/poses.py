@@ -11,10 +11,10 @@ from ..algebraic.poses import likely_poses
 from ..base.arrays import Array
 from ..data.geometry import tilt_rotations
 from ..search.verdict import RIVAL_CHI_SQUARED
-from .leftover import sample
+from .judge import scatter_of
 from .model import Fit, SourceImages, Sources
 from .order import Order
-from .scatter import scatter_of
+from .residual import sample
 from .view import Spots
 
 POSE_ATTEMPTS = 8  # Each with another choice of the view's spots.
@@ -36,11 +36,9 @@ def other_poses(data: SourceImages, fit: Fit) -> tuple[Sources, Array]:
     The χ² is in units of what the spots' own scatter gives. In a series whose views are in order,
     a tilt far from its neighbours' counts as worse.
     """
-    model, equations = fit
+    model, equations = fit.model, fit.equations
     views = np.arange(len(data.images))
     others, excess = model.of_views(views), np.full(len(views), np.inf)
-    if data.budget.spent:
-        return others, excess
     variance = scatter_of(data, fit).of_poses
     order = Order.of(model.rotations[:, 2])
     order = order if model.series else replace(order, allowed=np.inf)
@@ -50,13 +48,13 @@ def other_poses(data: SourceImages, fit: Fit) -> tuple[Sources, Array]:
         data.tick(0, "Trying other directions")
         single, now = data.of_views(views[[view]]), model.of_views(views[[view]])
         poses = (_tilts if model.series else _free_poses)(single, now)
-        if astray := order.penalty(view, model.rotations[view, 2]):
+        if out_of_order := order.penalty(view, model.rotations[view, 2]):
             poses.append((model.rotations[order.neighbours[view]], now.shifts[0], now.gains[0]))
         for rotation, shift, gain in poses:
             trial = replace(now, rotations=rotation[None], shifts=shift[None], gains=np.r_[gain])
-            trial, tried = single.refine(trial, iterations=10, poses_only=True)
-            worse = (tried.cost - equations.costs[view]) / variance
-            worse += order.penalty(view, trial.rotations[0, 2]) - astray
+            tried = single.refine(trial, iterations=10, poses_only=True)
+            trial, worse = tried.model, (tried.equations.cost - equations.costs[view]) / variance
+            worse += order.penalty(view, trial.rotations[0, 2]) - out_of_order
             moved = abs(trial.rotations - now.rotations).max() > DISTINCT / 2
             if worse < excess[view] and (moved or worse < -RIVAL_CHI_SQUARED):
                 excess[view] = worse
@@ -65,14 +63,10 @@ def other_poses(data: SourceImages, fit: Fit) -> tuple[Sources, Array]:
     return others, excess
 
 
-def with_poses(model: Sources, others: Sources, turned: Array) -> Sources:
-    """With the poses of `others` in the (J,) `turned` views."""
-    return replace(
-        model,
-        rotations=np.where(turned[:, None, None], others.rotations, model.rotations),
-        shifts=np.where(turned[:, None], others.shifts, model.shifts),
-        gains=np.where(turned, others.gains, model.gains),
-    )
+def with_best_poses(data: SourceImages, fit: Fit) -> Fit:
+    """Return the fit after each view has taken any pose that suits it better."""
+    others, excess = other_poses(data, fit)
+    return data.refine(fit.model.with_poses(others, excess < 0))
 
 
 def _tilts(data: SourceImages, now: Sources) -> list[Pose]:
@@ -80,12 +74,12 @@ def _tilts(data: SourceImages, now: Sources) -> list[Pose]:
 
     This needs no spots, so it places a view in which they all merge.
     """
-    rest = data.leftover(replace(Spots.none(now.look), background=now.background[0]), 0)
+    rest = data.residual(replace(Spots.none(now.psf), background=now.background[0]), 0)
     places, strengths = (each[: len(now.points)] for each in rest.peaks(PEAK_SIGMAS))
     if not len(places):
         return []
     spots = replace(now.spots(0), amplitudes=now.amplitudes)
-    heights, sigma = spots.heights, now.look.sigma
+    heights, sigma = spots.heights, now.psf.sigma
     centre = np.average(now.points, axis=0, weights=heights)
     points = now.points - centre
     steps = int(np.clip(2 * np.pi * np.linalg.norm(points, axis=1).max() / sigma, *TILT_STEPS))
@@ -107,23 +101,19 @@ def _tilts(data: SourceImages, now: Sources) -> list[Pose]:
     present = sample(rest.response, spots.positions) @ heights / np.sqrt(energy[0])
     if present > CLOSE * best.max():
         peaks &= abs(rotations - now.rotations).max(axis=(1, 2)) > DISTINCT / 2
-    return [
-        (
-            rotations[step],
-            landings[step, scores[step].argmax()] - rotations[step, :2] @ centre,
-            scores[step].max() / energy[step],
-        )
-        for step in np.flatnonzero(peaks)[np.argsort(-best[peaks])[:TILTS_TRIED]]
-    ]
+    tried = np.flatnonzero(peaks)[np.argsort(-best[peaks])[:TILTS_TRIED]]
+    shifts = landings[tried, scores[tried].argmax(axis=1)] - rotations[tried, :2] @ centre
+    gains = scores[tried].max(axis=1) / energy[tried]
+    return list(zip(rotations[tried], shifts, gains, strict=True))
 
 
 def _free_poses(data: SourceImages, now: Sources) -> list[Pose]:
     """Distinct poses that lay the points on the spots about as well as the present one."""
-    spots = data.found(0)
+    (spots,) = data.found()
     if len(spots.positions) < POINTS_PER_VIEW:
         return []
     centre = now.points.mean(axis=0)
-    points, sigma = now.points - centre, now.look.sigma
+    points, sigma = now.points - centre, now.psf.sigma
     size, tree = np.sqrt(3 * (points**2).mean()), KDTree(spots.positions)
     # A flat object looks the same tilted the other way, which no search may miss.
     normal = np.linalg.svd(points, full_matrices=False)[2][2]

@@ -1,4 +1,4 @@
-"""From a first model of point sources to the best one near it: number, look, poses and views."""
+"""From a first model of point sources to the best one near it: number, blur, poses and views."""
 
 from dataclasses import dataclass, replace
 
@@ -6,16 +6,13 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.budget import GIVE_UP_SECONDS
-from ..data.blur import similar_splines
 from ..data.stack import MIN_VIEWS, spread_views
 from ..search.verdict import RIVAL_CHI_SQUARED
-from .cone import in_a_cone
-from .judge import MIN_EXPLAINED, count_strays
-from .look import NUMBER_PENALTY, RESOLVED_SIGMA, as_balls, as_points
+from .judge import MIN_EXPLAINED, count_outliers
 from .model import Fit, SourceImages, Sources
 from .moves import settle_count
-from .poses import other_poses, with_poses
-from .series import on_one_axis, tested_series
+from .poses import other_poses, with_best_poses
+from .variants import in_a_cone, on_one_axis, tested_series, with_another_psf
 
 ROUNDS = 6  # Of turning views; a start that needs more is a wrong one.
 # A model that explains this much of most views is large, not hopeless, and may take longer.
@@ -41,20 +38,18 @@ class Attempt:
 def search_from(
     model: Sources, some: SourceImages, data: SourceImages, most: int | None
 ) -> Attempt:
-    """Settle the sources, at most `most`, their look, the poses and which views belong.
+    """Settle the sources, at most `most`, their blur, the poses and which views belong.
 
     `model` covers the views of `some`, and the outcome those of `data`.
     """
     attempt = _settled(some, in_a_cone(some, some.refine(model)), most, count=True)
     if len(some.images) < len(data.images) and not data.budget.spent:
-        placed = _placed(attempt, data)
-        others, excess = other_poses(data, placed)
-        attempt = _settled(data, data.refine(with_poses(placed[0], others, excess < 0)), most, True)
-    if attempt.hopeless or _explained(attempt.data, attempt.fit[0]) < WORTH_REFINING:
+        attempt = _settled(data, with_best_poses(data, _placed(attempt, data)), most, count=True)
+    if attempt.hopeless or _explained(attempt.data, attempt.fit.model) < WORTH_REFINING:
         return attempt
-    if (fit := _with_another_look(attempt.data, attempt.fit)) is None:
+    if (fit := with_another_psf(attempt.data, attempt.fit)) is attempt.fit:
         return attempt
-    if fit[0].look.radius == attempt.fit[0].look.radius:
+    if fit.model.psf.radius == attempt.fit.model.psf.radius:
         return replace(attempt, fit=settle_count(attempt.data, fit, most))
     return _settled(attempt.data, fit, most, count=True)
 
@@ -67,13 +62,13 @@ def extended(attempt: Attempt, data: SourceImages) -> Attempt:
 def _placed(attempt: Attempt, data: SourceImages) -> Fit:
     """Each view of `data` started from the attempt's nearest one in the stack."""
     nearest = abs(data.numbers[:, None] - attempt.data.numbers).argmin(axis=1)
-    return data.refine(attempt.fit[0].of_views(nearest), iterations=4, poses_only=True)
+    return data.refine(attempt.fit.model.of_views(nearest), iterations=4, poses_only=True)
 
 
 def _settled(data: SourceImages, fit: Fit, most: int | None, count: bool) -> Attempt:
-    """Turn views and leave out foreign ones until none changes; with `count`, move sources too."""
+    """Turn views and leave out outliers until none changes; with `count`, move sources too."""
     for round_ in range(ROUNDS):
-        if data.budget.done > data.budget.left and _explained(data, fit[0]) > PROMISING:
+        if data.budget.done > data.budget.left and _explained(data, fit.model) > PROMISING:
             data.budget.left = max(data.budget.left, PATIENCE * GIVE_UP_SECONDS - data.budget.done)
         if count:
             fit = on_one_axis(data, settle_count(data, fit, most))
@@ -83,9 +78,9 @@ def _settled(data: SourceImages, fit: Fit, most: int | None, count: bool) -> Att
         if round_ == ROUNDS - 1 or data.budget.spent:
             turned[:] = False
         if turned.any() or not count:
-            before, fit = fit[0], data.refine(with_poses(fit[0], others, turned))
-            others, excess = with_poses(others, before, turned), np.where(turned, -excess, excess)
-        belongs = count_strays(data, fit[0])[1] >= MIN_EXPLAINED
+            before, fit = fit.model, data.refine(fit.model.with_poses(others, turned))
+            others, excess = others.with_poses(before, turned), np.where(turned, -excess, excess)
+        belongs = count_outliers(data, fit.model)[1] >= MIN_EXPLAINED
         if belongs.sum() < MIN_VIEWS and (round_ > 0 or not turned.any()):
             return Attempt(data, fit, others, excess, hopeless=True)
         if turned.mean() > FEW_VIEWS or belongs.sum() < MIN_VIEWS:
@@ -93,7 +88,7 @@ def _settled(data: SourceImages, fit: Fit, most: int | None, count: bool) -> Att
         if not belongs.all():
             kept = np.flatnonzero(belongs)
             data, others, excess = data.of_views(kept), others.of_views(kept), excess[kept]
-            fit = data.refine(fit[0].of_views(kept))
+            fit = data.refine(fit.model.of_views(kept))
         changed = (turned | ~belongs).mean()
         if changed <= (0 if count else FEW_VIEWS) or data.budget.spent:
             break
@@ -106,28 +101,4 @@ def _settled(data: SourceImages, fit: Fit, most: int | None, count: bool) -> Att
 def _explained(data: SourceImages, model: Sources) -> float:
     """The share of the typical view's spots that the model explains."""
     some = spread_views(len(data.images), PROBED_VIEWS)
-    return float(np.median(count_strays(data.of_views(some), model.of_views(some))[1]))
-
-
-def _with_another_look(data: SourceImages, fit: Fit) -> Fit | None:
-    """The fit with balls for points or the reverse, or with a B-spline, if that is better."""
-    model, equations = fit
-    look, count = model.look, len(model.points)
-    if not look.free_blur or data.budget.spent:
-        return None
-    variance = equations.cost / data.size
-    sizes = (RIVAL_CHI_SQUARED + NUMBER_PENALTY * count / 4) * variance
-    if look.radius:
-        points = data.refine(replace(model, look=as_points(look), radii=np.zeros(count)))
-        return points if points[1].cost < equations.cost + sizes else None
-    options = [(equations.cost, fit)]
-    for spline in similar_splines(look.kernel):
-        trial = replace(model, look=replace(look, kernel=spline, free_blur=False))
-        tried = data.refine(trial, iterations=1)
-        options.append((tried[1].cost + RIVAL_CHI_SQUARED * variance, tried))
-    if look.sigma > RESOLVED_SIGMA:
-        balls = as_balls(look)
-        tried = data.refine(replace(model, look=balls, radii=np.full(count, balls.radius)))
-        options.append((tried[1].cost + sizes, tried))
-    best = min(options, key=lambda option: option[0])[1]
-    return None if best is fit else data.refine(best[0])
+    return float(np.median(count_outliers(data.of_views(some), model.of_views(some))[1]))

@@ -13,17 +13,16 @@ from ..algebraic.pairing import pair_vertices
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from ..base.progress import Progress
+from ..data.axis import series_rotations, series_tilts
 from ..data.geometry import Geometry
 from ..data.points import Detections
 from ..data.reconstruction import Reconstruction
 from ..data.stack import MIN_VIEWS
 from ..markers.bundle.tracks import calibrate_tracks
 from ..markers.link.link import link_markers
-from .follow import followed
-from .look import NO_SPOTS
 from .model import SourceImages, Sources
+from .order import DENSE_VIEWS, STEADINESS, continued, is_in_order, seed_views, widening_runs
 from .poses import FEW_SOURCES
-from .runs import DENSE_VIEWS, is_in_order, seed_views
 from .view import Spots, frame_of
 
 CAPTURE = 2.5  # Sigma, px, of the smoothing that lets points placed by hand find their spots.
@@ -33,6 +32,9 @@ SPOT_DIAMETER = 4.0  # In sigmas.
 Start = Callable[[SourceImages], Sources]
 Plan = tuple[str, Start, Array]
 """A named way to start, and the views that it is given."""
+AXES_DEG = np.arange(-90.0, 90.0, 1.5)
+WAVES = np.arange(1, 7)  # Radians across the object's radius, at which views are compared.
+STEP_REACH = 0.06  # Of that radius: how far a source may move in one step.
 
 
 def given_start(start: Reconstruction, data: SourceImages) -> Sources:
@@ -45,33 +47,27 @@ def given_start(start: Reconstruction, data: SourceImages) -> Sources:
     views = Geometry(start.rotations[data.numbers], start.shifts[data.numbers])
     model = _first_model(start.vertices, views, data)
     smooth, wide = data.smoothed(model, CAPTURE)
-    return replace(smooth.refine(wide)[0], look=model.look, radii=model.radii)
+    return replace(smooth.refine(wide).model, psf=model.psf, radii=model.radii)
 
 
 def own_starts(data: SourceImages) -> Iterator[Plan]:
     """Yield the ways to start while there is work left, the likeliest to succeed first."""
-    views = np.arange(len(data.images))
-    counts = np.array([len(data.found(view).amplitudes) for view in range(len(views))])
+    views, found = np.arange(len(data.images)), data.found()
+    counts = np.array([len(spots.amplitudes) for spots in found])
     # Merged spots mislead pairing, and the fullest views have the fewest of those.
     fullest = np.flatnonzero(counts >= np.sort(counts)[-max(len(views) // 4, MIN_VIEWS)])
     pairings: list[Plan] = [("paired spots", _paired, views)]
     if len(fullest) < len(views):
         pairings.append(("the fullest views, paired", _paired, fullest))
     series: list[Plan] = []
-    staged = data.poses.stage_deg is not None
-    if staged or _is_in_order([data.found(view) for view in range(len(views))]):
-        series = [("linked spots", _linked, views)]
-        if len(views) >= DENSE_VIEWS and counts.max() <= FEW_SOURCES:
-            seeds = [j for j in seed_views(counts, views) if counts[j] >= POINTS_PER_VIEW]
-            series = [
-                *(
-                    (f"spots followed from view {seed}", partial(followed, seed), views)
-                    for seed in seeds
-                ),
-                *series,
-            ]
+    if data.poses.stage_deg is not None or _is_in_order(found):
+        dense = len(views) >= DENSE_VIEWS and counts.max() <= FEW_SOURCES
+        for seed in seed_views(counts, views):
+            if dense and counts[seed] >= POINTS_PER_VIEW:
+                series.append((f"spots followed from view {seed}", partial(followed, seed), views))
+        series.append(("linked spots", _linked, views))
     # Pairing is the quickest, and enough for sharp spots on a plain background.
-    plain = not (data.look.radius or data.look.knot_spacing)
+    plain = not (data.psf.radius or data.psf.knot_spacing)
     for plan in pairings + series if plain else series + pairings:
         yield plan
         if data.budget.spent:
@@ -96,10 +92,10 @@ def _linked(data: SourceImages) -> Sources:
     """Spots linked from each view to the next as markers are, however many are false."""
     detections = _detections(data)
     most, stage = max(map(len, detections.positions)), data.poses.stage_deg
-    tracks = link_markers(
-        detections, nominal_angles_deg=stage, progress=_counted(data, 1000 + 90 * most)
-    )
-    scan = calibrate_tracks(tracks, "parallel", stage, data.tick)
+    progress = _counted(data, 1000 + 90 * most)
+    tracks = link_markers(detections, nominal_angles_deg=stage, progress=progress)
+    every = np.ones(len(data.images), bool)
+    scan = calibrate_tracks(tracks, "parallel", stage, False, None, every, (), data.tick)
     points = scan.markers[np.isfinite(scan.markers[:, 0])]
     if len(points) < POINTS_PER_VIEW:
         raise PolytomoError(
@@ -110,13 +106,10 @@ def _linked(data: SourceImages) -> Sources:
 
 
 def _detections(data: SourceImages) -> Detections:
-    found = [data.found(view) for view in range(len(data.images))]
-    return Detections(
-        tuple(spots.positions for spots in found),
-        frame_of(data.images[0]),
-        tuple(spots.heights for spots in found),
-        diameter=SPOT_DIAMETER * data.look.sigma,
-    )
+    found = data.found()
+    positions = tuple(spots.positions for spots in found)
+    heights = tuple(spots.heights for spots in found)
+    return Detections(positions, frame_of(data.images[0]), heights, SPOT_DIAMETER * data.psf.sigma)
 
 
 def _counted(data: SourceImages, microseconds: float) -> Progress:
@@ -150,7 +143,7 @@ def _is_in_order(found: list[Spots]) -> bool:
 
 def _first_model(points: Array, views: Geometry, data: SourceImages) -> Sources:
     """With the amplitudes and radii of the spots nearest to where the points land."""
-    found = [data.found(view) for view in range(len(data.images))]
+    found = data.found()
     strengths, radii, levels = [], [], np.zeros(len(found))
     for view, (spots, landed) in enumerate(zip(found, views.project(points), strict=True)):
         if len(spots.amplitudes):
@@ -158,15 +151,50 @@ def _first_model(points: Array, views: Geometry, data: SourceImages) -> Sources:
             levels[view] = np.median(spots.amplitudes)
             strengths.append(spots.amplitudes[nearest] / levels[view])
             radii.append(spots.radii[nearest])
-    if not strengths:
-        raise PolytomoError(NO_SPOTS)
-    return Sources(
-        points,
-        np.median(strengths, axis=0) * levels.max(),
-        np.median(radii, axis=0),
-        data.look,
-        views.rotations,
-        views.shifts,
-        np.maximum(levels / levels.max(), 1e-3),
-        np.array([spots.background for spots in found]),
-    )
+    amplitudes = np.median(strengths, axis=0) * levels.max()
+    gains = np.maximum(levels / levels.max(), 1e-3)
+    own = views.rotations, views.shifts, gains, np.array([spots.background for spots in found])
+    return Sources(points, amplitudes, np.median(radii, axis=0), data.psf, *own)
+
+
+def followed(seed: int, data: SourceImages) -> Sources:
+    """Return the sources that grow from the spots of view `seed`, in a dense series in order.
+
+    Pairing and linking need spots that stay apart, and those of a tight cluster seldom do. Here the
+    model so far says where each source will be, through every merger and crossing.
+    """
+    found = data.found()
+    spots, centres = found[seed], np.array([_centre(each) for each in found])
+    offsets = spots.positions - centres[seed]
+    radius = float(np.linalg.norm(offsets, axis=1).max())
+    upright = series_rotations(_axis_deg(found, radius), np.zeros(1))
+    psf = replace(data.psf, free_blur=False)
+    points = np.c_[offsets, np.zeros(len(offsets))] @ upright[0]
+    own = upright, centres[[seed]], np.ones(1), spots.background[None]
+    model = Sources(points, spots.amplitudes, spots.radii, psf, *own, series=True)
+    if (extra := (STEP_REACH * radius) ** 2 - psf.sigma**2) > 0:
+        data, model = data.smoothed(model, float(np.sqrt(extra)))
+    for known, wider in widening_runs(seed, len(found)):
+        nearest = wider.clip(known[0], known[-1])
+        tilts = np.radians(series_tilts(model.rotations))
+        turns = np.degrees(continued(tilts, known, wider) - tilts[nearest - known[0]])
+        model = model.of_views(nearest - known[0])
+        model.rotations[:] = model.rotations @ series_rotations(0, turns)
+        model.shifts[:] += centres[wider] - centres[nearest]
+        model = data.of_views(wider).refine(model, iterations=4, steadiness=STEADINESS).model
+    return replace(model, psf=data.psf, series=False)
+
+
+def _centre(spots: Spots) -> Array:
+    return spots.amplitudes @ spots.positions / (spots.amplitudes.sum() or 1)
+
+
+def _axis_deg(found: list[Spots], radius: float) -> float:
+    """The direction of the tilt axis: along it, the light is spread alike in every view."""
+    axes = np.array([-np.sin(np.radians(AXES_DEG)), np.cos(np.radians(AXES_DEG))])
+    spectra = []
+    for spots in found:
+        phases = ((spots.positions - _centre(spots)) @ axes)[..., None] * WAVES / radius
+        weights = spots.amplitudes / (spots.amplitudes.sum() or 1)
+        spectra.append(abs(np.tensordot(weights, np.exp(1j * phases), 1)))
+    return float(AXES_DEG[np.var(spectra, axis=0).sum(axis=1).argmin()])

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import ndimage
 
 from ..base.arrays import Array, Frame
+from ..base.budget import Budget
 from ..data.geometry import frame_centre
 from ..prepare.background import spline_basis
 from ..prepare.noise import robust_sigma
-from .view import Look, Spots, frame_of, spot_residual
+from .view import PointSpread, Spots, frame_of, spot_residual
 
 NARROWEST_FILTER = 0.6  # Sigma, px; a narrower Gaussian is poorly sampled.
 SPOT_REACH = 3.0  # In sigmas: where a spot's own misfit lies.
@@ -20,7 +21,7 @@ LEAST_MISFIT = 1e-6  # Of a spot's height: what rounding leaves in noiseless vie
 
 
 @dataclass(frozen=True, eq=False)
-class Leftover:
+class Residual:
     """A view's residual under the matched filter, in units of a typical spot's amplitude.
 
     Attributes
@@ -43,15 +44,21 @@ class Leftover:
     def peaks(self, sigmas: float, sign: int = 1) -> tuple[Array, Array]:
         """(n, 2) positions and (n,) amplitudes of what stands out, the strongest first."""
         response = sign * self.response
-        rows, columns = np.nonzero(response > np.maximum(sigmas * self.noise, self.misfit))
-        padded, heights = np.pad(response, 1, constant_values=-np.inf), response[rows, columns]
-        top = np.ones(len(rows), bool)
-        for down, across in np.ndindex(3, 3):
-            # Of two equal neighbours, one must win.
-            beats = np.greater if (down, across) < (1, 1) else np.greater_equal
-            top &= beats(heights, padded[rows + down, columns + across])
-        order = np.flatnonzero(top)[np.argsort(-heights[top], kind="stable")]
-        return np.c_[columns, rows][order] - frame_centre(frame_of(response)), heights[order]
+        pixels, heights = local_maxima(response, np.maximum(sigmas * self.noise, self.misfit))
+        return pixels[:, ::-1] - frame_centre(frame_of(response)), heights
+
+
+def local_maxima(image: Array, least: Array | float) -> tuple[Array, Array]:
+    """Return the (n, 2) indices and the (n,) heights of the peaks above `least`, highest first."""
+    rows, columns = np.nonzero(image > least)
+    padded, heights = np.pad(image, 1, constant_values=-np.inf), image[rows, columns]
+    top = np.ones(len(rows), bool)
+    for down, across in np.ndindex(3, 3):
+        # Of two equal neighbours, one must win.
+        beats = np.greater if (down, across) < (1, 1) else np.greater_equal
+        top &= beats(heights, padded[rows + down, columns + across])
+    order = np.flatnonzero(top)[np.argsort(-heights[top], kind="stable")]
+    return np.c_[rows, columns][order], heights[order]
 
 
 def detection_sigmas(size: float) -> float:
@@ -59,34 +66,28 @@ def detection_sigmas(size: float) -> float:
     return float(np.sqrt(2 * np.log(size)) + 0.5)
 
 
-def leftover(image: Array, spots: Spots) -> Leftover:
-    """What `spots` do not explain of `image`."""
-    sigma = max(spots.look.sigma, NARROWEST_FILTER)
+def filtered_residual(image: Array, spots: Spots, budget: Budget) -> Residual:
+    """Return what `spots` do not explain of `image`."""
+    sigma = max(spots.psf.sigma, NARROWEST_FILTER)
+    budget.charge(600 + 30 * len(spots.amplitudes) + image.size * (0.012 + 0.004 * sigma))
     residual = spot_residual(image, spots)
     response = ndimage.gaussian_filter(residual, sigma, mode="constant")
-    kept = _kept(spots.look, frame_of(image))
+    kept = _kept(spots.psf, frame_of(image))
     noise = robust_sigma(response[::2, ::2])
     white = kept * np.vdot(residual, residual) / image.size / (4 * np.pi * sigma**2)
     correlation = float(noise**2 / (white + 1e-300))
-    unit = 2 * np.pi * (sigma**2 + spots.look.sigma**2) / kept
-    response *= unit
+    unit = 2 * np.pi * (sigma**2 + spots.psf.sigma**2) / kept
+    response, noise = response * unit, noise * unit
     boxes = spot_boxes(frame_of(image), spots)
     if not boxes:
-        return Leftover(response, noise * unit, np.full(image.shape, 0.1 * response.max()), 1.0)
-    worst = (
-        np.array([abs(response[box]).max(initial=0) for box in boxes]) - NOISE_PEAK * noise * unit
-    )
+        return Residual(response, noise, np.full(image.shape, 0.1 * response.max()), 1.0)
+    worst = np.array([abs(response[box]).max(initial=0) for box in boxes]) - NOISE_PEAK * noise
     sizes = abs(spots.heights) + 1e-300
     share = max(MISFIT_MARGIN * float(np.median(worst / sizes)), LEAST_MISFIT)
     misfit = np.full(image.shape, min(HALO * share, 0.1) * np.median(sizes))
     for box, size in zip(boxes, sizes, strict=True):
         np.maximum(misfit[box], share * size, out=misfit[box])
-    return Leftover(response, noise * unit, misfit, correlation)
-
-
-def leftover_work(image: Array, spots: Spots) -> float:
-    """About how many microseconds `leftover` takes."""
-    return 600 + 30 * len(spots.amplitudes) + image.size * (0.012 + 0.004 * spots.look.sigma)
+    return Residual(response, noise, misfit, correlation)
 
 
 def excess_near_spots(image: Array, spots: Spots) -> Array:
@@ -110,13 +111,13 @@ def spot_boxes(frame: Frame, spots: Spots, sigmas: float = SPOT_REACH) -> list[t
     return [tuple(slice(*pair) for pair in box) for box in ends]
 
 
-def _kept(look: Look, frame: Frame) -> float:
+def _kept(psf: PointSpread, frame: Frame) -> float:
     """The share of a typical spot's energy that the background's spline does not take."""
-    if not look.knot_spacing:
+    if not psf.knot_spacing:
         return 1.0
     taken = 1.0
     for length in frame:
         offsets = np.arange(length) - np.linspace(0.3, 0.7, 7)[:, None] * length
-        spots = np.exp(-((offsets / max(look.sigma, NARROWEST_FILTER)) ** 2) / 2)
-        taken *= ((spots @ spline_basis(length, look.knot_spacing)) ** 2).sum() / (spots**2).sum()
+        spots = np.exp(-((offsets / max(psf.sigma, NARROWEST_FILTER)) ** 2) / 2)
+        taken *= ((spots @ spline_basis(length, psf.knot_spacing)) ** 2).sum() / (spots**2).sum()
     return max(1 - taken, 0.1)

@@ -1,5 +1,6 @@
 """How a stack's spots look: their blur, whether they are balls, and what they lie on."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -16,13 +17,12 @@ from ..prepare.background import KNOT_SIGMAS, UNEVEN, spline_basis
 from ..prepare.clean import without_spikes
 from ..prepare.noise import pixel_detail, robust_sigma
 from ..prepare.views import Views
-from .blobs import blob_widths
-from .detect import TooManySpots, search_view
-from .leftover import leftover
-from .view import Look, Spots, frame_of, spot_image, spot_residual
+from .detect import TooManySpots, blob_widths, search_view
+from .residual import filtered_residual
+from .view import PointSpread, Spots, frame_of, spot_image, spot_residual
 
-LOOK_VIEWS = 3  # So that one odd view is outvoted.
-LOOK_SECONDS = 0.3  # Of counted work, for each trial on each of those views.
+PSF_VIEWS = 3  # So that one odd view is outvoted.
+PSF_SECONDS = 0.3  # Of counted work, for each trial on each of those views.
 SAME_BLUR = 0.2  # Relative; a given kernel that is further from the spots' width is set aside.
 MENDABLE_SIGMA = 0.56  # Px; the filter of hot pixels keeps a spot this wide.
 RESOLVED_SIGMA = 1.2  # Px; narrower spots cannot show a size beside the blur.
@@ -35,84 +35,68 @@ NO_SPOTS = (
 )
 
 
-def choose_look(
+def choose_psf(
     views: Views, given: Kernel | None, progress: Progress, budget: Budget
-) -> tuple[Look, tuple[str, ...]]:
-    """The simplest look that suits a few views, and a note if the given kernel does not."""
-    looks = []
-    for view in spread_views(len(views.images), LOOK_VIEWS):
+) -> tuple[PointSpread, tuple[str, ...]]:
+    """Return the simplest spread that suits a few views, with a note if `given` does not."""
+    psfs = []
+    for view in spread_views(len(views.images), PSF_VIEWS):
         raw, tick = views.images[view], progress.part(view / len(views.images), 1)
         for image in (without_spikes(raw, views.noise[view]), raw):
-            look = _look_of_view(image, tick, budget)
-            if look is not None and (look.sigma >= MENDABLE_SIGMA or image is raw):
-                looks.append(look)
+            psf = _psf_of_view(image, tick, budget)
+            if psf is not None and (psf.sigma >= MENDABLE_SIGMA or image is raw):
+                psfs.append(psf)
                 break
-    if not looks:
+    if not psfs:
         if given is None:
             raise PolytomoError(NO_SPOTS)
-        return Look(given), ()
-    spacings = [look.knot_spacing for look in looks if look.knot_spacing]
-    balls = [look for look in looks if look.radius]
-    alike = balls if 2 * len(balls) > len(looks) else [as_points(look) for look in looks]
-    fitted = replace(
-        sorted(alike, key=lambda look: look.sigma)[(len(alike) - 1) // 2],
-        knot_spacing=float(np.median(spacings)) if spacings else None,
-    )
+        return PointSpread(given), ()
+    spacings = [psf.knot_spacing for psf in psfs if psf.knot_spacing]
+    balls = [psf for psf in psfs if psf.radius]
+    alike = balls if 2 * len(balls) > len(psfs) else [as_points(psf) for psf in psfs]
+    middle = sorted(alike, key=lambda psf: psf.sigma)[(len(alike) - 1) // 2]
+    fitted = replace(middle, knot_spacing=float(np.median(spacings)) if spacings else None)
     if given is None:
         return fitted, ()
     ratio = np.sqrt(given.variance) / fitted.sigma
     # A B-spline of degree 0 has no slope to fit positions by.
     if given.parameter > 0 and (ratio < 1 if fitted.radius else abs(ratio - 1) < SAME_BLUR):
         return replace(fitted, kernel=given, free_blur=False), ()
-    return fitted, (
-        Remark(
-            "blur-estimated",
-            f"The spots have a sigma of {fitted.sigma:.2f} px, which the kernel {given} does not "
-            "suit, so the kernel was estimated instead.",
-        ),
+    text = (
+        f"The spots have a sigma of {fitted.sigma:.2f} px, which the kernel {given} does not suit, "
+        "so the kernel was estimated instead."
     )
+    return fitted, (Remark("blur-estimated", text),)
 
 
-def mended(image: Array, noise: float, look: Look) -> Array:
-    """The image without its hot pixels, if the spots are wide enough to be told from them."""
-    return image if look.sigma < MENDABLE_SIGMA else without_spikes(image, noise)
-
-
-def describe_look(bodies: str, radii: Array | None, knot_spacing: float | None) -> list[Remark]:
+def describe_psf(bodies: str, radii: Array | None, knot_spacing: float | None) -> list[Remark]:
     """What a result assumes for sources that are `bodies`, and for an uneven background."""
     found = []
     if radii is not None:
-        found.append(
-            Remark(
-                "balls",
-                f"Took the sources to be uniform {bodies}, with radii from {radii.min():.1f} to "
-                f"{radii.max():.1f} px.",
-            )
-        )
+        sizes = f"radii from {radii.min():.1f} to {radii.max():.1f} px"
+        found.append(Remark("balls", f"Took the sources to be uniform {bodies}, with {sizes}."))
     if knot_spacing:
-        found.append(
-            Remark(
-                "uneven-background",
-                f"The background is uneven, so whatever varies over more than {knot_spacing:.0f} "
-                "px was left out of the fit.",
-            )
+        text = (
+            f"The background is uneven, so whatever varies over more than {knot_spacing:.0f} px "
+            "was left out of the fit."
         )
+        found.append(Remark("uneven-background", text))
     return found
 
 
-def as_balls(look: Look) -> Look:
-    """Balls as wide as the look's points, with a third of that width left to a free blur."""
-    kernel = Kernel("gaussian", max(look.sigma / 3, 0.7))
-    radius = float(np.sqrt((look.sigma**2 - kernel.variance) / BALL_VARIANCE))
-    return replace(look, kernel=kernel, free_blur=True, radius=radius)
+def as_balls(psf: PointSpread) -> PointSpread:
+    """Return balls as wide as its points, with a third of that width left to a free blur."""
+    kernel = Kernel("gaussian", max(psf.sigma / 3, 0.7))
+    radius = float(np.sqrt((psf.sigma**2 - kernel.variance) / BALL_VARIANCE))
+    return replace(psf, kernel=kernel, free_blur=True, radius=radius)
 
 
-def as_points(look: Look) -> Look:
-    """Points under a blur as wide as the look's spots."""
-    return replace(look, kernel=Kernel("gaussian", look.sigma), free_blur=True, radius=0.0)
+def as_points(psf: PointSpread) -> PointSpread:
+    """Return points under a blur as wide as its spots."""
+    return replace(psf, kernel=Kernel("gaussian", psf.sigma), free_blur=True, radius=0.0)
 
 
-def _look_of_view(image: Array, tick: Progress, budget: Budget) -> Look | None:
+def _psf_of_view(image: Array, tick: Progress, budget: Budget) -> PointSpread | None:
     widths = blob_widths(image, tick)[1]
     if not len(widths):
         return None
@@ -120,26 +104,24 @@ def _look_of_view(image: Array, tick: Progress, budget: Budget) -> Look | None:
     narrow, wide = np.quantile(widths, [0.4, 0.75])
     spacing = float(KNOT_SIGMAS * wide)
     rough = _may_be_uneven(image, round(spacing))
-    points = Look(Kernel("gaussian", float(narrow)), True, 0, spacing if rough else None)
+    points = PointSpread(Kernel("gaussian", float(narrow)), True, 0, spacing if rough else None)
 
-    def search(look: Look) -> tuple[Spots, float]:
-        with budget.share(LOOK_SECONDS) as share:
-            return search_view(image, look, tick, share)
+    def search(psf: PointSpread) -> tuple[Spots, float]:
+        with budget.share(PSF_SECONDS) as share:
+            return search_view(image, psf, tick, share)
 
     spots, cost = search(points)
     if not len(spots.amplitudes):
         return None
-    if spots.look.sigma > RESOLVED_SIGMA:
-        try:
-            balls, lower = search(as_balls(spots.look))
-        except TooManySpots:
-            balls, lower = spots, np.inf
-        numbers = 4 * len(balls.amplitudes) - 3 * len(spots.amplitudes)
-        variance = min(cost, lower) / image.size * max(leftover(image, balls).correlation, 1)
-        if len(balls.amplitudes) and lower + NUMBER_PENALTY * numbers * variance < cost:
-            spots = balls
+    if spots.psf.sigma > RESOLVED_SIGMA:
+        with suppress(TooManySpots):
+            balls, lower = search(as_balls(spots.psf))
+            numbers = 4 * len(balls.amplitudes) - 3 * len(spots.amplitudes)
+            correlation = max(filtered_residual(image, balls, budget).correlation, 1)
+            penalty = NUMBER_PENALTY * numbers * min(cost, lower) / image.size * correlation
+            spots = balls if len(balls.amplitudes) and lower + penalty < cost else spots
     spacing = KNOT_SIGMAS * float(np.quantile(spots.sigmas, 0.75, method="higher"))
-    return replace(spots.look, knot_spacing=spacing if rough and _is_uneven(image, spots) else None)
+    return replace(spots.psf, knot_spacing=spacing if rough and _is_uneven(image, spots) else None)
 
 
 def _may_be_uneven(image: Array, side: int) -> bool:
@@ -156,9 +138,9 @@ def _may_be_uneven(image: Array, side: int) -> bool:
 
 def _is_uneven(image: Array, spots: Spots) -> bool:
     """Whether the spline takes up more than it would of the noise that it leaves."""
-    tall, wide = (spline_basis(length, spots.look.knot_spacing) for length in image.shape)
+    tall, wide = (spline_basis(length, spots.psf.knot_spacing) for length in image.shape)
     taken = tall.T @ (image - spot_image(frame_of(image), spots)) @ wide
-    empty = Spots.none(spots.look)
+    empty = Spots.none(spots.psf)
     planes = [spot_image(frame_of(image), replace(empty, background=unit)) for unit in np.eye(3)]
     design = (tall.T @ np.array(planes) @ wide).reshape(3, -1).T
     beyond = taken.ravel() - design @ np.linalg.lstsq(design, taken.ravel())[0]
