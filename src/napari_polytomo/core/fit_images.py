@@ -1,6 +1,7 @@
 """The image fit as a stage: checks, the fit for the kind of shape, and what was assumed."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -80,30 +81,20 @@ def fit_images(
             "same stack, or leave it out."
         )
     preparing, fitting = report.part(0, 0.1), report.part(0.1, 1)
-    if shape == "points":
-        views = prepare_sources(stack, preparing, exclude_views)
-        usable = _on_usable_views(start, views)
-        fit = fit_sources(
-            views,
-            poses.select(views.indices),
-            start=usable,
-            n_points=n_vertices,
-            kernel=parsed,
-            progress=fitting,
-        )
-    else:
-        with one_blas_thread():
+    with one_blas_thread() if shape == "polyhedron" else nullcontext():
+        if shape == "points":
+            views = prepare_sources(stack, preparing, exclude_views)
+        else:
             views = prepare_views(stack, preparing, keep_cut=True, exclude=exclude_views)
-            fit = fit_solid(
-                views,
-                poses.select(views.indices),
-                start=_on_usable_views(start, views),
-                n_vertices=n_vertices,
-                kernel=parsed,
-                progress=fitting,
-            )
+        usable = start and select_views(start, views.indices)
+        usable = usable if usable and len(usable.used_views) >= MIN_VIEWS else None
+        options: dict[str, Any] = {"start": usable, "kernel": parsed, "progress": fitting}
+        if shape == "points":
+            fit = fit_sources(views, poses.select(views.indices), n_points=n_vertices, **options)
+        else:
+            fit = fit_solid(views, poses.select(views.indices), n_vertices=n_vertices, **options)
     if start is None and fit.tilts_deg is None:
-        fit = _facing_first_view(fit)
+        fit = fit.turned(fit.rotations[fit.used_views[0]])  # The first view looks along z.
     report(1, "Done")
     fit = replace(
         among_views(fit, views.indices, count),
@@ -117,43 +108,20 @@ def fit_images(
 
 def _assumptions(
     fit: Reconstruction, views: Views, n_vertices: int | None, kernel: str | None
-) -> list[Remark]:
-    found = []
+) -> Iterator[Remark]:
     if n_vertices is None:
         what = f"{len(fit.vertices)} {'vertices' if fit.shape == 'polyhedron' else 'point sources'}"
         what = f"{len(fit.facets)} facets" if fit.exact_facets else what
-        found.append(
-            Remark(
-                "count-estimated", f"Estimated {what}: no further one stands out from the noise."
-            )
-        )
+        text = f"Estimated {what}: no further one stands out from the noise."
+        yield Remark("count-estimated", text)
     if kernel is None or fit.kernel != str(Kernel.parse(kernel)):
-        found.append(
-            Remark("blur-estimated", f"Estimated the blur as {fit.kernel} (sigma in pixels).")
-        )
+        yield Remark("blur-estimated", f"Estimated the blur as {fit.kernel} (sigma in pixels).")
     if fit.tilts_deg is not None:
-        found.append(
-            Remark(
-                "tilt-series",
-                "Took the views to be a tilt series about one axis, which is the 3D y axis.",
-            )
-        )
-    found.append(
-        Remark(
-            "contrast",
-            f"Took the object to be {'bright' if views.scale > 0 else 'dark'} on a background of "
-            f"{np.median(views.background[:, 0]):.4g}, with noise of "
-            f"{np.median(views.noise) * abs(views.scale):.3g} and a gain of its own in each view.",
-        )
+        text = "Took the views to be a tilt series about one axis, which is the 3D y axis."
+        yield Remark("tilt-series", text)
+    yield Remark(
+        "contrast",
+        f"Took the object to be {'bright' if views.scale > 0 else 'dark'} on a background of "
+        f"{np.median(views.background[:, 0]):.4g}, with noise of "
+        f"{np.median(views.noise) * abs(views.scale):.3g} and a gain of its own in each view.",
     )
-    return found
-
-
-def _facing_first_view(fit: Reconstruction) -> Reconstruction:
-    """The overall rotation is free: spend it on making the first view look along z."""
-    return fit.turned(np.delete(fit.rotations, fit.excluded_views, axis=0)[0])
-
-
-def _on_usable_views(start: Reconstruction | None, views: Views) -> Reconstruction | None:
-    usable = start and select_views(start, views.indices)
-    return usable if usable and len(usable.used_views) >= MIN_VIEWS else None

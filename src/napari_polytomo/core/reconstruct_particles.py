@@ -135,69 +135,42 @@ def _gathered(
     axes = with_stage(
         as_series(among_views(axes, views.indices[shown], count)), poses, count - excluded
     )
-    assert axes.tilts_deg is not None
-    assert axes.tilt_errors_deg is not None
     doubts, notes = judge_directions(shared.rotations[shown], errors[shown], views.indices[shown])
     if misfit > MOST_MISFIT:
-        doubts[:0] = [
-            Remark(
-                "misfit",
-                f"Solids do not explain most of the particles: {min(misfit, 1):.0%} of their "
-                "signal is left over, so the tilts may be wrong too. Check that the particles hold "
-                "still, and that the views are in order or have the stage's angles.",
-            )
-        ]
+        text = (
+            f"Solids do not explain most of the particles: {min(misfit, 1):.0%} of their signal is "
+            "left over, so the tilts may be wrong too. Check that the particles hold still, and "
+            "that the views are in order or have the stage's angles."
+        )
+        doubts.insert(0, Remark("misfit", text))
     doubts += as_remarks(axes.doubts)
     particles = []
     for outcome in outcomes:
         assert outcome.result is not None
-        particle = among_views(outcome.result, views.indices[outcome.views], count).turned(
-            axes.vertices.T
-        )
-        particles.append(_with_poses_of(particle, axes, tuple(doubts)))
-    if bad := [k for k, each in enumerate(particles) if not each.reliable]:
+        particle = among_views(outcome.result, views.indices[outcome.views], count)
+        particles.append(_with_poses_of(particle.turned(axes.vertices.T), axes, tuple(doubts)))
+    if not doubts and (bad := [k for k, each in enumerate(particles) if not each.reliable]):
         named = name_views(bad).replace("view", "particle")
-        notes += [
-            Remark(
-                "particles-unreliable", f"{len(bad)} of {len(particles)} are unreliable: {named}."
-            )
-        ] * (not doubts)
+        text = f"{len(bad)} of {len(particles)} are unreliable: {named}."
+        notes.append(Remark("particles-unreliable", text))
     if len(hidden := np.delete(views.indices, shown)):
-        notes.append(
-            Remark(
-                "views-left-out",
-                f"Left out {name_views(hidden)}, where no particle could be fitted.",
-            )
-        )
-    field = Particles(
-        particles=tuple(particles),
-        rotations=axes.rotations,
-        shifts=axes.shifts,
+        text = f"Left out {name_views(hidden)}, where no particle could be fitted."
+        notes.append(Remark("views-left-out", text))
+    still = Remark("tilt-series", "Took the particles to hold still in a tilt series about 3D y.")
+    field = replace(
+        in_views_of(axes, tuple(particles)),
         frame=views.frame,
-        tilts_deg=axes.tilts_deg,
-        tilt_errors_deg=axes.tilt_errors_deg,
-        excluded_views=axes.excluded_views,
         doubts=(*doubts, *views.doubts),
         notes=(*views.problems, *views.notes, *notes, *axes.notes),
-        assumptions=(
-            Remark(
-                "tilt-series",
-                "Took the particles to hold still in a tilt series about the 3D y axis.",
-            ),
-            *axes.assumptions,
-        ),
+        assumptions=(still, *axes.assumptions),
     )
-    return with_every_particle(
-        field,
-        handedness_known=axes.handedness_known,
-        **stack.inherited,
-    )
+    return with_every_particle(field, handedness_known=axes.handedness_known, **stack.inherited)
 
 
 def _with_poses_of(
     particle: Reconstruction, axes: Reconstruction, doubts: tuple[str, ...]
 ) -> Reconstruction:
-    """With the field's pose in every view, including those that do not show it."""
+    """Return it with the field's pose in every view, including those that do not show it."""
     return replace(
         particle,
         rotations=axes.rotations,

@@ -52,7 +52,7 @@ class Blobs:
     whole: Array
 
     def at(self, points: Array) -> Array:
-        """The blob under each of (..., 2) points, or −1."""
+        """Return the blob under each of (..., 2) points, or −1."""
         index = np.rint((points - self.corner) / self.block).astype(int)
         within = index.clip(0, np.array(self.labels.shape[::-1]) - 1)
         return np.where(
@@ -61,7 +61,7 @@ class Blobs:
 
 
 def find_blobs(views: Views, progress: Progress) -> tuple[list[Blobs], float]:
-    """Each view's blobs, and the typical particle's radius in px."""
+    """Return each view's blobs, and the typical particle's radius in px."""
     radius = _typical_radius(views)
     block = max(1, round(radius / BLOCKS_PER_RADIUS))
     found = []

@@ -33,12 +33,16 @@ from .blobs import Blobs
 from .joint import Pull, shared_step
 from .layout import Layout
 
-STAGES = ("alone", "rough", "rough", "shape", "settle", "reshape", "finish")
-MESSAGES = {
-    "alone": "Placing the particles",
-    "rough": "Placing the particles",
-    "shape": "Finding each particle's facets",
-}
+PLACING, REFINING = "Placing the particles", "Refining the particles and the tilts"
+STAGES = (  # With the share of the work and the message of each.
+    ("alone", 1, PLACING),
+    ("rough", 1, PLACING),
+    ("rough", 1, PLACING),
+    ("shape", 4, "Finding each particle's facets"),
+    ("settle", 1, REFINING),
+    ("reshape", 4, REFINING),
+    ("finish", 4, REFINING),
+)
 SHAPE_VIEWS = 16  # Enough to choose a particle's facets.
 PARTICLE_WORK = 6.0  # For each stage, in the seconds of a `Budget`.
 MOST_GROWTH = 4.0  # In volume, within one stage.
@@ -74,79 +78,59 @@ class Outcome:
 def fit_field(
     views: Views, poses: Poses, layout: Layout, blobs: list[Blobs], progress: Progress
 ) -> tuple[list[Outcome], Model, Array]:
-    """Each particle's outcome, a model with the shared views, and the tilts' errors in degrees.
+    """Return each particle's outcome, a model with the shared views, and the tilts' errors.
 
     Any of `blobs` that hold no particle are masked out.
     """
-    places, count = layout.places, len(views.images)
+    places = layout.places
     radii = REACH * np.sqrt(5 * np.linalg.eigvalsh(layout.moments)[:, -1])
     framed = (abs(places) < np.array(views.frame[::-1]) / 2).all(axis=-1).T
     models = [_first_model(layout, k) for k in range(len(radii))]
     cutouts = [_cutouts(views, places, k, radius, blobs) for k, radius in enumerate(radii)]
-    gaps = [np.linalg.norm(places - places[:, [k]], axis=-1).min(axis=0) for k in range(len(radii))]
-    near = (np.array(gaps) < 1.4 * (radii[:, None] + LEAST_MARGIN) + radii) & ~np.eye(
-        len(radii), dtype=bool
-    )
-    batches = _independent(
-        np.array(gaps) < (radii[:, None] + radii) / REACH, framed.sum(axis=1) >= MIN_VIEWS
-    )
+    closest, clear = np.empty((len(radii),) * 2), framed.copy()
+    touching = (radii[:, None] + radii) / REACH
+    for k in range(len(radii)):
+        gaps = np.linalg.norm(places - places[:, [k]], axis=-1)
+        gaps[:, k] = np.inf
+        closest[k], clear[k] = gaps.min(axis=0), framed[k] & (gaps >= touching[k]).all(axis=1)
+    near = closest < 1.4 * (radii[:, None] + LEAST_MARGIN) + radii
+    batches = _independent(closest < touching, framed.sum(axis=1) >= MIN_VIEWS)
     levels = Levels.of(views)
-    clear = [
-        (np.linalg.norm(places - places[:, [k]], axis=-1) < (radii + radii[k]) / REACH).sum(axis=1)
-        == 1
-        for k in range(len(radii))
-    ]
     outcomes: dict[int, Outcome] = {}
-    errors, done = np.zeros(count), 0.0
-    for stage in STAGES:
-        share = (4 if stage in ("shape", "reshape", "finish") else 1) / 16 / sum(map(len, batches))
+
+    def task(stage: str, k: int) -> Task:
+        alone = stage == "alone" and clear[k].sum() >= max(MIN_VIEWS, len(places) / 4)
+        seen = np.flatnonzero(clear[k] if alone else framed[k])
+        model, *neighbours = (models[n].of_views(seen) for n in (k, *np.flatnonzero(near[k])))
+        pixels, gave_up = cutouts[k].of_views(seen), k in outcomes and outcomes[k].gave_up
+        return Task(stage, model, tuple(neighbours), pixels, radii[k] / 1.15, seen, levels, gave_up)
+
+    done, total = 0.0, sum(work for _, work, _ in STAGES) * sum(map(len, batches))
+    for stage, work, message in STAGES:
         for batch in batches:
-            tasks = []
-            for k in batch:
-                seen = np.flatnonzero(framed[k])
-                if stage == "alone" and (clear[k] & framed[k]).sum() >= max(MIN_VIEWS, count / 4):
-                    seen = np.flatnonzero(framed[k] & clear[k])
-                neighbours = tuple(models[other].select(seen) for other in np.flatnonzero(near[k]))
-                tasks.append(
-                    Task(
-                        stage,
-                        models[k].select(seen),
-                        neighbours,
-                        cutouts[k].select(seen),
-                        radii[k] / 1.15,
-                        seen,
-                        levels,
-                        k in outcomes and outcomes[k].gave_up,
-                    )
-                )
-            report = progress.part(done, done := done + share * len(batch))
-            message = MESSAGES.get(stage, "Refining the particles and the tilts")
+            report = progress.part(done, done := done + work * len(batch) / total)
+            tasks = [task(stage, k) for k in batch]
             for k, outcome in zip(batch, map_items(_run, tasks, report, message), strict=True):
                 # Views that were passed over keep their contrast relative to the others.
                 change = np.median(outcome.model.gains / models[k].gains[outcome.views])
                 model = replace(models[k], gains=change * models[k].gains)
                 outcomes[k], models[k] = outcome, model.with_views(outcome.views, outcome.model)
-        # A particle that no solid fits must not drag the views, and so the others, with it.
-        misfits = np.array([each.misfit for each in outcomes.values()])
-        sound = misfits <= max(MOST_MISFIT, 1.5 * np.median(misfits))
-        pulls = [
-            each.pull
-            for each, good in zip(outcomes.values(), sound, strict=True)
-            if good and each.pull
-        ]
-        if not pulls:
-            raise PolytomoError(
-                "No particle could be fitted. Check that the views are a tilt series of particles "
-                "that hold still, in order or with the stage's angles."
-            )
-        own, errors = shared_step(pulls, models[0].rotations, poses)
-        if stage not in (STAGES[0], STAGES[-1]):
-            rotations = turn_views(models[0].rotations, own[:, :3])
-            models = [
-                replace(each, rotations=rotations, shifts=each.shifts + own[:, 3:])
-                for each in models
-            ]
+        own, errors = shared_step(_sound_pulls(list(outcomes.values())), models[0].rotations, poses)
+        if stage not in ("alone", "finish"):
+            rotations, steps = turn_views(models[0].rotations, own[:, :3]), own[:, 3:]
+            models = [replace(m, rotations=rotations, shifts=m.shifts + steps) for m in models]
     return [outcomes[k] for k in sorted(outcomes)], models[0], np.degrees(errors)
+
+
+def _sound_pulls(outcomes: list[Outcome]) -> list[Pull]:
+    """Return the pulls of the particles that solids fit, so that no other drags the views."""
+    most = max(MOST_MISFIT, 1.5 * np.median([each.misfit for each in outcomes]))
+    if not (pulls := [each.pull for each in outcomes if each.pull and each.misfit <= most]):
+        raise PolytomoError(
+            "No particle could be fitted. Check that the views are a tilt series of particles "
+            "that hold still, in order or with the stage's angles."
+        )
+    return pulls
 
 
 def _first_model(layout: Layout, k: int) -> Model:
@@ -159,14 +143,14 @@ def _cutouts(views: Views, places: Array, k: int, radius: float, blobs: list[Blo
     grid = np.stack(np.meshgrid(*map(np.arange, cutouts.pixels.shape[:0:-1])), axis=-1)
     for view, each in enumerate(blobs):
         labels = each.at(cutouts.origins[view] + grid)
-        strangers = (labels >= 0) & ~np.isin(labels, each.at(places[view]))
-        if strangers.any():
-            cutouts.pixels[view][ndimage.maximum_filter(strangers, 2 * each.block + 3)] = np.nan
+        others = (labels >= 0) & ~np.isin(labels, each.at(places[view]))
+        if others.any():
+            cutouts.pixels[view][ndimage.maximum_filter(others, 2 * each.block + 3)] = np.nan
     return cutouts
 
 
 def _independent(overlapping: Array, wanted: Array) -> list[list[int]]:
-    """The `wanted` particles in batches within which none overlap."""
+    """Return the `wanted` particles in batches within which none overlap."""
     batches: list[list[int]] = []
     for k in np.flatnonzero(wanted).tolist():
         batch = next((each for each in batches if not overlapping[k, each].any()), None)
@@ -179,7 +163,7 @@ def _independent(overlapping: Array, wanted: Array) -> list[list[int]]:
 
 
 def _run(task: Task) -> Outcome:
-    """A particle that runs off or falls apart stays as it was, and so spoils no neighbour."""
+    """Do one stage. A particle that runs off stays as it was, and so spoils no neighbour."""
     before = task.model
     with suppress(PolytomoError, np.linalg.LinAlgError):
         outcome = _advanced(task)
@@ -187,14 +171,8 @@ def _run(task: Task) -> Outcome:
         moved = np.linalg.norm(outcome.model.middle - before.middle)
         if 1 / MOST_GROWTH < growth < MOST_GROWTH and moved < task.radius:
             return outcome
-    return Outcome(
-        before,
-        task.views,
-        None,
-        1.0,
-        task.gave_up,
-        unfitted(before, task.levels.select(task.views)),
-    )
+    outline = unfitted(before, task.levels.of_views(task.views))
+    return Outcome(before, task.views, None, 1.0, task.gave_up, outline)
 
 
 def _advanced(task: Task) -> Outcome:
@@ -202,7 +180,6 @@ def _advanced(task: Task) -> Outcome:
         task.cutouts, task.radius, Poses("fixed"), PARTICLE_WORK, Progress(stop_if_cancelled)
     )
     search, model, views = replace(search, neighbours=task.neighbours), task.model, task.views
-    result = None
     if task.stage in ("alone", "rough"):
         descent = search.at(ROUGH)
         model = descent.refine(model, 10 if task.stage == "alone" else 4, 1e-2).model
@@ -211,29 +188,18 @@ def _advanced(task: Task) -> Outcome:
     elif task.stage == "finish":
         kept, descent, fit = finished(search, model)
         views = views[kept]
-        result = describe(
-            descent, fit, task.levels.select(views), task.gave_up or search.budget.spent
-        )
     else:
         if task.stage != "settle":
             chosen = spread_views(len(views), SHAPE_VIEWS)
-            few = search.select(chosen)
-            descent, fit = few.shape(model.select(chosen), None if task.stage == "shape" else 1)
+            few = search.of_views(chosen)
+            descent, fit = few.shape(model.of_views(chosen), None if task.stage == "shape" else 1)
             if task.stage == "reshape":
                 fit = few.beyond_convex(descent, fit)[1]
             model = model.with_views(chosen, fit.model)
         descent = search.at(SHAPE, model)
         fit = descent.refine(model, 3)
-    pull = Pull.of(
-        Poses("axis").restrict(fit.equations, fit.model.rotations),
-        views,
-        descent.windows.variance or 1.0,
-    )
-    return Outcome(
-        fit.model,
-        views,
-        pull,
-        misfit(descent.windows, fit.model),
-        task.gave_up or search.budget.spent,
-        result,
-    )
+    tied = Poses("axis").restrict(fit.equations, fit.model.rotations)
+    pull = Pull.of(tied, views, descent.windows.variance or 1.0)
+    gave_up, levels = task.gave_up or search.budget.spent, task.levels.of_views(views)
+    result = describe(descent, fit, levels, gave_up) if task.stage == "finish" else None
+    return Outcome(fit.model, views, pull, misfit(descent.windows, fit.model), gave_up, result)

@@ -16,7 +16,7 @@ SHIFT_TRIALS = 400
 
 
 def follow_particles(blobs: list[Blobs], order: Array, radius: float) -> tuple[Array, Array]:
-    """The (J, N) blob of each particle in each view, −1 where it has none, and (N,) masses.
+    """Return the (J, N) blob of each particle in each view, or −1, and the (N,) masses.
 
     The views are taken outwards, along `order`, from the one in which most particles are apart.
     """
@@ -36,8 +36,8 @@ def follow_particles(blobs: list[Blobs], order: Array, radius: float) -> tuple[A
 
 
 def blob_means(blobs: Blobs, owners: Array, masses: Array) -> tuple[Array, Array, float]:
-    """The blobs that their particles account for, (B, N) shares that give their centroids from
-    those of the particles, and the view's gain."""
+    """Return the blobs that their particles account for, (B, N) shares that give their centroids
+    from those of the particles, and the view's gain."""
     shares = (owners == np.arange(len(blobs.masses))[:, None]) * masses
     held = np.flatnonzero(shares.any(axis=1) & blobs.whole)
     if len(held) == 0:
@@ -74,7 +74,7 @@ def _step(
 
 
 def _best_overlap(blobs: Blobs, expected: Array, mapping: Array, radius: float) -> Array:
-    """`expected`, shifted and stretched across the tilt axis to lie best on the blobs."""
+    """Return `expected`, shifted and stretched across the tilt axis to lie best on the blobs."""
     _, sizes, axes = np.linalg.svd(mapping - np.eye(2))
     across = axes[0] if sizes[0] > 0.01 else np.array([1.0, 0.0])
     levers = np.outer((expected - expected.mean(axis=0)) @ across, across)

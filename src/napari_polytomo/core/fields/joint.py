@@ -15,15 +15,15 @@ LARGEST_TURN = np.radians(6)
 
 @dataclass(frozen=True, eq=False)
 class Pull:
-    """One particle's equations for the (tilt, shift) of its `views` and, last, the roll.
+    """One particle's equations for the (tilt, shift) of its `views` and, last, the tilt axis.
 
-    The matrix is ``diag(blocks) − coupling @ carried`` with the roll's terms added, which takes
+    The matrix is ``diag(blocks) − coupling @ carried`` with the axis's terms added, which takes
     room in proportion to the views.
     """
 
     views: Array
     blocks: Array
-    by_roll: Array
+    by_axis: Array
     coupling: Array
     carried: Array
     gradient: Array
@@ -31,7 +31,7 @@ class Pull:
 
     @classmethod
     def of(cls, tied: NormalEquations, views: Array, variance: float) -> "Pull":
-        """From a particle's equations, tied to the axis, whose residuals have this `variance`."""
+        """Reduce a particle's equations, tied to the axis, for residuals of this `variance`."""
         pose, local = slice(POSE), slice(POSE, None)
         count, shared = tied.coupling.shape[0], tied.coupling.shape[2] - 2  # It has no trend.
         # Each view's terms over (pose, shared, residual), less what its gain and background take.
@@ -71,8 +71,8 @@ def shared_step(pulls: list[Pull], rotations: Array, poses: Poses) -> tuple[Arra
         each = POSE * pull.views[:, None] + np.arange(POSE)
         at = np.r_[each.ravel(), -1]
         matrix[each[..., None], each[:, None]] += pull.blocks / pull.variance
-        matrix[at, -1] += pull.by_roll / pull.variance
-        matrix[-1, at[:-1]] += pull.by_roll[:-1] / pull.variance
+        matrix[at, -1] += pull.by_axis / pull.variance
+        matrix[-1, at[:-1]] += pull.by_axis[:-1] / pull.variance
         matrix[np.ix_(at, at)] -= pull.coupling @ pull.carried / pull.variance
         gradient[at] += pull.gradient / pull.variance
     tilts = np.arange(0, POSE * count, POSE)

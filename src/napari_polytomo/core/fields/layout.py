@@ -61,17 +61,17 @@ def find_layout(images: Array, blobs: list[Blobs], radius: float, poses: Poses) 
     if (count := len(masses)) == 0:
         raise PolytomoError("No particles stand out from the background. Check the exposure.")
 
-    def start(tilts: Array, roll: float) -> Fit[Layout]:
+    def start(tilts: Array, axis: float) -> Fit[Layout]:
         places = np.zeros((count, 3)), np.zeros((count, 3, 3))
-        views = series_rotations(roll, tilts), np.zeros((len(blobs), 2))
+        views = series_rotations(axis, tilts), np.zeros((len(blobs), 2))
         return _adjusted(
             Layout(*places, *views, np.tile(masses, (len(blobs), 1))), blobs, owners, radius, poses
         )
 
     fits = {
-        f"a span of {np.ptp(tilts):.0f}° about {roll:.0f}°": start(tilts, roll)
+        f"a span of {np.ptp(tilts):.0f}° about {axis:.0f}°": start(tilts, axis)
         for tilts in ([span * ramp for span in SPANS_DEG] if stage is None else [stage])
-        for roll in (poses.axis_deg or 0) + np.array([0, 90])
+        for axis in (poses.axis_deg or 0) + np.array([0, 90])
     }
     layout = rank([lambda: fits], lambda all_: [each.cost for each in all_])[0].model
     for _ in range(ROUNDS):
@@ -127,7 +127,7 @@ def _adjusted(
 
 
 def _with_missed(layout: Layout, blobs: list[Blobs], radius: float) -> Layout:
-    """With the particles that were hidden, or outside the frame, in the view where all began."""
+    """Add the particles that were hidden, or outside the frame, in the view where all began."""
     rotations, places = layout.rotations, layout.places
     loose = [
         (view, blob)
@@ -174,7 +174,7 @@ def _with_missed(layout: Layout, blobs: list[Blobs], radius: float) -> Layout:
 
 
 def _measured(layout: Layout, blobs: list[Blobs], radius: float) -> Layout:
-    """With each particle's mass and moments, and without those that the views do not bear out."""
+    """Measure each particle's mass and moments, and drop those that the views do not bear out."""
     rotations, places, masses = layout.rotations, layout.places, np.median(layout.masses, axis=0)
     owners = np.array([each.at(points) for each, points in zip(blobs, places, strict=True)])
     gains = np.array(

@@ -20,7 +20,7 @@ UNRESOLVED = Remark(
 
 
 def as_field(balls: Reconstruction) -> Particles | None:
-    """None unless they are balls in a tilt series, and too small for a fit of solids."""
+    """Return them as a field, if they are balls in a tilt series and too small to show facets."""
     if balls.radii is None or balls.tilts_deg is None or not (balls.radii > 0).all():
         return None
     assert balls.gains is not None

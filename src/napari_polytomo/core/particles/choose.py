@@ -155,19 +155,14 @@ class _Job:
         radius = np.linalg.norm(sharp.vertices, axis=1).mean()
         crowded = self.n_vertices is None and pdist(sharp.vertices).min() < CLOSE_VERTICES * radius
         if crowded or self.is_recorded or has_code(sharp.doubts, "misfit"):
-            real = fit_free(views, self.found.select(whole), sharp, progress.part(0.6, 1))
+            real = fit_free(views, self.found.of_views(whole), sharp, progress.part(0.6, 1))
             if real and not is_ideal(real.result):  # The spectra test an ideal solid more strictly.
                 found["a real particle in free views"] = real
         notes = views.problems[len(self.views.problems) :]
-        return {
-            name: replace(
-                each,
-                result=among_views(
-                    replace(each.result, notes=(*notes, *each.result.notes)), whole, len(self.cut)
-                ),
-            )
-            for name, each in found.items()
-        }
+        for name, each in found.items():
+            result = replace(each.result, notes=(*notes, *each.result.notes))
+            found[name] = replace(each, result=among_views(result, whole, len(self.cut)))
+        return found
 
 
 def _leaves_nothing_to_try(best: Candidate) -> bool:
@@ -190,7 +185,7 @@ def _shares_a_profile(result: Reconstruction) -> bool:
 
 
 def _is_nearly_ideal(particle: Reconstruction) -> bool:
-    """A sliver of a facet that the pixel fit passed over can look like a trace of either effect."""
+    """Return whether its rounding and saturation are so slight that a missed sliver could do it."""
     attenuation = 0.0
     if particle.saturations is not None and particle.gains is not None:
         per_pixel = np.median((particle.saturations * particle.gains)[particle.used_views])

@@ -28,7 +28,7 @@ class Dented:
 
     @classmethod
     def over(cls, convex: Faceted, count: int) -> "Dented":
-        """`count` vertices spread over a convex solid."""
+        """Return `count` vertices spread over a convex solid."""
         centre, rays = convex.inner.points.mean(axis=0), sphere_points(count)
         nearness = rays @ convex.normals.T / (convex.offsets - convex.normals @ centre)
         return cls(centre + rays / nearness.max(axis=1, keepdims=True), hull_faces(rays), centre)
@@ -85,7 +85,7 @@ class Dented:
         return solid
 
     def _merged(self) -> "Dented | None":
-        """With one vertex moved onto a neighbour: the one that sweeps the least volume."""
+        """Move onto a neighbour the one vertex that sweeps the least volume in doing so."""
         vertices, faces = self.vertices, self.faces
         normals = area_vectors(vertices, faces)
         swept = abs(normals @ vertices.T - (normals * vertices[faces[:, 0]]).sum(axis=1)[:, None])
@@ -102,7 +102,7 @@ class Dented:
         return None
 
     def elaborated(self, most: int, rng: np.random.Generator) -> "Dented":
-        """With long edges split in the middle."""
+        """Return it with long edges split in the middle."""
         vertices, faces = self.vertices, self.faces
         edges = np.stack([faces, faces[:, [1, 2, 0]]], axis=-1).reshape(-1, 2)
         edges = edges[edges[:, 0] < edges[:, 1]]

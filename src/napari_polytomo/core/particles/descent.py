@@ -45,7 +45,7 @@ class Descent:
     rng: np.random.Generator
 
     def each(self, move: Callable[["Descent", Item], T], items: Iterable[Item]) -> list[T]:
-        """Moves that draw no random numbers, on threads: one's kernels run while another plans."""
+        """Make moves that draw no random numbers, side by side on threads."""
         tasks = [(replace(self, budget=Budget(self.budget.left)), item) for item in items]
         self.budget.charge(0)  # A report, since the threads make none.
         results = side_by_side(lambda task: move(*task), tasks)
@@ -53,7 +53,7 @@ class Descent:
         return results
 
     def reweighted(self, model: Model) -> "Descent":
-        """With the noise that `model` leaves."""
+        """Return it with the noise that `model` leaves."""
         self.budget.charge(0.35 * self.windows.images.size)
         return replace(self, windows=weighted(self.windows, model))
 
@@ -73,7 +73,7 @@ class Descent:
         goal: float = np.inf,
         damping: float = 1e-4,
     ) -> Fit:
-        """The nearest minimum. The descent ends early if it plainly cannot get below `goal`."""
+        """Return the nearest minimum, or stop early if it plainly cannot get below `goal`."""
         if isinstance(start, Model):  # A fit is to these windows, so its equations still hold.
             solids = tuple(each.tidied(self.windows.block) for each in start.solids)
             start = replace(start, solids=solids)
@@ -98,7 +98,7 @@ class Descent:
         )
 
     def penalty(self, fit: Fit) -> float:
-        """The χ² that each part must earn."""
+        """Return the χ² that each part must earn."""
         return max(PART_PENALTY, self.least_gain(fit.equations))
 
     def least_gain(self, equations: NormalEquations) -> float:
@@ -107,11 +107,11 @@ class Descent:
         return float(share**2 * equations.own[:, GAIN, GAIN].sum())
 
     def advantage(self, fit: Fit, other: Fit) -> float:
-        """By how much `fit` beats `other` in penalised χ²."""
+        """Return by how much `fit` beats `other` in penalised χ²."""
         return other.cost - fit.cost - self.penalty(other) * (fit.model.parts - other.model.parts)
 
     def attempt(self, fit: Fit, model: Model | Fit, iterations: int, goal: float) -> Fit | None:
-        """`model` refined, if its χ² gets below `goal`."""
+        """Return `model` refined, if its χ² gets below `goal`."""
         try:
             trial = self.refine(
                 model, iterations, max(SETTLED, self.penalty(fit) / 10) / fit.cost, goal
@@ -121,7 +121,7 @@ class Descent:
         return trial if trial.cost < goal else None
 
     def prune(self, fit: Fit, index: int = 0, step: int | None = None) -> Fit:
-        """Down to the parts of one solid that earn their penalty."""
+        """Drop the parts of one solid that do not earn their penalty."""
         step = step or max(1, fit.model.solids[index].parts // 4)
         while (solid := fit.model.solids[index]).parts > FEWEST_PARTS and not self.budget.spent:
             simpler = solid.simplified(solid.parts - step)

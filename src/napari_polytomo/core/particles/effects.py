@@ -72,7 +72,7 @@ def without_needless_effects(descent: Descent, fit: Fit) -> Fit:
 
 
 def without_slight_saturation(descent: Descent, fit: Fit) -> Fit:
-    """With a linear signal, unless the images call for saturation."""
+    """Return it with a linear signal, unless the images call for saturation."""
     attenuation = abs(fit.model.saturation or 0) * descent.windows.images.max()
     if fit.model.saturation is None or attenuation >= 10 * LEAST_SATURATION:
         return fit

@@ -57,7 +57,7 @@ class Faceted:
 
     @classmethod
     def ellipsoid(cls, moments: Array, centre: Array, count: int, rounding: float) -> "Faceted":
-        """Planes around the ellipsoid with these (3, 3) second moments; `rounding` is a share."""
+        """Return planes round the ellipsoid with these (3, 3) moments. `rounding` is a share."""
         variances, axes = np.linalg.eigh(moments)
         reach = np.sqrt(5 * variances)
         normals = (sphere_points(count) / np.sqrt(reach)) @ axes.T
@@ -67,7 +67,7 @@ class Faceted:
 
     @classmethod
     def around(cls, vertices: Array, rounding: float) -> "Faceted":
-        """The hull of (K, 3) `vertices`, rounded as far towards `rounding` as it can be."""
+        """Return the hull of (K, 3) `vertices`, rounded as far towards `rounding` as it can be."""
         normals, offsets = hull_planes(vertices)
         centre, depth = deepest_point(normals, offsets)
         radius = float(np.median(np.linalg.norm(vertices - centre, axis=1)))
@@ -111,7 +111,7 @@ class Faceted:
         return np.stack([first, cross(self.normals, first)], axis=1) / (LEVER * self.radius)
 
     def pushes(self, planes: Array, points: Array) -> Array:
-        """(..., 3) how far a unit step of each parameter moves `planes` outward at `points`."""
+        """Return how far a unit step of a plane's three parameters moves it out at `points`."""
         tilts = (self.tangents[planes] @ (self.middles[planes] - points)[..., None])[..., 0]
         return np.concatenate([np.ones_like(tilts[..., :1]), tilts], axis=-1)
 
@@ -171,7 +171,7 @@ class Faceted:
         return self._with(normals, offsets, rounding)
 
     def with_rounding(self, rounding: float) -> "Faceted":
-        """The same planes with other edges."""
+        """Return the same planes with other edges."""
         return self._with(self.normals, self.offsets, rounding)
 
     def _with(self, normals: Array, offsets: Array, rounding: float) -> "Faceted":
@@ -219,7 +219,7 @@ class Faceted:
         return solid
 
     def unfolded(self, most_deg: float) -> "Faceted | None":
-        """With the two facets that meet at the shallowest angle made one, if it is that shallow."""
+        """Merge the two facets that meet at the shallowest angle, if it is that shallow."""
         pairs = np.stack([self.inner.planes, self.inner.planes[:, [1, 2, 0]]], -1).reshape(-1, 2)
         cosines = self.normals[pairs].prod(axis=1).sum(axis=1)
         if cosines.max() < np.cos(np.radians(most_deg)):
@@ -231,7 +231,7 @@ class Faceted:
         return self._with(np.r_[normals, [normal]], np.r_[offsets, offset], self.rounding)
 
     def bevelled(self, most: int) -> "Faceted":
-        """With less rounding, and up to `most` narrow facets where it took off the most."""
+        """Return it less rounded, with up to `most` narrow facets where rounding took most."""
         inner = self.inner
         once = inner.neighbours > np.arange(len(inner.points))[:, None]
         first, second = (self.normals[np.roll(inner.planes, by, axis=1)][once] for by in (1, 2))
@@ -245,7 +245,7 @@ class Faceted:
         return self._with(normals, offsets, BEVELLED_ROUNDING * self.rounding)
 
     def _losses(self) -> Array:
-        """About how much volume each plane cuts off: the roof that its neighbours would make."""
+        """Return the volume that each plane cuts off: the roof that its neighbours would make."""
         inner = self.inner
         here, there = (
             inner.points[:, None] - self.inside,
@@ -263,7 +263,7 @@ class Faceted:
         return np.where(slopes < 0, np.inf, areas**2 / np.maximum(slopes, 1e-9))
 
     def elaborated(self, most: int, rng: np.random.Generator) -> "Faceted":
-        """With the largest facets folded, and corners and edges cut."""
+        """Return it with the largest facets folded, and corners and edges cut."""
         inner, room = self.inner, max(most - self.parts, 0)
         around = self.normals[inner.planes]
         ends = inner.points[inner.neighbours]

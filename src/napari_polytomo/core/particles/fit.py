@@ -60,14 +60,16 @@ def fit_series(
     search = new_search(found.cutouts, found.radius, poses, share * SERIES_WORK, progress)
     chosen = poses.spread(len(views.images), SEARCH_VIEWS)
     starts = series_starts(found, poses, chosen, axis_deg, given_deg)
-    model, doubts = search_series(search.select(chosen), found.select(chosen), starts, share == 1)
+    model, doubts = search_series(
+        search.of_views(chosen), found.of_views(chosen), starts, share == 1
+    )
     gave_up = search.budget.spent
     search.budget.left = max(search.budget.left, 0) + WORK_PER_VIEW * len(views.images)
     if len(chosen) < len(views.images):
         model = _on_all_views(search, found, model, chosen)
     kept, descent, fit = finished(search, model)
     fit = retilt(descent, fit, scan=False)
-    doubts += judge_twins(search.select(kept), fit.model, views.indices[kept])
+    doubts += judge_twins(search.of_views(kept), fit.model, views.indices[kept])
     descent, fit, scatter = _released(descent, fit)
     result = _judged(descent, fit, views, kept, found, doubts, gave_up)
     if scatter > WOBBLE_DEG[1]:
@@ -86,13 +88,13 @@ def fit_free(
     """Return the particle in views from any directions, unless the sharp `start` is too wild."""
     search = new_search(found.cutouts, found.radius, Poses(), FREE_WORK, progress)
     chosen = spread_views(len(views.images), SEARCH_VIEWS)
-    few = search.select(chosen)
+    few = search.of_views(chosen)
     try:
         solid = Faceted.around(start.vertices, ROUGH_ROUNDING * found.radius / 3).tidied(1)
         model = Model.of(
             solid.simplified(FIRST_PLANES), start.rotations, start.shifts, found.masses
         )
-        descent, fit = few.shape(few.at(ROUGH).refine(model.select(chosen), 10, 5e-3).model)
+        descent, fit = few.shape(few.at(ROUGH).refine(model.of_views(chosen), 10, 5e-3).model)
         if len(views.images) >= VIEWS_FOR_DETAIL:
             descent, fit = few.beyond_convex(descent, fit)
         model, gave_up = model.with_views(chosen, fit.model), search.budget.spent
@@ -124,8 +126,8 @@ def finished(search: Search, model: Model) -> tuple[Array, Descent, Fit]:
     misfits = np.sqrt(structure(descent.windows, fit.model).clip(0))
     kept = agreeing_views(misfits, OUTLIER_RATIO, OUTLIER_MISFIT)
     if len(kept) < len(misfits):
-        agreeing = search.select(kept)
-        descent, fit = agreeing.finish(agreeing.shape(fit.model.select(kept), 1)[1].model)
+        agreeing = search.of_views(kept)
+        descent, fit = agreeing.finish(agreeing.shape(fit.model.of_views(kept), 1)[1].model)
     return kept, descent, fit
 
 
@@ -139,7 +141,7 @@ def _on_all_views(search: Search, found: Silhouettes, model: Model, chosen: Arra
     tilts = np.interp(along, along[chosen[order]], series_tilts(model.rotations[order]))
     rotations = series_rotations(series_roll(model.rotations), tilts)
     everyone = replace(
-        model.select(abs(along[:, None] - along[chosen]).argmin(axis=1)),
+        model.of_views(abs(along[:, None] - along[chosen]).argmin(axis=1)),
         rotations=rotations,
         shifts=found.centroids - rotations[:, :2] @ model.middle,
         gains=found.masses * np.median(model.gains / found.masses[chosen]),
@@ -178,7 +180,7 @@ def _judged(
     gave_up: bool,
 ) -> Reconstruction:
     """Return the result among all `views`, with `doubts` and those about its directions."""
-    result = describe(descent, fit, Levels.of(views).select(kept), gave_up)
+    result = describe(descent, fit, Levels.of(views).of_views(kept), gave_up)
     numbers, rotations, errors = views.indices[kept], result.rotations, result.direction_errors_deg
     assert errors is not None
     loose, notes = judge_directions(rotations, errors, numbers)

@@ -27,13 +27,13 @@ SIGNAL, BY_GAIN, BY_SATURATION, BY_DENSITY, BY_THICKNESS = range(5)  # The fine 
 
 
 def is_compiled() -> bool:
-    """Whether this process has compiled these loops, or loaded them from numba's cache."""
+    """Return whether this process has compiled these loops, or loaded them from numba's cache."""
     return bool(fill_products.overloads)
 
 
 @compiled
 def fill_images(scene: tuple, optics: tuple, others: Array, first: int, out: Array) -> None:
-    """(V, L, h, w) `out`: the signal in V views and, if L is 2, its slope by the log gain."""
+    """Fill (V, L, h, w) `out` with the signal and, if L is 2, its slope by the log gain."""
     height, width = out.shape[2:]
     layers = np.empty((5, 2 * height, 2 * width), np.float32)
     for index in range(len(out)):
@@ -46,7 +46,7 @@ def fill_images(scene: tuple, optics: tuple, others: Array, first: int, out: Arr
 def fill_products(
     scene: tuple, optics: tuple, data: tuple, samples: Array, columns: Array, first: int, out: Array
 ) -> None:
-    """(V, C, C) `out`: MᵀM in V views, for columns of solids, padding, further and `EXTRA`."""
+    """Fill (V, C, C) `out` with MᵀM, for columns of solids, padding, further and `EXTRA`."""
     block, filters, blur = optics
     images, weights, kinds, noise, others, further = data
     height, width, depth = images.shape[1], images.shape[2], out.shape[1]
@@ -106,7 +106,7 @@ def fill_products(
 
 @compiled
 def _fill_layers(scene: tuple, others: Array, view: int, layers: Array) -> None:
-    """The signal and its derivatives on the fine grid."""
+    """Fill in the signal and its derivatives on the fine grid."""
     shell, core, density, cameras, gains, saturations, _, hardenings = scene
     flat = layers.reshape(5, -1)
     clear(layers.reshape(-1))
@@ -204,7 +204,7 @@ def _whiten(
     near: Array,
     far: Array,
 ) -> tuple[int, int]:
-    """Weighted prediction errors, a row for each used pixel, and how many went to each buffer.
+    """Write the weighted prediction errors of each used pixel, and count the rows of each buffer.
 
     The `extra` images become the last of the `columns` that `splat` filled. Pixels `far` from
     where it `reached` have only those. A pixel of kind k is predicted from its `CAUSAL`

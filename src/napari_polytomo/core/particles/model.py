@@ -9,12 +9,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from statistics import median
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from scipy.special import ndtr
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Indexed, arrays_along
 from ..base.least_squares import NormalEquations
 from ..base.pixels import plane
 from ..base.threads import in_threads
@@ -34,7 +34,6 @@ DEPARTURE_SPREADS = np.array([0.2, 0.3, 0.3, 0.015, 0.015])  # How far views are
 # The shared parameters after the solids', counted from the end.
 DENSITY, SATURATION, BLUR, SHARED = -6, -5, -4, 6
 FITTED_EFFECTS = {"fringes": -3, "hardening": -2, "cone": -1}
-PER_VIEW = ("rotations", "shifts", "gains", "backgrounds", "departures")
 MOST_HARDENING = 15.0  # Times the diameter.
 WIDEST_CONE = 0.5  # The radius over the source's distance.
 PROBE = 0.1  # In blocks: how far a finite difference moves the particle's tips.
@@ -50,7 +49,7 @@ BLOCKS_PER_THREAD = 2500  # Less is not worth sharing.
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class Model(Indexed):
     """What the fit varies. Grey levels are those of the windows.
 
     Attributes
@@ -83,11 +82,11 @@ class Model:
     """
 
     solids: tuple[Solid, ...]
-    rotations: Array
-    shifts: Array
-    gains: Array
-    backgrounds: Array
-    departures: Array
+    rotations: Annotated[Array, "J33"]
+    shifts: Annotated[Array, "J2"]
+    gains: Annotated[Array, "J"]
+    backgrounds: Annotated[Array, "J3"]
+    departures: Annotated[Array, "J5"]
     saturation: float | None = 0.0
     blur: float = 1.0
     density: float = 0.0
@@ -98,7 +97,7 @@ class Model:
 
     @classmethod
     def of(cls, solid: Solid, rotations: Array, shifts: Array, masses: Array) -> "Model":
-        """One solid on no background, with the gains that give each view its mass."""
+        """Return one solid on no background, with the gains that give each view its mass."""
         gains, count = masses / solid.measures[0], len(masses)
         return cls((solid,), rotations, shifts, gains, np.zeros((count, 3)), np.zeros((count, 5)))
 
@@ -120,7 +119,7 @@ class Model:
         return (self.saturation or 0.0) * doses, self.fringes * focuses, hardenings
 
     def cameras(self, origins: Array, block: int) -> Array:
-        """(J, 4, 4) for windows of blocks that start at (J, 2) `origins`."""
+        """Return (J, 4, 4) cameras for windows of blocks that start at (J, 2) `origins`."""
         matrices = np.zeros((len(self.gains), 3, 4))
         matrices[:, :2, :3], matrices[:, :2, 3] = self.rotations[:, :2], self.shifts
         matrices[:, 2, :3], matrices[:, 2, 3] = self.cone * self.rotations[:, 2], 1
@@ -164,19 +163,12 @@ class Model:
             "cone": WIDEST_CONE / radius,
         }
 
-    def select(self, views: Array) -> "Model":
-        """Only these views."""
-        return replace(self, **{name: getattr(self, name)[views] for name in PER_VIEW})
-
-    def with_views(self, views: Array, other: "Model") -> "Model":
-        """`other`, which covers only `views`, with the rest of this model's views."""
-        merged = {name: getattr(self, name).copy() for name in PER_VIEW}
-        for name, values in merged.items():
-            values[views] = getattr(other, name)
-        return replace(other, **merged)
+    def with_views(self, index: Any, other: "Model") -> "Model":
+        """Return `other`, which covers only some views, with the rest of this model's."""
+        return replace(other, **arrays_along(super().with_views(index, other), "J"))
 
     def with_solid(self, index: int, solid: Solid) -> "Model":
-        """With one solid replaced."""
+        """Return it with one solid replaced."""
         return replace(self, solids=(*self.solids[:index], solid, *self.solids[index + 1 :]))
 
     def with_values(self, **values: Any) -> "Model":
@@ -222,7 +214,7 @@ def window_cameras(
 
 
 def signals(model: Model, windows: Windows, layers: int = 1) -> Array:
-    """(J, layers, h, w) signal of all particles, then its slope by the log of this one's gain."""
+    """Return the (J, layers, h, w) signal of all particles, then its slope by this one's gain."""
     scene, optics = _scene(model, windows), _filters(model.blur, windows.block)
     out = np.empty((len(model.gains), layers, *windows.images.shape[1:]), np.float32)
     share_views(
@@ -232,7 +224,7 @@ def signals(model: Model, windows: Windows, layers: int = 1) -> Array:
 
 
 def draw(model: Model, windows: Windows) -> tuple[Array, Array, Array]:
-    """(J, h, w) signal of all particles, what this one adds to it, and the residual."""
+    """Return the (J, h, w) signal of all particles, what this one adds to it, and the residual."""
     out = signals(model, windows, 2 if len(windows.others) else 1)
     own = out[:, -1]
     if len(windows.others):  # Saturation flattens the slope by the gain more than the signal.
@@ -242,7 +234,7 @@ def draw(model: Model, windows: Windows) -> tuple[Array, Array, Array]:
 
 
 def view_products(model: Model, windows: Windows) -> Array:
-    """Each view's MᵀM for the columns (shared, own, residual), with every view's pose free."""
+    """Return each view's MᵀM for the columns (shared, own, residual), with its pose free."""
     n, count = model.shape_size, len(model.gains)
     scene, optics = _scene(model, windows), _filters(model.blur, windows.block)
     further = _by_effects(model, windows)
@@ -307,7 +299,7 @@ def _by_effects(model: Model, windows: Windows) -> dict[str, Array]:
 
 
 def linearise(model: Model, windows: Windows) -> NormalEquations:
-    """The normal equations for free views."""
+    """Return the normal equations for free views."""
     equations = NormalEquations.from_products(
         view_products(model, windows), model.shape_size + SHARED
     )
@@ -326,12 +318,12 @@ def linearise(model: Model, windows: Windows) -> NormalEquations:
 
 
 def share_views(function: Callable[[slice], T], windows: Windows) -> list[T]:
-    """``function(views)`` on as many threads as the windows are worth."""
+    """Call ``function(views)`` on as many threads as the windows are worth."""
     return in_threads(function, len(windows.images), windows.images.size // BLOCKS_PER_THREAD)
 
 
 def _samples(model: Model, spacing: float) -> tuple[Array, Array]:
-    """Those of `Skin.samples`, for all solids."""
+    """Return those of `Skin.samples`, for all solids."""
     samples, columns, first = [], [], 0
     for solid, density in zip(model.solids, (1.0, model.density), strict=False):
         points, handles = solid.skin.samples(spacing)
@@ -368,7 +360,7 @@ def _filters(blur: float, block: int) -> tuple:
 
 
 def _residual_blur(sigma: float) -> Array:
-    """Half of the filter that brings a bilinear splat up to the blur and width of a block."""
+    """Return half of the filter that brings a bilinear splat up to the blur of a block."""
     variance = sigma**2 + 1 / 12 - 1 / 6
     if variance < 0.02:
         return np.ones(1, np.float32)

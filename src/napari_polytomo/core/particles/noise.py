@@ -34,7 +34,7 @@ STRUCTURE_SCALE = 0.06  # Of the radius: finer misfit than this moves nothing th
 
 
 def weighted(windows: Windows, model: Model) -> Windows:
-    """With the noise that `model` leaves in them."""
+    """Return it with the noise that `model` leaves in them."""
     signal, own, residual = drawn = draw(model, windows)
     used = windows.used
     parts = share_views(lambda at: _noise(signal[at], residual[at], used[at]), windows)
@@ -97,7 +97,7 @@ def _noise(signal: Array, residual: Array, used: Array) -> tuple[Array, ...]:
 
 
 def _earlier(residual: Array) -> Array:
-    """(J, h, w, len(CAUSAL)) each block's earlier neighbours."""
+    """Return each block's earlier neighbours."""
     height, width = residual.shape[1:]
     padded = np.pad(residual, [(0, 0), (2, 0), (2, 1)])
     return np.stack(
@@ -106,7 +106,7 @@ def _earlier(residual: Array) -> Array:
 
 
 def structure(windows: Windows, model: Model, drawn: tuple[Array, ...] = ()) -> Array:
-    """(J,) the smooth misfit on the particle beyond its noise, as a share of its signal, squared.
+    """Return each view's smooth misfit beyond its noise, as a share of its signal, squared.
 
     Noise can make it negative. If the model rests on outlines, only the misfit there counts.
     """

@@ -199,7 +199,7 @@ def splat(
     scratch: Array,
     reached: Array,
 ) -> None:
-    """The blurred derivatives of one view, into (h + 2 GUARD, w, C) `out`.
+    """Fill (h + 2 GUARD, w, C) `out` with the blurred derivatives of one view.
 
     `blur` holds the weights of a symmetric filter, from its centre outwards. (h, 2) `reached`
     gets the first and last column that a point fell on in each row.

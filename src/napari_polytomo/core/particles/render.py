@@ -32,7 +32,7 @@ def add_particle(result: Reconstruction, view: int, frame: Frame, fine: Array, g
 
 
 def recorded(fine: Array, saturation: float, fringe: float, kernel: Kernel) -> Array:
-    """The (H, W) signal of (2H, 2W) `fine` samples: saturated, blurred, fringed and binned."""
+    """Saturate, blur, fringe and bin (2H, 2W) `fine` samples into an (H, W) signal."""
     if saturation:
         fine = -np.expm1(-saturation * fine) / saturation
     # Two samples to a pixel have the variance of three quarters of one.

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
 
-from ..base.arrays import Array, Frame
+from ..base.arrays import Array, Frame, Indexed
 from ..data.geometry import Geometry, sphere_points
 from ..data.kernel import Kernel
 from ..data.measures import measure_errors
@@ -40,26 +41,22 @@ LOOSE_SHAPE = 0.04  # As a standard error, over the volume.
 
 
 @dataclass(frozen=True, eq=False)
-class Levels:
+class Levels(Indexed):
     """What a result keeps of its `Views`: small enough to send to every worker."""
 
     frame: Frame
     scale: float
-    background: Array
-    noise: Array
+    background: Annotated[Array, "J3"]
+    noise: Annotated[Array, "J"]
 
     @classmethod
     def of(cls, views: Views) -> "Levels":
-        """Of all the views."""
+        """Return those of all the views."""
         return cls(views.frame, views.scale, views.background, views.noise)
-
-    def select(self, views: Array) -> "Levels":
-        """Only these views."""
-        return replace(self, background=self.background[views], noise=self.noise[views])
 
 
 def describe(descent: Descent, fit: Fit, views: Levels, gave_up: bool) -> Reconstruction:
-    """The result for `views`, which are those of `fit`."""
+    """Return the result for `views`, which are those of `fit`."""
     model, errors = fit.model, uncertainty(descent, fit)
     saturations, fringes, hardenings = model.optics
     sigma = np.sqrt(model.blur**2 + (SHARPEST * descent.windows.block) ** 2 + PIXEL_VARIANCE)
@@ -95,7 +92,7 @@ def describe(descent: Descent, fit: Fit, views: Levels, gave_up: bool) -> Recons
 
 
 def unfitted(model: Model, views: Levels) -> Reconstruction:
-    """The outline of a particle whose fit failed."""
+    """Return the outline of a particle whose fit failed."""
     points = model.solids[0].skin.triangles.reshape(-1, 3)
     points = np.unique(points[(points @ sphere_points(OUTLINE_VERTICES).T).argmax(axis=0)], axis=0)
     return Reconstruction(

@@ -30,7 +30,7 @@ ROUNDS = 4
 
 
 def with_turns(model: Model, turns_deg: Array) -> Model:
-    """With each view tilted further about the particle's middle."""
+    """Return it with each view tilted further about the particle's middle."""
     middle = model.middle
     rotations = model.rotations @ tilt_rotations(turns_deg)
     shifts = model.shifts + (model.rotations - rotations)[:, :2] @ middle
@@ -38,7 +38,7 @@ def with_turns(model: Model, turns_deg: Array) -> Model:
 
 
 def _scan(descent: Descent, fit: Fit) -> Array:
-    """(len(SCAN_DEG), J) minus each view's correlation with the solid, turned further."""
+    """Return minus each view's correlation with the solid, for each turn of `SCAN_DEG`."""
     model, windows = fit.model, descent.windows
     count = len(model.gains)
     used = windows.used.reshape(count, -1)

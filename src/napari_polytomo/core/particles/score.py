@@ -40,13 +40,8 @@ def scores(candidates: list[Candidate], found: Silhouettes, poses: Poses) -> lis
     if not len(shared):
         return [len(each.result.excluded_views) for each in candidates]
     views = shared[poses.select(shared).spread(len(shared), SEARCH_VIEWS)]
-    search = Search(
-        found.cutouts.select(views),
-        found.radius,
-        Poses("fixed"),
-        Budget(),
-        np.random.default_rng(0),
-    )
+    cutouts, rng = found.cutouts.of_views(views), np.random.default_rng(0)
+    search = Search(cutouts, found.radius, Poses("fixed"), Budget(), rng)
     plain, models = search.at(EFFECTS), {}
     for each in candidates:
         try:
@@ -65,26 +60,17 @@ def scores(candidates: list[Candidate], found: Silhouettes, poses: Poses) -> lis
     def score(each: Candidate) -> float:
         result, model = each.result, models[each]
         # A solid is as few numbers as its vertices or its planes take. An exact fit wins a tie.
-        parts = min(len(result.vertices), len(result.facets) or model.parts) - 0.5 * (
-            not each.model
-        )
+        parts = float(min(len(result.vertices), len(result.facets) or model.parts))
+        parts -= 0.5 * (each.model is None)
         parts += model.parts - model.solids[0].parts
         parts += 0.6 * (bool(result.rounding) + (result.saturations is not None))
         parts += len(model.effects | ({"cone"} if model.cone else set()))
         # An exact fit whose own solid calls for saturation has a false volume, however close it is.
         parts += REFUTED * (result.saturations is None and fits[each].model.saturation is not None)
-        trend = (
-            None
-            if result.tilts_deg is None
-            else poses.moving("axis").select(views).trend(model.rotations)
-        )
-        turns = (
-            FREE_POSE_PENALTY * len(views)
-            if result.tilts_deg is None
-            else trend.cost
-            if trend
-            else 0.0
-        )
+        turns = FREE_POSE_PENALTY * len(views)
+        if result.tilts_deg is not None:
+            trend = poses.moving("axis").select(views).trend(model.rotations)
+            turns = trend.cost if trend else 0.0
         dropped = DROPPED_VIEW_PENALTY * len(result.excluded_views) * len(views) / count
         return float(fits[each].cost / unit + PART_PENALTY * parts + turns + dropped)
 
@@ -94,6 +80,6 @@ def scores(candidates: list[Candidate], found: Silhouettes, poses: Poses) -> lis
 def _model(candidate: Candidate, views: Array, found: Silhouettes) -> Model:
     result = candidate.result
     if candidate.model:
-        return candidate.model.select(np.searchsorted(result.used_views, views))
+        return candidate.model.of_views(np.searchsorted(result.used_views, views))
     solid = Faceted.around(result.vertices, 0.0)
     return Model.of(solid, result.rotations[views], result.shifts[views], found.masses[views])

@@ -63,22 +63,22 @@ class Search:
     rng: np.random.Generator
     neighbours: tuple[Model, ...] = ()
 
-    def select(self, views: Array) -> "Search":
-        """On only these views."""
-        neighbours = tuple(each.select(views) for each in self.neighbours)
+    def of_views(self, views: Array) -> "Search":
+        """Return it in only these views."""
+        neighbours = tuple(each.of_views(views) for each in self.neighbours)
         return replace(
             self,
-            cutouts=self.cutouts.select(views),
+            cutouts=self.cutouts.of_views(views),
             poses=self.poses.select(views),
             neighbours=neighbours,
         )
 
     def block(self, level: int) -> int:
-        """The block's size that gives about `level` of them to the radius."""
+        """Return the block's size that gives about `level` of them to the radius."""
         return max(1, round(self.radius / level + COARSER))
 
     def at(self, level: int, model: Model | None = None) -> Descent:
-        """With about `level` blocks to the radius, weighted for the noise that `model` leaves."""
+        """Return a descent with `level` blocks to the radius, weighted for `model`'s residual."""
         windows = self.cutouts.windows(self.block(level))
         if self.neighbours:
             count, height, width = windows.images.shape
@@ -90,14 +90,14 @@ class Search:
         return descent if model is None else descent.reweighted(model)
 
     def settle(self, level: int, model: Model, iterations: int = 8) -> tuple[Descent, Fit]:
-        """The nearest minimum at `level`, with weights that suit it."""
+        """Return the nearest minimum at `level`, with weights that suit it."""
         descent = self.at(level, model)
         model = descent.refine(model, iterations).model
         descent = descent.reweighted(model)
         return descent, descent.refine(model, iterations // 2)
 
     def shape(self, model: Model, first_step: int | None = None) -> tuple[Descent, Fit]:
-        """With the parts that each solid needs."""
+        """Return the fit with the parts that each solid needs."""
         descent, fit = with_effects(*self.settle(SHAPE, model))
         for index in range(len(model.solids)):
             fit = descent.prune(fit, index, first_step)
@@ -112,7 +112,7 @@ class Search:
     def beyond_convex(
         self, descent: Descent, fit: Fit, other_starts: Callable[[], list[Model]] = list
     ) -> tuple[Descent, Fit]:
-        """With a core or dents, if the convex solid leaves structure that they explain."""
+        """Return the fit with a core or dents, if they explain what the convex solid leaves."""
         before = misfit(descent.windows, fit.model)
         # A dent can stand for whatever lies outside the windows, so the particle must be inside.
         hidden = draw(fit.model, descent.windows)[1] > 0.1 * descent.windows.images.max()
@@ -136,7 +136,7 @@ class Search:
         return descent, fit
 
     def finish(self, model: Model) -> tuple[Descent, Fit]:
-        """In the finest blocks, without the effects that the images do not call for."""
+        """Return the fit in full detail, with just the effects that the images call for."""
         descent, fit = with_effects(*self.settle(EFFECTS, model, 4))
         if misfit(descent.windows, fit.model) > BEYOND_POLISH:
             return descent, fit
@@ -145,21 +145,7 @@ class Search:
             descent, fit = offered(descent, fit, name)
         fit = without_needless_effects(descent, fit)
         fit = descent.prune(fit, step=1)
-        while isinstance(shell := fit.model.solids[0], Faceted) and (
-            flat := shell.unfolded(SHALLOW_DEG)
-        ):
-            goal = fit.cost + FOLD_PENALTIES * descent.penalty(fit)
-            if not (merged := descent.attempt(fit, fit.model.with_solid(0, flat), 6, goal)):
-                break
-            fit = merged
-        for index, solid in enumerate(fit.model.solids):
-            if isinstance(solid, Faceted) and 0 < solid.rounding < 2.5 * descent.windows.block:
-                sharp = fit.model.with_solid(index, solid.with_rounding(0.0))
-                slight = solid.rounding < LEAST_ROUNDING * descent.windows.block
-                fit = (
-                    descent.attempt(fit, sharp, 4, np.inf if slight else fit.cost + EFFECT_PENALTY)
-                    or fit
-                )
+        fit = _without_slight_detail(descent, fit)
         if not self.neighbours:
             fit = without_slight_saturation(descent, fit)
         # A sharp, linear solid goes on to the exact fit, and needs no more of this one.
@@ -174,7 +160,7 @@ class Search:
         return descent, descent.refine(fit, 5, POLISHED / fit.cost, damping=1e-6)
 
     def _sharpened(self, descent: Descent, fit: Fit) -> tuple[Descent, Fit]:
-        """With the narrow facets that the rounding stood in for."""
+        """Return it with the narrow facets that the rounding stood in for."""
         shell, windows = fit.model.solids[0], descent.windows
         least = windows.block if windows.misfit else USUAL_ROUNDING * self.radius
         if not (isinstance(shell, Faceted) and shell.rounding > least):
@@ -188,8 +174,24 @@ class Search:
         return self._sharpened(*with_effects(*self.settle(EFFECTS, better, 4)))
 
 
+def _without_slight_detail(descent: Descent, fit: Fit) -> Fit:
+    """Return the fit without shallow folds or narrow roundings that the images can do without."""
+    while isinstance(shell := fit.model.solids[0], Faceted):
+        flat, goal = shell.unfolded(SHALLOW_DEG), fit.cost + FOLD_PENALTIES * descent.penalty(fit)
+        if not (merged := flat and descent.attempt(fit, fit.model.with_solid(0, flat), 6, goal)):
+            break
+        fit = merged
+    block = descent.windows.block
+    for index, solid in enumerate(fit.model.solids):
+        if isinstance(solid, Faceted) and 0 < solid.rounding < 2.5 * block:
+            sharp = fit.model.with_solid(index, solid.with_rounding(0.0))
+            goal = np.inf if solid.rounding < LEAST_ROUNDING * block else fit.cost + EFFECT_PENALTY
+            fit = descent.attempt(fit, sharp, 4, goal) or fit
+    return fit
+
+
 def with_core(model: Model, scale: float = 0.55, density: float = 0.0) -> Model:
-    """With a round core in the middle, of this share of its depth, that adds this density."""
+    """Return it with a round core, of this share of its depth, that adds this density."""
     shell = model.solids[0]
     assert isinstance(shell, Faceted)
     depth = (shell.offsets - shell.normals @ model.middle).mean()

@@ -95,9 +95,9 @@ def search_series(
     if np.ptp(series_tilts(fit.model.rotations)) > LEAST_SPAN_DEG:
         # A core can drag a uniform solid's tilts and saturation far off, so it also starts afresh.
         def with_cores() -> list[Model]:
-            roll = series_roll(fit.model.rotations)
+            axis = series_roll(fit.model.rotations)
             gaps = {
-                name: _axis_gap(series_roll(each.rotations), roll) for name, each in models.items()
+                name: _axis_gap(series_roll(each.rotations), axis) for name, each in models.items()
             }
             plainer = {name: models[name] for name in models if gaps[name] < 2 * SAME_AXIS_DEG}
             fitted = Model.of(

@@ -1,12 +1,12 @@
 """Where the particles are in each view, and a first measure of each."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from scipy import ndimage
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Indexed
 from ..base.pixels import binned, pixel_coordinates
 from ..prepare.objects import clear_of_the_frame, label_objects
 from ..prepare.views import Views
@@ -21,7 +21,7 @@ PATCH_RADIUS = 12  # In blocks: enough for the moments and lines that start a se
 
 
 @dataclass(frozen=True, eq=False)
-class Silhouettes:
+class Silhouettes(Indexed):
     """One particle in each of J views.
 
     Attributes
@@ -43,22 +43,17 @@ class Silhouettes:
     """
 
     cutouts: Cutouts
-    centroids: Array
-    masses: Array
+    centroids: Annotated[Array, "J2"]
+    masses: Annotated[Array, "J"]
     radius: float
-    patches: Array
-    points: Array
-    crowd: Array
-    masked: Array
+    patches: Annotated[Array, "JN"]
+    points: Annotated[Array, "JN2"]
+    crowd: Annotated[Array, "J"]
+    masked: Annotated[Array, "J"]
 
-    def select(self, views: Array) -> "Silhouettes":
-        """Only these views."""
-        fields: dict[str, Any] = {
-            name: value[views]
-            for name, value in vars(self).items()
-            if isinstance(value, np.ndarray)
-        }
-        return replace(self, cutouts=self.cutouts.select(views), **fields)
+    def of_views(self, index: Any) -> "Silhouettes":
+        """Return it in only these views."""
+        return replace(super().of_views(index), cutouts=self.cutouts.of_views(index))
 
     @property
     def spreads(self) -> Array:
@@ -67,7 +62,7 @@ class Silhouettes:
 
 
 def find_silhouettes(views: Views) -> Silhouettes:
-    """The heaviest object near the middle of each view."""
+    """Return the heaviest object near the middle of each view."""
     blocks = binned(views.images, views.block)
     x, y = pixel_coordinates(views.frame, views.block)
     own, others = np.zeros((2, *blocks.shape), bool)

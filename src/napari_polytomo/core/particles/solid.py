@@ -25,7 +25,7 @@ class Skin:
         return solid_moments(self.triangles)[0]
 
     def samples(self, spacing: float) -> tuple[Array, Array]:
-        """(N, 6) points with their area × push, and the (N,) columns of their handles."""
+        """Return (N, 6) points with their area × push, and their handles' (N,) columns."""
         room = 2**16
         while True:
             samples, columns = np.empty((room, 6), np.float32), np.empty(room, np.int32)
@@ -72,13 +72,13 @@ class Solid(Protocol):
         """Its volume and surface area."""
 
     def moved(self, step: Array) -> Self:
-        """After a step in its parameters."""
+        """Return it after a step in its parameters."""
 
     def tidied(self, block: int) -> Self:
-        """The same shape, ready for a fit to pixels `block` wide."""
+        """Return the same shape, ready for a fit to pixels `block` wide."""
 
     def simplified(self, count: int) -> Self:
         """Return it with `count` parts, having dropped those that matter least."""
 
     def elaborated(self, most: int, rng: np.random.Generator) -> Self:
-        """Nearly the same shape, with up to `most` parts."""
+        """Return nearly the same shape, with up to `most` parts."""

@@ -24,7 +24,7 @@ ROUGH_DAMPING = 1e-2  # With less, the first steps throw the planes about and ar
 
 
 def ellipsoid_model(found: Silhouettes, rotations: Array, opaque: bool = False) -> Model:
-    """The ellipsoid whose second moments the views show."""
+    """Return the ellipsoid whose second moments the views show."""
     axes = rotations[:, :2]
     design = np.einsum("jai,jbk->jabik", axes, axes).reshape(-1, 9)
     moments = np.linalg.lstsq(design, found.spreads.ravel())[0].reshape(3, 3)

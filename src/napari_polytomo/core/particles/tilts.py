@@ -16,7 +16,7 @@ from ..data.stack import spread_views
 from ..search.orders import SPANS_DEG, shortest_path, tilt_ranks
 from .silhouettes import Silhouettes
 
-ROLLS_DEG = np.arange(-90.0, 90.0, 3.0)
+AXES_DEG = np.arange(-90.0, 90.0, 3.0)
 PROFILE_WAVES = np.array([2.0, 3.5, 5.0, 6.5, 8.0])  # Radians across the object's radius.
 AXIS_VIEWS = 16  # More cost time and decide nothing.
 SLICES, ORDERS, HARMONICS = 14, np.arange(1, 7), np.arange(7)
@@ -26,15 +26,14 @@ SAME_TILTS_DEG = 6.0
 
 
 def find_axis(found: Silhouettes) -> tuple[float, float]:
-    """The roll of the likeliest tilt axis in degrees, and how unlike the views are along it.
+    """Return the likeliest tilt-axis angle in degrees, and how unlike the views are along it.
 
     The second is a share of their unlikeness along other lines: near 0 for a tilt series.
     """
     chosen = spread_views(len(found.patches), AXIS_VIEWS)
-    rolls = np.radians(ROLLS_DEG)
+    axes = np.radians(AXES_DEG)
     waves = (
-        np.outer(PROFILE_WAVES / found.radius, [1, 1])[:, None]
-        * np.c_[-np.sin(rolls), np.cos(rolls)]
+        np.outer(PROFILE_WAVES / found.radius, [1, 1])[:, None] * np.c_[-np.sin(axes), np.cos(axes)]
     )
     waves = waves.reshape(-1, 2)
     # The views share one grid up to a shift, which leaves only a phase.
@@ -53,12 +52,12 @@ def find_axis(found: Silhouettes) -> tuple[float, float]:
     offset = (before - after) / (2 * (before - 2 * lowest + after) + 1e-300)
     # A rod along the axis looks alike in every line of every view, but its lines differ.
     usual = max(scores.mean(), 0.6 * lines.var(axis=2).sum(axis=1).mean())
-    return float(ROLLS_DEG[best] + 3 * offset), float(lowest / (usual + 1e-300))
+    return float(AXES_DEG[best] + 3 * offset), float(lowest / (usual + 1e-300))
 
 
-def slice_moments(found: Silhouettes, roll_deg: float) -> Array:
-    """(orders, J, slices) Chebyshev moments across the axis."""
-    cosine, sine = np.cos(np.radians(roll_deg)), np.sin(np.radians(roll_deg))
+def slice_moments(found: Silhouettes, axis_deg: float) -> Array:
+    """Return the (orders, J, slices) Chebyshev moments across the axis."""
+    cosine, sine = np.cos(np.radians(axis_deg)), np.sin(np.radians(axis_deg))
     across, along = np.moveaxis(found.points @ [[cosine, -sine], [sine, cosine]], -1, 0)
     reach = 2 * np.sqrt((along**2 * found.patches).sum(axis=1).mean())
     middles, spacing = np.linspace(-reach, reach, SLICES, retstep=True)

@@ -113,7 +113,7 @@ def measure_errors_of(solid: Solid, covariance: Array) -> Array:
 
 
 def sharp_vertices(solid: Faceted, covariance: Array) -> tuple[Array, Array]:
-    """The (K, 3) vertices with the edges unrounded, and their (3K, 3K) covariance.
+    """Return the (K, 3) vertices with the edges unrounded, and their (3K, 3K) covariance.
 
     Four measured planes never meet in a point, but an octahedron's do. Edges whose length is
     within its error of zero are closed, by the least change to the planes.
@@ -187,7 +187,7 @@ def _closed(sharp: Faceted, covariance: Array) -> tuple[Faceted, Array]:
 
 
 def _concurrence(sharp: Faceted, fours: Array) -> tuple[Array, Array]:
-    """How far each four planes are from meeting in a point, and the derivatives of that."""
+    """Return how far each four planes are from meeting in a point, and the derivatives of that."""
     normals, offsets = sharp.normals[fours], sharp.offsets[fours]
     weights = np.linalg.svd(normals)[0][..., 3]
     points = (np.linalg.pinv(normals) @ offsets[..., None]).mT

@@ -1,10 +1,11 @@
 """The pixels around one particle in each view, binned, with their weights."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Indexed
 from ..base.pixels import PIXELS_AT_ONCE, binned
 from ..base.threads import in_threads
 from ..data.geometry import frame_centre
@@ -50,29 +51,17 @@ class Windows:
         """(J, h, w) booleans."""
         return self.weights > 0
 
-    def select(self, views: Array) -> "Windows":
-        """Only these views."""
-        return replace(
-            self,
-            images=self.images[views],
-            origins=self.origins[views],
-            weights=self.weights[views],
-            kinds=self.kinds[views],
-            taps=self.taps[views],
-            others=self.others[views] if len(self.others) else self.others,
-        )
-
 
 @dataclass(frozen=True, eq=False)
-class Cutouts:
+class Cutouts(Indexed):
     """(J, H, W) pixels around one particle, NaN where unusable, from (J, 2) `origins` (x, y)."""
 
-    pixels: Array
-    origins: Array
+    pixels: Annotated[Array, "JHW"]
+    origins: Annotated[Array, "J2"]
 
     @classmethod
     def around(cls, images: Array, centres: Array, half: Array) -> "Cutouts":
-        """The (x, y) `half` widths around (J, 2) `centres`, px from the image centre."""
+        """Cut out the (x, y) `half` widths around (J, 2) `centres`, px from the image centre."""
         frame = images.shape[1], images.shape[2]
         width, height = size = 2 * np.ceil(half).astype(int)
         corners = np.rint(centres + frame_centre(frame) - (size - 1) / 2).astype(int)
@@ -90,12 +79,8 @@ class Cutouts:
         in_threads(copy, len(images), pixels.size // PIXELS_AT_ONCE)
         return cls(pixels, corners - frame_centre(frame))
 
-    def select(self, views: Array) -> "Cutouts":
-        """Only these views."""
-        return Cutouts(self.pixels[views], self.origins[views])
-
     def windows(self, block: int) -> Windows:
-        """Binned, with every usable block weighted alike."""
+        """Return them binned, with every usable block weighted alike."""
         images = binned(self.pixels, block)
         used = np.isfinite(images)
         return Windows(

@@ -18,14 +18,14 @@ EDGE_RUN = 9  # Px along the edge, whose median continues a view into its paddin
 
 @lru_cache(maxsize=32)
 def spline_basis(length: int, spacing: float) -> Array:
-    """(length, m) orthonormal columns that span the cubic splines with knots about so far apart."""
+    """Return orthonormal columns that span the cubic splines with knots about so far apart."""
     intervals = int(np.clip(round(length / max(spacing, 2)), 1, MAX_INTERVALS))
     knots = np.arange(-3, intervals + 4) * length / intervals
     return np.linalg.qr(BSpline.design_matrix(np.arange(length) + 0.5, knots, 3).toarray())[0]
 
 
 def without_padding(image: Array) -> Array:
-    """The (H, W) view, continued into any whole rows and columns of one value at its edges."""
+    """Continue an (H, W) view into any whole rows and columns of one value at its edges."""
     rows, columns = (np.flatnonzero(np.ptp(image, axis=axis) > 0) for axis in (1, 0))
     if not (len(rows) and len(columns)):
         return image

@@ -11,7 +11,7 @@ SPIKE_SIGMAS = 8.0  # Noise alone never gets this far.
 
 
 def robust_sigma(values: Array) -> float:
-    """The standard deviation of zero-mean values, ignoring outliers."""
+    """Return the standard deviation of zero-mean values, ignoring outliers."""
     sizes = abs(values).ravel()
     kept = sizes[sizes <= CLIP_SIGMAS * MAD_TO_SIGMA * np.median(sizes[:: 1 + len(sizes) // 8000])]
     return float(np.sqrt(kept @ kept / len(kept)))
@@ -24,7 +24,7 @@ def pixel_detail(image: Array) -> Array:
 
 
 def white_noise(rows: Array) -> Array:
-    """(J,) standard deviations from second differences, which ignore what is smooth or sparse."""
+    """Return each row's deviation from second differences, which ignore what is smooth."""
     return np.array([robust_sigma(row) for row in np.diff(rows, 2) / np.sqrt(6)])
 
 

@@ -76,7 +76,7 @@ def find_support(blocks: Array, x: Array, y: Array) -> Support:
 
 
 def crowded_support(blocks: Array) -> Support:
-    """For a frame so full of particles that its rim shows no background.
+    """Do the same for a frame so full of particles that its rim shows no background.
 
     The background is the more even end of the grey levels, since thickness varies on a particle.
     """
@@ -97,14 +97,14 @@ def _outline(smooth: Array, noise: Array) -> Array:
 
 
 def _correlation_sums(background: Array, noise: Array) -> Array:
-    """Of the blocks' squares, and of their products with their neighbours."""
+    """Return the sums of the blocks' squares, and of their products with their neighbours."""
     blocks = np.where(abs(background) < 3 * noise[:, None, None], background, 0)
     shared = (blocks[:, 1:] * blocks[:, :-1]).sum() + (blocks[..., 1:] * blocks[..., :-1]).sum()
     return np.array([(blocks**2).sum(), shared])
 
 
 def _fit_planes(blocks: Array, where: Array, x: Array, y: Array) -> Array:
-    """Each refitted to its own inliers, since part of the object may lie in the region."""
+    """Fit each view's plane to its inliers, since part of the object may lie in the region."""
     used = where.any(axis=0)
     rows, columns = np.nonzero(used)
     design = np.c_[np.ones(len(rows)), x[columns], y[rows]]
@@ -120,7 +120,7 @@ def _fit_planes(blocks: Array, where: Array, x: Array, y: Array) -> Array:
 
 
 def _medians(values: Array, where: Array) -> Array:
-    """(J, 1), of each row's chosen values."""
+    """Return the (J, 1) medians of each row's chosen values."""
     middle = (where.sum(axis=1, keepdims=True) - [1, 0]) // 2
     ordered = np.sort(np.where(where, values, np.inf))
     return np.take_along_axis(ordered, middle, 1).mean(axis=1, keepdims=True)

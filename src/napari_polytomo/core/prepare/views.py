@@ -116,7 +116,7 @@ class Views:
         return float(np.median(found or [0]))
 
     def mask(self, view: int) -> Array:
-        """(H, W) booleans: where the object is."""
+        """Return (H, W) booleans for where the object is."""
         mask = self.masks[view]
         for axis in (1, 0):
             widths = np.full(mask.shape[axis], self.block)
@@ -125,7 +125,7 @@ class Views:
         return np.asarray(mask)
 
     def select(self, views: Array) -> "Views":
-        """Only these views."""
+        """Return only these views."""
         if np.array_equal(views, np.arange(len(self.images))):
             return self
         fields: dict[str, Any] = {
@@ -134,7 +134,7 @@ class Views:
         return replace(self, **fields)
 
     def without(self, reasons: dict[str, Array]) -> "Views":
-        """Less the views that (J,) booleans mark, for each reason, as long as three remain."""
+        """Leave out the views that (J,) booleans mark for each reason, if three remain."""
         rejected = {
             why: tuple(self.indices[at].tolist()) for why, at in reasons.items() if at.any()
         }
@@ -218,13 +218,13 @@ def prepare_views(
 
 
 def cut_views(views: Views) -> Array:
-    """(J,) booleans: where something that stands out reaches the edge of the frame."""
+    """Return (J,) booleans for where something that stands out reaches the edge of the frame."""
     noise = np.maximum(views.noise, views.block_noise * views.block)
     return np.array([_is_cut(*each) for each in zip(views.images, noise, strict=True)])
 
 
 def excluded_mask(exclude: Iterable[int], count: int) -> Array:
-    """(J,) booleans for a caller's ``exclude_views``."""
+    """Return (J,) booleans for a caller's ``exclude_views``."""
     views = list(exclude) if isinstance(exclude, Iterable) else None
     if views is None or not all(isinstance(j, int | np.integer) and 0 <= j < count for j in views):
         raise PolytomoError(

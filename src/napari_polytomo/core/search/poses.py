@@ -116,19 +116,19 @@ class Poses:
             return free
         chain = np.eye(free.own.shape[1])[:, 2:].copy()
         chain[:3, 0] = rotations[0, :, 1] * (not self.held)
-        by_roll = np.zeros((len(chain), 3))
-        by_roll[2, 0] = 1
+        by_axis = np.zeros((len(chain), 3))
+        by_axis[2, 0] = 1
         if self.freedom == "fixed":
-            chain[:POSE] = by_roll[:] = 0
-        size, turning = len(free.shared), free.own @ by_roll
+            chain[:POSE] = by_axis[:] = 0
+        size, turning = len(free.shared), free.own @ by_axis
         shared = np.zeros((size + 3, size + 3))
-        shared[:size, :size], shared[size:, size:] = free.shared, by_roll.T @ turning.sum(axis=0)
-        shared[size:, :size] = by_roll.T @ free.coupling.sum(axis=0)
+        shared[:size, :size], shared[size:, size:] = free.shared, by_axis.T @ turning.sum(axis=0)
+        shared[size:, :size] = by_axis.T @ free.coupling.sum(axis=0)
         shared[:size, size:] = shared[size:, :size].T
         tied = NormalEquations(
             free.costs.copy(),
             shared,
-            np.r_[free.shared_gradient, free.own_gradient.sum(axis=0) @ by_roll],
+            np.r_[free.shared_gradient, free.own_gradient.sum(axis=0) @ by_axis],
             chain.T @ free.own @ chain,
             free.own_gradient @ chain,
             chain.T @ np.concatenate([free.coupling, turning], axis=-1),
@@ -149,7 +149,7 @@ class Poses:
         """Return a restricted step as one of free views, which keeps a series exactly one."""
         if self.freedom == "free":
             return shared, own
-        # The product of the roll's and the tilt's quaternions, written out for speed.
+        # The product of the axis's and the tilt's quaternions, written out for speed.
         (x, y, z), c, s = rotations[0, :, 1], np.cos(shared[-3] / 2), np.sin(shared[-3] / 2)
         cosines, sines = np.cos(own[:, :1] / 2), np.sin(own[:, :1] / 2)
         vectors = sines * [c * x - s * y, c * y + s * x, c * z] + cosines * [0, 0, s]

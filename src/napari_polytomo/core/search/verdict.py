@@ -60,51 +60,42 @@ def with_stage(result: Reconstruction, poses: Poses, offered: int) -> Reconstruc
 
     The caller `offered` so many views. Those that were left out get a pose that suits the others.
     """
-    notes, doubts = [], []
     if result.sources is not None:  # Only one hand has the source in front of the object.
+        distance = abs(result.sources[:, 2].mean())
         result = result.mirrored() if result.sources[0, 2] > 0 else result
-        assert result.sources is not None
         basis = "as given" if poses.source_distance else "as the images show"
         text = (
-            f"Took the beam to be a cone, with its source {-result.sources[:, 2].mean():.0f} px "
-            f"before the object, {basis}. That fixes the handedness. Lengths are those at the axis."
+            f"Took the beam to be a cone, with its source {distance:.0f} px before the object, "
+            f"{basis}. That fixes the handedness. Lengths are those at the axis."
         )
         assumptions = (*result.assumptions, Remark("cone", text))
         result = replace(result, handedness_known=True, assumptions=assumptions)
-    if poses.stage_deg is not None:
-        try:
-            oriented = orient(result, tilts_deg=poses.stage_deg, axis_deg=poses.axis_deg)
-        except PolytomoError as error:
-            notes.append(Remark("stage-unused", f"The stage's angles were not used. {error}"))
-        else:
-            if poses.held:  # They agree by construction, so the fit's own doubts stand.
-                held = Remark("angles-held", "Held the tilts at the stage's angles.")
-                assumptions = (held, *oriented.assumptions)
-                result = replace(
-                    oriented,
-                    tilts_deg=poses.stage_deg,
-                    doubts=result.doubts,
-                    assumptions=assumptions,
-                )
-            else:
-                result = (
-                    oriented
-                    if not has_code(oriented.doubts, "stage-disagrees")
-                    else replace(result, doubts=oriented.doubts)
-                )
-    elif poses.unusable:
-        text = "The stage's angles were not used. Give one for each view, not all the same."
-        notes.append(Remark("stage-unused", text))
+    try:
+        result = _oriented(result, poses)
+    except PolytomoError as error:
+        note = Remark("stage-unused", f"The stage's angles were not used. {error}")
+        result = replace(result, notes=(*result.notes, note))
     if (dropped := offered - len(result.used_views)) > MOST_DROPPED * offered:
-        doubts.append(
-            Remark(
-                "views-dropped",
-                f"{dropped} of {offered} views were left out, which is too many to trust the rest. "
-                "The notes say why. If they are known to be bad, leave them out yourself.",
-            )
+        text = (
+            f"{dropped} of {offered} views were left out, which is too many to trust the rest. "
+            "The notes say why. If they are known to be bad, leave them out yourself."
         )
-    result = replace(result, doubts=(*result.doubts, *doubts), notes=(*result.notes, *notes))
+        result = replace(result, doubts=(*result.doubts, Remark("views-dropped", text)))
     return with_left_out_views(result, poses.stage_deg)
+
+
+def _oriented(result: Reconstruction, poses: Poses) -> Reconstruction:
+    if poses.unusable:
+        raise PolytomoError("Give one for each view, not all the same.")
+    if poses.stage_deg is None:
+        return result
+    oriented = orient(result, tilts_deg=poses.stage_deg, axis_deg=poses.axis_deg)
+    if poses.held:  # They agree by construction, so the fit's own doubts stand.
+        held = Remark("angles-held", "Held the tilts at the stage's angles.")
+        oriented = replace(oriented, assumptions=(held, *oriented.assumptions))
+        return replace(oriented, tilts_deg=poses.stage_deg, doubts=result.doubts)
+    disagrees = has_code(oriented.doubts, "stage-disagrees")
+    return replace(result, doubts=oriented.doubts) if disagrees else oriented
 
 
 def judge_held(

@@ -49,7 +49,7 @@ def simulate_marker_tracks(
     noise: float = 0.2,
     rng: int | np.random.Generator = 0,
 ) -> Calibration:
-    """The true calibration of a random scan, whose `tracks` are what would be measured.
+    """Return the true calibration of a random scan, whose `tracks` are what would be measured.
 
     Parameters
     ----------
@@ -189,7 +189,7 @@ def simulate_marker_scan(
 
 
 def _rays(vectors: Array, size: int, beam: str) -> tuple[Array, Array]:
-    """Each pixel's (H, W, 3) position and unit ray."""
+    """Return each pixel's (H, W, 3) position and unit ray."""
     source, centre, column_step, row_step = vectors
     grid = np.arange(size) - (size - 1) / 2
     pixels = centre + grid[None, :, None] * column_step + grid[:, None, None] * row_step

@@ -181,7 +181,7 @@ def simulate_microscope(
 
 
 def _scattered(count: int, size: int, radius: float, rng: np.random.Generator) -> Array:
-    """(count, 3) places on the film at which no two particles touch."""
+    """Return the (count, 3) places on the film at which no two particles touch."""
     if count == 1:
         return np.zeros((1, 3))
     places = np.empty((0, 2))

@@ -8,7 +8,7 @@ from ..base.errors import PolytomoError
 
 
 def as_vertices(given: ArrayLike, dimensions: int) -> Array:
-    """A caller's (K, D) vertices."""
+    """Return a caller's (K, D) vertices."""
     vertices = np.asarray(given, float)
     if vertices.shape[1:] != (dimensions,) or not (vertices.size and np.isfinite(vertices).all()):
         raise PolytomoError(
@@ -18,7 +18,7 @@ def as_vertices(given: ArrayLike, dimensions: int) -> Array:
 
 
 def as_angles(given: ArrayLike) -> Array:
-    """A caller's (J,) angles."""
+    """Return a caller's (J,) angles."""
     angles = np.ravel(given).astype(float)
     if not np.isfinite(angles).all():
         raise PolytomoError("Expected a finite angle for each view, got NaN or infinity.")
@@ -26,7 +26,7 @@ def as_angles(given: ArrayLike) -> Array:
 
 
 def as_radii(given: ArrayLike, shape: str, count: int) -> Array:
-    """The (K,) radii of point sources, from one for all or one each."""
+    """Return the (K,) radii of point sources, from one for all or one each."""
     radii = np.ravel(given).astype(float)
     if (
         shape != "points"

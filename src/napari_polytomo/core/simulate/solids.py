@@ -28,13 +28,13 @@ SOLIDS = ("random", *NAMED)
 
 
 def make_solid(name: str, n_vertices: int, rng: np.random.Generator) -> Array:
-    """(K, 3) vertices of a named solid, or of a random one with `n_vertices`."""
+    """Return the (K, 3) vertices of a named solid, or of a random one with `n_vertices`."""
     require_choice("solid", name, SOLIDS)
     return _normalised(_random_vertices(n_vertices, rng) if name == "random" else NAMED[name])
 
 
 def _random_vertices(count: int, rng: np.random.Generator) -> Array:
-    """Points on a sphere are all corners of their hull. None is placed close to another."""
+    """Return points well apart on a sphere, where all are corners of their hull."""
     if count < 4:
         raise PolytomoError(f"A solid needs at least 4 vertices; got n_vertices={count}.")
     spacing = min(0.45, 1.3 / np.sqrt(count))
