@@ -19,7 +19,6 @@ MISFIT_EXPLAINED, USUAL_MISFIT = 0.2, 0.02
 LEAST_CONE = 0.025
 PATCHY, PASSING = 0.04, 0.25  # The misfit, and its `persistence`, of diffraction contrast.
 PLAINLY = 10  # In parts: with a large misfit, any effect gains a few.
-STILL = 0.05  # Keeps a narrow range of tilts from putting the axis far away.
 STEPS = 8
 IN_TURN = ("fringes", "hardening", "cone", "diffraction")  # The most particular first.
 # Drift can bend the views to suit a wrong shape, so it comes only last, and noise can hide a cone
@@ -81,12 +80,9 @@ def without_slight_saturation(descent: Descent, fit: Fit) -> Fit:
 
 
 def _with(model: Model, name: str) -> Model:
-    if name == "cone":  # The origin goes to the axis, where the shifts vary least.
-        axes = model.rotations[:, :2]
-        sway = (axes - axes.mean(axis=0)).reshape(-1, 3)
-        place = np.linalg.solve(sway.T @ sway + STILL * np.eye(3), sway.T @ model.shifts.ravel())
-        own = np.zeros((len(axes), OWN))
-        own[:, SHIFT] = -axes @ place
+    if name == "cone":  # The origin goes to the axis.
+        place, own = model.axis_place()[0], np.zeros((len(model.gains), OWN))
+        own[:, SHIFT] = -model.rotations[:, :2] @ place
         model = model.moved(np.r_[model.motions[:, 3:] @ place, np.zeros(SHARED)], own)
     if name == "fringes":
         # Slight fringes act as less blur, so they start wide, with the blur that makes up for them.

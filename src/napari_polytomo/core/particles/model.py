@@ -43,6 +43,7 @@ PIXEL_VARIANCE = 1 / 12
 # The range of μt on a diameter. Noise makes it a little negative; past it, all is silhouette.
 LEAST_ATTENUATION, MOST_ATTENUATION = -0.2, 80.0
 MOST_BLUR = 0.3  # Of the radius.
+STILL = 0.05  # Keeps a narrow range of tilts from putting the axis far away.
 SIMD_WIDTH = 8
 LEAST_STIFFNESS = 1e-6  # Relative. Also covers the rounding of products in single precision.
 BLOCKS_PER_THREAD = 2500  # Less is not worth sharing.
@@ -162,6 +163,15 @@ class Model(Indexed):
             "hardening": MOST_HARDENING / (2 * radius),
             "cone": WIDEST_CONE / radius,
         }
+
+    def axis_place(self) -> tuple[Array, float]:
+        """Return the origin's place from the axis, by the sway of its shifts, and its error."""
+        axes, shifts = self.rotations[:, :2], self.shifts - self.shifts.mean(axis=0)
+        sway = (axes - axes.mean(axis=0)).reshape(-1, 3)
+        inverse = np.linalg.inv(sway.T @ sway + STILL * np.eye(3))
+        place = inverse @ sway.T @ shifts.ravel()
+        beam, scatter = self.rotations[:, 2].mean(axis=0), np.std(shifts.ravel() - sway @ place)
+        return place, float(scatter * np.sqrt(beam @ inverse @ beam))
 
     def with_views(self, index: Any, other: "Model") -> "Model":
         """Return `other`, which covers only some views, with the rest of this model's."""

@@ -37,7 +37,7 @@ NEVER_SEEN, MOSTLY_OUTSIDE = 0.03, 0.3  # Shares of the surface: outside in all 
 BLUR_MOVES_ROUNDING, LEAST_ANGLE_ERROR_DEG = 0.2, 0.15
 # In their widths. A probe's tails, and the further fringes, are not in the model.
 BLUR_MOVES_SURFACE, FRINGES_MOVE_SURFACE = 0.05, 0.025
-LOOSE_SHAPE = 0.04  # As a standard error, over the volume.
+LOOSE_VOLUME, LOOSE_SHAPE = 0.04, 0.05  # Errors at which a miss of 10% stops being unlikely.
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +128,7 @@ def _with_solid(
     widths = np.sqrt([model.blur**2 + PIXEL_VARIANCE, abs(model.fringes)])
     edges = np.hypot(*widths * [BLUR_MOVES_SURFACE, FRINGES_MOVE_SURFACE]) * area / volume
     opaque = SILHOUETTE_ERROR * min(model.attenuation / OPAQUE / 2, 1) ** 2
-    nearer = 3 * DEPTH_ERROR * model.cone
+    nearer = 3 * np.hypot(DEPTH_ERROR, model.axis_place()[1]) * model.cone
     misfit = MISFIT_MOVES_VOLUME * errors.misfit
     relative = np.linalg.norm([MESH_ERROR, misfit, edges, opaque, nearer, errors.unseen / 2])
     measured = np.hypot(measured, relative * np.array([volume, area]))
@@ -168,18 +168,18 @@ def _doubts(result: Reconstruction, model: Model, errors: Uncertainty) -> Iterat
         )
     places = result.geometry.project(result.surface[0])
     outside = (abs(places) > np.array(result.frame[::-1]) / 2).any(axis=2)
-    loose = max(result.volume_error / result.volume, np.hypot(errors.misplaced, errors.unseen / 2))
+    size, shape = result.volume_error / result.volume, np.hypot(errors.misplaced, errors.unseen / 2)
     if outside.all(axis=0).mean() > NEVER_SEEN or outside.mean() > MOSTLY_OUTSIDE:
         yield Remark(
             "cut",
             "The frame cuts off too much of the particle for its shape to be known. Use a wider "
             "field, with background all round it.",
         )
-    elif explained and not loose <= LOOSE_SHAPE:
+    elif explained and not (size <= LOOSE_VOLUME and shape <= LOOSE_SHAPE):
         yield Remark(
             "loose-shape",
-            f"The views leave the shape uncertain by {min(loose, 1):.0%} of its volume. Add views "
-            "over a wider range of directions, or expose longer.",
+            f"The views leave the shape uncertain by {min(max(size, shape), 1):.0%} of its volume. "
+            "Add views over a wider range of directions, or expose longer.",
         )
     for name, limit in model.limits.items():
         if abs(getattr(model, name)) > 0.97 * limit:

@@ -12,6 +12,7 @@ from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from .descent import Descent, Fit
 from .faceted import Faceted
+from .model import GAIN
 from .solid import Solid, outline_normals
 
 SAME_VERTEX_SIGMAS = 4.0
@@ -21,6 +22,9 @@ PROBE = 1e-3  # px, for differences.
 # Beyond the first μt most of the signal is an even grey that any shape explains, so misfit counts
 # more. Beyond the second, little but the outlines is left.
 FLAT, FLATTEST = 2.0, 6.0
+# The errors are of the facets that were kept, and those that noise hid misplace more. This is the
+# median ratio of the actual to the formal volume in ray-traced scenes.
+HIDDEN_FACETS = 1.6
 ON_OUTLINE = 0.055  # Of the radius. A corner that stands out less may be the fit's invention.
 
 
@@ -39,7 +43,7 @@ class Uncertainty:
     misfit
         The share of the signal that is not explained. It counts more in a saturated image.
     misplaced, unseen
-        The shares of the volume that noise misplaces, and that no outline vouches for.
+        The shares of the volume that noise and misfit misplace, and that no outline vouches for.
     """
 
     solids: tuple[Array, ...]
@@ -62,13 +66,15 @@ def uncertainty(descent: Descent, fit: Fit) -> Uncertainty:
     shared, directions = descent.poses.errors(fit.equations, model.rotations, gauge, variance)
     ends = np.cumsum([0, *(solid.size for solid in model.solids)])
     blocks = tuple(shared[a:b, a:b] for a, b in pairwise(ends))
+    # The shape has absorbed about as much of what the model lacks as it has left over.
+    absorbed = windows.misfit**2 * fit.equations.own[:, GAIN, GAIN].sum() / (n * variance)
     outlined = "outlines" in model.effects or model.attenuation > FLATTEST
     return Uncertainty(
         blocks,
         directions,
         float(np.sqrt(abs(shared[n, n]))),
         windows.misfit * float(np.clip(model.attenuation, FLAT, FLATTEST)) / FLAT,
-        _misplaced(model.solids[0], blocks[0]),
+        _misplaced(model.solids[0], (1 + absorbed) * blocks[0]),
         _unseen(model.solids[0], model.rotations) if outlined else 0.0,
     )
 
@@ -84,7 +90,7 @@ def _misplaced(solid: Solid, covariance: Array) -> float:
     moves = swept @ solid.strains[..., 3]  # Moving it as a whole changes no shape.
     swept -= moves @ np.linalg.lstsq(moves, swept)[0]
     volumes = np.sqrt(2 / np.pi * abs(np.vecdot(swept @ covariance, swept)))
-    return float(volumes.sum() / solid.measures[0])
+    return float(HIDDEN_FACETS * volumes.sum() / solid.measures[0])
 
 
 def _unseen(solid: Solid, rotations: Array) -> float:
