@@ -1,11 +1,17 @@
 """Progress, cancelling, errors, and what may happen to the viewer in mid-run."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from scipy.spatial import QhullError
 
 from napari_polytomo import PolytomoError
 from napari_polytomo.widgets import last_call
+from napari_polytomo.widgets.docks import TomogramDock
+from napari_polytomo.widgets.result_dock import ResultDock
+from napari_polytomo.widgets.workflow import WorkflowDock
 
 
 @pytest.fixture
@@ -86,3 +92,12 @@ def test_closing_the_window_stops_the_run(window, user, running, slow_fit):
     thread = running.session.worker.thread
     user.viewer.close()
     assert_stops(user, thread, slow_fit)
+
+
+def test_closed_docks_leave_the_viewer_alone(user, scene):
+    user.viewer.add_image(scene.stack)
+    docks = [WorkflowDock(user.viewer), ResultDock(user.viewer), TomogramDock(user.viewer)]
+    session = weakref.ref(docks[0].session)
+    user.qtbot.wait(10)
+    del docks
+    user.qtbot.waitUntil(lambda: gc.collect() >= 0 and session() is None)

@@ -12,6 +12,7 @@ from ..io.figures.display import FAMILY_COLOURS, RELIABLE_COLOUR, UNRELIABLE_COL
 from .placement import Placement
 
 KEY = "polytomo"
+CLEAR = "transparent"
 # What a user may restyle. An update sets these only if it has something new to say.
 STYLE = (
     *("visible", "opacity", "blending", "colormap", "shading", "tail_length", "text"),
@@ -115,7 +116,7 @@ class Drawing:
         """Return a Points layer that writes its one feature at each point, by default alone."""
         (feature,) = options["features"]
         text = {"string": f"{{{feature}}}", "color": colour, "size": 9}
-        style = {"text": text, "size": 1, "face_color": "transparent", "border_width": 0.0}
+        style = {"text": text, "size": 1, "face_color": CLEAR, "border_color": CLEAR}
         return self.layer("points", role, noun, np.array(points), **style | options)
 
 
