@@ -162,6 +162,11 @@ class Plan(Script):
             return self.read("angles", np.array, np.asarray(recorded).tolist())
         return Name(self.stack().variable, "angles_deg")
 
+    def write(self, path: Path, function: Any, *before: Any, **options: Any) -> None:
+        """Add the call that writes the run's file, whose path follows the arguments `before`."""
+        self.saves = path
+        self.call("", function, *before, path, **options)
+
     def give_units(self) -> None:
         """Give the result the layer's pixel size, which tracks and sinograms do not carry."""
         known = self.image and stack_metadata(self.image)

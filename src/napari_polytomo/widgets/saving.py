@@ -47,8 +47,10 @@ def save_result(dock: Any, *, as_page: bool = False) -> None:
         message = " ".join([f"Saved {path.name}.", *caveats])
         session.say(message, Tone.CAUTION if caveats else Tone.PLAIN, speaker=dock.speaker)
 
-    endings = {each.description: each.endings[0] for each in formats_for(type(result)).values()}
-    _save(dock, *(("report", {"HTML report": ".html"}) if as_page else ("result", endings)), write)
+    if as_page:
+        return _save(dock, "report", {"HTML report": ".html"}, write)
+    formats = formats_for(type(result)).values()
+    _save(dock, "result", {each.description: each.endings[0] for each in formats}, write)
 
 
 class ExportPanel(Panel):
@@ -86,11 +88,7 @@ class ExportPanel(Panel):
         _save(self, self._export.noun, VOXEL_FORMATS, self._start, self._measure())
 
     def _start(self, path: Path) -> None:
-        def calls(plan: Plan) -> None:
-            plan.saves = path
-            self._export.calls(plan, path)
-
-        self.session.run(self.speaker, calls)
+        self.session.run(self.speaker, partial(self._export.calls, path))
 
 
 def _save(
@@ -126,7 +124,7 @@ def _save(
 
 def _plan_page(session: Session, path: Path, plan: Plan) -> None:
     """Add the writing of the result on show, with its stack and any preview of its tomogram."""
-    plan.saves, stack = path, session.inputs.values["image"]
+    stack = session.inputs.values["image"]
     plan.result(Result, "a result")
     contents: dict[str, Any] = {"name": stack and stack.name, "settings": _settings(session, plan)}
     if plan.image is not None and has_scene(plan.values["result"]):
@@ -135,7 +133,7 @@ def _plan_page(session: Session, path: Path, plan: Plan) -> None:
         contents["stack"] = sinogram_from_layer(plan.image, region=plan.bounds)
     if volume := session.canvas.tomogram:
         contents["preview"] = (volume.data, record_of(volume).binning)
-    plan.call("", write_page, session.canvas.judged, path, **contents)
+    plan.write(path, write_page, session.canvas.judged, **contents)
 
 
 def _settings(session: Session, plan: Plan) -> dict[str, str]:

@@ -99,22 +99,22 @@ class Export:
     """A button that writes a stage's output in full, and gives its `shape` beforehand."""
 
     noun: str
-    calls: Callable[[Plan, Path], object]
+    calls: Callable[[Path, Plan], object]
     shape: Callable[[polytomo.Stack, Canvas], tuple[int, ...]]
     settings: tuple[str, ...] = ()
 
 
-def _save_aligned(plan: Plan, path: Path) -> None:
-    plan.call("", polytomo.write_stack, align.calls(plan), path)
+def _save_aligned(path: Path, plan: Plan) -> None:
+    plan.write(path, polytomo.write_stack, align.calls(plan))
 
 
 def _aligned_shape(stack: polytomo.Stack, canvas: Canvas) -> tuple[int, ...]:
     return tuple(polytomo.align(stack, canvas.inputs.result()).data.shape)
 
 
-def _save_tomogram(plan: Plan, path: Path) -> None:
+def _save_tomogram(path: Path, plan: Plan) -> None:
     _plan_volume(plan, "saved_binning")
-    plan.call("", Name("tomogram", "save"), path)
+    plan.write(path, Name("tomogram", "save"))
 
 
 def _tomogram_shape(stack: polytomo.Stack, canvas: Canvas) -> tuple[int, ...]:
