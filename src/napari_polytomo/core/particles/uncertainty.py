@@ -74,7 +74,7 @@ def uncertainty(descent: Descent, fit: Fit) -> Uncertainty:
         directions,
         float(np.sqrt(abs(shared[n, n]))),
         windows.misfit * float(np.clip(model.attenuation, FLAT, FLATTEST)) / FLAT,
-        _misplaced(model.solids[0], (1 + absorbed) * blocks[0]),
+        _misplaced(model.solids[0], (HIDDEN_FACETS**2 + absorbed) * blocks[0]),
         _unseen(model.solids[0], model.rotations) if outlined else 0.0,
     )
 
@@ -90,7 +90,7 @@ def _misplaced(solid: Solid, covariance: Array) -> float:
     moves = swept @ solid.strains[..., 3]  # Moving it as a whole changes no shape.
     swept -= moves @ np.linalg.lstsq(moves, swept)[0]
     volumes = np.sqrt(2 / np.pi * abs(np.vecdot(swept @ covariance, swept)))
-    return float(HIDDEN_FACETS * volumes.sum() / solid.measures[0])
+    return float(volumes.sum() / solid.measures[0])
 
 
 def _unseen(solid: Solid, rotations: Array) -> float:
