@@ -213,9 +213,6 @@ def _read_record(kind: Any, plain: Any, name: str, sizes: dict[str, int]) -> Any
     if plain.get("markers") == [] and kind is Calibration:
         sizes["K"] = 0
     hints, values = get_type_hints(kind, include_extras=True), {}
-    for key, shape in getattr(kind, "_axes", {}).items():
-        shaped: Any = Annotated[Array, shape]
-        hints[key] = shaped if hints[key] == Array else shaped | None
     for field in _saved_fields(kind):
         where = f"{name}.{field.name}"
         # Without its doubts, an unreliable result would load as a reliable one.

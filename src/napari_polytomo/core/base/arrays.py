@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Frame = tuple[int, int]
 """An image's (height, width) in pixels."""
-Axes = dict[str, str]
 
 
 @cache
@@ -19,7 +18,7 @@ def shapes_of(kind: type) -> dict[str, str]:
 
     A letter has one value throughout a result: J counts views and K points.
     """
-    return getattr(kind, "_axes", None) or {
+    return {
         name: get_args(option)[1]
         for name, hint in get_type_hints(kind, include_extras=True).items()
         for option in (hint, *get_args(hint))
