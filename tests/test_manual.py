@@ -16,14 +16,24 @@ def text_of(name):
     return (ROOT / name).read_text(encoding="utf-8")
 
 
+def codes_in(tree):
+    """The codes in calls of Remark, or the keys of a table that such a call runs over."""
+    nodes = list(ast.walk(tree))
+    calls = [n for n in nodes if isinstance(n, ast.Call) and ast.unparse(n.func) == "Remark"]
+    options = [call.args[0] for call in calls]
+    options += [each for n in options if isinstance(n, ast.IfExp) for each in (n.body, n.orelse)]
+    loops = [n for n in nodes if isinstance(n, ast.GeneratorExp) and n.elt in calls]
+    tables = {ast.unparse(loop.generators[0].iter).removesuffix(".items()") for loop in loops}
+    for node in (n for n in nodes if isinstance(n, ast.Assign) and isinstance(n.value, ast.Dict)):
+        options += node.value.keys if ast.unparse(node.targets[0]) in tables else []
+    return {each.value for each in options if isinstance(each, ast.Constant)}
+
+
 def test_every_remark_s_code_is_explained_once_and_no_other():
     codes = {UNCODED}
     for path in Path(napari_polytomo.__file__).parent.rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_bytes())):
-            if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Remark":
-                code = node.args[0]
-                options = [code.body, code.orelse] if isinstance(code, ast.IfExp) else [code]
-                codes |= {each.value for each in options if isinstance(each, ast.Constant)}
+        if b"Remark(" in (source := path.read_bytes()):
+            codes |= codes_in(ast.parse(source))
     first_cells = re.findall(r"^\| (`.*?) \|", text_of("docs/remarks.md"), re.MULTILINE)
     listed = re.findall(r"`(.*?)`", " ".join(first_cells))
     assert set(listed) == codes
