@@ -65,7 +65,10 @@ def suggest_kind(stack: Any) -> str | None:
 
 
 def _kind(view: Array) -> str | None:
-    factor = min(-(-max(view.shape) // MAX_SIDE), min(view.shape) // MIN_SIDE)
+    factor, lit = -(-max(view.shape) // MAX_SIDE), view != np.median(view[::4, ::4])
+    if lit.sum() > max(MAX_CANDIDATES, 2 * (lit[1:] & lit[:-1]).sum()):
+        factor = max(factor, round(lit.mean() ** -0.5))  # Lone counts show nothing until pooled.
+    factor = min(factor, min(view.shape) // MIN_SIDE)
     image = binned(view.astype(float), factor)
     finite = np.isfinite(image)
     if not finite.any():

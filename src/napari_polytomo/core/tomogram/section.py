@@ -100,7 +100,10 @@ def _agreement(slab: Slab, progress: Progress) -> tuple[Array, Array]:
         views, measured = slab.read(batch)
         fine, wide = (ndimage.gaussian_filter1d(views, sigma, axis=1) for sigma in DETAIL)
         measured = ndimage.minimum_filter1d(measured, 5, axis=1)
-        detail = (fine - wide) * measured
+        detail = fine - wide
+        if len(slab.ys) > PATCHES:  # The edges of padding run along the axis, and agree by chance.
+            detail -= ndimage.gaussian_filter1d(detail, DETAIL[1], axis=2)
+        detail *= measured
         for view, seen in zip(detail, measured, strict=True):
             typical = np.sqrt(np.mean(view[seen] ** 2)) if seen.any() else 0
             view[:] = np.tanh(view / (LOUDEST * typical or 1))
