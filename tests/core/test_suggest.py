@@ -20,9 +20,12 @@ def test_solids_and_sources_in_any_contrast(shape, snr_db, contrast):
     assert suggest_kind(5 + contrast * stack) == shape
 
 
-def test_several_solids_are_particles():
-    solids = [simulate(name, n_views=3, size=64, snr_db=15).stack for name in ("cube", "random")]
-    assert suggest_kind(list(np.block([solids, solids[::-1]]))) == "particles"
+def test_several_solids_are_particles_even_in_sparse_counts():
+    solids = [simulate(name, n_views=3, size=96, snr_db=15).stack for name in ("cube", "random")]
+    field = np.block([solids, solids[::-1]])
+    assert suggest_kind(list(field)) == "particles"
+    counts = np.random.default_rng(0).poisson(0.01 + 0.4 * field.clip(0) / field.max())
+    assert suggest_kind(counts) == "particles"
 
 
 @pytest.mark.parametrize("polarity", ["dark", "bright"])
@@ -59,6 +62,7 @@ def test_a_sinogram_is_told_from_a_photograph():
         ("cone-beam-balls", "markers"),
         ("cryo-beads", "markers"),
         ("edx-nanorod", "polyhedron"),
+        ("edx-dots", "particles"),
         ("porous-gold", "specimen"),
         ("dust-section", "specimen"),
         ("cryo-lysosome", "specimen"),

@@ -115,13 +115,10 @@ def calibrate(
         source = as_stack(source)
         n_views, recorded = source.data.shape[0], source.angles_deg
         axis_deg = source.axis_deg if axis_deg is None else axis_deg
+    axis_deg = checked_axis(axis_deg)
     nominal = recorded if nominal_angles_deg is None else nominal_angles_deg
     nominal = None if angles == "ignore" else check_nominal_angles(nominal, n_views)
-    axis_deg, views, markers = (
-        checked_axis(axis_deg),
-        _listed(exclude_views),
-        _listed(exclude_markers),
-    )
+    views, markers = _listed(exclude_views), _listed(exclude_markers)
     wanted = ~excluded_mask(views, n_views) if views else np.ones(n_views, bool)
     if angles == "fixed" and nominal is None:
         raise PolytomoError("There are no stage angles to hold. Give them, or use angles='refine'.")
@@ -154,9 +151,8 @@ def calibrate(
             result = from_points(tracks, part.part(0.9, 1))
         if diameter is None or polarity is None:
             text = f"The markers were taken as {found.polarity}, {found.diameter:.1f} px wide."
-            result = replace(
-                result, assumptions=(Remark("marker-appearance", text), *result.assumptions)
-            )
+            seen_as = Remark("marker-appearance", text)
+            result = replace(result, assumptions=(seen_as, *result.assumptions))
         return replace(result, diameter=found.diameter, polarity=found.polarity)
 
     def from_pixels(part: Progress) -> Calibration:
@@ -175,9 +171,8 @@ def calibrate(
 
     if isinstance(source, Stack):
         methods: list[Method] = [from_pixels]
-        estimate = partial(
-            estimate_appearance, source, diameter, polarity, None, report.part(0, 0.1)
-        )
+        first = report.part(0, 0.1)
+        estimate = partial(estimate_appearance, source, diameter, polarity, None, first)
         if using == "markers":
             methods = [partial(from_markers, estimate())]
         elif using == "auto":

@@ -9,6 +9,7 @@ from scipy import ndimage
 from .base.arrays import Array
 from .base.pixels import binned
 from .data.stack import MIN_VIEWS, Stack
+from .prepare.objects import clear_of_the_frame
 
 LOOKED_AT = (0.25, 0.5, 0.75)  # Of the way through: at a tilt series' ends, things overlap.
 MAX_SIDE = 512  # Larger views are binned to this; markers of 1% of the frame survive.
@@ -22,7 +23,7 @@ MARKER_RADIUS = 0.03  # ...unless it lies on a specimen and is under this share 
 SPECIMEN_CONTRAST = 0.35  # Of the spots' height. A support film varies by less, a specimen by more.
 RIM = 0.1  # Of the frame. Aligned stacks are padded there.
 PROMINENCE = 10.0  # The highest peaks of a random texture reach 5 to 9 times its median.
-EDGE_BLOCKS, EDGE_CONTRAST = 32, 0.7  # Along a side; of the blobs' contrast.
+EDGE_PIXELS, EDGE_CONTRAST = 32, 0.7  # Binned ones along a side; of the blobs' contrast.
 SINOGRAM_SPREAD = 0.35  # Of the views' sums, over that of the detector pixels' sums.
 _TURNS = np.linspace(0, 2 * np.pi, 16, endpoint=False)
 _DIRECTIONS = np.array([np.sin(_TURNS), np.cos(_TURNS)])[..., None]
@@ -102,7 +103,7 @@ def _reaches_the_edge(image: Array, blob: Array, level: float) -> bool:
     """Return whether matter that stands out by `level` joins a blob to the frame's edge."""
     parts = ndimage.label(ndimage.gaussian_filter(image, 2) * np.sign(blob[3]) > level)[0]
     own = parts[*blob[:2].astype(int)]
-    return bool(own and own in np.r_[parts[[0, -1]].ravel(), parts[:, [0, -1]].ravel()])
+    return bool(own and not clear_of_the_frame(parts)[own - 1])
 
 
 def _prominence(spots: Array, image: Array) -> float:
@@ -117,18 +118,19 @@ def _prominence(spots: Array, image: Array) -> float:
 
 def _variation(image: Array) -> tuple[float, float]:
     """Return how much the view varies around its edge and in all, or 0 where noise explains it."""
-    step = max(min(image.shape) // EDGE_BLOCKS, 2)
-    blocks = binned(image, step)
-    rim = np.ones(blocks.shape, bool)
+    step = max(min(image.shape) // EDGE_PIXELS, 2)
+    coarse = binned(image, step)
+    rim = np.ones(coarse.shape, bool)
     rim[2:-2, 2:-2] = False
-    ramp = np.c_[np.ones(blocks.size), np.argwhere(rim | True)]  # Uneven lighting is no structure.
-    levels = blocks.ravel() - ramp @ np.linalg.lstsq(ramp[rim.ravel()], blocks[rim])[0]
+    ramp = np.c_[np.ones(coarse.size), np.argwhere(rim | True)]  # Uneven lighting is no structure.
+    levels = coarse.ravel() - ramp @ np.linalg.lstsq(ramp[rim.ravel()], coarse[rim])[0]
     least = 2 * NOISE_SIGMAS * _noise(image) / step
     edge, whole = (np.ptp(np.percentile(part, (3, 97))) for part in (levels[rim.ravel()], levels))
     return edge * (edge > least), whole * (whole > least)
 
 
 def _noise(image: Array) -> float:
+    """Return the noise from first differences, which unlike `pixel_noise` count fine grain too."""
     # 0.954 is that of two unit Gaussians. Sparse counts mostly tie, and have no median difference.
     return np.median(abs(np.diff(image))) / 0.954 or np.diff(image, 2).std() / np.sqrt(6)
 
@@ -143,7 +145,7 @@ def _is_sinogram(image: Array) -> bool:
 
 
 def _blobs(image: Array) -> Array:
-    """(N, 4) row, column, radius and signed contrast of what stands clear on all sides."""
+    """Return (N, 4) row, column, radius and signed contrast of what stands clear on all sides."""
     found, step, noise = [np.empty((0, 5))], 1, _noise(image)
     while min(image.shape) >= MIN_SIDE / 2:
         for sigma in (1.0, np.sqrt(2)):
@@ -168,7 +170,7 @@ def _blobs(image: Array) -> Array:
 
 
 def _peaks(smooth: Array, curvature: Array, sigma: float, least: float) -> tuple[Array, ...]:
-    """Places where `smooth` falls by `least` in every direction, by how much, and how sharply."""
+    """Return where `smooth` falls by `least` in every direction, by how much, and how sharply."""
     places = np.argwhere((curvature == ndimage.maximum_filter(curvature, 3)) & (curvature > 0))
     places = places[np.argsort(-curvature[*places.T])[:MAX_CANDIDATES]]
     rays = places.T[..., None, None] + sigma * _RAYS_AT * _DIRECTIONS[:, None]
@@ -181,7 +183,7 @@ def _peaks(smooth: Array, curvature: Array, sigma: float, least: float) -> tuple
 
 
 def _peers(blobs: Array) -> Array:
-    """The clearest blob, and those of its sign and nearly its contrast."""
+    """Return the clearest blob, and those of its sign and nearly its contrast."""
     if not len(blobs):
         return blobs
     return blobs[blobs[:, 3] / blobs[abs(blobs[:, 3]).argmax(), 3] >= PEER_CONTRAST]
@@ -189,8 +191,8 @@ def _peers(blobs: Array) -> Array:
 
 def _lie_on_a_specimen(spots: Array, clearest: Array, image: Array) -> bool:
     radius, contrast = np.median(abs(spots[:, 2:]), axis=0)
-    rivals = (clearest[:, 2] > spots[:, 2].max()) & (abs(clearest[:, 3]) > contrast)
-    if contrast < PEER_CONTRAST * abs(clearest[:, 3]).max() or rivals.sum() >= MIN_SPOTS:
+    larger = (clearest[:, 2] > spots[:, 2].max()) & (abs(clearest[:, 3]) > contrast)
+    if contrast < PEER_CONTRAST * abs(clearest[:, 3]).max() or larger.sum() >= MIN_SPOTS:
         return False  # The spots are details of larger things, or the gaps between them.
     inner = image[*(slice(int(RIM * side), side - int(RIM * side)) for side in image.shape)]
     behind = ndimage.median_filter(binned(inner, max(1, min(int(radius), min(inner.shape)))), 7)

@@ -143,9 +143,8 @@ def align_views(
     state.likeness = float(np.median(likeness))
     if state.likeness < MIN_LIKENESS:
         raise PolytomoError(NOTHING_SHARED)
-    state.keep(
-        kept := likeness > UNLIKE * ndimage.median_filter(likeness, NEIGHBOURS, mode="mirror")
-    )
+    kept = likeness > UNLIKE * ndimage.median_filter(likeness, NEIGHBOURS, mode="mirror")
+    state.keep(kept)
     starts = [each.select(kept) for each in starts]
     state = _choose_start(state, starts, recorded, progress.tick(0.1, "Looking for the axis"))
 
@@ -160,20 +159,15 @@ def align_views(
             # A wrong span may fit nearly as well, unless it brings opposite views together.
             is_far = abs(np.log(factor)) > 3 * SPAN_BIAS and np.ptp(state.poses.angles) < CLOSED
             state = free if is_far or free.score - state.score > WRONG_STAGE else state
-    if state.radius:  # A volume is coarse, so the shifts are then fitted to the fine detail.
-        spreads = np.tile([VOLUME_ERROR * state.radius] * 2 + [HELD], len(state.numbers))
-        prior, smooth, finest = (
-            np.diag(np.r_[spreads, HELD] ** -2),
-            state.smooth(),
-            state.views.finest,
-        )
-        if state.poses.convergence:  # Planes only approximate a cone, and bend what varies slowly.
+    if radius := state.radius:  # A volume is coarse, so the shifts are fitted to the fine detail.
+        views, poses, smooth = state.views, state.poses, state.smooth()
+        spreads = np.tile([VOLUME_ERROR * radius] * 2 + [HELD], len(state.numbers))
+        prior = np.diag(np.r_[spreads, HELD] ** -2)
+        if poses.convergence:  # Planes only approximate a cone, and bend what varies slowly.
             for axis in (ACROSS, ALONG):
-                prior[axis:-1:3, axis:-1:3] += smooth @ smooth.T / (HELD * state.radius) ** 2
-        groups, levels = grouped(state.poses, 4 * state.radius, False), range(finest + 1)[-2:]
-        state.poses = refined(
-            state.views, state.poses, groups, prior, levels, 3, progress.part(0.8, 1)
-        )
+                prior[axis:-1:3, axis:-1:3] += smooth @ smooth.T / (HELD * radius) ** 2
+        groups, levels = grouped(poses, 4 * radius, False), range(views.finest + 1)[-2:]
+        state.poses = refined(views, poses, groups, prior, levels, 3, progress.part(0.8, 1))
     return state
 
 
@@ -206,11 +200,8 @@ def _choose_start(
     top, bounded = max(map(score, trials)), []
     for start, trial in zip(starts, trials, strict=True):
         # Planes may have bent the shifts of an outline, so a volume starts afresh but for the axis.
-        poses, is_close = (
-            replace(start, axis=trial.poses.axis),
-            top - trial.score <= CLOSE * abs(top),
-        )
-        if is_close and (radius := bounding_radius(views, poses)):
+        poses = replace(start, axis=trial.poses.axis)
+        if top - trial.score <= CLOSE * abs(top) and (radius := bounding_radius(views, poses)):
             bounded.append(tried(poses.levelled(), False, radius, 5))
     # Planes need finer detail to tell directions apart.
     trials = bounded or [tried(t.poses, t.flat, None, 3, 1) for t in sorted(trials, key=score)[-3:]]

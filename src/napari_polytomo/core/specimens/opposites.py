@@ -56,7 +56,7 @@ def find_axis(series: Series, progress: Progress) -> Axis | None:
     if not len(pairs):
         return None
     gaps = wrapped(angles[pairs[:, 1]] - angles[pairs[:, 0]] - 180)
-    sides, slopes, alike = [], [], []
+    sides, alike = [], []
     for side, (views, turns) in enumerate(zip(pairs.T, (gaps / 2, -gaps / 2), strict=True)):
         steps = wrapped(angles - angles[views, None])
         beside = np.where(abs(steps) > 1e-3, abs(steps), np.inf).argmin(axis=1)
@@ -64,10 +64,8 @@ def find_axis(series: Series, progress: Progress) -> Axis | None:
         part = progress.part(0.3 * side, 0.3 * side + 0.3)
         images = series.read(series.views[np.r_[views, beside]], 1, part)[0]
         own, other = np.split(_detail(images), 2)
-        slopes.append((other - own) / steps.astype("f4")[:, None, None])
-        sides.append(
-            own + slopes[-1] * turns.clip(-abs(steps), abs(steps)).astype("f4")[:, None, None]
-        )
+        shares = turns.clip(-abs(steps), abs(steps)) / steps  # Each goes halfway to meet the other.
+        sides.append(own + (other - own) * shares.astype("f4")[:, None, None])
         alike.append(np.mean(list(map(_likeness, own, other))))
 
     is_turn = scanned_arc(np.radians(angles)) > FULL_TURN
@@ -96,8 +94,8 @@ def find_axis(series: Series, progress: Progress) -> Axis | None:
     backwards = np.cos(np.radians(angle - recorded)) < 0
     if stack.source_distance is not None:
         # A fan's opposite rays lie 2u/D from half a turn apart, which shows the sense of rotation.
+        change = _mirrored([own, (other - own) / steps[:, None, None]], angle, offset)[1]
         one, other, across = _mirrored(sides, angle, offset)
-        change = _mirrored([sides[0], slopes[1]], angle, offset)[1]
         backwards = np.sum((one - other) * change * np.sign(across)) > 0
     if backwards:
         angle, offset = angle - np.copysign(180, angle), -offset

@@ -110,9 +110,7 @@ class Planes:
             turns = np.arctan(np.tan(poses.angles[old.views] - old.facing))
             facing = old.facing + np.clip(turn, turns.max() - STEEPEST, turns.min() + STEEPEST)
             pitch = np.clip(old.pitch + pitch, -MOST_PITCH, MOST_PITCH)
-            self.groups[index] = replace(
-                old, facing=facing, offset=old.offset + deeper, pitch=pitch
-            )
+            self.groups[index] = Group(old.views, facing, old.depth, old.offset + deeper, pitch)
 
 
 def refined(

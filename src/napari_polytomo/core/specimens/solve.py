@@ -86,9 +86,8 @@ def from_images(series: Series, held: bool, progress: Progress) -> Calibration:
         angles = np.radians(stage_deg) + zero
         angles[used] = poses.angles
     places = np.arange(count) if stage_deg is None else stage_deg
-    errors, x, y = (
-        np.interp(places, places[used], v) for v in (angle_errors(state), *poses.shifts.T)
-    )
+    known = angle_errors(state), *poses.shifts.T
+    errors, x, y = (np.interp(places, places[used], each) for each in known)
     poses = replace(poses, angles=angles, shifts=np.c_[x, y])
     poses.shifts[used] = state.poses.shifts
     others = np.setdiff1d(series.views, keys, assume_unique=True)
@@ -141,25 +140,20 @@ def _align(
     state = Alignment(views, keys, stage, held, stage is not None, poses)
     state = align_views(state, starts, recorded, progress.part(0.15, 1))
     # Half a turn more gives a parallel beam the mirror image, so the recorded axis decides.
-    period, found = 2 * np.pi if poses.convergence else np.pi, state.poses.axis
-    state.poses = replace(
-        state.poses, axis=found - period * round((found - sum(recorded)) / period)
-    )
-    return state
+    period = 2 * np.pi if poses.convergence else np.pi
+    turns = round((state.poses.axis - sum(recorded)) / period)
+    return replace(state, poses=replace(state.poses, axis=state.poses.axis - turns * period))
 
 
 def _add_views(
     series: Series, state: Alignment, poses: Poses, views: Array, progress: Progress
 ) -> Array:
     """Fit more `views` to the key views nearest them, within `poses`, and return those that fit."""
-    keys, count = state.views, len(views)
+    keys, count, grid = state.views, len(views), (state.views.binning, state.views.frame)
     guides = np.argsort(abs(state.poses.angles - np.median(poses.angles[views])))[: GUIDES + 4]
     images, holes = series.read(views, keys.binning, progress.part(0, 0.4))
-    images, holes = np.r_[images, keys.images[guides]], np.r_[holes, keys.holes[guides]]
-    both, numbers = (
-        Views(images, holes, keys.binning, keys.frame),
-        np.r_[views, state.numbers[guides]],
-    )
+    both = Views(np.r_[images, keys.images[guides]], np.r_[holes, keys.holes[guides]], *grid)
+    numbers = np.r_[views, state.numbers[guides]]
     own, neighbours, kept = poses.select(numbers), Neighbours(both.detail(1)), numbers >= 0
     for view in range(count):
         guide = count + abs(own.angles[count:] - own.angles[view]).argmin()

@@ -148,11 +148,8 @@ def judge_voxels(slab: Slab, progress: Progress) -> list[Remark]:
         xs = np.arange(SECTION_REACH * slab.xs[0], SECTION_REACH * slab.xs[-1] + 1)
         slab = replace(slab, xs=xs, radius=SECTION_REACH * slab.radius)
     problem, every = Problem(slab, progress, "Reprojecting the volume"), slice(None)
-    slab, data, voxels = (
-        problem.slab,
-        problem.data,
-        problem.solve(np.asarray, JUDGING_ITERATIONS, True),
-    )
+    voxels = problem.solve(lambda voxels: voxels, JUDGING_ITERATIONS, momentum=True)
+    slab, data = problem.slab, problem.data
     seen = problem.measured & (slab.project(slab.empty() + 1, every) > 1)
     residuals = problem.residuals(slab.project(voxels, every), every)
     counts = np.maximum(seen.sum(axis=(1, 2)), 1)

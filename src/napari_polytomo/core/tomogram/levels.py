@@ -55,11 +55,9 @@ class Levels:
         """Return (n, h, w) float32 for the grey levels in a `window` of binned pixels."""
         values, backgrounds = self.logged(values), self.backgrounds[views]
         if backgrounds[:, 1:].any():
-            x, y = (
-                pixel_coordinates(self.frame, bins[1])[0],
-                pixel_coordinates(self.frame, bins[0])[1],
-            )
-            values -= plane(backgrounds, x[window[1]], y[window[0]])
+            x = pixel_coordinates(self.frame, bins[1])[0][window[1]]
+            y = pixel_coordinates(self.frame, bins[0])[1][window[0]]
+            values -= plane(backgrounds, x, y)
         else:
             values -= backgrounds[:, :1, None].astype(values.dtype)
         for image, rate in zip(values, self.saturations[views].tolist(), strict=True):
@@ -86,26 +84,20 @@ class Projections:
 
     def read(self, views: Array, window: Window) -> tuple[Array, Array]:
         """Return (n, h, w) line integrals in a window of binned pixels, and which are filled in."""
-        rows, columns = (
-            slice(s.start * b, s.stop * b) for s, b in zip(window, self.bins, strict=True)
-        )
-        flaws = [self.flaws[view] for view in views.tolist()]
+        (down, across), flaws = self.bins, [self.flaws[view] for view in views.tolist()]
+        rows = slice(down * window[0].start, down * window[0].stop)
+        columns = slice(across * window[1].start, across * window[1].stop)
         wider = self.cleaner.around((rows, columns), flaws)
-        values, holes = self.cleaner.clean_again(
-            read_views(self.stack.data, views, *wider), wider, flaws
+        raw, top, left = read_views(self.stack.data, views, *wider), wider[0].start, wider[1].start
+        values, holes = (
+            each[:, rows.start - top : rows.stop - top, columns.start - left : columns.stop - left]
+            for each in self.cleaner.clean_again(raw, wider, flaws)
         )
-        top, left = wider[0].start, wider[1].start
-        inner = np.s_[
-            :, rows.start - top : rows.stop - top, columns.start - left : columns.stop - left
-        ]
-        values, holes = values[inner], holes[inner]
         if self.pattern is not None:
             remove = np.subtract if self.levels.floor is None else np.divide
             remove(values, self.pattern[rows, columns], out=values)
         values = self.levels.integrals(binned(values, self.bins), views, self.bins, window)
-        return values, binned(holes, self.bins) > 0.5 if holes.any() else np.zeros(
-            values.shape, bool
-        )
+        return values, np.full(values.shape, holes.any() and binned(holes, self.bins) > 0.5)
 
 
 def measure_levels(scan: Scan, survey: Survey, orbit: Orbit) -> Levels:

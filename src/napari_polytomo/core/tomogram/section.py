@@ -49,6 +49,8 @@ def find_section(slab: Slab, progress: Progress) -> Section | None:
     """Return the layer that holds the detail in a coarse whole volume, if there is a clear one."""
     slab = replace(slab, radius=float(np.hypot(slab.zs[-1], slab.xs[-1])) + 1)
     agreement, counted = _agreement(slab, progress)
+    if not counted.any():
+        return None
     edges = [np.arange(min(PATCHES, n)) * n // min(PATCHES, n) for n in counted.shape[1:]]
     sums, counts = (
         np.add.reduceat(np.add.reduceat(each, edges[0], 1), edges[1], 2)
@@ -79,9 +81,7 @@ def find_section(slab: Slab, progress: Progress) -> Section | None:
     profile = by_depth(sums, slopes) / np.maximum(weights, weights.max() / 2 or 1)
     # Patches disagree by chance where there is nothing, and the mean of all is so much steadier.
     patches = (sums / np.maximum(counts, 1))[counts > 0]
-    chance = (
-        MAD_TO_SIGMA * np.median(abs(patches)) / np.sqrt(len(x) * len(y)) if counts.any() else 0
-    )
+    chance = MAD_TO_SIGMA * np.median(abs(patches)) / np.sqrt(len(x) * len(y))
     if not profile.max() > CLEAR_SIGMAS * chance:
         return None
     least = max(FAINTEST * profile.max(), CLEAR_SIGMAS / 2 * chance)

@@ -101,7 +101,8 @@ class Slab:
         """
         low, high = self._windows[0][which].min(axis=0), self._windows[1][which].max(axis=0)
         columns, rows = map(slice, low.tolist(), high.tolist())
-        images, holes = self.source.read(self.views[which], (rows, columns))
+        parts = self.source.read(self.views[which], (rows, columns))
+        images, holes = map(np.ascontiguousarray, parts)
         matrices = self._matrices[which].copy()
         matrices[:, :2] -= low[:, None] * matrices[:, 2:]
         edges = (np.c_[[0, 0], self._sizes] - 0.5 - low[:, None]).astype("f4")
@@ -109,9 +110,7 @@ class Slab:
         fades[0 if self.orbit.axis_is_vertical else 1] = (1 / MARGIN + 2) / self.width
         values = np.empty((len(images), self.width, self.height), np.float32)
         measured = np.empty(values.shape, bool)
-        kernels.warp(
-            *map(np.ascontiguousarray, (images, holes)), matrices, edges, fades, values, measured
-        )
+        kernels.warp(images, holes, matrices, edges, fades, values, measured)
 
         convergences, slopes = self.convergences[which, None], self.orbit.slopes[which, None]
         across = 1 + (convergences * self.us) ** 2 if convergences.any() else np.ones((1, 1))

@@ -143,7 +143,6 @@ class Tomogram:
 
     def to_dask(self) -> Any:
         """Return a dask array with a chunk for each slab."""
-        import dask
         import dask.array as da
 
         if not can_travel(self._stack.data):
@@ -151,13 +150,8 @@ class Tomogram:
                 "The cluster's workers cannot read an open file or a persisted array slab by slab. "
                 "Use save or numpy.asarray, or open the file with read_stack."
             )
-        box = dask.delayed(self._for_workers(), traverse=False, pure=False)
-        depth, height, width = self.shape
-        chunks = [
-            da.from_delayed(box[:, ys.start : ys.stop], (depth, len(ys), width), self.dtype)
-            for ys in self._split(range(height))
-        ]
-        return da.concatenate(chunks, axis=1)
+        chunks, meta = (-1, self.slab_planes, -1), np.empty((0, 0, 0), self.dtype)
+        return da.from_array(self._for_workers(), chunks, name=False, meta=meta)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -191,13 +185,10 @@ class Tomogram:
     def _for_workers(self) -> "Tomogram":
         return replace(self, _progress=None, _judge=None)
 
-    def _split(self, ys: range) -> list[range]:
-        step = self.slab_planes
-        starts = range(ys.start - ys.start % step, ys.stop, step)
-        return [range(max(start, ys.start), min(start + step, ys.stop)) for start in starts]
-
     def _slabs(self, zs: range, ys: range, xs: range) -> Iterator[tuple[slice, Array]]:
-        parts, progress = self._split(ys), Progress(self._progress)
+        step, progress = self.slab_planes, Progress(self._progress)
+        starts = range(ys.start - ys.start % step, ys.stop, step)
+        parts = [range(max(start, ys.start), min(start + step, ys.stop)) for start in starts]
         work = partial(self._for_workers()._box, zs, xs)
         here = not can_travel(self._stack.data)
         for index, voxels in stream_items(work, parts, progress, "Reconstructing slabs", here=here):

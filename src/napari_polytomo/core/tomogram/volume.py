@@ -103,11 +103,11 @@ def plan_volume(
 
     def cylinder(source: Any, binning: int) -> Slab:
         height, width = orbit.grid(binning)
-        grid, samples = map(_centred, (width, width, height)), width + 2 * round(MARGIN * width)
-        return _within_source(
-            Slab(source, orbit, scan.views, binning, *grid, width / 2, samples, levels.overfills)
-        )
+        grid = _centred(width), _centred(width), _centred(height), width / 2
+        samples, views = width + 2 * round(MARGIN * width), scan.views
+        return _within_source(Slab(source, orbit, views, binning, *grid, samples, levels.overfills))
 
+    # The thumbnails serve to judge the volume, and to find a flat section in it.
     small, every = survey.thumbnails, np.arange(len(survey.thumbnails.values))
     small = replace(small, values=levels.integrals(small.values, every, small.bins))
     factor = math.ceil(orbit.extent[1] / max(small.bins) / JUDGED_SIDE)
@@ -118,9 +118,8 @@ def plan_volume(
         # The zero of these angles is arbitrary, and a section faces about their middle.
         middle = np.median(view_angles_deg(result)[scan.views], keepdims=True)
         orbit = _orbit(scan, options, axes := tilt_rotations(middle)[0])
-    if options.level or (
-        is_tilt_series and isinstance(result, Calibration) and not options.one_plane
-    ):
+    may_be_section = is_tilt_series and isinstance(result, Calibration) and not options.one_plane
+    if options.level or may_be_section:
         section = find_section(cylinder(small, max(small.bins)), planning.part(1, 1))
     if options.level:
         if section is None:
@@ -128,9 +127,8 @@ def plan_volume(
         orbit = _orbit(scan, options, axes := section.turn @ axes)
 
     bins = bins_for(scan.stack.frame, binning)
-    whole = cylinder(
-        Projections(scan.stack, survey.cleaner, survey.flaws, levels, bins, pattern), binning
-    )
+    source = Projections(scan.stack, survey.cleaner, survey.flaws, levels, bins, pattern)
+    whole = cylinder(source, binning)
     if depths := _depths(scan, orbit, options, section, axes):
         zs = _centred(max(round(depths[1] / binning), 1)) + round(depths[0] / binning)
         radius = float(np.hypot(whole.radius, abs(zs).max()))
@@ -143,16 +141,12 @@ def plan_volume(
     if options.one_plane:
         whole = replace(whole, ys=np.array([_slice_height(orbit, options.row) / binning]))
 
+    # What the cleaner says now replaces what it said to the calibration.
     said, doubts = [note.code for note in notes if note.code in CODES], survey.cleaner.doubts
-    remarked = replace(
-        result,
-        doubts=(*without_code(result.doubts, *(doubt.code for doubt in doubts)), *doubts),
-        notes=(*without_code(result.notes, *said), *notes),
-    )
-    judge = Judge(remarked, coarse)
-    return Tomogram(
-        result, options.method, binning, axes, scan.stack, whole, solve, judge, progress
-    )
+    doubts = (*without_code(result.doubts, *(doubt.code for doubt in doubts)), *doubts)
+    notes = [*without_code(result.notes, *said), *notes]
+    judge, stack = Judge(replace(result, doubts=doubts, notes=tuple(notes)), coarse), scan.stack
+    return Tomogram(result, options.method, binning, axes, stack, whole, solve, judge, progress)
 
 
 def _orbit(scan: Scan, options: Options, axes: Array | None = None) -> Orbit:

@@ -11,7 +11,7 @@ from ...base.progress import Tick
 from ...data.axis import tilt_gap_deg, wrapped
 from ...data.calibration import UNKNOWN_ANGLE_ERROR_DEG, scanned_arc
 from ...data.remark import Remark
-from ...prepare.noise import MAD_TO_SIGMA
+from ...prepare.noise import robust_sigma
 from .adjust import Adjustment
 from .model import ACROSS, ANGLE, N_RIG, ZOOM
 from .solve import MIN_THICKNESS, Solution, correlation_factor, is_collinear
@@ -77,7 +77,7 @@ def _stage_error(fit: Adjustment) -> float:
     by_angle, residuals = columns[:, 3 + N_RIG + ANGLE], columns[:, -1]
     levers = (by_angle**2).sum(axis=(1, 2)) + np.finfo(float).eps
     turns = (by_angle * residuals).sum(axis=(1, 2)) / levers
-    return float(np.degrees(MAD_TO_SIGMA * np.median(abs(turns[fit.placed]))))
+    return float(np.degrees(robust_sigma(turns[fit.placed])))
 
 
 def _excess_across(fit: Adjustment) -> Array:
@@ -161,7 +161,7 @@ def _jumps(fit: Adjustment, nominal_deg: Array | None, errors_deg: Array) -> Arr
     angles = np.degrees(fit.bundle.angles[views])
     even = views * np.median(np.diff(angles) / np.diff(views))
     gaps = angles - (even if nominal_deg is None else nominal_deg[views])
-    scatter = MAD_TO_SIGMA * np.median(abs(np.diff(gaps))) / np.sqrt(2)
+    scatter = robust_sigma(np.diff(gaps)) / np.sqrt(2)
     # Without the stage's angles, a long first or last step is as likely as a jump of an end view.
     around = median_filter(gaps, 3, mode="nearest" if nominal_deg is None else "mirror")
     limits = np.maximum(JUMP * np.hypot(scatter, errors_deg[views]), MIN_JUMP_DEG)

@@ -183,9 +183,8 @@ def _from_sample(positions: Array, rng: np.random.Generator, tick: Tick) -> Adju
 def _is_confirmed(best: Adjustment, second: Adjustment) -> bool:
     """Return whether two starts agree on so much well-fitted data that no more need be tried."""
     gap = tilt_gap_deg(np.degrees(best.bundle.angles), np.degrees(second.bundle.angles))
-    return (
-        best.seen.sum() >= PLENTY and best.noise < CLOSE_FIT * best.extent and gap < AGREEMENT_DEG
-    )
+    is_precise = best.seen.sum() >= PLENTY and best.noise < CLOSE_FIT * best.extent
+    return bool(is_precise and gap < AGREEMENT_DEG)
 
 
 def _choose_model(cone: Adjustment, fits: list[Adjustment], beam: str, tick: Tick) -> Solution:

@@ -58,9 +58,7 @@ def calibrate_tracks(
         solution = solve_bundle(_usable(tracks.positions, seen), beam, nominal, progress, pinned)
         fit = _conventional(solution.fit, nominal_deg, axis_deg)
         solution = replace(solution, fit=fit)
-        errors, marker_errors = standard_errors(
-            solution, progress.tick(0.95, "Judging the geometry")
-        )
+        errors, marker_errors = standard_errors(solution, progress.tick(0.95, "Judging the fit"))
     except np.linalg.LinAlgError as error:
         raise PolytomoError(
             "These tracks determine no geometry. Use four or more markers that are not in a "
@@ -68,9 +66,8 @@ def calibrate_tracks(
         ) from error
     doubts, notes = judge_calibration(solution, errors, nominal_deg, wanted)
     # Markers that took no part are placed by their tracks.
-    placed = triangulate(
-        fit.bundle, np.nan_to_num(tracks.positions), tracks.seen * fit.placed[:, None]
-    )
+    weights = tracks.seen * fit.placed[:, None]
+    placed = triangulate(fit.bundle, np.nan_to_num(tracks.positions), weights)
     found = "cone" if fit.model == "cone" else "parallel"
     handedness_known = fit.model == solution.supported == "cone"
     assumptions = {

@@ -107,9 +107,8 @@ def estimate_appearance(
         search, trials = partial(_trials, images, max_structure, moving), []
         for trial in search(corrections, diameters):
             trials.append(trial)
-            progress(
-                0.8 * (len(trials) / len(polarities * len(diameters)) if moving else 1), MESSAGE
-            )
+            done = len(trials) / (len(polarities) * len(diameters)) if moving else 1
+            progress(0.8 * done, MESSAGE)
         best = max(trials, key=lambda trial: trial.score, default=None)
         if best and len(best.spots) >= MIN_BALLS * len(views):
             break
@@ -151,7 +150,7 @@ def _trials(
                 repeats = places.query_ball_point(peaks[:, :2], STILL / factor, return_length=True)
                 if len(peaks := peaks[(repeats < STILL_VIEWS) | (not moving)][:N_CANDIDATES]):
                     balls = _balls(levels[view], peaks, shadow, max_structure)
-                    spots.append(np.c_[rescaled(balls, factor), np.full(len(balls), view)])
+                    spots.append(np.column_stack([rescaled(balls, factor), [view] * len(balls)]))
             yield _Trial(correction, diameter, np.concatenate(spots))
 
 
@@ -164,7 +163,7 @@ def _balls(image: Array, peaks: Array, shadow: Shadow, max_structure: float) -> 
     merits = np.maximum(roundness, 0) * np.log(np.minimum(significance / CHANCE, 10))
     margins = np.minimum(places, np.array(image.shape[::-1]) - 1 - places).min(axis=1).round()
     kept = (merits > 0) & (abs(size) < SAME_SIZE) & (contrast > MIN_PEAK_SHARE)
-    return np.c_[x, y, contrast * units, size, merits][kept & (margins >= int(shadow.reach))]
+    return np.array([x, y, contrast * units, size, merits]).T[kept & (margins >= int(shadow.reach))]
 
 
 def _refined(cleaner: Cleaner, images: Array, trial: _Trial, progress: Progress) -> Appearance:

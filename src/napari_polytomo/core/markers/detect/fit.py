@@ -95,44 +95,45 @@ def fit_balls(
     The background is a plane, or `on_edge` has any profile in one direction. A typical ball's peak
     is about `units`, which may be (N, 1), and contrasts are relative to that.
     """
-    origins, (count, n_balls, _) = np.rint(centres).astype(int), starts.shape
+    origins, n_balls = np.rint(centres).astype(int), starts.shape[1]
     pixels = origins[..., None] + shadow.patch
-    x, y = np.clip(pixels, 0, np.array(image.shape)[::-1, None] - 1).swapaxes(0, 1)
-    valid = ((x == pixels[:, X]) & (y == pixels[:, Y]))[:, None]
-    values = (image[y, x] - image[y, x].mean(axis=1, keepdims=True)) / units
+    x, y = pixels.clip(0, np.array(image.shape)[::-1, None] - 1).swapaxes(0, 1)
+    valid, values = ((x == pixels[:, X]) & (y == pixels[:, Y]))[:, None], image[y, x] / units
+    values = (values - values.mean(axis=1, keepdims=True)).astype(np.float32)[:, None]
     # The background is linear, so it is projected out and never stepped.
-    plane = np.r_[np.ones_like(shadow.patch[:1]), shadow.patch]
+    plane = np.vstack([np.ones(x.shape[1]), shadow.patch])
     basis = (_edge_basis(image, x, y, starts, shadow) if on_edge else plane) * valid
-    dual = np.linalg.solve(basis @ basis.mT + 1e-6 * np.eye(basis.shape[1]), basis)
-    basis, dual = basis.astype(np.float32), dual.mT.astype(np.float32)
+    whitening = np.linalg.inv(np.linalg.cholesky(basis @ basis.mT + 1e-6 * np.eye(basis.shape[1])))
+    basis = (whitening @ basis).astype(np.float32)
 
-    origins, present = np.c_[origins, 0 * origins][:, None], np.isfinite(starts[..., :1])
+    origins, present = np.hstack([origins, 0 * origins])[:, None], np.isfinite(starts[..., :1])
     balls = np.where(present, starts - origins, [4 * shadow.reach, 0, 0, 0])
     expected = balls * [1, 1, 0, 0] + [0, 0, 1, 0] * present
     # Misfit is correlated between pixels, so the priors count for more than white noise implies.
-    precision = (2 * shadow.misfit / np.array([shadow.radius, shadow.radius, 1, SIZE_WIDTH])) ** 2
+    widths = np.array([shadow.radius, shadow.radius, 1, SIZE_WIDTH] * n_balls)
     limits = np.array([shadow.radius / 2, shadow.radius / 2, np.inf, SIZE_WIDTH] * n_balls)
-    prior, is_settled = np.diag(np.tile(precision, n_balls)), False
-    for done in range(iterations + 1):
-        slopes = shadow.derivatives(balls)
-        misses = values - (balls[:, None, :, CONTRAST] @ slopes[:, :, CONTRAST])[:, 0]
-        slopes = slopes.reshape(count, 4 * n_balls, values.shape[1])
-        columns = np.concatenate([slopes, misses[:, None]], axis=1, dtype=np.float32) * valid
-        columns -= columns @ dual @ basis
-        if is_settled or done == iterations:
-            break
+    precision, residuals = (2 * shadow.misfit / widths) ** 2, np.empty(x.shape)
+    todo = np.arange(len(balls))  # The patches that have not settled.
+    for _ in range(iterations + 1):
+        slopes = shadow.derivatives(own := balls[todo])
+        misses = values[todo] - own[:, None, :, CONTRAST].astype("f4") @ slopes[:, :, CONTRAST]
+        columns = np.hstack([slopes.reshape(-1, 4 * n_balls, x.shape[1]), misses]) * valid[todo]
+        columns -= columns @ basis[todo].mT @ basis[todo]
         products = columns @ columns.mT
-        pulls = products[:, :-1, -1] - (precision * (balls - expected)).reshape(count, 4 * n_balls)
-        steps = np.linalg.solve(products[:, :-1, :-1] + prior, pulls[..., None])[..., 0]
-        is_settled = (steps * pulls).sum() < SETTLED * products[:, -1, -1].sum()
+        pulls = products[:, -1, :-1] - precision * (own - expected[todo]).reshape(-1, 4 * n_balls)
+        curvatures = products[:, :-1, :-1] + np.diag(precision)
+        steps = np.linalg.solve(curvatures, pulls[..., None])[..., 0]
+        is_unsettled = np.vecdot(steps, pulls) > SETTLED * products[:, -1, -1]
         steps /= np.maximum(abs(steps / limits).max(axis=1, keepdims=True), 1)
-        balls += steps.reshape(balls.shape)
-    return BallFit(np.where(present, balls + origins, np.nan), columns[:, -1])
+        balls[todo], residuals[todo] = own + steps.reshape(own.shape), columns[:, -1]
+        if not len(todo := todo[is_unsettled]):
+            break
+    return BallFit(np.where(present, balls + origins, np.nan), residuals)
 
 
 def typical_balls(positions: Array) -> Array:
     """Return (N, 4) balls of the typical contrast and size at (N, 2) positions."""
-    return np.c_[positions, np.tile([1, 0], (len(positions), 1))]
+    return positions @ np.eye(2, 4) + np.eye(4)[CONTRAST]
 
 
 def _edge_basis(image: Array, x: Array, y: Array, balls: Array, shadow: Shadow) -> Array:

@@ -18,8 +18,8 @@ def blob_peaks(
     """
     sigma = 0.6 * radius
     taps = np.exp(-0.5 * (np.arange(-int(3 * sigma + 0.5), int(3 * sigma + 0.5) + 1) / sigma) ** 2)
-    smooth = _smoothed(image, (taps / taps.sum()).astype(np.float32))
-    smooth *= sigma**2 / PEAK_PER_CONTRAST
+    taps *= sigma / np.sqrt(PEAK_PER_CONTRAST) / taps.sum()  # So that curvature is contrast.
+    smooth = _smoothed(image, taps.astype(np.float32))
     strength = _weaker_curvature(smooth)
     flat, stride = smooth.ravel(), smooth.size // 4000 * 2 + 1
     sample = abs(2 * flat[1:-1:stride] - flat[:-2:stride] - flat[2::stride])
@@ -33,8 +33,8 @@ def blob_peaks(
     kept = kept[np.argsort(-around[kept, 4], kind="stable")[:limit]]
     weights, peaks = np.maximum(around[kept], 0), around[kept, 4]
     rows, columns = np.divmod(above[kept], strength.shape[1])
-    within = weights @ np.c_[right, down] / weights.sum(axis=1, keepdims=True)
-    return np.c_[np.c_[columns, rows] + within, peaks, peaks / noise]
+    x, y = np.array([right, down]) @ weights.T / weights.sum(axis=1)
+    return np.stack([columns + x, rows + y, peaks, peaks / noise], axis=1)
 
 
 @compiled

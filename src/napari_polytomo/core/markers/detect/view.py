@@ -40,8 +40,9 @@ class Correction:
         values = binned(images, self.binning) - (self.middle if self.zero is None else self.zero)
         if self.zero is not None:
             softening = SOFTENING * (self.bright - self.zero)
-            np.log(np.add(np.maximum(values, 0, out=values), softening, out=values), out=values)
-            values -= np.log(max(self.middle - self.zero, 0) + softening)
+            np.add(np.maximum(values, 0, out=values), softening, out=values)
+            values /= max(self.middle - self.zero, 0) + softening
+            np.log(values, out=values)
         values /= -self.unit if self.polarity == "dark" else self.unit
         # The clip keeps the squares of absurd pixels within single precision.
         return np.ascontiguousarray(values.clip(-1e6, 1e6, out=values), np.float32)
@@ -65,14 +66,9 @@ class Appearance:
     def search(self, image: Array) -> Array:
         """Return (n, 3) the markers in a cleaned view: pixel x and y, and relative contrast."""
         image, radius = self.correction(image), self.shadow.radius
-        factor = max(int(radius / SEARCH_RADIUS), 1)
-        spots = blob_peaks(
-            binned(image, factor),
-            radius / factor,
-            MAX_MARKERS,
-            MIN_SIGNIFICANCE,
-            0.8 * MIN_CONTRAST,
-        )
+        factor, floor = max(int(radius / SEARCH_RADIUS), 1), 0.8 * MIN_CONTRAST
+        coarse = binned(image, factor)
+        spots = blob_peaks(coarse, radius / factor, MAX_MARKERS, MIN_SIGNIFICANCE, floor)
         spots[:, SIZE] = 0
         balls = np.concatenate(self._fit(image, rescaled(spots, factor), blind=True))
         balls = balls[np.isfinite(balls[:, 0])]
@@ -102,9 +98,8 @@ class Appearance:
             structure[tried[better]] = richer.structure[better]
 
         is_heavy = balls[:, CONTRAST] * np.exp(2 * balls[:, SIZE]) > HEAVY
-        if len(
-            odd := np.flatnonzero((structure > plain) & (balls[:, CONTRAST] > MIN_CONTRAST / 2))
-        ):
+        is_visible = balls[:, CONTRAST] > MIN_CONTRAST / 2
+        if len(odd := np.flatnonzero(is_visible & (structure > plain))):
             adopt(odd, fit_balls(image, centres[odd], fit.balls[odd], shadow, 3, on_edge=True), 1)
         if blind and len(heavy := np.flatnonzero(is_heavy & (structure > plain / 2))):
             pair = fit_balls(image, centres[heavy], _split(fit, centres, shadow)[heavy], shadow, 7)
@@ -128,7 +123,7 @@ class Appearance:
 
 def rescaled(spots: Array, factor: float) -> Array:
     """Return rows that begin with pixel x and y, for an image `factor` times as finely divided."""
-    return np.c_[(spots[:, :2] + 0.5) * factor - 0.5, spots[:, 2:]]
+    return np.hstack([(spots[:, :2] + 0.5) * factor - 0.5, spots[:, 2:]])
 
 
 def _split(fit: BallFit, centres: Array, shadow: Shadow) -> Array:

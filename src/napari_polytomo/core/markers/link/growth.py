@@ -55,9 +55,8 @@ class Growth:
         centres, angles = positions.mean(axis=1, keepdims=True), np.zeros(len(points))
         # Guess the step that markers as deep as they are wide would show.
         move = np.sqrt((positions[1] - positions[0]).var(axis=0).sum())
-        angles[seed.views] = (
-            np.clip(1.4 * move / placer.extent, *SEED_STEPS) * np.r_[-1, 0, seed.ratio]
-        )
+        step = np.clip(1.4 * move / placer.extent, *SEED_STEPS)
+        angles[seed.views] = -step, 0, step * seed.ratio
         start = Bundle.steady(np.zeros((positions.shape[1], 3)), centres[1, 0], seed.axis, angles)
         start.views[seed.views, ACROSS:WOBBLE] = start.select(seed.views).upright(centres)[..., 0]
         fitted = triangulate(start.select(seed.views), positions, np.ones(positions.shape[:2]))
@@ -205,13 +204,9 @@ class Growth:
     def _drop_chance_views(self) -> None:
         """Among many views and tries, a few poor matches pass for real ones; take them back."""
         views, misses, found = np.flatnonzero(self.placed), self.misses(), self.matches >= 0
-        counts = (self._expected() | found).sum(axis=1)
-        evidence = np.array(
-            [
-                self.placer.evidence(misses[v, found[v]], counts[v], len(self.points[v]))
-                for v in views
-            ]
-        )
+        counts, weigh = (self._expected() | found).sum(axis=1), self.placer.evidence
+        sizes = [len(view) for view in self.points]
+        evidence = np.array([weigh(misses[v, found[v]], counts[v], sizes[v]) for v in views])
         usual = np.quantile(evidence, 0.75, method="lower")
         chance = views[evidence < min(MIN_EVIDENCE + np.log(10 * len(views)), POOR * usual)]
         if len(views) - len(chance) >= MIN_VIEWS:

@@ -115,9 +115,7 @@ def match(predicted: Array, points: Array, gate: float) -> tuple[Array, Array]:
 def gathered(points: Sequence[Array], matches: Array) -> Array:
     """Return each view's points in the order of (J, K) `matches`, and NaN where those are −1."""
     gap = np.full((1, points[0].shape[1]), np.nan)
-    return np.array(
-        [np.concatenate([view, gap])[row] for view, row in zip(points, matches, strict=True)]
-    )
+    return np.array([np.concatenate([view, gap])[matches[j]] for j, view in enumerate(points)])
 
 
 def vote(offsets: Array) -> tuple[Array, Array]:

@@ -59,15 +59,12 @@ def straighten(
     steps, margins = np.zeros(len(due)), np.full(len(due), np.inf)  # Degrees.
     for count, (previous, view) in enumerate(pairwise(views.tolist())):
         pose, moved = poses[previous].copy(), due[:count][-MEMORY:].sum()
-        pose[ANGLE] += (
-            np.radians(steps[:count][-MEMORY:].sum() / moved * due[count]) if moved else 0
-        )
+        pace = steps[:count][-MEMORY:].sum() / moved if moved else 0.0
+        pose[ANGLE] += np.radians(pace * due[count])
         # The first step has no sense yet, and a length only if there are nominal angles.
         length = 0.0 if moved or nominal_deg is None else np.radians(due[count])
         if options := _equals(growth, view, pose, NEAR + length):
-            misses = np.array(
-                [abs(abs(each.pose[ANGLE] - pose[ANGLE]) - length) for each in options]
-            )
+            misses = abs(np.abs([each.pose[ANGLE] - pose[ANGLE] for each in options]) - length)
             best = options[misses.argmin()]
             poses[view], growth.matches[view] = best.pose, best.matches
             is_other = [_differs(option, best, SAME_DEG) for option in options]
