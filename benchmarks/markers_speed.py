@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from napari_polytomo.core.calibrate import calibrate
 from napari_polytomo.core.data.geometry import frame_centre
 from napari_polytomo.core.markers.detect.detect import detect_markers
-from napari_polytomo.core.prepare.radiographs import line_integrals
+from napari_polytomo.core.prepare.radiographs import absorbance
 from napari_polytomo.core.simulate.markers import simulate_marker_scan, simulate_marker_tracks
 
 COUNTS = 5000
@@ -54,9 +54,7 @@ def detecting(size, n_views, diameter):
         n_views=n_views, n_markers=10, size=size, diameter=diameter, counts=COUNTS
     )
     true = scan.truth.tracks.positions
-    images = [
-        np.maximum(line_integrals(image, "dark") + np.log(COUNTS), 0) for image in scan.stack.data
-    ]
+    images = [np.maximum(absorbance(image / COUNTS), 0) for image in scan.stack.data]
 
     def loss(setting):  # trackpy gets the settings that do best against the truth.
         distances, false = misses(locate(images[::10], *setting), true[::10])

@@ -42,39 +42,34 @@ def test_wrong_angles_are_a_doubt_and_spoil_nothing(grain, stage):
     assert result.volume == pytest.approx(grain.truth.volume, rel=0.03)
 
 
-def test_one_wrong_angle_is_named_and_a_left_out_view_takes_the_stages(grain):
-    result = reconstruct(Stack(grain.stack, TILTS + 14 * (np.arange(9) == 2)), exclude_views=[6])
+def test_a_wrong_angle_is_named_a_left_out_one_is_the_stages_and_the_axis_settles_the_hand(grain):
+    axis, stage = series_roll(grain.truth.rotations) - 90, TILTS + 14 * (np.arange(9) == 2)
+    turned = np.rot90(grain.stack, axes=(1, 2))
+    result = reconstruct(Stack(turned, stage, axis_deg=axis), exclude_views=[6])
     assert result.reliable
     assert "view 2" in result.notes[codes(result.notes).index("stage-slipped")]
     np.testing.assert_allclose(result.tilts_deg, TILTS, atol=1.5)
     assert all(remark.code != "other" for remark in result.warnings + result.assumptions)
+    assert result.handedness_known
+    assert series_roll(result.rotations) == pytest.approx(axis, abs=2)
+    found, true = (np.cov(each.surface[0].T)[1, 2] for each in (result, grain.truth))
+    assert found * true > 0
 
 
 @pytest.mark.parametrize("shape", ["polyhedron", "points"])
 @pytest.mark.parametrize("scale", [1.01, 1.25])
 def test_held_angles_stay_and_are_doubted_if_wrong(shape, scale):
     scene = simulate(
-        shape=shape, n_vertices=6, tilts_deg=TILTS, size=64, snr_db=10, kernel="gaussian:1"
+        shape=shape, n_vertices=5, tilts_deg=TILTS, size=48, snr_db=10, kernel="gaussian:1"
     )
-    result = reconstruct(Stack(scene.stack, scale * TILTS), shape=shape, angles="fixed")
+    result = reconstruct(
+        Stack(scene.stack, scale * TILTS), shape=shape, n_vertices=5, angles="fixed"
+    )
     np.testing.assert_array_equal(result.tilts_deg, scale * TILTS)
     np.testing.assert_allclose(
         result.directions[:, 0], -np.sin(np.radians(scale * TILTS)), atol=1e-9
     )
     assert ("stage-disagrees" in codes(result.doubts)) == (scale > 1.1)
-
-
-def test_the_recorded_axis_settles_the_hand(grain):
-    turned = np.rot90(grain.stack, axes=(1, 2))
-    roll = series_roll(grain.truth.rotations) - 90
-    result = reconstruct(Stack(turned, TILTS, axis_deg=roll))
-    assert result.handedness_known
-    assert series_roll(result.rotations) == pytest.approx(roll, abs=2)
-    moments = [
-        np.cov((each.surface[0] / each.equivalent_diameter).T)[1, 2]
-        for each in (result, grain.truth)
-    ]
-    assert moments[0] * moments[1] > 0
 
 
 def test_many_views_about_a_wobbling_axis_with_several_faults():
