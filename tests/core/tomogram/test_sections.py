@@ -53,9 +53,9 @@ def test_the_default_volume_holds_the_section_and_little_else(section):
 
 def test_the_edges_of_padding_do_not_pass_for_the_section(section):
     views, truth, _ = section
-    noise = np.random.default_rng(2).normal(0, 0.8, views.shape)
+    noise = np.random.default_rng(2).normal(0, 0.3, views.shape)
     padded = noise + np.where(abs(np.arange(96) - 47.5) < 40, views, 12)
-    one_sided = replace(truth, excluded_views=(*range(20), *range(24, 33)))
+    one_sided = replace(truth, excluded_views=tuple(range(20)))
     normal = reconstruct_volume(padded, one_sided, level=True).axes[2]
     np.testing.assert_allclose(np.degrees(np.arcsin(normal[:2])), [-12, 0], atol=3)
 

@@ -131,7 +131,7 @@ class Slab:
         to_ideal = np.tile([[b, 0, b * self.us[0]], [0, b, 0], [0, 0, 1]], (len(self.views), 1, 1))
         to_ideal[:, 1, 2] = b * self.tops
         from_binned = [[columns, 0, (columns - 1) / 2], [0, rows, (rows - 1) / 2], [0, 0, 1]]
-        return np.asarray(np.linalg.inv(from_binned) @ self.orbit.warps @ to_ideal)
+        return np.asarray(np.linalg.inv(np.array(from_binned)) @ self.orbit.warps @ to_ideal)
 
     @cached_property
     def _windows(self) -> tuple[Array, Array]:
