@@ -98,6 +98,6 @@ def _in_the_plane(
 
 
 def _order(now: Array, before: Array) -> Array:
-    """The rows of `now` in the order of their nearest rows in `before`, then any others."""
+    """Return the rows of `now` in the order of their nearest rows in `before`, then any others."""
     matched = linear_sum_assignment(cdist(before, now))[1]
     return np.r_[matched, np.setdiff1d(range(len(now)), matched)].astype(int)

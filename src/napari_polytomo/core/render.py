@@ -82,7 +82,7 @@ def _spots(result: Reconstruction, view: int, kernel: Kernel) -> Spots:
 
 
 def _render_particles(particles: tuple[Reconstruction, ...], frame: Frame) -> Array:
-    """Each view has the median saturation and fringes of the particles that it shows."""
+    """Return each view has the median saturation and fringes of the particles that it shows."""
     images = np.zeros((len(particles[0].shifts), *frame))
     kernel = Kernel.parse(particles[0].kernel or PLAIN_PIXEL)
     for view, image in enumerate(images):

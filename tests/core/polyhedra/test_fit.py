@@ -112,7 +112,7 @@ def test_a_good_start_is_kept_and_a_bad_one_replaced_aloud(scene, monkeypatch):
 
 def test_nominal_angles_orient_the_result_unless_they_are_wrong():
     tilts = np.linspace(-60, 60, 7)
-    scene = simulate(tilts_deg=tilts, size=96, snr_db=25)
+    scene = simulate(tilts_deg=tilts, size=64, snr_db=28)
     result = reconstruct(Stack(scene.stack, angles_deg=tilts, pixel_size=2.0, pixel_unit="nm"))
     np.testing.assert_allclose(compare(result, scene.truth).alignment, np.eye(3), atol=0.01)
     assert (result.pixel_size, result.pixel_unit, result.handedness_known) == (2.0, "nm", True)

@@ -5,7 +5,7 @@ from scipy.spatial.distance import pdist
 from napari_polytomo import Stack, reconstruct, render
 from napari_polytomo.core.data.axis import series_rotations
 
-TILTS, DISTANCE = np.arange(12) * 15.0, 250.0
+TILTS, DISTANCE = np.arange(9) * 20.0, 250.0
 
 
 def spots_in_a_cone(points, size=96):

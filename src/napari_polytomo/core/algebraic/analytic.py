@@ -68,7 +68,7 @@ def measure(patch: Patch, kernel: Kernel | None, derivative: int) -> Measurement
 
 
 def _coefficients(places: Array, poles: Array, correction: float, derivative: int) -> Array:
-    """(N, W) least-squares coefficients of the given derivative of 1 / (a − z).
+    """Return (N, W) least-squares coefficients of the given derivative of 1 / (a − z).
 
     Each is the function's product with the kernel's dual, expanded about its pixel. The function
     is analytic, so the first term after its own value is that of its fourth derivative.
@@ -81,7 +81,7 @@ def _coefficients(places: Array, poles: Array, correction: float, derivative: in
 
 
 def annihilating_roots(measured: Measurements, n_roots: int) -> Array:
-    """Appendix B: a known filter annihilates Q η = P, which is linear in Q."""
+    """Return the roots of Q by appendix B: a known filter annihilates Q η = P."""
     n_poles = len(measured.poles)
     taps = np.poly(np.exp(2j * np.pi * np.arange(n_roots) / n_poles))
     matrix = convolution_matrix(taps, n_poles, mode="valid") * measured.values
@@ -90,7 +90,7 @@ def annihilating_roots(measured: Measurements, n_roots: int) -> Array:
 
 
 def fit_rational(measured: Measurements, n_roots: int) -> RationalFit:
-    """The roots that minimise the whitened misfit of P / Q.
+    """Return the roots that minimise the whitened misfit of P / Q.
 
     The paper's linear iteration runs from the annihilating filter and from Q = a**K. Its fixed
     point is not the minimum, so Gauss–Newton finishes from the best iterate of each.
@@ -113,7 +113,7 @@ def fit_rational(measured: Measurements, n_roots: int) -> RationalFit:
 
 
 def _numerator_terms(measured: Measurements, roots: Array) -> Array:
-    """(W, K − derivative) terms a**m / Q(a).
+    """Return (W, K − derivative) terms a**m / Q(a).
 
     A polyhedron's first three power sums vanish, so P has three terms fewer than the paper's.
     """
@@ -122,7 +122,7 @@ def _numerator_terms(measured: Measurements, roots: Array) -> Array:
 
 
 def _linear_step(measured: Measurements, roots: Array) -> Array:
-    """The roots of the monic Q that minimises |(Q η − P) / Q_previous|."""
+    """Return the roots of the monic Q that minimises |(Q η − P) / Q_previous|."""
     poles, n_roots = measured.poles, len(roots)
     scaled = measured.values / (poles[:, None] - roots).prod(axis=1)
     denominator_terms = np.vander(poles, n_roots + 1) * scaled[:, None]
@@ -133,7 +133,7 @@ def _linear_step(measured: Measurements, roots: Array) -> Array:
 
 
 def _project(measured: Measurements, roots: Array) -> tuple[float, Array, Array]:
-    """With the best P for these roots: the cost, the residual and its slopes by the roots."""
+    """Return the cost, the residual and its slopes by the roots, with the best P for them."""
     terms = _numerator_terms(measured, roots)
     basis, triangle = np.linalg.qr(measured.whitening @ terms)
     data = measured.whitening @ measured.values
@@ -167,5 +167,5 @@ def _prior(roots: Array) -> float:
 
 
 def _inside(roots: Array) -> Array:
-    """Roots outside the unit circle, where the object is not, reflected into it."""
+    """Return roots outside the unit circle, where the object is not, reflected into it."""
     return roots / np.maximum(abs(roots), 1) ** 2

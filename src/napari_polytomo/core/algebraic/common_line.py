@@ -23,9 +23,10 @@ PRECISION = 1e-3  # Agreement closer than this earns a matching no more credit.
 
 
 def likely_matchings(first: Array, second: Array, count: int) -> Array:
-    """Up to `count` rows, best first, giving each of `first` (n, 2) an index in `second` (m ≥ n).
+    """Return up to `count` rows, best first, that give each of `first` an index in `second`.
 
-    A point without a true partner still gets one; a third view weeds those out.
+    Both hold (n, 2) points, and `second` no fewer. One without a true partner still gets an index;
+    a third view weeds those out.
     """
     if len(second) <= MAX_ENUMERATED:
         matchings = np.array(list(permutations(range(len(second)), len(first))))
@@ -57,7 +58,7 @@ def likely_matchings(first: Array, second: Array, count: int) -> Array:
 
 
 def _with_ties_swapped(matchings: Array, along: Array) -> Array:
-    """The (H, n) matchings, then copies in which two neighbours on the line trade partners."""
+    """Return the (H, n) matchings, then copies in which two neighbours trade partners."""
     order = along.argsort(axis=1)
     ties = np.diff(np.sort(along, axis=1), axis=1).argsort(axis=1)[:, :TIES]
     rows = np.arange(len(matchings))
@@ -69,7 +70,7 @@ def _with_ties_swapped(matchings: Array, along: Array) -> Array:
 
 
 def _side_by_side(first: Array, second: Array, matchings: Array) -> Array:
-    """(H, n, 4): the matrix of Lemma 2 for each matching."""
+    """Return (H, n, 4): the matrix of Lemma 2 for each matching."""
     return np.concatenate(np.broadcast_arrays(first, second[matchings]), axis=-1)
 
 
@@ -79,7 +80,7 @@ def unit_vectors(angles: Array) -> Array:
 
 
 def _coarse_lines(pairs: Array) -> Array:
-    """(H, 3) lines (angle in the first view, angle in the second, offset) from a coarse grid."""
+    """Return (H, 3) lines from a coarse grid: the angle in each view, and the offset."""
     grid = np.mgrid[:COARSE_ANGLES, : 2 * COARSE_ANGLES].reshape(2, -1).T * np.pi / COARSE_ANGLES
     null = np.c_[unit_vectors(grid[:, 0]), -unit_vectors(grid[:, 1])]
     costs = (pairs.mT @ pairs).reshape(-1, 16) @ (null[:, None] * null[..., None]).reshape(-1, 16).T
@@ -87,7 +88,7 @@ def _coarse_lines(pairs: Array) -> Array:
 
 
 def _fit_lines(pairs: Array, lines: Array, weights: Array) -> tuple[Array, Array]:
-    """Refined (H, 3) lines, and the (H, n) gaps that remain along them."""
+    """Return refined (H, 3) lines, and the (H, n) gaps that remain along them."""
     points = pairs[..., ::2] + 1j * pairs[..., 1::2]
     for remaining in (3, 2, 1, 0):
         turned = points * np.exp(-1j * lines[:, None, :2]) * [1, -1]
@@ -101,7 +102,7 @@ def _fit_lines(pairs: Array, lines: Array, weights: Array) -> tuple[Array, Array
 
 
 def _scan(first: Array, second: Array, width: float) -> Array:
-    """The (H, 3) lines along which the two views' blurred points correlate best."""
+    """Return the (H, 3) lines along which the two views' blurred points correlate best."""
     n_angles = int(np.clip(3 * len(second), *SCAN_ANGLES))
     angles = np.arange(2 * n_angles) * np.pi / n_angles
     step = width / 1.5
@@ -121,7 +122,7 @@ def _scan(first: Array, second: Array, width: float) -> Array:
 
 
 def _profiles(points: Array, angles: Array, half: int) -> Array:
-    """Unit-length 1D projections, without the broad outline that all of them share."""
+    """Return unit-length 1D projections, without the broad outline that all of them share."""
     places = unit_vectors(angles) @ points.T + half
     below = places.astype(int)
     profiles = np.zeros((len(angles), 2 * half + 1), np.float32)

@@ -55,7 +55,7 @@ class Structure(NamedTuple):
 
 
 def factorise_positions(positions: Array, *, refine: bool = True) -> Structure:
-    """Points and parallel-beam views from (J, K, 2) positions in px, NaN where unseen."""
+    """Return points and parallel-beam views from (J, K, 2) positions in px, NaN where unseen."""
     positions = np.asarray(positions, float)
     if positions.ndim != 3 or positions.shape[2] != 2:
         raise PolytomoError(f"Expected positions of shape (J, K, 2), got {positions.shape}.")
@@ -217,6 +217,6 @@ def _judge(positions: Array, model: Model, view_numbers: Array) -> Verdict:
 
 
 def _thickness(points: Array, seen: Array) -> Array:
-    """Per view, the root sum of squared distances of its points from their best plane."""
+    """Return for each view the root sum of squared distances of its points from their plane."""
     centres = seen @ points / seen.sum(axis=1, keepdims=True)
     return np.linalg.svd(seen[..., None] * (points - centres[:, None]), compute_uv=False)[:, 2]

@@ -81,14 +81,14 @@ class Hypothesis:
 
 
 def gather(values: Array, labels: Array) -> Array:
-    """Each view's `values` in the order of its (J, K) labels, NaN for −1."""
+    """Return each view's `values` in the order of its (J, K) labels, NaN for −1."""
     gathered = values[np.arange(len(values))[:, None], labels]
     gathered[labels < 0] = np.nan
     return gathered
 
 
 def seeds(found: Array, count: int) -> list[Hypothesis]:
-    """The `count` most consistent matchings of three views, of which the first has fewest points.
+    """Return the `count` most consistent matchings of three views; the first has fewest points.
 
     Any two views' common line can agree by chance; three views must also fit one rigid object.
     """
@@ -146,7 +146,7 @@ def relink(found: Array, model: Model, gate: float) -> Hypothesis:
 
 
 def _discover(left: Array, geometry: Geometry, gate: float, support: float) -> Array:
-    """(N, 3) points that explain left-over positions in at least `support` views."""
+    """Return (N, 3) points that explain left-over positions in at least `support` views."""
     present = np.isfinite(left[..., 0])
     if present.any(axis=1).sum() < support:
         return np.empty((0, 3))

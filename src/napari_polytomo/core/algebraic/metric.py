@@ -17,7 +17,7 @@ GAP_SWEEPS = 20  # Enough to hand a fair start to the refinement, which does the
 
 
 def affine_motion(positions: Array) -> Array:
-    """(J, 2, 3) image axes, up to one linear map, from (J, K, 2) positions with NaN gaps.
+    """Return (J, 2, 3) image axes, up to one linear map, from (J, K, 2) positions with NaN gaps.
 
     Views that share too few points with the others come back as NaN.
     """
@@ -46,14 +46,14 @@ def affine_motion(positions: Array) -> Array:
 
 
 def leading_motion(centred: Array) -> Array:
-    """The (..., J, 2, 3) leading singular vectors of (..., J, K, 2) centred positions (Ω)."""
+    """Return the (..., J, 2, 3) leading singular vectors of Ω, from (..., J, K, 2) positions."""
     *batch, n_views, n_points, _ = centred.shape
     omega = centred.mT.reshape(*batch, 2 * n_views, n_points)
     return np.linalg.svd(omega, full_matrices=False)[0][..., :3].reshape(*batch, n_views, 2, 3)
 
 
 def upgrade_metric(motion: Array) -> Array:
-    """(..., J, 3, 3) rotations from (..., J, 2, 3) affine image axes (Theorem 1).
+    """Return (..., J, 3, 3) rotations from (..., J, 2, 3) affine image axes (Theorem 1).
 
     The paper asks for unit axes only. Asking for perpendicular ones too keeps the system regular
     for views about one axis.
@@ -63,13 +63,13 @@ def upgrade_metric(motion: Array) -> Array:
 
 
 def upgrade_angles(motion: Array) -> Array:
-    """(J,) angles in radians from (J, 2) affine detector axes: the same for views of a plane."""
+    """Return (J,) radians from (J, 2) affine detector axes: the same for views of a plane."""
     x, y = _orthonormal_axes(motion[:, None])[:, 0].T
     return np.arctan2(y, x)
 
 
 def _orthonormal_axes(motion: Array) -> Array:
-    """(..., J, R, D) axes under the one linear map that makes each view's R most orthonormal.
+    """Return (..., J, R, D) axes under the linear map that makes each view's most orthonormal.
 
     Where noise leaves no real map, a small spread of the views is guessed.
     """
@@ -87,7 +87,7 @@ def _orthonormal_axes(motion: Array) -> Array:
 
 
 def triangulate(axes: Array, offsets: Array, seen: Array) -> Array:
-    """The (..., K, 3) least-squares points behind (..., J, K, 2) shift-free positions.
+    """Return the (..., K, 3) least-squares points behind (..., J, K, 2) shift-free positions.
 
     `axes` are (..., J, 2, 3), and `seen` (..., J, K) says which positions count.
     """
@@ -103,7 +103,7 @@ def solve_damped(normal: Array, right: Array) -> Array:
 
 
 def _largest_complete_block(seen: Array) -> tuple[Array, Array]:
-    """Masks of views and tracks without a gap: greedily, those with the most spare equations."""
+    """Return masks of views and tracks with no gap, chosen greedily for spare equations."""
     tracks = seen[seen.sum(axis=1).argmax()].copy()
     best, most = (np.zeros(len(seen), bool), tracks.copy()), 0
     while tracks.sum() >= POINTS_PER_VIEW:

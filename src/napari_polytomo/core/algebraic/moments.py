@@ -50,7 +50,7 @@ class Patch:
 
 
 def cut_patch(views: Views, view: int) -> Patch:
-    """One view's support. Weights that grow outwards would turn the background into errors."""
+    """Return one view's support. Weights that grow outwards would amplify the background."""
     image, mask = views.images[view], views.mask(view)
     noise = max(float(views.noise[view]), LEAST_NOISE * image.max())
     # In clean data the kernel's tails and the tips of the object reach far beyond the mask.
@@ -66,7 +66,7 @@ def cut_patch(views: Views, view: int) -> Patch:
 
 
 def degree_needed(n_roots: int, derivative: int) -> int:
-    """The highest moment of a view that so many roots call for."""
+    """Return the highest moment of a view that so many roots call for."""
     return 2 * n_roots - 1 - derivative
 
 
@@ -86,7 +86,7 @@ def require_degree(kernel: Kernel, n_roots: int, derivative: int, noun: str) -> 
 
 
 def dual_moments(kernel: Kernel | None, order: int, scale: float) -> Array:
-    """Moments 0 to `order` of the filter that undoes the kernel, for lengths in units of `scale`.
+    """Return moments 0 to `order` of the filter that undoes the kernel, in units of `scale`.
 
     The kernel's shifts reproduce t**r with the coefficients Σₖ C(r, k) moments[k] n**(r − k).
     The filter's cumulants are the kernel's, negated. None stands for no blur.
@@ -105,7 +105,7 @@ def dual_moments(kernel: Kernel | None, order: int, scale: float) -> Array:
 
 
 def complex_dual_moments(kernel: Kernel | None, order: int, scale: float) -> Array:
-    """The means of (x + iy)**r / r! under that filter: the weights of a function's derivatives.
+    """Return the means of (x + iy)**r / r! under that filter, which weigh r-th derivatives.
 
     Only multiples of four remain, and none but the first if the kernel is round.
     """
@@ -115,7 +115,7 @@ def complex_dual_moments(kernel: Kernel | None, order: int, scale: float) -> Arr
 
 
 def unblurred_moments(patch: Patch, kernel: Kernel | None, order: int) -> Array:
-    """τ₀ to τ_order of the unblurred view, with z measured from the patch's centre in its radii.
+    """Return τ₀ to τ_order of the unblurred view, with z in the patch's own units.
 
     The paper's geometric moments and binomial expansion give the same sums, but lose digits to
     cancellation; here the polynomial-reproducing coefficients are combined first.
@@ -134,7 +134,7 @@ def unblurred_moments(patch: Patch, kernel: Kernel | None, order: int) -> Array:
 
 
 def power_sums(patch: Patch, kernel: Kernel | None, count: int, derivative: int) -> Array:
-    """The weighted sum of z**r over the vertices for r < `count`: Lemma 1 with h = z**r.
+    """Return the weighted sum of z**r over the vertices for r < `count`: Lemma 1 with h = z**r.
 
     `derivative` is 3 for a polyhedron, 2 for a polygon and 0 for point sources.
     """
@@ -154,7 +154,7 @@ def count_by_rank(patch: Patch, kernel: Kernel | None, derivative: int) -> int:
 
 
 def identify_kernel(patch: Patch, derivative: int) -> Kernel | None:
-    """The B-spline under which the moments lose rank; None for a round blur, or in noise."""
+    """Return the B-spline under which the moments lose rank; None for a round blur, or in noise."""
     kernels = [None, *(Kernel("bspline", float(degree)) for degree in range(MAX_DEGREE + 1))]
     sums = (power_sums(patch, kernel, COUNTING_SUMS, derivative) for kernel in kernels)
     determinants = np.array([np.log(hankel_spectrum(each)).sum() for each in sums])
@@ -163,7 +163,7 @@ def identify_kernel(patch: Patch, derivative: int) -> Kernel | None:
 
 
 def prony(power_sums: Array, n_roots: int) -> tuple[Array, Array]:
-    """The complex (K,) roots z and weights w behind ``power_sums[r] = Σ w z**r``.
+    """Return the complex (K,) roots z and weights w behind ``power_sums[r] = Σ w z**r``.
 
     Takes 2K or more sums, real or complex. They are best conditioned when the roots are centred
     and scaled to about the unit circle.
@@ -179,21 +179,21 @@ def prony(power_sums: Array, n_roots: int) -> tuple[Array, Array]:
 
 
 def polynomial_roots(coefficients: Array) -> Array:
-    """All K roots from K + 1 rising coefficients; a vanishing last one gives a far root."""
+    """Return all K roots from K + 1 rising coefficients; a vanishing last one gives a far root."""
     least = np.finfo(float).eps * abs(coefficients).max()
     leading = coefficients[-1] if abs(coefficients[-1]) > least else least
     return np.roots(np.r_[leading, coefficients[-2::-1]]).astype(complex)
 
 
 def hankel_spectrum(power_sums: Array) -> Array:
-    """The singular values of the sums' Hankel matrix, relative to the largest."""
+    """Return the singular values of the sums' Hankel matrix, relative to the largest."""
     half = len(power_sums) // 2
     values = np.linalg.svd(hankel(power_sums[: half + 1], power_sums[half:]), compute_uv=False)
     return np.maximum(values / (values[0] or 1), np.finfo(float).eps)
 
 
 def count_roots(power_sums: Array) -> int:
-    """The rank of the sums' Hankel matrix, or 0 if it is full or noise blurs it."""
+    """Return the rank of the sums' Hankel matrix, or 0 if it is full or noise blurs it."""
     values = hankel_spectrum(power_sums)
     drops = np.where(values[1:] < ROUNDING, values[:-1] / values[1:], 0)
     return int(drops.argmax()) + 1 if drops.max(initial=0) > RANK_GAP else 0

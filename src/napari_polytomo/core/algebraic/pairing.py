@@ -133,7 +133,7 @@ def pair_vertices(detections: Detections, *, progress: ProgressCallback | None =
 
 
 def _padded(detections: Detections) -> Array:
-    """The positions as one (J, n, 2) array, with NaN after each view's last."""
+    """Return the positions as one (J, n, 2) array, with NaN after each view's last."""
     if not isinstance(detections, Detections):
         raise PolytomoError(
             f"Expected Detections, got {type(detections).__name__}. Use find_vertices first."
@@ -156,7 +156,7 @@ def _padded(detections: Detections) -> Array:
 
 
 def _search_views(counts: Array) -> Array:
-    """Views with the usual number of points first, and otherwise from all over the stack."""
+    """Return views with the usual number of points first, and otherwise from all over the stack."""
     unusual = abs(counts - np.sort(counts)[len(counts) // 2])
     limit = np.sort(unusual)[:SEARCH_VIEWS][-1]
     better, tied = np.flatnonzero(unusual < limit), np.flatnonzero(unusual == limit)
@@ -166,7 +166,7 @@ def _search_views(counts: Array) -> Array:
 
 
 def _search(found: Array, report: Progress) -> list[Hypothesis]:
-    """Hypotheses for all of `found`, likeliest first."""
+    """Return hypotheses for all of `found`, likeliest first."""
     counts = np.isfinite(found[..., 0]).sum(axis=1)
     tried: list[Hypothesis] = []
     for number, triplet in enumerate(_triplets(len(found))):
@@ -188,7 +188,7 @@ def _search(found: Array, report: Progress) -> list[Hypothesis]:
 
 
 def _triplets(n_views: int) -> Iterator[Array]:
-    """Triplets of views that overlap little, so that no bad view spoils them all."""
+    """Yield triplets of views that overlap little, so that no bad view spoils them all."""
     triplets = np.array(list(combinations(range(n_views), 3)))
     if len(triplets) < TRIPLETS:  # The first view is matched to the others, so order matters.
         triplets = np.concatenate([np.roll(triplets, turn, axis=1) for turn in range(3)])
@@ -227,6 +227,6 @@ def _grow(start: Hypothesis, found: Array, report: Progress) -> tuple[Hypothesis
 
 
 def _differ(one: Hypothesis, other: Hypothesis) -> bool:
-    """Whether the views differ by more than a rotation or a mirror of the whole."""
+    """Return whether the views differ by more than a rotation or a mirror of the whole."""
     first, second = (each.model[1].rotations[:, :2].reshape(-1, 3) for each in (one, other))
     return bool(abs(first @ first.T - second @ second.T).max() > 2 * DISTINCT)

@@ -21,7 +21,7 @@ MAX_HYPOTHESES = 4000  # Per anchor set, chosen by how nearly they preserve leng
 
 
 def likely_poses(points: Array, found: Array, most_for_triples: int) -> tuple[Array, Array, Array]:
-    """Each view's best few poses, for (K, 3) points and (J, n, 2) positions padded with NaN.
+    """Return each view's best few poses, for (K, 3) points and (J, n, 2) positions padded with NaN.
 
     With more points than `most_for_triples` the centroid is the third anchor: that is K times
     quicker, but points that are missing or false move it.
@@ -90,7 +90,7 @@ class _Triangles:
         self.duals = np.cross(b, self.normals) / areas, np.cross(self.normals, a) / areas
 
     def poses(self, view: Array, reach: float) -> tuple[Array, Array]:
-        """The best few complex axes u_x + i u_y, and shifts, for one view's (n, 2) points."""
+        """Return the best few complex axes u_x + i u_y, and shifts, for a view's (n, 2) points."""
         image = view @ [1, 1j]
         witnesses = image[:: -(-len(image) // WITNESSES)]
         best = []
@@ -114,7 +114,7 @@ class _Triangles:
         return np.concatenate(axes), np.concatenate(shifts)
 
     def _anchors(self, image: Array) -> list[tuple[complex, complex, complex]]:
-        """Large triangles of image points, sharing as few corners as they can."""
+        """Return large triangles of image points, sharing as few corners as they can."""
         fresh = np.ones(len(image))
         sets = []
         for _ in range(ANCHOR_SETS):
@@ -130,7 +130,7 @@ class _Triangles:
 
 
 def _step(points: Array, targets: Array, weights: Array, geometry: Geometry) -> Geometry:
-    """One weighted Gauss–Newton step of each pose."""
+    """Return the views after one weighted Gauss–Newton step of each pose."""
     slopes = pose_derivatives(points @ geometry.rotations.mT)[..., :2, :]
     slopes = slopes.reshape(len(weights), -1, POSE)
     weighted = slopes.mT * weights.repeat(2, axis=1)[:, None]

@@ -17,7 +17,7 @@ Model = tuple[Array, Geometry]
 
 
 def place_points(positions: Array, rotations: Array) -> Model:
-    """The least-squares points, with mean zero, and shifts for the given rotations."""
+    """Return the least-squares points, with mean zero, and shifts for the given rotations."""
     seen = is_seen(positions)
     axes = rotations[:, :2]
     shifts = np.nanmean(positions, axis=1)
@@ -31,7 +31,7 @@ def place_points(positions: Array, rotations: Array) -> Model:
 
 
 def alternate(positions: Array, model: Model) -> Model:
-    """Section IV-B: update u_y, the points and u_x in turn, each in closed form.
+    """Update u_y, the points and u_x in turn, each in closed form, as in section IV-B.
 
     The axes keep unit length, where the paper relaxes that. Its two steps cannot turn a view in
     its own plane, so a third does.
@@ -52,7 +52,7 @@ def alternate(positions: Array, model: Model) -> Model:
 
 
 def adjust(positions: Array, model: Model, iterations: int = 50, tolerance: float = 1e-8) -> Model:
-    """The nearest minimum of the reprojection error over all points and poses at once."""
+    """Return the nearest minimum of the reprojection error over all points and poses at once."""
 
     def advance(state: Model, moves: Array, own: Array) -> Model:
         points, geometry = state
@@ -65,7 +65,7 @@ def adjust(positions: Array, model: Model, iterations: int = 50, tolerance: floa
 
 
 def linearise(positions: Array, model: Model, turning: bool = True) -> NormalEquations:
-    """Normal equations in the points, and in each view's rotation vector and shift."""
+    """Return normal equations in the points, and in each view's rotation vector and shift."""
     points, geometry = model
     n_views, n_points, _ = positions.shape
     seen = is_seen(positions)
@@ -88,12 +88,12 @@ def linearise(positions: Array, model: Model, turning: bool = True) -> NormalEqu
 
 
 def spare_equations(seen: Array) -> int:
-    """How many more coordinates the (J, K) mask holds than points and poses can absorb."""
+    """Return how many more coordinates the (J, K) mask holds than points and poses can absorb."""
     return int(2 * seen.sum() - POSE * seen.any(axis=1).sum() - 3 * seen.any(axis=0).sum() + 6)
 
 
 def _best_tilts(points: Array, targets: Array) -> Array:
-    """Per view, the t that minimises Σ (Re(points · exp(−it)) − targets)².
+    """Return for each view the t that minimises Σ (Re(points · exp(−it)) − targets)².
 
     The cost is a trigonometric polynomial of degree two, so exp(it) solves a quartic.
     """
@@ -108,7 +108,7 @@ def _best_tilts(points: Array, targets: Array) -> Array:
 
 
 def centred(model: Model) -> Model:
-    """The same views of the same points, measured from their mean."""
+    """Return the same views of the same points, measured from their mean."""
     points, geometry = model
     centre = points.mean(axis=0)
     return points - centre, geometry.centred_on(centre)

@@ -67,7 +67,7 @@ class Evidence(Indexed):
 
     @classmethod
     def of_view(cls, patch: Patch, kernel: Kernel | None, fit: RationalFit) -> "Evidence":
-        """One view's, in px."""
+        """Return one view's evidence, in px."""
         moments = unblurred_moments(patch, kernel, ORDERS[-1])
         mass, centre = moments[0].real, moments[1] / moments[0]
         lower = np.arange(len(moments))
@@ -82,11 +82,11 @@ class Evidence(Indexed):
 
     @classmethod
     def join(cls, parts: list["Evidence"]) -> "Evidence":
-        """All their views in turn."""
+        """Return the evidence of all their views in turn."""
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
     def scaled(self, factor: float) -> "Evidence":
-        """With every length multiplied."""
+        """Return it with every length multiplied."""
         centroids, roots, errors = (factor * x for x in (self.centroids, self.roots, self.errors))
         return Evidence(centroids, roots, errors, self.false, self.moments * factor**ORDERS)
 
@@ -132,7 +132,7 @@ class Solid:
         return np.asarray(self.sizes * self.misfits)
 
     def moments(self, axes: Array, moves: Array | float = 0.0) -> Array:
-        """(..., N, R) moments over their noise, along (N, 3) axes, after (..., K, 3) moves.
+        """Return (..., N, R) moments over their noise, along (N, 3) axes, after (..., K, 3) moves.
 
         Over a tetrahedron, the mean of z**r is the mean of all products of r of its corners.
         """
@@ -221,7 +221,7 @@ def cast_ballot(solid: Solid, views: Evidence) -> Ballot:
 
 
 def _nearest_on_grid(model: Array, measured: Array) -> tuple[Array, Array]:
-    """The (J, C) directions whose moments come nearest each view's, and their (J, C, 1) spins."""
+    """Return the (J, C) directions whose moments come nearest each view's, and their spins."""
     products = (measured.conj()[:, None] * model).astype(np.complex64).view(np.float32)
     overlaps = (products.reshape(-1, len(_SPUN)) @ _SPUN).reshape(len(measured), len(model), -1)
     spins = overlaps.argmax(axis=2, keepdims=True)

@@ -45,7 +45,7 @@ NEGLIGIBLE = 0.02  # A pose's weight, below which its derivatives are not worth 
 
 
 def pair_and_factorise(detections: Detections, shape: str, progress: Progress) -> Reconstruction:
-    """The factorisation if it is reliable. Otherwise section IV's vertices go to a vote."""
+    """Return the factorisation if it is reliable. Otherwise section IV's vertices go to a vote."""
     if not isinstance(detections, Roots) or detections.evidence.roots.shape[1] > MAX_VOTED:
         return factorise(pair_vertices(detections, progress=progress), shape=shape)
     try:
@@ -79,7 +79,7 @@ def _by_vote(detections: Roots, guess: Array | None, progress: Progress) -> Reco
 
 
 def vote(evidence: Evidence, guess: Array | None, progress: Progress) -> Model:
-    """The likeliest polyhedron and views, in px. `guess` (K, 3) is tried among the starts."""
+    """Return the likeliest polyhedron and views, in px. A (K, 3) `guess` is one of the starts."""
     radius = float(np.median(abs(evidence.roots).max(axis=1)))
     views = evidence.scaled(1 / radius)
     few, many = (
@@ -116,7 +116,7 @@ def vote(evidence: Evidence, guess: Array | None, progress: Progress) -> Model:
 
 
 def _lifted_views(views: Evidence, rng: np.random.Generator) -> Iterator[Array]:
-    """The roots of the clearest views, at random depths."""
+    """Yield the roots of the clearest views, at random depths."""
     clarity = ((1 - views.false) / np.hypot(views.errors, np.median(views.errors))).sum(axis=1)
     for roots in views.roots[np.resize(np.argsort(-clarity)[:CLEAREST_VIEWS], STARTS)]:
         plane = np.c_[roots.real, roots.imag, np.ones(len(roots))]
@@ -152,7 +152,7 @@ def _run(starts: Iterable[Solid], views: Evidence, rounds: int, tick: Tick) -> l
 
 
 def _improved(solid: Solid, ballot: Ballot) -> Solid:
-    """One Gauss–Newton step of the vertices towards the roots and the moments."""
+    """Return the solid after one Gauss–Newton step towards the roots and the moments."""
     count, axes = len(solid.vertices), ballot.axes.reshape(-1, 3)
     weights = ballot.root_weights.sum(axis=2).reshape(-1, count)
     blocks = weights.T @ (axes[:, :, None] * axes.conj()[:, None]).real.reshape(-1, 9)

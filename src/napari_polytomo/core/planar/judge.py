@@ -44,12 +44,12 @@ SYMMETRIC = (
 
 
 def is_rough(figure: Figure, sinogram: Sinogram) -> bool:
-    """Whether the model stands for real particles, which it never fits exactly."""
+    """Return whether the model stands for real particles, which it never fits exactly."""
     return figure.radii is not None or sinogram.knot_spacing is not None
 
 
 def may_be_rough(figure: Figure, sinogram: Sinogram) -> bool:
-    """Whether so many views show real particles that a rough fit cannot be a wrong one."""
+    """Return whether so many views show real particles that a rough fit cannot be a wrong one."""
     return is_rough(figure, sinogram) and len(sinogram.data) >= DECISIVE_VIEWS
 
 
@@ -87,7 +87,7 @@ def judge_figure(figure: Figure, others: Iterable[Figure], sinogram: Sinogram) -
 
 
 def misfit_doubts(figure: Figure, sinogram: Sinogram) -> list[Remark]:
-    """Whether what the figure leaves unexplained is more than noise."""
+    """Return whether what the figure leaves unexplained is more than noise."""
     if not (wrong := _misfitted_views(figure, sinogram)).any():
         return []
     where = "the views" if wrong.all() else name_views(sinogram.numbers[wrong])
@@ -100,7 +100,7 @@ def misfit_doubts(figure: Figure, sinogram: Sinogram) -> list[Remark]:
 
 
 def may_hold_ghosts(figure: Figure, sinogram: Sinogram) -> bool:
-    """Whether the views leave sources untested: one fits wherever the rays of two peaks cross.
+    """Return whether any source is untested: one fits wherever the rays of two peaks cross.
 
     Discs of free size can also share out any peak among them. So the peaks that lie apart must
     be at least as many as the coordinates, angles and shifts that they are to fix.
@@ -119,7 +119,7 @@ def may_hold_ghosts(figure: Figure, sinogram: Sinogram) -> bool:
 
 
 def _misfitted_views(figure: Figure, sinogram: Sinogram) -> Array:
-    """(J,) booleans: where the residual has structure; everywhere if only their sum shows it."""
+    """Return in which views the residual has structure; in all if only their sum shows it."""
     residual = sinogram.residual(figure)
     noise, width = white_noise(residual), len(sinogram.grid)
     share = ROUGH_MISFIT if may_be_rough(figure, sinogram) else HARMLESS_MISFIT[figure.shape]
@@ -136,7 +136,7 @@ def _misfitted_views(figure: Figure, sinogram: Sinogram) -> Array:
 
 
 def _sight_doubts(figure: Figure, sinogram: Sinogram, variance: float) -> list[Remark]:
-    """Whether every view shows the figure, and enough views each of its sources."""
+    """Return whether every view shows the figure, and enough views each of its sources."""
     doubts, model = [], project(figure, sinogram.grid)
     shown = sinogram.flattened(model - model.mean(axis=1, keepdims=True)) / sinogram.noise[:, None]
     # A view without the object fits at any angle, with a gain near zero.
@@ -157,7 +157,7 @@ def _sight_doubts(figure: Figure, sinogram: Sinogram, variance: float) -> list[R
 
 
 def _standard_errors(figure: Figure, equations: NormalEquations) -> tuple[Array, Array]:
-    """(K, 2, 2) covariances and (J,) errors of angle, in degrees, for unit noise."""
+    """Return (K, 2, 2) covariances and (J,) errors of angle, in degrees, for unit noise."""
     count, (x, y) = len(figure.vertices), figure.vertices.T
     gauge = np.zeros((4, len(equations.shared)))
     gauge[0, :count] = gauge[1, count : 2 * count] = 1
@@ -184,7 +184,7 @@ def _bias_deg(figure: Figure, sinogram: Sinogram) -> float:
 
 
 def _variance(figure: Figure, sinogram: Sinogram, cost: float) -> float:
-    """What χ² is measured in: the residual's variance, or more if sources scatter beyond it."""
+    """Return the unit of χ²: the residual's variance, or more if sources scatter beyond it."""
     count, views = len(figure.vertices), len(figure.views)
     numbers = figure.views.size + (2 if figure.amplitudes is None else 3) * count
     variance = cost / max(sinogram.size - numbers, sinogram.size / 4)
@@ -199,7 +199,7 @@ def _variance(figure: Figure, sinogram: Sinogram, cost: float) -> float:
 
 
 def _moves_deg(figure: Figure, other: Figure, tolerance: Array) -> Array:
-    """(J,) gaps between their angles, or zero, under the turn and mirror that leave fewest."""
+    """Return (J,) gaps between their angles, or zero, in the frame that leaves fewest."""
     turns = figure.views[:, 0] - np.array([[1], [-1]]) * other.views[:, 0]
     anchors = np.argsort(tolerance)[:ANCHOR_VIEWS]
     gaps = _gap_deg(turns[:, None] - turns[:, anchors, None])

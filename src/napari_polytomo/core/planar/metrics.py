@@ -14,20 +14,20 @@ from .reconstruction import PlanarReconstruction
 
 
 def used_angles(result: PlanarReconstruction) -> Array:
-    """(J,) angles in degrees, with NaN for the views left out."""
+    """Return (J,) angles in degrees, with NaN for the views left out."""
     angles = result.angles_deg.astype(float)
     angles[list(result.excluded_views)] = np.nan
     return angles
 
 
 def angle_gaps(result: PlanarReconstruction, angles_deg: Array) -> Array:
-    """From its angles to (J,) others, within ±180°, in the views where neither is NaN."""
+    """Return the turns from its angles to (J,) others, in the views where neither is NaN."""
     gaps = angles_deg - used_angles(result)
     return wrapped(gaps[np.isfinite(gaps)])
 
 
 def turned_onto(result: PlanarReconstruction, angles_deg: Array) -> PlanarReconstruction:
-    """With the same projections, and the angles nearest to these (J,), of which some may be NaN."""
+    """Return it turned and mirrored to suit these (J,) angles, of which some may be NaN."""
 
     def pull(each: PlanarReconstruction) -> complex:
         return complex(np.exp(1j * np.radians(angle_gaps(each, angles_deg))).sum())
@@ -62,7 +62,7 @@ def with_stage_angles(result: PlanarReconstruction, given: Array | None) -> Plan
 
 
 def compare_2d(result: PlanarReconstruction, truth: PlanarReconstruction) -> tuple[float, float]:
-    """The paper's E_vertex and the mean angle error (degrees), up to a turn and a mirror.
+    """Return the paper's E_vertex and the mean angle error (degrees), up to a turn and a mirror.
 
     E_vertex is infinite when the numbers of vertices differ.
     """

@@ -19,13 +19,14 @@ from .sinogram import MAX_VERTICES, MIN_VERTICES, Sinogram
 PRECISION = 1e-4  # Of the signal (rms): the misfit that rounding in the moments may leave.
 ROUNDING = 1e-13  # Of the peak: smaller samples lie outside the object.
 TRIPLETS, CLEAREST_VIEWS = 4, 5  # Tried in turn, so that no one view spoils them all.
+KNOTS_WORK = 500  # Microseconds for one view.
 CONTENDERS = 36  # Times the best cost: pairings that explain their three views this well go on.
 
 
 def solve_by_moments(
     sinogram: Sinogram, shape: str, count: int | None, kernel: Kernel | None
 ) -> list[Solution]:
-    """Every figure that the knots allow, scored against the samples."""
+    """Return every figure that the knots allow, scored against the samples."""
     if kernel is None:
         raise PolytomoError(
             "The method of moments needs the kernel, such as 'bspline:12'. Give it, or use "
@@ -45,9 +46,10 @@ def solve_by_moments(
     return solutions
 
 
-def _knots_of(samples: Array, grid: Array, empty: Figure, count: int) -> Figure:
+def _knots_of(samples: Array, sinogram: Sinogram, empty: Figure, count: int) -> Figure:
     """Return a view's sorted knots by section III, exactly if it has no noise or background."""
-    inside = np.flatnonzero(abs(samples) > ROUNDING * abs(samples).max())
+    sinogram.effort.charge(KNOTS_WORK)
+    grid, inside = sinogram.grid, np.flatnonzero(abs(samples) > ROUNDING * abs(samples).max())
     centre, half = grid[inside[[0, -1]]].mean(), max(np.ptp(grid[inside]) / 2, 1.0)
     patch = Patch((grid[inside] - centre) / half, samples[inside], centre, half, noise=0.0)
     roots, weights = prony(power_sums(patch, empty.kernel, 2 * count, empty.integrals), count)
@@ -62,7 +64,7 @@ def _find_knots(sinogram: Sinogram, empty: Figure, count: int | None) -> list[Fi
     for trial in [count] if count else range(MIN_VERTICES, MAX_VERTICES + 1):
         if kernel.family == "bspline" and kernel.parameter < degree_needed(trial, empty.integrals):
             break
-        knots = [_knots_of(samples, grid, empty, trial) for samples in sinogram.data]
+        knots = [_knots_of(samples, sinogram, empty, trial) for samples in sinogram.data]
         residual = sinogram.data - np.concatenate([project(view, grid) for view in knots])
         if count or residual.std(axis=1).max() < PRECISION:
             return knots
@@ -83,8 +85,6 @@ def _figures(knots: list[Figure], sinogram: Sinogram) -> Iterator[Figure]:
         for figure, cost in zip(figures, costs, strict=True):
             if cost <= CONTENDERS * max(costs.min(), 1) and len(figure.vertices) == places.shape[1]:
                 views = zip(places, sinogram.data, strict=True)
-                orders = np.array(
-                    [pair_with_figure(figure, *view, sinogram.grid) for view in views]
-                )
+                orders = np.array([pair_with_figure(figure, *view, sinogram) for view in views])
                 if (whole := factorise_knots(knots, orders)) is not None:
                     yield whole

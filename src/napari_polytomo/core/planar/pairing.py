@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from ..algebraic.metric import upgrade_angles
 from ..base.arrays import Array
 from .model import Figure, convex_rim, plain_views, project
-from .sinogram import MIN_VERTICES
+from .sinogram import MIN_VERTICES, Sinogram
 
 HYPOTHESES = 150  # How many of the best-scoring are turned into full pairings.
 PAIRINGS = 48  # How many pairings are returned: three knots have 36, and all have rank 2.
@@ -18,7 +18,7 @@ CHUNK = 4096  # Hypotheses scored at once, to bound memory.
 
 
 def pair_triplet(knots: Sequence[Figure]) -> list[Figure]:
-    """Figures that put K vertices near the K knots of three views, the closest first.
+    """Return figures that put K vertices near the K knots of three views, the closest first.
 
     The centred knots of the third view are a t₁ + b t₂ for those of the other two. Partners for
     two knots fix (a, b), and the rest follow by assignment, so the cost is polynomial in K.
@@ -51,7 +51,7 @@ def pair_triplet(knots: Sequence[Figure]) -> list[Figure]:
 
 
 def factorise_knots(knots: Sequence[Figure], orders: Array) -> Figure | None:
-    """The figure behind paired knots, or None if they make no polygon.
+    """Return the figure behind paired knots, or None if they make no polygon.
 
     ``orders[j, k]`` is the knot of view j that belongs to vertex k. This is the factorisation of
     section III at rank 2, with the metric that gives every detector's axis unit length.
@@ -70,7 +70,7 @@ def factorise_knots(knots: Sequence[Figure], orders: Array) -> Figure | None:
     return Figure(vertices, amplitudes, views, first.kernel, radii)
 
 
-def pair_with_figure(figure: Figure, places: Array, samples: Array, grid: Array) -> Array:
+def pair_with_figure(figure: Figure, places: Array, samples: Array, views: Sinogram) -> Array:
     """Return each vertex's knot among the sorted `places` of a further view.
 
     The farthest vertex lands on one of K knots, at one of two angles. The samples decide.
@@ -78,7 +78,8 @@ def pair_with_figure(figure: Figure, places: Array, samples: Array, grid: Array)
     far = max(figure.vertices @ [1, 1j], key=abs)
     turns = np.arccos(np.clip((places - places.mean()) / abs(far), -1, 1))
     trials = replace(figure, views=plain_views(np.angle(far) + np.r_[turns, -turns], places.mean()))
-    models = project(trials, grid)
+    models = project(trials, views.grid)
+    views.effort.charge(200 + 0.03 * models.size * len(places))
     best = np.argmax(models @ samples / np.linalg.norm(models, axis=1))
     return np.argsort(np.argsort(trials.landed[best]))
 
@@ -104,7 +105,7 @@ def _centre(knots: Figure) -> float:
 
 
 def _hypotheses(first: Array, second: Array, third: Array) -> Array:
-    """(H, 2) factors (a, b), from every choice of partners for two outer knots."""
+    """Return (H, 2) factors (a, b), from every choice of partners for two outer knots."""
     choices = np.array(list(permutations(range(len(first)), 2)))
     s, t = second[choices].T[:, :, None], third[choices].T[:, None, :]
     ranked = np.sort(first)

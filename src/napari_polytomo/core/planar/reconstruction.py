@@ -65,12 +65,12 @@ class PlanarReconstruction(Result):
     excluded_views: tuple[int, ...] = ()
 
     def project(self) -> Array:
-        """(J, K) positions of the vertices in the views, px from the centre of the detector."""
+        """Return the (J, K) places of the vertices in the views, px from the detector's centre."""
         angles = np.radians(self.angles_deg)
         return np.c_[np.cos(angles), np.sin(angles)] @ self.vertices.T + self.shifts[:, None]
 
     def mirrored(self) -> "PlanarReconstruction":
-        """The mirror image, with the angles that give exactly the same projections."""
+        """Return the mirror image, with the angles that give exactly the same projections."""
         # Reflection reverses a polygon's sense, and reversing the order restores it.
         order = slice(None, None, -1 if self.shape == "polygon" else 1)
         return replace(

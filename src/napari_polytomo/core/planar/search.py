@@ -212,6 +212,7 @@ def _additions(figure: Figure, views: Sinogram) -> Iterator[Figure]:
     axis, rows = np.arange(grid[0], grid[-1], step), gaussian_filter1d(views.residual(figure), step)
     total = np.zeros((len(axis), len(axis)))
     for row, (angle, shift, _, _) in zip(rows, figure.views, strict=True):
+        views.effort.charge(0.01 * total.size)
         total += np.interp(np.cos(angle) * axis[:, None] + np.sin(angle) * axis + shift, grid, row)
     amplitudes = np.append(figure.amplitudes, figure.amplitudes.min() / 2)
     more = figure.of_points(np.r_[: len(vertices), figure.amplitudes.argmin()])

@@ -112,7 +112,7 @@ def simulate_2d(
 
 
 def _random_vertices(shape: str, count: int, generator: np.random.Generator) -> Array:
-    """Within the unit circle, of mean zero, with no near twins and not nearly in line."""
+    """Return points in the unit circle, of mean zero, with no near twins and not in line."""
     while True:
         if shape == "polygon":
             gaps = generator.uniform(1, 3, count)

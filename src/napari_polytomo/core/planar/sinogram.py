@@ -80,7 +80,7 @@ class Sinogram(Indexed):
         return float(len(self.grid) * ((misfit / self.noise) ** 2).sum())
 
     def flattened(self, rows: Array) -> Array:
-        """(..., N) rows without what an uneven background could explain."""
+        """Return (..., N) rows without what an uneven background could explain."""
         if self.knot_spacing is None:
             return rows
         basis = spline_basis(len(self.grid), self.knot_spacing / self.spacing)
@@ -89,17 +89,17 @@ class Sinogram(Indexed):
         return rows - (1 - np.sqrt(1 - SPLINE_SHARE)) * (rows @ basis) @ basis.T
 
     def residual(self, figure: Figure) -> Array:
-        """(J, N) samples less the figure and the background."""
+        """Return (J, N) samples less the figure and the background."""
         return self.flattened(self.data - project(figure, self.grid))
 
     def smoothed(self, sigma: float) -> "Sinogram":
-        """Blurred by `sigma` (px), with as few samples as that allows."""
+        """Return the views blurred by `sigma` (px), with as few samples as that allows."""
         step = max(int(sigma), 1)
         data = gaussian_filter1d(self.data, sigma, mode="reflect")[:, ::step]
         return replace(self, data=data, grid=self.grid[::step], smoothing=sigma)
 
     def with_noise(self, noise: Array) -> "Sinogram":
-        """Weighted by a new estimate of the noise."""
+        """Return the views weighted by a new estimate of the noise."""
         return replace(self, noise=np.maximum(noise, QUIETEST))
 
 

@@ -14,7 +14,7 @@ from ..search.poses import Poses
 from .effort import Effort
 from .hull import quick_faces
 from .model import OWN, Fit, Model, add_vertices, count_slight, drop_vertices, linearise, pose_work
-from .poses import Alternatives, alternative_poses
+from .poses import CANDIDATES, Alternatives, alternative_poses
 from .spectra import Lines, Spectra
 
 # The χ² that a vertex must explain. A spurious one, free to go where the noise suits it best,
@@ -65,21 +65,21 @@ class Descent:
         return self.poses.freedom == "axis"
 
     def at(self, coefficients: int) -> "Descent":
-        """At a coarser resolution."""
+        """Return the same moves at a coarser resolution."""
         return replace(self, spectra=self.spectra.coarsest(coefficients))
 
     def of_views(self, views: Array) -> "Descent":
-        """On only these views."""
+        """Return the same moves on only these views."""
         lines, spectra = self.lines.of_views(views), self.spectra.of_views(views)
         return replace(self, lines=lines, spectra=spectra, poses=self.poses.select(views))
 
     def within(self, share: float) -> "Descent":
-        """Allowed only this share of the work that is left to it."""
+        """Return the same moves, allowed only this share of the work that is left to them."""
         spare = max(self.effort.left - self.reserve, 0)
         return replace(self, reserve=self.reserve + (1 - share) * spare)
 
     def must_stop(self) -> bool:
-        """Whether the work allowed is spent. The effort then remembers that it was cut short."""
+        """Return whether the work allowed is spent. The effort then remembers being cut short."""
         spent = self.effort.left <= self.reserve
         self.effort.cut_short |= spent
         return spent
@@ -122,15 +122,15 @@ class Descent:
         return self.refine(replace(fit.model, vertices=corners), 0) if len(corners) < count else fit
 
     def freedom(self, fit: Fit) -> float:
-        """Degrees of freedom of each view's χ²."""
+        """Return the degrees of freedom of each view's χ²."""
         return max(self.spectra.size - OWN - fit.model.vertices.size / len(fit.model.rotations), 1)
 
     def misfit(self, fit: Fit) -> float:
-        """χ² per degree of freedom."""
+        """Return χ² per degree of freedom."""
         return float(fit.equations.costs.mean() / self.freedom(fit))
 
     def is_clean(self, fit: Fit) -> bool:
-        """Whether noise explains the residual, overall and in each view."""
+        """Return whether noise explains the residual, overall and in each view."""
         costs, freedom = fit.equations.costs, self.freedom(fit)
         overall = excess_sigmas(costs.sum(), freedom * len(costs))
         return bool(
@@ -138,17 +138,17 @@ class Descent:
         )
 
     def is_hopeless(self, fit: Fit) -> bool:
-        """Whether the typical view is nothing like the model's."""
+        """Return whether the typical view is nothing like the model's."""
         excess = fit.equations.costs - self.spectra.size
         powers = (self.spectra.data**2).sum(axis=(1, 2))
         return not self.is_clean(fit) and bool(np.median(excess / powers) > HOPELESS**2)
 
     def is_complete(self, fit: Fit) -> bool:
-        """Whether it is clean and has all the vertices asked for."""
+        """Return whether it is clean and has all the vertices asked for."""
         return self.is_clean(fit) and self.most_vertices in (None, len(fit.model.vertices))
 
     def advantage(self, fit: Fit, other: Fit) -> float:
-        """By how much `fit` beats `other` in penalised χ², with any misfit counted as noise."""
+        """Return by how much `fit` beats `other` in penalised χ², counting misfit as noise."""
         scale = max(1.0, min(self.misfit(fit), self.misfit(other)))
         extra = len(fit.model.vertices) - len(other.model.vertices)
         return (other.cost - fit.cost) / scale - VERTEX_PENALTY * extra
@@ -170,7 +170,8 @@ class Descent:
             eager = np.flatnonzero(lowest < -self.misfit(fit))
             eager = eager[np.argsort(lowest[eager])]
             for views in [eager] * (len(eager) > 1) + list(eager[:2, None]):
-                trial = self.refine(others.adopt(fit.model, views, choices[views]))
+                poses = others.poses.of_views(views * CANDIDATES + choices[views])
+                trial = self.refine(fit.model.with_views(views, poses))
                 if self.advantage(trial, fit) > 1:
                     fit = trial
                     break
@@ -179,13 +180,13 @@ class Descent:
         return fit
 
     def shrink(self, fit: Fit, count: int) -> Fit:
-        """Down to `count` vertices, refitting on the way."""
+        """Drop vertices down to `count`, refitting on the way."""
         while (excess := len(fit.model.vertices) - count) > 0:
             fit = self.refine(drop_vertices(fit.model, count + excess * 3 // 5), 6)
         return fit
 
     def prune(self, fit: Fit) -> Fit:
-        """Down to the vertices that earn their penalty, and no more than were asked for."""
+        """Keep the vertices that earn their penalty, and no more than were asked for."""
         fit = self.shrink(fit, self.most_vertices or MOST_ESTIMATED_VERTICES)
         most, power = len(fit.model.vertices), (self.spectra.data**2).sum()
         while most and (count := len(fit.model.vertices)) > MIN_VERTICES and not self.must_stop():
@@ -226,7 +227,7 @@ class Descent:
         return fit
 
     def fill(self, fit: Fit, count: int) -> Fit:
-        """The best of a few tries at `count` vertices, whether or not they earn their place."""
+        """Return the best of a few tries at `count` vertices, even if some earn no place."""
         for _ in range(count):
             if len(fit.model.vertices) >= count or self.must_stop():
                 break
@@ -239,7 +240,7 @@ class Descent:
         return fit
 
     def pad(self, fit: Fit, count: int) -> Fit:
-        """Up to `count` vertices, with new ones just above the faces and no refitting."""
+        """Add vertices just above the faces until there are `count`, with no refitting."""
         while (missing := count - len(fit.model.vertices)) > 0:
             fit = self.refine(add_vertices(fit.model, missing, self.rng), 0)
         return fit

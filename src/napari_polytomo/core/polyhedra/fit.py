@@ -49,7 +49,7 @@ def fit_polyhedron(
     kernel: Kernel | None,
     progress: Progress,
 ) -> Reconstruction:
-    """The best polyhedron for `views` that bounded work finds, judged.
+    """Return the best polyhedron for `views` that bounded work finds, judged.
 
     `start` and the result cover those views only. Poses about one axis need a `start` whose views
     tilt about the 3D y axis, and that start alone is followed.
@@ -97,7 +97,7 @@ def fit_polyhedron(
 def _as_result(
     model: Model, kept: Array, verdict: Verdict, kernel: Kernel, spectra: Spectra, views: Views
 ) -> Reconstruction:
-    """`model` has a pose for every view, and `verdict` covers those `kept`."""
+    """Return `model` has a pose for every view, and `verdict` covers those `kept`."""
     direction_errors = np.full(len(views.images), 180.0)
     direction_errors[kept] = verdict.direction_errors_deg
     centre = model.vertices.mean(axis=0)
@@ -126,7 +126,7 @@ def _as_result(
 def _minima(
     descent: Descent, start: Reconstruction | None, views: Views
 ) -> tuple[list[Consensus], list[Remark]]:
-    """Coarse fits, best first, and a note if a search had to replace `start`."""
+    """Return coarse fits, best first, and a note if a search had to replace `start`."""
     if start is None:
         return find_shapes(descent), []
     followed = _follow_start(descent.within(1 if descent.one_axis else 0.5), start, views)
@@ -140,7 +140,7 @@ def _minima(
 
 
 def _contenders(descent: Descent, found: list[Consensus]) -> list[Consensus]:
-    """The runners-up that have another shape and might win in full detail."""
+    """Return the runners-up that have another shape and might win in full detail."""
     coarse, leader = search_resolution(descent), found[0].fit
     return [
         other
@@ -171,7 +171,7 @@ def _follow_start(descent: Descent, start: Reconstruction, views: Views) -> Cons
 
 
 def _polish(descent: Descent, fit: Fit) -> Fit:
-    """On every coefficient, to a small share of the standard errors."""
+    """Refit on every coefficient, to a small share of the standard errors."""
     choosing = descent.at(FINEST_FOR_CHOOSING)
     was_clean = choosing.is_clean(choosing.refine(fit.model, 0))
     tolerance = 0.1 / (descent.spectra.size * len(fit.model.rotations))

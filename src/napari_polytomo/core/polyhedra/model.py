@@ -44,7 +44,7 @@ class Model(Indexed):
     blur: float = 0.0
 
     def moved(self, shared: Array, own: Array) -> "Model":
-        """After a step in the vertices and blur, and in each view's own parameters."""
+        """Return it after a step in the vertices and blur, and in each view's own parameters."""
         return Model(
             self.vertices + shared[:-1].reshape(-1, 3),
             turn_views(self.rotations, own[:, :3]),
@@ -84,7 +84,7 @@ def view_products(
 
 
 def linearise(model: Model, spectra: Spectra) -> NormalEquations:
-    """The normal equations; a vertex inside the hull has none."""
+    """Return the normal equations; a vertex inside the hull has none."""
     products = view_products(model, spectra)
     equations = NormalEquations.from_products(products, model.vertices.size + 1)
     # A vertex on a flat part slides freely. Damping all alike keeps it from running off.
@@ -94,13 +94,13 @@ def linearise(model: Model, spectra: Spectra) -> NormalEquations:
 
 
 def pose_work(model: Model, spectra: Spectra) -> float:
-    """What `view_products` costs for each pose, in microseconds."""
+    """Return what `view_products` costs for each pose, in microseconds."""
     count = len(model.vertices)
     return len(spectra.transfer) * (1.2 * count + 0.037 * count**2)
 
 
 def ellipsoid_model(rotations: Array, lines: Lines, spectra: Spectra, count: int) -> Model:
-    """`count` vertices around the ellipsoid whose second moments the views show."""
+    """Return `count` vertices around the ellipsoid whose second moments the views show."""
     axes = rotations[:, :2]
     design = np.einsum("jai,jbk->jabik", axes, axes).reshape(-1, 9)
     moments = np.linalg.lstsq(design, lines.spreads.ravel())[0].reshape(3, 3)
@@ -115,7 +115,7 @@ def ellipsoid_model(rotations: Array, lines: Lines, spectra: Spectra, count: int
 
 
 def drop_vertices(model: Model, count: int) -> Model:
-    """Down to `count` vertices, each time losing the least volume."""
+    """Drop vertices down to `count`, each time losing the least volume."""
     vertices = model.vertices
     while len(vertices) > max(count, MIN_VERTICES):
         vertices = np.delete(vertices, volume_shares(vertices).argmin(), axis=0)
@@ -123,7 +123,7 @@ def drop_vertices(model: Model, count: int) -> Model:
 
 
 def count_slight(vertices: Array, share: float) -> int:
-    """How many vertices can go in turn, with each losing less than `share` of the volume."""
+    """Return how many vertices can go in turn, with each losing less than `share` of the volume."""
     left = vertices
     while len(left) > MIN_VERTICES and (shares := volume_shares(left)).min() < share:
         left = np.delete(left, shares.argmin(), axis=0)
@@ -131,7 +131,7 @@ def count_slight(vertices: Array, share: float) -> int:
 
 
 def volume_shares(vertices: Array) -> Array:
-    """The share of the volume lost by merging each vertex into its best neighbour."""
+    """Return the share of the volume lost by merging each vertex into its best neighbour."""
     heights = volume_gradient(vertices, quick_faces(vertices)) @ vertices.T
     own = heights.diagonal().copy()
     np.fill_diagonal(heights, -np.inf)
@@ -139,7 +139,7 @@ def volume_shares(vertices: Array) -> Array:
 
 
 def add_vertices(model: Model, count: int, rng: np.random.Generator) -> Model:
-    """With a new vertex just above a random point of each of up to `count` triangles."""
+    """Return it with a new vertex just above a random point of each of up to `count` triangles."""
     faces = quick_faces(model.vertices)
     normals = area_vectors(model.vertices, faces)
     areas = np.linalg.norm(normals, axis=1)

@@ -39,7 +39,7 @@ POLISHED = 0.01  # Of χ²: a step that promises less is the last.
 
 
 def place_views(model: Model, lines: Lines, spectra: Spectra, effort: Effort) -> Model:
-    """The shape of `model` with the best pose for each view of `spectra`."""
+    """Return the shape of `model` with the best pose for each view of `spectra`."""
     poses, views = _candidate_poses(model, lines, spectra, effort), np.arange(len(spectra.data))
     effort.charge(len(poses.shifts) * pose_work(model, spectra) / 2)
     costs = view_products(poses, spectra, views.repeat(CANDIDATES), by_vertices=False)[:, -1, -1]
@@ -64,10 +64,6 @@ class Alternatives:
     poses: Model
     penalties: Array
     turns_deg: Array
-
-    def adopt(self, model: Model, views: Array, choices: Array) -> Model:
-        """`model` with each of `views` in its chosen pose."""
-        return model.with_views(views, self.poses.of_views(views * CANDIDATES + choices))
 
 
 def alternative_poses(model: Model, lines: Lines, spectra: Spectra, effort: Effort) -> Alternatives:
@@ -146,7 +142,7 @@ def _lowest_cost(products: Array) -> Array:
 
 
 def _eliminate_pose(products: Array) -> Array:
-    """The products of (shape, residual) once the view's own parameters take their best values."""
+    """Return the products of (shape, residual) at the best values of the view's own parameters."""
     own = slice(-OWN - 1, -1)
     rest = np.delete(products, own, axis=2)
     carried = np.linalg.inv(damped(products[:, own, own], SHAPE_DAMPING)) @ rest[:, own]
@@ -169,7 +165,7 @@ class Templates:
         self.powers = np.tile((abs(half) ** 2).sum(axis=(1, 2)) / HARMONICS, 2)
 
     def best_poses(self, spectra: Spectra, views: Array) -> Model:
-        """The shape in a few locally best poses of the grid for each of `views`, by view."""
+        """Return the shape in a few locally best poses of the grid for each of `views`, by view."""
         # A turn in the plane shifts each ring, so all turns together are one correlation.
         shared = _harmonics(self.lines.values[views, : ANGLES // 2]).swapaxes(0, 1) @ self.harmonics
         shared[0] -= self.powers / 2
@@ -187,14 +183,14 @@ class Templates:
 
 
 def best_steps(products: Array, damping: float) -> tuple[Array, Array]:
-    """For each MᵀM whose last column is the residual, the step and the fall in χ² it promises."""
+    """Return the step and the promised fall in χ² for each MᵀM that ends with the residual."""
     gradients = products[:, :-1, -1:]
     steps = np.linalg.solve(damped(products[:, :-1, :-1], damping), gradients)
     return steps[..., 0], (steps * gradients).sum(axis=(1, 2))
 
 
 def _harmonics(half: Array) -> Array:
-    """(N, HARMONICS, R) around the rings, from (N, A, R) values on half a turn.
+    """Return (N, HARMONICS, R) around the rings, from (N, A, R) values on half a turn.
 
     Real plus imaginary part is a real function that keeps the products between such rings.
     """
@@ -204,7 +200,7 @@ def _harmonics(half: Array) -> Array:
 
 @cache
 def _waves() -> Array:
-    """(2 × HARMONICS, ANGLES): from real and imaginary parts to the values at every turn."""
+    """Return (2 × HARMONICS, ANGLES): from real and imaginary parts to the values at every turn."""
     phases = np.outer(np.arange(HARMONICS), np.arange(ANGLES)) * (2 * np.pi / ANGLES)
     waves = 2 * np.stack([np.cos(phases), -np.sin(phases)], axis=1, dtype=np.float32)
     waves[0] /= 2
@@ -213,7 +209,7 @@ def _waves() -> Array:
 
 @cache
 def _pose_grid() -> tuple[Array, Array, Array]:
-    """The templates' rotations; those of each (flip, template, turn), in float32 and in float64."""
+    """Return the templates' rotations, and each (flip, template, turn)'s in float32 and 64."""
     x, y, z = sphere_points(2 * DIRECTIONS)[:DIRECTIONS].T
     directions = Rotation.from_euler("ZY", np.c_[np.arctan2(y, x), np.arccos(z)]).inv().as_matrix()
     turns = Rotation.from_euler("z", np.c_[np.arange(ANGLES)] * 2 * np.pi / ANGLES).as_matrix()

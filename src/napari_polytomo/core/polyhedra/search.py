@@ -45,13 +45,13 @@ class Consensus:
 
 
 def search_resolution(descent: Descent) -> Descent:
-    """Coarse enough to be quick, and fine enough to show every vertex."""
+    """Return coarse enough to be quick, and fine enough to show every vertex."""
     few = descent.most_vertices is not None and descent.most_vertices <= FEW_VERTICES
     return descent.at(COARSEST_FOR_CHOOSING * (1 if few else 2))
 
 
 def find_shapes(descent: Descent) -> list[Consensus]:
-    """The minima found on a few of the views, best first."""
+    """Return the minima found on a few of the views, best first."""
     descent, count = search_resolution(descent), len(descent.spectra.data)
     chosen = spread_views(count, SEARCH_VIEWS)
     attempts = []
@@ -85,7 +85,7 @@ def _search_subset(descent: Descent, chosen: Array) -> list[Consensus]:
 
 
 def _may_blame_a_view(descent: Descent, found: Consensus) -> bool:
-    """Whether a search on other views is worth its work."""
+    """Return whether a search on other views is worth its work."""
     descent, fit = descent.of_views(found.kept), found.fit
     bad = fit.equations.costs.max() > OUTLIER_MISFIT * descent.freedom(fit)
     return bad and not descent.is_hopeless(fit) and not descent.must_stop()
@@ -118,7 +118,7 @@ def extend(descent: Descent, found: Consensus) -> tuple[Consensus, Model]:
 
 
 def search(descent: Descent, guesses: Iterator[Array], most: int) -> list[Fit]:
-    """The minima reached from up to `most` guesses at the poses, best first.
+    """Return the minima reached from up to `most` guesses at the poses, best first.
 
     The search ends early once a fit leaves only noise and a few more starts have failed to
     beat it. Few views and few vertices leave more false minima, so they get more starts.
@@ -162,7 +162,7 @@ def finish(descent: Descent, fit: Fit, thorough: bool = False) -> Fit:
 
 
 def _reposition(descent: Descent, fit: Fit) -> Fit:
-    """Close calls are left to the final fit, unless spare vertices may be hiding a false pose."""
+    """Move views, but leave close calls to the final fit unless spare vertices may hide one."""
     if descent.is_complete(fit) and (descent.most_vertices or descent.one_axis or is_crystal(fit)):
         return fit
     return descent.reposition(fit)
@@ -175,7 +175,7 @@ def _rough_fit(rough: Descent, rotations: Array) -> Fit:
 
 
 def _worth_finishing(descent: Descent, fit: Fit, finished: list[Fit], lowest: float) -> bool:
-    """`lowest` is the χ² of the best rough fit before this one."""
+    """Return `lowest` is the χ² of the best rough fit before this one."""
     leader = finished[0]
     if fit.cost > WORTH_FINISHING * lowest or descent.must_stop():
         return False

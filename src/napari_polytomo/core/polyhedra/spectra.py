@@ -68,7 +68,7 @@ class Spectra(Indexed):
         return int(self.data[0].size)
 
     def coarsest(self, count: int) -> "Spectra":
-        """The first `count` coefficients, or all if there are fewer."""
+        """Return the first `count` coefficients, or all if there are fewer."""
         blocks = slice(count // BLOCK)
         return replace(
             self,
@@ -127,7 +127,7 @@ def measure_spectra(views: Views, kernel: Kernel | None, progress: Progress) -> 
 
 
 def _hidden_noise(views: Views, white: Array) -> float:
-    """How much more noise the fit meets than the finest frequencies show, (J,) `white`.
+    """Return how much more noise the fit meets than the finest frequencies show, (J,) `white`.
 
     A detector's blur moves noise to coarse scales, and counting noise gathers on a bright object.
     """
@@ -137,7 +137,7 @@ def _hidden_noise(views: Views, white: Array) -> float:
 
 
 def object_boxes(views: Views) -> tuple[Array, tuple[int, int]]:
-    """Each view's (top, left) for one (height, width) that holds the object in all of them."""
+    """Return each view's (top, left) for one (height, width) that holds the object in all."""
     filled = views.masks.max(axis=2), views.masks.max(axis=1)
     first = np.array([axis.argmax(axis=1) for axis in filled]).T * views.block
     spare = np.array([axis[:, ::-1].argmax(axis=1) for axis in filled]).T
@@ -171,7 +171,7 @@ class Lines(Indexed):
 
 
 def polar_frequencies(radii: Array, angles: int) -> Array:
-    """(2, angles / 2 × R) frequencies on half a turn; the other half is their conjugate."""
+    """Return (2, angles / 2 × R) frequencies on half a turn; the other half is their conjugate."""
     turn = 2 * np.pi * np.arange(angles // 2) / angles
     return np.array([np.outer(np.cos(turn), radii).ravel(), np.outer(np.sin(turn), radii).ravel()])
 

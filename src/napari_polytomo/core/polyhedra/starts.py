@@ -32,7 +32,7 @@ DISTINCT_DEG = 20.0  # Closer poses than this lead to the same minimum.
 
 
 def pose_guesses(lines: Lines, places: Array, rng: np.random.Generator) -> Iterator[Array]:
-    """Endless (J, 3, 3) poses: from common lines, about one axis and, between those, at random."""
+    """Yield (J, 3, 3) poses for ever: from common lines, about one axis and at random."""
     axis, mismatch = shared_line(lines)
     about_axis = single_axis_starts(lines, axis, places) if mismatch < MAYBE_ONE_AXIS else []
     if mismatch < ONE_AXIS:
@@ -57,7 +57,7 @@ def pose_guesses(lines: Lines, places: Array, rng: np.random.Generator) -> Itera
 
 
 def pose_gap_deg(first: Array, second: Array) -> float:
-    """The largest angle between the image axes of two sets of poses, once best aligned."""
+    """Return the largest angle between the image axes of two sets of poses, once best aligned."""
     one, other = first[:, :2].reshape(-1, 3), second[:, :2].reshape(-1, 3)
     cosines = (one @ orthogonal_procrustes(one, other)[0] * other).sum(axis=1)
     return float(np.degrees(np.arccos(cosines.min().clip(-1, 1))))
@@ -135,7 +135,7 @@ class CommonLines:
 
 
 def distinct_best(costs: Array, rotations: Array, count: int) -> Array:
-    """(B, count) indices of the lowest (B, N) costs whose (B, N, 3, 3) rotations are far apart."""
+    """Return (B, count) indices of the lowest (B, N) costs whose rotations are far apart."""
     costs, flat = costs.copy(), rotations.reshape(*costs.shape, 9)
     picks = np.empty((len(costs), count), int)
     for rank in range(count):
@@ -151,7 +151,7 @@ def _line_index(x: Array, y: Array) -> Array:
 
 
 def _minima(costs: Array) -> Array:
-    """(N, 2) places of the local minima, lowest first, in the half that the other repeats."""
+    """Return the (N, 2) local minima, lowest first, in the half that the other repeats."""
     rows = costs[np.arange(-1, ANGLES // 2 + 2)]
     least = np.minimum(np.minimum(rows[:-2], rows[1:-1]), rows[2:])
     least = np.minimum(np.minimum(least, np.roll(least, 1, 1)), np.roll(least, -1, 1))
@@ -161,7 +161,7 @@ def _minima(costs: Array) -> Array:
 
 @cache
 def _turns_and_hinges() -> tuple[Array, ...]:
-    """Rotations about z to each line, and about x by each step of a hinge."""
+    """Return rotations about z to each line, and about x by each step of a hinge."""
     return tuple(
         Rotation.from_euler(axis, np.c_[:count] * 2 * np.pi / count).as_matrix().astype(np.float32)
         for axis, count in (("z", ANGLES), ("x", HINGE_STEPS))
@@ -169,7 +169,7 @@ def _turns_and_hinges() -> tuple[Array, ...]:
 
 
 def shared_line(lines: Lines) -> tuple[Array, float]:
-    """The index of the line most alike in all views, for each view, and its mismatch per ring.
+    """Return each view's index of the line most alike in all, and its mismatch per ring.
 
     A mismatch near 1 or below is what noise and the grid explain. The axis is first taken to lie
     the same way in every image, as in a tilt series; failing that, each view may be turned.
@@ -187,7 +187,7 @@ def shared_line(lines: Lines) -> tuple[Array, float]:
 
 
 def single_axis_starts(lines: Lines, axis: Array, places: Array) -> list[Array]:
-    """(J, 3, 3) poses about the lines `axis`. `places` (0 to 1) is each view's place in the stack.
+    """Return (J, 3, 3) poses about the lines `axis`, for views at `places` (0 to 1) in the stack.
 
     The first needs no order. Each slice across the axis has its centre at a cos θ + b sin θ, so
     the transform's slopes across the line have rank two, and factorise into the angles.

@@ -16,7 +16,7 @@ CRYSTAL_ORDER = 3
 
 
 def same_shape(fit: Fit, other: Fit) -> int:
-    """In how many ways the vertices of `other` match those of `fit`, within its errors."""
+    """Return in how many ways the vertices of `other` match those of `fit`, within its errors."""
     variances = np.einsum("kaa->k", standard_errors(fit.equations, fit.model.vertices)[0])
     tolerance = min(SAME_SHAPE_SIGMAS * np.sqrt(variances.mean()), 0.1 * np.ptp(fit.model.vertices))
     return congruences(fit.model.vertices, other.model.vertices, tolerance)
@@ -24,12 +24,12 @@ def same_shape(fit: Fit, other: Fit) -> int:
 
 @lru_cache(maxsize=1)  # Successive stages ask it of the same fit.
 def is_crystal(fit: Fit) -> bool:
-    """Whether the shape is symmetric by more than chance, within its errors."""
+    """Return whether the shape is symmetric by more than chance, within its errors."""
     return same_shape(fit, fit) >= CRYSTAL_ORDER
 
 
 def congruences(first: Array, second: Array, tolerance: float) -> int:
-    """How many orthogonal maps put (K, 3) `first` on `second`, each vertex within `tolerance`.
+    """Count the orthogonal maps that put (K, 3) `first` on `second`, within `tolerance`.
 
     With the same vertices twice, this is the order of their symmetry group.
     """

@@ -25,7 +25,7 @@ QUICK_ORDERS, EXACT_ORDERS = 1, 4
 
 
 def in_blocks(values: Array, fill: float = 0.0) -> Array:
-    """(..., C, N) rows as (..., blocks, C × BLOCK), padded with `fill`: the kernels' layout."""
+    """Return (..., C, N) rows in the kernels' layout, (..., blocks, C × BLOCK), padded."""
     if missing := -values.shape[-1] % BLOCK:
         values = np.concatenate([values, np.full((*values.shape[:-1], missing), fill)], axis=-1)
     blocks = values.reshape(*values.shape[:-1], -1, BLOCK).swapaxes(-3, -2)
@@ -34,7 +34,7 @@ def in_blocks(values: Array, fill: float = 0.0) -> Array:
 
 
 def projection_spectra(camera_vertices: Array, faces: Array, frequencies: Array) -> Array:
-    """(J, N) transforms of the chord length along z, at (2, N) non-zero (k_x, k_y) in rad/px.
+    """Return (J, N) transforms of the chord along z, at (2, N) non-zero (k_x, k_y) in rad/px.
 
     `camera_vertices` (J, K, 3) are in each view's own axes; `faces` (F, 3) face outward.
     """

@@ -33,7 +33,7 @@ class TooManySpots(PolytomoError):
 def search_view(
     image: Array, psf: PointSpread, tick: Progress, budget: Budget
 ) -> tuple[Spots, float]:
-    """The spots of one view, and the sum of squares that they leave."""
+    """Return the spots of one view, and the sum of squares that they leave."""
     spots, cost = Spots.none(psf), np.inf
     sigmas = detection_sigmas(image.size)
     for _ in range(ROUNDS):
@@ -60,7 +60,7 @@ def search_view(
 
 
 def _with_more(image: Array, spots: Spots, places: Array, heights: Array) -> Spots:
-    """With a spot at each peak. A ball takes the size that shows there, and its other peaks."""
+    """Add a spot at each peak. A ball takes the size that shows there, and its other peaks."""
     psf = spots.psf
     new = Spots(places, heights, np.zeros(len(heights)), spots.background, psf)
     if psf.radius:
@@ -75,7 +75,7 @@ def _with_more(image: Array, spots: Spots, places: Array, heights: Array) -> Spo
 
 
 def _widths_at(image: Array, places: Array, widths: Array) -> Array:
-    """For each place, the least of `widths` at which the scaled Laplacian has a clear maximum."""
+    """Return for each place the least of `widths` at which the scaled Laplacian clearly peaks."""
     x, y = pixel_coordinates(frame_of(image))
     responses = []
     for width in widths:
@@ -114,7 +114,7 @@ def _fit(image: Array, spots: Spots, tick: Progress, budget: Budget) -> tuple[Sp
 
 
 def blob_widths(image: Array, tick: Progress) -> tuple[float, Array]:
-    """The contrast of the strong bright blobs, and their sigmas; none if nothing stands out."""
+    """Return the contrast and the sigmas of the strong bright blobs; none if none stands out."""
     sigmas = 0.42 * np.sqrt(2) ** np.arange(max(2 * np.log2(WIDEST * min(image.shape) / 0.3), 5))
     smooth = ndimage.gaussian_filter(image.astype(np.float32), sigmas[0], mode="nearest")
     blobs, pixel = [], 1

@@ -109,7 +109,7 @@ def _held(attempt: Attempt) -> tuple[Attempt, list[Remark]]:
 
 
 def _searched(data: SourceImages) -> SourceImages:
-    """The views to search, and how correlated their noise is."""
+    """Return the views to search, and how correlated their noise is."""
     before = data.budget.done
     data.of_views(np.array([len(data.images) // 2])).found()
     affordable = int(SPOTS_SECONDS / (data.budget.done - before))
@@ -124,7 +124,7 @@ def _searched(data: SourceImages) -> SourceImages:
 
 
 def _is_sound(offered: int, candidate: _Candidate) -> bool:
-    """Whether it explains the views, so that no other start could lift any doubt that is left."""
+    """Return whether it explains the views, so that no other start could lift any doubt."""
     result, attempt, name = candidate
     if result.reliable or name == GIVEN:
         return result.reliable
@@ -142,7 +142,7 @@ def _score(candidate: _Candidate) -> tuple[bool, float]:
 
 
 def _result(attempt: Attempt, offered: Array, views: Views, n_points: int | None) -> Reconstruction:
-    """The judged attempt, in grey levels. `offered` are the views that it could have used."""
+    """Return the judged attempt, in grey levels. It could have used the `offered` views."""
     data, model = attempt.data, attempt.fit.model.normalised()
     fit, used = Fit(model, data.linearise(model)), data.numbers
     verdict = judge_sources(data, fit, attempt.others, attempt.excess, views.indices[used])

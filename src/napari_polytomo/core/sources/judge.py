@@ -61,7 +61,7 @@ class Scatter(NamedTuple):
 
 
 def scatter_of(data: SourceImages, fit: Fit) -> Scatter:
-    """From what is gained by letting every spot move, and shine, on its own."""
+    """Measure the scatter by what is gained if every spot moves, and shines, on its own."""
     model, count, views = fit.model, len(fit.model.points), len(data.images)
     gains, information = np.zeros(2), 0.0
     for view in range(views):
@@ -76,7 +76,7 @@ def scatter_of(data: SourceImages, fit: Fit) -> Scatter:
 
 
 def free_gains(products: Array, coordinates: int, count: int) -> tuple[float, float]:
-    """The χ² gained in a view by freeing the spots' coordinates, and before that their amplitudes.
+    """Return the χ² that a view gains by freeing its spots' places, and first their amplitudes.
 
     The columns of `products` start with those two groups and end with the residual.
     """
@@ -90,13 +90,13 @@ def free_gains(products: Array, coordinates: int, count: int) -> tuple[float, fl
 
 
 def chance_gain(gain: float, numbers: int, variance: float) -> float:
-    """The gain for each of so many free numbers, or `variance` if that explains it."""
+    """Return the gain for each of so many free numbers, or `variance` if that explains it."""
     beyond = excess_sigmas(max(gain, 0) / (variance + 1e-300), numbers) > SCATTER_SIGMAS
     return gain / numbers if beyond else variance
 
 
 def count_outliers(data: SourceImages, model: Sources) -> tuple[Array, Array]:
-    """Per view, how many spots are unexplained or missing, and the share that is explained."""
+    """Return each view's number of unexplained or missing spots, and its explained share."""
     counts, shares = [], []
     for view, image in enumerate(data.images):
         rest = data.residual(spots := model.spots(view), view)
@@ -182,7 +182,7 @@ def judge_sources(
 
 
 def _parallax(model: Sources) -> float:
-    """How much depth (px) every two of the three most different views show between them.
+    """Return how much depth (px) every two of the three most different views show between them.
 
     Standard errors can miss its absence, since the fit turns noise into small tilts.
     """

@@ -53,7 +53,7 @@ class Sources(Indexed):
         return Geometry.in_cone(self.rotations, self.shifts, self.cone)
 
     def spots(self, view: int) -> Spots:
-        """The sources as one view shows them."""
+        """Return the sources as one view shows them."""
         turned = self.points @ self.rotations[view].T
         scales = 1 / np.maximum(1 + self.cone * turned[:, 2], NEAREST)
         positions = (turned[:, :2] + self.shifts[view]) * scales[:, None]
@@ -65,7 +65,7 @@ class Sources(Indexed):
         return self.with_views(turned, others.of_views(turned))
 
     def normalised(self) -> "Sources":
-        """The same images, from gains of mean one and, in a parallel beam, points of mean zero."""
+        """Return it with gains of mean one and, in a parallel beam, points of mean zero."""
         centre, gain = self.points.mean(axis=0) * (not self.cone), self.gains.mean() or 1.0
         points, shifts = self.points - centre, self.shifts + self.rotations[:, :2] @ centre
         amplitudes, gains = self.amplitudes * gain, self.gains / gain
@@ -109,13 +109,13 @@ class SourceImages:
         return len(self.images) * self.images[0].size / self.correlation
 
     def of_views(self, views: Array) -> "SourceImages":
-        """Only some views, by index."""
+        """Return only these views."""
         images, noise = [self.images[j] for j in views], self.noise[views]
         poses, numbers = self.poses.select(views), self.numbers[views]
         return replace(self, images=images, noise=noise, numbers=numbers, poses=poses)
 
     def smoothed(self, model: Sources, sigma: float) -> tuple["SourceImages", Sources]:
-        """The images and a model of them, blurred so that rough places overlap the true ones."""
+        """Return the images and their model, blurred so that rough places overlap true ones."""
         images = [ndimage.gaussian_filter(image, sigma, mode="nearest") for image in self.images]
         self.budget.charge(len(images) * images[0].size * (0.01 + 0.004 * sigma))
         wide = Kernel("gaussian", float(np.sqrt(model.psf.kernel.variance + sigma**2)))
@@ -132,21 +132,21 @@ class SourceImages:
         return [self._found[number] for number in self.numbers.tolist()]
 
     def residual(self, spots: Spots, view: int) -> Residual:
-        """What `spots` do not explain of a view."""
+        """Return what `spots` do not explain of a view."""
         self.tick(0, "Examining the residual")
         return filtered_residual(self.images[view], spots, self.budget)
 
     def products(self, model: Sources, view: int) -> Array:
-        """A view's `spot_products`, for noise of unit variance."""
+        """Return a view's `spot_products`, for noise of unit variance."""
         self.tick(0, "Fitting the sources to the images")
         spots = model.spots(view)
         self.budget.charge(1.3 * products_work(self.images[view], spots))
         return spot_products(self.images[view], spots) / self.noise[view] ** 2
 
     def linearise(self, model: Sources) -> NormalEquations:
-        """Shared: points, amplitudes, any squared radii, the cone and the blur's variance.
+        """Return the equations, with each view's own pose, gain and background plane.
 
-        Own: the pose, the gain and the background plane.
+        Shared are the points, amplitudes, any squared radii, the cone and the blur's variance.
         """
         count = len(model.points)
         sizes = count if model.psf.radius else 0
@@ -191,7 +191,7 @@ class SourceImages:
         poses_only: bool = False,
         steadiness: float = np.inf,
     ) -> Fit:
-        """The nearest minimum, and the equations there.
+        """Return the nearest minimum, and the equations there.
 
         Steps in the tilts of a series are damped as if each were known to `steadiness` (radians).
         """

@@ -46,7 +46,7 @@ def settle_count(data: SourceImages, fit: Fit, most: int | None) -> Fit:
 
 
 def _grown(data: SourceImages, fit: Fit, more: Sources, parent: float) -> Fit | None:
-    """The fit with the sources of `more`, if they pay. `parent` is the amplitude of one split."""
+    """Return the fit with the sources of `more`, if they pay. `parent` is a split amplitude."""
     model = fit.model
     if not len(model.points) < len(more.points) <= MAX_POINTS:
         return None
@@ -71,7 +71,7 @@ def _penalty(data: SourceImages, fit: Fit) -> float:
 
 
 def _with_additions(model: Sources, rests: list[Residual]) -> Sources:
-    """With a further source wherever the residuals of most views agree on one."""
+    """Return it with a further source wherever the residuals of most views agree on one."""
     sigma, reach = model.psf.sigma, np.hypot(*rests[0].response.shape) / 2
     depths = np.arange(-reach, reach, max(sigma, 0.7))
     rays = []
@@ -106,7 +106,7 @@ def _with_additions(model: Sources, rests: list[Residual]) -> Sources:
 
 
 def _with_split(model: Sources, rests: list[Residual]) -> tuple[Sources, float]:
-    """With two sources for the one most drawn out along a 3D direction, and that one's amplitude.
+    """Split the source most drawn out along a 3D direction, and return its amplitude too.
 
     A wrong blur cannot feign that: it is round, or it draws out all the spots of a view alike.
     """
@@ -140,7 +140,7 @@ def _with_split(model: Sources, rests: list[Residual]) -> tuple[Sources, float]:
 
 
 def _thinned(data: SourceImages, fit: Fit, most: int | None) -> Fit:
-    """Without the sources that the images do not need, and then the least needed past `most`."""
+    """Drop the sources that the images do not need, and then the least needed past `most`."""
     spared = 0
     while (count := len(fit.model.points)) > POINTS_PER_VIEW + spared:
         model, equations = fit.model, fit.equations
@@ -169,7 +169,7 @@ def _thinned(data: SourceImages, fit: Fit, most: int | None) -> Fit:
 
 
 def _support(data: SourceImages, model: Sources) -> Array:
-    """(K,) share of each source's amplitude that the median view shows, or may hide in noise."""
+    """Return the (K,) share of each source that the median view shows, or may hide in noise."""
     shares = []
     for view in spread_views(len(data.images), VOTING_VIEWS):
         rest = data.residual(spots := model.spots(view), view)
@@ -182,7 +182,7 @@ def _support(data: SourceImages, model: Sources) -> Array:
 
 
 def _without(model: Sources, source: int | np.integer) -> Sources:
-    """One source fewer; a neighbour that shares its spot in every view takes its light."""
+    """Drop one source. A neighbour that shares its spot in every view takes its light."""
     distances = np.linalg.norm(model.points - model.points[source], axis=1)
     distances[source] = np.inf
     nearest = distances.argmin()

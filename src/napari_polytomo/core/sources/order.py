@@ -33,7 +33,7 @@ class Order:
 
     @classmethod
     def of(cls, directions: Array) -> "Order":
-        """From (J, D) unit vectors. Views in no order may lie at any distance."""
+        """Return the order of (J, D) unit vectors. Views in no order may lie at any distance."""
         views = np.arange(len(directions))
         if len(views) <= NEIGHBOURS:
             return cls(views, directions, np.inf)
@@ -45,7 +45,7 @@ class Order:
         return cls(middles, directions[middles], allowed if allowed < WIDEST_JUMP else np.inf)
 
     def penalty(self, views: Array | int, directions: Array) -> Array:
-        """The χ² that these views pay for having these (..., D) directions."""
+        """Return the χ² that these views pay for having these (..., D) directions."""
         gaps = angles_between(self.directions[views], directions)
         return OUT_OF_ORDER * (gaps > self.allowed)
 
@@ -56,12 +56,12 @@ def angles_between(first: Array, second: Array) -> Array:
 
 
 def is_in_order(unlikeness: Callable[[int], Array], count: int) -> bool:
-    """Whether `count` views are a series, by how unlike each is to the one so many steps on."""
+    """Return whether `count` views are a series, by how unlike each is to one some steps on."""
     return bool(np.mean(unlikeness(1)[:, None] < unlikeness(count // 3)) > IN_ORDER)
 
 
 def widening_runs(seed: int, count: int) -> Iterator[tuple[Array, Array]]:
-    """Runs of views from `seed` alone to all `count`, each with the next wider one."""
+    """Yield runs of views from `seed` alone to all `count`, each with the next wider one."""
     known = np.array([seed])
     while len(known) < count:
         more = max(int(GROWTH * len(known)), 1)
@@ -71,7 +71,7 @@ def widening_runs(seed: int, count: int) -> Iterator[tuple[Array, Array]]:
 
 
 def continued(angles: Array, known: Array, wider: Array) -> Array:
-    """Angles (radians) for the `wider` run of views, by the trends at the ends of the `known`."""
+    """Return radians for the `wider` run of views, by the trends at the ends of the `known`."""
     nearest = wider.clip(known[0], known[-1])
     result = angles[nearest - known[0]]
     for beyond, end in ((wider < nearest, angles[:RECENT]), (wider > nearest, angles[-RECENT:])):
@@ -81,5 +81,5 @@ def continued(angles: Array, known: Array, wider: Array) -> Array:
 
 
 def seed_views(counts: Array, places: Array) -> Array:
-    """Where to start following: the views with the most spots, and of those the most central."""
+    """Return the views to follow from: those with the most spots, the most central first."""
     return np.lexsort((abs(places - places.mean()), -counts))[:SEEDS]

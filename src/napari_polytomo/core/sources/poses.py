@@ -31,7 +31,7 @@ Pose = tuple[Array, Array, float]
 
 
 def other_poses(data: SourceImages, fit: Fit) -> tuple[Sources, Array]:
-    """Each view's best pose other than the one it has, and the (J,) χ² by which that is worse.
+    """Return each view's best other pose, and the (J,) χ² by which that is worse.
 
     The χ² is in units of what the spots' own scatter gives. In a series whose views are in order,
     a tilt far from its neighbours' counts as worse.
@@ -70,7 +70,7 @@ def with_best_poses(data: SourceImages, fit: Fit) -> Fit:
 
 
 def _tilts(data: SourceImages, now: Sources) -> list[Pose]:
-    """Other tilts about the axis at which the sources correlate with the one view about as well.
+    """Return other tilts at which the sources correlate with the one view about as well.
 
     This needs no spots, so it places a view in which they all merge.
     """
@@ -108,7 +108,7 @@ def _tilts(data: SourceImages, now: Sources) -> list[Pose]:
 
 
 def _free_poses(data: SourceImages, now: Sources) -> list[Pose]:
-    """Distinct poses that lay the points on the spots about as well as the present one."""
+    """Return distinct poses that lay the points on the spots about as well as the present one."""
     (spots,) = data.found()
     if len(spots.positions) < POINTS_PER_VIEW:
         return []

@@ -26,7 +26,7 @@ QUIETEST = 1e-4  # Of the brightest pixel: views with less noise than this are w
 
 
 def prepare_sources(stack: Stack, progress: Progress, exclude: Iterable[int] = ()) -> Views:
-    """Views with bright spots of order one, without padding, blank views or repeated ones."""
+    """Return views with bright spots of order one, less padding and blank or repeated views."""
     excluded = excluded_mask(exclude, stack.data.shape[0])
     images, noise, notes, doubts = load_views(stack, progress.part(0, 0.8), True, excluded)
     blank = np.ptp(images, axis=(1, 2)) == 0
@@ -63,7 +63,7 @@ def prepare_sources(stack: Stack, progress: Progress, exclude: Iterable[int] = (
 
 
 def _is_dark(images: Array, noise: Array, tick: Progress) -> bool:
-    """Whether the dark blobs of a few views outdo the bright ones."""
+    """Return whether the dark blobs of a few views outdo the bright ones."""
     contrasts = np.zeros(2)
     for view in spread_views(len(images), PSF_VIEWS):
         raw = images[view]
@@ -79,7 +79,7 @@ def _is_dark(images: Array, noise: Array, tick: Progress) -> bool:
 def find_spots(
     views: Views, n_points: int | None, kernel: Kernel | None, progress: Progress
 ) -> Detections:
-    """The spots of each view, at most the `n_points` strongest; amplitudes in grey levels."""
+    """Return each view's spots, at most the `n_points` strongest, in grey levels."""
     data, notes = source_images(views, kernel, progress.part(0, 0.3), Budget(np.inf))
     found = []
     for view in data.numbers:
@@ -99,7 +99,7 @@ def find_spots(
 def source_images(
     views: Views, kernel: Kernel | None, progress: Progress, budget: Budget
 ) -> tuple[SourceImages, tuple[str, ...]]:
-    """The views ready for fitting, and a note if the given kernel does not suit them."""
+    """Return the views ready for fitting, and a note if the given kernel does not suit them."""
     psf, notes = choose_psf(views, kernel, progress, budget)
     images = list(views.images)
     if psf.sigma >= MENDABLE_SIGMA:  # Narrower spots cannot be told from hot pixels.

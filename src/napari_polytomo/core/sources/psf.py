@@ -70,7 +70,7 @@ def choose_psf(
 
 
 def describe_psf(bodies: str, radii: Array | None, knot_spacing: float | None) -> list[Remark]:
-    """What a result assumes for sources that are `bodies`, and for an uneven background."""
+    """Return what a result assumes for sources that are `bodies`, and for an uneven background."""
     found = []
     if radii is not None:
         sizes = f"radii from {radii.min():.1f} to {radii.max():.1f} px"
@@ -125,7 +125,7 @@ def _psf_of_view(image: Array, tick: Progress, budget: Budget) -> PointSpread | 
 
 
 def _may_be_uneven(image: Array, side: int) -> bool:
-    """Whether the medians of blocks, which spots hardly move, leave a plane by more than noise."""
+    """Return whether the medians of tiles, which spots hardly move, clearly leave a plane."""
     side = max(min(side, min(image.shape) // 4), 8 if min(image.shape) >= 32 else 4)
     tall, wide = (length // side for length in image.shape)
     blocks = image[: tall * side, : wide * side].reshape(tall, side, wide, side).swapaxes(1, 2)
@@ -137,7 +137,7 @@ def _may_be_uneven(image: Array, side: int) -> bool:
 
 
 def _is_uneven(image: Array, spots: Spots) -> bool:
-    """Whether the spline takes up more than it would of the noise that it leaves."""
+    """Return whether the spline takes up more than it would of the noise that it leaves."""
     tall, wide = (spline_basis(length, spots.psf.knot_spacing) for length in image.shape)
     taken = tall.T @ (image - spot_image(frame_of(image), spots)) @ wide
     empty = Spots.none(spots.psf)

@@ -42,7 +42,7 @@ class Residual:
     correlation: float
 
     def peaks(self, sigmas: float, sign: int = 1) -> tuple[Array, Array]:
-        """(n, 2) positions and (n,) amplitudes of what stands out, the strongest first."""
+        """Return (n, 2) positions and (n,) amplitudes of what stands out, the strongest first."""
         response = sign * self.response
         pixels, heights = local_maxima(response, np.maximum(sigmas * self.noise, self.misfit))
         return pixels[:, ::-1] - frame_centre(frame_of(response)), heights
@@ -62,7 +62,7 @@ def local_maxima(image: Array, least: Array | float) -> tuple[Array, Array]:
 
 
 def detection_sigmas(size: float) -> float:
-    """A level that the highest of `size` pixels of noise passes in about one image of 200."""
+    """Return the level that the highest of `size` pixels of noise passes once in 200 images."""
     return float(np.sqrt(2 * np.log(size)) + 0.5)
 
 
@@ -91,20 +91,20 @@ def filtered_residual(image: Array, spots: Spots, budget: Budget) -> Residual:
 
 
 def excess_near_spots(image: Array, spots: Spots) -> Array:
-    """(n,) sums of squared residuals around the spots, less what the view's noise explains."""
+    """Return the (n,) sums of squared residuals around the spots, less the noise's share."""
     squares = spot_residual(image, spots) ** 2
     squares -= robust_sigma(np.sqrt(squares)) ** 2
     return np.array([squares[box].sum() for box in spot_boxes(frame_of(image), spots)])
 
 
 def sample(image: Array, positions: Array) -> Array:
-    """The image at (..., 2) positions, interpolated; zero outside."""
+    """Return the image at (..., 2) positions, interpolated; zero outside."""
     pixels = np.moveaxis(positions + frame_centre(frame_of(image)), -1, 0)[::-1]
     return ndimage.map_coordinates(image, pixels, order=1)
 
 
 def spot_boxes(frame: Frame, spots: Spots, sigmas: float = SPOT_REACH) -> list[tuple[slice, ...]]:
-    """The rows and columns within so many of each spot's own sigmas of it."""
+    """Return the rows and columns within so many of each spot's own sigmas of it."""
     reach = np.ceil(sigmas * np.maximum(spots.sigmas, NARROWEST_FILTER))[:, None, None]
     centres = np.rint(spots.positions + frame_centre(frame))[:, ::-1, None]
     ends = (centres + reach * [-1, 1] + [0, 1]).clip(0, max(frame)).astype(int)
@@ -112,7 +112,7 @@ def spot_boxes(frame: Frame, spots: Spots, sigmas: float = SPOT_REACH) -> list[t
 
 
 def _kept(psf: PointSpread, frame: Frame) -> float:
-    """The share of a typical spot's energy that the background's spline does not take."""
+    """Return the share of a typical spot's energy that the background's spline does not take."""
     if not psf.knot_spacing:
         return 1.0
     taken = 1.0

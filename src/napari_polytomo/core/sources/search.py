@@ -55,12 +55,12 @@ def search_from(
 
 
 def extended(attempt: Attempt, data: SourceImages) -> Attempt:
-    """With all the views of `data`. The sources are refitted, and their number stays."""
+    """Return it with all the views of `data`. The sources are refitted, and their number stays."""
     return _settled(data, _placed(attempt, data), None, count=False)
 
 
 def _placed(attempt: Attempt, data: SourceImages) -> Fit:
-    """Each view of `data` started from the attempt's nearest one in the stack."""
+    """Return each view of `data` started from the attempt's nearest one in the stack."""
     nearest = abs(data.numbers[:, None] - attempt.data.numbers).argmin(axis=1)
     return data.refine(attempt.fit.model.of_views(nearest), iterations=4, poses_only=True)
 
@@ -99,6 +99,6 @@ def _settled(data: SourceImages, fit: Fit, most: int | None, count: bool) -> Att
 
 
 def _explained(data: SourceImages, model: Sources) -> float:
-    """The share of the typical view's spots that the model explains."""
+    """Return the share of the typical view's spots that the model explains."""
     some = spread_views(len(data.images), PROBED_VIEWS)
     return float(np.median(count_outliers(data.of_views(some), model.of_views(some))[1]))

@@ -38,7 +38,7 @@ STEP_REACH = 0.06  # Of that radius: how far a source may move in one step.
 
 
 def given_start(start: Reconstruction, data: SourceImages) -> Sources:
-    """The caller's points and poses, drawn onto the spots near them."""
+    """Return the caller's points and poses, drawn onto the spots near them."""
     if len(start.vertices) < POINTS_PER_VIEW:
         raise PolytomoError(
             f"The start has {len(start.vertices)} points and needs {POINTS_PER_VIEW} or more. "
@@ -75,7 +75,7 @@ def own_starts(data: SourceImages) -> Iterator[Plan]:
 
 
 def _paired(data: SourceImages) -> Sources:
-    """Spots matched as in views from anywhere."""
+    """Return spots matched as in views from anywhere."""
     detections = _detections(data)
     counts = np.array([len(spots) for spots in detections.positions])
     if (counts >= POINTS_PER_VIEW).sum() < MIN_VIEWS:
@@ -89,7 +89,7 @@ def _paired(data: SourceImages) -> Sources:
 
 
 def _linked(data: SourceImages) -> Sources:
-    """Spots linked from each view to the next as markers are, however many are false."""
+    """Return spots linked from each view to the next as markers are, however many are false."""
     detections = _detections(data)
     most, stage = max(map(len, detections.positions)), data.poses.stage_deg
     progress = _counted(data, 1000 + 90 * most)
@@ -113,7 +113,7 @@ def _detections(data: SourceImages) -> Detections:
 
 
 def _counted(data: SourceImages, microseconds: float) -> Progress:
-    """A reporter that charges for each report, and stops a stage that knows no budget."""
+    """Return a reporter that charges for each report, and stops a stage that knows no budget."""
 
     def tick(_: float, message: str) -> None:
         data.tick(0, message)
@@ -128,7 +128,7 @@ def _counted(data: SourceImages, microseconds: float) -> Progress:
 
 
 def _is_in_order(found: list[Spots]) -> bool:
-    """Whether the spots move less to the next view than to one far along the stack."""
+    """Return whether the spots move less to the next view than to one far along the stack."""
     views = [spots.positions for spots in found if len(spots.positions) > 1]
     if len(views) < LINKED_VIEWS:
         return False
@@ -142,7 +142,7 @@ def _is_in_order(found: list[Spots]) -> bool:
 
 
 def _first_model(points: Array, views: Geometry, data: SourceImages) -> Sources:
-    """With the amplitudes and radii of the spots nearest to where the points land."""
+    """Return sources with the amplitudes and radii of the spots nearest to where they land."""
     found = data.found()
     strengths, radii, levels = [], [], np.zeros(len(found))
     for view, (spots, landed) in enumerate(zip(found, views.project(points), strict=True)):
@@ -190,7 +190,7 @@ def _centre(spots: Spots) -> Array:
 
 
 def _axis_deg(found: list[Spots], radius: float) -> float:
-    """The direction of the tilt axis: along it, the light is spread alike in every view."""
+    """Return the direction of the tilt axis: along it, the light is spread alike in every view."""
     axes = np.array([-np.sin(np.radians(AXES_DEG)), np.cos(np.radians(AXES_DEG))])
     spectra = []
     for spots in found:

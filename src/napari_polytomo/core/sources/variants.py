@@ -44,7 +44,7 @@ def in_a_cone(data: SourceImages, fit: Fit) -> Fit:
 
 
 def on_one_axis(data: SourceImages, fit: Fit) -> Fit:
-    """The fit about one axis, if that is as good as this one with free views."""
+    """Return the fit about one axis, if that is as good as this one with free views."""
     if fit.model.series or len(data.images) < MIN_SERIES or data.budget.spent:
         return fit
     if (model := _on_axis(fit.model)) is None:
@@ -55,7 +55,7 @@ def on_one_axis(data: SourceImages, fit: Fit) -> Fit:
 
 
 def tested_series(data: SourceImages, fit: Fit) -> Fit:
-    """A series as it is, or with its views set free if they then fit clearly better."""
+    """Return a series as it is, or with its views set free if they then fit clearly better."""
     if not fit.model.series:
         return fit
     free = data.refine(replace(fit.model, series=False), iterations=2)
@@ -76,7 +76,7 @@ def _holds(data: SourceImages, tied: Fit, free: Fit, views: Array) -> bool:
 
 
 def _on_axis(model: Sources) -> Sources | None:
-    """With each view at the nearest tilt about the axis of most; None if they have no such axis."""
+    """Put each view at the nearest tilt about the axis of most; return None if there is none."""
     near = np.arange(len(model.rotations))
     for _ in range(4):
         series = nearest_series(model.rotations[near])

@@ -47,7 +47,7 @@ class PointSpread:
         return float(np.sqrt(self.kernel.variance + BALL_VARIANCE * self.radius**2))
 
     def moved(self, variance_step: float, radii: Array) -> "PointSpread":
-        """After a step of a fit that has left the sources with these radii."""
+        """Return it after a step of a fit that has left the sources with these radii."""
         kernel = widened(self.kernel, variance_step) if self.free_blur else self.kernel
         radius = float(np.median(radii)) if self.radius and len(radii) else self.radius
         return replace(self, kernel=kernel, radius=radius)
@@ -65,7 +65,7 @@ class Spots(Indexed):
 
     @classmethod
     def none(cls, psf: PointSpread) -> "Spots":
-        """An empty view."""
+        """Return an empty view."""
         return cls(np.empty((0, 2)), np.empty(0), np.empty(0), np.zeros(3), psf)
 
     @property
@@ -80,18 +80,18 @@ class Spots(Indexed):
 
 
 def spot_image(frame: Frame, spots: Spots) -> Array:
-    """The (H, W) image of the spots on their background plane."""
+    """Return the (H, W) image of the spots on their background plane."""
     down, across = _profiles(frame, spots, derivatives=0)
     return (down.T * _weights(spots)) @ across
 
 
 def spot_residual(image: Array, spots: Spots) -> Array:
-    """The (H, W) image less the spots and their background."""
+    """Return the (H, W) image less the spots and their background."""
     return _flattened(image - spot_image(frame_of(image), spots), spots.psf)
 
 
 def spot_products(image: Array, spots: Spots) -> Array:
-    """MᵀM, where M has the model's derivatives and then the residual as its columns.
+    """Return MᵀM, where M has the model's derivatives and then the residual as its columns.
 
     They are by x and y of each spot in turn, by the amplitudes, by the squared radii of balls, by
     the background plane's three numbers, and by the variance of a Gaussian kernel.
@@ -117,7 +117,7 @@ def spot_products(image: Array, spots: Spots) -> Array:
 
 
 def products_work(image: Array, spots: Spots) -> float:
-    """About how many microseconds `spot_products` takes."""
+    """Return about how many microseconds `spot_products` takes."""
     terms = len(spots.amplitudes) * (7 * BALL_TERMS if spots.psf.radius else 5)
     passes = 2 if spots.psf.knot_spacing else 1
     per_pair = 0.003 * passes + 1e-5 * sum(image.shape)
@@ -125,7 +125,7 @@ def products_work(image: Array, spots: Spots) -> float:
 
 
 def frame_of(image: Array) -> Frame:
-    """(H, W)."""
+    """Return (H, W)."""
     return image.shape[0], image.shape[1]
 
 
@@ -137,14 +137,14 @@ def _flattened(image: Array, psf: PointSpread) -> Array:
 
 
 def _weights(spots: Spots) -> Array:
-    """The factor of each separable term of the spots, and then of the plane's three."""
+    """Return the factor of each separable term of the spots, and then of the plane's three."""
     strengths = ball_nodes(4)[2] if spots.psf.radius else 1
     return np.r_[np.outer(spots.amplitudes, strengths).ravel(), spots.background]
 
 
 @lru_cache(maxsize=64)
 def _terms(count: int, balls: bool) -> tuple[Array, Array]:
-    """The (3, T) terms of `_add_products`, and where each one's factor stands."""
+    """Return the (3, T) terms of `_add_products`, and where each one's factor stands."""
     each = BALL_TERMS if balls else 1
     value = np.arange(count * each)
     source, plane, base = value // each, value.size + np.arange(3), value.size + 3
@@ -165,7 +165,7 @@ def _terms(count: int, balls: bool) -> tuple[Array, Array]:
 
 
 def _profiles(frame: Frame, spots: Spots, derivatives: int) -> tuple[Array, Array]:
-    """Down and across: each term's profile, the plane's three, then slopes, widenings, growths."""
+    """Return rows down and across: each term's, the plane's three, then the derivatives'."""
     x, y = pixel_coordinates(frame)
     kernel, height = spots.psf.kernel, len(y)
     offsets = np.c_[y - spots.positions[:, 1:], x - spots.positions[:, :1]]
