@@ -7,7 +7,7 @@ from scipy.fft import irfft, next_fast_len, rfft
 
 from ..algebraic.common_line import unit_vectors
 from ..base.arrays import Array
-from ..base.least_squares import NormalEquations, minimise
+from ..base.least_squares import NormalEquations, damped, minimise
 from ..data.ball import node_count
 from ..data.kernel import Kernel
 from ..sources.order import Order
@@ -62,7 +62,7 @@ def fit_figure(
 
 def with_levels(figure: Figure, sinogram: Sinogram) -> tuple[Figure, Array]:
     """Return the figure with each view's best gain and background, and the (J,) costs."""
-    unit = _unit_views(figure, sinogram, plain_views(*figure.views.T[:2]))
+    unit = _unit_views(figure, sinogram, figure.views * [1, 1, 0, 0] + [0, 0, 1, 0])
     centred = sinogram.flattened(unit - unit.mean(axis=1, keepdims=True))
     pulls = (centred * sinogram.flattened(sinogram.data)).sum(axis=1)
     gains = np.maximum(pulls, 0) / ((centred**2).sum(axis=1) + 1e-30)
@@ -88,8 +88,8 @@ def candidate_poses(figure: Figure, sinogram: Sinogram) -> tuple[Array, Array]:
     coarse, count, poses, costs = coarsened(sinogram, figure), len(sinogram.data), [], []
     for some in np.array_split(np.arange(count), -(-count // VIEWS_AT_ONCE)):
         trials, owners = _scan(figure, coarse.of_views(some)), some.repeat(POSES)
-        trials = _fit_poses(trials, coarse.of_views(owners), 2)[0]
-        trials, cost = _fit_poses(trials, sinogram.of_views(owners), 4)
+        trials, copies = _fit_poses(trials, coarse.of_views(owners), 2), sinogram.of_views(owners)
+        trials, cost = with_levels(_fit_poses(trials, copies, 4), copies)
         poses.append(trials.views)
         costs.append(cost)
     return np.concatenate(poses).reshape(-1, POSES, 4), np.concatenate(costs).reshape(-1, POSES)
@@ -107,7 +107,8 @@ def place_views(figure: Figure, sinogram: Sinogram) -> Figure:
         before, after = best[abs(lost - 1)], best[views[-1] - abs(views[-2] - lost)]
         angles = np.angle(np.exp(1j * before[:, 0]) + np.exp(1j * after[:, 0]))
         between = replace(figure, views=plain_views(angles, (before + after)[:, 1] / 2))
-        between, tried = _fit_poses(between, sinogram.of_views(lost), 6)
+        some = sinogram.of_views(lost)
+        between, tried = with_levels(_fit_poses(between, some, 6), some)
         best[lost] = np.where((tried < lowest[lost])[:, None], between.views, best[lost])
     return replace(figure, views=best)
 
@@ -144,7 +145,7 @@ def _scan(figure: Figure, coarse: Sinogram) -> Figure:
     return replace(figure, views=plain_views(angles[best].ravel(), shifts.ravel()))
 
 
-def _fit_poses(figure: Figure, sinogram: Sinogram, steps: int) -> tuple[Figure, Array]:
+def _fit_poses(figure: Figure, sinogram: Sinogram, steps: int) -> Figure:
     """Take damped steps in the poses alone. Each view keeps only those that lower its own cost."""
     trial, _ = with_levels(figure, sinogram)
     best, moves = trial.views.copy(), np.zeros_like(trial.views)
@@ -153,9 +154,10 @@ def _fit_poses(figure: Figure, sinogram: Sinogram, steps: int) -> tuple[Figure, 
         equations = linearise(trial, sinogram, poses_only=True)
         better = equations.costs < costs
         best[better], costs[better] = trial.views[better], equations.costs[better]
-        moves = np.where(better[:, None], equations.step(1e-6)[1], moves / 4)
+        fresh = np.linalg.solve(damped(equations.own, 1e-6), equations.own_gradient[..., None])
+        moves = np.where(better[:, None], fresh[..., 0], moves / 4)
         trial = replace(figure, views=best + moves)
-    return with_levels(replace(figure, views=best), sinogram)
+    return replace(figure, views=best)
 
 
 def _unit_views(figure: Figure, sinogram: Sinogram, views: Array) -> Array:

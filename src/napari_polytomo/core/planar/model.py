@@ -60,7 +60,7 @@ class Figure(Indexed):
         """The (J, K) vertices in each view's axes: real across the rays, imaginary along them."""
         return self.vertices @ [1, 1j] * np.exp(-1j * self.views[:, :1])
 
-    @property
+    @cached_property
     def landed(self) -> Array:
         """The (J, K) places of the vertices on the detector, px."""
         return self.turned.real + self.views[:, 1:2]

@@ -91,9 +91,9 @@ def with_count(knots: Figure, count: int) -> Figure:
     while copies.sum() < count:
         copies[np.argmax(abs(weights) / copies)] += 1
     kept = np.arange(len(copies)).repeat(copies)
-    knots = replace(knots.of_points(kept), amplitudes=weights[kept] / copies[kept])
-    knots.vertices[:, 0] += 1e-3 * (np.arange(count) - np.searchsorted(kept, kept))
-    return knots
+    apart = np.outer(np.arange(count) - np.searchsorted(kept, kept), [1e-3, 0])
+    knots, amplitudes = knots.of_points(kept), weights[kept] / copies[kept]
+    return replace(knots, vertices=knots.vertices + apart, amplitudes=amplitudes)
 
 
 def _centre(knots: Figure) -> float:

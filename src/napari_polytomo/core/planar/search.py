@@ -17,7 +17,15 @@ from ..data.stack import MIN_VIEWS, spread_views
 from ..prepare.noise import CORRELATED
 from ..search.verdict import RIVAL_CHI_SQUARED
 from ..sources.residual import local_maxima
-from .fit import TRIAL_ITERATIONS, candidate_poses, coarsened, cost_of, fit_figure, place_views
+from .fit import (
+    TRIAL_ITERATIONS,
+    candidate_poses,
+    coarsened,
+    cost_of,
+    fit_figure,
+    place_views,
+    with_levels,
+)
 from .judge import DIFFERENT_DEG, is_rough, may_be_rough, may_hold_ghosts, misfit_doubts
 from .knots import WRONG_KERNEL, choose_sources, no_knots
 from .model import Figure, convex_rim
@@ -38,6 +46,7 @@ AGREEING = {"points": 2, "polygon": 5}
 IMPROVED = 4  # How many of the best distinct minima are worked on.
 SAME_SCORE = 0.5  # In units of χ²: a smaller gain ends the search.
 TRIED, TRIED_POSES = 3, 8  # The likeliest sources to add or vertices to drop, and other angles.
+SOUND_SHARE = 0.6  # Of the views: so many are taken to be rightly placed.
 BULGE = 0.02  # Of an edge's length: enough to make a corner of its middle.
 
 
@@ -97,7 +106,7 @@ class Search:
         """Add and drop vertices and turn views, for as long as that gains."""
         for _ in range(2 * MAX_VERTICES):
             options = [solution._replace(score=solution.score - SAME_SCORE)]
-            for move in (_additions, _removals, _turns):
+            for move in (_additions, _removals, _turns, _from_best_views):
                 options += self._try(move(solution.figure, self.views))
             if (best := min(options, key=_score)) is options[0]:
                 break
@@ -225,6 +234,13 @@ def _removals(figure: Figure, views: Sinogram) -> Iterator[Figure]:
     if (count := len(figure.vertices)) > MIN_VERTICES:
         fewer = [figure.of_points(keep) for keep in ~np.eye(count, dtype=bool)]
         yield from sorted(fewer, key=lambda each: cost_of(each, views))[:TRIED]
+
+
+def _from_best_views(figure: Figure, views: Sinogram) -> Iterator[Figure]:
+    """Yield it refitted to the views that it suits best, free of wrongly placed ones' pull."""
+    best = np.argsort(with_levels(figure, views)[1])
+    if len(some := best[: max(int(SOUND_SHARE * len(best)), MIN_VIEWS)]) < len(best):
+        yield place_views(fit_figure(figure.of_views(some), views.of_views(some))[0], views)
 
 
 def _turns(figure: Figure, views: Sinogram) -> Iterator[Figure]:

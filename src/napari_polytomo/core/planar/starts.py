@@ -85,9 +85,7 @@ def _paired(knots: list[Figure], views: Sinogram, given: int | None) -> Iterator
             every = count == MIN_VERTICES and not rank
             for figure in figures[: None if every else max(2, STARTS // len(ranks))]:
                 figure = fit_figure(with_levels(figure, three)[0], three, TRIAL_ITERATIONS)[0]
-                placed = place_views(figure, views)
-                placed.views[triplet] = figure.views
-                yield placed
+                yield place_views(figure, views).with_views(triplet, figure)
 
 
 def _random(knots: Figure, views: Sinogram, count: int | None) -> Iterator[Figure]:
