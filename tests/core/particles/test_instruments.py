@@ -12,7 +12,7 @@ from napari_polytomo import Stack, load_result, reconstruct, render
 from napari_polytomo.core.data.axis import series_roll
 from napari_polytomo.core.data.geometry import tilt_rotations
 from napari_polytomo.core.particles.faceted import Faceted
-from napari_polytomo.core.particles.uncertainty import _unseen
+from napari_polytomo.core.particles.uncertainty import _missing_wedge, _unseen
 
 record = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks" / "rays.py"))["record"]
 TILTS = np.arange(9) * 20.0
@@ -94,6 +94,12 @@ def test_what_no_outline_vouches_for_is_measured():
     roof = 400 * 5 / 3
     assert _unseen(roofed, narrow) == pytest.approx(roof / (8000 + roof), abs=1e-3)
     assert _unseen(roofed, wide) == pytest.approx(0, abs=1e-3)
+
+
+def test_two_square_outlines_overstate_a_cylinder_by_the_corners():
+    assert _missing_wedge(tilt_rotations(np.array([0.0, 90.0]))) == pytest.approx(
+        (4 / np.pi - 1) / 2, abs=0.01
+    )
 
 
 def test_a_shape_that_noise_leaves_loose_is_doubted():

@@ -217,12 +217,13 @@ def _why_unknown(descent: Descent, model: Model, result: Reconstruction) -> str 
     a_turn = series_rotations(0, np.arange(0, 360, 10))
     outlines = (outline_normals(a_turn, 24) @ result.surface[0].T).max(axis=2)
     steady = np.sqrt(outlines.var(axis=0).mean()) < STEADY_OUTLINE * outlines.mean()
-    few_free = descent.poses.freedom == "free" and len(directions) < VIEWS_FOR_DETAIL
+    # Few free views, or those of a nearly symmetric solid, fit nearly as well in other poses.
+    ambiguous = len(directions) < VIEWS_FOR_DETAIL or result.habit
+    misfits = descent.poses.freedom == "free" and descent.windows.misfit
     reasons = {
         "looks too alike in all views": span < LEAST_SPAN_DEG or not result.facets,
         "is a rod along the axis": trend and steady and height > ROD * max(width, depth),
         "shows little but its outlines": model.attenuation > FLATTEST,
-        "leaves a misfit, which so few views could owe to wrong poses": few_free
-        and descent.windows.misfit,
+        "leaves a misfit that may come of wrong poses": ambiguous and misfits,
     }
     return next(filter(reasons.get, reasons), None)

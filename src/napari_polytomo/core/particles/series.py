@@ -26,7 +26,8 @@ SAME_AXIS_DEG = 20.0  # A descent turns the axis this far by itself.
 SORTING_ROUNDS = 3
 TOO_FAR_TO_SCAN, TOO_FAR_FOR_A_SECOND_TRY = 0.09, 0.15  # In misfit.
 # A rough solid that comes this near to the images at the prior's tilts leaves nothing to guess.
-NEAR_ENOUGH, PRIOR_HOLDS_DEG = 0.06, 1.1
+# An equant one comes within 5% at even steps of any size.
+NEAR_ENOUGH, PRIOR_HOLDS_DEG = {"stage": 0.06, "order": 0.02}, 1.1
 LEAST_SPAN_DEG = 25.0  # From so few directions, any depth and any dents can mimic the images.
 CORES = {"a core": (0.55, 0.0), "a dense skin": (0.8, -0.5)}
 CONTENDERS, CONTENDING = 3, 1.25  # How many rough fits go on, and how far behind they may be.
@@ -71,8 +72,8 @@ def search_series(
         # Outlines bound the solid well at the right tilts, and badly at guessed ones.
         rough = first_models(plain, found, group, not models and search.poses.stage_deg is not None)
         models, fits = models | rough, sorted(fits + raced(plain, rough), key=lambda fit: fit.cost)
-        expected_tilts = fits and _keeps_to_the_prior(search, fits[0])
-        if expected_tilts and misfit(plain.windows, fits[0].model) < NEAR_ENOUGH:
+        prior = fits and _prior_kept_to(search, fits[0])
+        if prior and misfit(plain.windows, fits[0].model) < NEAR_ENOUGH[prior]:
             break
     if not fits or (
         not expected and misfit(plain.windows, fits[0].model) > TOO_FAR_FOR_A_SECOND_TRY
@@ -142,7 +143,7 @@ def _best_of(search: Search, raced: list[Fit]) -> tuple[Descent, Fit, list[Fit]]
     scan = misfit(rough.windows, raced[0].model) < TOO_FAR_TO_SCAN
     contenders: list[Fit] = []
     likeliest = min(raced, key=lambda fit: fit.prior / fit.cost)
-    likeliest = raced[0] if _keeps_to_the_prior(search, raced[0]) else likeliest
+    likeliest = raced[0] if _prior_kept_to(search, raced[0]) else likeliest
     for each in dict.fromkeys([raced[0], likeliest, *raced[1:]]):
         if is_new(each, contenders) and (
             each is likeliest or each.cost < CONTENDING * raced[0].cost
@@ -165,12 +166,13 @@ def _best_of(search: Search, raced: list[Fit]) -> tuple[Descent, Fit, list[Fit]]
     return descent, fits[0], fits[1:]
 
 
-def _keeps_to_the_prior(search: Search, fit: Fit) -> bool:
-    """Return whether its tilts are the stage's, or too many even steps to be so by chance."""
+def _prior_kept_to(search: Search, fit: Fit) -> str | None:
+    """Return "stage" if its tilts are the stage's, and "order" if they are many even steps."""
     if (trend := search.poses.trend(fit.model.rotations)) is None:
-        return False
+        return None
     stepped = trend.source == "order" and len(trend.gaps) >= SORTABLE_VIEWS
-    return (stepped or trend.source == "stage") and trend.scatter < PRIOR_HOLDS_DEG
+    kept = (stepped or trend.source == "stage") and trend.scatter < PRIOR_HOLDS_DEG
+    return trend.source if kept else None
 
 
 def _gap(model: Model, other: Model) -> float:

@@ -10,6 +10,7 @@ from scipy.spatial import ConvexHull
 
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
+from ..data.geometry import sphere_points
 from .descent import Descent, Fit
 from .faceted import Faceted
 from .model import GAIN
@@ -68,14 +69,16 @@ def uncertainty(descent: Descent, fit: Fit) -> Uncertainty:
     blocks = tuple(shared[a:b, a:b] for a, b in pairwise(ends))
     # The shape has absorbed about as much of what the model lacks as it has left over.
     absorbed = windows.misfit**2 * fit.equations.own[:, GAIN, GAIN].sum() / (n * variance)
-    outlined = "outlines" in model.effects or model.attenuation > FLATTEST
+    opaque = model.attenuation > FLATTEST
+    outlined = opaque or "outlines" in model.effects
+    unseen = _unseen(model.solids[0], model.rotations) if outlined else 0.0
     return Uncertainty(
         blocks,
         directions,
         float(np.sqrt(abs(shared[n, n]))),
         windows.misfit * float(np.clip(model.attenuation, FLAT, FLATTEST)) / FLAT,
         _misplaced(model.solids[0], (HIDDEN_FACETS**2 + absorbed) * blocks[0]),
-        _unseen(model.solids[0], model.rotations) if outlined else 0.0,
+        max(unseen, _missing_wedge(model.rotations)) if opaque else unseen,
     )
 
 
@@ -109,6 +112,13 @@ def _unseen(solid: Solid, rotations: Array) -> float:
         if (touching > on_outline[corner]).all():
             needed[corner], touching = False, touching - on_outline[corner]
     return float(1 - ConvexHull(corners[needed], qhull_options="QJ").volume / hull.volume)
+
+
+def _missing_wedge(rotations: Array) -> float:
+    """Return the share by which a cylinder's outlines overstate it, across the widest gap."""
+    sines = abs(sphere_points(2000) @ rotations[:, 2].T)
+    half_gap = np.arcsin(sines.min(axis=1).max())
+    return float(2 / np.pi * (np.tan(half_gap) - half_gap))
 
 
 def measure_errors_of(solid: Solid, covariance: Array) -> Array:
