@@ -55,7 +55,7 @@ def main():
     write("point_sources.tif", sources.stack, pixel_size=50, unit="nm")
 
     scan = simulate_marker_scan(
-        n_views=90, size=128, diameter=5, angle_jitter_deg=1.0, slip=0.014, counts=40_000, rng=1
+        n_views=90, size=128, diameter=5, angle_jitter_deg=1.0, slip=0.08, counts=40_000, rng=1
     ).stack
     # No offset is taken away here: Beer's law needs the true zero.
     counts = (scan.data / scan.data.max() * 255).round().astype(np.uint8)
