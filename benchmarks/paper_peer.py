@@ -10,7 +10,7 @@ from scipy import fft, ndimage
 
 from napari_polytomo.core.base.progress import Progress
 from napari_polytomo.core.data.stack import as_stack
-from napari_polytomo.core.prepare.support import MARGIN_BLOCKS
+from napari_polytomo.core.prepare.support import MARGIN_BINS
 from napari_polytomo.core.prepare.views import prepare_views
 
 PADDING = 1.25
@@ -50,7 +50,7 @@ def centred_views(stack):
     images = []
     for view, image in enumerate(views.images):
         # Without the mask's margin, whose noise costs common lines more than its faint tips give.
-        inside = ndimage.distance_transform_edt(views.mask(view)) > MARGIN_BLOCKS * views.block
+        inside = ndimage.distance_transform_edt(views.mask(view)) > MARGIN_BINS * views.binning
         shift = padded // 2 - np.array(ndimage.center_of_mass(image * inside))
         spectrum = ndimage.fourier_shift(fft.fft2(image * inside, (padded, padded)), shift)
         images.append(fft.ifft2(spectrum[np.ix_(low, low)]).real)

@@ -22,7 +22,7 @@ from scipy import ndimage
 from skimage.transform import iradon_sart, radon
 
 from napari_polytomo import Stack, align, calibrate, read_stack
-from napari_polytomo.core.simulate.specimens import simulate_specimen, stray, track_error
+from napari_polytomo.core.simulate.specimens import misalignment, simulate_specimen, track_error
 
 TILTS, HALF, TURN = np.linspace(-60, 60, 61), np.arange(0, 180, 3.0), np.arange(0, 360, 6.0)
 SHAKY = {"jitter": 4, "stage_error_deg": 0.5, "axis_deg": 11}
@@ -61,7 +61,7 @@ def simulated():
             used = result.used_views
             miss = (result.angles_deg - true_deg)[used].std()
             error = np.sqrt(np.mean(result.angle_errors_deg[used] ** 2))
-            places = stray(truth.select(used), result.geometry.select(used), 128)
+            places = misalignment(truth.select(used), result.geometry.select(used), 128)
             rows.append([places, miss, error, seconds, result.reliable])
         print(
             "{}: {:.2f} px, {:.2f}° with errors of {:.2f}°, {:.1f} s;".format(
@@ -79,7 +79,7 @@ def speed():
     for kind, angles, size in cases:
         stack, truth, _ = simulate_specimen(kind, angles, size=size, counts=100, **SHAKY)
         result, seconds = timed(stack, using="auto")
-        miss = stray(truth, result.geometry, size)
+        miss = misalignment(truth, result.geometry, size)
         print(f"{kind}, {len(angles)} × {size}²: {seconds:.1f} s, {miss:.2f} px", flush=True)
 
 
@@ -110,7 +110,7 @@ def large():
         views[view]
     making = (time.process_time() - start) * len(angles) / 10
     result, seconds = timed(Stack(views, angles), using="auto")
-    miss = stray(replace(truth, shifts=moves * 1.0), result.geometry, 2048)
+    miss = misalignment(replace(truth, shifts=moves * 1.0), result.geometry, 2048)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(f"{seconds - making:.0f} s, {memory:.2f} GB, {miss:.2f} px, doubts: {result.doubts}")
 
@@ -145,8 +145,9 @@ def real(folder):
             timed(stack, angles="ignore"),
         )
         expected = replace(result.geometry, shifts=result.geometry.shifts + moves)
+        gap = misalignment(expected, again.geometry, min(stack.frame))
         print(
-            f"{name}: repeats to {stray(expected, again.geometry, min(stack.frame)):.2f} px, "
+            f"{name}: repeats to {gap:.2f} px, "
             f"{seconds:.1f} s, reliable={result.reliable}; without the stage, a span of "
             f"{np.ptp(blind.angles_deg):.1f}° for its {np.ptp(stack.angles_deg):.1f}°",
             flush=True,

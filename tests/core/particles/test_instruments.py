@@ -9,7 +9,7 @@ from scipy.spatial import ConvexHull, HalfspaceIntersection
 from scipy.spatial.transform import Rotation
 
 from napari_polytomo import Stack, load_result, reconstruct, render
-from napari_polytomo.core.data.axis import series_roll
+from napari_polytomo.core.data.axis import series_axis_deg
 from napari_polytomo.core.data.geometry import tilt_rotations
 from napari_polytomo.core.particles.faceted import Faceted
 from napari_polytomo.core.particles.uncertainty import _missing_wedge, _unseen
@@ -48,7 +48,7 @@ def test_a_cone_beam_is_found_and_settles_the_hand(known, tmp_path):
     assert "cone" in codes
     assert result.hardenings.mean() > 0
     assert result.handedness_known
-    assert abs(series_roll(result.rotations)) == pytest.approx(175, abs=1)
+    assert abs(series_axis_deg(result.rotations)) == pytest.approx(175, abs=1)
     assert -result.sources[:, 2].mean() == pytest.approx(110, rel=0.03 if known else 0.15)
     result.save(tmp_path / "cone.json")
     assert leaves_only_noise(images, load_result(tmp_path / "cone.json"))

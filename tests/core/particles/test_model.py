@@ -32,8 +32,10 @@ def model_of(*solids, **fields):
     )
 
 
-def windows_of(model, block=1):
-    windows = Cutouts.around(np.zeros((J, 64, 64)), model.shifts, np.array([32, 32])).windows(block)
+def windows_of(model, binning=1):
+    windows = Cutouts.around(np.zeros((J, 64, 64)), model.shifts, np.array([32, 32])).windows(
+        binning
+    )
     return replace(windows, images=draw(model, windows)[0])
 
 

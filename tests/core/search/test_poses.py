@@ -8,7 +8,7 @@ import pytest
 
 from napari_polytomo import PolytomoError, Stack
 from napari_polytomo.core.base.least_squares import NormalEquations
-from napari_polytomo.core.data.axis import series_roll, series_rotations, series_tilts
+from napari_polytomo.core.data.axis import series_axis_deg, series_rotations, series_tilts
 from napari_polytomo.core.data.geometry import turn_views
 from napari_polytomo.core.data.rigid import camera_derivatives, rigid_gauge
 from napari_polytomo.core.search.driver import agreeing_views, descend, rank
@@ -86,7 +86,7 @@ def test_held_tilts_stay_while_the_axis_moves():
     poses = Poses("axis", PLACES, STAGE, held=True)
     model = fitted(STAGE + 2 * (PLACES % 2), poses, 0.05, np.random.default_rng(0))[0]
     np.testing.assert_allclose(series_tilts(model.rotations), STAGE, atol=1e-9)
-    assert series_roll(model.rotations) == pytest.approx(8, abs=1)
+    assert series_axis_deg(model.rotations) == pytest.approx(8, abs=1)
 
 
 @pytest.mark.parametrize(

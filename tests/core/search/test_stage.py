@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from napari_polytomo import Stack, reconstruct, simulate, simulate_microscope
-from napari_polytomo.core.data.axis import series_roll, tilt_gap_deg
+from napari_polytomo.core.data.axis import series_axis_deg, tilt_gap_deg
 
 TILTS = np.linspace(-64, 64, 9)
 
@@ -43,7 +43,7 @@ def test_wrong_angles_are_a_doubt_and_spoil_nothing(grain, stage):
 
 
 def test_a_wrong_angle_is_named_a_left_out_one_is_the_stages_and_the_axis_settles_the_hand(grain):
-    axis, stage = series_roll(grain.truth.rotations) - 90, TILTS + 14 * (np.arange(9) == 2)
+    axis, stage = series_axis_deg(grain.truth.rotations) - 90, TILTS + 14 * (np.arange(9) == 2)
     turned = np.rot90(grain.stack, axes=(1, 2))
     result = reconstruct(Stack(turned, stage, axis_deg=axis), exclude_views=[6])
     assert result.reliable
@@ -51,7 +51,7 @@ def test_a_wrong_angle_is_named_a_left_out_one_is_the_stages_and_the_axis_settle
     np.testing.assert_allclose(result.tilts_deg, TILTS, atol=1.5)
     assert all(remark.code != "other" for remark in result.warnings + result.assumptions)
     assert result.handedness_known
-    assert series_roll(result.rotations) == pytest.approx(axis, abs=2)
+    assert series_axis_deg(result.rotations) == pytest.approx(axis, abs=2)
     found, true = (np.cov(each.surface[0].T)[1, 2] for each in (result, grain.truth))
     assert found * true > 0
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from napari_polytomo import Cancelled, PolytomoError, Stack, calibrate, read_stack
-from napari_polytomo.core.simulate.specimens import simulate_specimen, stray
+from napari_polytomo.core.simulate.specimens import misalignment, simulate_specimen
 from napari_polytomo.core.specimens import solve
 
 TILTS = np.linspace(-60, 60, 21)
@@ -18,7 +18,7 @@ def codes(remarks):
 def check(result, truth, angles, most_px, most_deg):
     used = result.used_views
     assert result.reliable
-    assert stray(truth.select(used), result.geometry.select(used), 64) < most_px
+    assert misalignment(truth.select(used), result.geometry.select(used), 64) < most_px
     miss = (result.angles_deg - angles)[used].std()
     assert miss < min(most_deg, 2.5 * np.sqrt(np.mean(result.angle_errors_deg[used] ** 2)))
 
@@ -69,7 +69,7 @@ def test_views_beyond_the_key_views_are_aligned_too(monkeypatch):
     result = calibrate(stack, using="images", angles="fixed")
     assert not result.excluded_views
     assert np.array_equal(result.angles_deg, angles)
-    assert stray(truth, result.geometry, 64) < 0.15
+    assert misalignment(truth, result.geometry, 64) < 0.15
 
 
 @pytest.mark.parametrize("using", ["images", "stage"])
@@ -78,7 +78,7 @@ def test_a_steady_stage_gets_no_shifts_of_its_own(using):
     result = calibrate(stack, using=using)
     assert result.reliable
     assert not np.ptp(result.geometry.shifts, axis=0).any()
-    assert stray(truth, result.geometry, 64) < 0.1
+    assert misalignment(truth, result.geometry, 64) < 0.1
 
 
 def test_what_is_no_tilt_series_is_refused_or_doubted():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from napari_polytomo import PolytomoError, Stack, calibrate, load_result
-from napari_polytomo.core.simulate.specimens import simulate_specimen, stray
+from napari_polytomo.core.simulate.specimens import misalignment, simulate_specimen
 
 HALF, TURN = np.arange(0, 180, 3.0), np.arange(0, 360, 10.0)
 
@@ -25,7 +25,7 @@ def test_the_axis_of_a_steady_stage(angles, options):
     result = calibrate(stack, using="stage")
     assert result.reliable
     assert result.polarity == options.get("polarity", "bright")
-    assert stray(truth, result.geometry, 64) < 0.2
+    assert misalignment(truth, result.geometry, 64) < 0.2
     assert not np.ptp(result.geometry.shifts, axis=0).any()
 
 

@@ -8,9 +8,9 @@ from .threads import in_batches
 PIXELS_AT_ONCE = 2**19  # What stays in the cache, and is soon done, so that a cancel is heard.
 
 
-def pixel_coordinates(frame: Frame, block: int = 1) -> tuple[Array, Array]:
+def pixel_coordinates(frame: Frame, binning: int = 1) -> tuple[Array, Array]:
     """Return x of each column and y of each row, px from the image centre, after `binned`."""
-    y, x = (np.arange(n // block) * block + (block - n) / 2 for n in frame)
+    y, x = (np.arange(n // binning) * binning + (binning - n) / 2 for n in frame)
     return x, y
 
 

@@ -17,7 +17,7 @@ class Series:
 
     Attributes
     ----------
-    roll_deg
+    axis_deg
         Of the tilt axis from the image's y axis, within ±90°.
     tilts_deg : (J,) array
         With an arbitrary zero.
@@ -27,7 +27,7 @@ class Series:
         The rms angle between the views and the series.
     """
 
-    roll_deg: float
+    axis_deg: float
     tilts_deg: Array
     turn: Array
     scatter_deg: float
@@ -35,12 +35,12 @@ class Series:
     @property
     def rotations(self) -> Array:
         """(J, 3, 3)."""
-        return series_rotations(self.roll_deg, self.tilts_deg)
+        return series_rotations(self.axis_deg, self.tilts_deg)
 
 
-def series_rotations(roll_deg: float, tilts_deg: Array) -> Array:
+def series_rotations(axis_deg: float, tilts_deg: Array) -> Array:
     """Return (J, 3, 3) views about the object's y axis, which the images show turned."""
-    return Rotation.from_euler("z", roll_deg, degrees=True).as_matrix() @ tilt_rotations(tilts_deg)
+    return Rotation.from_euler("z", axis_deg, degrees=True).as_matrix() @ tilt_rotations(tilts_deg)
 
 
 def series_tilts(rotations: Array) -> Array:
@@ -48,7 +48,7 @@ def series_tilts(rotations: Array) -> Array:
     return np.degrees(np.unwrap(np.arctan2(-rotations[:, 2, 0], rotations[:, 2, 2])))
 
 
-def series_roll(rotations: Array) -> float:
+def series_axis_deg(rotations: Array) -> float:
     """Return the tilt-axis angle in degrees of views about the y axis."""
     x, y, _ = rotations[:, :, 1].mean(axis=0)
     return float(np.degrees(np.arctan2(-x, y)))
@@ -90,10 +90,10 @@ def nearest_series(rotations: Array) -> Series:
     in_image, _, in_object = np.linalg.svd(rotations[:, :2].mean(axis=0))
     sign = 1 if in_image[1, 0] >= 0 else -1
     (x, y), axis = sign * in_image[:, 0], sign * in_object[0]
-    roll = float(np.degrees(np.arctan2(-x, y)))
+    angle = float(np.degrees(np.arctan2(-x, y)))
     turn = Rotation.align_vectors([0, 1, 0], axis)[0].as_matrix()
-    upright = series_rotations(roll, np.zeros(1)).mT @ rotations @ turn.T
+    upright = series_rotations(angle, np.zeros(1)).mT @ rotations @ turn.T
     sines, cosines = upright[:, 0, 2] - upright[:, 2, 0], upright[:, 0, 0] + upright[:, 2, 2]
     tilts = np.degrees(np.unwrap(np.arctan2(sines, cosines)))
     misses = Rotation.from_matrix(upright @ tilt_rotations(tilts).mT).magnitude()
-    return Series(roll, tilts, turn, float(np.degrees(np.sqrt(np.mean(misses**2)))))
+    return Series(angle, tilts, turn, float(np.degrees(np.sqrt(np.mean(misses**2)))))

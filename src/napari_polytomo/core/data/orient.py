@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from ..base.arrays import Array
 from ..base.errors import PolytomoError, name_views
-from .axis import series_roll, wrapped
+from .axis import series_axis_deg, wrapped
 from .geometry import tilt_rotations
 from .reconstruction import Reconstruction
 from .remark import Remark, has_code, without_code
@@ -97,8 +97,8 @@ def orient(
         basis = "if their sign convention is ours"
         lack = "the mirror image agrees with them as well"
     else:
-        roll = series_roll(kept.rotations[views])
-        gap = float(abs(wrapped(np.array(roll - (axis_deg or 0)))))
+        angle = series_axis_deg(kept.rotations[views])
+        gap = float(abs(wrapped(np.array(angle - (axis_deg or 0)))))
         flip, gap = gap > 90, min(gap, 180 - gap)
         if axis_deg is None:
             decided = gap < MAX_AXIS_TURN_DEG

@@ -145,7 +145,7 @@ def _cutouts(views: Views, places: Array, k: int, radius: float, blobs: list[Blo
         labels = each.at(cutouts.origins[view] + grid)
         others = (labels >= 0) & ~np.isin(labels, each.at(places[view]))
         if others.any():
-            cutouts.pixels[view][ndimage.maximum_filter(others, 2 * each.block + 3)] = np.nan
+            cutouts.pixels[view][ndimage.maximum_filter(others, 2 * each.binning + 3)] = np.nan
     return cutouts
 
 

@@ -9,7 +9,7 @@ from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from ..base.least_squares import NormalEquations
 from ..base.pixels import binned
-from ..data.axis import series_roll, series_rotations, series_tilts
+from ..data.axis import series_axis_deg, series_rotations, series_tilts
 from ..data.geometry import turn_views
 from ..data.rigid import pose_derivatives
 from ..data.stack import MIN_VIEWS
@@ -142,7 +142,7 @@ def _with_missed(layout: Layout, blobs: list[Blobs], radius: float) -> Layout:
     masses = np.array([blobs[view].masses[blob] for view, blob in loose])
     # In the plane across the axis, each loose blob is a line on which its particle lies.
     heights, acrosses = (
-        points @ series_rotations(series_roll(rotations), np.zeros(1))[0, :2, :2]
+        points @ series_rotations(series_axis_deg(rotations), np.zeros(1))[0, :2, :2]
     ).T[::-1]
     tilts = np.radians(series_tilts(rotations))[views]
     normals = np.c_[np.cos(tilts), np.sin(tilts)]

@@ -98,7 +98,7 @@ class _Job:
     def is_recorded(self) -> bool:
         """Return whether the noise is a film's or a counter's, which can hide a misfit."""
         views, noise = self.views, np.median(self.views.noise)
-        mottled = np.median(views.block_noise * views.block) > MOTTLED * noise > 0
+        mottled = np.median(views.bin_noise * views.binning) > MOTTLED * noise > 0
         return bool(mottled or views.object_noise > UNEVEN_NOISE * noise > 0)
 
     @property

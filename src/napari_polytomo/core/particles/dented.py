@@ -75,7 +75,7 @@ class Dented:
             moves[corners] *= 0.5 * (attempt < HALVINGS)
         return replace(self, vertices=self.vertices + moves)
 
-    def tidied(self, block: int) -> "Dented":
+    def tidied(self, binning: int) -> "Dented":
         return self
 
     def simplified(self, count: int) -> "Dented":

@@ -75,7 +75,7 @@ class Descent:
     ) -> Fit:
         """Return the nearest minimum, or stop early if it plainly cannot get below `goal`."""
         if isinstance(start, Model):  # A fit is to these windows, so its equations still hold.
-            solids = tuple(each.tidied(self.windows.block) for each in start.solids)
+            solids = tuple(each.tidied(self.windows.binning) for each in start.solids)
             start = replace(start, solids=solids)
 
         def at(trial: Model) -> NormalEquations:

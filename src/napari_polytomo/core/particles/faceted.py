@@ -22,7 +22,7 @@ from .solid import Skin
 
 MIN_PLANES = 4
 LEVER = 0.3  # Of the radius. A plane's tilt is measured as its movement this far from its middle.
-MESH_SAG = 0.04  # In blocks: how far the flat strips of an edge may sink below it.
+MESH_SAG = 0.04  # In bins: how far the flat strips of an edge may sink below it.
 LEAST_ROUNDING = 0.15  # px. Derivatives need an edge with some area.
 LEAST_DEPTH = 0.02  # Of the radius: what is kept of the inner polyhedron of a ball.
 WILDEST = 6.0  # In radii. A corner further out means that the planes have come open.
@@ -189,8 +189,8 @@ class Faceted:
     def _only(self, planes: Array) -> "Faceted":
         return replace(self, normals=self.normals[planes], offsets=self.offsets[planes])
 
-    def tidied(self, block: int) -> "Faceted":
-        steps = strips_needed(self.normals[self.inner.planes], self.rounding, MESH_SAG * block)
+    def tidied(self, binning: int) -> "Faceted":
+        steps = strips_needed(self.normals[self.inner.planes], self.rounding, MESH_SAG * binning)
         touching = np.unique(self.inner.planes)
         if steps == self.steps and len(touching) == self.parts:
             return self

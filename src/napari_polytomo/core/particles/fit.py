@@ -7,7 +7,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import PolytomoError, name_views
 from ..base.progress import Progress
-from ..data.axis import nearest_series, series_roll, series_rotations, series_tilts
+from ..data.axis import nearest_series, series_axis_deg, series_rotations, series_tilts
 from ..data.rearrange import among_views, as_series
 from ..data.reconstruction import Reconstruction
 from ..data.remark import Remark, has_code
@@ -139,7 +139,7 @@ def _on_all_views(search: Search, found: Silhouettes, model: Model, chosen: Arra
     along = np.arange(count) if source != "stage" or poses.stage_deg is None else poses.stage_deg
     order = np.argsort(along[chosen])
     tilts = np.interp(along, along[chosen[order]], series_tilts(model.rotations[order]))
-    rotations = series_rotations(series_roll(model.rotations), tilts)
+    rotations = series_rotations(series_axis_deg(model.rotations), tilts)
     everyone = replace(
         model.of_views(abs(along[:, None] - along[chosen]).argmin(axis=1)),
         rotations=rotations,

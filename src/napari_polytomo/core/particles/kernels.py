@@ -6,7 +6,7 @@ scene
     (shell's triangles, core's triangles, core's density, cameras, gains, saturations, fringes,
     hardenings)
 optics
-    (block, filters on the fine grid, taps for a splat). The filters are the blur and its second
+    (binning, filters on the fine grid, taps for a splat). The filters are the blur and its second
     derivative, at this blur and at one `BLUR_STEP` wider.
 data
     (images less their backgrounds, weights, kinds, noise taps, neighbours' signal or nothing,
@@ -47,7 +47,7 @@ def fill_products(
     scene: tuple, optics: tuple, data: tuple, samples: Array, columns: Array, first: int, out: Array
 ) -> None:
     """Fill (V, C, C) `out` with MᵀM, for columns of solids, padding, further and `EXTRA`."""
-    block, filters, blur = optics
+    binning, filters, blur = optics
     images, weights, kinds, noise, others, further = data
     height, width, depth = images.shape[1], images.shape[2], out.shape[1]
     layers = np.empty((5, 2 * height, 2 * width), np.float32)
@@ -80,10 +80,18 @@ def fill_products(
         if len(scene[1]):
             _record(layers[BY_DENSITY], filters[0], fringe, extra[0])
         splat(
-            samples, columns, camera, block, layers[BY_THICKNESS], blur, splatted, scratch, reached
+            samples,
+            columns,
+            camera,
+            binning,
+            layers[BY_THICKNESS],
+            blur,
+            splatted,
+            scratch,
+            reached,
         )
         if fringe:
-            sharpen(splatted, scratch, fringe / block**2)
+            sharpen(splatted, scratch, fringe / binning**2)
         n_near, n_far = _whiten(
             splatted,
             planes,

@@ -36,9 +36,9 @@ DENSITY, SATURATION, BLUR, SHARED = -6, -5, -4, 6
 FITTED_EFFECTS = {"fringes": -3, "hardening": -2, "cone": -1}
 MOST_HARDENING = 15.0  # Times the diameter.
 WIDEST_CONE = 0.5  # The radius over the source's distance.
-PROBE = 0.1  # In blocks: how far a finite difference moves the particle's tips.
-SAMPLE_SPACING = 1.0  # In blocks. Closer points make the derivatives no smoother.
-SHARPEST = 0.2  # Sigma, in blocks: less blur than this cannot be drawn on the fine grid.
+PROBE = 0.1  # In bins: how far a finite difference moves the particle's tips.
+SAMPLE_SPACING = 1.0  # In bins. Closer points make the derivatives no smoother.
+SHARPEST = 0.2  # Sigma, in bins: less blur than this cannot be drawn on the fine grid.
 PIXEL_VARIANCE = 1 / 12
 # The range of μt on a diameter. Noise makes it a little negative; past it, all is silhouette.
 LEAST_ATTENUATION, MOST_ATTENUATION = -0.2, 80.0
@@ -46,7 +46,7 @@ MOST_BLUR = 0.3  # Of the radius.
 STILL = 0.05  # Keeps a narrow range of tilts from putting the axis far away.
 SIMD_WIDTH = 8
 LEAST_STIFFNESS = 1e-6  # Relative. Also covers the rounding of products in single precision.
-BLOCKS_PER_THREAD = 2500  # Less is not worth sharing.
+BINS_PER_THREAD = 2500  # Less is not worth sharing.
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,13 +119,13 @@ class Model(Indexed):
         hardenings = self.hardening + (diffractions - 1) / (2 * self.solids[0].radius)
         return (self.saturation or 0.0) * doses, self.fringes * focuses, hardenings
 
-    def cameras(self, origins: Array, block: int) -> Array:
-        """Return (J, 4, 4) cameras for windows of blocks that start at (J, 2) `origins`."""
+    def cameras(self, origins: Array, binning: int) -> Array:
+        """Return (J, 4, 4) cameras for windows of bins that start at (J, 2) `origins`."""
         matrices = np.zeros((len(self.gains), 3, 4))
         matrices[:, :2, :3], matrices[:, :2, 3] = self.rotations[:, :2], self.shifts
         matrices[:, 2, :3], matrices[:, 2, 3] = self.cone * self.rotations[:, 2], 1
         drifts = self.departures[:, DRIFT]
-        return window_cameras(matrices, self.rotations, drifts, origins, block)
+        return window_cameras(matrices, self.rotations, drifts, origins, binning)
 
     @cached_property
     def strains(self) -> Array:
@@ -213,19 +213,19 @@ class Model(Indexed):
 
 
 def window_cameras(
-    matrices: Array, rotations: Array, drifts: Array, origins: Array, block: int
+    matrices: Array, rotations: Array, drifts: Array, origins: Array, binning: int
 ) -> Array:
     """Return (J, 4, 4) cameras from a `Geometry`'s (J, 3, 4) matrices and (J, 2) drifts."""
     cameras = np.zeros((len(matrices), 4, 4))
     cameras[:, :3], cameras[:, 3, :3] = matrices, rotations[:, 2]
     cameras[:, :2, :3] += drifts[..., None] * rotations[:, 1:2]
-    cameras[:, :2] = (cameras[:, :2] - origins[..., None] * cameras[:, 2:3]) / block
+    cameras[:, :2] = (cameras[:, :2] - origins[..., None] * cameras[:, 2:3]) / binning
     return cameras
 
 
 def signals(model: Model, windows: Windows, layers: int = 1) -> Array:
     """Return the (J, layers, h, w) signal of all particles, then its slope by this one's gain."""
-    scene, optics = _scene(model, windows), _filters(model.blur, windows.block)
+    scene, optics = _scene(model, windows), _filters(model.blur, windows.binning)
     out = np.empty((len(model.gains), layers, *windows.images.shape[1:]), np.float32)
     share_views(
         lambda part: fill_images(scene, optics, windows.others, part.start, out[part]), windows
@@ -246,7 +246,7 @@ def draw(model: Model, windows: Windows) -> tuple[Array, Array, Array]:
 def view_products(model: Model, windows: Windows) -> Array:
     """Return each view's MᵀM for the columns (shared, own, residual), with its pose free."""
     n, count = model.shape_size, len(model.gains)
-    scene, optics = _scene(model, windows), _filters(model.blur, windows.block)
+    scene, optics = _scene(model, windows), _filters(model.blur, windows.binning)
     further = _by_effects(model, windows)
     planes = np.empty((count, len(further), *windows.images.shape[1:]), np.float32)
     for index, each in enumerate(further.values()):
@@ -255,7 +255,7 @@ def view_products(model: Model, windows: Windows) -> Array:
     data = _foreground(model, windows), *noise, windows.others, planes
     # Only a thin rim of an opaque object changes its image, and the points must not miss it.
     rim = 2 * model.solids[0].radius / max(model.attenuation, 1)
-    spacing = SAMPLE_SPACING * max(windows.block, 1.4 * model.blur)
+    spacing = SAMPLE_SPACING * max(windows.binning, 1.4 * model.blur)
     spread = _samples(model, float(np.clip(rim / 2, spacing / 3, spacing)))
     last = len(further) + EXTRA
     products = np.empty((count, *[-(-(n + last) // SIMD_WIDTH) * SIMD_WIDTH] * 2))
@@ -297,7 +297,11 @@ def view_products(model: Model, windows: Windows) -> Array:
 def _by_effects(model: Model, windows: Windows) -> dict[str, Array]:
     """Return the (J, h, w) slopes by each fitted effect, as finite differences."""
     radius = model.solids[0].radius
-    steps = {"fringes": 1.0, "hardening": 0.01 / radius, "cone": PROBE * windows.block / radius**2}
+    steps = {
+        "fringes": 1.0,
+        "hardening": 0.01 / radius,
+        "cone": PROBE * windows.binning / radius**2,
+    }
     names = {*model.effects, *["hardening"] * ("diffraction" in model.effects)}
     here = signals(model, windows) if names & steps.keys() else 0
     slopes = {}
@@ -329,7 +333,7 @@ def linearise(model: Model, windows: Windows) -> NormalEquations:
 
 def share_views(function: Callable[[slice], T], windows: Windows) -> list[T]:
     """Call ``function(views)`` on as many threads as the windows are worth."""
-    return in_threads(function, len(windows.images), windows.images.size // BLOCKS_PER_THREAD)
+    return in_threads(function, len(windows.images), windows.images.size // BINS_PER_THREAD)
 
 
 def _samples(model: Model, spacing: float) -> tuple[Array, Array]:
@@ -346,7 +350,7 @@ def _samples(model: Model, spacing: float) -> tuple[Array, Array]:
 
 def _scene(model: Model, windows: Windows) -> tuple:
     shell, *core = (solid.skin.triangles for solid in model.solids)
-    cameras = model.cameras(windows.origins, windows.block)
+    cameras = model.cameras(windows.origins, windows.binning)
     views = map(np.ascontiguousarray, (model.gains, *model.optics))
     return shell, core[0] if core else shell[:0], float(model.density), cameras, *views
 
@@ -357,20 +361,20 @@ def _foreground(model: Model, windows: Windows) -> Array:
 
 
 @lru_cache(maxsize=8)
-def _filters(blur: float, block: int) -> tuple:
-    sigmas = np.hypot(blur * np.exp(np.c_[[0, BLUR_STEP]]) / block, SHARPEST)
-    reach = int(2 + 8 * sigmas[0, 0])  # In fine samples: half a block and four sigmas.
+def _filters(blur: float, binning: int) -> tuple:
+    sigmas = np.hypot(blur * np.exp(np.c_[[0, BLUR_STEP]]) / binning, SHARPEST)
+    reach = int(2 + 8 * sigmas[0, 0])  # In fine samples: half a bin and four sigmas.
     offsets = (np.arange(-reach, reach) + 0.5) / 2
     high, low = (offsets + 0.5) / sigmas, (offsets - 0.5) / sigmas
     taps = (ndtr(high) - ndtr(low)) / 2
     bends = (low * np.exp(-(low**2) / 2) - high * np.exp(-(high**2) / 2)) / np.sqrt(8 * np.pi)
     bends -= taps * bends.sum(axis=1, keepdims=True)  # An even grey has no fringes.
-    filters = np.stack([taps, bends / (sigmas * block) ** 2], axis=1).astype(np.float32)
-    return float(block), filters, _residual_blur(sigmas[0, 0])
+    filters = np.stack([taps, bends / (sigmas * binning) ** 2], axis=1).astype(np.float32)
+    return float(binning), filters, _residual_blur(sigmas[0, 0])
 
 
 def _residual_blur(sigma: float) -> Array:
-    """Return half of the filter that brings a bilinear splat up to the blur of a block."""
+    """Return half of the filter that brings a bilinear splat up to the blur of a bin."""
     variance = sigma**2 + 1 / 12 - 1 / 6
     if variance < 0.02:
         return np.ones(1, np.float32)

@@ -19,7 +19,7 @@ from .windows import Windows
 
 ON_PARTICLE = 0.15  # Of the peak.
 NOISE_FLOOR = 2e-3  # Of the peak: the model's own error, which is all that noiseless images have.
-RIDGE_BLOCKS = 30  # A prediction from few blocks is shrunk as if by this many that show none.
+RIDGE_BINS = 30  # A prediction from few bins is shrunk as if by this many that show none.
 MOST_PREDICTED = 0.9  # The taps' sum. Nearer 1, a view's level and gain would be lost.
 VARIANCE_ROUNDS = 8
 FACET_WIDTH = 0.4  # Of the radius.
@@ -40,7 +40,7 @@ def weighted(windows: Windows, model: Model) -> Windows:
     parts = share_views(lambda at: _noise(signal[at], residual[at], used[at]), windows)
     weights, kinds, taps, white = map(np.concatenate, zip(*parts, strict=True))
     # A few neighbours cannot predict a faint, wide mottle, and errors must grow by this much.
-    side = max(2, round(FACET_WIDTH * model.solids[0].radius / windows.block))
+    side = max(2, round(FACET_WIDTH * model.solids[0].radius / windows.binning))
     variance = max(
         1.0, float(side**2 * (binned(white, side) ** 2).mean() / ((white**2).mean() + 1e-30))
     )
@@ -65,9 +65,9 @@ def _noise(signal: Array, residual: Array, used: Array) -> tuple[Array, ...]:
     taps = np.zeros((count, 2, len(CAUSAL)), np.float32)
     for kind in (0, 1):
         where = ((kinds == kind) & used).reshape(count, -1)
-        known, blocks = earlier * where[..., None], where.sum(axis=1, keepdims=True)
-        power = (left**2 * where).sum(axis=1, keepdims=True) / np.maximum(blocks, 1)
-        ridge = RIDGE_BLOCKS * power + (blocks + 1) * floor
+        known, bins = earlier * where[..., None], where.sum(axis=1, keepdims=True)
+        power = (left**2 * where).sum(axis=1, keepdims=True) / np.maximum(bins, 1)
+        ridge = RIDGE_BINS * power + (bins + 1) * floor
         gram = known.mT @ known + ridge[..., None] * np.eye(len(CAUSAL))
         found = np.linalg.solve(gram, known.mT @ left[..., None])
         taps[:, kind] = (found / np.maximum(found.sum(axis=1, keepdims=True) / MOST_PREDICTED, 1))[
@@ -97,7 +97,7 @@ def _noise(signal: Array, residual: Array, used: Array) -> tuple[Array, ...]:
 
 
 def _earlier(residual: Array) -> Array:
-    """Return each block's earlier neighbours."""
+    """Return each bin's earlier neighbours."""
     height, width = residual.shape[1:]
     padded = np.pad(residual, [(0, 0), (2, 0), (2, 1)])
     return np.stack(
@@ -138,7 +138,7 @@ def persistence(windows: Windows, model: Model) -> float:
     pairs = (gaps > NEARBY_DEG[0]) & (gaps < NEARBY_DEG[1])
     if pairs.sum() < len(gaps):
         return 1.0
-    sigma = PATCH_SCALE * model.solids[0].radius / windows.block
+    sigma = PATCH_SCALE * model.solids[0].radius / windows.binning
     smooth = ndimage.gaussian_filter(residual, (0, sigma, sigma)) * own.clip(0)
     smooth = smooth.reshape(len(gaps), -1).astype(float)
     smooth /= np.linalg.norm(smooth, axis=1, keepdims=True) + 1e-30

@@ -4,8 +4,8 @@ A thickness is a signed sum of depths over the triangles that a ray crosses, for
 Its derivative is the projection of the surface's outward movement, which has no singularity at
 the outline, so it is summed from points spread over the surface.
 
-A camera is a (4, 4) matrix from (x, y, z, 1) to a point's homogeneous place in the blocks of a
-window, and its depth. Thickness is sampled on a grid twice as fine as the blocks.
+A camera is a (4, 4) matrix from (x, y, z, 1) to a point's homogeneous place in the bins of a
+window, and its depth. Thickness is sampled on a grid twice as fine as the bins.
 """
 
 import math
@@ -192,7 +192,7 @@ def splat(
     samples: Array,
     columns: Array,
     camera: Array,
-    block: float,
+    binning: float,
     slopes: Array,
     blur: Array,
     out: Array,
@@ -210,7 +210,7 @@ def splat(
     for row in range(height):
         reached[row, 0], reached[row, 1] = 2 * width, -width
     r, one = camera.astype(np.float32), np.float32(1)
-    area, line = np.float32(1 / block**2), np.uint64(width * depth)
+    area, line = np.float32(1 / binning**2), np.uint64(width * depth)
     for i in range(len(columns)):
         sx, sy, sz = samples[i, 0], samples[i, 1], samples[i, 2]
         scale = one / _applied(r, 2, sx, sy, sz)
@@ -240,7 +240,7 @@ def splat(
 
 @compiled
 def sharpen(columns: Array, scratch: Array, strength: float) -> None:
-    """Apply 1 − strength ∇² to what `splat` filled, by differences between blocks."""
+    """Apply 1 − strength ∇² to what `splat` filled, by differences between bins."""
     depth, line = columns.shape[2], columns.shape[1] * columns.shape[2]
     flat, spare, weight = columns.reshape(-1), scratch.reshape(-1), np.float32(strength)
     start, stop = GUARD * line, len(flat) - GUARD * line

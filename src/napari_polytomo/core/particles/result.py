@@ -59,7 +59,7 @@ def describe(descent: Descent, fit: Fit, views: Levels, gave_up: bool) -> Recons
     """Return the result for `views`, which are those of `fit`."""
     model, errors = fit.model, uncertainty(descent, fit)
     saturations, fringes, hardenings = model.optics
-    sigma = np.sqrt(model.blur**2 + (SHARPEST * descent.windows.block) ** 2 + PIXEL_VARIANCE)
+    sigma = np.sqrt(model.blur**2 + (SHARPEST * descent.windows.binning) ** 2 + PIXEL_VARIANCE)
     common = Reconstruction(
         shape="polyhedron",
         method="fit",

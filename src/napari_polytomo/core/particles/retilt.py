@@ -12,7 +12,7 @@ from scipy.optimize import linear_sum_assignment
 from ..base.arrays import Array
 from ..base.errors import name_views
 from ..base.least_squares import damped
-from ..data.axis import series_roll, series_rotations, series_tilts, tilt_gap_deg, wrapped
+from ..data.axis import series_axis_deg, series_rotations, series_tilts, tilt_gap_deg, wrapped
 from ..data.geometry import tilt_rotations
 from ..data.remark import Remark
 from ..search.poses import Poses
@@ -42,16 +42,16 @@ def _scan(descent: Descent, fit: Fit) -> Array:
     model, windows = fit.model, descent.windows
     count = len(model.gains)
     used = windows.used.reshape(count, -1)
-    blocks = used.sum(axis=1).clip(1)
+    bins = used.sum(axis=1).clip(1)
     signal, _, residual = draw(model, windows)
     data = (signal + residual).reshape(count, -1)
-    data -= used * (data.sum(axis=1) / blocks)[:, None]
+    data -= used * (data.sum(axis=1) / bins)[:, None]
 
     def unlikeness(descent: Descent, turn: float) -> Array:
         descent.budget.charge(500 + 0.15 * windows.images.size)
         drawn = signals(with_turns(model, np.full(count, turn)), windows)[:, 0].reshape(count, -1)
         drawn = drawn * used
-        power = np.vecdot(drawn, drawn) - drawn.sum(axis=1) ** 2 / blocks
+        power = np.vecdot(drawn, drawn) - drawn.sum(axis=1) ** 2 / bins
         return np.asarray(-np.vecdot(drawn, data) / np.sqrt(power + 1e-30))
 
     costs = np.array(descent.each(unlikeness, SCAN_DEG))
@@ -76,7 +76,7 @@ def even_series(descent: Descent, fit: Fit) -> list[Array]:
             found.append((options[views, chosen].sum(), slots[chosen]))
     best, *rest = (slots for _, slots in sorted(found, key=lambda each: each[0]))
     second = next((each for each in rest if tilt_gap_deg(each, best) > 2 * LONGEST_STEP_DEG), best)
-    return [series_rotations(series_roll(fit.model.rotations), each) for each in (best, second)]
+    return [series_rotations(series_axis_deg(fit.model.rotations), each) for each in (best, second)]
 
 
 def other_tilts(descent: Descent, fit: Fit, scan: bool) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""The search for one particle's shape, from coarse blocks to fine."""
+"""The search for one particle's shape, from coarse bins to fine."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ RICH = 12  # The same, for the first try of a core or dents.
 SEARCH_VIEWS = 24  # Enough to find any shape. The others join at the end.
 USUAL_ROUNDING = 0.14  # Of the radius. Less is believed if it leaves no misfit.
 SHARPER = 0.6  # Bevels that leave more of the rounding only follow its unevenness.
-COARSER = 0.15  # The work goes as 1 / block², so a block of 1.4 px is better made 2 than 1.
+COARSER = 0.15  # The work goes as 1 / binning², so a bin of 1.4 px is better made 2 than 1.
 MOST_PLANES, MOST_CORE_PLANES, MOST_VERTICES = 64, 20, 60
 OFFERED_PLANES, OFFERED_BEVELS = 12, 24
 # Misfit as a share of the signal. Below the first, the model is taken to explain the images;
@@ -43,7 +43,7 @@ CORE_PLANES = 12
 POLISHED = 1.0  # In χ². The span of a series lies in a long valley, which damping hides.
 # The film under a particle is the same in every view, so its mottle can pass for a shallow fold.
 SHALLOW_DEG, FOLD_PENALTIES = 10.0, 3.0
-LEAST_ROUNDING = 0.4  # In blocks.
+LEAST_ROUNDING = 0.4  # In bins.
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,18 +73,18 @@ class Search:
             neighbours=neighbours,
         )
 
-    def block(self, level: int) -> int:
-        """Return the block's size that gives about `level` of them to the radius."""
+    def binning(self, level: int) -> int:
+        """Return the bin's size that gives about `level` of them to the radius."""
         return max(1, round(self.radius / level + COARSER))
 
     def at(self, level: int, model: Model | None = None) -> Descent:
-        """Return a descent with `level` blocks to the radius, weighted for `model`'s residual."""
-        windows = self.cutouts.windows(self.block(level))
+        """Return a descent with `level` bins to the radius, weighted for `model`'s residual."""
+        windows = self.cutouts.windows(self.binning(level))
         if self.neighbours:
             count, height, width = windows.images.shape
             others = np.zeros((count, 2 * height, 2 * width), np.float32)
             for model_of in self.neighbours:
-                _add_neighbour(model_of, windows.origins, windows.block, others)
+                _add_neighbour(model_of, windows.origins, windows.binning, others)
             windows = replace(windows, others=others)
         descent = Descent(windows, self.poses, self.budget, self.rng)
         return descent if model is None else descent.reweighted(model)
@@ -152,7 +152,7 @@ class Search:
         shell = fit.model.solids[0]
         ideal = fit.model.saturation is None and isinstance(shell, Faceted) and not shell.rounding
         ideal &= not fit.model.effects
-        if self.block(FINAL) < descent.windows.block and (
+        if self.binning(FINAL) < descent.windows.binning and (
             self.poses.freedom == "fixed" or not ideal
         ):
             descent = self.at(FINAL, fit.model)
@@ -162,7 +162,7 @@ class Search:
     def _sharpened(self, descent: Descent, fit: Fit) -> tuple[Descent, Fit]:
         """Return it with the narrow facets that the rounding stood in for."""
         shell, windows = fit.model.solids[0], descent.windows
-        least = windows.block if windows.misfit else USUAL_ROUNDING * self.radius
+        least = windows.binning if windows.misfit else USUAL_ROUNDING * self.radius
         if not (isinstance(shell, Faceted) and shell.rounding > least):
             return descent, fit
         bevelled = shell.bevelled(min(OFFERED_BEVELS, MOST_PLANES - shell.parts))
@@ -181,11 +181,13 @@ def _without_slight_detail(descent: Descent, fit: Fit) -> Fit:
         if not (merged := flat and descent.attempt(fit, fit.model.with_solid(0, flat), 6, goal)):
             break
         fit = merged
-    block = descent.windows.block
+    binning = descent.windows.binning
     for index, solid in enumerate(fit.model.solids):
-        if isinstance(solid, Faceted) and 0 < solid.rounding < 2.5 * block:
+        if isinstance(solid, Faceted) and 0 < solid.rounding < 2.5 * binning:
             sharp = fit.model.with_solid(index, solid.with_rounding(0.0))
-            goal = np.inf if solid.rounding < LEAST_ROUNDING * block else fit.cost + EFFECT_PENALTY
+            goal = (
+                np.inf if solid.rounding < LEAST_ROUNDING * binning else fit.cost + EFFECT_PENALTY
+            )
             fit = descent.attempt(fit, sharp, 4, goal) or fit
     return fit
 
@@ -216,11 +218,11 @@ def _is_plausible(model: Model) -> bool:
     return bool(beyond.max() < 0.08 * shell.radius and core.measures[0] < 0.9 * shell.measures[0])
 
 
-def _add_neighbour(model: Model, origins: Array, block: int, others: Array) -> None:
-    places, size = (model.shifts - origins) / block, np.array(others.shape[:0:-1]) / 2
-    reach = np.linalg.norm(model.solids[0].skin.triangles - model.middle, axis=-1).max() / block
-    middles = places + model.rotations[:, :2] @ model.middle / block
-    cameras = model.cameras(origins, block)
+def _add_neighbour(model: Model, origins: Array, binning: int, others: Array) -> None:
+    places, size = (model.shifts - origins) / binning, np.array(others.shape[:0:-1]) / 2
+    reach = np.linalg.norm(model.solids[0].skin.triangles - model.middle, axis=-1).max() / binning
+    middles = places + model.rotations[:, :2] @ model.middle / binning
+    cameras = model.cameras(origins, binning)
     for view in np.flatnonzero(((middles > -reach) & (middles < size + reach)).all(axis=1)):
         for solid, density in zip(model.solids, (1.0, model.density), strict=False):
             layer = np.zeros_like(others[view])

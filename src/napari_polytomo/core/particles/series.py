@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
-from ..data.axis import series_roll, series_rotations, series_tilts, tilt_gap_deg, wrapped
+from ..data.axis import series_axis_deg, series_rotations, series_tilts, tilt_gap_deg, wrapped
 from ..data.remark import Remark
 from ..search.driver import rank
 from ..search.orders import SPANS_DEG
@@ -96,9 +96,10 @@ def search_series(
     if np.ptp(series_tilts(fit.model.rotations)) > LEAST_SPAN_DEG:
         # A core can drag a uniform solid's tilts and saturation far off, so it also starts afresh.
         def with_cores() -> list[Model]:
-            axis = series_roll(fit.model.rotations)
+            axis = series_axis_deg(fit.model.rotations)
             gaps = {
-                name: _axis_gap(series_roll(each.rotations), axis) for name, each in models.items()
+                name: _axis_gap(series_axis_deg(each.rotations), axis)
+                for name, each in models.items()
             }
             plainer = {name: models[name] for name in models if gaps[name] < 2 * SAME_AXIS_DEG}
             fitted = Model.of(
@@ -179,7 +180,9 @@ def _gap(model: Model, other: Model) -> float:
     """Return how far two series differ in their tilts and their axis, in degrees."""
     tilts = tilt_gap_deg(series_tilts(model.rotations), series_tilts(other.rotations))
     return float(
-        np.hypot(tilts, _axis_gap(series_roll(model.rotations), series_roll(other.rotations)))
+        np.hypot(
+            tilts, _axis_gap(series_axis_deg(model.rotations), series_axis_deg(other.rotations))
+        )
     )
 
 

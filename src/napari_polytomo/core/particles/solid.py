@@ -74,8 +74,8 @@ class Solid(Protocol):
     def moved(self, step: Array) -> Self:
         """Return it after a step in its parameters."""
 
-    def tidied(self, block: int) -> Self:
-        """Return the same shape, ready for a fit to pixels `block` wide."""
+    def tidied(self, binning: int) -> Self:
+        """Return the same shape, ready for a fit to pixels `binning` wide."""
 
     def simplified(self, count: int) -> Self:
         """Return it with `count` parts, having dropped those that matter least."""

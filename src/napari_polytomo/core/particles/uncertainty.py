@@ -66,18 +66,18 @@ def uncertainty(descent: Descent, fit: Fit) -> Uncertainty:
     variance = ROW_VARIANCE * (windows.variance or 1)
     shared, directions = descent.poses.errors(fit.equations, model.rotations, gauge, variance)
     ends = np.cumsum([0, *(solid.size for solid in model.solids)])
-    blocks = tuple(shared[a:b, a:b] for a, b in pairwise(ends))
+    covariances = tuple(shared[a:b, a:b] for a, b in pairwise(ends))
     # The shape has absorbed about as much of what the model lacks as it has left over.
     absorbed = windows.misfit**2 * fit.equations.own[:, GAIN, GAIN].sum() / (n * variance)
     opaque = model.attenuation > FLATTEST
     outlined = opaque or "outlines" in model.effects
     unseen = _unseen(model.solids[0], model.rotations) if outlined else 0.0
     return Uncertainty(
-        blocks,
+        covariances,
         directions,
         float(np.sqrt(abs(shared[n, n]))),
         windows.misfit * float(np.clip(model.attenuation, FLAT, FLATTEST)) / FLAT,
-        _misplaced(model.solids[0], (HIDDEN_FACETS**2 + absorbed) * blocks[0]),
+        _misplaced(model.solids[0], (HIDDEN_FACETS**2 + absorbed) * covariances[0]),
         max(unseen, _missing_wedge(model.rotations)) if opaque else unseen,
     )
 

@@ -14,19 +14,19 @@ from .kernels import CAUSAL
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """J windows of h × w blocks.
+    """J windows of h × w bins.
 
     Attributes
     ----------
     images : (J, h, w) array
-    block
-        Image pixels along a block's side.
+    binning
+        Image pixels along a bin's side.
     origins : (J, 2) array
-        The (x, y) centre of each window's first block, px from the image centre.
+        The (x, y) centre of each window's first bin, px from the image centre.
     weights : (J, h, w) array
-        One over the error of each block's prediction; zero outside the frame and where masked.
+        One over the error of each bin's prediction; zero outside the frame and where masked.
     kinds, taps : (J, h, w) indices and (J, 2, len(CAUSAL)) array
-        How each block's noise follows its earlier neighbours', off and on the particle.
+        How each bin's noise follows its earlier neighbours', off and on the particle.
     others : (J, 2h, 2w) array, or an empty one
         What neighbouring particles add to the signal before it saturates.
     variance
@@ -37,7 +37,7 @@ class Windows:
     """
 
     images: Array
-    block: int
+    binning: int
     origins: Array
     weights: Array
     kinds: Array
@@ -79,14 +79,14 @@ class Cutouts(Indexed):
         in_threads(copy, len(images), pixels.size // PIXELS_AT_ONCE)
         return cls(pixels, corners - frame_centre(frame))
 
-    def windows(self, block: int) -> Windows:
-        """Return them binned, with every usable block weighted alike."""
-        images = binned(self.pixels, block)
+    def windows(self, binning: int) -> Windows:
+        """Return them binned, with every usable bin weighted alike."""
+        images = binned(self.pixels, binning)
         used = np.isfinite(images)
         return Windows(
             np.where(used, images, 0).astype(np.float32),
-            block,
-            self.origins + (block - 1) / 2,
+            binning,
+            self.origins + (binning - 1) / 2,
             used.astype(np.float32),
             np.zeros(used.shape, np.uint8),
             np.zeros((len(used), 2, len(CAUSAL)), np.float32),

@@ -13,7 +13,7 @@ from ..data.geometry import tilt_rotations
 from ..data.remark import Remark
 from ..data.stack import MIN_VIEWS
 from ..prepare.noise import white_noise
-from ..search.verdict import RIVAL_CHI_SQUARED, Verdict, judge_geometry
+from ..search.verdict import AS_LIKELY_CHI_SQUARED, Verdict, judge_geometry
 from ..sources.judge import LEAST_VARIANCE, chance_gain, free_gains
 from .fit import candidate_poses, linearise, order_penalties
 from .model import Figure, project
@@ -74,7 +74,7 @@ def judge_figure(figure: Figure, others: Iterable[Figure], sinogram: Sinogram) -
     excess = (costs - equations.costs[:, None]) / max(variance, LEAST_VARIANCE)
     excess += order_penalties(figure.views[:, 0], poses[..., 0])
     gaps = _gap_deg(poses[..., 0] - figure.views[:, :1])
-    turns = (gaps * (gaps > tolerance[:, None]) * (excess < RIVAL_CHI_SQUARED)).max(axis=1)
+    turns = (gaps * (gaps > tolerance[:, None]) * (excess < AS_LIKELY_CHI_SQUARED)).max(axis=1)
     for other in others:
         moves = _moves_deg(figure, other, tolerance)
         moved = np.count_nonzero(moves)
@@ -82,7 +82,7 @@ def judge_figure(figure: Figure, others: Iterable[Figure], sinogram: Sinogram) -
             verdict.doubts.append(ANOTHER_OBJECT)
             return verdict
         turns = np.maximum(turns, moves)
-    verdict.allow_for_rivals(turns > 0, turns, sinogram.numbers, SYMMETRIC)
+    verdict.allow_for_alternatives(turns > 0, turns, sinogram.numbers, SYMMETRIC)
     return verdict
 
 

@@ -14,7 +14,7 @@ from ..data.remark import Remark
 from ..data.result import MIRROR_NOTE
 from ..data.stack import Stack
 from ..prepare.views import EXCLUDED, excluded_mask
-from ..search.verdict import GAVE_UP, RIVAL_CHI_SQUARED, Verdict, shortfall_doubts
+from ..search.verdict import AS_LIKELY_CHI_SQUARED, GAVE_UP, Verdict, shortfall_doubts
 from ..sources.psf import describe_psf
 from .fit import fit_figure
 from .judge import is_rough, judge_figure
@@ -135,7 +135,9 @@ def _best_and_others(solutions: list[Solution], views: Sinogram) -> tuple[Figure
     if tied[0].shape == "polygon":
         # Triangles that fit equally differ in area, and the paper's are of unit density.
         tied.sort(key=lambda figure: round(abs(abs(views.scale * figure.views[0, 2]) - 1), 4))
-    return tied[0], [figure for score, figure in solutions if score < lowest + RIVAL_CHI_SQUARED]
+    return tied[0], [
+        figure for score, figure in solutions if score < lowest + AS_LIKELY_CHI_SQUARED
+    ]
 
 
 def _as_result(

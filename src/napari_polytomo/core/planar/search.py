@@ -15,7 +15,7 @@ from ..data.blur import similar_splines
 from ..data.kernel import Kernel
 from ..data.stack import MIN_VIEWS, spread_views
 from ..prepare.noise import CORRELATED
-from ..search.verdict import RIVAL_CHI_SQUARED
+from ..search.verdict import AS_LIKELY_CHI_SQUARED
 from ..sources.residual import local_maxima
 from .fit import (
     TRIAL_ITERATIONS,
@@ -159,7 +159,7 @@ def solve_by_fit(
     )
     # Exact solutions tie, so for three vertices a different score is not what tells them apart.
     minima = search.found if search.is_exact() else _distinct(search.found, SAME_SCORE / 10)
-    figures = [each.figure for each in minima if each.score <= lowest + 3 * RIVAL_CHI_SQUARED]
+    figures = [each.figure for each in minima if each.score <= lowest + 3 * AS_LIKELY_CHI_SQUARED]
     if more_views:
         figures = [place_views(each, views) for each in figures[: 1 if gave_up else 2]]
 
@@ -192,7 +192,7 @@ def _distinct(solutions: list[Solution], gap: float) -> list[Solution]:
 def _with_best_kernel(start: Figure, views: Sinogram) -> Figure:
     """Return the fit, under a B-spline of about its Gaussian's width if one is clearly better."""
     figure, cost = fit_figure(start, views)
-    fits = [(figure, cost * (1 - RIVAL_CHI_SQUARED / views.data.size))]
+    fits = [(figure, cost * (1 - AS_LIKELY_CHI_SQUARED / views.data.size))]
     if figure.free_blur and figure.radii is None:
         for spline in similar_splines(figure.kernel):
             fits.append(fit_figure(replace(figure, kernel=spline, free_blur=False), views))

@@ -106,7 +106,7 @@ def _judge_alternatives(
     close = poses.penalties < AS_GOOD
     ambiguous = close.sum(axis=1) > 0
     cause = "the shape is too nearly symmetric for this noise. Expose longer to tell them apart."
-    verdict.allow_for_rivals(ambiguous, (poses.turns_deg * close).max(axis=1), indices, cause)
+    verdict.allow_for_alternatives(ambiguous, (poses.turns_deg * close).max(axis=1), indices, cause)
     second_best = (poses.penalties < NEARLY_AS_GOOD).any(axis=1) & ~ambiguous
     if second_best.any():
         text = (

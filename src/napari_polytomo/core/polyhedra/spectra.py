@@ -131,7 +131,7 @@ def _hidden_noise(views: Views, white: Array) -> float:
 
     A detector's blur moves noise to coarse scales, and counting noise gathers on a bright object.
     """
-    coarse = np.median(views.block_noise * views.block / white)
+    coarse = np.median(views.bin_noise * views.binning / white)
     ratios = np.array([coarse, views.object_noise / np.median(white)])
     return float(ratios[ratios > UNEVEN_NOISE].prod())
 
@@ -139,9 +139,9 @@ def _hidden_noise(views: Views, white: Array) -> float:
 def object_boxes(views: Views) -> tuple[Array, tuple[int, int]]:
     """Return each view's (top, left) for one (height, width) that holds the object in all."""
     filled = views.masks.max(axis=2), views.masks.max(axis=1)
-    first = np.array([axis.argmax(axis=1) for axis in filled]).T * views.block
+    first = np.array([axis.argmax(axis=1) for axis in filled]).T * views.binning
     spare = np.array([axis[:, ::-1].argmax(axis=1) for axis in filled]).T
-    last = (views.masks.shape[1:] - spare) * views.block
+    last = (views.masks.shape[1:] - spare) * views.binning
     side = fft.next_fast_len(max(16, int(BOX_MARGIN * (last - first).max())), real=True)
     size = np.minimum(side, views.frame)
     corners = np.clip((first + last - size) // 2, 0, views.frame - size)
@@ -179,12 +179,12 @@ def polar_frequencies(radii: Array, angles: int) -> Array:
 def measure_lines(views: Views) -> Lines:
     """Transform the masked, binned object in each view."""
     corners, (height, width) = object_boxes(views)
-    block = max(1, max(height, width) // SAMPLES_ACROSS)
+    binning = max(1, max(height, width) // SAMPLES_ACROSS)
     radii = 2 * np.pi * RINGS / max(height, width)
     kx, ky = k = polar_frequencies(radii, ANGLES)
-    x, y = pixel_coordinates((height, width), block)
+    x, y = pixel_coordinates((height, width), binning)
     across, down = even_waves(x, kx), even_waves(y, ky)
-    across /= np.sinc(k * block / (2 * np.pi)).prod(axis=0)
+    across /= np.sinc(k * binning / (2 * np.pi)).prod(axis=0)
     columns, rows = pixel_coordinates(views.frame)
     values = np.empty((len(corners), len(kx)), complex)
     spreads, variances = np.empty((len(corners), 2, 2)), np.empty(len(corners))
@@ -193,9 +193,9 @@ def measure_lines(views: Views) -> Lines:
         top, left = corners[view]
         box = np.s_[top : top + height, left : left + width]
         mask = views.mask(view)[box]
-        image = binned(views.images[view][box] * mask, block)
-        noise = views.block_noise[view] * views.block / image.sum()
-        variances[view] = mask.sum() * noise**2 / block**4
+        image = binned(views.images[view][box] * mask, binning)
+        noise = views.bin_noise[view] * views.binning / image.sum()
+        variances[view] = mask.sum() * noise**2 / binning**4
         image /= image.sum()
         cx, cy = views.centroids[view] - [columns[box[1]].mean(), rows[box[0]].mean()]
         values[view] = ((image @ across.view(float)).view(complex) * down).sum(axis=0)

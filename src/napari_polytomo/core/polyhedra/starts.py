@@ -196,5 +196,5 @@ def single_axis_starts(lines: Lines, axis: Array, places: Array) -> list[Array]:
     slopes = (lines.values[views, (axis + 1) % ANGLES] - lines.values[views, axis - 1]).view(float)
     across = np.linalg.svd(slopes, full_matrices=False)[0][:, :2]
     tilts = [upgrade_angles(across), *(np.radians(span) * places for span in SPANS_DEG)]
-    roll = axis * 2 * np.pi / ANGLES
-    return [Rotation.from_euler("ZX", np.c_[roll, tilt]).as_matrix() for tilt in tilts]
+    turn = axis * 2 * np.pi / ANGLES
+    return [Rotation.from_euler("ZX", np.c_[turn, tilt]).as_matrix() for tilt in tilts]

@@ -24,7 +24,7 @@ ABSURD = 1000.0  # Ranges beyond the bulk of the pixels, whatever the views reac
 ABRUPT_BORDER = 3.0  # A step over the change beyond it; the rim of an unblurred ball has 2.4.
 FLAGGED = 2**31 - 2  # Photon counters mark bad pixels with the top of a 32-bit range.
 MAX_BORDER = 0.5  # Of a view; more is the background.
-BAR_BLOCKS = 32  # Along a side.
+BAR_BINS = 32  # Along a side.
 BAR_TRANSMISSION = 0.25  # Of the darkest part of most views, and of the rest of the same view.
 BLANK_TRANSMISSION = 0.05  # The same for a whole view, which a high tilt also darkens.
 MIN_BAR = 0.01  # Of a view.
@@ -42,7 +42,7 @@ class Norms:
     floor, ceiling
         No feature of the specimen goes past these.
     darkest, brightest
-        The range of most views' blocks.
+        The range of most views' bins.
     counts
         Whether zero means no beam.
     natural
@@ -80,7 +80,7 @@ class Norms:
             least = max(least, reach)  # Spots are common, and those that look like spikes are too.
         if sharp:
             least, reach, ceiling = np.inf, np.inf, np.inf
-        coarse = _blocks(smooth)
+        coarse = _bins(smooth)
         return cls(
             noise, least, line, lowest - reach, ceiling,
             float(np.quantile(coarse.min(axis=(1, 2)), 0.4)),
@@ -202,7 +202,7 @@ def mark_blocked(views: Array, norms: Norms, kinds: Array) -> None:
         low = max(low, BAR_TRANSMISSION * norms.darkest)
     corners = views[:, [0, 0, -1, -1], [0, -1, 0, -1]]
     for view in np.flatnonzero(((corners < low) | (corners > high)).any(axis=1)):
-        coarse = _blocks(views[view : view + 1])[0]
+        coarse = _bins(views[view : view + 1])[0]
         if is_lit and coarse.max() < BLANK_TRANSMISSION * norms.darkest:
             kinds[view] = BLOCKED
             continue
@@ -219,11 +219,11 @@ def mark_blocked(views: Array, norms: Norms, kinds: Array) -> None:
             kinds[view][bar[np.ix_(*at)]] = BLOCKED
 
 
-def _blocks(views: Array) -> Array:
-    """Return the means of up to `BAR_BLOCKS` × `BAR_BLOCKS` blocks that cover each view."""
+def _bins(views: Array) -> Array:
+    """Return the means of up to `BAR_BINS` × `BAR_BINS` bins that cover each view."""
     for axis in (1, 2):
         size = views.shape[axis]
-        edges = -(-np.arange(min(BAR_BLOCKS, size) + 1) * size // min(BAR_BLOCKS, size))
+        edges = -(-np.arange(min(BAR_BINS, size) + 1) * size // min(BAR_BINS, size))
         widths = np.diff(edges)[:, None] if axis == 1 else np.diff(edges)
         views = np.add.reduceat(views, edges[:-1], axis) / widths
     return views

@@ -11,14 +11,14 @@ from ..base.threads import in_batches
 from .noise import MAD_TO_SIGMA, robust_sigma
 from .objects import label_objects
 
-SMOOTHING = (0, 1, 1)  # In blocks, within each view.
+SMOOTHING = (0, 1, 1)  # In bins, within each view.
 SMOOTHED_NOISE = 1 / np.sqrt(4 * np.pi)  # What that smoothing leaves of white noise.
 CORE_SIGMAS = 6.0  # A region is real if its peak is this far above the noise...
 RIM_SIGMAS = 2.0  # ...and it extends to where it sinks to this.
 FAINTEST = 1e-3  # Of the peak: where a noiseless object ends.
-MARGIN_BLOCKS = 2  # Thin tips fade into the noise before they end.
-MIN_CORRELATION = 0.05  # Between neighbouring blocks; less arises by chance.
-BLOCKS_AT_ONCE = 2**16  # In one batch of views: what stays in the cache.
+MARGIN_BINS = 2  # Thin tips fade into the noise before they end.
+MIN_CORRELATION = 0.05  # Between neighbouring bins; less arises by chance.
+BINS_AT_ONCE = 2**16  # In one batch of views: what stays in the cache.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,29 +30,29 @@ class Support:
     masks : (J, h, w) booleans
     background : (J, 3) array
         Level at the image centre and slopes along x and y.
-    block_noise : (J,) array
-        That of white noise as strong as the background's over several blocks.
+    bin_noise : (J,) array
+        That of white noise as strong as the background's over several bins.
     polarity
         +1 for a bright object and −1 for a dark one.
     """
 
     masks: Array
     background: Array
-    block_noise: Array
+    bin_noise: Array
     polarity: int
 
 
-def find_support(blocks: Array, x: Array, y: Array) -> Support:
-    """Separate object from background in (J, h, w) `blocks` centred at columns x and rows y."""
-    outside = np.ones(blocks.shape, bool)
+def find_support(bins: Array, x: Array, y: Array) -> Support:
+    """Separate object from background in (J, h, w) `bins` centred at columns x and rows y."""
+    outside = np.ones(bins.shape, bool)
     outside[:, 2:-2, 2:-2] = False
-    rim, count = outside[0].copy(), len(blocks)
-    background, noise, smooth = np.empty((count, 3)), np.empty(count), np.empty(blocks.shape)
-    masks, size = np.empty_like(outside), max(1, BLOCKS_AT_ONCE // rim.size)
+    rim, count = outside[0].copy(), len(bins)
+    background, noise, smooth = np.empty((count, 3)), np.empty(count), np.empty(bins.shape)
+    masks, size = np.empty_like(outside), max(1, BINS_AT_ONCE // rim.size)
 
     def level(part: slice) -> Array:
-        background[part] = _fit_planes(blocks[part], outside[part], x, y)
-        excess = blocks[part] - plane(background[part], x, y)
+        background[part] = _fit_planes(bins[part], outside[part], x, y)
+        excess = bins[part] - plane(background[part], x, y)
         noise[part] = [robust_sigma(v[at]) for v, at in zip(excess, outside[part], strict=True)]
         ndimage.gaussian_filter(excess, SMOOTHING, mode="constant", output=smooth[part])
         return _correlation_sums(excess * outside[part], noise[part])
@@ -62,9 +62,7 @@ def find_support(blocks: Array, x: Array, y: Array) -> Support:
 
     for _ in range(2):
         power, shared = np.sum(in_batches(level, count, size), axis=0)
-        if (
-            shared > 2 * MIN_CORRELATION * power
-        ):  # Such blocks add up to more than independent ones.
+        if shared > 2 * MIN_CORRELATION * power:  # Such bins add up to more than independent ones.
             noise *= 1 + shared / power
         polarity = (
             1 if np.sign(smooth.max(axis=(1, 2)) + smooth.min(axis=(1, 2))).sum() >= 0 else -1
@@ -75,16 +73,16 @@ def find_support(blocks: Array, x: Array, y: Array) -> Support:
     return Support(masks, background, noise, polarity)
 
 
-def crowded_support(blocks: Array) -> Support:
+def crowded_support(bins: Array) -> Support:
     """Do the same for a frame so full of particles that its rim shows no background.
 
     The background is the more even end of the grey levels, since thickness varies on a particle.
     """
-    least, low, middle, high, most = np.quantile(blocks, [0.02, 0.14, 0.5, 0.86, 0.98], axis=(1, 2))
+    least, low, middle, high, most = np.quantile(bins, [0.02, 0.14, 0.5, 0.86, 0.98], axis=(1, 2))
     polarity = 1 if np.median((most - high) - (low - least)) >= 0 else -1
     outer, inner = (least, low) if polarity > 0 else (most, high)
     level = (outer + inner) / 2
-    masks = polarity * (blocks - ((level + middle) / 2)[:, None, None]) > 0
+    masks = polarity * (bins - ((level + middle) / 2)[:, None, None]) > 0
     return Support(masks, np.outer(level, [1, 0, 0]), abs(inner - outer) / 2, polarity)
 
 
@@ -92,24 +90,24 @@ def _outline(smooth: Array, noise: Array) -> Array:
     faintest = FAINTEST * abs(smooth).max(axis=(1, 2))[:, None]
     limits = np.maximum(np.outer(noise, [RIM_SIGMAS, CORE_SIGMAS]) * SMOOTHED_NOISE, faintest)
     found = [label_objects(view, *each) > 0 for view, each in zip(smooth, limits, strict=True)]
-    width = 2 * MARGIN_BLOCKS + 1
+    width = 2 * MARGIN_BINS + 1
     return ndimage.maximum_filter(found, (1, width, width))
 
 
 def _correlation_sums(background: Array, noise: Array) -> Array:
-    """Return the sums of the blocks' squares, and of their products with their neighbours."""
-    blocks = np.where(abs(background) < 3 * noise[:, None, None], background, 0)
-    shared = (blocks[:, 1:] * blocks[:, :-1]).sum() + (blocks[..., 1:] * blocks[..., :-1]).sum()
-    return np.array([(blocks**2).sum(), shared])
+    """Return the sums of the bins' squares, and of their products with their neighbours."""
+    bins = np.where(abs(background) < 3 * noise[:, None, None], background, 0)
+    shared = (bins[:, 1:] * bins[:, :-1]).sum() + (bins[..., 1:] * bins[..., :-1]).sum()
+    return np.array([(bins**2).sum(), shared])
 
 
-def _fit_planes(blocks: Array, where: Array, x: Array, y: Array) -> Array:
+def _fit_planes(bins: Array, where: Array, x: Array, y: Array) -> Array:
     """Fit each view's plane to its inliers, since part of the object may lie in the region."""
     used = where.any(axis=0)
     rows, columns = np.nonzero(used)
     design = np.c_[np.ones(len(rows)), x[columns], y[rows]]
     pairs = (design[:, :, None] * design[:, None]).reshape(-1, 9)
-    values, where = (a.reshape(len(a), -1).compress(used.ravel(), 1) for a in (blocks, where))
+    values, where = (a.reshape(len(a), -1).compress(used.ravel(), 1) for a in (bins, where))
     coefficients = _medians(values, where) * [1, 0, 0]
     for _ in range(2):
         misses = values - coefficients @ design.T

@@ -22,7 +22,7 @@ from .noise import pixel_detail, robust_sigma
 from .radiographs import absorbance
 from .support import crowded_support, find_support
 
-BLOCKS_ACROSS = 64  # Binning to about this size lifts a −10 dB object clear of its noise.
+BINS_ACROSS = 64  # Binning to about this size lifts a −10 dB object clear of its noise.
 MIN_SIDE = 16
 MAX_PIXELS = 2**30  # The views are held in memory, at 8 bytes a pixel.
 PIXELS_BETWEEN_REPORTS = 2**22
@@ -55,10 +55,10 @@ class Views:
         In grey levels: the level at the image centre and the slopes along x and y.
     noise : (J,) array
         Standard deviation of a pixel of `images`. May be zero.
-    block, masks : int and (J, H // block, W // block) booleans
+    binning, masks : int and (J, H // binning, W // binning) booleans
         Where the object is, generously, on the grid of `binned`.
-    block_noise : (J,) array
-        Standard deviation of a block of background: noise / block if the noise is white.
+    bin_noise : (J,) array
+        Standard deviation of a bin of background: noise / binning if the noise is white.
     centroids : (J, 2) array
         (x, y), px from the image centre.
     indices : (J,) array
@@ -73,9 +73,9 @@ class Views:
     scale: float
     background: Array
     noise: Array
-    block: int
+    binning: int
     masks: Array
-    block_noise: Array
+    bin_noise: Array
     centroids: Array
     indices: Array
     rejected: dict[str, tuple[int, ...]]
@@ -101,7 +101,7 @@ class Views:
         found = []
         for view in spread_views(len(self.images), 8):
             image = self.images[view]
-            step = 1 + int(self.block * np.sqrt(self.masks[view].sum())) // NOISE_SAMPLES
+            step = 1 + int(self.binning * np.sqrt(self.masks[view].sum())) // NOISE_SAMPLES
             above, middle, below = image[:-2:step], image[1:-1:step], image[2::step]
             sums, bends = above + middle + below, above + below - 2 * middle
             # Over the same 3 × 3 pixels, the sum is uncorrelated with the second differences.
@@ -119,8 +119,8 @@ class Views:
         """Return (H, W) booleans for where the object is."""
         mask = self.masks[view]
         for axis in (1, 0):
-            widths = np.full(mask.shape[axis], self.block)
-            widths[-1] += self.frame[axis] % self.block  # The last takes what `binned` drops.
+            widths = np.full(mask.shape[axis], self.binning)
+            widths[-1] += self.frame[axis] % self.binning  # The last takes what `binned` drops.
             mask = mask.repeat(widths, axis)
         return np.asarray(mask)
 
@@ -171,15 +171,15 @@ def prepare_views(
     images, noise, notes, doubts = load_views(stack, progress, shape == "points", excluded)
     peak = max(in_batches(lambda part: abs(images[part]).max(), len(images), 1))
     unit = 2.0 ** np.floor(np.log2(peak)) if peak > 0 else 1.0
-    block = max(1, min(stack.frame) // BLOCKS_ACROSS)
-    blocks = binned(images, block) / unit
-    x, y = pixel_coordinates(stack.frame, block)
-    support = find_support(blocks, x, y)
+    binning = max(1, min(stack.frame) // BINS_ACROSS)
+    bins = binned(images, binning) / unit
+    x, y = pixel_coordinates(stack.frame, binning)
+    support = find_support(bins, x, y)
     # Particles all round the rim pass for noise, but far stronger noise than the pixels have.
     empty = ~support.masks.any(axis=(1, 2))
-    if (empty & (support.block_noise > CROWDED_NOISE * noise / unit) & (noise > 0)).mean() > 0.1:
-        support = crowded_support(blocks)
-    weights = support.polarity * (blocks - plane(support.background, x, y)) * support.masks
+    if (empty & (support.bin_noise > CROWDED_NOISE * noise / unit) & (noise > 0)).mean() > 0.1:
+        support = crowded_support(bins)
+    weights = support.polarity * (bins - plane(support.background, x, y)) * support.masks
     contrast = abs(weights).max()
     scale = support.polarity * unit * (2.0 ** np.ceil(np.log2(contrast)) if contrast > 0 else 1.0)
     background, noise = support.background * unit, noise / abs(scale)
@@ -192,8 +192,8 @@ def prepare_views(
 
     mass = weights.sum(axis=(1, 2))
     blank = mass <= 1e-12 * weights[0].size  # A constant view leaves only rounding error.
-    block_noise = support.block_noise * unit / abs(scale)
-    digests = [hashlib.sha1(view.tobytes()).digest() for view in blocks]
+    bin_noise = support.bin_noise * unit / abs(scale)
+    digests = [hashlib.sha1(view.tobytes()).digest() for view in bins]
     repeated = ~blank
     repeated[np.unique(digests, return_index=True)[1]] = False
     moments = np.c_[weights.sum(axis=1) @ x, weights.sum(axis=2) @ y]
@@ -202,9 +202,9 @@ def prepare_views(
         scale=float(scale),
         background=background,
         noise=noise,
-        block=block,
+        binning=binning,
         masks=support.masks,
-        block_noise=block_noise,
+        bin_noise=bin_noise,
         centroids=moments / np.where(blank, 1, mass)[:, None],
         indices=np.arange(len(images)),
         rejected={},
@@ -219,7 +219,7 @@ def prepare_views(
 
 def cut_views(views: Views) -> Array:
     """Return (J,) booleans for where something that stands out reaches the edge of the frame."""
-    noise = np.maximum(views.noise, views.block_noise * views.block)
+    noise = np.maximum(views.noise, views.bin_noise * views.binning)
     return np.array([_is_cut(*each) for each in zip(views.images, noise, strict=True)])
 
 

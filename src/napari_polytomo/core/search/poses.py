@@ -12,7 +12,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from ..base.least_squares import RIDGE, NormalEquations, damped
-from ..data.axis import about_mean, series_roll, series_rotations, series_tilts
+from ..data.axis import about_mean, series_axis_deg, series_rotations, series_tilts
 from ..data.rigid import POSE
 from ..data.stack import MIN_VIEWS, Stack, require_angle_use, spread_views
 from .trend import Trend, find_trend
@@ -102,7 +102,7 @@ class Poses:
             tilts = tilts - min(
                 (about_mean(tilts - s * self.stage_deg) for s in (1, -1)), key=np.var
             )
-        return series_rotations(series_roll(rotations), tilts)
+        return series_rotations(series_axis_deg(rotations), tilts)
 
     def restrict(
         self, free: NormalEquations, rotations: Array, unit: float = 1.0

@@ -14,8 +14,8 @@ from ..data.remark import Remark, has_code
 from ..data.stack import MIN_VIEWS
 from .poses import Poses
 
-RIVAL_CHI_SQUARED = 16.0  # A pose that is worse by less may yet be the true one.
-MAX_RIVALLED = 0.1  # Of the views: a second pose in so few of them moves no vertex.
+AS_LIKELY_CHI_SQUARED = 16.0  # A pose that is worse by less may yet be the true one.
+MAX_AMBIGUOUS = 0.1  # Of the views: a second pose in so few of them moves no vertex.
 MOST_DROPPED = 1 / 3  # Of the views. With more left out, who knows which object was meant?
 SAME_DIRECTION_DEG = 2.0
 # Standard errors at which a miss of 5% or 5° stops being unlikely.
@@ -37,18 +37,18 @@ class Verdict:
     doubts: list[Remark] = field(default_factory=list)
     notes: list[Remark] = field(default_factory=list)
 
-    def allow_for_rivals(
-        self, rivalled: Array, turns_deg: Array, numbers: Array, cause: str
+    def allow_for_alternatives(
+        self, ambiguous: Array, turns_deg: Array, numbers: Array, cause: str
     ) -> None:
-        """Widen the errors of the (J,) `rivalled` views to a second pose, `turns_deg` away.
+        """Widen the errors of the (J,) `ambiguous` views to a second pose, `turns_deg` away.
 
         Many such views are the first doubt, which ends with `cause`; a few are a note.
         """
-        if not rivalled.any():
+        if not ambiguous.any():
             return
-        self.direction_errors_deg = np.hypot(self.direction_errors_deg, rivalled * turns_deg)
-        opening = f"Another direction fits as well in {name_views(numbers[rivalled])}"
-        if rivalled.mean() > MAX_RIVALLED:
+        self.direction_errors_deg = np.hypot(self.direction_errors_deg, ambiguous * turns_deg)
+        opening = f"Another direction fits as well in {name_views(numbers[ambiguous])}"
+        if ambiguous.mean() > MAX_AMBIGUOUS:
             self.doubts.insert(0, Remark("alternative", f"{opening}: {cause}"))
         elif not self.doubts:
             ending = "and the standard error there reaches to it. The object does not depend on it."

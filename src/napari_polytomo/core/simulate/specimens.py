@@ -51,7 +51,7 @@ def simulate_specimen(
     return stack, geometry, true_deg
 
 
-def stray(truth: Geometry, found: Geometry, size: int, depth: float = 0.1) -> float:
+def misalignment(truth: Geometry, found: Geometry, size: int, depth: float = 0.1) -> float:
     """Return the rms px by which places in a specimen miss their best fit under `found`."""
     places = np.random.default_rng(0).uniform(-1, 1, (30, 3)) * size * [0.25, 0.25, depth]
     return track_error(truth.project(places), found)

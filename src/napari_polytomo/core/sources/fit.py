@@ -22,7 +22,7 @@ from ..prepare.noise import CORRELATED
 from ..prepare.views import Views
 from ..search.driver import rank
 from ..search.poses import Poses
-from ..search.verdict import GAVE_UP, RIVAL_CHI_SQUARED, outlier_note, shortfall_doubts
+from ..search.verdict import AS_LIKELY_CHI_SQUARED, GAVE_UP, outlier_note, shortfall_doubts
 from .judge import count_outliers, judge_sources
 from .model import Fit, SourceImages
 from .order import angles_between
@@ -129,7 +129,7 @@ def _is_sound(offered: int, candidate: _Candidate) -> bool:
     if result.reliable or name == GIVEN:
         return result.reliable
     outliers = count_outliers(attempt.data, attempt.fit.model)[0]
-    contested = (attempt.excess < RIVAL_CHI_SQUARED).any()
+    contested = (attempt.excess < AS_LIKELY_CHI_SQUARED).any()
     return not (
         attempt.hopeless or contested or len(outliers) < offered or outliers.mean() > FEW_VIEWS
     )

@@ -14,7 +14,7 @@ from ..base.residuals import excess_sigmas
 from ..data.ball import overlaps
 from ..data.remark import Remark
 from ..data.rigid import POSE, rigid_gauge
-from ..search.verdict import RIVAL_CHI_SQUARED, Verdict, judge_geometry
+from ..search.verdict import AS_LIKELY_CHI_SQUARED, Verdict, judge_geometry
 from .model import Fit, SourceImages, Sources
 from .order import angles_between
 from .residual import detection_sigmas, spot_boxes
@@ -167,7 +167,7 @@ def judge_sources(
             model.points, model.rotations, covariances, errors, numbers
         )
         turns = np.degrees(angles_between(model.rotations[:, 2], others.rotations[:, 2]))
-        verdict.allow_for_rivals(excess < RIVAL_CHI_SQUARED, turns, numbers, SYMMETRIC)
+        verdict.allow_for_alternatives(excess < AS_LIKELY_CHI_SQUARED, turns, numbers, SYMMETRIC)
     if outliers.any() and not doubts:
         where = name_views(numbers[outliers > 0])
         text = f"Ignored {outliers.sum()} extra or missing spots, in {where}."

@@ -31,7 +31,7 @@ CONVERGED = 0.02  # In χ²: a smaller gain ends a fit.
 class Sources(Indexed):
     """The unknowns: K sources, their point-spread function, and J views.
 
-    In a `series`, the views are one roll times tilts about the object's y axis. `cone` is one over
+    In a `series`, the views are one turn times tilts about the object's y axis. `cone` is one over
     a cone beam's source distance, negative for the mirror image, and is fitted if `free_cone`.
     """
 

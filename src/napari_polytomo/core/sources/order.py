@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.arrays import Array
-from ..search.verdict import RIVAL_CHI_SQUARED
+from ..search.verdict import AS_LIKELY_CHI_SQUARED
 
-OUT_OF_ORDER = 2 * RIVAL_CHI_SQUARED  # What a view pays for lying far from its neighbours.
+OUT_OF_ORDER = 2 * AS_LIKELY_CHI_SQUARED  # What a view pays for lying far from its neighbours.
 NEIGHBOURS = 5  # The middle direction of so many views in a row is what each is expected near.
 LEAST_JUMP, WIDEST_JUMP = np.radians([12, 45])  # With wider steps, the order says nothing.
 IN_ORDER = 0.68  # How often neighbours are the more alike; half of the time in random views.

@@ -10,7 +10,7 @@ from ..algebraic.pairing import DISTINCT
 from ..algebraic.poses import likely_poses
 from ..base.arrays import Array
 from ..data.geometry import tilt_rotations
-from ..search.verdict import RIVAL_CHI_SQUARED
+from ..search.verdict import AS_LIKELY_CHI_SQUARED
 from .judge import scatter_of
 from .model import Fit, SourceImages, Sources
 from .order import Order
@@ -56,7 +56,7 @@ def other_poses(data: SourceImages, fit: Fit) -> tuple[Sources, Array]:
             trial, worse = tried.model, (tried.equations.cost - equations.costs[view]) / variance
             worse += order.penalty(view, trial.rotations[0, 2]) - out_of_order
             moved = abs(trial.rotations - now.rotations).max() > DISTINCT / 2
-            if worse < excess[view] and (moved or worse < -RIVAL_CHI_SQUARED):
+            if worse < excess[view] and (moved or worse < -AS_LIKELY_CHI_SQUARED):
                 excess[view] = worse
                 others.rotations[view], others.shifts[view] = trial.rotations[0], trial.shifts[0]
                 others.gains[view] = trial.gains[0]

@@ -7,7 +7,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.budget import GIVE_UP_SECONDS
 from ..data.stack import MIN_VIEWS, spread_views
-from ..search.verdict import RIVAL_CHI_SQUARED
+from ..search.verdict import AS_LIKELY_CHI_SQUARED
 from .judge import MIN_EXPLAINED, count_outliers
 from .model import Fit, SourceImages, Sources
 from .moves import settle_count
@@ -74,7 +74,7 @@ def _settled(data: SourceImages, fit: Fit, most: int | None, count: bool) -> Att
             fit = on_one_axis(data, settle_count(data, fit, most))
         others, excess = other_poses(data, fit)
         # Later only a clear gain counts, or two poses that fit alike might swap for ever.
-        turned = excess < -(RIVAL_CHI_SQUARED if round_ > 1 else 1)
+        turned = excess < -(AS_LIKELY_CHI_SQUARED if round_ > 1 else 1)
         if round_ == ROUNDS - 1 or data.budget.spent:
             turned[:] = False
         if turned.any() or not count:

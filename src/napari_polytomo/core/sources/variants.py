@@ -9,7 +9,7 @@ from ..base.arrays import Array
 from ..base.residuals import excess_sigmas
 from ..data.axis import nearest_series, series_rotations, series_tilts
 from ..data.blur import similar_splines
-from ..search.verdict import RIVAL_CHI_SQUARED
+from ..search.verdict import AS_LIKELY_CHI_SQUARED
 from .judge import LEAST_VARIANCE, MIN_EXPLAINED, count_outliers, scatter_of
 from .model import Fit, SourceImages, Sources
 from .poses import with_best_poses
@@ -38,7 +38,7 @@ def in_a_cone(data: SourceImages, fit: Fit) -> Fit:
     if known:
         cone = float(np.copysign(1 / known, trial.model.cone))
         trial = data.refine(replace(trial.model, cone=cone, free_cone=False))
-    gains = trial.cost < fit.cost - RIVAL_CHI_SQUARED * variance
+    gains = trial.cost < fit.cost - AS_LIKELY_CHI_SQUARED * variance
     explains = known or scatter_of(data, trial).of_places < max(EXPLAINS * scatter, variance)
     return trial if gains and explains else fit
 
@@ -81,7 +81,7 @@ def _on_axis(model: Sources) -> Sources | None:
     for _ in range(4):
         series = nearest_series(model.rotations[near])
         turned = model.rotations @ series.turn.T
-        rotations = series_rotations(series.roll_deg, series_tilts(turned))
+        rotations = series_rotations(series.axis_deg, series_tilts(turned))
         misses = Rotation.from_matrix(turned @ rotations.mT).magnitude()
         near = np.argsort(misses, kind="stable")[: max(len(misses) * 3 // 5, MIN_SERIES)]
     if np.degrees(misses[near].max()) > NEAR_AXIS_DEG:
@@ -95,7 +95,7 @@ def with_another_psf(data: SourceImages, fit: Fit) -> Fit:
     if not psf.free_blur or data.budget.spent:
         return fit
     variance = fit.cost / data.size
-    sizes = (RIVAL_CHI_SQUARED + NUMBER_PENALTY * count / 4) * variance
+    sizes = (AS_LIKELY_CHI_SQUARED + NUMBER_PENALTY * count / 4) * variance
 
     def under(other: PointSpread, iterations: int = 20) -> Fit:
         trial = replace(model, psf=other, radii=np.full(count, other.radius))
@@ -108,6 +108,6 @@ def with_another_psf(data: SourceImages, fit: Fit) -> Fit:
         options.append(((balls := under(as_balls(psf))).cost + sizes, balls))
     for spline in [] if psf.radius else similar_splines(psf.kernel):
         tried = under(replace(psf, kernel=spline, free_blur=False), iterations=1)
-        options.append((tried.cost + RIVAL_CHI_SQUARED * variance, tried))
+        options.append((tried.cost + AS_LIKELY_CHI_SQUARED * variance, tried))
     best = min(options, key=lambda option: option[0])[1]
     return fit if best is fit else data.refine(best.model)

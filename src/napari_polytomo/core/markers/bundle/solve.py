@@ -161,7 +161,7 @@ def _from_sample(positions: Array, rng: np.random.Generator, tick: Tick) -> Adju
         return None
     points, shift = np.zeros((seen.shape[1], 3)), structure.geometry.shifts.mean(axis=0)
     points[markers] = np.nan_to_num(structure.points @ series.turn.T)
-    bundle = Bundle.steady(points, shift, np.radians(series.roll_deg), np.zeros(len(seen)))
+    bundle = Bundle.steady(points, shift, np.radians(series.axis_deg), np.zeros(len(seen)))
     fit = Adjustment.begin(bundle, positions)
 
     # Place the views that show known markers, then the markers that they show, and so on.
