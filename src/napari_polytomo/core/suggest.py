@@ -9,7 +9,8 @@ from scipy import ndimage
 from .base.arrays import Array
 from .base.pixels import binned
 from .data.stack import MIN_VIEWS, Stack
-from .prepare.objects import clear_of_the_frame
+from .prepare.noise import grain_noise
+from .prepare.objects import clear_of_the_frame, local_maxima
 
 LOOKED_AT = (0.25, 0.5, 0.75)  # Of the way through: at a tilt series' ends, things overlap.
 MAX_SIDE = 512  # Larger views are binned to this; markers of 1% of the frame survive.
@@ -124,15 +125,9 @@ def _variation(image: Array) -> tuple[float, float]:
     rim[2:-2, 2:-2] = False
     ramp = np.c_[np.ones(coarse.size), np.argwhere(rim | True)]  # Uneven lighting is no structure.
     levels = coarse.ravel() - ramp @ np.linalg.lstsq(ramp[rim.ravel()], coarse[rim])[0]
-    least = 2 * NOISE_SIGMAS * _noise(image) / step
+    least = 2 * NOISE_SIGMAS * grain_noise(image) / step
     edge, whole = (np.ptp(np.percentile(part, (3, 97))) for part in (levels[rim.ravel()], levels))
     return edge * (edge > least), whole * (whole > least)
-
-
-def _noise(image: Array) -> float:
-    """Return the noise from first differences, which unlike `pixel_noise` count fine grain too."""
-    # 0.954 is that of two unit Gaussians. Sparse counts mostly tie, and have no median difference.
-    return np.median(abs(np.diff(image))) / 0.954 or np.diff(image, 2).std() / np.sqrt(6)
 
 
 def _is_sinogram(image: Array) -> bool:
@@ -146,7 +141,7 @@ def _is_sinogram(image: Array) -> bool:
 
 def _blobs(image: Array) -> Array:
     """Return (N, 4) row, column, radius and signed contrast of what stands clear on all sides."""
-    found, step, noise = [np.empty((0, 5))], 1, _noise(image)
+    found, step, noise = [np.empty((0, 5))], 1, grain_noise(image)
     while min(image.shape) >= MIN_SIDE / 2:
         for sigma in (1.0, np.sqrt(2)):
             smooth = ndimage.gaussian_filter(image, sigma)
@@ -171,8 +166,7 @@ def _blobs(image: Array) -> Array:
 
 def _peaks(smooth: Array, curvature: Array, sigma: float, least: float) -> tuple[Array, ...]:
     """Return where `smooth` falls by `least` in every direction, by how much, and how sharply."""
-    places = np.argwhere((curvature == ndimage.maximum_filter(curvature, 3)) & (curvature > 0))
-    places = places[np.argsort(-curvature[*places.T])[:MAX_CANDIDATES]]
+    places = local_maxima(curvature, 0)[0][:MAX_CANDIDATES]
     rays = places.T[..., None, None] + sigma * _RAYS_AT * _DIRECTIONS[:, None]
     around = ndimage.map_coordinates(smooth, rays, order=1, mode="nearest")
     contrast = smooth[*places.T] - around.min(axis=2).max(axis=1)

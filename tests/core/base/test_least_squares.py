@@ -3,6 +3,11 @@ import numpy as np
 from napari_polytomo.core.base.least_squares import NormalEquations, minimise
 
 
+def equations_of(residuals, shared, own):
+    columns = np.concatenate([shared, own, residuals[..., None]], axis=-1)
+    return NormalEquations.from_products(columns.mT @ columns, shared.shape[-1])
+
+
 def linear_problem():
     rng = np.random.default_rng(0)
     shared, own, data = (
@@ -11,7 +16,7 @@ def linear_problem():
         rng.normal(size=(4, 20)),
     )
     dense = np.c_[shared.reshape(80, 3), np.einsum("jnq,jk->jnkq", own, np.eye(4)).reshape(80, 8)]
-    return NormalEquations.from_jacobians(data, shared, own), dense, data.ravel()
+    return equations_of(data, shared, own), dense, data.ravel()
 
 
 def test_the_schur_step_is_the_dense_solution():
@@ -34,9 +39,7 @@ def test_a_shared_rate_and_own_heights_are_recovered():
     def linearise(state):
         decay = np.exp(-state[0] * t) * np.ones((3, 1))
         residuals = heights * np.exp(-1.7 * t) - state[1] * decay
-        return NormalEquations.from_jacobians(
-            residuals, (-t * state[1] * decay)[..., None], decay[..., None]
-        )
+        return equations_of(residuals, (-t * state[1] * decay)[..., None], decay[..., None])
 
     start = np.array([8.0]), np.ones((3, 1))
     (rate, found), _ = minimise(start, linearise, lambda state, a, b: (state[0] + a, state[1] + b))

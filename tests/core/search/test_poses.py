@@ -41,9 +41,8 @@ def fitted(tilts, poses, noise, rng, start=STAGE):
     def linearise(at):
         shared, own = camera_derivatives(at.points @ at.rotations.mT, at.rotations)
         misses = (data - at.seen()).reshape(13, -1)
-        return NormalEquations.from_jacobians(
-            misses / noise, shared[:, flat] / noise, own[:, flat] / noise
-        )
+        columns = np.concatenate([shared[:, flat], own[:, flat], misses[..., None]], -1) / noise
+        return NormalEquations.from_products(columns.mT @ columns, shared.shape[-1])
 
     fit = descend(
         replace(truth, rotations=series_rotations(0, start)), linearise, Points.moved, poses

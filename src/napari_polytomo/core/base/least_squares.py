@@ -57,12 +57,6 @@ class NormalEquations:
             products[:, own, shared],
         )
 
-    @classmethod
-    def from_jacobians(cls, residuals: Array, shared: Array, own: Array) -> "NormalEquations":
-        """Return them from (J, N) residuals and the model's (J, N, P) and (J, N, Q) derivatives."""
-        columns = np.concatenate([shared, own, residuals[..., None]], axis=-1)
-        return cls.from_products(columns.transpose(0, 2, 1) @ columns, shared.shape[-1])
-
     @property
     def cost(self) -> float:
         """The sum of squared residuals."""

@@ -13,7 +13,7 @@ from ..base.errors import PolytomoError
 from ..base.pixels import binned, pixel_coordinates
 from ..base.progress import Progress
 from ..data.stack import spread_views
-from ..prepare.noise import MAD_TO_SIGMA, pixel_detail
+from ..prepare.noise import median_sigma, pixel_detail
 from ..prepare.objects import clear_of_the_frame, reaching
 from ..prepare.views import Views
 
@@ -122,7 +122,7 @@ def _blobs(image: Array, binning: int, radius: float) -> Blobs:
         smooth = ndimage.gaussian_filter(bins - _background(bins, radius / binning), 1)
     bright = smooth > threshold_otsu(smooth)
     floor = 0.0 if crowded else np.median(smooth[~bright])
-    noise = 0.0 if crowded else MAD_TO_SIGMA * np.median(abs(smooth[~bright] - floor))
+    noise = 0.0 if crowded else median_sigma(smooth[~bright] - floor)
     smooth -= floor
     typical = np.median(smooth[bright]) if bright.any() else np.inf
     rim = (BODY if crowded else RIM) * typical  # Narrow gaps do not sink to the background.

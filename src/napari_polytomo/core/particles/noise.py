@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from ..base.arrays import Array
 from ..base.pixels import binned
-from ..prepare.noise import pixel_detail
+from ..prepare.noise import median_sigma, pixel_detail
 from .kernels import CAUSAL
 from .model import Model, draw, share_views
 from .windows import Windows
@@ -157,11 +157,10 @@ def _structure(sigma: float, views: int, *images: Array) -> Array:
     # The film goes on under the particle, and counting noise adds to it there.
     counting = (mean(detail, judged) - mean(detail, off)) / (4 * np.pi * sigma**2)
     # A neighbour that is not in the model must not pass for film.
-    typical = [
-        np.median(each[at]) / 0.455 if at.any() else 0.0
-        for each, at in zip(smooth, off, strict=True)
-    ]
-    film, power = np.minimum(mean(smooth, off), 1.5 * np.array(typical)), mean(own**2, on)
+    typical = np.zeros(len(smooth))
+    for view in np.flatnonzero(off.any(axis=(1, 2))):
+        typical[view] = median_sigma(np.sqrt(smooth[view][off[view]])) ** 2
+    film, power = np.minimum(mean(smooth, off), 1.5 * typical), mean(own**2, on)
     film = np.minimum(film, mean(detail, off) / (4 * np.pi * sigma**2) + MOST_MOTTLE**2 * power)
     through = mean(passed**2, judged)
     counting += (1 - through) * mean(detail, off) / (4 * np.pi * sigma**2)

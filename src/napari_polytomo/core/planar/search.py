@@ -15,8 +15,8 @@ from ..data.blur import similar_splines
 from ..data.kernel import Kernel
 from ..data.stack import MIN_VIEWS, spread_views
 from ..prepare.noise import CORRELATED
+from ..prepare.objects import local_maxima
 from ..search.verdict import AS_LIKELY_CHI_SQUARED
-from ..sources.residual import local_maxima
 from .fit import (
     TRIAL_ITERATIONS,
     candidate_poses,

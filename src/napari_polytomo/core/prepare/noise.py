@@ -10,10 +10,15 @@ CORRELATED = 1.5  # Below this, the residual's correlation is the chance of meas
 SPIKE_SIGMAS = 8.0  # Noise alone never gets this far.
 
 
+def median_sigma(values: Array) -> float:
+    """Return the standard deviation of zero-mean values from their median size."""
+    return float(MAD_TO_SIGMA * np.median(abs(values)))
+
+
 def robust_sigma(values: Array) -> float:
-    """Return the standard deviation of zero-mean values, ignoring outliers."""
+    """Return it more precisely, from all the values but the outliers."""
     sizes = abs(values).ravel()
-    kept = sizes[sizes <= CLIP_SIGMAS * MAD_TO_SIGMA * np.median(sizes[:: 1 + len(sizes) // 8000])]
+    kept = sizes[sizes <= CLIP_SIGMAS * median_sigma(sizes[:: 1 + len(sizes) // 8000])]
     return float(np.sqrt(kept @ kept / len(kept)))
 
 
@@ -28,8 +33,14 @@ def white_noise(rows: Array) -> Array:
     return np.array([robust_sigma(row) for row in np.diff(rows, 2) / np.sqrt(6)])
 
 
+def grain_noise(image: Array) -> float:
+    """Return a deviation from first differences, which count a specimen's fine grain too."""
+    # Sparse counts mostly tie, and have no median difference.
+    return median_sigma(np.diff(image)) / np.sqrt(2) or np.diff(image, 2).std() / np.sqrt(6)
+
+
 def pixel_noise(values: Array, axis: int = -1, measured: Array | None = None) -> float:
-    """Return one such deviation for a whole array, from the samples that are `measured`."""
+    """Return the deviation of a whole array, from the second differences that are `measured`."""
     bends = np.moveaxis(np.diff(values, 2, axis), axis, 0)
     if measured is not None:
         measured = np.moveaxis(measured, axis, 0)

@@ -16,7 +16,8 @@ from ..base.pixels import binned, pixel_coordinates
 from ..base.progress import Progress
 from ..data.ball import BALL_VARIANCE, overlaps, resized
 from ..prepare.noise import robust_sigma
-from .residual import detection_sigmas, filtered_residual, local_maxima
+from ..prepare.objects import local_maxima
+from .residual import detection_sigmas, filtered_residual
 from .view import PointSpread, Spots, frame_of, products_work, spot_products, spot_residual
 
 ROUNDS = 4  # Each finds what the brighter spots hid.

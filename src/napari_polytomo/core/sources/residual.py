@@ -10,6 +10,7 @@ from ..base.budget import Budget
 from ..data.geometry import frame_centre
 from ..prepare.background import spline_basis
 from ..prepare.noise import robust_sigma
+from ..prepare.objects import local_maxima
 from .view import PointSpread, Spots, frame_of, spot_residual
 
 NARROWEST_FILTER = 0.6  # Sigma, px; a narrower Gaussian is poorly sampled.
@@ -46,19 +47,6 @@ class Residual:
         response = sign * self.response
         pixels, heights = local_maxima(response, np.maximum(sigmas * self.noise, self.misfit))
         return pixels[:, ::-1] - frame_centre(frame_of(response)), heights
-
-
-def local_maxima(image: Array, least: Array | float) -> tuple[Array, Array]:
-    """Return the (n, 2) indices and the (n,) heights of the peaks above `least`, highest first."""
-    rows, columns = np.nonzero(image > least)
-    padded, heights = np.pad(image, 1, constant_values=-np.inf), image[rows, columns]
-    top = np.ones(len(rows), bool)
-    for down, across in np.ndindex(3, 3):
-        # Of two equal neighbours, one must win.
-        beats = np.greater if (down, across) < (1, 1) else np.greater_equal
-        top &= beats(heights, padded[rows + down, columns + across])
-    order = np.flatnonzero(top)[np.argsort(-heights[top], kind="stable")]
-    return np.c_[rows, columns][order], heights[order]
 
 
 def detection_sigmas(size: float) -> float:

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from ..base.arrays import Array
 from ..base.progress import Progress
 from ..base.reading import runs
-from ..prepare.noise import MAD_TO_SIGMA
+from ..prepare.noise import median_sigma
 from .fbp import BATCH_VIEWS
 from .slab import Slab
 
@@ -81,7 +81,7 @@ def find_section(slab: Slab, progress: Progress) -> Section | None:
     profile = by_depth(sums, slopes) / np.maximum(weights, weights.max() / 2 or 1)
     # Patches disagree by chance where there is nothing, and the mean of all is so much steadier.
     patches = (sums / np.maximum(counts, 1))[counts > 0]
-    chance = MAD_TO_SIGMA * np.median(abs(patches)) / np.sqrt(len(x) * len(y))
+    chance = median_sigma(patches) / np.sqrt(len(x) * len(y))
     if not profile.max() > CLEAR_SIGMAS * chance:
         return None
     least = max(FAINTEST * profile.max(), CLEAR_SIGMAS / 2 * chance)
