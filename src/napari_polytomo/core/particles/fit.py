@@ -40,7 +40,10 @@ TYPICAL_WORK = 0.6
 FIRST_PLANES = 32
 OUTLIER_MISFIT, OUTLIER_RATIO = 0.1, 3.0  # A view's misfit, and that over the typical view's.
 WOBBLE_DEG = 0.4, 3.0  # Scatter about one axis that is worth modelling, and that is still a series.
-ROD, STEADY_OUTLINE = 1.6, 0.1  # Its length over its width, and its outline's change in a turn.
+ROD = 1.6  # Its length over its width.
+# How much the outline must vary among the views, over its size. A truncated octahedron's varies by
+# 0.035. A rod's does as much when it leans a little from the axis, and still looks the same.
+LEAST_CHANGE, ROD_CHANGE = 0.02, 0.05
 VIEWS_FOR_DETAIL = 10  # With fewer free views, a core or dents could explain nearly anything.
 
 
@@ -212,17 +215,16 @@ def _why_unknown(descent: Descent, model: Model, result: Reconstruction) -> str 
     trend, directions = descent.poses.trend(model.rotations), model.rotations[:, 2]
     if descent.poses.held or (trend and trend.source == "stage"):
         return None
-    span = np.degrees(np.arccos((directions @ directions.T).clip(-1, 1).min()))
-    width, height, depth = np.ptp(result.surface[0], axis=0)
-    a_turn = series_rotations(0, np.arange(0, 360, 10))
-    outlines = (outline_normals(a_turn, 24) @ result.surface[0].T).max(axis=2)
-    steady = np.sqrt(outlines.var(axis=0).mean()) < STEADY_OUTLINE * outlines.mean()
+    span = np.degrees(np.arccos(abs(directions @ directions.T).min().clip(0, 1)))
+    outlines = (outline_normals(model.rotations, 24) @ result.surface[0].T).max(axis=2)
+    change = np.sqrt(outlines.var(axis=0).mean()) / outlines.mean()
+    widths = outlines.reshape(-1, 12).mean(axis=0)  # Opposite sides together.
+    alike = change < (ROD_CHANGE if widths.max() > ROD * widths.min() else LEAST_CHANGE)
     # Few free views, or those of a nearly symmetric solid, fit nearly as well in other poses.
     ambiguous = len(directions) < VIEWS_FOR_DETAIL or result.habit
     misfits = descent.poses.freedom == "free" and descent.windows.misfit
     reasons = {
-        "looks too alike in all views": span < LEAST_SPAN_DEG or not result.facets,
-        "is a rod along the axis": trend and steady and height > ROD * max(width, depth),
+        "looks too alike in all views": alike or span < LEAST_SPAN_DEG or not result.facets,
         "shows little but its outlines": model.attenuation > FLATTEST,
         "leaves a misfit that may come of wrong poses": ambiguous and misfits,
     }
