@@ -9,7 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
-from scipy.spatial import Delaunay
+from scipy.optimize import linprog
+from scipy.spatial import ConvexHull, Delaunay, HalfspaceIntersection
 from skimage.filters import threshold_otsu
 
 from napari_polytomo import reconstruct, reconstruct_volume, simulate_microscope
@@ -39,16 +40,22 @@ def inside(surface, points):
     return Delaunay(surface).find_simplex(points) >= 0
 
 
+def overlap(hull, other):
+    """The volume that two convex hulls share."""
+    planes = np.r_[hull.equations, other.equations]
+    rows = np.c_[planes[:, :3], np.ones(len(planes))]
+    *middle, depth = linprog([0, 0, 0, -1], rows, -planes[:, 3], bounds=(None, None)).x
+    if depth < 1e-3:
+        return 0.0
+    corners = HalfspaceIntersection(planes, np.array(middle), qhull_options="QJ").intersections
+    return ConvexHull(corners, qhull_options="QJ").volume
+
+
 def shape_error(result, truth, view):
     """The volume in just one of the two, over the true volume. The mirror image costs nothing."""
     found, true = (in_view(each, view) for each in (result, truth))
-    both = np.r_[found, true]
-    points = np.random.default_rng(0).uniform(both.min(axis=0), both.max(axis=0), (20_000, 3))
-    within = inside(true, points)
-    return (
-        min((inside(found * [1, 1, hand], points) != within).sum() for hand in (1, -1))
-        / within.sum()
-    )
+    hulls, true = [ConvexHull(found * [1, 1, hand]) for hand in (1, -1)], ConvexHull(true)
+    return (hulls[0].volume - 2 * max(overlap(each, true) for each in hulls)) / true.volume + 1
 
 
 def sirt_error(stack, truth):
