@@ -34,6 +34,8 @@ class NormalEquations:
     coupling : (J, Q, P) array
     stiffness : (P,) array or None
         What damping multiplies for the shared parameters, if not their own curvature.
+    room : (2, P) array or None
+        The least and the greatest step of each shared parameter.
     """
 
     costs: Array
@@ -43,6 +45,7 @@ class NormalEquations:
     own_gradient: Array
     coupling: Array
     stiffness: Array | None = None
+    room: Array | None = None
 
     @classmethod
     def from_products(cls, products: Array, n_shared: int) -> "NormalEquations":
@@ -70,7 +73,12 @@ class NormalEquations:
         reduced -= _sum_over_views(self.coupling, carried)
         gradient = self.own_gradient[..., None]
         pull = self.shared_gradient - _sum_over_views(carried, gradient)[:, 0]
-        shared = np.linalg.solve(reduced, pull)
+        shared, held = np.linalg.solve(reduced, pull), np.zeros(len(pull), bool)
+        # The rest must not move as if a parameter had gone on beyond its bound.
+        while self.room is not None and (out := abs(shared - shared.clip(*self.room)) > 0).any():
+            shared, held = shared.clip(*self.room), held | out
+            rows = reduced[~held]
+            shared[~held] = np.linalg.solve(rows[:, ~held], pull[~held] - rows @ (shared * held))
         return shared, (inverse @ gradient)[..., 0] - carried @ shared
 
     def covariance(self, gauge: Array | None = None) -> tuple[Array, Array]:
@@ -114,13 +122,19 @@ def minimise(
         moved = advance(state, shared, own)
         trial = linearise(moved)
         gain = equations.cost - trial.cost
-        if gain > 0:
-            state, equations, damping = moved, trial, max(damping / 5, MIN_DAMPING)
+        if gain > 0:  # Nielsen's rule: the damping falls only if the step kept its promise.
+            easing = max(1 - (2 * gain / max(promised, gain) - 1) ** 3, 1 / 5)
+            state, equations, damping = moved, trial, max(damping * easing, MIN_DAMPING)
         else:
             damping = max(damping * 10, retreat)
         if max(gain, promised) <= tolerance * equations.cost or damping > MAX_DAMPING:
             break
     return state, equations
+
+
+def unbounded(count: int) -> Array:
+    """Return the `room` of so many parameters that may take any step."""
+    return np.outer([-np.inf, np.inf], np.ones(count))
 
 
 def damped(matrices: Array, damping: float, stiffness: Array | None = None) -> Array:

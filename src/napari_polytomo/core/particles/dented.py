@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.least_squares import unbounded
 from ..data.geometry import sphere_points
 from ..data.polyhedron import MIN_VERTICES, area_vectors, hull_faces, surface_area, volume
 from .faceted import Faceted
@@ -65,6 +66,10 @@ class Dented:
         normals, rays = area_vectors(vertices, faces), vertices[faces].mean(axis=1) - self.centre
         lengths = np.linalg.norm(normals, axis=1) * np.linalg.norm(rays, axis=1)
         return (normals * rays).sum(axis=1) <= GRAZING * lengths
+
+    @property
+    def room(self) -> Array:
+        return unbounded(self.size)
 
     def moved(self, step: Array) -> "Dented":
         moves = step.reshape(-1, 3).copy()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..base.least_squares import NormalEquations
 from ..base.threads import side_by_side
 from ..search import driver
 from ..search.poses import Poses
-from .model import GAIN, Model, linearise
+from .model import Model, linearise, signal_chi_squared
 from .noise import weighted
 from .solid import Solid
 from .windows import Windows
@@ -27,6 +28,7 @@ PART_PENALTY = 32.0
 LEAST_EXPLAINED, MISFIT_EXPLAINED = (0.002, 0.008), 0.8
 SETTLED = 3.0  # In χ²: a step that gains less ends a descent.
 OPTIMISM = 2.0  # All the steps to come gain at most about this many times what one promises.
+DAMPING = 1e-2  # A descent has few steps, and with less about half of them overshoot.
 GROWTH_ROUNDS = 5
 FEWEST_PARTS = 4
 ROUGH_SAMPLES = 80  # The independent numbers in a view's residual, before its noise is measured.
@@ -57,12 +59,12 @@ class Descent:
         self.budget.charge(0.35 * self.windows.images.size)
         return replace(self, windows=weighted(self.windows, model))
 
-    def unit(self, equations: NormalEquations) -> float:
+    def unit(self, model: Model, equations: NormalEquations) -> float:
         """Return how much of these equations' χ² is one unit of evidence."""
         if self.windows.variance is None:
             return equations.cost / (ROUGH_SAMPLES * len(equations.costs))
         share = max(MISFIT_EXPLAINED * self.windows.misfit, LEAST_EXPLAINED[0])
-        signal = equations.own[:, GAIN, GAIN].sum()
+        signal = signal_chi_squared(model, equations)
         return float(max(self.windows.variance, share**2 * signal / PART_PENALTY))
 
     def refine(
@@ -71,7 +73,7 @@ class Descent:
         iterations: int = 8,
         tolerance: float = 0.0,
         goal: float = np.inf,
-        damping: float = 1e-4,
+        damping: float = DAMPING,
     ) -> Fit:
         """Return the nearest minimum, or stop early if it plainly cannot get below `goal`."""
         if isinstance(start, Model):  # A fit is to these windows, so its equations still hold.
@@ -90,21 +92,18 @@ class Descent:
             at,
             Model.moved,
             self.poses,
-            unit=self.unit,
+            unit=partial(self.unit, start if isinstance(start, Model) else start.model),
             iterations=iterations,
             tolerance=tolerance,
             settled=settled,
             damping=damping,
+            retreat=DAMPING / 10,
         )
 
     def penalty(self, fit: Fit) -> float:
         """Return the χ² that each part must earn."""
-        return max(PART_PENALTY, self.least_gain(fit.equations))
-
-    def least_gain(self, equations: NormalEquations) -> float:
-        """Return the χ² of the least share of the signal that is worth a part."""
         share = np.clip(MISFIT_EXPLAINED * self.windows.misfit, *LEAST_EXPLAINED)
-        return float(share**2 * equations.own[:, GAIN, GAIN].sum())
+        return max(PART_PENALTY, float(share**2 * signal_chi_squared(fit.model, fit.equations)))
 
     def advantage(self, fit: Fit, other: Fit) -> float:
         """Return by how much `fit` beats `other` in penalised χ²."""

@@ -6,7 +6,17 @@ import numpy as np
 
 from ..search.driver import log
 from .descent import Descent, Fit
-from .model import DIFFRACTION, DRIFT, FITTED_EFFECTS, FOCUS, GAIN, OWN, SHARED, SHIFT, Model
+from .model import (
+    DIFFRACTION,
+    DRIFT,
+    FITTED_EFFECTS,
+    FOCUS,
+    OWN,
+    SHARED,
+    SHIFT,
+    Model,
+    signal_chi_squared,
+)
 from .noise import misfit, persistence
 
 EFFECT_PENALTY = 20.0  # The χ² that rounding or saturation must explain.
@@ -114,5 +124,5 @@ def _explains(descent: Descent, fit: Fit, plainer: Fit, name: str) -> bool:
     # Fringes are fine detail, which shows in χ²; the weights hide a broad misfit from it.
     after, before = (misfit(descent.windows, each.model) ** 2 for each in (fit, plainer))
     gain = plainer.cost - fit.cost - PLAINLY * descent.penalty(plainer)
-    weighed = gain / plainer.equations.own[:, GAIN, GAIN].sum()
+    weighed = gain / signal_chi_squared(plainer.model, plainer.equations)
     return bool(max(before - after, weighed) >= MISFIT_EXPLAINED * (before - USUAL_MISFIT**2))

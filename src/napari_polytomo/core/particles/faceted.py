@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array, cross
 from ..base.errors import PolytomoError
+from ..base.least_squares import unbounded
 from ..data.geometry import sphere_points
 from ..data.rounded import (
     Corners,
@@ -159,15 +160,19 @@ class Faceted:
     def measures(self) -> tuple[float, float]:
         return swept_measures(self.normals, self.inner, self.rounding)
 
+    @property
+    def room(self) -> Array:
+        square = self.rounding**2
+        least = min(max(square / 4, LEAST_ROUNDING**2), square)
+        return np.c_[unbounded(self.size - 1), [least - square, 3 * square + 1]]
+
     def moved(self, step: Array) -> "Faceted":
         moves = step[:-1].reshape(-1, 3)
         normals = self.normals + (moves[:, 1:, None] * self.tangents).sum(axis=1)
         normals /= np.linalg.norm(normals, axis=1, keepdims=True)
         offsets = (self.middles * normals).sum(axis=1) + self.rounding + moves[:, 0]
-        square = np.clip(
-            self.rounding**2 + step[-1], self.rounding**2 / 4, 4 * self.rounding**2 + 1
-        )
-        rounding = max(float(np.sqrt(square)), LEAST_ROUNDING) if self.rounding else 0.0
+        square = max(self.rounding**2 + step[-1], LEAST_ROUNDING**2)
+        rounding = float(np.sqrt(square)) if self.rounding else 0.0
         return self._with(normals, offsets, rounding)
 
     def with_rounding(self, rounding: float) -> "Faceted":

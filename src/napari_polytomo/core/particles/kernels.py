@@ -4,7 +4,7 @@ They take three tuples, so that one call, free of the GIL, covers many views:
 
 scene
     (shell's triangles, core's triangles, core's density, cameras, gains, saturations, fringes,
-    hardenings)
+    hardenings). Each view has a camera for each ray through a cell of the fine grid.
 optics
     (binning, filters on the fine grid, taps for a splat). The filters are the blur and its second
     derivative, at this blur and at one `BLUR_STEP` wider.
@@ -23,7 +23,9 @@ CAUSAL = np.array([(0, -1), (-1, 0), (-1, -1), (-1, 1), (0, -2), (-2, 0)])
 """The earlier (row, column) neighbours from which a pixel's noise is predicted."""
 EXTRA = 8  # Columns for the density, saturation, blur, gain, three of background, and residual.
 BLUR_STEP = 0.01  # In its log.
-SIGNAL, BY_GAIN, BY_SATURATION, BY_DENSITY, BY_THICKNESS = range(5)  # The fine layers.
+# The fine layers: the signal, its derivatives, a cell's mean thickness, and the chords of one ray.
+SIGNAL, BY_GAIN, BY_SATURATION, BY_DENSITY, BY_THICKNESS, THICKNESS, SHELL, CORE, LAYERS = range(9)
+LEVEL = 0.05  # px. Across a smaller change of thickness, the signal's slope is its tangent.
 
 
 def is_compiled() -> bool:
@@ -35,7 +37,7 @@ def is_compiled() -> bool:
 def fill_images(scene: tuple, optics: tuple, others: Array, first: int, out: Array) -> None:
     """Fill (V, L, h, w) `out` with the signal and, if L is 2, its slope by the log gain."""
     height, width = out.shape[2:]
-    layers = np.empty((5, 2 * height, 2 * width), np.float32)
+    layers = np.empty((LAYERS, 2 * height, 2 * width), np.float32)
     for index in range(len(out)):
         _fill_layers(scene, others, first + index, layers)
         for layer in range(out.shape[1]):
@@ -50,7 +52,7 @@ def fill_products(
     binning, filters, blur = optics
     images, weights, kinds, noise, others, further = data
     height, width, depth = images.shape[1], images.shape[2], out.shape[1]
-    layers = np.empty((5, 2 * height, 2 * width), np.float32)
+    layers = np.empty((LAYERS, 2 * height, 2 * width), np.float32)
     splatted = np.zeros((height + 2 * GUARD, width, depth), np.float32)
     scratch = np.zeros((height + 2 * GUARD, width, depth), np.float32)
     count = further.shape[1] + EXTRA
@@ -65,8 +67,10 @@ def fill_products(
     reached = np.empty((height, 2), np.int64)
     for index in range(len(out)):
         view = first + index
-        camera, fringe = scene[3][view], scene[6][view]
+        cameras, fringe = scene[3][view], scene[6][view]
         _fill_layers(scene, others, view, layers)
+        if len(cameras) > 1 and len(others) == 0:
+            _take_secants(layers[SIGNAL], layers[THICKNESS], layers[BY_THICKNESS])
         _record(layers[SIGNAL], filters[1], fringe, extra[2])
         _record(layers[SIGNAL], filters[0], fringe, extra[7])
         for y in range(height):
@@ -82,7 +86,7 @@ def fill_products(
         splat(
             samples,
             columns,
-            camera,
+            cameras[len(cameras) // 2],
             binning,
             layers[BY_THICKNESS],
             blur,
@@ -114,32 +118,47 @@ def fill_products(
 
 @compiled
 def _fill_layers(scene: tuple, others: Array, view: int, layers: Array) -> None:
-    """Fill in the signal and its derivatives on the fine grid."""
+    """Fill in the signal and its derivatives on the fine grid, as means over each cell's rays."""
     shell, core, density, cameras, gains, saturations, _, hardenings = scene
-    flat = layers.reshape(5, -1)
-    clear(layers.reshape(-1))
-    add_thickness(shell, cameras[view], layers[SIGNAL])
-    add_thickness(core, cameras[view], layers[BY_DENSITY])
-    gain, saturation, alone = (
-        np.float32(gains[view]),
-        np.float32(saturations[view]),
-        len(others) == 0,
-    )
-    contrast, hardness, one = np.float32(density), np.float32(hardenings[view]), np.float32(1)
-    opaque = np.float32(16 / max(saturations[view], 1e-30))  # No more than this changes the signal.
-    beside = flat[BY_SATURATION] if alone else others[view].reshape(-1)
-    signals, by_gain, by_saturation, by_density, by_thickness = (
-        flat[0],
-        flat[1],
-        flat[2],
-        flat[3],
-        flat[4],
-    )
+    clear(layers[:SHELL].reshape(-1))
+    beside = layers[CORE] if len(others) == 0 else others[view]
+    for camera in cameras[view]:
+        clear(layers[SHELL:].reshape(-1))
+        add_thickness(shell, camera, layers[SHELL])
+        add_thickness(core, camera, layers[CORE])
+        _add_ray(
+            layers.reshape(LAYERS, -1),
+            beside.reshape(-1),
+            np.float32(len(others) > 0),
+            np.float32(density),
+            np.float32(gains[view]),
+            np.float32(saturations[view]),
+            np.float32(hardenings[view]),
+            np.float32(1 / len(cameras[view])),
+        )
+
+
+@compiled
+def _add_ray(
+    flat: Array,
+    beside: Array,
+    crowded: float,
+    contrast: float,
+    gain: float,
+    saturation: float,
+    hardness: float,
+    weight: float,
+) -> None:
+    """Add `weight` times the signal of the chords in `flat`, and its derivatives, to the rest."""
+    one, opaque = np.float32(1), np.float32(16 / max(saturation, 1e-30))  # More changes nothing.
+    signals, by_gain, by_saturation = flat[SIGNAL], flat[BY_GAIN], flat[BY_SATURATION]
+    by_density, by_thickness, thicknesses = flat[BY_DENSITY], flat[BY_THICKNESS], flat[THICKNESS]
+    shell, core = flat[SHELL], flat[CORE]
     for i in range(len(signals)):
-        thickness = signals[i] + contrast * by_density[i]
+        thickness = shell[i] + contrast * core[i]
         softened = one / max(one + hardness * thickness, np.float32(0.2))
         own = gain * thickness * softened
-        linear = min(own + beside[i], opaque)
+        linear = min(own + crowded * beside[i], opaque)
         # (1 − exp(−x)) / x and its slope, by a series at x / 16 and four doublings: the library's
         # exponential does not vectorise, and the quotient would be 0 / 0 in the background.
         x = max(saturation * linear, np.float32(-4)) * np.float32(1 / 16)
@@ -154,13 +173,30 @@ def _fill_layers(scene: tuple, others: Array, view: int, layers: Array) -> None:
         for _ in range(4):
             slope = (slope * (one + passed) - share * passed) * np.float32(0.25)
             share, passed = share * (one + passed) * np.float32(0.5), passed * passed
-        signals[i], by_gain[i], by_saturation[i] = (
-            linear * share,
-            own * passed,
-            linear * linear * slope,
-        )
-        by_thickness[i] = gain * passed * softened * softened
-        by_density[i] *= by_thickness[i]
+        tangent = weight * gain * passed * softened * softened
+        signals[i] += weight * linear * share
+        by_gain[i] += weight * own * passed
+        by_saturation[i] += weight * linear * linear * slope
+        by_density[i] += tangent * core[i]
+        by_thickness[i] += tangent
+        thicknesses[i] += weight * thickness
+
+
+@compiled
+def _take_secants(signal: Array, thickness: Array, slopes: Array) -> None:
+    """Replace the `slopes` of the signal by thickness with its secants across each cell.
+
+    An opaque object's signal rises within a rim that is thinner than a cell, which tangents miss.
+    """
+    level = np.float32(LEVEL)
+    for y in range(1, len(signal) - 1):
+        for x in range(1, signal.shape[1] - 1):
+            rise = abs(signal[y, x + 1] - signal[y, x - 1]) + abs(
+                signal[y + 1, x] - signal[y - 1, x]
+            )
+            run = abs(thickness[y, x + 1] - thickness[y, x - 1])
+            run += abs(thickness[y + 1, x] - thickness[y - 1, x])
+            slopes[y, x] = (rise + level * slopes[y, x]) / (run + level)
 
 
 @compiled

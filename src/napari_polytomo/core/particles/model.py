@@ -5,6 +5,7 @@ the thickness. That is saturation in dark field and, as bright-field images are 
 What else an instrument does is in the model's `effects`, each there only if the images call for it.
 """
 
+from bisect import bisect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -15,7 +16,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..base.arrays import Array, Indexed, arrays_along
-from ..base.least_squares import NormalEquations
+from ..base.least_squares import NormalEquations, unbounded
 from ..base.pixels import plane
 from ..base.threads import in_threads
 from ..data.geometry import turn_views
@@ -41,8 +42,14 @@ SAMPLE_SPACING = 1.0  # In bins. Closer points make the derivatives no smoother.
 SHARPEST = 0.2  # Sigma, in bins: less blur than this cannot be drawn on the fine grid.
 PIXEL_VARIANCE = 1 / 12
 # The range of μt on a diameter. Noise makes it a little negative; past it, all is silhouette.
-LEAST_ATTENUATION, MOST_ATTENUATION = -0.2, 80.0
+LEAST_ATTENUATION, MOST_ATTENUATION = -0.2, 300.0
+# Rays through each cell of the fine grid, as square lattices (count, stride) that have one ray in
+# each row and column; and the μt of a bin's length from which the next is needed.
+RAY_LATTICES, DEPTHS_FOR_RAYS = ((1, 0), (5, 2), (13, 5)), (0.25, 2.0)
+HALF_OPAQUE = 10.0  # As μt.
+OUTLINE_MOVE = 0.07  # Of the radius, for each unit of misfit.
 MOST_BLUR = 0.3  # Of the radius.
+BLUR_REACH = 1 / 3  # Of its variance. Further than this the images are far from linear in it.
 STILL = 0.05  # Keeps a narrow range of tilts from putting the axis far away.
 SIMD_WIDTH = 8
 LEAST_STIFFNESS = 1e-6  # Relative. Also covers the rounding of products in single precision.
@@ -164,6 +171,20 @@ class Model(Indexed):
             "cone": WIDEST_CONE / radius,
         }
 
+    @property
+    def room(self) -> Array:
+        """(2, P) the least and the greatest step of each shared parameter."""
+        room, limits, variance = unbounded(SHARED), self.limits, self.blur**2
+        room[0, DENSITY] = -1 - self.density
+        deepest = self.longest_ray * median(self.gains.tolist())
+        room[0, SATURATION] = LEAST_ATTENUATION / deepest - (self.saturation or 0)
+        reach = BLUR_REACH * (variance + 1 / 2)
+        room[:, BLUR] = max(-reach, -variance), min(2 * reach, limits["blur"] ** 2 - variance)
+        for name, at in FITTED_EFFECTS.items():
+            room[:, at] = np.array([-(name != "hardening"), 1]) * limits[name] - getattr(self, name)
+        room = np.hstack([*(solid.room for solid in self.solids), room])
+        return np.array([room[0].clip(max=0), room[1].clip(min=0)])
+
     def axis_place(self) -> tuple[Array, float]:
         """Return the origin's place from the axis, by the sway of its shifts, and its error."""
         axes, shifts = self.rotations[:, :2], self.shifts - self.shifts.mean(axis=0)
@@ -206,7 +227,7 @@ class Model(Indexed):
             backgrounds=self.backgrounds + own[:, BACKGROUND],
             departures=(self.departures + own[:, DEPARTURES]).clip(-1, 1),
             saturation=saturation,
-            blur=self.blur * np.exp(shared[BLUR].clip(-0.5, 0.5)),
+            blur=np.sqrt(max(self.blur**2 + shared[BLUR], 0)),
             density=max(self.density + shared[DENSITY], -1.0),
             **{name: getattr(self, name) + shared[at] for name, at in FITTED_EFFECTS.items()},
         )
@@ -225,7 +246,7 @@ def window_cameras(
 
 def signals(model: Model, windows: Windows, layers: int = 1) -> Array:
     """Return the (J, layers, h, w) signal of all particles, then its slope by this one's gain."""
-    scene, optics = _scene(model, windows), _filters(model.blur, windows.binning)
+    scene, optics = _scene(model, windows), _optics(model, windows.binning)
     out = np.empty((len(model.gains), layers, *windows.images.shape[1:]), np.float32)
     share_views(
         lambda part: fill_images(scene, optics, windows.others, part.start, out[part]), windows
@@ -246,7 +267,7 @@ def draw(model: Model, windows: Windows) -> tuple[Array, Array, Array]:
 def view_products(model: Model, windows: Windows) -> Array:
     """Return each view's MᵀM for the columns (shared, own, residual), with its pose free."""
     n, count = model.shape_size, len(model.gains)
-    scene, optics = _scene(model, windows), _filters(model.blur, windows.binning)
+    scene, optics = _scene(model, windows), _optics(model, windows.binning)
     further = _by_effects(model, windows)
     planes = np.empty((count, len(further), *windows.images.shape[1:]), np.float32)
     for index, each in enumerate(further.values()):
@@ -256,7 +277,7 @@ def view_products(model: Model, windows: Windows) -> Array:
     # Only a thin rim of an opaque object changes its image, and the points must not miss it.
     rim = 2 * model.solids[0].radius / max(model.attenuation, 1)
     spacing = SAMPLE_SPACING * max(windows.binning, 1.4 * model.blur)
-    spread = _samples(model, float(np.clip(rim / 2, spacing / 3, spacing)))
+    spread = _samples(model, float(np.clip(rim / 2, spacing / 2, spacing)))
     last = len(further) + EXTRA
     products = np.empty((count, *[-(-(n + last) // SIMD_WIDTH) * SIMD_WIDTH] * 2))
     share_views(
@@ -272,7 +293,8 @@ def view_products(model: Model, windows: Windows) -> Array:
     if "drift" in model.effects:
         by_rows = model.strains[..., :3] @ model.rotations[:, None, 1, :, None]
         departures[:, :n, DRIFT] = by_rows[..., 0] @ model.rotations[:, :2].mT
-    shared[:, -EXTRA, DENSITY] = shared[:, 2 - EXTRA, BLUR] = own[:, 3 - EXTRA, GAIN] = 1
+    shared[:, -EXTRA, DENSITY] = own[:, 3 - EXTRA, GAIN] = 1
+    shared[:, 2 - EXTRA, BLUR] = 0.5 / (windows.binning * _sigma(model, windows.binning)) ** 2
     shared[:, 1 - EXTRA, SATURATION] = factors[:, DOSE] * (model.saturation is not None)
     departures[:, 1 - EXTRA, DOSE] = model.optics[0]
     own[:, -4:-1, BACKGROUND], own[:, -1, -1] = np.eye(3), 1
@@ -328,6 +350,19 @@ def linearise(model: Model, windows: Windows) -> NormalEquations:
         equations,
         shared=equations.shared + np.diag(LEAST_STIFFNESS * stiffness),
         stiffness=stiffness,
+        room=model.room,
+    )
+
+
+def signal_chi_squared(model: Model, equations: NormalEquations) -> float:
+    """Return the χ² of the whole signal, which makes one of a misfit that is a share of it.
+
+    An opaque object's image does not change with the gain. Its signal is in its outline.
+    """
+    own = equations.own.sum(axis=0).diagonal()
+    opacity = model.attenuation**2 / (model.attenuation**2 + HALF_OPAQUE**2)
+    return float(
+        own[GAIN] + opacity * own[SHIFT].sum() * (OUTLINE_MOVE * model.solids[0].radius) ** 2
     )
 
 
@@ -350,9 +385,19 @@ def _samples(model: Model, spacing: float) -> tuple[Array, Array]:
 
 def _scene(model: Model, windows: Windows) -> tuple:
     shell, *core = (solid.skin.triangles for solid in model.solids)
-    cameras = model.cameras(windows.origins, windows.binning)
+    cameras = model.cameras(windows.origins, windows.binning)[:, None]
+    cameras = cameras + _ray_offsets(model, windows.binning) * cameras[:, :, 2:3]
     views = map(np.ascontiguousarray, (model.gains, *model.optics))
     return shell, core[0] if core else shell[:0], float(model.density), cameras, *views
+
+
+def _ray_offsets(model: Model, binning: int) -> Array:
+    """Return (R, 4, 1) offsets in bins, of enough rays to draw the outline without steps."""
+    depth = binning * model.attenuation / model.longest_ray
+    count, stride = RAY_LATTICES[bisect(DEPTHS_FOR_RAYS, depth)]
+    rays, offsets = np.arange(count) - count // 2, np.zeros((count, 4, 1))
+    offsets[:, :2, 0] = (np.outer(rays, [1, stride]) + count // 2) % count - count // 2
+    return offsets / (2 * count)
 
 
 def _foreground(model: Model, windows: Windows) -> Array:
@@ -360,9 +405,19 @@ def _foreground(model: Model, windows: Windows) -> Array:
     return windows.images - plane(model.backgrounds.astype(np.float32), x, y)
 
 
+def _sigma(model: Model, binning: int) -> float:
+    """Return the blur of the fine grid, in bins, less what a cell's rays have added to it."""
+    spread = _ray_offsets(model, binning)[:, 0].var()
+    return float(np.sqrt((model.blur / binning) ** 2 + SHARPEST**2 - spread))
+
+
+def _optics(model: Model, binning: int) -> tuple:
+    return _filters(_sigma(model, binning), binning)
+
+
 @lru_cache(maxsize=8)
-def _filters(blur: float, binning: int) -> tuple:
-    sigmas = np.hypot(blur * np.exp(np.c_[[0, BLUR_STEP]]) / binning, SHARPEST)
+def _filters(sigma: float, binning: int) -> tuple:
+    sigmas = sigma * np.exp(np.c_[[0, BLUR_STEP]])
     reach = int(2 + 8 * sigmas[0, 0])  # In fine samples: half a bin and four sigmas.
     offsets = (np.arange(-reach, reach) + 0.5) / 2
     high, low = (offsets + 0.5) / sigmas, (offsets - 0.5) / sigmas

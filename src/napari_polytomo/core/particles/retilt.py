@@ -117,7 +117,11 @@ def _settle_views(descent: Descent, model: Model) -> tuple[Array, Array]:
 def _twins(descent: Descent, fit: Fit, scan: bool) -> tuple[Array, Array]:
     """Return each view's turn to its likeliest other tilt, and the χ² that this may add."""
     turns, rises = other_tilts(descent, fit, scan)
-    count, unit, rotations = turns.shape[1], descent.unit(fit.equations), fit.model.rotations
+    count, unit, rotations = (
+        turns.shape[1],
+        descent.unit(fit.model, fit.equations),
+        fit.model.rotations,
+    )
     rises = np.where(rises > 0, rises / BENT, rises) / unit
     unordered = (now := descent.poses.trend(rotations)) is not None and now.source == "sorted"
     for option, view in np.argwhere(np.isfinite(rises)):

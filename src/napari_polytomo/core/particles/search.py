@@ -129,9 +129,8 @@ class Search:
                     coarse = self.at(RICH, model)
                     model = coarse.prune(coarse.refine(model)).model
                 other, trial = self.shape(model)
-                if misfit(other.windows, trial.model) < EXPLAINS * before and _is_plausible(
-                    trial.model
-                ):
+                after = misfit(other.windows, trial.model)
+                if after < EXPLAINS * before and _is_plausible(trial.model):
                     return other, trial
         return descent, fit
 
@@ -211,6 +210,8 @@ def _with_dents(model: Model) -> Model:
 def _is_plausible(model: Model) -> bool:
     """Return whether its core lies inside it, or its dents are any."""
     shell, core = model.solids[0], model.solids[-1]
+    if "outlines" in model.effects:  # Then they do not explain the grey levels after all.
+        return False
     if isinstance(shell, Dented):
         return bool(shell.measures[0] < LEAST_DENTED * ConvexHull(shell.vertices).volume)
     assert isinstance(shell, Faceted)

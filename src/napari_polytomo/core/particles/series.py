@@ -119,7 +119,7 @@ def search_series(
     for other in others:
         gap = _gap(fit.model, other.model)
         if gap > SAME_TILTS_DEG and descent.advantage(fit, other) < 2 * AS_GOOD * descent.unit(
-            fit.equations
+            fit.model, fit.equations
         ):
             text = (
                 f"Other tilts, {gap:.0f}° rms away, fit the images as well. Give the stage's "

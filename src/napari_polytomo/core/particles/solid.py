@@ -71,6 +71,10 @@ class Solid(Protocol):
     def measures(self) -> tuple[float, float]:
         """Its volume and surface area."""
 
+    @property
+    def room(self) -> Array:
+        """(2, size) the least and the greatest step of each parameter."""
+
     def moved(self, step: Array) -> Self:
         """Return it after a step in its parameters."""
 

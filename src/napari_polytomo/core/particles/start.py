@@ -19,8 +19,8 @@ ROUGH_ROUNDING = 0.3  # Of the shortest half axis.
 MIN_AXIS_RATIO = 0.2  # Wrong poses can make the moments' ellipsoid flat or imaginary.
 # Iterations in each heat, and how much worse than the leader a fit may be to enter the next.
 HEATS = ((4, 2.0), (5, 1.35), (6, np.inf))
-DENSE_START = 8.0  # As μt.
-ROUGH_DAMPING = 1e-2  # With less, the first steps throw the planes about and are lost.
+DENSE_START = 30.0  # As μt.
+ROUGH_DAMPING = 0.1  # With less, the first steps throw the planes about and are lost.
 
 
 def ellipsoid_model(found: Silhouettes, rotations: Array, opaque: bool = False) -> Model:

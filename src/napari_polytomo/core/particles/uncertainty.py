@@ -13,7 +13,7 @@ from ..base.errors import PolytomoError
 from ..data.geometry import sphere_points
 from .descent import Descent, Fit
 from .faceted import Faceted
-from .model import GAIN
+from .model import signal_chi_squared
 from .solid import Solid, outline_normals
 
 SAME_VERTEX_SIGMAS = 4.0
@@ -68,7 +68,7 @@ def uncertainty(descent: Descent, fit: Fit) -> Uncertainty:
     ends = np.cumsum([0, *(solid.size for solid in model.solids)])
     covariances = tuple(shared[a:b, a:b] for a, b in pairwise(ends))
     # The shape has absorbed about as much of what the model lacks as it has left over.
-    absorbed = windows.misfit**2 * fit.equations.own[:, GAIN, GAIN].sum() / (n * variance)
+    absorbed = windows.misfit**2 * signal_chi_squared(model, fit.equations) / (n * variance)
     opaque = model.attenuation > FLATTEST
     outlined = opaque or "outlines" in model.effects
     unseen = _unseen(model.solids[0], model.rotations) if outlined else 0.0

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
-from ..base.least_squares import RIDGE, NormalEquations, damped
+from ..base.least_squares import RIDGE, NormalEquations, damped, unbounded
 from ..data.axis import about_mean, series_axis_deg, series_rotations, series_tilts
 from ..data.rigid import POSE
 from ..data.stack import MIN_VIEWS, Stack, require_angle_use, spread_views
@@ -141,9 +141,9 @@ class Poses:
             tied.own[:, :1, :1] += unit * prior.own
             tied.own_gradient[:, :1] += unit * prior.own_gradient
             tied.coupling[:, :1, -2:] = unit * prior.coupling
-        if free.stiffness is None:
-            return tied
-        return replace(tied, stiffness=np.r_[free.stiffness, shared.diagonal()[size:]])
+        if free.stiffness is not None:
+            tied = replace(tied, stiffness=np.r_[free.stiffness, shared.diagonal()[size:]])
+        return tied if free.room is None else replace(tied, room=np.c_[free.room, unbounded(3)])
 
     def widen(self, shared: Array, own: Array, rotations: Array) -> tuple[Array, Array]:
         """Return a restricted step as one of free views, which keeps a series exactly one."""
