@@ -36,7 +36,7 @@ CONTENDERS, CONTENDING = 3, 1.25  # How many rough fits go on, and how far behin
 def series_starts(
     found: Silhouettes, poses: Poses, chosen: Array, axis_deg: float, given_deg: Array | None
 ) -> Iterator[dict[str, Array]]:
-    """Yield named rotations of the `chosen` views: the prior's tilts, then the images' guesses."""
+    """Yield named rotations of the `chosen` views: the tilts given, then the images' guesses."""
     count, stage = len(found.masses), poses.stage_deg
     usual = [axis_deg, 0.0, 90.0] if poses.axis_deg is None else [poses.axis_deg, axis_deg]
     axes: list[float] = []
@@ -44,13 +44,16 @@ def series_starts(
         axes += [axis] * all(_axis_gap(axis, other) > SAME_AXIS_DEG for other in axes)
     even = np.linspace(-0.5, 0.5, count)[chosen] * SPANS_DEG[0]
     name, tilts = ("even steps", even) if stage is None else ("the stage's angles", stage[chosen])
-    yield {f"{name} about {axis:.0f}°": series_rotations(axis, tilts) for axis in axes}
+    first = {f"{name} about {axis:.0f}°": series_rotations(axis, tilts) for axis in axes}
+    if given_deg is not None and not poses.held:
+        first["the start"] = series_rotations(axis_deg, given_deg[chosen])
+    yield first
     if poses.held:
         return
     guesses = guess_tilts(slice_moments(found, axis_deg), chosen, np.random.default_rng(0))
     guesses = guesses[: max(4, GUESSED_VIEWS // count)]
     named = {f"the moments' guess {k}": each for k, each in enumerate(guesses)}
-    named |= {"even steps": even} | ({} if given_deg is None else {"the start": given_deg[chosen]})
+    named["even steps"] = even
     yield {
         f"{name} about {axis_deg:.0f}°": series_rotations(axis_deg, each)
         for name, each in named.items()
