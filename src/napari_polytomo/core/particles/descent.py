@@ -153,7 +153,7 @@ class Descent:
         added = solid.parts - fit.model.solids[index].parts
         # By chance alone each new part gains about its three parameters.
         goal = fit.cost - self.penalty(fit) - 3 * added
-        if (trial := self.attempt(fit, fit.model.with_solid(index, solid), 6, goal)) is None:
+        if (trial := self.attempt(fit, fit.model.with_solid(index, solid), 7, goal)) is None:
             return fit
         trial = self.prune(trial, index, max(1, added // 2))
         return trial if self.advantage(trial, fit) >= SETTLED else fit

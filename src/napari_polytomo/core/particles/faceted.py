@@ -28,7 +28,7 @@ LEAST_ROUNDING = 0.15  # px. Derivatives need an edge with some area.
 LEAST_DEPTH = 0.02  # Of the radius: what is kept of the inner polyhedron of a ball.
 WILDEST = 6.0  # In radii. A corner further out means that the planes have come open.
 WORTH_A_BEVEL = 0.15  # Of what the rounding takes off the sharpest edge.
-BEVEL_HEIGHT, BEVELLED_ROUNDING = 0.95, 0.3  # Of the rounding that a bevel replaces.
+BEVEL_HEIGHT, BEVELLED_ROUNDING = 0.97, 0.5  # Of the rounding that a bevel replaces.
 NEW_CUT, NEW_FOLD = 0.03, 0.12  # How deep, in radii, and how steep, in radians, new planes start.
 
 

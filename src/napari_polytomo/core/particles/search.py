@@ -29,7 +29,7 @@ ROUGH, SHAPE, EFFECTS, FINAL = 9, 15, 19, 30  # Blocks to the particle's radius 
 RICH = 12  # The same, for the first try of a core or dents.
 SEARCH_VIEWS = 24  # Enough to find any shape. The others join at the end.
 USUAL_ROUNDING = 0.14  # Of the radius. Less is believed if it leaves no misfit.
-SHARPER = 0.6  # Bevels that leave more of the rounding only follow its unevenness.
+SHARPER = 0.6  # With misfit, bevels that leave more of the rounding only follow its unevenness.
 COARSER = 0.15  # The work goes as 1 / binning², so a bin of 1.4 px is better made 2 than 1.
 MOST_PLANES, MOST_CORE_PLANES, MOST_VERTICES = 64, 20, 60
 OFFERED_PLANES, OFFERED_BEVELS = 12, 24
@@ -40,6 +40,7 @@ BEYOND_POLISH = 0.12
 EXPLAINS = 0.6  # A core or dents must bring the misfit down to this share of what it was.
 LEAST_DENTED = 0.98  # Of its hull.
 CORE_PLANES = 12
+FRINGES_REACH = 6.0  # In their widths.
 POLISHED = 1.0  # In χ². The span of a series lies in a long valley, which damping hides.
 # The film under a particle is the same in every view, so its mottle can pass for a shallow fold.
 SHALLOW_DEG, FOLD_PENALTIES = 10.0, 3.0
@@ -129,6 +130,7 @@ class Search:
                     coarse = self.at(RICH, model)
                     model = coarse.prune(coarse.refine(model)).model
                 other, trial = self.shape(model)
+                trial = without_needless_effects(other, trial)
                 after = misfit(other.windows, trial.model)
                 if after < EXPLAINS * before and _is_plausible(trial.model):
                     return other, trial
@@ -165,12 +167,12 @@ class Search:
         if not (isinstance(shell, Faceted) and shell.rounding > least):
             return descent, fit
         bevelled = shell.bevelled(min(OFFERED_BEVELS, MOST_PLANES - shell.parts))
-        better = descent.offer(fit, bevelled).model
-        solid = better.solids[0]
+        better = descent.offer(fit, bevelled)
+        solid = better.model.solids[0]
         assert isinstance(solid, Faceted)
-        if solid.rounding > SHARPER * shell.rounding:
+        if better is fit or solid.rounding > (SHARPER if windows.misfit else 1) * shell.rounding:
             return descent, fit
-        return self._sharpened(*with_effects(*self.settle(EFFECTS, better, 4)))
+        return self._sharpened(*with_effects(*self.settle(EFFECTS, better.model, 4)))
 
 
 def _without_slight_detail(descent: Descent, fit: Fit) -> Fit:
@@ -215,6 +217,10 @@ def _is_plausible(model: Model) -> bool:
     if isinstance(shell, Dented):
         return bool(shell.measures[0] < LEAST_DENTED * ConvexHull(shell.vertices).volume)
     assert isinstance(shell, Faceted)
+    # The model has only the first fringe, and a thin skin would stand in for the rest.
+    skin = (shell.measures[0] - core.measures[0]) / shell.measures[1]
+    if skin < FRINGES_REACH * np.sqrt(max(model.fringes, 0)):
+        return False
     beyond = core.skin.triangles.reshape(-1, 3) @ shell.normals.T - shell.offsets
     return bool(beyond.max() < 0.08 * shell.radius and core.measures[0] < 0.9 * shell.measures[0])
 
