@@ -1,6 +1,9 @@
-import numpy as np
+from dataclasses import replace
 
-from napari_polytomo.core.base.least_squares import NormalEquations, minimise
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from napari_polytomo.core.base.least_squares import NormalEquations, minimise, unbounded
 
 
 def equations_of(residuals, shared, own):
@@ -23,6 +26,14 @@ def test_the_schur_step_is_the_dense_solution():
     equations, dense, data = linear_problem()
     shared, own = equations.step(0)
     np.testing.assert_allclose(np.r_[shared, own.ravel()], np.linalg.lstsq(dense, data)[0])
+
+
+def test_the_others_make_up_for_a_parameter_that_meets_its_bound():
+    equations, dense, data = linear_problem()
+    room, free = unbounded(11), equations.step(0)[0]
+    room[:, 1] = -abs(free[1]) / 3, abs(free[1]) / 3
+    shared, own = replace(equations, room=room[:, :3]).step(0)
+    np.testing.assert_allclose(np.r_[shared, own.ravel()], lsq_linear(dense, data, room).x)
 
 
 def test_a_gauge_removes_its_parameter_from_the_covariance():

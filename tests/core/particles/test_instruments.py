@@ -63,7 +63,21 @@ def test_drift_does_not_move_the_tilts():
 
 
 def test_an_opaque_object_is_found_from_its_silhouettes():
-    assert len(fitted(attenuation=60, tilts=np.arange(12) * 15.0)[1].facets) < 9
+    result = fitted(attenuation=300, tilts=np.arange(12) * 15.0)[1]
+    assert len(result.facets) == 6
+    assert result.volume == pytest.approx(ConvexHull(WEDGE).volume, rel=0.01)
+
+
+def test_a_fringe_that_the_model_lacks_is_not_called_a_skin():
+    # Counts cannot be negative, so in dark field only the inner fringe is left.
+    options = {"attenuation": 0.2, "phase": 4.0, "counts": 30, "dark_field": True}
+    cube = Rotation.from_rotvec([0.5, 0.3, 0.2]).apply(
+        27 * np.indices((2, 2, 2)).reshape(3, -1).T - 13.5
+    )
+    images = record(cube, TILTS, np.random.default_rng(0), size=64, **options)[0]
+    result = reconstruct(Stack(images, TILTS))
+    assert result.core is None
+    assert not result.reliable
 
 
 def test_diffraction_contrast_leaves_the_shape_to_the_outlines():

@@ -72,7 +72,7 @@ def test_derivatives_agree_with_finite_differences(solids, effects):
     windows, rng, n = windows_of(model), np.random.default_rng(0), model.shape_size
     windows = replace(windows, weights=1e3 * windows.weights)  # So that no prior counts.
     here = linearise(model, windows)
-    shared_steps = [(slice(n), 0.03), (terms.SATURATION, 0.02), (terms.BLUR, 0.03)]
+    shared_steps = [(slice(n), 0.03), (terms.SATURATION, 0.02), (terms.BLUR, 0.2)]
     own_steps = [(slice(3), 0.005), (terms.SHIFT, 0.05), (slice(terms.GAIN, 10), 0.01)]
     if effects:
         shared_steps += zip(terms.FITTED_EFFECTS.values(), (0.1, 1e-3, 2e-4), strict=True)
@@ -86,6 +86,28 @@ def test_derivatives_agree_with_finite_differences(solids, effects):
         pull = shared @ there.shared_gradient + (own * there.own_gradient).sum()
         assert np.sqrt(there.cost / predicted) == pytest.approx(1, abs=0.06)
         assert -pull / np.sqrt(there.cost * predicted) > 0.86  # The cosine between the two.
+
+
+def silhouette(shift):
+    cube = Faceted.around(NAMED["cube"] * 12.3, 0.0)
+    model = model_of(cube, saturation=1.0, blur=0.7)
+    return replace(model, gains=np.full(J, 5.0), shifts=np.full((J, 2), shift))
+
+
+@pytest.mark.parametrize("shift", [0.1, 0.25, 0.4])
+def test_an_opaque_outline_moves_smoothly_and_as_its_derivatives_say(shift):
+    upright = np.tile(np.eye(3), (J, 1, 1))  # Its edges then cross whole rows of samples at once.
+    here, there = (replace(silhouette(each), rotations=upright) for each in (0.0, shift))
+    windows = windows_of(here, binning=2)
+    moved = replace(windows, images=draw(there, windows)[0])
+    x = 2.0 * np.arange(32)
+    before, after = (np.average(x, weights=each.images[0].sum(0)) for each in (windows, moved))
+    assert after - before == pytest.approx(shift, abs=0.08)
+
+    windows = windows_of(silhouette(shift), binning=2)
+    equations = linearise(silhouette(0.0), windows)
+    steps = equations.own_gradient[:, terms.SHIFT] / equations.own[:, [3, 4], [3, 4]]
+    assert steps.mean() == pytest.approx(shift, rel=0.4)
 
 
 def test_a_cone_beam_gives_the_chords_of_its_rays():
