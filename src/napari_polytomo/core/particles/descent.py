@@ -25,7 +25,7 @@ T = TypeVar("T")
 PART_PENALTY = 32.0
 # Nor is one kept that explains less than a share of the signal: atomic steps and uneven density
 # leave misfit that more planes would only chase. The share goes with the misfit, within limits.
-LEAST_EXPLAINED, MISFIT_EXPLAINED = (0.002, 0.008), 0.8
+LEAST_EXPLAINED, SHARE_OF_MISFIT = (0.002, 0.008), 0.8
 SETTLED = 3.0  # In χ²: a step that gains less ends a descent.
 OPTIMISM = 2.0  # All the steps to come gain at most about this many times what one promises.
 DAMPING = 1e-2  # A descent has few steps, and with less about half of them overshoot.
@@ -63,7 +63,7 @@ class Descent:
         """Return how much of these equations' χ² is one unit of evidence."""
         if self.windows.variance is None:
             return equations.cost / (ROUGH_SAMPLES * len(equations.costs))
-        share = max(MISFIT_EXPLAINED * self.windows.misfit, LEAST_EXPLAINED[0])
+        share = max(SHARE_OF_MISFIT * self.windows.misfit, LEAST_EXPLAINED[0])
         signal = signal_chi_squared(model, equations)
         return float(max(self.windows.variance, share**2 * signal / PART_PENALTY))
 
@@ -102,7 +102,7 @@ class Descent:
 
     def penalty(self, fit: Fit) -> float:
         """Return the χ² that each part must earn."""
-        share = np.clip(MISFIT_EXPLAINED * self.windows.misfit, *LEAST_EXPLAINED)
+        share = np.clip(SHARE_OF_MISFIT * self.windows.misfit, *LEAST_EXPLAINED)
         return max(PART_PENALTY, float(share**2 * signal_chi_squared(fit.model, fit.equations)))
 
     def advantage(self, fit: Fit, other: Fit) -> float:

@@ -25,8 +25,8 @@ OWN_PENALTY = {"diffraction": 4.0, "drift": 6.0}  # In χ² for each view; chanc
 # An effect that explains under this share of the squared misfit, beyond what real particles leave
 # anyway, is standing in for something else.
 MISFIT_EXPLAINED, USUAL_MISFIT = 0.2, 0.02
-# The radius over the source's distance. A cone settles the hand, so misfit must not bring one in.
-LEAST_CONE = 0.025
+# Its reach over the source's distance. A cone settles the hand, so misfit must not bring one in.
+LEAST_CONE = 0.02
 PATCHY, PASSING = 0.04, 0.25  # The misfit, and its `persistence`, of diffraction contrast.
 PLAINLY = 10  # In parts: with a large misfit, any effect gains a few.
 STEPS = 8
@@ -120,7 +120,7 @@ def _penalty(descent: Descent, fit: Fit, name: str) -> float:
 def _explains(descent: Descent, fit: Fit, plainer: Fit, name: str) -> bool:
     """Return whether an effect accounts for the misfit, and does not just stand in for another."""
     if name == "cone" and not descent.poses.source_distance:
-        return bool(abs(fit.model.cone) * fit.model.solids[0].radius > LEAST_CONE)
+        return bool(abs(fit.model.cone) * fit.model.solids[0].skin.reach > LEAST_CONE)
     # Fringes are fine detail, which shows in χ²; the weights hide a broad misfit from it.
     after, before = (misfit(descent.windows, each.model) ** 2 for each in (fit, plainer))
     gain = plainer.cost - fit.cost - PLAINLY * descent.penalty(plainer)

@@ -51,6 +51,7 @@ OUTLINE_MOVE = 0.07  # Of the radius, for each unit of misfit.
 MOST_BLUR = 0.3  # Of the radius.
 BLUR_REACH = 1 / 3  # Of its variance. Further than this the images are far from linear in it.
 STILL = 0.05  # Keeps a narrow range of tilts from putting the axis far away.
+OFF_AXIS = 0.3  # Of the radius: how far from the axis an object is expected to be.
 SIMD_WIDTH = 8
 LEAST_STIFFNESS = 1e-6  # Relative. Also covers the rounding of products in single precision.
 BINS_PER_THREAD = 2500  # Less is not worth sharing.
@@ -189,9 +190,12 @@ class Model(Indexed):
         """Return the origin's place from the axis, by the sway of its shifts, and its error."""
         axes, shifts = self.rotations[:, :2], self.shifts - self.shifts.mean(axis=0)
         sway = (axes - axes.mean(axis=0)).reshape(-1, 3)
-        inverse = np.linalg.inv(sway.T @ sway + STILL * np.eye(3))
-        place = inverse @ sway.T @ shifts.ravel()
-        beam, scatter = self.rotations[:, 2].mean(axis=0), np.std(shifts.ravel() - sway @ place)
+        gram, pull = sway.T @ sway, sway.T @ shifts.ravel()
+        inverse, beam = np.linalg.inv(gram + STILL * np.eye(3)), self.rotations[:, 2].mean(axis=0)
+        scatter = np.std(shifts.ravel() - sway @ inverse @ pull)
+        # Jitter makes a false sway, and an object is mounted near the axis.
+        doubt = STILL + (scatter / (OFF_AXIS * self.solids[0].radius)) ** 2
+        place = np.linalg.solve(gram + doubt * np.eye(3), pull)
         return place, float(scatter * np.sqrt(beam @ inverse @ beam))
 
     def with_views(self, index: Any, other: "Model") -> "Model":

@@ -227,7 +227,7 @@ def _is_plausible(model: Model) -> bool:
 
 def _add_neighbour(model: Model, origins: Array, binning: int, others: Array) -> None:
     places, size = (model.shifts - origins) / binning, np.array(others.shape[:0:-1]) / 2
-    reach = np.linalg.norm(model.solids[0].skin.triangles - model.middle, axis=-1).max() / binning
+    reach = model.solids[0].skin.reach / binning
     middles = places + model.rotations[:, :2] @ model.middle / binning
     cameras = model.cameras(origins, binning)
     for view in np.flatnonzero(((middles > -reach) & (middles < size + reach)).all(axis=1)):

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..data.measures import solid_moments
+from ..data.polyhedron import area_vectors
 from .raster import merge_samples, spread_samples
 
 
@@ -23,6 +24,17 @@ class Skin:
     def middle(self) -> Array:
         """The centre of volume."""
         return solid_moments(self.triangles)[0]
+
+    @property
+    def reach(self) -> float:
+        """How far it reaches from there."""
+        return float(np.linalg.norm(self.triangles - self.middle, axis=-1).max())
+
+    @cached_property
+    def area_vectors(self) -> Array:
+        """(T, 3) outward normals, each as long as its triangle's area."""
+        corners = self.triangles.reshape(-1, 3)
+        return area_vectors(corners, np.arange(len(corners)).reshape(-1, 3))
 
     def samples(self, spacing: float) -> tuple[Array, Array]:
         """Return (N, 6) points with their area × push, and their handles' (N,) columns."""

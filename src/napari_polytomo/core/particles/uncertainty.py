@@ -11,9 +11,10 @@ from scipy.spatial import ConvexHull
 from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from ..data.geometry import sphere_points
+from ..search.poses import Poses
 from .descent import Descent, Fit
 from .faceted import Faceted
-from .model import signal_chi_squared
+from .model import DEPARTURE_SPREADS, DEPARTURES, signal_chi_squared
 from .solid import Solid, outline_normals
 
 SAME_VERTEX_SIGMAS = 4.0
@@ -56,19 +57,16 @@ class Uncertainty:
 
 
 def uncertainty(descent: Descent, fit: Fit) -> Uncertainty:
-    """Return it with the free overall motion removed."""
+    """Return what `fit` leaves open."""
     model, n = fit.model, fit.model.shape_size
-    gauge = model.motions.T * fit.equations.shared.diagonal()[:n]
-    gauge /= np.linalg.norm(gauge, axis=1, keepdims=True)
-    if model.cone and descent.poses.freedom == "axis":
-        gauge[[3, 5]] = 0  # Its distance from the axis shows, and trades against its size.
     windows = descent.reweighted(model).windows
     variance = ROW_VARIANCE * (windows.variance or 1)
-    shared, directions = descent.poses.errors(fit.equations, model.rotations, gauge, variance)
+    shared, directions = _covariance(descent.poses, fit, variance)
     ends = np.cumsum([0, *(solid.size for solid in model.solids)])
     covariances = tuple(shared[a:b, a:b] for a, b in pairwise(ends))
     # The shape has absorbed about as much of what the model lacks as it has left over.
-    absorbed = windows.misfit**2 * signal_chi_squared(model, fit.equations) / (n * variance)
+    absorbed = windows.misfit**2 * signal_chi_squared(model, fit.equations) / n
+    wider = _covariance(descent.poses, fit, HIDDEN_FACETS**2 * variance + absorbed)[0]
     opaque = model.attenuation > FLATTEST
     outlined = opaque or "outlines" in model.effects
     unseen = _unseen(model.solids[0], model.rotations) if outlined else 0.0
@@ -77,15 +75,27 @@ def uncertainty(descent: Descent, fit: Fit) -> Uncertainty:
         directions,
         float(np.sqrt(abs(shared[n, n]))),
         windows.misfit * float(np.clip(model.attenuation, FLAT, FLATTEST)) / FLAT,
-        _misplaced(model.solids[0], (HIDDEN_FACETS**2 + absorbed) * covariances[0]),
+        _misplaced(model.solids[0], wider[: ends[1], : ends[1]]),
         max(unseen, _missing_wedge(model.rotations)) if opaque else unseen,
     )
+
+
+def _covariance(poses: Poses, fit: Fit, variance: float) -> tuple[Array, Array]:
+    """Return those of `Poses.errors`. The residuals' `variance` does not widen the priors."""
+    model, equations = fit.model, fit.equations
+    gauge = model.motions.T * equations.shared.diagonal()[: model.shape_size]
+    gauge /= np.linalg.norm(gauge, axis=1, keepdims=True)
+    if model.cone and poses.freedom == "axis":
+        gauge[[3, 5]] = 0  # Its distance from the axis shows, and trades against its size.
+    own = equations.own.copy()
+    own[:, DEPARTURES, DEPARTURES] += (variance - 1) * np.diag(DEPARTURE_SPREADS**-2)
+    return poses.errors(replace(equations, own=own), model.rotations, gauge, variance)
 
 
 def _misplaced(solid: Solid, covariance: Array) -> float:
     """Return the volume that the surface's errors are expected to sweep, over the solid's own."""
     skin = solid.skin
-    areas = np.linalg.norm(np.cross(*np.diff(skin.triangles, axis=1).swapaxes(0, 1)), axis=1) / 2
+    areas = np.linalg.norm(skin.area_vectors, axis=1)
     pushes = np.zeros((len(areas), solid.size + 2))  # On the middle of each triangle.
     columns = skin.handles[..., None] + np.arange(3)
     np.add.at(pushes, (np.arange(len(areas))[:, None, None, None], columns), skin.pushes / 3)
