@@ -47,7 +47,7 @@ def with_effects(descent: Descent, fit: Fit) -> tuple[Descent, Fit]:
     windows = descent.windows
     patchy = misfit(windows, plain) > USUAL_MISFIT if outlined else windows.misfit > PATCHY
     if (patchy and persistence(windows, plain) < PASSING) != outlined:
-        model = plain if outlined else _with(plain, "outlines")
+        model = plain if outlined else with_effect(plain, "outlines")
         descent = descent.reweighted(model)
         fit = descent.refine(model, STEPS)
     return descent, fit
@@ -60,7 +60,7 @@ def offered(descent: Descent, fit: Fit, name: str) -> tuple[Descent, Fit]:
     if barred or has_it or descent.budget.spent:
         return descent, fit
     goal = fit.cost - _penalty(descent, fit, name)
-    trial = descent.attempt(fit, _with(fit.model, name), STEPS, goal)
+    trial = descent.attempt(fit, with_effect(fit.model, name), STEPS, goal)
     if not (trial and _explains(descent, trial, fit, name)):
         return descent, fit
     log.debug("The images call for %s: χ² %.5g from %.5g", name, trial.cost, fit.cost)
@@ -89,7 +89,8 @@ def without_slight_saturation(descent: Descent, fit: Fit) -> Fit:
     return descent.attempt(fit, replace(fit.model, saturation=None), 4, goal) or fit
 
 
-def _with(model: Model, name: str) -> Model:
+def with_effect(model: Model, name: str) -> Model:
+    """Return it with one more effect, at the value from which that is best sought."""
     if name == "cone":  # The origin goes to the axis.
         place, own = model.axis_place()[0], np.zeros((len(model.gains), OWN))
         own[:, SHIFT] = -model.rotations[:, :2] @ place

@@ -19,6 +19,8 @@ from .windows import Windows
 
 ON_PARTICLE = 0.15  # Of the peak.
 NOISE_FLOOR = 2e-3  # Of the peak: the model's own error, which is all that noiseless images have.
+# Of a view's mean variance. Few counts pass an opaque object, but the model errs there too.
+QUIETEST = 0.05
 RIDGE_BINS = 30  # A prediction from few bins is shrunk as if by this many that show none.
 MOST_PREDICTED = 0.9  # The taps' sum. Nearer 1, a view's level and gain would be lost.
 VARIANCE_ROUNDS = 8
@@ -81,13 +83,14 @@ def _noise(signal: Array, residual: Array, used: Array) -> tuple[Array, ...]:
     ]
     features = np.stack([1 - level, level, *slopes], axis=1).reshape(count, 4, -1)
     seen, squares = used.reshape(count, 1, -1), left[:, None] ** 2 + floor[..., None]
-    shares = np.ones((count, 1, 4)) * squares.mean(axis=2, keepdims=True) * [1, 1, 5, 5]
+    usual = squares.mean(axis=2, keepdims=True)
+    shares, least = usual * [1, 1, 5, 5], floor[..., None] / 4 + QUIETEST * usual
     for _ in range(VARIANCE_ROUNDS):
-        precision = seen / (shares @ features + floor[..., None] / 4)
+        precision = seen / (shares @ features + least)
         shares *= ((squares * precision**2) @ features.mT + 1e-30) / (
             precision @ features.mT + 1e-30
         )
-    weights = seen / np.sqrt(shares @ features + floor[..., None] / 4)
+    weights = seen / np.sqrt(shares @ features + least)
     return (
         weights.reshape(used.shape).astype(np.float32),
         kinds,

@@ -9,7 +9,6 @@ from ..base.budget import Budget
 from ..base.errors import PolytomoError
 from ..data.reconstruction import Reconstruction
 from ..search.poses import Poses
-from .descent import PART_PENALTY
 from .effects import without_slight_saturation
 from .faceted import Faceted
 from .model import Model
@@ -17,9 +16,8 @@ from .noise import misfit
 from .search import EFFECTS, SEARCH_VIEWS, Search
 from .silhouettes import Silhouettes
 
-# In χ²: what a view must gain by leaving the axis, and what leaving one out must be worth.
-FREE_POSE_PENALTY, DROPPED_VIEW_PENALTY = 18.0, 200.0
-REFUTED = 10  # In parts.
+FREE_POSE_PENALTY = 18.0  # In χ²: what a view must gain by leaving the axis.
+DROPPED_VIEW_PENALTY, REFUTED = 6.25, 10  # In parts.
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +53,8 @@ def scores(candidates: list[Candidate], found: Silhouettes, poses: Poses) -> lis
         each: without_slight_saturation(descent, descent.refine(model, 3))
         for each, model in models.items()
     }
-    unit = descent.penalty(min(fits.values(), key=lambda fit: fit.cost)) / PART_PENALTY
+    best = min(fits.values(), key=lambda fit: fit.cost)
+    penalty, unit = descent.penalty(best), descent.unit(best.model, best.equations)
 
     def score(each: Candidate) -> float:
         result, model = each.result, models[each]
@@ -72,7 +71,7 @@ def scores(candidates: list[Candidate], found: Silhouettes, poses: Poses) -> lis
             trend = poses.moving("axis").select(views).trend(model.rotations)
             turns = trend.cost if trend else 0.0
         dropped = DROPPED_VIEW_PENALTY * len(result.excluded_views) * len(views) / count
-        return float(fits[each].cost / unit + PART_PENALTY * parts + turns + dropped)
+        return float(fits[each].cost + penalty * (parts + dropped) + unit * turns)
 
     return [score(each) if each in fits else np.inf for each in candidates]
 

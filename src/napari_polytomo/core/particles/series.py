@@ -155,7 +155,10 @@ def _best_of(search: Search, raced: list[Fit]) -> tuple[Descent, Fit, list[Fit]]
             contenders.append(retilt(rough, rough.refine(each.model), scan))
         if len(contenders) == CONTENDERS:
             break
-    contenders = ranked(rough, contenders)
+    # A rough fit lacks the effects, and other tilts can mimic them. So the stage has the first try.
+    contenders = sorted(
+        ranked(rough, contenders), key=lambda fit: _prior_kept_to(search, fit) != "stage"
+    )
     descent, fit = search.shape(contenders[0].model)
     fits = [retilt(descent, fit, scan)]
     for each in contenders[1:]:

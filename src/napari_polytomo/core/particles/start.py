@@ -9,6 +9,7 @@ from ..base.arrays import Array
 from ..base.errors import PolytomoError
 from ..search.driver import race
 from .descent import Descent, Fit
+from .effects import with_effect
 from .faceted import Faceted
 from .model import Model
 from .silhouettes import RIM, Silhouettes
@@ -19,6 +20,7 @@ ROUGH_ROUNDING = 0.3  # Of the shortest half axis.
 MIN_AXIS_RATIO = 0.2  # Wrong poses can make the moments' ellipsoid flat or imaginary.
 # Iterations in each heat, and how much worse than the leader a fit may be to enter the next.
 HEATS = ((4, 2.0), (5, 1.35), (6, np.inf))
+HANDICAPS = {"clear": 1.0, "opaque": 1.0, "fringed": 1.2}  # Fringes fit anything a little better.
 DENSE_START = 30.0  # As μt.
 ROUGH_DAMPING = 0.1  # With less, the first steps throw the planes about and are lost.
 
@@ -62,18 +64,21 @@ def first_models(
 ) -> dict[str, Model]:
     """Return ellipsoids, and if asked `outlined` solids, for each of the named views.
 
-    They are opaque if that suits the first better, since a descent seldom gets there by itself.
+    They are opaque or fringed if that suits the first better, since a descent seldom gets there by
+    itself, and wrong tilts can mimic either.
     """
 
-    def rough(name: str, opaque: bool) -> dict[str, Model]:
-        model = ellipsoid_model(found, starts[name], opaque)
+    def rough(name: str, look: str) -> dict[str, Model]:
+        model = ellipsoid_model(found, starts[name], look == "opaque")
+        model = with_effect(model, "fringes") if look == "fringed" else model
         hull = {f"{name}, outlined": within_outlines(found, model)} if outlined else {}
         return hull | {name: model}
 
-    trials = (next(iter(rough(next(iter(starts)), opaque).values())) for opaque in (False, True))
-    clear, dense = descent.each(partial(_run, 2), trials)
-    opaque = bool(clear and dense and dense.cost < clear.cost)
-    return {key: model for name in starts for key, model in rough(name, opaque).items()}
+    trials = (next(iter(rough(next(iter(starts)), look).values())) for look in HANDICAPS)
+    fits = zip(HANDICAPS, descent.each(partial(_run, 8), trials), strict=True)
+    costs = {look: HANDICAPS[look] * fit.cost if fit else np.inf for look, fit in fits}
+    look = min(costs, key=costs.__getitem__)
+    return {key: model for name in starts for key, model in rough(name, look).items()}
 
 
 def raced(descent: Descent, starts: dict[str, Model]) -> list[Fit]:
@@ -83,6 +88,6 @@ def raced(descent: Descent, starts: dict[str, Model]) -> list[Fit]:
 
 def _run(iterations: int, descent: Descent, model: Model) -> Fit | None:
     try:
-        return descent.refine(replace(model, blur=1.0), iterations, 5e-3, damping=ROUGH_DAMPING)
+        return descent.refine(model, iterations, 5e-3, damping=ROUGH_DAMPING)
     except PolytomoError:
         return None
