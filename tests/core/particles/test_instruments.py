@@ -39,6 +39,15 @@ def test_fringes_are_measured_and_drawn():
     assert leaves_only_noise(images, result)
 
 
+def test_a_thin_object_that_refracts_strongly_is_doubted_for_its_size():
+    stick = WEDGE * [0.6, 1.2, 0.6]
+    images = record(stick, TILTS, np.random.default_rng(0), size=64, attenuation=1.0, phase=3.0)[0]
+    result = reconstruct(Stack(images, TILTS))
+    excess = result.volume - ConvexHull(stick).volume
+    assert 0.05 * result.volume < excess < 2 * result.volume_error
+    assert not result.reliable
+
+
 @pytest.mark.parametrize("known", [True, False])
 def test_a_cone_beam_is_found_and_settles_the_hand(known, tmp_path):
     # The axis points down the image, so the usual assumption would give the mirror image.

@@ -20,7 +20,7 @@ from .faceted import Faceted
 from .model import DRIFT, PIXEL_VARIANCE, SHARPEST, Model
 from .search import MOST_PLANES, MOST_VERTICES
 from .solid import Solid
-from .uncertainty import Uncertainty, measure_errors_of, sharp_vertices, uncertainty
+from .uncertainty import FLATTEST, Uncertainty, measure_errors_of, sharp_vertices, uncertainty
 
 # Misfit as a share of the signal. Measured shapes, with their steps and uneven density, leave
 # about 2%, and two particles on top of each other 7% or more.
@@ -35,8 +35,11 @@ OUTLINE_VERTICES = 20
 NEVER_SEEN, MOSTLY_OUTSIDE = 0.03, 0.3  # Shares of the surface: outside in all views, and in one.
 # A blur that is not quite Gaussian, or not round, is taken for some rounding and lean of facets.
 BLUR_MOVES_ROUNDING, LEAST_ANGLE_ERROR_DEG = 0.2, 0.15
-# In their widths. A probe's tails, and the further fringes, are not in the model.
-BLUR_MOVES_SURFACE, FRINGES_MOVE_SURFACE = 0.05, 0.025
+BLUR_MOVES_SURFACE = 0.05  # Of its width. A probe's tails are not in the model.
+# Fringes come of rays that are bent outwards by l²μ for each unit of slope in the thickness. The
+# model has only the first order of that, and in three simulators the surface moved by 2 to 4 l²μ.
+REFRACTION_MOVES_SURFACE = 2.0
+USUAL_ATTENUATION = 0.2  # As μt, where the images do not show the beam's own level.
 LOOSE_VOLUME, LOOSE_SHAPE = 0.04, 0.05  # Errors at which a miss of 10% stops being unlikely.
 
 
@@ -119,14 +122,24 @@ def _with_floor(errors_deg: Array, errors: Uncertainty) -> Array:
     return np.hypot(errors_deg, np.hypot(LEAST_ANGLE_ERROR_DEG, MISFIT_MOVES_TILTS * errors.misfit))
 
 
+def _deflection(result: Reconstruction, model: Model) -> float:
+    """Return l²μ in px, with μ from the contrast: refraction misleads the fitted saturation."""
+    assert result.gains is not None
+    assert result.background is not None
+    gain, beam = np.median(result.gains), np.median(result.background[:, 0])
+    diameter = 2 * model.solids[0].radius
+    attenuation = -gain * diameter / beam if gain < 0 < beam else USUAL_ATTENUATION
+    return float(model.fringes * min(attenuation, FLATTEST) / diameter)
+
+
 def _with_solid(
     common: Reconstruction, model: Model, errors: Uncertainty, index: int
 ) -> Reconstruction:
     solid, covariance = model.solids[index], errors.solids[index]
     measured = measure_errors_of(solid, covariance)
     volume, area = solid.measures
-    widths = np.sqrt([model.blur**2 + PIXEL_VARIANCE, abs(model.fringes)])
-    edges = np.hypot(*widths * [BLUR_MOVES_SURFACE, FRINGES_MOVE_SURFACE]) * area / volume
+    tails = BLUR_MOVES_SURFACE * np.sqrt(model.blur**2 + PIXEL_VARIANCE)
+    edges = np.hypot(tails, REFRACTION_MOVES_SURFACE * _deflection(common, model)) * area / volume
     opaque = SILHOUETTE_ERROR * min(model.attenuation / OPAQUE / 2, 1) ** 2
     nearer = 3 * np.hypot(DEPTH_ERROR, model.axis_place()[1]) * model.cone
     misfit = MISFIT_MOVES_VOLUME * errors.misfit
