@@ -161,15 +161,15 @@ def _on_all_views(search: Search, found: Silhouettes, model: Model, chosen: Arra
 def _released(descent: Descent, fit: Fit) -> tuple[Descent, Fit, float]:
     """Free every pose if one axis plainly does not do, and return the views' scatter about it."""
     free, count = replace(descent, poses=Poses()), len(fit.model.gains)
-    each = FREE_POSE_PENALTY * descent.unit(fit.model, fit.equations)
-    goal = fit.equations.cost - each * count - 2 * descent.penalty(fit)
+    goal = fit.equations.cost - FREE_POSE_PENALTY * count - 2 * descent.penalty(fit)
     if not descent.poses.held and (trial := free.attempt(fit, fit, 8, goal)):
         scatter = nearest_series(trial.model.rotations).scatter_deg
         gains = fit.equations.costs - trial.equations.costs
         # What only a view or two gain is their own fault, and not the stage's. A rod's free poses
         # scatter by as much as they are uncertain, which shows no wobble.
         least = max(WOBBLE_DEG[0], np.median(uncertainty(free, trial).directions_deg))
-        if scatter > least and np.median(gains) > each / 2:
+        unit = free.reweighted(trial.model).unit(trial.model, trial.equations)
+        if scatter > least and np.median(gains) > unit * FREE_POSE_PENALTY / 2:
             return free, trial, scatter
     return descent, fit, 0.0
 
