@@ -31,7 +31,7 @@ from .series import LEAST_SPAN_DEG, search_series, series_starts
 from .silhouettes import Silhouettes
 from .solid import outline_normals
 from .start import ROUGH_ROUNDING
-from .uncertainty import FLATTEST, uncertainty
+from .uncertainty import FLATTEST, residual_variance, standard_errors
 from .windows import Cutouts
 
 SERIES_WORK, FREE_WORK = 11.0, 4.0  # In the seconds of a `Budget`.
@@ -44,6 +44,7 @@ ROD = 1.6  # Its length over its width.
 # How much the outline must vary among the views, over its size. A truncated octahedron's varies by
 # 0.035. A rod's does as much when it leans a little from the axis, and still looks the same.
 LEAST_CHANGE, ROD_CHANGE = 0.02, 0.05
+STAGE_VOUCHES_DEG = 2.0  # Tilts that have strayed further from its angles rest on the images.
 VIEWS_FOR_DETAIL = 10  # With fewer free views, a core or dents could explain nearly anything.
 
 
@@ -167,8 +168,12 @@ def _released(descent: Descent, fit: Fit) -> tuple[Descent, Fit, float]:
         gains = fit.equations.costs - trial.equations.costs
         # What only a view or two gain is their own fault, and not the stage's. A rod's free poses
         # scatter by as much as they are uncertain, which shows no wobble.
-        least = max(WOBBLE_DEG[0], np.median(uncertainty(free, trial).directions_deg))
-        unit = free.reweighted(trial.model).unit(trial.model, trial.equations)
+        weighed = free.reweighted(trial.model)
+        errors = standard_errors(free.poses, trial, residual_variance(weighed.windows))[1]
+        least, unit = (
+            max(WOBBLE_DEG[0], np.median(errors)),
+            weighed.unit(trial.model, trial.equations),
+        )
         if scatter > least and np.median(gains) > unit * FREE_POSE_PENALTY / 2:
             return free, trial, scatter
     return descent, fit, 0.0
@@ -192,7 +197,7 @@ def _judged(
     if reason := _why_unknown(descent, fit.model, result):
         text = (
             f"The object {reason}, so the directions are not known, and its depth rests on them. "
-            "If the views are a tilt series, give the stage's angles."
+            "If the views are a tilt series, give the stage's angles, or hold the tilts at them."
         )
         loose.append(Remark("loose-depth", text))
     if len(masked := numbers[found.masked[kept]]):
@@ -214,7 +219,9 @@ def _judged(
 def _why_unknown(descent: Descent, model: Model, result: Reconstruction) -> str | None:
     """Return why the object could be fitted well at wrong directions, unless the stage says not."""
     trend, directions = descent.poses.trend(model.rotations), model.rotations[:, 2]
-    if descent.poses.held or (trend and trend.source == "stage"):
+    if descent.poses.held or (
+        trend and trend.source == "stage" and trend.gaps.std() < STAGE_VOUCHES_DEG
+    ):
         return None
     span = np.degrees(np.arccos(abs(directions @ directions.T).min().clip(0, 1)))
     outlines = (outline_normals(model.rotations, 24) @ result.surface[0].T).max(axis=2)

@@ -16,6 +16,7 @@ from .descent import Descent, Fit
 from .faceted import Faceted
 from .model import DEPARTURE_SPREADS, DEPARTURES, signal_chi_squared
 from .solid import Solid, outline_normals
+from .windows import Windows
 
 SAME_VERTEX_SIGMAS = 4.0
 SHORT_EDGE = 0.25  # Of the radius. A longer edge is kept however uncertain it is.
@@ -60,13 +61,13 @@ def uncertainty(descent: Descent, fit: Fit) -> Uncertainty:
     """Return what `fit` leaves open."""
     model, n = fit.model, fit.model.shape_size
     windows = descent.reweighted(model).windows
-    variance = ROW_VARIANCE * (windows.variance or 1)
-    shared, directions = _covariance(descent.poses, fit, variance)
+    variance = residual_variance(windows)
+    shared, directions = standard_errors(descent.poses, fit, variance)
     ends = np.cumsum([0, *(solid.size for solid in model.solids)])
     covariances = tuple(shared[a:b, a:b] for a, b in pairwise(ends))
     # The shape has absorbed about as much of what the model lacks as it has left over.
     absorbed = windows.misfit**2 * signal_chi_squared(model, fit.equations) / n
-    wider = _covariance(descent.poses, fit, HIDDEN_FACETS**2 * variance + absorbed)[0]
+    wider = standard_errors(descent.poses, fit, HIDDEN_FACETS**2 * variance + absorbed)[0]
     opaque = model.attenuation > FLATTEST
     outlined = opaque or "outlines" in model.effects
     unseen = _unseen(model.solids[0], model.rotations) if outlined else 0.0
@@ -80,7 +81,12 @@ def uncertainty(descent: Descent, fit: Fit) -> Uncertainty:
     )
 
 
-def _covariance(poses: Poses, fit: Fit, variance: float) -> tuple[Array, Array]:
+def residual_variance(windows: Windows) -> float:
+    """Return the variance that errors must allow the weighted residuals."""
+    return ROW_VARIANCE * (windows.variance or 1)
+
+
+def standard_errors(poses: Poses, fit: Fit, variance: float) -> tuple[Array, Array]:
     """Return those of `Poses.errors`. The residuals' `variance` does not widen the priors."""
     model, equations = fit.model, fit.equations
     gauge = model.motions.T * equations.shared.diagonal()[: model.shape_size]
