@@ -65,8 +65,9 @@ def uncertainty(descent: Descent, fit: Fit) -> Uncertainty:
     shared, directions = standard_errors(descent.poses, fit, variance)
     ends = np.cumsum([0, *(solid.size for solid in model.solids)])
     covariances = tuple(shared[a:b, a:b] for a, b in pairwise(ends))
+    misfit = windows.misfit * float(np.clip(model.attenuation, FLAT, FLATTEST)) / FLAT
     # The shape has absorbed about as much of what the model lacks as it has left over.
-    absorbed = windows.misfit**2 * signal_chi_squared(model, fit.equations) / n
+    absorbed = misfit**2 * signal_chi_squared(model, fit.equations) / n
     wider = standard_errors(descent.poses, fit, HIDDEN_FACETS**2 * variance + absorbed)[0]
     opaque = model.attenuation > FLATTEST
     outlined = opaque or "outlines" in model.effects
@@ -75,7 +76,7 @@ def uncertainty(descent: Descent, fit: Fit) -> Uncertainty:
         covariances,
         directions,
         float(np.sqrt(abs(shared[n, n]))),
-        windows.misfit * float(np.clip(model.attenuation, FLAT, FLATTEST)) / FLAT,
+        misfit,
         _misplaced(model.solids[0], wider[: ends[1], : ends[1]]),
         max(unseen, _missing_wedge(model.rotations)) if opaque else unseen,
     )
@@ -94,7 +95,9 @@ def standard_errors(poses: Poses, fit: Fit, variance: float) -> tuple[Array, Arr
     if model.cone and poses.freedom == "axis":
         gauge[[3, 5]] = 0  # Its distance from the axis shows, and trades against its size.
     own = equations.own.copy()
-    own[:, DEPARTURES, DEPARTURES] += (variance - 1) * np.diag(DEPARTURE_SPREADS**-2)
+    # Views that differ by more than was expected may also share more, which passes for shape.
+    spreads = np.maximum(DEPARTURE_SPREADS, model.departures.std(axis=0, ddof=1))
+    own[:, DEPARTURES, DEPARTURES] += np.diag(variance / spreads**2 - DEPARTURE_SPREADS**-2)
     return poses.errors(replace(equations, own=own), model.rotations, gauge, variance)
 
 
