@@ -32,6 +32,8 @@ install_project() {
     if [ ! -x "$root/.venv/bin/pip" ]; then
         "$python" -c 'import ensurepip' 2>/dev/null || install_debian_packages python3-venv
         "$python" -m venv "$root/.venv"
+        # The pip that comes with Python takes twice as long.
+        "$root/.venv/bin/pip" install --quiet --upgrade pip
     fi
     echo "Installing napari-polytomo[$1] into .venv; the first time takes a few minutes."
     # Run every time, since the install holds copies of napari.yaml and the samples.
