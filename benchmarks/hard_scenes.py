@@ -84,7 +84,7 @@ def run(seed):
     return row
 
 
-def main(count=200, first=13_000):
+def main(count=300, first=13_000):
     with ProcessPoolExecutor() as pool:
         rows = list(pool.map(run, range(first, first + count)))
     trusted = [row for row in rows if row["reliable"]]
