@@ -8,7 +8,8 @@ from napari_polytomo.core.data.axis import series_rotations
 from napari_polytomo.core.particles import model as terms
 from napari_polytomo.core.particles.dented import Dented
 from napari_polytomo.core.particles.faceted import Faceted
-from napari_polytomo.core.particles.model import Model, draw, linearise
+from napari_polytomo.core.particles.imaging import draw, linearise
+from napari_polytomo.core.particles.model import Model
 from napari_polytomo.core.particles.noise import structure, weighted
 from napari_polytomo.core.particles.uncertainty import sharp_vertices
 from napari_polytomo.core.particles.windows import Cutouts

@@ -13,7 +13,8 @@ from ..base.least_squares import NormalEquations
 from ..base.threads import side_by_side
 from ..search import driver
 from ..search.poses import Poses
-from .model import Model, linearise, signal_chi_squared
+from .imaging import linearise, signal_chi_squared
+from .model import Model
 from .noise import weighted
 from .solid import Solid
 from .windows import Windows

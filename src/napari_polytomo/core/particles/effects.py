@@ -6,17 +6,8 @@ import numpy as np
 
 from ..search.driver import log
 from .descent import Descent, Fit
-from .model import (
-    DIFFRACTION,
-    DRIFT,
-    FITTED_EFFECTS,
-    FOCUS,
-    OWN,
-    SHARED,
-    SHIFT,
-    Model,
-    signal_chi_squared,
-)
+from .imaging import signal_chi_squared
+from .model import DIFFRACTION, DRIFT, FITTED_EFFECTS, FOCUS, OWN, SHARED, SHIFT, Model
 from .noise import misfit, persistence
 
 EFFECT_PENALTY = 20.0  # The χ² that rounding or saturation must explain.

@@ -13,8 +13,9 @@ from scipy import ndimage
 from ..base.arrays import Array
 from ..base.pixels import binned
 from ..prepare.noise import median_sigma, pixel_detail
+from .imaging import draw, share_views
 from .kernels import CAUSAL
-from .model import Model, draw, share_views
+from .model import Model
 from .windows import Windows
 
 ON_PARTICLE = 0.15  # Of the peak.

@@ -17,7 +17,8 @@ from ..search.verdict import GAVE_UP
 from .dented import Dented
 from .descent import Descent, Fit
 from .faceted import Faceted
-from .model import DRIFT, PIXEL_VARIANCE, SHARPEST, Model
+from .imaging import SHARPEST
+from .model import DRIFT, PIXEL_VARIANCE, Model
 from .search import MOST_PLANES, MOST_VERTICES
 from .solid import Solid
 from .uncertainty import FLATTEST, Uncertainty, measure_errors_of, sharp_vertices, uncertainty

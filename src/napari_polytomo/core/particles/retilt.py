@@ -17,7 +17,8 @@ from ..data.geometry import tilt_rotations
 from ..data.remark import Remark
 from ..search.poses import Poses
 from .descent import SETTLED, Descent, Fit
-from .model import Model, draw, signals
+from .imaging import draw, signals
+from .model import Model
 from .search import SHAPE, Search
 
 SCAN_DEG = np.arange(-180.0, 180.0, 7.5)

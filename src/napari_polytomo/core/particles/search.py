@@ -20,7 +20,8 @@ from .effects import (
     without_slight_saturation,
 )
 from .faceted import Faceted
-from .model import Model, draw
+from .imaging import draw
+from .model import Model
 from .noise import misfit
 from .raster import add_thickness
 from .windows import Cutouts

@@ -14,7 +14,8 @@ from ..data.geometry import sphere_points
 from ..search.poses import Poses
 from .descent import Descent, Fit
 from .faceted import Faceted
-from .model import DEPARTURE_SPREADS, DEPARTURES, signal_chi_squared
+from .imaging import signal_chi_squared
+from .model import DEPARTURE_SPREADS, DEPARTURES
 from .solid import Solid, outline_normals
 from .windows import Windows
 
