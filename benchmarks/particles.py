@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
-from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, Delaunay, HalfspaceIntersection
 from skimage.filters import threshold_otsu
 
 from napari_polytomo import reconstruct, reconstruct_volume, simulate_microscope
+from napari_polytomo.core.data.rounded import deepest_point
 
 SOLIDS = (
     "cube",
@@ -43,11 +43,10 @@ def inside(surface, points):
 def overlap(hull, other):
     """The volume that two convex hulls share."""
     planes = np.r_[hull.equations, other.equations]
-    rows = np.c_[planes[:, :3], np.ones(len(planes))]
-    *middle, depth = linprog([0, 0, 0, -1], rows, -planes[:, 3], bounds=(None, None)).x
+    middle, depth = deepest_point(planes[:, :3], -planes[:, 3])
     if depth < 1e-3:
         return 0.0
-    corners = HalfspaceIntersection(planes, np.array(middle), qhull_options="QJ").intersections
+    corners = HalfspaceIntersection(planes, middle, qhull_options="QJ").intersections
     return ConvexHull(corners, qhull_options="QJ").volume
 
 
