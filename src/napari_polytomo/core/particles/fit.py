@@ -170,10 +170,8 @@ def _released(descent: Descent, fit: Fit) -> tuple[Descent, Fit, float]:
         # scatter by as much as they are uncertain, which shows no wobble.
         weighed = free.reweighted(trial.model)
         errors = standard_errors(free.poses, trial, residual_variance(weighed.windows))[1]
-        least, unit = (
-            max(WOBBLE_DEG[0], np.median(errors)),
-            weighed.unit(trial.model, trial.equations),
-        )
+        least = max(WOBBLE_DEG[0], np.median(errors))
+        unit = weighed.unit(trial.model, trial.equations)
         if scatter > least and np.median(gains) > unit * FREE_POSE_PENALTY / 2:
             return free, trial, scatter
     return descent, fit, 0.0

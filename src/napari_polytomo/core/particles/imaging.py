@@ -200,7 +200,11 @@ def _scene(model: Model, windows: Windows) -> tuple:
 def _ray_offsets(model: Model, binning: int) -> Array:
     """Return (R, 4, 1) offsets in bins, of enough rays to draw the outline without steps."""
     depth = binning * model.attenuation / model.longest_ray
-    count, stride = RAY_LATTICES[bisect(DEPTHS_FOR_RAYS, depth)]
+    return _lattice(*RAY_LATTICES[bisect(DEPTHS_FOR_RAYS, depth)])
+
+
+@lru_cache
+def _lattice(count: int, stride: int) -> Array:
     rays, offsets = np.arange(count) - count // 2, np.zeros((count, 4, 1))
     offsets[:, :2, 0] = (np.outer(rays, [1, stride]) + count // 2) % count - count // 2
     return offsets / (2 * count)

@@ -151,6 +151,11 @@ class Model(Indexed):
             "cone": WIDEST_CONE / radius,
         }
 
+    def bounds(self, name: str) -> tuple[float, float]:
+        """Return the least and the greatest value of one of the `limits`."""
+        limit = self.limits[name]
+        return -limit * (name != "hardening"), limit
+
     @property
     def room(self) -> Array:
         """(2, P) the least and the greatest step of each shared parameter."""
@@ -161,7 +166,7 @@ class Model(Indexed):
         reach = BLUR_REACH * (variance + 1 / 2)
         room[:, BLUR] = max(-reach, -variance), min(2 * reach, limits["blur"] ** 2 - variance)
         for name, at in FITTED_EFFECTS.items():
-            room[:, at] = np.array([-(name != "hardening"), 1]) * limits[name] - getattr(self, name)
+            room[:, at] = np.subtract(self.bounds(name), getattr(self, name))
         room = np.hstack([*(solid.room for solid in self.solids), room])
         return np.array([room[0].clip(max=0), room[1].clip(min=0)])
 
@@ -187,10 +192,9 @@ class Model(Indexed):
 
     def with_values(self, **values: Any) -> "Model":
         """Return it with these parameters set, each within its limit."""
-        limits = self.limits
-        for name in values.keys() & limits:
-            least = -limits[name] * (name != "hardening")
-            values[name] = float(min(max(values[name], least), limits[name]))
+        for name in values.keys() & self.limits:
+            least, most = self.bounds(name)
+            values[name] = float(min(max(values[name], least), most))
         return replace(self, **values)
 
     def moved(self, shared: Array, own: Array) -> "Model":

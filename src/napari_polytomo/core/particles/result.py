@@ -38,7 +38,7 @@ NEVER_SEEN, MOSTLY_OUTSIDE = 0.03, 0.3  # Shares of the surface: outside in all 
 BLUR_MOVES_ROUNDING, LEAST_ANGLE_ERROR_DEG = 0.2, 0.15
 BLUR_MOVES_SURFACE = 0.05  # Of its width. A probe's tails are not in the model.
 # Fringes come of rays that are bent outwards by l²μ for each unit of slope in the thickness. The
-# model has only the first order of that, and in three simulators the surface moved by 2 to 4 l²μ.
+# model has only the first order of that, and simulated surfaces mostly moved by 1 to 5 l²μ.
 REFRACTION_MOVES_SURFACE = 2.0
 USUAL_ATTENUATION = 0.2  # As μt, where the images do not show the beam's own level.
 LOOSE_VOLUME, LOOSE_SHAPE = 0.04, 0.05  # Errors at which a miss of 10% stops being unlikely.
